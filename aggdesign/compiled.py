@@ -2,19 +2,23 @@
 
 import hashlib
 import os
-import tempfile
+import pickle
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
+import llvmlite
 import numba
-import platformdirs
-from numba.core import event
+from numba.core import event, serialize
+from numba.core.caching import NullCache
 from numba.core.ccallback import CFunc
+from numba.core.compiler import CompileResult
 from numba.core.types import unliteral
 
+from aggdesign.disk_cache import cache_folder, read_entry, write_entry
 from aggdesign.progress import notice
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -25,28 +29,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": False, "_nrt": False}
 
 
-def cache_folder() -> Path:
-    """Where compiled code is kept: AGGDESIGN_CACHE, the user's cache folder, or else a temporary one."""
-    folder = Path(os.environ.get("AGGDESIGN_CACHE") or platformdirs.user_cache_dir("aggdesign"))
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return Path(_scratch().name)
-    return folder
-
-
-@cache
-def _scratch() -> "tempfile.TemporaryDirectory[str]":
-    return tempfile.TemporaryDirectory(prefix="aggdesign-")
-
-
 @cache
 def _kernel_folder() -> str:
     """One folder for each state of the source.
 
-    Numba watches only a kernel's own file, so it would run old code after a subroutine or a record's
-    layout changed in another.
+    A kernel's own file is not enough: a subroutine or a record's layout may change in another.
     """
     digest = hashlib.sha256()
     for folder, below, names in os.walk(Path(__file__).parent):
@@ -105,7 +92,7 @@ def long_kernel(function: F) -> F:
 def _callable(function: F, fastmath: bool | set[str]) -> F:
     options: dict[str, Any] = {**_OPTIONS, "fastmath": fastmath, "nogil": True, "no_cfunc_wrapper": True}
     compiled: Any = numba.njit(**options)(function)
-    _keep_on_disk(compiled)
+    compiled._cache = _StoredKernel(function)
     return compiled
 
 
@@ -128,16 +115,38 @@ def inlined(function: F) -> F:
 def c_function(function: Callable[..., None], arguments: int) -> Any:
     """Compile a function of whole numbers, for calls by its `address`."""
     compiled: Any = CFunc(function, ((numba.int64,) * arguments, numba.void), {}, dict(_OPTIONS))
-    _keep_on_disk(compiled)
+    compiled._cache = _StoredKernel(function)
     with _without_loop_vectors():
         compiled.compile()
     return compiled
 
 
-def _keep_on_disk(compiled: Any) -> None:
-    with _setting("CACHE_DIR", _kernel_folder()):
-        compiled.enable_caching()
-    # Numba imports its whole compiler, and SciPy, before it reads code from disk. These kernels need neither.
-    stored = getattr(compiled, "_cache", None)
-    if stored is not None and hasattr(stored, "_load_overload"):
-        stored.load_overload = stored._load_overload
+class _StoredKernel(NullCache):
+    """Takes the place of Numba's cache for one function, with one checked file for each signature.
+
+    Numba's own runs whatever it finds on disk, and numbers its files through an index that two processes
+    can write at once. It also imports the whole compiler, and SciPy, before it reads anything.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        if function.__closure__:
+            raise TypeError(f"{function.__qualname__} is a closure, which its name does not identify")
+        self.name = f"{function.__module__}.{function.__qualname__}"
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        content = read_entry(self._path(sig, target_context.codegen()))
+        if content is None:
+            return None
+        signature, parts = pickle.loads(content)
+        if signature != sig:  # Two types may print alike.
+            return None
+        return CompileResult._rebuild(target_context, *parts)
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        if not cres.library.has_dynamic_globals:  # Those are addresses in this process.
+            write_entry(self._path(sig, cres.codegen), serialize.dumps((sig, cres._reduce())))
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        tools = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__)
+        key = repr((self.name, str(signature), tools, codegen.magic_tuple()))
+        return Path(_kernel_folder(), hashlib.sha256(key.encode()).hexdigest()[:32] + ".nbc")

@@ -1,15 +1,13 @@
 """LLVM text to machine code in this process. The code is kept on disk under a hash of its text."""
 
-import contextlib
 import hashlib
-import os
 import threading
 from functools import cache
 from typing import Any
 
 import llvmlite.binding as llvm
 
-from aggdesign.compiled import cache_folder
+from aggdesign.disk_cache import cache_folder, read_entry, write_entry
 
 _lock = threading.Lock()
 
@@ -49,14 +47,8 @@ class MachineCode:
 def _object_code(text: str) -> bytes:
     key = hashlib.sha256(f"{_host()} {llvm.llvm_version_info} {text}".encode()).hexdigest()
     path = cache_folder() / "models" / key[:40]
-    with contextlib.suppress(OSError):
-        stored = path.read_bytes()
-        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-            return stored[32:]
-    code = bytes(target_machine().emit_object(llvm.parse_assembly(text)))
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(exist_ok=True)
-        draft = path.with_suffix(f".{os.getpid()}")
-        draft.write_bytes(hashlib.sha256(code).digest() + code)
-        draft.replace(path)
+    code = read_entry(path)
+    if code is None:
+        code = bytes(target_machine().emit_object(llvm.parse_assembly(text)))
+        write_entry(path, code)
     return code
