@@ -52,6 +52,16 @@ class Result(ABC):
     """The study as it was given, where `study` is a changed one."""
     invocation: str = ""
     """The command line that made it, for the report."""
+    resolved: "Study | None" = None
+    """For the plots: `study` with what its files held when the result was computed."""
+
+    def __post_init__(self) -> None:
+        """A result's studies only describe, so that a command that is given one reads its files afresh."""
+        if self.study is not None and (described := self.study.description()) is not self.study:
+            object.__setattr__(self, "resolved", self.study)
+            object.__setattr__(self, "study", described)
+        if self.given is not None:
+            object.__setattr__(self, "given", self.given.description())
 
     def studies(self) -> Mapping[str, "Study"]:
         """What the result was computed from, by label."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from aggdesign.api.studies import StudyLike, as_study, placing_faults
+from aggdesign.api.studies import StudyLike, as_study, described, placing_faults
 from aggdesign.errors import InputError
 from aggdesign.files.data.reading import read_datasets
 from aggdesign.study import Generator, Study
@@ -30,7 +30,7 @@ def datasets_of(study: Study, given: Sequence[Any], covariance: Any, seed: int =
         )
     )
     return [
-        _published(study, as_study(one), seed) if is_model else one if is_ready else next(tables)
+        _published(study, described(one), seed) if is_model else one if is_ready else next(tables)
         for one, is_model, is_ready in zip(given, models, ready, strict=True)
     ]
 
@@ -63,10 +63,11 @@ def _published(study: Study, published: Study, seed: int) -> AggregateData:
             arm.replace(doses=[x.replace(to=target) if x.to in absent else x for x in arm.doses])
             for arm in arms
         )
-        generator = generator.unchecked(
+        generator = generator.replace(
             rename={key: value for key, value in generator.rename.items() if key not in absent}
         )
     with placing_faults(published):
-        found = expected_data(Study(study.model, arms, generator=generator, time_unit=study.time_unit), seed)
+        implied = Study(study.model, arms, generator=generator, time_unit=study.time_unit)
+        found = expected_data(as_study(implied), seed)
     summaries = tuple(replace(summary, source=published.source) for summary in found.data.summaries)
     return AggregateData(summaries, published.source, found.warnings)

@@ -8,9 +8,8 @@ from typing import Any, TypeVar
 
 from aggdesign.api.evaluate import evaluate
 from aggdesign.api.options import fim_for
-from aggdesign.api.studies import StudyLike, as_study, placing_faults
+from aggdesign.api.studies import StudyLike, as_study, described, placing_faults
 from aggdesign.assess.trials import population_of
-from aggdesign.files.study_file import path_from
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
 from aggdesign.questions import dropout as of_dropout
@@ -79,7 +78,7 @@ def power(
     study = as_study(study)
     stored = study.questions.power
     if reduced is None and null is None and stored.reduced is not None:
-        reduced = path_from(study.folder, stored.reduced)
+        reduced = stored.reduced.location
     hypothesis = {
         "null": null or ({} if reduced is not None else stored.null),
         "reduced": None if reduced is None else "given",
@@ -87,7 +86,7 @@ def power(
     question = _asked(
         stored.replace(test=test or stored.test, **hypothesis), alpha=alpha, target=target, sides=sides
     )
-    nested = reduced if reduced is None or isinstance(reduced, Model) else as_study(reduced).model
+    nested = reduced if reduced is None or isinstance(reduced, Model) else described(reduced).model
     with placing_faults(study):
         return of_power.power(
             study,

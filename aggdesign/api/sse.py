@@ -1,7 +1,6 @@
 """`predict`, `sse`, `compare` and `empirical_d`."""
 
 import hashlib
-import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ from aggdesign.files.runs import SavedRun
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
 from aggdesign.study import Study
+from aggdesign.study.resolved import contents_of
 
 
 def predict(
@@ -175,7 +175,7 @@ def _fingerprint(study: Study) -> str:
     for model in (study.model, study.generator and study.generator.model):
         parts.append(model and [(x.kind, x.name, x.expression) for x in model.system.statements])
     if study.generator and study.generator.file_name:
-        parts.append(hashlib.sha256(Path(os.fspath(study.generator.loaded.source)).read_bytes()).hexdigest())
+        parts.append(contents_of(study).generator_digest)
     if study.generator and study.generator.function:
         from aggdesign.generators.trial import TrialSimulator
 

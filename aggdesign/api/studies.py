@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 from numpy.linalg import LinAlgError
 
@@ -11,14 +10,15 @@ from aggdesign.errors import ComputationError, InputError
 from aggdesign.files.study_file import read_study
 from aggdesign.files.study_file_lines import located
 from aggdesign.study import Study
+from aggdesign.study.resolved import ResolvedStudy, names_files
 
 FilePath = str | os.PathLike[str]
 StudyLike = Study | FilePath
 
 
 def load(path: FilePath) -> Study:
-    """Read a study file, with the files that it names."""
-    return as_study(read_study(path))
+    """Read a study file. The files that it names are checked now, and read again by each command."""
+    return as_study(read_study(path)).description()
 
 
 def save(study: Study, path: FilePath) -> None:
@@ -43,18 +43,21 @@ def new(name: str | None = None, out: FilePath | None = None) -> str:
 
 
 def as_study(given: StudyLike) -> Study:
+    """The study as a command works on it: resolved, with what its files hold now."""
+    study = described(given)
+    if isinstance(study, ResolvedStudy) or not names_files(study):
+        return study
+    from aggdesign.files.resolving import resolve
+
+    return resolve(study)
+
+
+def described(given: StudyLike) -> Study:
+    """The study, or the one in a file, without reading the files that it names."""
     if isinstance(given, str | os.PathLike):
-        return load(given)
+        return read_study(given)
     if not isinstance(given, Study):
         raise InputError(f"Expected a Study or the path of a study file, not a {type(given).__name__}")
-    if given.generator is not None and given.generator.file_name:
-        from aggdesign.files import generator_files
-
-        given = generator_files.attach(given)
-    if len(given.optimize.prior) != len(given.optimize.loaded):
-        from aggdesign.files import prior_files
-
-        given = prior_files.attach(given, Path(given.folder), load)
     return given
 
 

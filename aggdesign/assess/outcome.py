@@ -141,7 +141,7 @@ def summarise_fits(
     statistics["at_bound"] = fits.at_bound.sum(axis=0)
     estimates = np.where(used[:, None], fits.estimates + (values - truth), np.nan)
     return Outcome(
-        study=study,
+        study=study.description(),
         names=names,
         basis=basis,
         reference=reference,

@@ -169,7 +169,7 @@ def _from_formula(study: Study, check: Check, reference: Reference, fits: Replic
         f"error above {SD_TOLERANCE:.0%}, and rare trials will be far off. Confirm with `sse`."
     )
     return Outcome(
-        study=study,
+        study=study.description(),
         names=names,
         basis="asymptotic",
         reference=reference,

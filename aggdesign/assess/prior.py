@@ -9,6 +9,7 @@ from aggdesign.assess.trials import population_of
 from aggdesign.errors import InputError
 from aggdesign.likelihood.method import Fim, Integration, Method
 from aggdesign.study import Study
+from aggdesign.study.resolved import contents_of
 
 
 def prior_information(
@@ -22,10 +23,8 @@ def prior_information(
     settings = study.optimize
     if not settings.prior:
         return None
-    if len(settings.loaded) != len(settings.prior):
-        raise InputError("The files were not read", "Load the study with aggdesign.load", "optimize.prior")
     total = np.zeros((len(names), len(names)))
-    for file, source in zip(settings.prior, settings.loaded, strict=True):
+    for file, source in zip(settings.prior, contents_of(study).priors, strict=True):
         known, matrix = _of_study(source, method, fim, integration) if isinstance(source, Study) else source
         common = [name for name in known if name in names]
         if not common:

@@ -1,14 +1,15 @@
 """The files that a generator names: an exported population or an SBML model."""
 
+import hashlib
+
 import numpy as np
 
 from aggdesign.errors import InputError, suggestion
-from aggdesign.files.study_file import path_from
 from aggdesign.files.tables import Column, Sheet, read_table
 from aggdesign.files.tables.units import time_unit
-from aggdesign.files.text import read_text
-from aggdesign.study import Study
-from aggdesign.study.generator import Profiles, SbmlText
+from aggdesign.files.text import decode, read_bytes
+from aggdesign.study import Generator, Model
+from aggdesign.study.resolved import Profiles, SbmlText
 
 SBML_BYTES = 50_000_000
 _IDS: tuple[str, ...] = ("IndividualId", "ID", "subject", "individual", "sim.id", "sim_id", "subj")
@@ -19,22 +20,17 @@ _EXPECTED = (
 )
 
 
-def attach(study: Study) -> Study:
-    """The study with its generator's file read."""
-    generator = study.generator
-    if generator is None or generator.file_name is None or generator.loaded is not None:
-        return study
-    path = path_from(study.folder, generator.file_name)
-    loaded: SbmlText | Profiles
+def read_generator_file(generator: Generator, model: Model) -> tuple[Profiles | SbmlText, str]:
+    """What the generator's file holds for this model's outputs, and the SHA-256 of the file."""
+    assert generator.file_name is not None
+    path = generator.file_name.location
     if generator.sbml:
-        loaded = SbmlText(path, read_text(path, SBML_BYTES))
-    else:
-        wanted = [
-            entry.source or generator.output_key(name)
-            for name, entry in generator.errors(study.model).items()
-        ]
-        loaded = read_profiles(path, wanted, stated=any(entry.source for entry in generator.outputs.values()))
-    return study.unchecked(generator=generator.unchecked(loaded=loaded))
+        content = read_bytes(path, SBML_BYTES)
+        return SbmlText(path, decode(content, path)), hashlib.sha256(content).hexdigest()
+    wanted = [entry.source or generator.output_key(name) for name, entry in generator.errors(model).items()]
+    profiles = read_profiles(path, wanted, stated=any(entry.source for entry in generator.outputs.values()))
+    with open(path, "rb") as file:
+        return profiles, hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def read_profiles(path: str, wanted: list[str], stated: bool) -> Profiles:

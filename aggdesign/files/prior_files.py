@@ -1,46 +1,38 @@
 """The files that `optimize.prior` names: earlier studies, and results saved with --json."""
 
 import json
-from collections.abc import Callable
-from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from aggdesign.errors import InputError
+from aggdesign.files.study_file import read_study
 from aggdesign.files.text import read_text
 from aggdesign.study import Study, limits
+from aggdesign.study.resolved import SavedInformation
 
-_reading_a_prior: ContextVar[bool] = ContextVar("reading_a_prior", default=False)
 _FIX = "Save it with `aggdesign fit ... --json > FILE` or `aggdesign evaluate ... --json > FILE`"
 
 
-def attach(study: Study, folder: Path, load: Callable[[Path], Study]) -> Study:
-    """The study with its priors read. The prior of an earlier study is not followed."""
-    if not study.optimize.prior or _reading_a_prior.get():
-        return study
-    token = _reading_a_prior.set(True)
+def read_priors(study: Study) -> tuple[Study | SavedInformation, ...]:
+    """What each file of `optimize.prior` holds. The prior of an earlier study is not followed."""
     try:
-        loaded = tuple(_read(Path(folder) / name, load) for name in study.optimize.prior)
+        return tuple(_read(Path(name.location)) for name in study.optimize.prior)
     except InputError as error:
         raise InputError(str(error), place="optimize.prior", file=study.source) from None
-    finally:
-        _reading_a_prior.reset(token)
-    return study.unchecked(optimize=study.optimize.unchecked(loaded=loaded))
 
 
-def _read(path: Path, load: Callable[[Path], Study]) -> Any:
+def _read(path: Path) -> Study | SavedInformation:
     if path.suffix.lower() == ".json":
         return _saved_information(path)
-    earlier = load(path)
+    earlier = read_study(path)
     if not earlier.arms or earlier.generator is not None:
         cause = "It has no arms" if not earlier.arms else "It has a generator"
         raise InputError(f"{cause}, so its information cannot be used as it is", _FIX, file=str(path))
     return earlier
 
 
-def _saved_information(path: Path) -> tuple[tuple[str, ...], tuple[tuple[float, ...], ...]]:
+def _saved_information(path: Path) -> SavedInformation:
     """The inverse of the covariance of the parameters that have a standard error."""
     try:
         saved = json.loads(read_text(path, limits.FILE_BYTES * 100))
@@ -59,4 +51,4 @@ def _saved_information(path: Path) -> tuple[tuple[str, ...], tuple[tuple[float, 
             "Its standard errors and correlations are not those of a covariance matrix", _FIX, file=str(path)
         )
     information = np.linalg.inv(correlations) / np.outer(spreads, spreads)
-    return tuple(errors), tuple(map(tuple, information.tolist()))
+    return SavedInformation(tuple(errors), tuple(map(tuple, information.tolist())))

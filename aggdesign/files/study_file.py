@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from aggdesign.errors import InputError
@@ -11,6 +10,7 @@ from aggdesign.files.study_file_syntax import doubts, parse_toml
 from aggdesign.files.text import AnyPath, read_text
 from aggdesign.study import Generator, Model, Optimize, Study, limits
 from aggdesign.study.faults import unknown_key, within
+from aggdesign.study.paths import path_from
 
 
 def read_study(path: AnyPath) -> Study:
@@ -49,11 +49,6 @@ def included_keys(keys: Mapping[str, Any], folder: str = "", chain: tuple[str, .
     except InputError as error:
         raise InputError(f"{path}: {error.cause}", error.fix, "file") from None
     return _model_keys(text, path, (*chain, os.path.realpath(path))) | rest
-
-
-def path_from(folder: AnyPath, typed: AnyPath) -> str:
-    """A path that was typed in a study file, with either kind of slash."""
-    return str(Path(folder, os.path.expanduser(os.fspath(typed).replace("\\", "/").replace("\0", "?"))))
 
 
 def _model_keys(text: str, path: str, chain: tuple[str, ...]) -> dict[str, Any]:

@@ -7,9 +7,10 @@ from typing import Any
 import tomlkit
 
 from aggdesign.errors import InputError
-from aggdesign.files.study_file import parse_study, path_from
+from aggdesign.files.study_file import parse_study
 from aggdesign.files.text import AnyPath, write_text
 from aggdesign.study import Study
+from aggdesign.study.paths import path_from
 
 _SECTIONS = ("model", "generator", "parameters", "outputs", "reference", "optimize", "data", "questions")
 

@@ -10,7 +10,7 @@ from aggdesign.generators.interpolation import Curves
 from aggdesign.generators.source import Source, doses_of
 from aggdesign.generators.units import SECONDS, time_factor
 from aggdesign.study import Study
-from aggdesign.study.generator import Profiles
+from aggdesign.study.resolved import Profiles, contents_of
 from aggdesign.study.schedule import DoseEvent, Schedule
 
 NEGLIGIBLE = 1e-3
@@ -25,8 +25,8 @@ class ProfileSource(Source):
 
     def __init__(self, study: Study) -> None:
         generator = study.generator
-        assert generator is not None and isinstance(generator.loaded, Profiles)
-        export = generator.loaded
+        export = contents_of(study).generator
+        assert generator is not None and isinstance(export, Profiles)
         self.generator, self.file, self.unit = generator, export.source, study.time_unit
         self.study_file, self.outputs = study.source, generator.errors(study.model)
         stated = None if export.time_unit is None else SECONDS[export.time_unit]

@@ -2,9 +2,11 @@
 
 import importlib
 
-from aggdesign.errors import InputError
+from pydantic import Field
+
 from aggdesign.generators.source import Source
 from aggdesign.study import Study
+from aggdesign.study.resolved import ResolvedStudy, contents_of
 
 SOURCES = {
     "equations": "equations:EquationSource",
@@ -14,13 +16,21 @@ SOURCES = {
 }
 
 
+class StudyOnSource(ResolvedStudy):
+    """A resolved study whose subjects come from a source that is already in hand, within one search."""
+
+    population: Source = Field(exclude=True, repr=False)
+
+
+def on_source(study: Study, source: Source) -> Study:
+    """The study with this source in the place of its generator's."""
+    return study.recast(StudyOnSource, contents=contents_of(study), population=source)
+
+
 def source_for(study: Study) -> Source:
-    """What produces the study's data: its generator, or else its model."""
+    """What produces a resolved study's data: its generator, or else its model."""
+    if isinstance(study, StudyOnSource):
+        return study.population
     generator = study.generator
-    if generator is not None and isinstance(generator.loaded, Source):
-        return generator.loaded
-    if generator is not None and generator.file_name and generator.loaded is None:
-        cause = f"{generator.file_name} has not been read"
-        raise InputError(cause, "Pass the study to one of aggdesign's commands, or use `load`", "generator")
     module, name = SOURCES["equations" if generator is None else generator.kind].split(":")
     return getattr(importlib.import_module(f"aggdesign.generators.{module}"), name)(study)

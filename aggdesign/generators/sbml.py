@@ -14,7 +14,7 @@ from aggdesign.generators.sbml_document import declared_in, infusion_rate, with_
 from aggdesign.generators.source import doses_of, renamed
 from aggdesign.generators.units import time_factor
 from aggdesign.study import Study
-from aggdesign.study.generator import SbmlText
+from aggdesign.study.resolved import SbmlText, contents_of
 from aggdesign.study.schedule import DoseEvent
 
 RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE = 1e-8, 1e-15
@@ -29,9 +29,10 @@ class SbmlSource(OneByOneSource):
 
     def __init__(self, study: Study) -> None:
         generator = study.generator
-        assert generator is not None and isinstance(generator.loaded, SbmlText)
+        document = contents_of(study).generator
+        assert generator is not None and isinstance(document, SbmlText)
         self.generator, self.study_file = generator, study.source
-        self.text, self.file = generator.loaded.text, generator.loaded.source
+        self.text, self.file = document.text, document.source
         self.declared = declared_in(self.text, self.file)
         self.factor, self.notes = time_factor(study, self.declared.seconds, self.file)
         self.settable = (self.declared.species | self.declared.quantities) - self.declared.assigned

@@ -17,6 +17,7 @@ from aggdesign.questions.sample_size import places_of, scaled
 from aggdesign.results import Table
 from aggdesign.study import Generator, Model, Study
 from aggdesign.study.questions import PowerQuestion
+from aggdesign.study.resolved import ResolvedStudy, contents_of
 
 _PLACE = "questions.power"
 
@@ -148,7 +149,8 @@ def _ratio(
         **{key: getattr(study.model, key) for key in study.model.model_fields_set}
     )
     full = study.unchecked(generator=generator)
-    small = Study(reduced, study.arms, time_unit=study.time_unit).unchecked(generator=generator)
+    nested = Study(reduced, study.arms, time_unit=study.time_unit).unchecked(generator=generator)
+    small = ResolvedStudy.of(nested, contents_of(study))
     names, kept = population_of(full).names, population_of(small).names
     if len(kept) >= len(names) or [x.transform for x in reduced.outputs.values()] != [
         x.transform for x in study.model.outputs.values()

@@ -10,6 +10,7 @@ from aggdesign.assess.predict import predict_outcome
 from aggdesign.assess.reference import reference_values, rich_study
 from aggdesign.assess.trials import population_of
 from aggdesign.errors import ComputationError
+from aggdesign.generators.registry import on_source
 from aggdesign.generators.stored import StoredSource
 from aggdesign.likelihood.draws import strata
 from aggdesign.likelihood.registry import method_named
@@ -67,7 +68,7 @@ class OneStep:
             return study
         for arm in study.arms:
             self.source.stored(arm)
-        return study.unchecked(generator=study.generator.unchecked(loaded=self.source))
+        return on_source(study, self.source)
 
     def _two_step(self) -> Design:
         """Fit the model to the starting design, then find the D-optimal design as if that fit were true."""
@@ -133,7 +134,7 @@ class OneStep:
                     1,
                 )
         except ComputationError:
-            return Contender(label, study)
+            return Contender(label, study.description())
         asked = with_interest(study, self.population)
         names, truth, _ = interest_of(asked, self.population, self.reference.of(self.population.names))
         estimates = outcome.estimates[np.isfinite(outcome.estimates).all(axis=1)]
@@ -142,5 +143,10 @@ class OneStep:
         rows = zip(truth.tolist(), errors.mean(axis=0).tolist(), rmse.tolist(), strict=True)
         overall = float(np.sqrt((rmse**2).mean()))
         return Contender(
-            label, study, outcome, overall, dict(zip(names, rows, strict=True)), outcome.ambiguous
+            label,
+            study.description(),
+            outcome,
+            overall,
+            dict(zip(names, rows, strict=True)),
+            outcome.ambiguous,
         )

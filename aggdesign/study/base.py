@@ -10,6 +10,7 @@ from aggdesign.errors import InputError
 from aggdesign.study.faults import Fault, explain, unknown_key
 
 Item = TypeVar("Item")
+Kind = TypeVar("Kind", bound="Frozen")
 
 
 class FrozenDict(dict[str, Item]):
@@ -90,6 +91,17 @@ class Frozen(BaseModel):
         object.__setattr__(copy, "__pydantic_fields_set__", self.__pydantic_fields_set__ | changes.keys())
         object.__setattr__(copy, "__pydantic_extra__", None)
         object.__setattr__(copy, "__pydantic_private__", self.__pydantic_private__)
+        return copy
+
+    def recast(self, kind: type[Kind], **added: Any) -> Kind:
+        """The same values as a related class, with the fields that only it has. Nothing is checked."""
+        dropped = self.__pydantic_fields__.keys() - kind.__pydantic_fields__.keys()
+        kept = {name: value for name, value in self.__dict__.copy().items() if name not in dropped}
+        copy = object.__new__(kind)
+        object.__setattr__(copy, "__dict__", kept | added)
+        object.__setattr__(copy, "__pydantic_fields_set__", self.__pydantic_fields_set__ - dropped)
+        object.__setattr__(copy, "__pydantic_extra__", None)
+        object.__setattr__(copy, "__pydantic_private__", None)
         return copy
 
     def _field_values(self) -> dict[str, Any]:

@@ -4,7 +4,6 @@ import importlib
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -19,10 +18,10 @@ from aggdesign.study.generator_checks import check_generator
 from aggdesign.study.model import Model, check_covariances
 from aggdesign.study.output import Output
 from aggdesign.study.parameter import Covariance, Parameter, constant_or_table
+from aggdesign.study.paths import NamedFile
 from aggdesign.study.schedule import DoseEvent
 
 if TYPE_CHECKING:
-    from aggdesign.arrays import Floats
     from aggdesign.study.study import Study
 
 _KEYS_OF_KIND = {
@@ -31,27 +30,6 @@ _KEYS_OF_KIND = {
     "sbml": {"sbml", "parameters", "covariances", "time_unit", "dose_scale"},
     "function": {"function", "parameters", "covariances"},
 }
-Path = Annotated[
-    str, BeforeValidator(lambda given: os.fspath(given) if isinstance(given, os.PathLike) else given)
-]
-
-
-@dataclass(frozen=True, eq=False)
-class Profiles:
-    """An exported population. Rows are subjects, padded with NaN to the longest curve."""
-
-    source: str
-    ids: tuple[str, ...]
-    times: "Floats"
-    values: Mapping[str, "Floats"]
-    time_unit: str | None = None
-    notes: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class SbmlText:
-    source: str
-    text: str
 
 
 class GeneratorParameter(Parameter):
@@ -70,9 +48,9 @@ class Generator(Frozen):
     equations: str = Field("", description="As in [model].")
     independent: str = Field("t", description="As in [model].")
     library: str | tuple[str, ...] | None = Field(None, description="As in [model].")
-    file: str | None = Field(None, description="Another study file, whose [model] generates the data.")
-    profiles: Path | None = Field(None, description="A table of one simulated curve for each subject.")
-    sbml: Path | None = Field(None, description="An SBML model.")
+    file: NamedFile | None = Field(None, description="Another study file, whose [model] generates the data.")
+    profiles: NamedFile | None = Field(None, description="A table of one simulated curve for each subject.")
+    sbml: NamedFile | None = Field(None, description="An SBML model.")
     function: SkipJsonSchema[Callable[..., Any] | None] = Field(None, exclude=True)
     """`function(subject, doses, times)` gives one subject's curves."""
     parameters: Named[
@@ -91,8 +69,6 @@ class Generator(Frozen):
     linear: Flag = Field(False, description="The profiles may be scaled and added up for other dosing.")
     dose_scale: Positive = Field(1.0, description="A factor from the study's dose unit to the SBML model's.")
     time_unit: Literal["s", "min", "h", "day"] | None = Field(None, description="Where the file states none.")
-    loaded: Any = Field(None, exclude=True, repr=False)
-    """What the file of `profiles` or `sbml` holds, filled in when the study is loaded."""
 
     def __init__(self, /, equations: str | None = None, **keys: Any) -> None:
         keys = keys if equations is None else {"equations": equations, **keys}
@@ -105,7 +81,7 @@ class Generator(Frozen):
         return next((kind for kind in ("profiles", "sbml", "function") if getattr(self, kind)), "equations")
 
     @property
-    def file_name(self) -> str | None:
+    def file_name(self) -> NamedFile | None:
         return self.profiles or self.sbml
 
     @cached_property
@@ -181,7 +157,7 @@ class Generator(Frozen):
                 yield f"generator.outputs.{name}: it has no residual error, so the generated data have none."
 
     def _verify(self) -> None:
-        for key in sorted(self.model_fields_set - _KEYS_OF_KIND[self.kind] - {"outputs", "rename", "loaded"}):
+        for key in sorted(self.model_fields_set - _KEYS_OF_KIND[self.kind] - {"outputs", "rename"}):
             if getattr(self, key) != type(self).model_fields[key].default:
                 fix = suggestion("", sorted(_KEYS_OF_KIND[self.kind]))
                 raise InputError(f"A generator given by {self.kind} takes no {shown(key)}", fix, key)

@@ -19,6 +19,7 @@ from aggdesign.study.library import library_equations
 from aggdesign.study.output import Output
 from aggdesign.study.parameter import Covariance, Parameter, Parameters
 from aggdesign.study.parser import NAME
+from aggdesign.study.paths import NamedFile
 from aggdesign.study.statements import parse_equations
 
 _SPREADS = {"iiv_var": "iiv_sd", "iov_var": "iov_sd", "add_var": "add_sd", "prop_var": "prop_sd"}
@@ -30,7 +31,9 @@ class Model(Frozen):
     equations: str = Field("", description="One statement a line, in any order.")
     independent: str = Field("t", description='The independent variable: "dose" for a dose-response model.')
     library: str | tuple[str, ...] | None = Field(None, description="Built-in models: see `aggdesign new`.")
-    file: str | None = Field(None, description="Instead of all other keys: another study file's [model].")
+    file: NamedFile | None = Field(
+        None, description="Instead of all other keys: another study file's [model]."
+    )
     parameters: Parameters = Field(FrozenDict(), description="A number is a constant; a table is estimated.")
     outputs: Named[Output] = Field(FrozenDict(), description="The observed variables and their errors.")
     covariances: tuple[Covariance, ...] = Field((), description="Between random effects.")

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from aggdesign.errors import InputError, suggestion
 from aggdesign.study.base import Count, Flag, Frozen, FrozenDict, Named, NonNegative, Positive, Real
 from aggdesign.study.parser import parse_expression
+from aggdesign.study.paths import NamedFile
 
 if TYPE_CHECKING:
     from aggdesign.study import Study
@@ -54,6 +55,9 @@ Limit = Annotated[Real, Field(ge=-1e15, le=1e15)]
 Pair = Annotated[tuple[Limit, Limit], AfterValidator(_ordered)]
 Pairs = Annotated[tuple[Pair, ...], BeforeValidator(_pairs, json_schema_input_type=Pair | tuple[Pair, ...])]
 Names = Annotated[tuple[str, ...], BeforeValidator(_listed, json_schema_input_type=str | tuple[str, ...])]
+Files = Annotated[
+    tuple[NamedFile, ...], BeforeValidator(_listed, json_schema_input_type=str | tuple[str, ...])
+]
 SampleCount = Annotated[Count, Field(le=100)]
 
 
@@ -123,9 +127,7 @@ class Optimize(Frozen):
     derived: Named[str] = Field(FrozenDict(), description="Further quantities of interest, as expressions.")
     uncertainty: Named[Uncertainty] = Field(FrozenDict(), description="What ED averages over.")
     draws: Count = Field(64, le=1024, description="Parameter sets drawn from the uncertainty.")
-    prior: Names = Field((), description="Study files or saved JSON results whose information is in hand.")
-    loaded: tuple[Any, ...] = Field((), exclude=True, repr=False)
-    """What the files of `prior` hold, filled in when the study is loaded."""
+    prior: Files = Field((), description="Study files or saved JSON results whose information is in hand.")
     confirm: int = Field(
         200, ge=0, le=100_000, strict=True, description="Resampled trials a finalist, for rmse."
     )

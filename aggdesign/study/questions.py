@@ -8,7 +8,8 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from aggdesign.errors import InputError
-from aggdesign.study.base import Count, Frozen, Named, Positive, Real
+from aggdesign.study.base import Count, Frozen, FrozenDict, Named, Positive, Real
+from aggdesign.study.paths import NamedFile
 
 Fraction = Annotated[float, Field(strict=True, gt=0, lt=1)]
 Chance = Annotated[float, Field(strict=True, ge=0, lt=1)]
@@ -22,7 +23,7 @@ class SampleSizeQuestion(Frozen):
         (), description="Those that `rse` is for. Default: the typical values."
     )
     targets: Named[Positive] = Field(
-        {}, description="Target RSEs by parameter: { CL = 5, 'iiv_var.CL' = 30 }."
+        FrozenDict(), description="Target RSEs by parameter: { CL = 5, 'iiv_var.CL' = 30 }."
     )
 
     def _verify(self) -> None:
@@ -34,9 +35,11 @@ class PowerQuestion(Frozen):
     """How likely is the study to show an effect?"""
 
     null: Named[Real] = Field(
-        {}, description="The parameters tested, with their values if there is no effect."
+        FrozenDict(), description="The parameters tested, with their values if there is no effect."
     )
-    reduced: str | None = Field(None, description="Instead of `null`: the study file of a nested model.")
+    reduced: NamedFile | None = Field(
+        None, description="Instead of `null`: the study file of a nested model."
+    )
     test: Literal["wald", "lrt"] | None = Field(None, description="Default: wald, and lrt with `reduced`.")
     alpha: Fraction = Field(0.05, description="The significance level.")
     target: Fraction = Field(0.8, description="The power that the sample size is worked out for.")

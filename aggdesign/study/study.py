@@ -1,5 +1,6 @@
 """A study: the model that will be fitted, the design, and optionally what really produces the data."""
 
+import os
 from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
@@ -14,6 +15,7 @@ from aggdesign.study.data_mapping import DataMapping
 from aggdesign.study.generator import Generator
 from aggdesign.study.model import Model
 from aggdesign.study.optimize import Optimize
+from aggdesign.study.paths import NamedFile, changed_fields
 from aggdesign.study.questions import Questions
 from aggdesign.study.slips import structural_slips, value_slips
 
@@ -62,6 +64,15 @@ class Study(Frozen):
     def __init__(self, /, model: Any = None, arms: Any = None, **keys: Any) -> None:
         given = {"model": model, "arms": arms}
         super().__init__(**{key: value for key, value in given.items() if value is not None}, **keys)
+        self.__dict__.update(changed_fields(self, self._placed))
+
+    def _placed(self, path: NamedFile) -> NamedFile:
+        """A path that is new to the study starts from its folder, or else from the working directory."""
+        return path if path.folder else path.starting_from(os.path.abspath(self.folder))
+
+    def description(self) -> "Study":
+        """The study alone, without anything that a command has read for it."""
+        return self
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:

@@ -5,6 +5,7 @@ import pytest
 from support import EXAMPLES, column, example, expected, oral, shared, warned, with_times
 
 import aggdesign as ad
+from aggdesign.api.studies import as_study
 from aggdesign.generators import sbml
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.subjects import dimension_of
@@ -13,7 +14,7 @@ ERROR = {"cp": {"prop_var": 0.01}}
 
 
 def typical_curve(study, times):
-    arm, source = with_times(study, times).arms[0], source_for(study)
+    arm, source = with_times(study, times).arms[0], source_for(as_study(study))
     assert dimension_of(source, arm) >= source.dimension
     return source.curves(arm.schedule, np.zeros((1, source.dimension)), {})[0]
 

@@ -75,7 +75,7 @@ def _mark_samples(axes: Any, arm: Arm, output: str, times: Any, heights: Any) ->
 
 def schedule(result: Precision) -> Figure:
     """The population's median and central 90%, without residual error, with the samples on the median."""
-    study, start = result.study, getattr(result, "start", None)
+    study, start = result.resolved or result.study, getattr(result, "start", None)
     figure, grid = panels(len(_series(study)))
     for axes, (index, arm, output) in zip(grid, _series(study), strict=False):
         band = draw_band(axes, study, index, output)
@@ -136,7 +136,7 @@ def precision(result: Precision) -> Figure | None:
 
 def misfit(result: Precision) -> Figure | None:
     """Where the model that is fitted to this design departs from the generator, with the samples."""
-    study = result.study
+    study = result.resolved or result.study
     if study.generator is None:
         return None
     values = dict(zip(result.uncertainty.names, result.uncertainty.values.tolist(), strict=True))

@@ -1,0 +1,85 @@
+"""A study together with what its files held when a command began.
+
+A Study only describes. A command resolves it once and passes the resolved study down, also to workers that
+cannot see the files. Results hold the description again, so their study reads its files afresh.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from pydantic import Field
+
+from aggdesign.errors import InputError
+from aggdesign.study.study import Study
+
+if TYPE_CHECKING:
+    from aggdesign.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Profiles:
+    """An exported population. Rows are subjects, padded with NaN to the longest curve."""
+
+    source: str
+    ids: tuple[str, ...]
+    times: "Floats"
+    values: Mapping[str, "Floats"]
+    time_unit: str | None = None
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class SbmlText:
+    """An SBML file's path and text."""
+
+    source: str
+    text: str
+
+
+class SavedInformation(NamedTuple):
+    """The information matrix of a saved result, and the parameters of its rows."""
+
+    names: tuple[str, ...]
+    matrix: tuple[tuple[float, ...], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """What the files of a study hold."""
+
+    generator: Profiles | SbmlText | None = None
+    generator_digest: str = ""
+    """The SHA-256 of the generator's file."""
+    priors: tuple[Study | SavedInformation, ...] = ()
+    """One for each file of `optimize.prior`."""
+
+
+class ResolvedStudy(Study):
+    """A study within one command. `unchecked` and `at_values` keep the contents; `replace` does not."""
+
+    contents: Any = Field(None, exclude=True, repr=False)
+
+    @classmethod
+    def of(cls, study: Study, contents: Contents) -> "ResolvedStudy":
+        return study.recast(cls, contents=contents)
+
+    def description(self) -> Study:
+        return self.recast(Study)
+
+    def replace(self, **changes: Any) -> Study:  # type: ignore[override]
+        return self.description().replace(**changes)
+
+
+def names_files(study: Study) -> bool:
+    """Whether there is anything to resolve. A study that names no prior and no generator's file is whole."""
+    return bool(study.optimize.prior or (study.generator and study.generator.file_name))
+
+
+def contents_of(study: Study) -> Contents:
+    """What the study's files held when it was resolved."""
+    if isinstance(study, ResolvedStudy):
+        return study.contents
+    if names_files(study):
+        raise InputError("The study's files have not been read", "Pass it to one of aggdesign's commands")
+    return Contents()
