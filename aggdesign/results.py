@@ -3,7 +3,7 @@
 import importlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -37,6 +37,24 @@ class Table:
     """False for a long table that is saved on request, and left out of the terminal and the report."""
 
 
+class _Warnings:
+    """A result's warnings. They may be given as a function, which is called when they are first read.
+
+    So a loop that reads only numbers does not pay for warnings that take a computation of their own.
+    """
+
+    def __get__(self, result: object, owner: type | None = None) -> tuple[str, ...]:
+        if result is None:
+            return ()
+        stored = vars(result)["warnings"]
+        if callable(stored):
+            stored = vars(result)["warnings"] = stored()
+        return stored
+
+    def __set__(self, result: object, warnings: tuple[str, ...] | Callable[[], tuple[str, ...]]) -> None:
+        vars(result)["warnings"] = warnings
+
+
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Result(ABC):
     """The answer to one command."""
@@ -47,7 +65,7 @@ class Result(ABC):
 
     study: "Study | None" = None
     seed: int | None = None
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = _Warnings()  # type: ignore[assignment]
     given: "Study | None" = None
     """The study as it was given, where `study` is a changed one."""
     invocation: str = ""

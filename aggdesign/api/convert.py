@@ -9,7 +9,7 @@ from aggdesign.api.studies import FilePath
 from aggdesign.errors import InputError
 from aggdesign.files.csv_writer import csv_text
 from aggdesign.files.nonmem.control_stream import read_run
-from aggdesign.files.study_file import parse_study
+from aggdesign.files.study_file import folder_of, parse_study
 from aggdesign.files.study_writer import text_of_study
 from aggdesign.files.text import write_new
 from aggdesign.results import Result, Table
@@ -95,7 +95,7 @@ def convert(run: FilePath, out: FilePath | None = None, data_out: FilePath | Non
         write_new(out, text)
     if data_out is not None:
         write_new(data_out, csv_text(list(found.data), found.data.itertuples(index=False)))
-    study = parse_study(text, str(out or ""))
+    study = parse_study(text, str(out or ""), folder_of(out) if out else "")
     return Conversion(
         study=study,
         text=text,

@@ -3,11 +3,10 @@
 from typing import Any, Literal
 
 from aggdesign.api.data import datasets_of
-from aggdesign.api.studies import FilePath, StudyLike, as_study, placing_faults, save
+from aggdesign.api.studies import FilePath, StudyLike, as_study, check_out, placing_faults, save
 from aggdesign.errors import InputError
 from aggdesign.estimate import fit as estimation
 from aggdesign.estimate.fitted import Fit, likelihood_ratio_test
-from aggdesign.files.text import check_writable
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
 from aggdesign.study import Model, Study
@@ -46,7 +45,7 @@ def fit(
     given = [one for entry in data for one in (entry if isinstance(entry, list | tuple) else [entry])]
     if not given:
         raise InputError("There are no data to fit", "Give at least one data set")
-    check_writable(out)
+    check_out(study, out)
     chosen = method_named(method) if method else None
     datasets = datasets_of(study, given, covariance, seed)
     chosen = chosen or method_named(

@@ -3,8 +3,7 @@
 from dataclasses import replace
 
 from aggdesign.api.options import fim_for
-from aggdesign.api.studies import FilePath, StudyLike, as_study, placing_faults
-from aggdesign.files.text import check_writable
+from aggdesign.api.studies import FilePath, StudyLike, as_study, check_out, placing_faults
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
 from aggdesign.search import optimize as search
@@ -37,7 +36,7 @@ def optimize(
     problem = Problem(
         study, method_named(method).name, fim_for(study, fim), criterion, Integration(seed, samples, nodes)
     )
-    check_writable(out)
+    check_out(study, out)
     with placing_faults(study):
         result = search.optimize(problem, jobs, scheduler)
     if out is not None:

@@ -1,6 +1,5 @@
 """`predict`, `sse`, `compare` and `empirical_d`."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,15 +7,16 @@ from typing import Any
 from aggdesign.api.studies import FilePath, StudyLike, as_study, placing_faults
 from aggdesign.assess import empirical
 from aggdesign.assess.compare import check_comparable, rankings, references
+from aggdesign.assess.identity import fingerprint
 from aggdesign.assess.performance import Design, Performance
 from aggdesign.assess.predict import predict_outcome
 from aggdesign.assess.replicates import Intervals
 from aggdesign.assess.sse import Plan, simulate_outcome
+from aggdesign.errors import InputError
 from aggdesign.files.runs import SavedRun
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
 from aggdesign.study import Study
-from aggdesign.study.resolved import contents_of
 
 
 def predict(
@@ -67,8 +67,8 @@ def sse(
     """
     study, estimator, integration = as_study(study), method_named(method), Integration(seed, samples)
     plan = Plan(replicates, robust, intervals, converged_only, resamples)
-    store = None if out is None else SavedRun(out, _fingerprint(study))
     with placing_faults(study):
+        store = None if out is None else SavedRun(out, fingerprint(study))
         outcome = simulate_outcome(study, estimator, integration, plan, None, store, jobs, scheduler)
     designs = (Design(_label(study, 1), simulated=outcome),)
     return Performance(
@@ -95,10 +95,13 @@ def compare(
 ) -> Performance:
     """Which of these designs is best, and is the difference real? Give studies, a list, or a dict by label.
 
-    Each design is predicted and, with `replicates`, simulated too.
+    Each design is predicted and, with `replicates`, simulated too. `robust` needs `replicates`.
     """
     named, estimator, integration = _labelled(studies), method_named(method), Integration(seed, samples)
     empirical.check_resamples(resamples)
+    if robust and replicates is None:
+        cause = "robust draws the true values of simulated trials, and without replicates there are none"
+        raise InputError(cause, "Give replicates too, or leave out robust", "robust")
     plan = None if replicates is None else Plan(replicates, robust, resamples=resamples)
     check_comparable(named)
     designs = []
@@ -118,12 +121,16 @@ def compare(
             {design.label: design.outcomes()[source] for design in designs}, source, resamples, seed
         )
     ]
-    warnings = (
+    warnings = [
         f"{one.label}: {text}"
         for one in designs
         for outcome in one.outcomes().values()
         for text in outcome.warnings
-    )
+    ]
+    if robust:
+        warnings.append(
+            "robust applies to the simulated figures. The predicted ones are at the study's values."
+        )
     return Performance(
         command="compare",
         method=estimator.name,
@@ -161,23 +168,3 @@ def _labelled(given: Sequence[Any]) -> dict[str, Study]:
         f"{x} ({n})" if labels.count(x) > 1 else x: study
         for n, (x, study) in enumerate(zip(labels, studies, strict=True), 1)
     }
-
-
-def _fingerprint(study: Study) -> str:
-    """Of all that the replicates depend on. Titles, comments, paths and [optimize] do not count."""
-    ignored = {"equations", "library", "file", "profiles", "sbml"}
-    parts: list[object] = [
-        study.time_unit,
-        [(arm.subjects, arm.schedule, sorted(arm.distributions.items())) for arm in study.arms],
-    ]
-    for table in (study.model, study.generator):
-        parts.append(table and table.model_dump_json(exclude=ignored, exclude_defaults=True))
-    for model in (study.model, study.generator and study.generator.model):
-        parts.append(model and [(x.kind, x.name, x.expression) for x in model.system.statements])
-    if study.generator and study.generator.file_name:
-        parts.append(contents_of(study).generator_digest)
-    if study.generator and study.generator.function:
-        from aggdesign.generators.trial import TrialSimulator
-
-        parts.append(TrialSimulator(study).quasi([2] * len(study.arms), 0, 0).values.astype("f4").tolist())
-    return hashlib.sha256(repr(parts).encode()).hexdigest()

@@ -9,6 +9,7 @@ from numpy.linalg import LinAlgError
 from aggdesign.errors import ComputationError, InputError
 from aggdesign.files.study_file import read_study
 from aggdesign.files.study_file_lines import located
+from aggdesign.files.text import check_writable
 from aggdesign.study import Study
 from aggdesign.study.resolved import ResolvedStudy, names_files
 
@@ -26,6 +27,15 @@ def save(study: Study, path: FilePath) -> None:
     from aggdesign.files.study_writer import write_study
 
     write_study(study, path)
+
+
+def check_out(study: Study, out: FilePath | None) -> None:
+    """Refuse a study that could not be saved to `out`, before the work that would be lost with it."""
+    if out is not None:
+        from aggdesign.files.study_writer import check_savable
+
+        check_writable(out)
+        check_savable(study, out)
 
 
 def new(name: str | None = None, out: FilePath | None = None) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 
 from aggdesign.arrays import Floats
 from aggdesign.assess.empirical import Interval, bootstrap_d, case_weights, d_criterion
+from aggdesign.assess.identity import truth_of
 from aggdesign.assess.outcome import Outcome
 from aggdesign.assess.reference import Reference, reference_values, time_span
 from aggdesign.assess.trials import population_of
@@ -84,18 +85,15 @@ def references(
 ) -> dict[str, Reference]:
     """Designs for the same model and generator share a reference, from the first one's arms and all spans."""
     found: dict[str, Reference] = {}
+    truths = {label: (truth_of(study), study.reference) for label, study in studies.items()}
     for label, study in studies.items():
-        alike = [other for other, one in studies.items() if _truth(one) == _truth(study)]
+        alike = [other for other in studies if truths[other] == truths[label]]
         if alike[0] == label:
             spans = np.array([time_span(studies[other]) for other in alike])
             found[label] = reference_values(study, method, integration, jobs, (spans.min(), spans.max()))
         else:
             found[label] = found[alike[0]]
     return found
-
-
-def _truth(study: Study) -> object:
-    return study.model_dump(include={"model", "generator", "reference"})
 
 
 def rankings(outcomes: Mapping[str, Outcome], source: str, resamples: int, seed: int) -> Iterator[Ranking]:

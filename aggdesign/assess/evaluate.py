@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -132,13 +133,7 @@ def evaluate(
     uncertainty = Uncertainty.of(population.names, theta, information, free)
     if study.generator is None and each[0].replicates is not None:
         monte_carlo = _monte_carlo(study, each, uncertainty)
-    notes += [
-        *uncertainty.warnings,
-        *uncertainty.zero_warnings(),
-        *curve_warnings(study, population, population.theta),
-    ]
-    if prior is not None:
-        notes.append(f"The information includes that of {listed(study.optimize.prior)}.")
+    notes += [*uncertainty.warnings, *uncertainty.zero_warnings()]
     return Precision(
         study=study,
         seed=integration.seed,
@@ -148,9 +143,18 @@ def evaluate(
         prior=prior,
         uncertainty=uncertainty,
         monte_carlo=monte_carlo,
-        warnings=tuple(dict.fromkeys(notes)),
+        warnings=partial(_warnings, study.description(), tuple(notes)),  # type: ignore[arg-type]
         **extra,
     )
+
+
+def _warnings(study: Study, found: tuple[str, ...]) -> tuple[str, ...]:
+    """Those found, and those about the typical curve, which can cost more than the information itself."""
+    population = population_of(study)
+    warnings = [*found, *curve_warnings(study, population, population.theta)]
+    if study.optimize.prior:
+        warnings.append(f"The information includes that of {listed(study.optimize.prior)}.")
+    return tuple(dict.fromkeys(warnings))
 
 
 def _monte_carlo(study: Study, each: Sequence[Information], found: Uncertainty) -> MonteCarlo:

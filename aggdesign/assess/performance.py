@@ -45,7 +45,13 @@ class Performance(Result):
                 yield design.label, source, outcome
 
     def studies(self) -> Mapping[str, Study]:
-        return {outcome.study.source or label: outcome.study for label, _, outcome in self.outcomes()}
+        """By file, or by label where several designs were made from one file."""
+        studies = {label: outcome.study for label, _, outcome in self.outcomes()}
+        files = [study.source for study in studies.values()]
+        return {
+            study.source if study.source and files.count(study.source) == 1 else label: study
+            for label, study in studies.items()
+        }
 
     @property
     def outcome(self) -> Outcome:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from aggdesign.errors import InputError
@@ -16,7 +17,13 @@ from aggdesign.study.paths import path_from
 def read_study(path: AnyPath) -> Study:
     """The study in a file, with included models but without the generator's or the prior's files."""
     source = os.fspath(path)
-    return parse_study(read_text(source, limits.FILE_BYTES), source, os.path.dirname(os.path.abspath(source)))
+    return parse_study(read_text(source, limits.FILE_BYTES), source, folder_of(source))
+
+
+def folder_of(path: AnyPath) -> str:
+    """The absolute folder of a study file. A ".." after a link means what it does to the system."""
+    folder = os.path.dirname(path)
+    return os.path.realpath(folder) if os.pardir in Path(folder).parts else os.path.abspath(folder)
 
 
 def parse_study(text: str, source: str = "", folder: str = "") -> Study:
@@ -49,6 +56,17 @@ def included_keys(keys: Mapping[str, Any], folder: str = "", chain: tuple[str, .
     except InputError as error:
         raise InputError(f"{path}: {error.cause}", error.fix, "file") from None
     return _model_keys(text, path, (*chain, os.path.realpath(path))) | rest
+
+
+def included_files(path: str) -> list[str]:
+    """The real paths of a file that is included, and of those that its [model] includes in turn."""
+    found: list[str] = []
+    while os.path.realpath(path) not in found:
+        found.append(os.path.realpath(path))
+        table: Any = parse_toml(read_text(path, limits.FILE_BYTES)).get("model")
+        if _includes(table):
+            path = path_from(os.path.dirname(path), table["file"])
+    return found
 
 
 def _model_keys(text: str, path: str, chain: tuple[str, ...]) -> dict[str, Any]:

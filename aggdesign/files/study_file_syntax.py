@@ -7,13 +7,14 @@ from typing import Any
 
 from aggdesign.errors import InputError
 from aggdesign.study.faults import shown
+from aggdesign.study.slips import Doubt
 
 STRING = r'''"""(?:[^\\]|\\.)*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:[^"\\\n]|\\[^\n])*+"|'[^'\n]*+\''''
 _STRING_OR_COMMENT = re.compile(rf"{STRING}|#[^\n]*", re.DOTALL)
 _ODD_SPACES = str.maketrans(
     dict.fromkeys("\xa0\u2002\u2003\u2007\u2009\u202f\u3000\f", " ") | dict.fromkeys("\u200b\ufeff", "")
 )
-_WINDOWS_PATH = re.compile(r'\b((?:file|profiles|sbml|prior)\s*=\s*\[?\s*)"([^"\n\\]*+\\[^"\n]*+)"')
+_WINDOWS_PATH = re.compile(r'\b((?:file|profiles|sbml|prior|reduced)\s*=\s*\[?\s*)"([^"\n\\]*+\\[^"\n]*+)"')
 _HINTS = (
     (r"[“”„‘’]", 'Replace the curly quotes with straight ones (")'),
     (r"[=,\[] *[−–—]", "Replace the dash with a minus sign (-)"),
@@ -60,7 +61,7 @@ def parse_toml(text: str) -> dict[str, Any]:
     return keys
 
 
-def doubts(text: str) -> Iterator[str]:
+def doubts(text: str) -> Iterator[Doubt]:
     """Lists such as [0,5, 1, 2], which are valid but may hold a decimal comma."""
     code = _STRING_OR_COMMENT.sub(lambda match: "\n" * match[0].count("\n"), text)
     for match in re.finditer(r"\[[\d\s,]++\]", code):
@@ -68,10 +69,11 @@ def doubts(text: str) -> Iterator[str]:
         pairs = [item for item in items if re.fullmatch(r"\d+,\d+", item)]
         if pairs and len(items) > 1:
             line = code.count("\n", 0, match.start()) + 1
-            yield (
+            warning = (
                 f"line {line}: {pairs[0]} is read as two numbers. "
                 f"If it is one, write {pairs[0].replace(',', '.')}."
             )
+            yield Doubt(warning, tuple(map(float, re.findall(r"\d+", match[0]))))
             return
 
 

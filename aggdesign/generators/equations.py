@@ -11,6 +11,7 @@ from aggdesign.engine.inputs import Signature
 from aggdesign.engine.predictor import predictor_for
 from aggdesign.errors import AggdesignError
 from aggdesign.generators.source import Source, renamed
+from aggdesign.generators.support import Feature
 from aggdesign.likelihood.draws import matrix_root
 from aggdesign.likelihood.population import Population
 from aggdesign.parallel import job_count
@@ -19,6 +20,8 @@ from aggdesign.study.schedule import Schedule
 
 
 class EquationSource(Source):
+    supports = frozenset({Feature.BETWEEN_OCCASIONS, Feature.COVARIATES})
+
     def __init__(self, study: Study) -> None:
         generator = study.generator
         model = study.model if generator is None or generator.model is None else generator.model

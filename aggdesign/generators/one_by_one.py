@@ -9,6 +9,7 @@ import numpy as np
 from aggdesign.arrays import Floats
 from aggdesign.errors import AggdesignError
 from aggdesign.generators.source import Source, doses_of, renamed
+from aggdesign.generators.support import Feature
 from aggdesign.likelihood.draws import matrix_root
 from aggdesign.parallel import run_tasks
 from aggdesign.progress import progress_bar
@@ -24,6 +25,7 @@ class SubjectFailed(Exception):
 
 
 class OneByOneSource(Source):
+    supports = frozenset({Feature.COVARIATES})
     affordable = 2048
 
     def __init__(self, study: Study, parameters: Mapping[str, Parameter]) -> None:

@@ -5,6 +5,7 @@ import importlib
 from pydantic import Field
 
 from aggdesign.generators.source import Source
+from aggdesign.generators.support import check_support
 from aggdesign.study import Study
 from aggdesign.study.resolved import ResolvedStudy, contents_of
 
@@ -33,4 +34,8 @@ def source_for(study: Study) -> Source:
         return study.population
     generator = study.generator
     module, name = SOURCES["equations" if generator is None else generator.kind].split(":")
-    return getattr(importlib.import_module(f"aggdesign.generators.{module}"), name)(study)
+    kind = getattr(importlib.import_module(f"aggdesign.generators.{module}"), name)
+    warnings = check_support(study, kind.supports)
+    source = kind(study)
+    source.notes += warnings
+    return source

@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from typing import ClassVar
 
 from aggdesign.arrays import Floats
+from aggdesign.generators.support import Feature
 from aggdesign.study import Output
 from aggdesign.study.schedule import ChangeEvent, Covariates, DoseEvent, Event, SampleEvent, Schedule
 
@@ -15,6 +17,8 @@ class Source(ABC):
     caller draws: quasi-random for expected data, pseudo-random for a trial. A source can be pickled.
     """
 
+    supports: ClassVar[frozenset[Feature]] = frozenset()
+    """The features of a study that this kind of source heeds. `support.py` answers for the rest."""
     dimension: int
     """The length of that row."""
     outputs: Mapping[str, Output]

@@ -15,14 +15,14 @@ class Leader:
     """The best design so far under each scorer. Only designs that meet every constraint are offered."""
 
     def __init__(self) -> None:
-        self.best: dict[int, Scored] = {}
+        self.best: dict[Scorer, Scored] = {}
 
     def record(self, scorer: Scorer) -> float:
-        return self.best[id(scorer)].score if id(scorer) in self.best else -np.inf
+        return self.best[scorer].score if scorer in self.best else -np.inf
 
     def offer(self, scorer: Scorer, score: float, design: Design) -> None:
         if score > self.record(scorer):
-            self.best[id(scorer)] = Scored(float(score), design)
+            self.best[scorer] = Scored(float(score), design)
 
 
 @contextmanager

@@ -75,7 +75,7 @@ class OneStep:
         study = self.problem.study
         fit = limit_fit(self.stored(study), self.cheap, replace(self.integration, samples=None), 1)
         values = dict(zip(self.population.names, fit.theta.tolist(), strict=True))
-        fitted = study.with_values(values).unchecked(generator=None)
+        fitted = study.at_values(values).unchecked(generator=None)
         problem = replace(self.problem, study=fitted, method=self.cheap.name, fim="block", criterion="D")
         searcher, scorer = Searcher(problem), InformationScorer(problem)
         return searcher.tidied(scorer, searcher.run(scorer)[0]).design

@@ -81,11 +81,25 @@ class Frozen(BaseModel):
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with these keys changed."""
+        by_alias = {field.alias: name for name, field in self.__pydantic_fields__.items() if field.alias}
         kept = {name: self.__dict__[name] for name in self.model_fields_set}
-        return type(self)(**{**kept, **changes})
+        return type(self)(**kept | {by_alias.get(key, key): value for key, value in changes.items()})
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """As `replace`. Pydantic's own would skip the checks, and so would its `copy.replace`."""
+        return self.replace(**(update or {}))
+
+    def copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:  # type: ignore[override]
+        """As `replace`."""
+        return self.replace(**(update or {}))
+
+    @classmethod
+    def model_construct(cls, _fields_set: set[str] | None = None, **values: Any) -> Self:  # type: ignore[no-redef]
+        """As the constructor, with its checks."""
+        return cls(**values)
 
     def unchecked(self, **changes: Any) -> Self:
-        """A quick copy with fields changed to values that are known to be valid and of the stored type."""
+        """For inner loops: a quick copy with values that are known to be valid and of the stored type."""
         copy = object.__new__(type(self))
         object.__setattr__(copy, "__dict__", {**self._field_values(), **changes})
         object.__setattr__(copy, "__pydantic_fields_set__", self.__pydantic_fields_set__ | changes.keys())

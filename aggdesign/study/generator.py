@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field
 from pydantic.json_schema import SkipJsonSchema
@@ -75,6 +75,13 @@ class Generator(Frozen):
         if isinstance(keys.get("file"), str | os.PathLike):
             keys = importlib.import_module("aggdesign.files.study_file").included_keys(keys)
         super().__init__(**keys)
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with these keys changed. A `file` takes the place of the keys of a model."""
+        if not changes.get("file"):
+            return super().replace(**changes)
+        kept = {name: getattr(self, name) for name in self.model_fields_set - Model.model_fields.keys()}
+        return type(self)(**kept | changes)
 
     @property
     def kind(self) -> str:

@@ -70,8 +70,33 @@ class Model(Frozen):
         """The covariance of a pair, however it was typed."""
         return pair.value(self.parameters)
 
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with these keys changed. A `file` takes the place of all the others."""
+        return type(self)(**changes) if changes.get("file") else super().replace(**changes)
+
     def with_values(self, values: Mapping[str, float]) -> Self:
-        """A copy with these population parameters, named as in results. The others keep their values."""
+        """A validated copy with these population parameters, named as in results.
+
+        The others keep their values.
+        """
+        copy = self.at_values(values)
+        for name in values:
+            kind, _, owner = name.partition(".")
+            try:
+                if name in copy.parameters:
+                    copy.parameters[name]._verify()
+                elif kind in ("iiv_var", "iov_var"):
+                    copy.parameters[owner].replace()
+                elif kind != "iiv_cov":
+                    copy.outputs[owner].replace()
+            except InputError as error:
+                raise InputError(error.cause, error.fix, name) from None
+        if not values.keys() <= self.parameters.keys():
+            copy._verify()
+        return copy
+
+    def at_values(self, values: Mapping[str, float]) -> Self:
+        """For inner loops: `with_values` without the bounds and limits, which a trial point may pass."""
         parameters, outputs = dict(self.parameters), dict(self.outputs)
         pairs = {pair.name: pair for pair in self.covariances}
         for name, given in values.items():
@@ -161,7 +186,7 @@ def check_covariances(parameters: Mapping[str, Parameter], covariances: Sequence
 
 def _finite(name: str, given: Any) -> float:
     try:
-        if math.isfinite(given):
+        if math.isfinite(given) and not isinstance(given, bool):
             return float(given)
     except (TypeError, OverflowError):
         pass

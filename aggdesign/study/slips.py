@@ -1,7 +1,7 @@
 """Warnings for what is allowed, but usually a slip."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 from aggdesign.errors import suggestion
 from aggdesign.study.arm import Arm
@@ -14,6 +14,21 @@ if TYPE_CHECKING:
     from aggdesign.study.study import Study
 
 _LARGEST_USUAL_VARIANCE = {"log": 4.0, "logit": 9.0, "identity": float("inf")}
+
+
+class Doubt(NamedTuple):
+    """A warning about how a list of numbers was typed."""
+
+    text: str
+    numbers: tuple[float, ...]
+
+    def concerns(self, keys: object) -> bool:
+        """Whether the list is still somewhere among these keys."""
+        if isinstance(keys, Mapping):
+            return any(map(self.concerns, keys.values()))
+        return isinstance(keys, list | tuple) and (
+            tuple(keys) == self.numbers or any(map(self.concerns, keys))
+        )
 
 
 def value_slips(model: Model, key: str = "model") -> Iterator[str]:

@@ -3,10 +3,11 @@
 import os
 from collections import Counter
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field
+from pydantic.json_schema import SkipJsonSchema
 
 from aggdesign.study.arm import Arm
 from aggdesign.study.base import Frozen, FrozenDict, Named, Real
@@ -15,9 +16,9 @@ from aggdesign.study.data_mapping import DataMapping
 from aggdesign.study.generator import Generator
 from aggdesign.study.model import Model
 from aggdesign.study.optimize import Optimize
-from aggdesign.study.paths import NamedFile, changed_fields
+from aggdesign.study.paths import NamedFile, changed_fields, path_from
 from aggdesign.study.questions import Questions
-from aggdesign.study.slips import structural_slips, value_slips
+from aggdesign.study.slips import Doubt, structural_slips, value_slips
 
 
 def _dotted(table: Any, levels: int = 2) -> Any:
@@ -40,6 +41,19 @@ def _generator_keys(given: Any) -> Any:
     )
 
 
+def _included_from(folder: str, table: Any) -> Any:
+    """A table's `file` is looked for in the study's folder, as its other paths are, before anywhere else."""
+    if not isinstance(table, Mapping) or not isinstance(table.get("file"), str | os.PathLike):
+        return table
+    beside = path_from(folder, table["file"])
+    return {**table, "file": beside} if os.path.exists(beside) else table
+
+
+def _moved(old: str, new: str, path: NamedFile) -> NamedFile:
+    """The paths that started from a study's folder follow it."""
+    return path.starting_from(os.path.abspath(new)) if path.folder == os.path.abspath(old) else path
+
+
 class Study(Frozen):
     """A model and a design. Its parts may be given as objects or as dicts with the study file's keys."""
 
@@ -59,11 +73,16 @@ class Study(Frozen):
     source: str = Field("", exclude=True, repr=False, description="The file it was read from, as named.")
     folder: str = Field("", exclude=True, repr=False, description="The absolute folder its paths start from.")
     text: str = Field("", exclude=True, repr=False, description="That file's text.")
-    notes: tuple[str, ...] = Field((), exclude=True, repr=False, description="Doubts about that text.")
+    notes: SkipJsonSchema[tuple[Doubt, ...]] = Field((), exclude=True, repr=False)
+    """Doubts about that text."""
 
     def __init__(self, /, model: Any = None, arms: Any = None, **keys: Any) -> None:
         given = {"model": model, "arms": arms}
-        super().__init__(**{key: value for key, value in given.items() if value is not None}, **keys)
+        keys = {key: value for key, value in given.items() if value is not None} | keys
+        if isinstance(keys.get("folder"), str | os.PathLike) and keys["folder"]:
+            folder = keys["folder"] = os.path.abspath(keys["folder"])
+            keys |= {key: _included_from(folder, keys[key]) for key in ("model", "generator") if key in keys}
+        super().__init__(**keys)
         self.__dict__.update(changed_fields(self, self._placed))
 
     def _placed(self, path: NamedFile) -> NamedFile:
@@ -77,7 +96,7 @@ class Study(Frozen):
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """Things that are allowed, but usually slips."""
-        return (*self.notes, *value_slips(self.model), *self._structural_slips)
+        return (*(doubt.text for doubt in self.notes), *value_slips(self.model), *self._structural_slips)
 
     @cached_property
     def _structural_slips(self) -> tuple[str, ...]:
@@ -92,11 +111,29 @@ class Study(Frozen):
             for number, arm in enumerate(self.arms, 1)
         )
 
-    def with_values(self, values: Mapping[str, float]) -> Self:
-        """A copy with these population parameters of the model, named as in results."""
-        copy = self.unchecked(model=self.model.with_values(values))
-        copy.__dict__["_structural_slips"] = self._structural_slips
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with these keys changed. A doubt about a list goes when that list does."""
+        copy = super().replace(**changes)
+        if copy.folder != self.folder:
+            copy = copy.unchecked(**changed_fields(copy, partial(_moved, self.folder, copy.folder)))
+        if copy.notes:
+            keys = copy.model_dump(warnings=False)
+            copy = copy.unchecked(notes=tuple(doubt for doubt in copy.notes if doubt.concerns(keys)))
         return copy
+
+    def with_values(self, values: Mapping[str, float]) -> Self:
+        """A validated copy with these population parameters of the model, named as in results."""
+        copy = self.unchecked(model=self.model.with_values(values))
+        if values.keys() <= self.model.parameters.keys():
+            # No check across tables and no structural slip looks at a typical value.
+            copy.__dict__["_structural_slips"] = self._structural_slips
+        else:
+            copy._verify()
+        return copy
+
+    def at_values(self, values: Mapping[str, float]) -> Self:
+        """For inner loops: `with_values` without the bounds and limits, which a trial point may pass."""
+        return self.unchecked(model=self.model.at_values(values))
 
     def _verify(self) -> None:
         check_study(self)

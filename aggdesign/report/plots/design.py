@@ -140,7 +140,7 @@ def misfit(result: Precision) -> Figure | None:
     if study.generator is None:
         return None
     values = dict(zip(result.uncertainty.names, result.uncertainty.values.tolist(), strict=True))
-    fitted = study.with_values(values).unchecked(generator=None)
+    fitted = study.at_values(values).unchecked(generator=None)
     figure, grid = panels(len(_series(study)))
     for axes, (index, arm, output) in zip(grid, _series(study), strict=False):
         truth, ours = band_of(study, arm, output), band_of(fitted, arm, output)

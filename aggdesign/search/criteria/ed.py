@@ -36,7 +36,7 @@ class ED(D):
             {name: float(values[row]) for name, values in columns.items()} for row in range(len(normals))
         ]
         shape = self.population.occasions, self.population.varying
-        populations = [Population(model.with_values(values), *shape) for values in drawn]
+        populations = [Population(model.at_values(values), *shape) for values in drawn]
         for population in populations:
             if population.effects and np.linalg.eigvalsh(population.omega(population.theta))[0] < -1e-12:
                 cause = "Some draws give random effects a correlation beyond 1"

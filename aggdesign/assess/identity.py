@@ -1,0 +1,69 @@
+"""When two resolved studies are the same. Files count by what they hold, not by their names or folders."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from aggdesign.study import Generator, Model, Study
+from aggdesign.study.paths import path_keys
+from aggdesign.study.resolved import contents_of
+
+
+class Truth(NamedTuple):
+    """What a study says of its population, whatever the design: the fitted model and the source of data."""
+
+    time_unit: str
+    tables: tuple[dict[str, Any] | None, ...]
+    """The keys of the model and the generator, but for equations and paths."""
+    statements: tuple[list[tuple[object, ...]] | None, ...]
+    """Their equations as parsed, with those of library models."""
+    file_digest: str
+    function: Callable[..., Any] | None
+    """Nothing can show that two Python functions agree everywhere, so a function equals only itself."""
+
+
+def truth_of(study: Study) -> Truth:
+    """Equal for two resolved studies only if they fit the same model to the same population."""
+    generator = study.generator
+    return Truth(
+        study.time_unit,
+        (_keys(study.model), _keys(generator) if generator else None),
+        (_statements(study.model), _statements(generator.model) if generator and generator.model else None),
+        contents_of(study).generator_digest,
+        generator.function if generator else None,
+    )
+
+
+def fingerprint(study: Study) -> str:
+    """A digest of the truth and the arms, which is all that simulated trials depend on.
+
+    Saved runs hold it, so the text that is hashed here must stay as it is. A Python function is known by the
+    data that it gives for two subjects an arm.
+    """
+    truth = truth_of(study)
+    parts: list[object] = [
+        truth.time_unit,
+        [(arm.subjects, arm.schedule, sorted(arm.distributions.items())) for arm in study.arms],
+    ]
+    for table in (study.model, study.generator):
+        parts.append(table and table.model_dump_json(exclude=_read_otherwise(table), exclude_defaults=True))
+    parts += truth.statements
+    if truth.file_digest:
+        parts.append(truth.file_digest)
+    if truth.function:
+        from aggdesign.generators.trial import TrialSimulator
+
+        parts.append(TrialSimulator(study).quasi([2] * len(study.arms), 0, 0).values.astype("f4").tolist())
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _keys(table: Model | Generator) -> dict[str, Any]:
+    return table.model_dump(exclude=_read_otherwise(table))
+
+
+def _read_otherwise(table: Model | Generator) -> set[str]:
+    return {"equations", "library", *(key[0] for key in path_keys(type(table)))}
+
+
+def _statements(model: Model) -> list[tuple[object, ...]]:
+    return [(statement.kind, statement.name, statement.expression) for statement in model.system.statements]

@@ -1,0 +1,49 @@
+"""Features of a study that not every kind of generator can heed, and what is said when one cannot."""
+
+from collections.abc import Collection, Iterator
+from enum import Enum, auto
+
+from aggdesign.errors import InputError
+from aggdesign.study import Generator, Study
+
+
+class Feature(Enum):
+    """What a kind of source may list in `supports`."""
+
+    BETWEEN_OCCASIONS = auto()
+    """Parameters that take a new value on each occasion."""
+    COVARIATES = auto()
+    """Curves that depend on a subject's covariates."""
+
+
+def check_support(study: Study, supported: Collection[Feature]) -> tuple[str, ...]:
+    """Refuse what the generator states and cannot do. Warn of what the arms give and it cannot use."""
+    generator = study.generator
+    if generator is None:
+        return ()
+    if Feature.BETWEEN_OCCASIONS not in supported:
+        _refuse_occasions(generator)
+    if Feature.COVARIATES not in supported:
+        return tuple(_idle_covariates(study, generator))
+    return ()
+
+
+def _refuse_occasions(generator: Generator) -> None:
+    for name, parameter in generator.parameters.items():
+        if parameter.iov:
+            key = "iov_var" if parameter.iov_sd is None else "iov_sd"
+            cause = (
+                f"A generator given by {generator.kind} cannot vary between occasions, so it takes no {key}"
+            )
+            fix = "Write the generator as equations or, with one occasion, add this variance to iiv_var"
+            raise InputError(cause, fix, f"generator.parameters.{name}.{key}")
+
+
+def _idle_covariates(study: Study, generator: Generator) -> Iterator[str]:
+    for name in study.model.covariate_names:
+        values = {arm.covariates[name] for arm in study.arms}
+        if len(values) > 1 or any(name in arm.distributions for arm in study.arms):
+            yield (
+                f"The covariate '{name}' differs between subjects, but a generator given by {generator.kind} "
+                "does not depend on it: the generated data show no effect of it."
+            )
