@@ -7,8 +7,7 @@ from contextlib import contextmanager
 from numpy.linalg import LinAlgError
 
 from aggdesign.errors import ComputationError, InputError
-from aggdesign.files.study_file import read_study
-from aggdesign.files.study_file_lines import located
+from aggdesign.files.study_file import located_in, read_study
 from aggdesign.files.text import check_writable
 from aggdesign.study import Study
 from aggdesign.study.resolved import ResolvedStudy, names_files
@@ -77,7 +76,7 @@ def placing_faults(study: Study) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise error if error.file else located(error, study.text, study.source) from None
+        raise error if error.file else located_in(error, study) from None
     except (ArithmeticError, LinAlgError) as error:
         cause = (
             f"The computation failed ({error}). Check for extreme values and for parameters that cannot "

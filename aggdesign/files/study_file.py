@@ -10,7 +10,7 @@ from aggdesign.files.study_file_lines import located
 from aggdesign.files.study_file_syntax import doubts, parse_toml
 from aggdesign.files.text import AnyPath, read_text
 from aggdesign.study import Generator, Model, Optimize, Study, limits
-from aggdesign.study.faults import unknown_key, within
+from aggdesign.study.faults import path_of, unknown_key, within
 from aggdesign.study.paths import path_from
 
 
@@ -38,6 +38,17 @@ def parse_study(text: str, source: str = "", folder: str = "") -> Study:
         return Study(**keys, source=source, folder=folder, text=text, notes=tuple(doubts(text)))
     except InputError as error:
         raise located(error, text, source) from None
+
+
+def located_in(error: InputError, study: Study) -> InputError:
+    """A fault with the study's file, and with its line unless a copy has changed the table that it is in."""
+    table = str(next(iter(path_of(error.place)), ""))
+    try:
+        as_typed = parse_study(study.text, study.source, study.folder)
+    except InputError:
+        return located(error, "", study.source)
+    unchanged = getattr(as_typed, table, None) == getattr(study, table, None)
+    return located(error, study.text if unchanged else "", study.source)
 
 
 def included_keys(keys: Mapping[str, Any], folder: str = "", chain: tuple[str, ...] = ()) -> dict[str, Any]:

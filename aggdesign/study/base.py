@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import Annotated, Any, NoReturn, Self, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
@@ -93,10 +93,12 @@ class Frozen(BaseModel):
         """As `replace`."""
         return self.replace(**(update or {}))
 
-    @classmethod
-    def model_construct(cls, _fields_set: set[str] | None = None, **values: Any) -> Self:  # type: ignore[no-redef]
-        """As the constructor, with its checks."""
-        return cls(**values)
+    if not TYPE_CHECKING:  # Pydantic's plugin for mypy writes this method itself.
+
+        @classmethod
+        def model_construct(cls, _fields_set: set[str] | None = None, **values: Any) -> Self:
+            """As the constructor, with its checks."""
+            return cls(**values)
 
     def unchecked(self, **changes: Any) -> Self:
         """For inner loops: a quick copy with values that are known to be valid and of the stored type."""

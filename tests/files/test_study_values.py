@@ -240,6 +240,23 @@ def test_warnings_follow_the_copy(plain, tmp_path):
     assert not doubted.replace(arms=plain.arms).warnings
 
 
+def test_a_fault_has_a_line_only_where_the_file_still_says_it(tmp_path):
+    text = MODEL + ARM + '[optimize]\ncriterion = "Ds"\nparameters = ["Q"]\n'
+    study = ad.load(write(tmp_path / "study.toml", text))
+    with pytest.raises(ad.InputError, match=r"line 17, optimize\.parameters"):
+        ad.optimize(study.with_values({"CL": 5}))
+    with pytest.raises(ad.InputError, match=r"study\.toml[:,] optimize\.parameters"):
+        ad.optimize(study.replace(optimize=study.optimize.replace(parameters=["KA"])))
+
+
+def test_a_study_is_saved_with_the_included_model_that_it_was_loaded_with(tmp_path):
+    write(tmp_path / "base.toml", MODEL)
+    study = ad.load(write(tmp_path / "study.toml", '[model]\nfile = "base.toml"\n' + ARM))
+    write(tmp_path / "base.toml", MODEL.replace("45", "60"))
+    ad.save(study, tmp_path / "saved.toml")
+    assert ad.load(tmp_path / "saved.toml").model.values["V"] == 45
+
+
 def test_warnings_do_not_depend_on_earlier_calls(plain):
     """At 48 the curve is exp(-48 CL / 45) of its peak, which is 0.1% where CL is 6.48."""
     for clearance, faint in ((6.4, False), (6.6, True), (6.4, False)):
