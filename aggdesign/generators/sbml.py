@@ -1,8 +1,8 @@
 """A population simulated from an SBML model by libroadrunner."""
 
-from collections.abc import Mapping
+import threading
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,20 @@ import numpy as np
 from aggdesign.arrays import Floats
 from aggdesign.errors import InputError, suggestion
 from aggdesign.generators.one_by_one import OneByOneSource, SubjectFailed
-from aggdesign.generators.sbml_document import declared_in, infusion_rate, with_infusions
+from aggdesign.generators.sbml_course import Course, Delivery
+from aggdesign.generators.sbml_document import declared_in
+from aggdesign.generators.sbml_inputs import Inputs, with_inputs
 from aggdesign.generators.source import doses_of, renamed
 from aggdesign.generators.units import time_factor
 from aggdesign.study import Study
 from aggdesign.study.resolved import SbmlText, contents_of
 from aggdesign.study.schedule import DoseEvent
 
-RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE = 1e-8, 1e-15
-_STEADY, _MOST_INTERVALS = 1e-6, 1000
+RELATIVE_TOLERANCE = 1e-8
+ABSOLUTE_TOLERANCE = 1e-15
+
+_loading = threading.Lock()
+_thread = threading.local()
 
 
 class SbmlSource(OneByOneSource):
@@ -31,49 +36,87 @@ class SbmlSource(OneByOneSource):
         generator = study.generator
         document = contents_of(study).generator
         assert generator is not None and isinstance(document, SbmlText)
-        self.generator, self.study_file = generator, study.source
-        self.text, self.file = document.text, document.source
+        self.generator = generator
+        self.study_file = study.source
+        self.file = document.source
+        self.text = _flattened(document.text, self.file)
         self.declared = declared_in(self.text, self.file)
         self.factor, self.notes = time_factor(study, self.declared.seconds, self.file)
-        self.settable = (self.declared.species | self.declared.quantities) - self.declared.assigned
-        dosing = [doses_of(renamed(arm.schedule, generator.rename)) for arm in study.arms]
-        self.targets = sorted({dose.state for doses in dosing for dose in doses})
-        self.infused = tuple(sorted({dose.state for doses in dosing for dose in doses if dose.value > 0}))
-        self._check_ids(study)
-        self.stepwise = {
-            name for name in self.targets if name in self.declared.species | self.declared.integrated
+        self.settable = self.declared.ids - self.declared.assigned
+        self.covariates = {
+            name: generator.rename.get(name, name) for arm in study.arms for name in arm.covariates
         }
-        for doses in dosing:
-            self._check_doses(doses)
-        runner = _runner(self.text, self.file, ())
-        runner.resetAll()  # It is shared, and holds the last subject's values.
-        defaults = {name: float(runner[self._symbol(name)]) for name in generator.parameters}
-        super().__init__(study, generator.parameters_given(defaults))
-        self.wanted = [error.source or generator.output_key(name) for name, error in self.outputs.items()]
-        self.notes += tuple(
-            f"In {self.file}, '{name}' starts at {runner[name]:g}; the study's doses come on top of that."
-            for name in self.targets
-            if name in self.declared.species and runner[name] != 0
-        )
-        self.notes += tuple(
-            f"The covariate '{name}' is not an id in {self.file}, so it has no effect on the generated data. "
-            "Use `rename` if it stands for one."
-            for name in dict.fromkeys(name for arm in study.arms for name in arm.covariates)
-            if generator.rename.get(name, name) not in self.settable
+
+        dosing = [doses_of(renamed(arm.schedule, generator.rename)) for arm in study.arms]
+        doses = [self._delivery(dose) for listed in dosing for dose in listed]
+        self.targets = {dose.target for dose in doses}
+        self._check_ids()
+        dosed = {
+            name for name in self.targets if name in self.declared.species or name in self.declared.integrated
+        }
+        self.dose_parameters = sorted(self.targets - dosed)
+        """Those that are set to the dose, which the model then gives in its own way."""
+        self.varied = set(generator.parameters) | (set(self.covariates.values()) & self.settable)
+        for dose in doses:
+            self._check_dose(dose)
+        self.inputs = Inputs(
+            started=tuple(sorted(self.varied.union(self.dose_parameters))),
+            dosed=tuple(sorted(dosed)),
+            infused=tuple(sorted({dose.target for dose in doses if dose.duration > 0})),
         )
 
-    def _check_ids(self, study: Study) -> None:
-        generator, known = self.generator, self.declared.species | self.declared.quantities
-        covariates = {name for arm in study.arms for name in arm.covariates}
+        in_file = self._values_in_file(sorted(self.targets.union(generator.parameters)))
+        super().__init__(study, generator.parameters_given(in_file))
+        self.wanted = [error.source or generator.output_key(name) for name, error in self.outputs.items()]
+        self.notes += tuple(self._remarks(in_file))
+
+    def simulate(
+        self, subject: dict[str, float], doses: tuple[DoseEvent, ...], times: Floats
+    ) -> Mapping[str, Floats]:
+        deliveries = [self._delivery(dose) for dose in doses]
+        own = {name: value for name, value in subject.items() if name in self.varied}
+        amounts = {
+            name: sum((dose.amount for dose in deliveries if dose.target == name), 0.0)
+            for name in self.dose_parameters
+        }
+        stepwise = [dose for dose in deliveries if dose.target in self.inputs.dosed]
+        try:
+            values = self._course(self.wanted, own | amounts).values(stepwise, times * self.factor)
+            if any(amounts.values()) and times[0] <= 0:
+                undosed = self._course(self.wanted, own | dict.fromkeys(amounts, 0.0))
+                values[times <= 0] = undosed.initial_values()
+        except RuntimeError as error:
+            raise SubjectFailed(f"libroadrunner stopped: {str(error).split(';')[0].strip()}") from None
+        return dict(zip(self.wanted, np.transpose(values), strict=True))
+
+    def _course(self, names: list[str], start: Mapping[str, float]) -> Course:
+        symbols = [self.declared.symbol(name) for name in names]
+        return Course(_runner(self.text, self.file, self.inputs), self.inputs, symbols, start)
+
+    def _values_in_file(self, names: list[str]) -> dict[str, float]:
+        return dict(zip(names, self._course(names, {}).initial_values().tolist(), strict=True))
+
+    def _delivery(self, dose: DoseEvent) -> Delivery:
+        duration = dose.amount / dose.value if dose.form == "rate" else dose.value
+        return Delivery(
+            time=dose.time * self.factor,
+            target=dose.state,
+            amount=dose.amount * self.generator.dose_scale,
+            duration=duration * self.factor,
+            steady_interval=dose.steady_interval * self.factor,
+        )
+
+    def _check_ids(self) -> None:
+        generator = self.generator
         set_by_study = {name: f"generator.parameters.{name}" for name in generator.parameters}
         set_by_study |= {
-            generator.rename[name]: "generator.rename" for name in covariates & set(generator.rename)
+            own: "generator.rename" for name, own in self.covariates.items() if name in generator.rename
         }
-        set_by_study |= dict.fromkeys(self.targets, "generator.rename")
+        set_by_study |= dict.fromkeys(sorted(self.targets), "generator.rename")
         read = {column: f"generator.outputs.{name}.from" for name, column in generator.columns.items()}
         for name, place in {**read, **set_by_study}.items():
-            if name not in known:
-                fix = suggestion(name, sorted(known))
+            if name not in self.declared.ids:
+                fix = suggestion(name, sorted(self.declared.ids))
                 if name in self.targets:
                     fix += " `rename` names the SBML id that takes the dose"
                 raise InputError(f"There is no id '{name}' in {self.file}", fix, place, self.study_file)
@@ -81,135 +124,97 @@ class SbmlSource(OneByOneSource):
                 cause = f"In {self.file}, '{name}' is computed by a rule and cannot be set"
                 raise InputError(cause, "Name one of the values it is computed from", place, self.study_file)
 
-    def _check_doses(self, doses: tuple[DoseEvent, ...]) -> None:
-        for dose in doses:
-            plain = dose.time == dose.value == dose.steady_interval == 0
-            if dose.state not in self.stepwise and not plain:
-                cause = f"'{dose.state}' is a constant in {self.file}, so it can only take a bolus at time 0"
-                fix = "Give the dose to a species, or to a parameter with a rate rule"
-            elif dose.time < 0:
-                cause, fix = "An SBML model starts at time 0, after one of the doses", "Shift the times"
-            elif dose.value > dose.steady_interval > 0:
-                cause, fix = "A steady-state infusion outlasts its interval", "List the doses with `count`"
-            else:
-                continue
-            raise InputError(cause, fix, "generator.rename", self.study_file)
-
-    def _symbol(self, name: str) -> str:
-        """A species stands for its concentration, unless the file says that it is an amount."""
-        if name in self.declared.species and not _runner(self.text, self.file, ()).getHasOnlySubstanceUnits(
-            name
+    def _check_dose(self, dose: Delivery) -> None:
+        declared = self.declared
+        target = dose.target
+        is_set = target in self.dose_parameters
+        if target in declared.compartments:
+            inside = [name for name, species in declared.species.items() if species.compartment == target]
+            cause = f"'{target}' is a compartment in {self.file}, so a dose would change its size"
+            fix = f"Name the species that takes the dose with `rename`. {suggestion('', inside)}".strip()
+        elif is_set and not dose.time == dose.duration == dose.steady_interval == 0:
+            cause = f"'{target}' has no rate rule in {self.file}, so it can only take a bolus at time 0"
+            fix = "Give the dose to a species, or to a parameter with a rate rule"
+        elif is_set and target in self.varied:
+            cause = f"'{target}' is set to the dose, and also as a parameter or covariate"
+            fix = "Keep one of the two"
+        elif dose.time < 0:
+            cause = "An SBML model starts at time 0, after one of the doses"
+            fix = "Shift the times"
+        elif dose.duration > dose.steady_interval > 0:
+            cause = "A steady-state infusion outlasts its interval"
+            fix = "List the doses with `count`"
+        elif dose.steady_interval > 0 and (
+            declared.dynamics_follow_clock or declared.follow_clock & set(self.generator.columns.values())
         ):
-            return f"[{name}]"
-        return name
-
-    def simulate(
-        self, subject: dict[str, float], doses: tuple[DoseEvent, ...], times: Floats
-    ) -> Mapping[str, Floats]:
-        doses = tuple(
-            dose._replace(
-                time=dose.time * self.factor,
-                amount=dose.amount * (self.generator.dose_scale or 1.0),
-                value=dose.value * self.factor,
-                steady_interval=dose.steady_interval * self.factor,
+            cause = (
+                f"A steady-state dose needs a model that does not depend on the time, and {self.file} does"
             )
-            for dose in doses
-        )
-        start = {self._symbol(name): value for name, value in subject.items() if name in self.settable}
-        for name in set(self.targets) - self.declared.species:
-            start[name] = (
-                0.0 if name in self.stepwise else sum(dose.amount for dose in doses if dose.state == name)
-            )
-        run = _Run(
-            _runner(self.text, self.file, self.infused), [*map(self._symbol, self.wanted)], self.infused
-        )
-        try:
-            values = run.subject(
-                start, [dose for dose in doses if dose.state in self.stepwise], times * self.factor
-            )
-        except RuntimeError as error:
-            raise SubjectFailed(f"libroadrunner stopped: {str(error).split(';')[0].strip()}") from None
-        return dict(zip(self.wanted, values.T, strict=True))
+            fix = "List the doses with `count`"
+        else:
+            return
+        raise InputError(cause, fix, "generator.rename", self.study_file)
 
-
-class _Run:
-    """One subject's course, from event to event, in the file's units."""
-
-    def __init__(self, runner: Any, symbols: list[str], infused: tuple[str, ...]) -> None:
-        self.runner, self.symbols, self.infused = runner, symbols, infused
-
-    def subject(self, start: Mapping[str, float], doses: list[DoseEvent], times: Floats) -> Floats:
-        model = self.runner.model
-        original = {symbol: model[f"init({symbol})"] for symbol in start}
-        try:
-            self._start_from(start)
-            for dose in doses:
-                if dose.steady_interval > 0:
-                    return self._after_steady_state(dose, doses, times)
-            return self._course(doses, times, 0.0)
-        finally:
-            for symbol, value in original.items():
-                model[f"init({symbol})"] = value
-
-    def _start_from(self, start: Mapping[str, float]) -> None:
-        for symbol, value in start.items():
-            self.runner.model[f"init({symbol})"] = value
-        self.runner.resetAll()
-
-    def _after_steady_state(self, steady: DoseEvent, doses: list[DoseEvent], times: Floats) -> Floats:
-        """Repeat the dose until the outputs repeat, and go on from that trough."""
-        probes, previous = np.array([0.25, 1.0]) * steady.steady_interval, None
-        for _ in range(_MOST_INTERVALS):
-            values = self._course([steady._replace(time=0.0)], probes, 0.0)
-            if previous is not None and np.allclose(values, previous, rtol=_STEADY, atol=0.0):
-                return self._course([dose for dose in doses if dose.time >= steady.time], times, steady.time)
-            previous = values
-        raise SubjectFailed(f"no steady state within {_MOST_INTERVALS} doses")
-
-    def _course(self, doses: list[DoseEvent], times: Floats, begin: float) -> Floats:
-        values = np.tile([self.runner[symbol] for symbol in self.symbols], (len(times), 1))
-        changes = {time for dose in doses for time in (dose.time, dose.time + dose.value)}
-        edges = sorted({begin, times[-1], *changes})
-        for low, high in pairwise(edge for edge in edges if begin <= edge <= times[-1]):
-            self._give(doses, low)
-            inside = (times > low) & (times <= high)
-            points = np.unique([low, *times[inside], high])
-            if high - low > 1e-12 * high:
-                course = np.asarray(self.runner.simulate(times=points.tolist(), selections=self.symbols))
-                values[inside] = course[1 : 1 + inside.sum()]
-            else:
-                values[inside] = [self.runner[symbol] for symbol in self.symbols]
-        return values
-
-    def _give(self, doses: list[DoseEvent], time: float) -> None:
-        for dose in doses:
-            if dose.time == time and dose.value == 0:
-                self.runner[dose.state] += dose.amount
-        for target in self.infused:
-            running = (
-                dose for dose in doses if dose.state == target and dose.time <= time < dose.time + dose.value
-            )
-            self.runner[infusion_rate(target)] = float(sum(dose.amount / dose.value for dose in running))
+    def _remarks(self, in_file: Mapping[str, float]) -> Iterator[str]:
+        """Where the study and the file both have a say, and where the study has none."""
+        for name in self.inputs.dosed:
+            if in_file[name] != 0:
+                start = f"In {self.file}, '{name}' starts at {in_file[name]:g}"
+                yield f"{start}; the study's doses come on top of that."
+        for name in self.inputs.started:
+            causes = self.declared.computed_from.get(name, frozenset()).intersection(self.inputs.started)
+            if causes:
+                yield (
+                    f"In {self.file}, '{name}' is computed from {', '.join(sorted(causes))}. "
+                    f"The study sets '{name}' itself, so it no longer follows."
+                )
+        for name, own in self.covariates.items():
+            if own not in self.settable:
+                reason = "is computed by a rule" if own in self.declared.ids else "is not an id"
+                yield (
+                    f"The covariate '{name}' {reason} in {self.file}, so it has no effect on the generated "
+                    "data. Use `rename` if it stands for one."
+                )
 
 
 @lru_cache(maxsize=4)
-def _runner(text: str, file: str, infused: tuple[str, ...]) -> Any:
+def _flattened(text: str, file: str) -> str:
+    """The model with its submodels written out, so that all of its rules and events can be seen."""
+    return _loaded(text, file).getSBML() if declared_in(text, file).has_submodels else text
+
+
+def _runner(text: str, file: str, inputs: Inputs) -> Any:
+    """The compiled model with these inputs. It holds the state of a subject, so each thread has its own."""
+    _library()
+    if not hasattr(_thread, "runner"):
+        _thread.runner = lru_cache(maxsize=4)(_new_runner)
+    return _thread.runner(text, file, inputs)
+
+
+def _new_runner(text: str, file: str, inputs: Inputs) -> Any:
+    runner = _loaded(with_inputs(text, file, inputs), file)
+    runner.integrator.relative_tolerance = RELATIVE_TOLERANCE
+    runner.integrator.absolute_tolerance = ABSOLUTE_TOLERANCE
+    return runner
+
+
+def _loaded(text: str, file: str) -> Any:
+    roadrunner = _library()
+    roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
+    try:
+        with _loading:
+            return roadrunner.RoadRunner(text)
+    except (RuntimeError, ValueError) as error:
+        reason = " ".join(str(error).split(", at ")[0].split())[:300]
+        raise InputError(
+            f"libroadrunner cannot load the model: {reason}", "Check the SBML", file=file
+        ) from None
+
+
+def _library() -> Any:
     try:
         import roadrunner
     except ImportError:
         fix = 'Install it with: python -m pip install "aggdesign[sbml]"'
         raise InputError("An SBML generator needs libroadrunner", fix, "generator.sbml") from None
-    roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
-    declared = declared_in(text, file)
-    try:
-        runner = roadrunner.RoadRunner(with_infusions(text, file, infused))
-        for target in set(infused) - declared.integrated:
-            runner.addReaction(f"aggdesign_infusion_{target}", [], [target], infusion_rate(target), True)
-    except (RuntimeError, ValueError) as error:
-        reason = " ".join(str(error).split())[:300]
-        raise InputError(
-            f"libroadrunner cannot load the model: {reason}", "Check the SBML", file=file
-        ) from None
-    runner.integrator.relative_tolerance = RELATIVE_TOLERANCE
-    runner.integrator.absolute_tolerance = ABSOLUTE_TOLERANCE
-    return runner
+    return roadrunner

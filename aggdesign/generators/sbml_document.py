@@ -1,7 +1,7 @@
-"""What an SBML file declares, read without a simulator, and the edit that lets a dose be infused."""
+"""What an SBML file declares, read without a simulator."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
 from xml.parsers.expat import ExpatError
@@ -9,61 +9,67 @@ from xml.parsers.expat import ExpatError
 from aggdesign.errors import InputError
 from aggdesign.generators.units import SECONDS
 
+TIME_SYMBOL = "http://www.sbml.org/sbml/symbols/time"
+
+
+class Species(NamedTuple):
+    compartment: str
+    is_concentration: bool
+    """Whether its id stands for a concentration in the model's formulas, and not for an amount."""
+
 
 class Declared(NamedTuple):
-    species: frozenset[str]
-    quantities: frozenset[str]
-    """Global parameters and compartments."""
+    species: Mapping[str, Species]
+    compartments: frozenset[str]
+    parameters: frozenset[str]
+    """The global ones."""
     integrated: frozenset[str]
-    """Those that follow a rate rule."""
+    """The ids that follow a rate rule."""
     assigned: frozenset[str]
     """Those that follow an assignment rule, and so cannot be set."""
+    computed_from: Mapping[str, frozenset[str]]
+    """For each id with an initial assignment, the ids that this depends on, directly or not."""
+    follow_clock: frozenset[str]
+    """The ids whose assignment rule depends on the time itself."""
+    dynamics_follow_clock: bool
+    """Whether a rate or an event does."""
+    has_submodels: bool
     seconds: float | None
     """The time unit, where it is stated."""
 
+    @property
+    def ids(self) -> frozenset[str]:
+        return self.parameters | self.compartments | set(self.species)
 
-def infusion_rate(target: str) -> str:
-    """The id of the added parameter that holds the rate of infusion into `target`."""
-    return f"aggdesign_rate_into_{target}"
+    def symbol(self, name: str) -> str:
+        """libroadrunner's name for what this id means in the model's formulas."""
+        return f"[{name}]" if name in self.species and self.species[name].is_concentration else name
 
 
 @lru_cache(maxsize=4)
 def declared_in(text: str, file: str) -> Declared:
-    model = _model(text, file)
-
-    def ids(tag: str, attribute: str = "id") -> frozenset[str]:
-        return frozenset(node.getAttribute(attribute) for node in _entries(model, tag))
-
-    quantities = ids("parameter") | ids("compartment")
-    rules = ids("rateRule", "variable"), ids("assignmentRule", "variable")
-    return Declared(ids("species"), quantities, *rules, _seconds(model))
-
-
-def with_infusions(text: str, file: str, targets: Sequence[str]) -> str:
-    """The model with a rate parameter for each target, added to the target's rate rule where it has one."""
-    model = _model(text, file)
-    document = model.ownerDocument
-
-    def element(like: Any, tag: str) -> Any:
-        return document.createElementNS(like.namespaceURI, f"{like.prefix}:{tag}" if like.prefix else tag)
-
-    rules = {rule.getAttribute("variable"): rule for rule in _entries(model, "rateRule")}
-    lists = _children(model, "listOfParameters") or [model.appendChild(element(model, "listOfParameters"))]
-    for target in targets:
-        parameter = lists[0].appendChild(element(model, "parameter"))
-        for key, value in (("id", infusion_rate(target)), ("value", "0"), ("constant", "true")):
-            parameter.setAttribute(key, value)
-        if target in rules:
-            math_node = _children(rules[target], "math")[0]
-            total, rate = element(math_node, "apply"), element(math_node, "ci")
-            rate.appendChild(document.createTextNode(infusion_rate(target)))
-            for node in (element(math_node, "plus"), *_children(math_node), rate):
-                total.appendChild(node)
-            math_node.appendChild(total)
-    return document.toxml(encoding="utf-8").decode()
+    model = parsed_model(text, file)
+    rules = {name: _names_in(rule) for name, rule in by_id(model, "assignmentRule", "variable").items()}
+    initial = {name: _names_in(node) for name, node in by_id(model, "initialAssignment", "symbol").items()}
+    dynamic_tags = ("reaction", "rateRule", "algebraicRule", "event", "functionDefinition")
+    dynamics = {name for tag in dynamic_tags for node in entries(model, tag) for name in _names_in(node)}
+    at_start = initial | rules
+    return Declared(
+        species=species_of(model),
+        compartments=frozenset(by_id(model, "compartment")),
+        parameters=frozenset(by_id(model, "parameter")),
+        integrated=frozenset(by_id(model, "rateRule", "variable")),
+        assigned=frozenset(rules),
+        computed_from={name: _reached(used, at_start) for name, used in initial.items()},
+        follow_clock=frozenset(name for name, used in rules.items() if TIME_SYMBOL in _reached(used, rules)),
+        dynamics_follow_clock=TIME_SYMBOL in _reached(dynamics, rules),
+        has_submodels=any(entries(model, "submodel")),
+        seconds=_seconds(model),
+    )
 
 
-def _model(text: str, file: str) -> Any:
+def parsed_model(text: str, file: str) -> Any:
+    """The file's <model> element, in a document of its own that may be edited."""
     from defusedxml import DefusedXmlException, minidom
 
     try:
@@ -74,41 +80,93 @@ def _model(text: str, file: str) -> Any:
         ) from None
     except DefusedXmlException:
         raise InputError("It has a DOCTYPE, which SBML does not use", "Remove it", file=file) from None
-    models = _children(root, "model")
+    models = children(root, "model")
     if root.localName != "sbml" or not models:
         raise InputError("This XML is not an SBML model", "Export the model as SBML", file=file)
-    if _children(root, "listOfExternalModelDefinitions"):
+    if root.getAttribute("level") == "1":
+        raise InputError("This is SBML of level 1", "Export the model at level 2 or 3", file=file)
+    if children(root, "listOfExternalModelDefinitions"):
         fix = "Flatten it into one file first, for instance with libSBML's 'flatten comp' conversion"
         raise InputError("The model refers to other files", fix, file=file)
+    if any("/distrib/" in node.getAttribute("definitionURL") for node in descendants(root, "csymbol")):
+        cause = "The model draws random numbers of its own (the distrib package), which no seed would repeat"
+        fix = "Replace each draw by a parameter, and give its variability in [generator.parameters]"
+        raise InputError(cause, fix, file=file)
     return models[0]
 
 
-def _children(node: Any, tag: str | None = None) -> list[Any]:
+def species_of(model: Any) -> dict[str, Species]:
+    points = {
+        name
+        for name, node in by_id(model, "compartment").items()
+        if node.getAttribute("spatialDimensions").strip() in ("0", "0.0")
+    }
+    found = {}
+    for name, node in by_id(model, "species").items():
+        compartment = node.getAttribute("compartment")
+        is_amount = is_true(node, "hasOnlySubstanceUnits") or compartment in points
+        found[name] = Species(compartment, not is_amount)
+    return found
+
+
+def is_true(node: Any, attribute: str) -> bool:
+    return node.getAttribute(attribute).strip() in ("true", "1")
+
+
+def children(node: Any, tag: str | None = None) -> list[Any]:
     elements = (child for child in node.childNodes if child.nodeType == child.ELEMENT_NODE)
     return [child for child in elements if tag in (None, child.localName)]
 
 
-def _entries(node: Any, tag: str) -> Iterator[Any]:
+def descendants(node: Any, tag: str) -> list[Any]:
+    return list(node.getElementsByTagNameNS("*", tag))
+
+
+def entries(node: Any, tag: str) -> Iterator[Any]:
     """The items with this tag in a node's lists, which leaves out a reaction's local parameters."""
-    for listing in _children(node):
-        yield from _children(listing, tag)
+    for listing in children(node):
+        yield from children(listing, tag)
+
+
+def by_id(model: Any, tag: str, attribute: str = "id") -> dict[str, Any]:
+    return {node.getAttribute(attribute): node for node in entries(model, tag)}
+
+
+def _names_in(node: Any) -> set[str]:
+    """The ids that its formulas read, and the addresses of symbols such as the time."""
+    texts = ("".join(part.nodeValue or "" for part in name.childNodes) for name in descendants(node, "ci"))
+    symbols = {symbol.getAttribute("definitionURL") for symbol in descendants(node, "csymbol")}
+    return {text.strip() for text in texts} | symbols
+
+
+def _reached(names: set[str], formulas: Mapping[str, set[str]]) -> frozenset[str]:
+    """These names, and all that their formulas read in turn."""
+    found = set(names)
+    waiting = list(names)
+    while waiting:
+        new = formulas.get(waiting.pop(), set()) - found
+        found |= new
+        waiting += new
+    return frozenset(found)
 
 
 def _seconds(model: Any) -> float | None:
     """Level 3 names the unit on the model; level 2 redefines the unit "time"."""
     name = model.getAttribute("timeUnits") or "time"
-    for definition in _entries(model, "unitDefinition"):
-        units = list(_entries(definition, "unit"))
-        if definition.getAttribute("id") == name and [unit.getAttribute("kind") for unit in units] == [
-            "second"
-        ]:
-            try:
-                multiplier, scale = (
-                    units[0].getAttribute("multiplier") or 1,
-                    units[0].getAttribute("scale") or 0,
-                )
-                seconds = float(multiplier) * 10.0 ** float(scale)
-            except (ValueError, OverflowError):
+    definition = by_id(model, "unitDefinition").get(name)
+    if definition is None:
+        return SECONDS["s"] if name == "second" else None
+    seconds = 1.0
+    power_of_time = 0.0
+    try:
+        for unit in entries(definition, "unit"):
+            exponent = float(unit.getAttribute("exponent") or 1)
+            multiplier = float(unit.getAttribute("multiplier") or 1)
+            seconds *= math.pow(multiplier * 10.0 ** float(unit.getAttribute("scale") or 0), exponent)
+            if unit.getAttribute("kind") == "second":
+                power_of_time += exponent
+            elif unit.getAttribute("kind") != "dimensionless":
                 return None
-            return seconds if 0 < seconds < math.inf else None
-    return SECONDS["s"] if name == "second" else None
+    except (ValueError, OverflowError):
+        return None
+    return seconds if power_of_time == 1 and 0 < seconds < math.inf else None

@@ -1,0 +1,173 @@
+"""One subject's course in libroadrunner, from dose to dose, in the SBML file's units."""
+
+import zlib
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aggdesign.arrays import Floats
+from aggdesign.generators import sbml_inputs
+from aggdesign.generators.one_by_one import SubjectFailed
+from aggdesign.generators.sbml_inputs import Inputs
+
+_STEADY = 1e-6
+"""The relative change over a dosing interval that counts as none."""
+_NEGLIGIBLE = 1e-12
+"""A change that is this small beside the largest value may be the solver's error."""
+_MOST_INTERVALS = 1000
+_SHORTEST_STEP = 1e-12
+"""The solver needs a step to be this long, relative to the time."""
+_INSTANT = 1e-8
+"""An infusion that is this short, relative to the time, is a bolus."""
+
+
+class Delivery(NamedTuple):
+    """A dose, as the model receives it."""
+
+    time: float
+    target: str
+    amount: float
+    duration: float
+    steady_interval: float
+
+
+class Course:
+    """Simulates a subject on a runner of `sbml_inputs.with_inputs`. Earlier subjects leave no trace."""
+
+    def __init__(self, runner: Any, inputs: Inputs, symbols: list[str], start: Mapping[str, float]) -> None:
+        """`symbols` are the outputs, and `start` has the initial values that replace the file's."""
+        self.runner = runner
+        self.model = runner.model
+        self.inputs = inputs
+        self.symbols = symbols
+        self.start = start
+        self.has_events = self.model.getNumEvents() > 0
+
+    def initial_values(self) -> Floats:
+        self._begin()
+        return self._outputs()
+
+    def values(self, doses: Sequence[Delivery], times: Floats) -> Floats:
+        """The outputs (times, symbols). A sample at the time of a dose is taken before it."""
+        values = np.empty((len(times), len(self.symbols)))
+        steady_doses = sorted(dose for dose in doses if dose.steady_interval > 0)
+        # A steady state replaces all that came before, so each starts a course of its own.
+        period_of = np.searchsorted([dose.time for dose in steady_doses], times, side="right")
+        for period in np.unique(period_of).tolist():
+            self._begin()
+            begin = 0.0
+            if period > 0:
+                self._reach_steady_state(steady_doses[period - 1])
+                begin = steady_doses[period - 1].time
+            later = [dose._replace(time=dose.time - begin) for dose in doses if dose.time >= begin]
+            values[period_of == period] = self._follow(later, times[period_of == period] - begin)
+        return values
+
+    def _begin(self) -> None:
+        model = self.model
+        for name in self.inputs.started:
+            model[f"init({sbml_inputs.start_value(name)})"] = self.start.get(name, 0.0)
+            model[f"init({sbml_inputs.start_given(name)})"] = float(name in self.start)
+        if self.has_events:
+            self._drop_pending_events()
+        # The first reset rescales amounts from the last subject's compartments, which leaves their rounding.
+        self.runner.resetAll()
+        if self.has_events:
+            model[f"init({sbml_inputs.EVENTS_ON})"] = 1.0
+            # SBML orders events of equal priority at random. The subject is the seed.
+            model.setRandomSeed(zlib.crc32(repr(sorted(self.start.items())).encode()))
+        self.runner.resetAll()
+
+    def _drop_pending_events(self) -> None:
+        """A delayed event outlives a reset, and would strike the next subject. So let them all fall due."""
+        self.model[f"init({sbml_inputs.EVENTS_ON})"] = 0.0
+        self.model[sbml_inputs.EVENTS_ON] = 0.0
+        self.model[sbml_inputs.DOSE_TIME] = sbml_inputs.NEVER
+        integrator = self.runner.integrator
+        integrator.setIntegrationStartTime(sbml_inputs.NEVER)
+        integrator.restart(sbml_inputs.NEVER)
+        integrator.setIntegrationStartTime(0.0)
+
+    def _reach_steady_state(self, dose: Delivery) -> None:
+        """Repeat the dose until the course repeats, and stop at a trough."""
+        probes = np.array([0.25, 1.0]) * dose.steady_interval
+        baseline = self._outputs()
+        outputs = np.tile(baseline, (len(probes), 1))
+        states = self._states()
+        growth = np.zeros_like(states)
+        for _ in range(_MOST_INTERVALS):
+            earlier_outputs = outputs
+            earlier_growth = growth
+            outputs = self._follow([dose._replace(time=0.0)], probes)
+            growth = self._states() - states
+            states = self._states()
+            outputs_repeat = _is_no_change(outputs - earlier_outputs, outputs)
+            # The outputs also repeat while the drug has yet to reach them, through slow states or a delayed
+            # event. A state may go on growing evenly, as the amount in urine does.
+            may_be_waiting = self.has_events and dose.amount > 0 and (outputs == baseline).all()
+            if outputs_repeat and not may_be_waiting and _is_no_change(growth - earlier_growth, states):
+                return
+        if not outputs_repeat:
+            raise SubjectFailed(f"no steady state within {_MOST_INTERVALS} doses")
+
+    def _follow(self, doses: Sequence[Delivery], times: Floats) -> Floats:
+        """Go on from the present state. Times count from now."""
+        origin = self.model.getTime()
+        values = np.tile(self._outputs(), (len(times), 1))
+        starting = defaultdict(list)
+        for dose in doses:
+            starting[dose.time].append(dose)
+        changes = {0.0, *starting, *(dose.time + dose.duration for dose in doses)}
+        edges = [*sorted(time for time in changes if time < times[-1]), times[-1]]
+        first_after = np.searchsorted(times, edges, side="right")
+        running: list[Delivery] = []
+        for index, time in enumerate(edges[:-1]):
+            instant = _INSTANT * max(origin + time, 1.0)
+            running += [dose for dose in starting[time] if dose.duration > instant]
+            running = [dose for dose in running if time < dose.time + dose.duration]
+            self._give([dose for dose in starting[time] if dose.duration <= instant], running)
+            inside = slice(first_after[index], first_after[index + 1])
+            values[inside] = self._advance(origin + np.append(times[inside], edges[index + 1]))[:-1]
+        return values
+
+    def _give(self, boluses: Sequence[Delivery], infusions: Sequence[Delivery]) -> None:
+        """Add these amounts now, and let only these infusions run."""
+        model = self.model
+        for target in self.inputs.dosed:
+            amount = float(sum(dose.amount for dose in boluses if dose.target == target))
+            if self.has_events:
+                model[sbml_inputs.bolus(target)] = amount
+            elif amount:
+                model[target] += amount
+        rate_of = sbml_inputs.next_infusion_rate if self.has_events else sbml_inputs.infusion_rate
+        for target in self.inputs.infused:
+            rates = (dose.amount / dose.duration for dose in infusions if dose.target == target)
+            model[rate_of(target)] = float(sum(rates))
+        if self.has_events:
+            model[sbml_inputs.DOSE_TIME] = model.getTime()
+
+    def _advance(self, times: Floats) -> Floats:
+        """The outputs at these ascending times of the model's clock.
+
+        It starts from the clock's own reading, which may be a rounding error off the last time that was
+        asked for. A trigger on the time would otherwise be missed, or fire twice.
+        """
+        now = self.model.getTime()
+        earliest = now + _SHORTEST_STEP * max(now, 1.0)
+        points, places = np.unique(np.maximum(times, earliest), return_inverse=True)
+        course = self.runner.simulate(times=[now, *points.tolist()], selections=self.symbols)
+        return np.asarray(course)[1 + places]
+
+    def _states(self) -> Floats:
+        by_rule = [self.model[name] for name in self.runner.getRateRuleIds()]
+        return np.concatenate([self.model.getFloatingSpeciesAmounts(), by_rule])
+
+    def _outputs(self) -> Floats:
+        return np.array([self.runner[symbol] for symbol in self.symbols], dtype=np.float64)
+
+
+def _is_no_change(change: Floats, values: Floats) -> bool:
+    size = np.abs(values)
+    return bool((np.abs(change) <= _STEADY * size + _NEGLIGIBLE * size.max(axis=0, initial=0.0)).all())
