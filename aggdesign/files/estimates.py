@@ -8,6 +8,7 @@ import numpy as np
 
 from aggdesign.arrays import Floats
 from aggdesign.errors import InputError
+from aggdesign.files.repeated_replicates import saved_run_sheet, without_repeats
 from aggdesign.files.runs import REPLICATES
 from aggdesign.files.tables import Column, Sheet, TableSource, read_table
 
@@ -23,11 +24,12 @@ def read_estimates(source: TableSource, wanted: Sequence[str]) -> tuple[list[str
     """The parameters' names, their estimates, and notes on what was left out."""
     if isinstance(source, str | os.PathLike) and os.path.isdir(source):
         source = os.path.join(source, REPLICATES)
-    sheet = read_table(
+    sheet = saved_run_sheet(source) or read_table(
         source,
         lambda name: bool(re.match(r"[^\W\d]", name)) and name not in ("na", "nan"),
         "Estimates need a row of names",
     )
+    sheet = without_repeats(sheet)
     columns, objective = list(sheet.columns), sheet.find("ofv")
     if sheet.find("minimization_successful") and objective:
         sheet = _one_model(sheet)
