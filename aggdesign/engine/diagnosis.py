@@ -25,8 +25,12 @@ _CAUSES = {
 def failure(system: System, space: Workspace, sample: SampleEvent) -> AggdesignError:
     """The error for the one subject who was last solved in this workspace, up to this sample."""
     work, equations = space.work, system.equations
-    time = work.fault_time if work.fault else sample.time
-    given = _given(system, space.first_lane(work.inputs, system.first_gate))
+    inputs = space.first_lane(work.inputs, system.first_gate)
+    origin = 0.0 if system.origin_row is None else inputs[system.origin_row]
+    direction = 1.0 if system.direction_row is None else inputs[system.direction_row]
+    time = origin + direction * work.fault_time if work.fault else sample.time
+    given = _given(system, inputs)
+    aside = _outside_the_study(system, origin, direction, time)
     when = f"{equations.independent} = {time:g}"
     values = ", ".join(f"{name} = {value:.4g}" for name, value in given.items())
     tail = f" ({values})" if values else ""
@@ -52,9 +56,26 @@ def failure(system: System, space: Workspace, sample: SampleEvent) -> AggdesignE
         if found := _first_fault(system, known, sample):
             statement, problem = found
             fix = "Guard it with ifelse or max, or keep the parameters and times where it is defined"
-            return InputError(f"'{statement.text}' {problem} at {when}{tail}", fix, "equations")
+            cause = f"'{statement.text}' {problem} at {when}{tail}"
+            return InputError(cause, aside or fix, "equations")
     cause = _CAUSES.get(work.fault, f"'{sample.output}' or one of its derivatives is not finite at {{when}}")
-    return ComputationError(cause.format(when=when) + tail + ".")
+    return ComputationError(cause.format(when=when) + tail + "." + (f" {aside}." if aside else ""))
+
+
+def _outside_the_study(system: System, origin: float, direction: float, time: float) -> str:
+    """Why the solver was at a time that the schedule does not have, and what to do about it."""
+    name = system.equations.independent
+    if direction < 0:
+        return (
+            "A sample precedes the initial values, so the model is solved backwards. For a course that only "
+            f"begins at 0, multiply its rate by ({name} > 0)"
+        )
+    if origin < 0 or (system.routes.runs_up and time < 0):
+        return (
+            "A steady state stands for doses at all earlier times. If the equations only hold from 0, write "
+            f"max({name}, 0) for {name}, or give the doses one by one"
+        )
+    return ""
 
 
 def _given(system: System, inputs: list[float]) -> dict[str, float]:
@@ -84,9 +105,9 @@ def _first_fault(
             known[statement.name] = value
         if not math.isfinite(value):
             return statement, "is not a number" if math.isnan(value) else "is infinite"
-        if value < 0 and statement.kind in ("lag", "dur", "mtt", "transits"):
+        if value < 0 and statement.kind in ("lag", "dur", "infusion_rate", "mtt", "transits"):
             return statement, "is negative"
-        if value == 0 and statement.kind in ("dur", "mtt"):
+        if value == 0 and statement.kind in ("dur", "infusion_rate", "mtt"):
             return statement, "is 0"
         if value < 0 and logged and statement.name == sample.output and statement.kind == "define":
             return statement, "is negative, so it has no logarithm,"

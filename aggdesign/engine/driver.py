@@ -4,17 +4,32 @@ import math
 
 from aggdesign.compiled import subroutine
 from aggdesign.engine.emit import LANES
-from aggdesign.engine.jumps import TIME, give_dose, make_jump, pending_jump, refresh, shift
+from aggdesign.engine.jumps import (
+    TIME,
+    empty,
+    give_dose,
+    infuse_endlessly,
+    land_due_boluses,
+    make_jump,
+    pending_jump,
+    refresh,
+    shift,
+)
 from aggdesign.engine.lanes import ahead, call, filled, numbers
+from aggdesign.engine.steady_state import add_back, lengthen, repeat, restart, run_up, set_aside
 from aggdesign.engine.work import (
-    HIDDEN_FLOOR,
+    EMPTY,
+    ENDLESS,
+    LENGTHEN,
+    MODELLED_RATE,
     MOMENTS,
     NEGATIVE,
-    NO_STEADY_STATE,
     REPEAT,
     RESET,
+    RUN_UP,
     SAMPLE,
     SET,
+    SET_ASIDE,
     Event,
     Subject,
     Work,
@@ -22,9 +37,6 @@ from aggdesign.engine.work import (
     subject_at,
     work_at,
 )
-
-MOST_CYCLES = 50_000
-_STALLED_CYCLES = 50
 
 
 def run(address: int, count: int) -> None:
@@ -40,6 +52,7 @@ def run(address: int, count: int) -> None:
                 numbers(work.inputs)[column * LANES + lane] = work.phi[row * work.width + column]
             schedule = work.schedule_of[row]
             subject.lane, subject.row, subject.stop = lane, row, 0.0
+            subject.aside = 0
             subject.end = work.starts[schedule + 1]
             subject.next = work.starts[schedule] if first + lane < count else subject.end
         busy = True
@@ -73,6 +86,8 @@ def _catch_up(work: Work, subject: Subject) -> int:
         if event.kind != SET:
             refresh(work, 1 << lane)
         if event.kind == SAMPLE:
+            if subject.waiting:
+                land_due_boluses(work, subject)
             if work.unobserved & (1 << lane):
                 call(work.observe, work.y, work.constants, work.observed)
                 work.unobserved = 0
@@ -86,11 +101,14 @@ def _catch_up(work: Work, subject: Subject) -> int:
             numbers(work.inputs)[event.target * LANES + lane] = event.value
             work.stale |= 1 << lane
         elif event.kind == RESET:
-            _reset(work, subject, event.value)
-        elif event.kind == REPEAT:
-            fault = _repeat(work, subject, event)
-        else:
+            subject.cycles = 0
+            restart(work, subject, event.value)
+        elif event.kind <= MODELLED_RATE:
             fault = give_dose(work, subject, event)
+        elif event.kind == EMPTY:
+            empty(work, subject, event.target)
+        else:
+            fault = _towards_steady_state(work, subject, event)
         if fault:
             return fault
         subject.next += 1
@@ -132,55 +150,21 @@ def _switch(work: Work, subject: Subject, gate: int) -> None:
 
 
 @subroutine
-def _reset(work: Work, subject: Subject, time: float) -> None:
-    lane, y = subject.lane, numbers(work.y)
-    subject.time = y[lane] = time
-    subject.waiting = subject.cycles = 0
-    for slot in range(work.states, work.slots):
-        y[slot * LANES + lane] = 0.0
-    call(work.initial, work.y, work.constants, work.trial)
-    for entry in range(lane, work.slots * LANES, LANES):
-        y[entry] = numbers(work.trial)[entry]
-    for state in range(work.states):
-        numbers(work.peaks)[state * LANES + lane] = 0.0
-    for gate in range(work.gates):
-        numbers(work.inputs)[(work.first_gate + gate) * LANES + lane] = 0.0
-        work.stale |= 1 << lane
-    numbers(work.steps)[lane] = 0.0
-    work.unobserved |= 1 << lane
-    work.undosed |= 1 << lane
-
-
-@subroutine
-def _repeat(work: Work, subject: Subject, event: Event) -> int:
-    """Go back one dosing interval, unless the changes still to come add up to less than the tolerance."""
-    lane, y, trough, change = subject.lane, numbers(work.y), numbers(work.trough), 0.0
-    for slot in range(work.slots):
-        state, entry = work.state_of[slot], slot * LANES + lane
-        # A hidden state's trough may be all solver error, so it is judged against its peak.
-        peak = numbers(work.peaks)[state * LANES + lane]
-        floor = peak if work.floors[state] >= HIDDEN_FLOOR else 1e-9 * peak
-        scale = abs(y[entry]) + abs(y[state * LANES + lane]) + floor
-        if work.floors[state]:
-            change = max(abs(y[entry] - trough[entry]) / (scale + 1e-280), change)
-        trough[entry] = y[entry]
-    tolerance = work.tolerance if work.jacobian else 1e-11
-    ratio = min(change / (subject.change + 1e-300), 0.999)
-    if subject.cycles < 2 or change < subject.least:
-        subject.least, subject.least_at = change, subject.cycles
-    # Step sizes can alternate for ever, which leaves a small change that never falls.
-    stalled = subject.cycles > subject.least_at + _STALLED_CYCLES and change < 100 * tolerance
-    settled = stalled or not change > tolerance * (1 - ratio)
-    if subject.cycles > 1 and subject.waiting == subject.was_waiting and settled:
-        return 0
-    subject.cycles, subject.change, subject.was_waiting = subject.cycles + 1, change, subject.waiting
-    subject.next -= event.place + 1
-    subject.time = y[lane] = event.value
-    for index in range(subject.waiting):
-        pending_jump(work, subject, index)[TIME] -= event.time - event.value
-    numbers(work.steps)[lane] = 0.0
-    work.undosed |= 1 << lane
-    return NO_STEADY_STATE if subject.cycles > MOST_CYCLES else 0
+def _towards_steady_state(work: Work, subject: Subject, event: Event) -> int:
+    """One of the steps that find a steady state. Gives a fault, or 0."""
+    if event.kind == REPEAT:
+        return repeat(work, subject, event)
+    if event.kind == RUN_UP:
+        return run_up(work, subject, event)
+    if event.kind == ENDLESS:
+        return infuse_endlessly(work, subject, event)
+    if event.kind == LENGTHEN:
+        return lengthen(work, subject, event)
+    if event.kind == SET_ASIDE:
+        set_aside(work, subject)
+    else:
+        add_back(work, subject)
+    return 0
 
 
 @subroutine

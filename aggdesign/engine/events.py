@@ -6,44 +6,32 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from aggdesign.engine import work
-from aggdesign.engine.system import Modifiers, Routes, System
+from aggdesign.engine.routes import form_of
+from aggdesign.engine.system import Modifiers, System
 from aggdesign.errors import InputError
-from aggdesign.study.equations import Equations
-from aggdesign.study.schedule import ChangeEvent, Covariates, DoseEvent, ResetEvent, SampleEvent, Schedule
+from aggdesign.study.schedule import ChangeEvent, DoseEvent, Event, SampleEvent, Schedule, SwitchEvent
 
 Row = tuple[float, int, int, int, float, float]
+"""The fields of a `work.Event`."""
 _AT_ONCE = -math.inf
 _EVENT = np.dtype(work.Event)
-
-
-def routes_of(equations: Equations, schedules: Sequence[Schedule]) -> Routes:
-    doses = [[event for event in one.events if type(event) is DoseEvent] for one in schedules]
-    forms = {(dose.state, dose.form) for listed in doses for dose in listed}
-    modelled, transit = equations.of_kind("dur"), equations.of_kind("mtt")
-    infused = {state for state, form in forms if form != "bolus" and (form != "default" or state in modelled)}
-    for state, form in sorted(forms):
-        if state not in equations.states:
-            raise InputError(f"A dose goes to '{state}', which is not a state of the model")
-        if form == "modelled" and state not in modelled:
-            raise InputError(f"A dose to '{state}' has a modelled duration", f"Add dur({state}) = ...")
-        if state in infused and state in transit:
-            fix = "Give it as a bolus, or infuse a state of its own"
-            raise InputError(f"A dose to '{state}' is infused, but mtt({state}) describes a bolus", fix)
-    counts = (
-        sum(4 if dose.steady_interval else 1 for dose in listed if dose.state in transit) for listed in doses
-    )
-    return Routes(
-        tuple(sorted({state for state, _ in forms})), tuple(sorted(infused)), min(max(counts, default=0), 4)
-    )
+_INFUSIONS = {
+    "duration": work.DURATION,
+    "rate": work.RATE,
+    "modelled": work.MODELLED,
+    "modelled rate": work.MODELLED_RATE,
+}
 
 
 class EventTable:
+    """The rows of all schedules, and where each starts, at addresses that the driver can read."""
+
     def __init__(self, system: System, schedules: Sequence[Schedule], components: int) -> None:
-        self._system, self._components = system, components
-        self._outputs = {name: index for index, (name, _) in enumerate(system.signature.outputs)}
-        rows, starts = list[Row](), [0]
+        translator = _Translator(system, components)
+        rows: list[Row] = []
+        starts = [0]
         for schedule in schedules:
-            own = list(self._rows(schedule))
+            own = list(translator.rows(schedule))
             while own and own[-1][1] != work.SAMPLE:
                 own.pop()
             rows += own
@@ -51,58 +39,194 @@ class EventTable:
         self._arrays = np.array(rows, dtype=_EVENT), np.array(starts, dtype=np.int64)
         self.events, self.starts = (array.ctypes.data for array in self._arrays)
 
-    def _rows(self, schedule: Schedule) -> Iterator[Row]:
-        events = schedule.events
-        if missing := self._system.covariate_rows.keys() - dict(schedule.covariates).keys():
+
+def _set(row: int, value: float, time: float = _AT_ONCE) -> Row:
+    return time, work.SET, row, 0, value, 0.0
+
+
+def _reset(clock: float) -> Row:
+    return _AT_ONCE, work.RESET, 0, 0, clock, 0.0
+
+
+def _step(time: float, kind: int, target: int = 0) -> Row:
+    return time, kind, target, 0, 0.0, 0.0
+
+
+class _Translator:
+    """Turns one schedule after another into rows."""
+
+    def __init__(self, system: System, components: int) -> None:
+        self._system = system
+        self._outputs = {name: index for index, (name, _) in enumerate(system.signature.outputs)}
+        self._modifier_rows = len(Modifiers._fields) * components
+        self._forms = {name: form_of(system.equations, name, "default") for name in system.modifiers}
+        self._in_force = ChangeEvent(_AT_ONCE, ())
+        """The covariates and the occasion, as the rows so far have set them."""
+        self._on_record: object = None
+        """Likewise for those that dosing statements read."""
+
+    def rows(self, schedule: Schedule) -> Iterator[Row]:
+        system = self._system
+        if missing := system.covariate_rows.keys() - dict(schedule.covariates).keys():
             raise InputError(f"The covariate '{min(missing)}' has no value", "Give it for every subject")
-        yield from self._settings(_AT_ONCE, schedule.covariates, 0)
-        if events and not isinstance(events[0], ResetEvent):
-            yield _AT_ONCE, work.RESET, 0, 0, min(events[0].time, 0.0), 0.0
-        settled = None
+        self._on_record = None
+        yield from self._change(ChangeEvent(_AT_ONCE, schedule.covariates), _AT_ONCE)
+        yield from (_set(row, value) for row, value in system.idle_inputs.items())
+        if system.routes.recorded:
+            yield from self._record(self._in_force, _AT_ONCE)
+        for start, events in schedule.periods():
+            yield from (_set(row, 1.0) for row in system.switch_rows.values())
+            early = 0
+            while early < len(events) and events[early].time < start:
+                early += 1
+            if early:
+                yield from self._before(start, events[:early])
+            yield _reset(start)
+            yield from self._course(events[early:])
+
+    def _before(self, start: float, events: Sequence[Event]) -> Iterator[Row]:
+        """The samples that precede the initial values. Ends with the covariates that hold at the start."""
+        history = [self._in_force, *(event for event in events if type(event) is ChangeEvent)]
+        if self._system.direction_row is None:
+            yield from self._held(events, history)
+        else:
+            yield from self._backwards(start, events, history, self._system.direction_row)
+        yield from self._change(history[-1], _AT_ONCE)
+
+    def _held(self, events: Sequence[Event], history: list[ChangeEvent]) -> Iterator[Row]:
+        """Where no state moves without a dose, each sample sees the initial values."""
+        own = history[0]
+        for event in events:
+            if type(event) is ChangeEvent:
+                own = event
+            elif type(event) is SampleEvent:
+                yield from self._change(history[-1], _AT_ONCE)
+                yield _reset(event.time)
+                yield from self._change(own, _AT_ONCE)
+                yield self._sample(event, event.time)
+
+    def _backwards(
+        self, start: float, events: Sequence[Event], history: list[ChangeEvent], direction_row: int
+    ) -> Iterator[Row]:
+        """The solver's clock only runs forwards, so here it is the negative of the model's time."""
+        yield from self._change(history[-1], _AT_ONCE)
+        yield _set(direction_row, -1.0)
+        yield _reset(-start)
+        earlier = history[:-1]
+        for event in reversed(events):
+            if type(event) is ChangeEvent:
+                yield from self._change(earlier.pop(), -event.time)
+            elif type(event) is SampleEvent:
+                yield self._sample(event, -event.time)
+        yield _set(direction_row, 1.0)
+
+    def _course(self, events: Sequence[Event]) -> Iterator[Row]:
+        settled: DoseEvent | None = None
         for index, event in enumerate(events):
-            if isinstance(event, SampleEvent):
+            if type(event) is SampleEvent:
                 if event.at_trough and (settled is None or settled.time != event.time):
-                    settled = next(
-                        (x for x in events[index:] if type(x) is DoseEvent and x.steady_interval), None
-                    )
+                    steady = (x for x in events[index:] if type(x) is DoseEvent and x.steady_interval)
+                    settled = next(steady, None)
                     yield from self._steady_state(settled) if settled else ()
-                yield event.time, work.SAMPLE, self._outputs[event.output], event.column, 0.0, 0.0
-            elif isinstance(event, DoseEvent):
+                yield self._sample(event, event.time)
+            elif type(event) is DoseEvent:
                 if event.steady_interval and event is not settled:
                     yield from self._steady_state(event)
                 settled = None
+                if self._system.routes.recorded:
+                    yield from self._record_of(event)
                 yield from self._dose(event, event.time)
-            elif isinstance(event, ChangeEvent):
-                yield from self._settings(event.time, event.covariates, event.occasion)
-            else:
-                yield _AT_ONCE, work.RESET, 0, 0, event.time, 0.0
+            elif type(event) is ChangeEvent:
+                yield from self._change(event, event.time)
+            elif type(event) is SwitchEvent:
+                yield from self._switch(event)
 
-    def _settings(self, time: float, covariates: Covariates, occasion: int) -> Iterator[Row]:
+    def _sample(self, sample: SampleEvent, clock: float) -> Row:
+        return clock, work.SAMPLE, self._outputs[sample.output], sample.column, 0.0, 0.0
+
+    def _change(self, change: ChangeEvent, clock: float) -> list[Row]:
+        if change is self._in_force:
+            return []
+        self._in_force = change
         rows = self._system.covariate_rows
-        yield from ((time, work.SET, rows[name], 0, value, 0.0) for name, value in covariates if name in rows)
-        yield time, work.SET, self._system.occasion_row, 0, occasion, 0.0
+        found = [_set(rows[name], value, clock) for name, value in change.covariates if name in rows]
+        return [*found, _set(self._system.occasion_row, change.occasion, clock)]
 
-    def _steady_state(self, dose: DoseEvent) -> list[Row]:
+    def _record_of(self, dose: DoseEvent) -> list[Row]:
+        record = dose.record or self._in_force
+        return self._record(ChangeEvent(dose.time, record.covariates, record.occasion), dose.time)
+
+    def _record(self, record: ChangeEvent, clock: float) -> list[Row]:
+        """Set the covariates and the occasion that dosing statements read."""
+        if self._on_record == (record.covariates, record.occasion):
+            return []
+        self._on_record = (record.covariates, record.occasion)
+        rows = self._system.record_rows
+        found = [_set(rows[name], value, clock) for name, value in record.covariates if name in rows]
+        return [*found, _set(self._system.record_occasion_row, record.occasion, clock)]
+
+    def _switch(self, event: SwitchEvent) -> Iterator[Row]:
+        system = self._system
+        if event.state not in system.switch_rows:
+            return
+        yield _set(system.switch_rows[event.state], float(event.on), event.time)
+        if not event.on:
+            yield from (_step(event.time, work.EMPTY, state) for state in system.holders(event.state))
+
+    def _steady_state(self, dose: DoseEvent) -> Iterator[Row]:
+        """Rows that end at the dose's time, with the amounts that all its earlier repeats leave."""
+        if dose.adds:
+            yield _step(dose.time, work.SET_ASIDE)
+        if self._system.routes.recorded:
+            yield from self._record(self._in_force, _AT_ONCE)
+        if dose.steady_interval == math.inf:
+            yield from self._endless_infusion(dose)
+        else:
+            yield from self._repeated(dose)
+        if dose.adds:
+            yield _step(dose.time, work.ADD_BACK)
+
+    def _repeated(self, dose: DoseEvent) -> Iterator[Row]:
         """Start afresh one interval earlier, and repeat that interval until its trough no longer changes."""
+        origin_row = self._system.origin_row
         start = dose.time - dose.steady_interval
         given = list(self._dose(dose, start))
-        return [
-            (_AT_ONCE, work.RESET, 0, 0, start, 0.0),
-            *given,
-            (dose.time, work.REPEAT, 0, len(given), start, 0.0),
-        ]
+        yield _reset(start)
+        yield from given
+        if origin_row is None:
+            yield dose.time, work.REPEAT, 0, len(given), start, 0.0
+        else:
+            yield dose.time, work.RUN_UP, origin_row, len(given), start, 0.0
+
+    def _endless_infusion(self, dose: DoseEvent) -> Iterator[Row]:
+        """Infuse for ever longer, until the amounts no longer change, and then stop."""
+        state = self._system.infusion.get(dose.state)
+        start = dose.time - 1.0
+        yield _reset(start)
+        if state is None or dose.form not in ("rate", "modelled rate"):
+            yield dose.time, work.LENGTHEN, 0, 0, start, 0.0
+            return
+        yield _AT_ONCE, work.ENDLESS, state, self._place(dose.state, dose.form), dose.value, 0.0
+        yield dose.time, work.LENGTHEN, 0, 1, start, 0.0
+        yield _step(dose.time, work.EMPTY, state)
 
     def _dose(self, dose: DoseEvent, time: float) -> Iterator[Row]:
-        system, name = self._system, dose.state
+        system = self._system
+        name = dose.state
         if name not in system.modifiers or dose.amount == 0:
             return
-        place = list(system.modifiers).index(name) * len(Modifiers._fields) * self._components
-        if dose.form in ("duration", "rate"):
-            kind, state = work.DURATION if dose.form == "duration" else work.RATE, system.infusion[name]
-        elif dose.form != "bolus" and name in system.modelled:
-            kind, state = work.MODELLED, system.infusion[name]
+        form = self._forms[name] if dose.form == "default" else dose.form
+        if form in _INFUSIONS:
+            kind, state = _INFUSIONS[form], system.infusion[name]
         elif name in system.first_channel:
             kind, state = work.TRANSIT, system.first_channel[name]
         else:
             kind, state = work.BOLUS, system.index[name]
-        yield time, kind, state, place, dose.value, dose.amount
+        yield time, kind, state, self._place(name, form), dose.value, dose.amount
+
+    def _place(self, state: str, form: str) -> int:
+        """The first row of the dose's modifiers, in the order of `System.all_modifiers`."""
+        system = self._system
+        if form == "modelled rate":
+            return (len(system.modifiers) + list(system.rate_modifiers).index(state)) * self._modifier_rows
+        return list(system.modifiers).index(state) * self._modifier_rows

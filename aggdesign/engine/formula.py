@@ -23,6 +23,11 @@ _SPECIAL: dict[str, Callable[..., Any]] = {
 }
 
 
+def operation(name: str) -> Callable[..., Any]:
+    """What a node of this name does to arrays."""
+    return _SPECIAL.get(name) or getattr(np, _NUMPY.get(name, name))
+
+
 class Formula:
     def __init__(self, expression: Expression, names: Sequence[str]) -> None:
         for name in names_in(expression):
@@ -55,6 +60,5 @@ class Formula:
                         points[:, arguments[0]] if name == "input" else np.full(len(points), arguments[0])
                     )
                 else:
-                    function = _SPECIAL.get(name) or getattr(np, _NUMPY.get(name, name))
-                    values[node] = function(*map(values.__getitem__, arguments))
+                    values[node] = operation(name)(*map(values.__getitem__, arguments))
         return np.column_stack([values[root] for root in roots])

@@ -15,7 +15,9 @@ from aggdesign.engine.work import (
     BOLUS,
     CROWDED,
     DURATION,
+    HIDDEN_FLOOR,
     MODELLED,
+    MODELLED_RATE,
     MOST_PENDING,
     NO_CHANNEL,
     RATE,
@@ -28,6 +30,8 @@ from aggdesign.engine.work import (
 KIND, STATE, LIFETIME, TIME = range(4)
 ADDS, FILLS_CHANNEL, ENDS_INFUSION = 0.0, 1.0, 2.0
 _ALL = 2**LANES - 1
+_TIE = 1e-14
+"""Times that are relatively this close are equal but for rounding, as 0.1 + 0.2 and 0.3 are."""
 
 
 @subroutine
@@ -39,6 +43,13 @@ def refresh(work: Work, lanes: int) -> None:
 
 
 @subroutine
+def mark_changed(work: Work, lane: int) -> None:
+    """The lane's states have jumped, so its outputs and its dose modifiers are out of date."""
+    work.unobserved |= 1 << lane
+    work.undosed |= 1 << lane
+
+
+@subroutine
 def pending_jump(work: Work, subject: Subject, index: int) -> Reals:
     return ahead(work.pending, (index * LANES + subject.lane) * (TIME + 2 * work.components))
 
@@ -47,12 +58,10 @@ def pending_jump(work: Work, subject: Subject, index: int) -> Reals:
 def give_dose(work: Work, subject: Subject, event: Event) -> int:
     """Queue a dose's jumps, and make the first at once if it has no lag. Gives a fault, or 0."""
     count, kind, amount = work.components, event.kind, event.amount
-    if subject.waiting + 2 > MOST_PENDING:
+    if subject.waiting + subject.aside + 2 > MOST_PENDING:
         return CROWDED
-    if work.undosed & (1 << subject.lane):
-        call(work.dosing, work.y, work.constants, work.modifiers)
-        work.undosed = 0
-    given, stride = ahead(numbers(work.modifiers), event.place * LANES + subject.lane), count * LANES
+    given = _modifiers(work, subject, event)
+    stride = count * LANES
     infused = kind != BOLUS and kind != TRANSIT
     end, start = (
         pending_jump(work, subject, subject.waiting),
@@ -67,6 +76,8 @@ def give_dose(work: Work, subject: Subject, event: Event) -> int:
             length, height = height / event.value, constant * event.value
         elif kind == MODELLED:
             length, height = given[2 * stride + c * LANES], amount * given[3 * stride + c * LANES]
+        elif kind == MODELLED_RATE:
+            length, height = amount * given[2 * stride + c * LANES], given[3 * stride + c * LANES]
         end[TIME + c], end[TIME + count + c] = constant * subject.time + lag + length, -height
         start[TIME + c], start[TIME + count + c] = constant * subject.time + lag, height
     if not (subject.time <= start[TIME] <= end[TIME] < math.inf and abs(start[TIME + count]) < math.inf):
@@ -76,6 +87,55 @@ def give_dose(work: Work, subject: Subject, event: Event) -> int:
     start[LIFETIME] = given[4 * stride]
     subject.waiting += 1 + infused
     return make_jump(work, subject, subject.waiting - 1) if start[TIME] == subject.time else 0
+
+
+@subroutine
+def _modifiers(work: Work, subject: Subject, event: Event) -> Reals:
+    """The jets of the dose's `Modifiers` in this lane, as they are now."""
+    if work.undosed & (1 << subject.lane):
+        call(work.dosing, work.y, work.constants, work.modifiers)
+        work.undosed = 0
+    return ahead(numbers(work.modifiers), event.place * LANES + subject.lane)
+
+
+@subroutine
+def infuse_endlessly(work: Work, subject: Subject, event: Event) -> int:
+    """Infuse at the event's value or, if that is 0, at the modelled rate. Gives a fault, or 0."""
+    count = work.components
+    modelled = ahead(_modifiers(work, subject, event), 3 * count * LANES)
+    if event.value == 0 and not 0 <= modelled[0] < math.inf:
+        return BAD_DOSE
+    for c in range(1 if event.value else count):
+        slot = work.slot_of[event.target * count + c]
+        if slot >= 0:
+            numbers(work.y)[slot * LANES + subject.lane] = event.value or modelled[c * LANES]
+    mark_changed(work, subject.lane)
+    return 0
+
+
+@subroutine
+def empty(work: Work, subject: Subject, state: int) -> None:
+    """Set a state and its sensitivities to 0, and drop the jumps that it has coming."""
+    for slot in range(work.slots):
+        if work.state_of[slot] == state:
+            numbers(work.y)[slot * LANES + subject.lane] = 0.0
+    for index in range(subject.waiting - 1, -1, -1):
+        if pending_jump(work, subject, index)[STATE] == state:
+            _dequeue(work, subject, index)
+    mark_changed(work, subject.lane)
+
+
+@subroutine
+def land_due_boluses(work: Work, subject: Subject) -> None:
+    """Let a delayed bolus that reaches an observed state at this very time precede the sample, as in NONMEM.
+
+    No other jump shows in a sample at its own time. Those wait, so the derivatives are from before the kink.
+    """
+    latest = subject.time + _TIE * abs(subject.time)
+    for index in range(subject.waiting - 1, -1, -1):
+        jump = pending_jump(work, subject, index)
+        if jump[TIME] <= latest and jump[KIND] == ADDS and work.floors[int(jump[STATE])] < HIDDEN_FLOOR:
+            make_jump(work, subject, index)
 
 
 @subroutine
@@ -98,13 +158,19 @@ def make_jump(work: Work, subject: Subject, index: int) -> int:
         if jump[KIND] == FILLS_CHANNEL and work.slot_of[(state + 1) * count + c] >= 0:
             y[work.slot_of[(state + 1) * count + c] * LANES + lane] = 0.0
     shift(work, lane, ahead(jump, TIME), 1, -1.0)
-    subject.waiting -= 1
-    last = pending_jump(work, subject, subject.waiting)
-    for entry in range(TIME + 2 * count if index < subject.waiting else 0):
-        jump[entry] = last[entry]
-    work.unobserved |= 1 << lane
-    work.undosed |= 1 << lane
+    _dequeue(work, subject, index)
+    mark_changed(work, lane)
     return 0
+
+
+@subroutine
+def _dequeue(work: Work, subject: Subject, index: int) -> None:
+    """The last jump of the queue takes this one's place."""
+    subject.waiting -= 1
+    jump = pending_jump(work, subject, index)
+    last = pending_jump(work, subject, subject.waiting)
+    for entry in range(TIME + 2 * work.components if index < subject.waiting else 0):
+        jump[entry] = last[entry]
 
 
 @subroutine

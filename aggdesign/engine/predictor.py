@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from aggdesign.arrays import Floats, Ints
+from aggdesign.engine.clock_warnings import clock_warnings
 from aggdesign.engine.diagnosis import failure
 from aggdesign.engine.emit import LANES
-from aggdesign.engine.events import EventTable, routes_of
+from aggdesign.engine.events import EventTable
 from aggdesign.engine.inputs import Signature
 from aggdesign.engine.program import Program
-from aggdesign.engine.system import Routes, System
+from aggdesign.engine.routes import Routes, routes_of
+from aggdesign.engine.system import System
 from aggdesign.engine.work import NO_CHANNEL
 from aggdesign.engine.workspace import Workspace, driver_address, solve_batch, workspace_of
 from aggdesign.study.equations import Equations
@@ -41,6 +43,13 @@ class Predictor:
     def __reduce__(self) -> tuple[Any, ...]:
         return predictor_for, (self.equations, self.signature)
 
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.signature.outputs)
+
+    def routes(self, schedules: Sequence[Schedule]) -> Routes:
+        return routes_of(self.equations, self.outputs, schedules)
+
     def program(self, routes: Routes, order: int) -> Program:
         with _compiling:
             if (routes, order) not in self._programs:
@@ -48,7 +57,7 @@ class Predictor:
             return self._programs[routes, order]
 
     def is_linear(self, schedule: Schedule) -> bool:
-        return self.program(routes_of(self.equations, [schedule]), 1).is_linear
+        return self.program(self.routes([schedule]), 1).is_linear
 
     def bind(self, schedules: Sequence[Schedule], tolerance: float = TOLERANCE) -> "Solver":
         """The solver for subjects on these schedules. The last few are kept."""
@@ -64,7 +73,7 @@ class Predictor:
 class Solver:
     def __init__(self, predictor: Predictor, schedules: tuple[Schedule, ...], tolerance: float) -> None:
         self.predictor, self.schedules, self.tolerance = predictor, schedules, tolerance
-        self.routes = routes_of(predictor.equations, schedules)
+        self.routes = predictor.routes(schedules)
         self.columns = max((sum(type(x) is SampleEvent for x in one.events) for one in schedules), default=0)
         self._bound: dict[tuple[int, int], tuple[Program, EventTable]] = {}
 
@@ -160,6 +169,14 @@ class Solver:
         return System(self.predictor.equations, self.predictor.signature, self.routes).has_moving_switch
 
     def caveats(self, phi: Floats) -> tuple[str, ...]:
+        """What the user should know about how this subject is solved on these schedules."""
+        return (*self.clock_warnings, *self._missed_switches(phi))
+
+    @cached_property
+    def clock_warnings(self) -> tuple[str, ...]:
+        return tuple(clock_warnings(self.predictor.equations, self.predictor.outputs, self.schedules))
+
+    def _missed_switches(self, phi: Floats) -> tuple[str, ...]:
         """A warning if this subject's derivatives miss the movement of a switch, as differences show."""
         signature, count = self.predictor.signature, len(self.schedules)
         if not self._has_moving_switch or not signature.directions:

@@ -53,10 +53,11 @@ class Program:
         """For each state, the directions that move it."""
         system, g = self.system, self.system.graph
         every = set(range(system.signature.directions))
-        modifiers = system.modifiers.values()
+        modifiers = system.all_modifiers
         # While a jump is moved in time, every state runs on, so all share the directions of the timing.
         timing = [x for x in system.moments if x is not None] + [one.lag for one in modifiers]
         timing += [x for name in system.infusion for x in system.modifiers[name]]
+        timing += [x for one in system.rate_modifiers.values() for x in one]
         own = [[rate, initial, *timing] for rate, initial in zip(system.rates, system.initial, strict=True)]
         for name, one in system.modifiers.items():
             first = system.first_channel.get(name)
@@ -80,7 +81,7 @@ class Program:
             "initial": self._slotted(system.initial),
             "rates": [*self._slotted(system.rates), system.longest_step],
             "observe": self._jets(system.outputs),
-            "dosing": self._jets(node for one in system.modifiers.values() for node in one),
+            "dosing": self._jets(node for one in system.all_modifiers for node in one),
         }
         never = g.number(np.inf)
         shortest, bound = never, ZERO

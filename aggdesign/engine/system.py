@@ -4,6 +4,7 @@ Besides the model's own states there are the clock, a rate for each infused stat
 each transit dose under way, and in a linear system the constant 1. Every dose is then a jump in a state.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -11,20 +12,12 @@ from aggdesign.engine.derivatives import TINY
 from aggdesign.engine.functions import log_gamma
 from aggdesign.engine.graph import ONE, ZERO, Graph, Node
 from aggdesign.engine.inputs import Signature
+from aggdesign.engine.routes import Routes
 from aggdesign.engine.scope import CLOCK, Scope
 from aggdesign.study.equations import Equations, Kind
 from aggdesign.study.statements import influences
 
 _TAIL = 21.0  # A transit dose is spent when exp(-21) of it is left.
-
-
-class Routes(NamedTuple):
-    """What the schedules ask of a model."""
-
-    dosed: tuple[str, ...]
-    infused: tuple[str, ...]
-    channels: int
-    """Transit doses that can be under way into one state at once."""
 
 
 class Modifiers(NamedTuple):
@@ -33,8 +26,9 @@ class Modifiers(NamedTuple):
     fraction: Node
     lag: Node
     duration: Node
+    """The modelled duration; under a modelled rate, that of a unit amount."""
     speed: Node
-    """The fraction over the modelled duration."""
+    """The fraction over the modelled duration, or else the modelled rate."""
     lifetime: Node
     """How long a transit dose takes to arrive in full."""
 
@@ -46,28 +40,21 @@ class System:
         needed = influences(equations, (name for name, _ in signature.outputs))
         own = [name for name in equations.states if name in needed]
         self.index = {name: place for place, name in enumerate(own, CLOCK + 1)}
-        given = {item.name for item in signature.inputs}
-        covariates = [name for name in equations.free_names if name not in given and name in needed]
-        self.covariate_rows = {name: row for row, name in enumerate(covariates, len(signature.inputs))}
-        self.occasion_row = len(signature.inputs) + len(covariates)
-        self.first_gate = self.occasion_row + 1
-
-        names = self._parameters() | {name: g.input(row) for name, row in self.covariate_rows.items()}
-        names |= {equations.independent: g.state(CLOCK)} | {
-            name: g.state(i) for name, i in self.index.items()
-        }
-        self._now, self._between = Scope(g, names), Scope(g, names, self.first_gate)
-        for name, statement in equations.of_kind("define").items():
-            for scope in (self._now, self._between) if name in needed else ():
-                scope.names[name] = scope.translate(statement.expression)
+        self._assign_inputs(needed)
+        self._needed = needed
+        self._now = self._scope(self.covariate_rows, self.occasion_row)
+        self._between = self._scope(self.covariate_rows, self.occasion_row, self.first_gate)
         self.rates = [ZERO, *(self._given("rate", name, ZERO, self._between) for name in own)]
         self.initial = [g.state(CLOCK), *(self._given("initial", name, ZERO) for name in own)]
         self.outputs = [self._output(*output) for output in signature.outputs]
         self.longest_step = g.number(math.inf)
-        self.modelled = set(equations.of_kind("dur"))
         self.infusion: dict[str, int] = {}
         self.first_channel: dict[str, int] = {}
         self.modifiers = {name: self._route(name) for name in routes.dosed if name in self.index}
+        self.rate_modifiers = {name: self._by_rate(name) for name in routes.by_rate if name in self.index}
+        self.all_modifiers = [*self.modifiers.values(), *self.rate_modifiers.values()]
+        self._apply_switches()
+        self._apply_direction()
         used = g.leaves(self.rates, "input")
         self.moments = [
             x if self.first_gate + k in used else None for k, x in enumerate(self._between.moments)
@@ -79,12 +66,45 @@ class System:
             self.rates[CLOCK] = ONE
             self._resolve_periods()
 
-    def _parameters(self) -> dict[str, Node]:
+    def _assign_inputs(self, needed: set[str]) -> None:
+        """Give a row to each input that events set. They lie between the signature's and the gates."""
+        routes = self.routes
+        given = {item.name for item in self.signature.inputs}
+        covariates = [name for name in self.equations.free_names if name not in given and name in needed]
+        rows = itertools.count(len(self.signature.inputs))
+        self.covariate_rows = {name: next(rows) for name in covariates}
+        self.occasion_row = next(rows)
+        self.record_rows = {name: next(rows) for name in covariates if routes.recorded}
+        self.record_occasion_row = next(rows) if routes.recorded else self.occasion_row
+        """The covariates and the occasion of the record that a dose came from."""
+        self.switch_rows = {name: next(rows) for name in routes.switched if name in self.index}
+        self.origin_row = next(rows) if routes.runs_up else None
+        self.direction_row = next(rows) if routes.backward else None
+        """The model's time is the origin plus the direction times the solver's clock."""
+        idle = ((self.origin_row, 0.0), (self.direction_row, 1.0))
+        self.idle_inputs = {row: value for row, value in idle if row is not None}
+        self.first_gate = next(rows)
+
+    def _scope(self, covariate_rows: dict[str, int], occasion_row: int, gates: int | None = None) -> Scope:
+        """Every name that the outputs need, with the covariates and the occasion read from these rows."""
+        g = self.graph
+        names = self._parameters(occasion_row) | {name: g.input(row) for name, row in covariate_rows.items()}
+        origin = ZERO if self.origin_row is None else g.input(self.origin_row)
+        direction = ONE if self.direction_row is None else g.input(self.direction_row)
+        names[self.equations.independent] = g.add(origin, g.mul(direction, g.state(CLOCK)))
+        names |= {name: g.state(place) for name, place in self.index.items()}
+        scope = Scope(g, names, gates)
+        for name, statement in self.equations.of_kind("define").items():
+            if name in self._needed:
+                scope.names[name] = scope.translate(statement.expression)
+        return scope
+
+    def _parameters(self, occasion_row: int) -> dict[str, Node]:
         g, linked = self.graph, dict[str, Node]()
         for row, item in enumerate(self.signature.inputs):
             term = g.input(row)
             if item.occasion is not None:
-                term = g.mul(term, g.apply("eq", g.input(self.occasion_row), g.number(item.occasion)))
+                term = g.mul(term, g.apply("eq", g.input(occasion_row), g.number(item.occasion)))
             linked[item.name] = g.add(linked.get(item.name, ZERO), term)
         for name, link in {item.name: item.link for item in self.signature.inputs}.items():
             if link == "log":
@@ -115,11 +135,51 @@ class System:
         if name in self.routes.infused:
             self.infusion[name] = self._new_state()
             self.rates[state] = g.add(self.rates[state], g.state(self.infusion[name]))
-        fraction, duration = self._given("f", name, ONE), self._given("dur", name, ONE)
+        fraction = self._dosing("f", name, ONE)
+        duration = self._dosing("dur", name, ONE)
         lifetime = self._transit(name) if name in self.equations.of_kind("mtt") else ZERO
-        return Modifiers(
-            fraction, self._given("lag", name, ZERO), duration, g.div(fraction, duration), lifetime
-        )
+        lag = self._dosing("lag", name, ZERO)
+        return Modifiers(fraction, lag, duration, g.div(fraction, duration), lifetime)
+
+    def _by_rate(self, name: str) -> Modifiers:
+        plain = self.modifiers[name]
+        rate = self._dosing("infusion_rate", name, ONE)
+        return plain._replace(duration=self.graph.div(plain.fraction, rate), speed=rate)
+
+    def _dosing(self, kind: Kind, state: str, default: Node) -> Node:
+        """A dosing statement, with the covariates of the dose's own record if it reads those."""
+        if kind not in self.routes.recorded:
+            return self._given(kind, state, default)
+        occasion_row = self.occasion_row if kind == "f" else self.record_occasion_row
+        return self._given(kind, state, default, self._scope(self.record_rows, occasion_row))
+
+    def holders(self, name: str) -> list[int]:
+        """A state, and those that hold its doses under way."""
+        found = [self.index[name]]
+        if name in self.infusion:
+            found.append(self.infusion[name])
+        if name in self.first_channel:
+            first = self.first_channel[name]
+            found += range(first, first + 2 * self.routes.channels)
+        return found
+
+    def _apply_switches(self) -> None:
+        """A state that is off stays empty. What would flow into it is lost, as in NONMEM."""
+        g = self.graph
+        for name, row in self.switch_rows.items():
+            state = self.index[name]
+            self.rates[state] = g.select(g.input(row), self.rates[state], ZERO)
+            self.initial[state] = g.select(g.input(row), self.initial[state], ZERO)
+
+    def _apply_direction(self) -> None:
+        """Going backwards, states at rest are held: their rounding errors would grow without bound."""
+        if self.direction_row is None:
+            return
+        g = self.graph
+        forwards = g.apply("lt", ZERO, g.input(self.direction_row))
+        for name, state in self.index.items():
+            reverse = g.neg(self.rates[state]) if name in self.routes.backward else ZERO
+            self.rates[state] = g.select(forwards, self.rates[state], reverse)
 
     def _transit(self, name: str) -> Node:
         """Add the gamma density of each channel to the state's rate, and give the lifetime of a dose."""

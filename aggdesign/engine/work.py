@@ -65,6 +65,8 @@ class Work:
     error: Rows
     scratch: Rows
     trough: Rows
+    kept: Rows
+    """The amounts that a steady state will be added to."""
     stages: Rows
     matrices: Rows
     peaks: Rows
@@ -104,6 +106,8 @@ class Subject:
     """Its next event, and the one after its last."""
     waiting: int
     """Its pending jumps."""
+    aside: int
+    """Those that are kept at the far end of the queue, while a steady state is found."""
     time: float
     stop: float
     cycles: int
@@ -113,9 +117,14 @@ class Subject:
     least: float
     least_at: int
     """The smallest change so far, and its interval."""
+    intervals: int
+    """Those that have been given in the present run-up."""
 
 
-SAMPLE, SET, RESET, REPEAT, BOLUS, TRANSIT, DURATION, RATE, MODELLED = range(9)
+# The kinds of event: doses, the steps of a steady state, and the rest.
+BOLUS, TRANSIT, DURATION, RATE, MODELLED, MODELLED_RATE = range(6)
+REPEAT, RUN_UP, ENDLESS, LENGTHEN, SET_ASIDE, ADD_BACK = range(6, 12)
+SAMPLE, SET, RESET, EMPTY = range(12, 16)
 
 
 @struct

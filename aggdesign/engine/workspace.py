@@ -104,7 +104,7 @@ class Workspace:
         work.subjects = self._keep(np.zeros(LANES, dtype=np.dtype(Subject)))
         work.pending = self._keep(np.zeros(MOST_PENDING * LANES * (TIME + 2 * components)))
 
-        rows = dict.fromkeys(("y", "trial", "error", "scratch", "trough"), slots + 1)
+        rows = dict.fromkeys(("y", "trial", "error", "scratch", "trough", "kept"), slots + 1)
         rows |= {"inputs": system.first_gate + len(system.moments), "constants": program.constants}
         rows |= {"peaks": states, "scales": states, "delay": components, "stages": 7 * (slots + 1)}
         rows |= {
@@ -114,7 +114,7 @@ class Workspace:
             "attempted": 3,
             "observed": len(system.outputs) * components,
         }
-        rows["modifiers"] = len(Modifiers._fields) * len(system.modifiers) * components
+        rows["modifiers"] = len(Modifiers._fields) * len(system.all_modifiers) * components
         rows["matrices"] = POWERS * states * (slots + 1) if program.is_linear else states * states
         row_bytes = 8 * LANES
         address = -(-self._keep(np.zeros((sum(rows.values()) + 1) * LANES)) // row_bytes) * row_bytes

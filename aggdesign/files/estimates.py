@@ -28,6 +28,7 @@ def read_estimates(source: TableSource, wanted: Sequence[str]) -> tuple[list[str
         source,
         lambda name: bool(re.match(r"[^\W\d]", name)) and name not in ("na", "nan"),
         "Estimates need a row of names",
+        _is_crashed_run,
     )
     sheet = without_repeats(sheet)
     columns, objective = list(sheet.columns), sheet.find("ofv")
@@ -55,6 +56,13 @@ def read_estimates(source: TableSource, wanted: Sequence[str]) -> tuple[list[str
     )
 
 
+def _is_crashed_run(names: list[str], cells: list[str]) -> bool:
+    """PsN ends the row of a run that crashed with a message, before any estimate."""
+    if "minimization_successful" not in names or "ofv" not in names[len(cells) :]:
+        return False
+    return any(" " in cell.strip() for cell in cells)
+
+
 def _absent(sheet: Sheet, name: str) -> Column:
     raise sheet.absent(name, "Name a column of estimates")
 
@@ -68,7 +76,7 @@ def _one_model(sheet: Sheet) -> Sheet:
     if hypothesis and len(kinds := set(hypothesis.cells)) > 1:
         raise InputError(
             f"The table mixes the fits of several models: {', '.join(sorted(kinds))}",
-            "Keep the rows of one",
+            "Save the rows of one hypothesis, with the header, as a file of their own",
             "column hypothesis",
             sheet.source,
         )

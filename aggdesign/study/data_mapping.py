@@ -30,6 +30,13 @@ class DataMapping(Frozen):
     occasion: str | None = Field(None, description="The column that numbers occasions.")
     columns: Named[str] = Field(FrozenDict(), description='Other names for columns: { DV = "conc" }.')
     denominator: Literal["n-1", "n"] = Field("n-1", description="Of reported SDs and covariances.")
+    initial_values: Literal["time-zero", "first-record"] = Field(
+        "time-zero", description="When the initial values hold. NONMEM sets them at the first record."
+    )
+    addl_bioavailability: Literal["dose-record", "next-record"] = Field(
+        "dose-record",
+        description="The record that f() reads for an ADDL dose. NONMEM without $BIND reads the next.",
+    )
 
     def check(self, model: Model) -> None:
         for key, given, kind, known in (

@@ -6,7 +6,8 @@ from typing import Literal
 
 from aggdesign.study.expressions import Expression
 
-Kind = Literal["define", "rate", "initial", "f", "lag", "dur", "mtt", "transits"]
+Kind = Literal["define", "rate", "initial", "f", "lag", "dur", "infusion_rate", "mtt", "transits"]
+"""A "rate" is d/dt(state), and an "infusion_rate" is rate(state)."""
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,41 @@
 """What happens to one subject, in order: the form that arms and data sets share."""
 
+from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 Covariates = tuple[tuple[str, float], ...]
+DoseForm = Literal["default", "bolus", "duration", "rate", "modelled", "modelled rate"]
+
+
+class DoseOrigin(NamedTuple):
+    """The record that an additional dose came from, where it says otherwise than the record in force."""
+
+    covariates: Covariates
+    occasion: int
+    kinds: tuple[str, ...]
+    """The kinds of dosing statement that read it. f() reads only its covariates, never its occasion."""
 
 
 class DoseEvent(NamedTuple):
     time: float
     state: str
     amount: float
-    form: Literal["default", "bolus", "duration", "rate", "modelled"] = "default"
-    """How it enters. "default" is "modelled" where the state has a dur(), and otherwise "bolus".
+    form: DoseForm = "default"
+    """How it enters. "default" takes the state's dur() ("modelled"), or else its rate(), or is a bolus.
 
-    A bolus into a state with mtt() arrives as the transit density. With "rate", f() scales the duration,
-    as in NONMEM; with "duration" and "modelled" it scales the rate.
+    A bolus into a state with mtt() arrives as the transit density. With either kind of rate, f() scales the
+    duration, as in NONMEM; with "duration" and "modelled" it scales the rate.
     """
     value: float = 0.0
     """The duration or the rate."""
     steady_interval: float = 0.0
-    """Above 0: earlier history is replaced by this dose given for ever at this interval."""
+    """Above 0: earlier history is replaced by this dose given for ever at this interval.
+
+    Infinite: by an infusion at a constant rate, which ends now. It has no amount, f() or lag().
+    """
+    adds: bool = False
+    """The steady state is added to earlier history, instead of replacing it."""
+    record: DoseOrigin | None = None
 
 
 class SampleEvent(NamedTuple):
@@ -44,19 +61,51 @@ class ResetEvent(NamedTuple):
     time: float
 
 
-Event = DoseEvent | SampleEvent | ChangeEvent | ResetEvent
+class SwitchEvent(NamedTuple):
+    """A state is turned on or off. Turning it off empties it, keeps it empty and drops its doses under way.
+
+    A reset turns every state on.
+    """
+
+    time: float
+    state: str
+    on: bool
+
+
+Event = DoseEvent | SampleEvent | ChangeEvent | ResetEvent | SwitchEvent
+
+
+def start_of(events: tuple[Event, ...]) -> float:
+    """When the initial values hold unless a reset says so: at 0, or at an earlier dose or switch."""
+    for event in events:
+        if event.time >= 0:
+            break
+        is_dose = type(event) is DoseEvent and (event.amount > 0 or event.steady_interval > 0)
+        if is_dose or type(event) is SwitchEvent:
+            return event.time
+    return 0.0
 
 
 class Schedule(NamedTuple):
     """Events in the order they happen. Subjects with equal schedules share a design.
 
-    The initial values hold at time 0, or at the first event if that is earlier; a leading reset sets
-    another start. Time runs backwards only at a reset.
+    The initial values hold at time 0, or at the first dose if that is earlier; a leading reset sets
+    another start. A sample before them does not move them: it sees the course that leads up to them.
+    Time runs backwards only at a reset.
     """
 
     events: tuple[Event, ...]
     covariates: Covariates = ()
     """Their values until the first change."""
+
+    def periods(self) -> Iterator[tuple[float, tuple[Event, ...]]]:
+        """The stretches between resets: when the initial values of each hold, and its events."""
+        resets = [place for place, event in enumerate(self.events) if type(event) is ResetEvent]
+        ends = [*resets, len(self.events)]
+        if opening := self.events[: ends[0]]:
+            yield start_of(opening), opening
+        for place, end in zip(resets, ends[1:], strict=True):
+            yield self.events[place].time, self.events[place + 1 : end]
 
     @property
     def samples(self) -> tuple[SampleEvent, ...]:

@@ -4,7 +4,6 @@ import graphlib
 import re
 from collections.abc import Iterable, Iterator
 from functools import cache
-from typing import cast
 
 from aggdesign.errors import InputError, suggestion
 from aggdesign.study import limits
@@ -12,8 +11,16 @@ from aggdesign.study.equations import Equations, Kind, Statement
 from aggdesign.study.faults import shown
 from aggdesign.study.parser import NAME, names_in, parse_expression
 
-DOSING_KINDS = ("f", "lag", "dur", "mtt", "transits")
-_FORMS = "name = ..., d/dt(state) = ..., state(0) = ..., or f, lag, dur, mtt or transits(state) = ..."
+DOSING_KINDS: dict[str, Kind] = {
+    "f": "f",
+    "lag": "lag",
+    "dur": "dur",
+    "rate": "infusion_rate",
+    "mtt": "mtt",
+    "transits": "transits",
+}
+"""The kinds of statement that describe a state's doses, by the word that starts them."""
+_FORMS = "name = ..., d/dt(state) = ..., state(0) = ..., or f, lag, dur, rate, mtt or transits(state) = ..."
 _OTHER_SPELLINGS = {"alag": "lag", "tlag": "lag", "d": "dur", "duration": "dur", "transit": "transits"}
 
 
@@ -57,6 +64,19 @@ def influences(system: Equations, names: Iterable[str]) -> set[str]:
         if (name := pending.pop()) not in found:
             found.add(name)
             pending += uses.get(name, ())
+    return found
+
+
+def names_behind(system: Equations, statement: Statement) -> set[str]:
+    """The names that its value is computed from, through definitions but not through the states' history."""
+    definitions = system.of_kind("define")
+    found: set[str] = set()
+    pending = list(names_in(statement.expression))
+    while pending:
+        if (name := pending.pop()) not in found:
+            found.add(name)
+            if name in definitions:
+                pending += names_in(definitions[name].expression)
     return found
 
 
@@ -107,7 +127,7 @@ def _target(text: str, independent: str) -> tuple[Kind, str]:
     fix = f"Write {_FORMS}"
     if match := re.fullmatch(rf"({NAME})\(({NAME})\)", text):
         if match[1] in DOSING_KINDS:
-            return cast(Kind, match[1]), match[2]
+            return DOSING_KINDS[match[1]], match[2]
         if (meant := _OTHER_SPELLINGS.get(match[1].lower(), match[1].lower())) in DOSING_KINDS:
             fix = f"Did you mean '{meant}({match[2]})'?"
     raise InputError("The left side is not understood", fix)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from aggdesign.arrays import Floats
-from aggdesign.files.data.mapping import code, open_table
+from aggdesign.files.data.mapping import code, folded, open_table
 from aggdesign.files.tables import Sheet, TableSource
 from aggdesign.files.tables.units import to_study_time
 from aggdesign.study import Study
@@ -32,8 +32,9 @@ class CovarianceTable:
 
     def matrix(self, study: str, times: Floats) -> Floats | None:
         """For a study's means, in their order. None if the table has no rows for that study."""
-        name = study if study in self.studies else ""
-        rows = np.flatnonzero(self.studies == name)
+        spellings = [name for name in dict.fromkeys(self.studies.tolist()) if folded(name) == folded(study)]
+        name = study if spellings else ""
+        rows = np.flatnonzero(np.isin(self.studies, spellings or [""]))
         if not len(rows):
             return None
         columns = np.flatnonzero(np.isfinite(self.values[rows]).any(axis=0))
@@ -45,7 +46,7 @@ class CovarianceTable:
             raise self.sheet.fault(
                 f"It is unclear which means of '{study}' this matrix belongs to", fix, int(rows[0])
             )
-        self.unused.discard(name)
+        self.unused -= {name, *spellings}
         for kind, given in (("rows", self.times[rows]), ("columns", self.heads[columns])):
             if len(given) != len(times) or not np.allclose(np.sort(given), np.sort(times), rtol=1e-6, atol=0):
                 ours, theirs = (

@@ -9,6 +9,7 @@ import numpy as np
 from aggdesign.arrays import Bools, Floats
 from aggdesign.errors import suggestion
 from aggdesign.files.tables import Column, Sheet, TableSource, read_table
+from aggdesign.files.tables.coded import Coded
 from aggdesign.files.tables.numerals import PLAIN, is_missing
 from aggdesign.study import Study
 
@@ -84,14 +85,14 @@ class Mapped:
         self.sheet.refuse(np.isin(values, MISSING_CODES), column, "{cell} is a code for a missing value", fix)
         return column, values
 
-    def states(self, rows: Bools, implied: Column | None = None) -> list[str]:
+    def states(self, rows: Bools, implied: Column | None = None) -> Coded:
         """The state that each of these rows doses. `implied` stands in for an absent CMT."""
         states = self.study.model.system.states
         dosed = {dose.to for arm in self.study.arms for dose in arm.doses}
         only = states[0] if len(states) == 1 else dosed.pop() if len(dosed) == 1 else None
         return self._decode(DOSED, rows, states, only, implied)
 
-    def outputs(self, rows: Bools) -> list[str]:
+    def outputs(self, rows: Bools) -> Coded:
         """The output that each of these rows observes."""
         outputs = tuple(self.study.model.outputs)
         return self._decode(OBSERVED, rows, outputs, outputs[0] if len(outputs) == 1 else None)
@@ -110,15 +111,16 @@ class Mapped:
         names: Sequence[str],
         only: str | None,
         implied: Column | None = None,
-    ) -> list[str]:
+    ) -> Coded:
         if not rows.any():
-            return [""] * len(rows)
+            return _all_the_same("", len(rows))
         stated = getattr(self.study.data, coding.key)
         present = (column.only(rows) for column in (*map(self.column, coding.columns), implied) if column)
-        columns = [column for column in present if set(map(code, set(column.cells))) - {"", "0"}]
+        columns = [column for column in present if set(map(code, column.coded.distinct)) - {"", "0"}]
         by_name = {code(name): name for name in names}
         if isinstance(stated, Mapping):
-            table = {**by_name, **{code(str(key)): name for key, name in stated.items()}}
+            keyed = {code(str(key)): name for key, name in stated.items()}
+            table = by_name | {key.removeprefix("-"): name for key, name in keyed.items()} | keyed
             columns = columns or [column for column in map(self.column, coding.columns) if column]
             return self._look_up(coding, rows, columns, table)
         for column in columns:
@@ -126,7 +128,7 @@ class Mapped:
                 return self._look_up(coding, rows, [column], by_name)
         if (name := stated or only) and (not columns or len(_codes(columns[0], rows) - {""}) == 1):
             self._check_not_another(coding, rows, columns[:1], name, names)
-            return [name] * len(rows)
+            return _all_the_same(name, len(rows))
         numbered = {str(number): name for number, name in enumerate(names, start=1)}
         if columns and not stated and (coding is DOSED or columns[0].label.upper() != "CMT"):
             decoded = self._look_up(coding, rows, columns[:1], numbered)
@@ -157,17 +159,14 @@ class Mapped:
                     f"{column.label} {key} is taken to be '{name}', as in the study's arms."
                 )
 
-    def _look_up(
-        self, coding: Coding, rows: Bools, columns: list[Column], table: dict[str, str]
-    ) -> list[str]:
+    def _look_up(self, coding: Coding, rows: Bools, columns: list[Column], table: dict[str, str]) -> Coded:
         if not columns:
             raise self.sheet.absent(coding.columns[0], f"[data] {coding.key} is a table keyed by its values")
         column = max(
             columns, key=lambda c: (_codes(c, rows) <= table.keys(), len(_codes(c, rows) & table.keys()))
         )
-        meaning = {cell: table.get(code(cell), "") for cell in set(column.cells)}
-        decoded = [meaning[cell] for cell in column.cells]
-        unknown = rows & np.array([not name for name in decoded])
+        decoded = column.coded.mapped(lambda cell: table.get(code(cell), ""))
+        unknown = rows & ~decoded.each(bool)
         if unknown.any():
             cell = column.cells[int(np.argmax(unknown))]
             cause = f"[data] {coding.key} does not say which {coding.noun} '{cell}' is"
@@ -191,7 +190,14 @@ def code(cell: str) -> str:
     return f"{float(number):.15g}" if PLAIN.fullmatch(number) else cell.casefold().rstrip(".")
 
 
+def folded(name: str) -> str:
+    """One spelling of a study's name."""
+    return " ".join(name.casefold().split())
+
+
 def _codes(column: Column, rows: Bools) -> set[str]:
-    return {
-        code(cell) for cell in {cell for cell, kept in zip(column.cells, rows.tolist(), strict=True) if kept}
-    }
+    return set(map(code, column.coded.among(rows)))
+
+
+def _all_the_same(name: str, count: int) -> Coded:
+    return Coded([name], np.zeros(count, dtype=np.int32))

@@ -9,6 +9,8 @@ from aggdesign.arrays import Bools, Floats
 from aggdesign.errors import InputError
 from aggdesign.files.data.mapping import MISSING_CODES, Mapped, code
 from aggdesign.files.tables import Column
+from aggdesign.files.tables.coded import Coded
+from aggdesign.files.tables.numerals import plain_numbers
 
 BELOW_WORDS = re.compile(r"(bl?o?q|bql|bllo?q|bld|bdl|lloq|< ?l?lo[qd])\.?", re.IGNORECASE)
 BELOW_NUMBER = re.compile(r"(?:(?:blq|bql) ?)?\(?(?:<=?|≤) ?([^()]+)\)?", re.IGNORECASE)
@@ -19,7 +21,7 @@ FLAGS |= {"1": True, "y": True, "yes": True, "true": True, "blq": True, "bql": T
 class Observations(NamedTuple):
     """One item a row of the table."""
 
-    outputs: list[str]
+    outputs: Coded
     """Empty for a row that is not an observation."""
     values: Floats
     limits: Floats
@@ -31,7 +33,7 @@ def read_observations(table: Mapped, evid: Floats) -> Observations:
     sheet.refuse(~np.isin(mdv, (0, 1, 100, 101)), table.column("MDV"), "MDV is {cell}", "Use 0 or 1")
     wanted = (evid == 0) & (mdv == 0)
     sheet.note((evid == 0) & (mdv != 0), "marked as missing by MDV, and not fitted.")
-    unused = (evid != 0) & (mdv == 0) & np.array([key not in ("", "0") for key in sheet.parsed(column, code)])
+    unused = column.coded.only((evid != 0) & (mdv == 0)).each(lambda cell: code(cell) not in ("", "0"))
     sheet.note(unused, "DV is not fitted, as the row is a dose or another event. Give it a row of its own.")
 
     values, in_words, bounded = _values(table, column.only(wanted))
@@ -47,9 +49,7 @@ def read_observations(table: Mapped, evid: Floats) -> Observations:
         observed & np.isin(values, MISSING_CODES), column, "{cell} is a code for a missing value", fix
     )
 
-    outputs = [
-        name if seen else "" for name, seen in zip(table.outputs(observed), observed.tolist(), strict=True)
-    ]
+    outputs = table.outputs(observed).only(observed)
     limits = np.where(bounded | (censored & (values != 0)), values, np.nan)
     limits = _limits(table, outputs, values, limits, in_words | flagged | censored)
     values = np.where(np.isfinite(limits), limits, values)
@@ -65,14 +65,17 @@ def parse_flag(cell: str) -> bool:
 
 def _values(table: Mapped, column: Column) -> tuple[Floats, Bools, Bools]:
     """The numbers, the cells that say BLQ in words, and the cells that give a bound such as <0.1."""
-    distinct = set(column.cells)
+    if plain_numbers(column.coded.distinct) is not None:
+        never = np.zeros(len(column.cells), dtype=np.bool_)
+        return table.sheet.numbers(column), never, never
+    distinct = set(column.coded.distinct)
     words = {cell for cell in distinct if BELOW_WORDS.fullmatch(cell)}
     bounds = {cell: match[1] for cell in distinct - words if (match := BELOW_NUMBER.fullmatch(cell))}
+    coded = column.coded
     numbers = column._replace(
-        cells=["" if cell in words else bounds.get(cell, cell) for cell in column.cells]
+        cells=coded.mapped(lambda cell: "" if cell in words else bounds.get(cell, cell))
     )
-    in_words, bounded = (np.array([cell in kind for cell in column.cells]) for kind in (words, bounds))
-    return table.sheet.numbers(numbers), in_words, bounded
+    return table.sheet.numbers(numbers), coded.each(words.__contains__), coded.each(bounds.__contains__)
 
 
 def _flags(table: Mapped, column: Column | None, rows: Bools) -> Bools:
@@ -86,7 +89,7 @@ def _censored(table: Mapped, rows: Bools) -> Bools:
     sheet, column, lower = table.sheet, table.column("CENS"), table.column("LIMIT")
     above = (
         rows & (sheet.numbers(column, 0.0) < 0)
-        if column and "-1" in map(code, set(column.cells))
+        if column and "-1" in map(code, column.coded.distinct)
         else rows & False
     )
     sheet.refuse(
@@ -100,11 +103,12 @@ def _censored(table: Mapped, rows: Bools) -> Bools:
     return censored
 
 
-def _limits(table: Mapped, outputs: list[str], values: Floats, stated: Floats, below: Bools) -> Floats:
+def _limits(table: Mapped, outputs: Coded, values: Floats, stated: Floats, below: Bools) -> Floats:
     """The limit of each row that lies below one: its own, or its LLOQ column's, or its output's."""
     sheet, described = table.sheet, table.study.model.outputs
-    observed = np.array(list(map(bool, outputs)))
-    lloq = np.array([described[name].lloq if name else None for name in outputs], dtype=np.float64)
+    observed = outputs.each(bool)
+    stated_lloq = [described[name].lloq if name else None for name in outputs.distinct]
+    lloq = np.array(stated_lloq, dtype=np.float64)[outputs.codes]
     if column := table.column("LLOQ"):
         own = sheet.numbers(column.only(observed), 0.0)
         lloq = np.where(own > 0, own, lloq)
@@ -116,9 +120,9 @@ def _limits(table: Mapped, outputs: list[str], values: Floats, stated: Floats, b
     return np.where(np.isfinite(stated), stated, np.where(below | unmarked, lloq, np.nan))
 
 
-def _check_logs(table: Mapped, outputs: list[str], values: Floats) -> None:
+def _check_logs(table: Mapped, outputs: Coded, values: Floats) -> None:
     logged = [name for name, output in table.study.model.outputs.items() if output.transform]
     if logged:
         cause = "DV is {cell}, which has no logarithm, and the output's error is on the log scale"
         fix = "DV stays on the natural scale. Give the output an lloq, or set MDV to 1"
-        table.sheet.refuse(np.isin(outputs, logged) & (values <= 0), table.column("DV"), cause, fix)
+        table.sheet.refuse(outputs.each(logged.__contains__) & (values <= 0), table.column("DV"), cause, fix)

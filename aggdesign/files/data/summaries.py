@@ -1,5 +1,7 @@
 """Published summaries: a long table with a mean, and usually a spread, for each study and time."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from aggdesign.arrays import Bools, Floats
@@ -167,7 +169,7 @@ def _set_aside_artefacts(table: Mapped, rows: list[int], means: Floats, variance
 
 
 def _on_error_scale(
-    table: Mapped, rows: list[int], outputs: list[str], mean: Floats, spread: Floats
+    table: Mapped, rows: list[int], outputs: Sequence[str], mean: Floats, spread: Floats
 ) -> tuple[Floats, Floats]:
     """Arithmetic moments become those of the logarithm, as for a lognormal distribution."""
     sheet, column = table.sheet, table.column("scale")

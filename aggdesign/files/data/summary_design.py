@@ -1,13 +1,15 @@
 """Which rows of a table of summaries belong together, and what their subjects were given."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from aggdesign.errors import InputError
-from aggdesign.files.data.mapping import Mapped
+from aggdesign.files.data.mapping import Mapped, folded
 from aggdesign.files.data.observations import parse_flag
+from aggdesign.files.tables import Column
 from aggdesign.files.tables.units import to_study_time
 from aggdesign.study import Arm
 
@@ -26,7 +28,7 @@ def groups_of(table: Mapped, kept: np.ndarray) -> Iterator[tuple[str, list[int],
     Rows with no dose whose study is named like an arm of the study file take that arm's dosing.
     """
     sheet, model, label = table.sheet, table.study.model, table.column("study")
-    names = label.texts() if label else ["study"] * len(sheet)
+    names = _study_names(table, label) if label else ["study"] * len(sheet)
     sheet.refuse(kept & (np.array(names) == ""), label, "The study is missing", "Name it in every row")
     numbers = {
         key: sheet.numbers(table.column(name)) if model.system.states else np.full(len(sheet), np.nan)
@@ -87,6 +89,22 @@ def groups_of(table: Mapped, kept: np.ndarray) -> Iterator[tuple[str, list[int],
                 f"{error.place.rpartition('.')[2]}: {error.cause}", error.fix, rows[0]
             ) from None
         yield name, rows, arm
+
+
+def _study_names(table: Mapped, column: Column) -> list[str]:
+    """Names that differ only in letter case or in spaces are one study, unless arms are named so."""
+    labels = column.labels()
+    arms = table.study.arm_names
+    usual = Counter(labels)
+    spelling: dict[str, str] = {}
+    for name in (*arms, *(name for name, _ in usual.most_common())):
+        spelling.setdefault(folded(name), name)
+    names = labels.mapped(lambda name: name if name in arms else spelling[folded(name)])
+    for name in labels.distinct:
+        if name not in arms and name != spelling[folded(name)]:
+            remark = f"the study '{name}' is taken to be '{spelling[folded(name)]}'."
+            table.sheet.note(labels.each(name.__eq__), remark)
+    return list(names)
 
 
 def _starts(cell: str) -> list[float]:

@@ -188,6 +188,10 @@ class Translation:
             )
         if "DVID" in run.columns and "observed" not in self.data and run.data is not None:
             self.data["observed"] = {str(value): "y" for value in self._observed("DVID")}
+        if any(left.startswith("d/dt(") for left in run.statements):
+            self.data["initial_values"] = "first-record"
+        if "ADDL" in run.columns and any(left.startswith("f(") for left in run.statements):
+            self.data["addl_bioavailability"] = "next-record"
         if run.filters_data:
             self.notes.append(
                 "$DATA selects records, which a study file cannot do. Fit the data set that "

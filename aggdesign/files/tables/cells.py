@@ -28,6 +28,12 @@ MAX_CELLS = 30_000_000
 SEPARATORS = ("\t", ";", ",", " ")
 ZIP_SIGNATURE, OLD_EXCEL_SIGNATURE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0b-\x1f\x7f\u200b\u200e\u200f\ufeff]")
+_PIECE = re.compile(r".{1,1000000}[^\n]*\n?", re.DOTALL)
+"""Whole lines, a few at a time: a stream of all the text would take four bytes a character."""
+_SHOWS_DATE = re.compile(r"[dy]|mmm", re.IGNORECASE)
+_MOST_ELAPSED_DAYS = 10_000
+_TWO_DAYS_IN_ONE = datetime.date(1900, 2, 28)
+"""Excel counts a 29 February 1900, which openpyxl gives as the day before."""
 
 
 class Grid(NamedTuple):
@@ -87,7 +93,8 @@ def _text_rows(text: str, separator: str) -> Iterator[Row]:
 
 def _lines(text: str, separator: str) -> Iterator[str]:
     """A comment line keeps no quotation marks, so that an odd one cannot swallow the rows below."""
-    for line in io.StringIO(text):
+    pieces = (io.StringIO(piece[0]) for piece in _PIECE.finditer(text))
+    for line in itertools.chain.from_iterable(pieces):
         if line.startswith("#"):
             line = line.replace('"', "")
         yield line.strip() + "\n" if separator == " " else line
@@ -124,6 +131,8 @@ def _sheet_rows(sheet: Any) -> Iterator[Row]:
     try:
         for number, cells in zip(itertools.count(1), sheet.iter_rows()):
             yield number, [_workbook_cell(cell) for cell in cells]
+    except InputError:
+        raise
     except Exception as error:
         raise _damaged(error) from None
 
@@ -135,7 +144,25 @@ def _damaged(error: Exception) -> InputError:
 def _workbook_cell(cell: Any) -> str:
     if cell.data_type == "n" and cell.value is not None and cell.number_format.endswith("%"):
         return f"{cell.value * 100:.15g}%"
+    if isinstance(cell.value, datetime.datetime) and not _SHOWS_DATE.search(_codes_of(cell.number_format)):
+        return _as_text(_elapsed(cell) or cell.value)
     return _as_text(cell.value)
+
+
+def _codes_of(number_format: str) -> str:
+    """Without its literal text, colours and locale."""
+    return re.sub(r'"[^"]*"|\[[^\]]*\]|\\.', "", number_format)
+
+
+def _elapsed(cell: Any) -> datetime.timedelta | None:
+    """A time past 24 hours under h:mm or the like, which openpyxl gives as a date. None for a real date."""
+    from openpyxl.utils.datetime import to_excel
+
+    if cell.value.date() == _TWO_DAYS_IN_ONE:
+        cause = "A time of about 60 days cannot be read exactly under a clock format"
+        raise InputError(cause, "Format the column as [h]:mm", f"cell {cell.coordinate}")
+    days = to_excel(cell.value, cell.parent.parent.epoch)
+    return datetime.timedelta(days=days) if days < _MOST_ELAPSED_DAYS else None
 
 
 def _as_text(value: object) -> str:

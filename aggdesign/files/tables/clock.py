@@ -8,7 +8,7 @@ import numpy as np
 
 from aggdesign.arrays import Floats
 from aggdesign.errors import InputError
-from aggdesign.files.tables.numerals import is_missing
+from aggdesign.files.tables.numerals import is_missing, plain_numbers
 from aggdesign.files.tables.sheet import Column, Sheet
 
 CLOCK = re.compile(
@@ -26,7 +26,10 @@ DAY = 86400.0
 
 def is_clock(column: Column) -> bool:
     """Whether its times are written as on a clock or a calendar."""
-    return any(CLOCK.fullmatch(cell) or _has_date(cell) for cell in set(column.cells))
+    distinct = column.coded.distinct
+    if plain_numbers(distinct) is not None:
+        return False
+    return any(CLOCK.fullmatch(cell) or _has_date(cell) for cell in distinct)
 
 
 def elapsed_seconds(sheet: Sheet, times: Column) -> Floats:
@@ -36,16 +39,19 @@ def elapsed_seconds(sheet: Sheet, times: Column) -> Floats:
 
 def readings(sheet: Sheet, times: Column, dates: Column | None) -> list[Floats]:
     """Seconds since some origin: once, or twice if the day and the month could be in either order."""
-    if any(map(_has_date, set(times.cells))):
+    if any(map(_has_date, times.coded.distinct)):
         parts = sheet.parsed(times, _split)
         dates, times = (times._replace(cells=cells) for cells in zip(*parts, strict=True))
     clock = elapsed_seconds(sheet, times)
-    if dates is None:
-        return [clock]
+    return [clock] if dates is None else [clock + seconds for seconds in midnights(sheet, dates)]
+
+
+def midnights(sheet: Sheet, dates: Column) -> list[Floats]:
+    """The seconds at which each date begins: once, or twice if the day and the month could be swapped."""
     found, faults = [], []
     for order in DATE_ORDERS.get(dates.label.upper(), DATE_ORDERS["DATE"]):
         try:
-            found.append(clock + DAY * np.array(sheet.parsed(dates, partial(_day_number, order=order))))
+            found.append(DAY * np.array(sheet.parsed(dates, partial(_day_number, order=order))))
         except InputError as fault:
             faults.append(fault)
     if not found:
@@ -62,7 +68,8 @@ def _has_date(cell: str) -> bool:
 
 def _split(cell: str) -> tuple[str, str]:
     if not _has_date(cell):
-        raise InputError(f"'{cell[:40]}' has no date, and other rows do", "Give every row a date and a time")
+        fix = "Give every row a date and a time. For elapsed time in a spreadsheet, use the format [h]:mm"
+        raise InputError(f"'{cell[:40]}' has no date, and other rows do", fix)
     match = DATE_AND_CLOCK.fullmatch(cell)
     return (match["date"], match["clock"]) if match else (cell, "0")
 

@@ -2,19 +2,24 @@
 
 import itertools
 import re
+from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from aggdesign.errors import InputError
 from aggdesign.files.tables.cells import MAX_CELLS, Grid, Row, TableSource, clean, grids, source_name
+from aggdesign.files.tables.coded import Coded, Coder
 from aggdesign.files.tables.numerals import is_missing, looks_numeric
 from aggdesign.files.tables.sheet import Column, Sheet, label_and_unit, name_rows
 
 HEADER_WITHIN = 200
+_ROWS_AT_ONCE = 256
 TOTALS = {"total", "totals", "grand total", "sum", "mean", "average", "median"}
 FRAMING = re.compile(r"```|~~~|sep=.?$|TABLE NO\.")
 
 Landmark = Callable[[str], bool]
+EndsEarly = Callable[[list[str], list[str]], bool]
+"""From the names and a row with fewer cells, whether the rest of that row is simply missing."""
 
 
 class Header(NamedTuple):
@@ -24,7 +29,9 @@ class Header(NamedTuple):
     cells: list[str]
 
 
-def read_table(source: TableSource, landmark: Landmark, expected: str) -> Sheet:
+def read_table(
+    source: TableSource, landmark: Landmark, expected: str, ends_early: EndsEarly | None = None
+) -> Sheet:
     """The table whose header is the row with the most names that `landmark` knows.
 
     `landmark` is given names in lower case and without units. `expected` says which columns should be
@@ -33,7 +40,7 @@ def read_table(source: TableSource, landmark: Landmark, expected: str) -> Sheet:
     name = source_name(source)
     try:
         header, notes = _choose_header(grids(source), landmark, expected)
-        return _sheet(name, header, notes)
+        return _sheet(name, header, notes, ends_early)
     except InputError as error:
         raise error.at(file=name) from None
 
@@ -83,46 +90,67 @@ def _is_comment(first: str) -> bool:
     return first.startswith(("#", "@")) and not re.fullmatch(r"#(N/A|[A-Z/0]+[!?])", first)
 
 
-def _sheet(name: str, header: Header, notes: list[str]) -> Sheet:
+def _sheet(name: str, header: Header, notes: list[str], ends_early: EndsEarly | None) -> Sheet:
     names = list(header.cells)
     while not names[-1]:
         names.pop()
     skipped: dict[str, list[int]] = {}
-    rows = list(_data_rows(header, names, skipped))
+    rows = _data_rows(header, names, skipped, ends_early)
     units = [""] * len(names)
-    if rows and _is_units(rows[0][1]):
-        skipped["units"] = [rows[0][0]]
-        units = [clean(cell).strip("()[] ") for cell in rows.pop(0)[1]]
-    if len(rows) > 1 and _is_total(rows[-1][1], rows[-2][1]):
-        skipped["totals"] = [rows.pop()[0]]
-    notes += [f"Skipped {name_rows(lines)}: {reason}." for reason, lines in skipped.items()]
-    if not rows:
+    held = list(itertools.islice(rows, 1))
+    unit_lines = [line for line, cells in held if _is_units(cells)]
+    if unit_lines:
+        units = [clean(cell).strip("()[] ") for cell in held.pop()[1]]
+    coders = [Coder() for _ in names]
+    lines = array("q")
+    # The last two rows are held back, because the last may be one of totals.
+    while more := list(itertools.islice(rows, _ROWS_AT_ONCE)):
+        held += more
+        _add_rows(held[:-2], coders, lines)
+        del held[:-2]
+    if unit_lines:
+        skipped["units"] = unit_lines
+    if len(held) > 1 and _is_total(held[-1][1], held[-2][1]):
+        skipped["totals"] = [held.pop()[0]]
+    _add_rows(held, coders, lines)
+    notes += [f"Skipped {name_rows(places)}: {reason}." for reason, places in skipped.items()]
+    if not lines:
         raise InputError("There are no rows of data below the header", " ".join(notes), f"row {header.line}")
-    by_column = zip(*(cells for _, cells in rows), strict=True)
-    columns = [_column(*parts) for parts in zip(names, units, by_column, strict=True)]
-    return Sheet(name, columns, [line for line, _ in rows], notes, header.grid.separator)
+    columns = [_column(own, unit, coders.pop(0).coded()) for own, unit in zip(names, units, strict=True)]
+    return Sheet(name, columns, lines, notes, header.grid.separator)
 
 
-def _column(name: str, unit: str, cells: Sequence[str]) -> Column:
-    cleaned = {cell: clean(cell) for cell in set(cells)}
+def _add_rows(rows: list[Row], coders: list[Coder], lines: "array[int]") -> None:
+    if rows:
+        numbers, cells = zip(*rows, strict=True)
+        lines.extend(numbers)
+        for coder, column in zip(coders, zip(*cells, strict=True), strict=True):
+            coder.add(column)
+
+
+def _column(name: str, unit: str, cells: Coded) -> Column:
     label, own_unit = label_and_unit(name)
     unit = "" if is_missing(unit) else unit
-    return Column(name, label, own_unit or unit, [cleaned[cell] for cell in cells])
+    return Column(name, label, own_unit or unit, cells.mapped(clean))
 
 
-def _data_rows(header: Header, names: list[str], skipped: dict[str, list[int]]) -> Iterator[Row]:
+def _data_rows(
+    header: Header, names: list[str], skipped: dict[str, list[int]], ends_early: EndsEarly | None
+) -> Iterator[Row]:
     width, count = len(names), 0
     for line, cells in header.grid.rows():
         count += len(cells)
         if count > MAX_CELLS:
             raise InputError(f"The table has more than the limit of {MAX_CELLS:,} cells")
-        if line == header.line or not "".join(cells).strip():
-            continue
         if line > header.line and len(cells) == width and cells[0][:1].isdigit() and cells[-1]:
             yield line, cells
             continue
+        if line == header.line or not "".join(cells).strip():
+            continue
         reason = _reason_to_skip(line, [clean(cell) for cell in cells], header, names)
         if reason is None:
+            if ends_early is not None and len(cells) < width and ends_early(names, cells):
+                cells = cells + [""] * (width - len(cells))
             yield line, _fitted(line, cells, width, header.grid.separator)
         elif reason:
             skipped.setdefault(reason, []).append(line)

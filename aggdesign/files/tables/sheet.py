@@ -1,6 +1,8 @@
 """A table that has been read: named columns of text, which know their place in the file."""
 
+import itertools
 import re
+from array import array
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +13,15 @@ import numpy as np
 from aggdesign.arrays import Bools, Floats
 from aggdesign.errors import InputError, suggestion
 from aggdesign.files.csv_writer import MARKED_STARTS
-from aggdesign.files.tables.numerals import EITHER, GROUPED, decimal_marks, is_missing, parse_number
+from aggdesign.files.tables.coded import Coded
+from aggdesign.files.tables.numerals import (
+    EITHER,
+    GROUPED,
+    decimal_marks,
+    is_missing,
+    parse_number,
+    plain_numbers,
+)
 
 Value = TypeVar("Value")
 
@@ -25,17 +35,24 @@ class Column(NamedTuple):
     """From the header, as in "Time [min]", or from a row of units."""
     cells: Sequence[str]
 
+    @property
+    def coded(self) -> Coded:
+        return Coded.of(self.cells)
+
+    def labels(self) -> Coded:
+        """The cells without the apostrophe that keeps text from being a formula."""
+        return self.coded.mapped(_unmarked)
+
     def texts(self) -> list[str]:
-        """The cells as labels, without the apostrophe that keeps text from being a formula."""
-        return [cell[1:] if cell[:1] == "'" and cell[1:2] in MARKED_STARTS else cell for cell in self.cells]
+        """The `labels`, as a list."""
+        return list(self.labels())
 
     def given(self) -> Bools:
-        missing = {cell for cell in set(self.cells) if is_missing(cell)}
-        return np.array([cell not in missing for cell in self.cells], dtype=np.bool_)
+        return ~self.coded.each(is_missing)
 
     def only(self, rows: Bools) -> "Column":
         """With the other rows left empty, so that nothing in them can be a fault."""
-        return self._replace(cells=[c if kept else "" for c, kept in zip(self.cells, rows, strict=True)])
+        return self._replace(cells=self.coded.only(np.asarray(rows)))
 
 
 @dataclass(frozen=True)
@@ -91,27 +108,36 @@ class Sheet:
         return tuple(f"{self.source}: {note}" for note in dict.fromkeys(self.notes))
 
     def without(self, rows: Bools) -> "Sheet":
-        kept = np.flatnonzero(~rows).tolist()
-        columns = [column._replace(cells=[column.cells[row] for row in kept]) for column in self.columns]
-        return Sheet(self.source, columns, [self.lines[row] for row in kept], self.notes, self.separator)
+        columns = [column._replace(cells=column.coded.taken(~rows)) for column in self.columns]
+        lines = array("q", itertools.compress(self.lines, (~rows).tolist()))
+        return Sheet(self.source, columns, lines, self.notes, self.separator)
 
     def parsed(self, column: Column, parse: Callable[[str], Value]) -> list[Value]:
         """Each distinct cell is parsed once. A fault is given its row and column."""
-        values = {}
-        for cell in dict.fromkeys(column.cells):
-            try:
-                values[cell] = parse(cell)
-            except InputError as error:
-                raise self.fault(error.cause, error.fix, column.cells.index(cell), column) from None
-        return [values[cell] for cell in column.cells]
+        values = self._parsed_once(column, parse)
+        return list(map(values.__getitem__, column.coded.codes.tolist()))
+
+    def _parsed_once(self, column: Column, parse: Callable[[str], Value]) -> list[Value]:
+        coded = column.coded
+        values: list[Value] = []
+        try:
+            for cell in coded.distinct:
+                values.append(parse(cell))
+        except InputError as error:
+            row = int(np.argmax(coded.codes == len(values)))
+            raise self.fault(error.cause, error.fix, row, column) from None
+        return values
 
     def numbers(self, column: Column | None, default: float = np.nan) -> Floats:
         """`default` stands for missing values, and for all of a column that is absent."""
         if column is None:
             return np.full(len(self), default)
+        coded = column.coded
         marks = self._marks_for(column)
-        values = np.array(self.parsed(column, lambda cell: parse_number(cell, marks["," in cell])))
-        return np.where(np.isnan(values), default, values)
+        values = plain_numbers(coded.distinct) if marks[0] == "." else None
+        if values is None:
+            values = np.array(self._parsed_once(column, lambda cell: parse_number(cell, marks["," in cell])))
+        return np.where(np.isnan(values), default, values)[coded.codes]
 
     def _marks_for(self, column: Column) -> tuple[str, str]:
         """The decimal mark by which to read 1.234, and that by which to read 1,234; "" where in doubt.
@@ -119,22 +145,22 @@ class Sheet:
         The column's other cells decide, and else the rest of the table. A mark counts as a thousands
         separator only where the table shows one beyond doubt, or where commas also separate the cells.
         """
-        if not self._has_commas or not any(map(EITHER.fullmatch, set(column.cells))):
+        if not self._has_commas or not any(map(EITHER.fullmatch, column.coded.distinct)):
             return ".", ""
-        marks = decimal_marks(set(column.cells)) or self._marks
+        marks = decimal_marks(column.coded.distinct) or self._marks
         if marks == {","}:
             return "," if "." in self._groupings else "", ","
         if marks == {"."}:
             return ".", "." if "," in self._groupings or self.separator == "," else ""
-        return ("" if any("," in cell for cell in column.cells) else "."), ""
+        return ("" if any("," in cell for cell in column.coded.distinct) else "."), ""
 
     @cached_property
     def _distinct(self) -> set[str]:
-        return {cell for column in self.columns for cell in column.cells}
+        return {cell for column in self.columns for cell in column.coded.distinct}
 
     @cached_property
     def _has_commas(self) -> bool:
-        return any("," in "".join(column.cells) for column in self.columns)
+        return any("," in "".join(column.coded.distinct) for column in self.columns)
 
     @cached_property
     def _marks(self) -> set[str]:
@@ -146,9 +172,13 @@ class Sheet:
         return {match["group"] for match in certain if match}
 
 
+def _unmarked(text: str) -> str:
+    return text[1:] if text[:1] == "'" and text[1:2] in MARKED_STARTS else text
+
+
 def label_and_unit(name: str) -> tuple[str, str]:
     """'Time [min]' is the label 'Time' with the unit 'min'. Brackets around a bare number are no unit."""
-    name = name[1:] if name[:1] == "'" and name[1:2] in MARKED_STARTS else name
+    name = _unmarked(name)
     match = re.fullmatch(r"(.+)\[([^\[\]]*)\]|(.+)\(([^()]*[^\d(),][^()]*)\)|(.+)(%)", name[:1000])
     if match is None:
         return name, ""
@@ -158,9 +188,10 @@ def label_and_unit(name: str) -> tuple[str, str]:
 
 def name_rows(lines: Iterable[int | str], noun: str = "row") -> str:
     """'row 3', 'rows 3 and 7', or '53 rows (3, 7, 9, 12, 20, ...)'."""
-    numbers = [str(line) for line in lines]
-    if len(numbers) > 5:
-        return f"{len(numbers)} {noun}s ({', '.join(numbers[:5])}, ...)"
+    listed = list(lines)
+    numbers = [str(line) for line in listed[:5]]
+    if len(listed) > 5:
+        return f"{len(listed)} {noun}s ({', '.join(numbers)}, ...)"
     if len(numbers) > 1:
         return f"{noun}s {', '.join(numbers[:-1])} and {numbers[-1]}"
     return f"{noun} {numbers[0]}"

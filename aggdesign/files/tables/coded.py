@@ -1,0 +1,101 @@
+"""A column's cells, with each distinct text kept once. A table of millions of rows has few."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aggdesign.arrays import Bools, Ints
+
+Codes = NDArray[np.int32]
+
+
+class Coded(Sequence[str]):
+    """Cell `k` is `distinct[codes[k]]`. `distinct` has the texts in order of first use, and no others."""
+
+    def __init__(self, distinct: list[str], codes: Codes) -> None:
+        self.distinct = distinct
+        self.codes = codes
+
+    @classmethod
+    def of(cls, cells: Sequence[str]) -> "Coded":
+        if isinstance(cells, Coded):
+            return cells
+        coder = Coder()
+        coder.add(cells)
+        return coder.coded()
+
+    @classmethod
+    def from_codes(cls, texts: Sequence[str], codes: Codes | Ints) -> "Coded":
+        """From any list of texts, with repeats and unused ones, and each cell's place in it."""
+        first_use = np.full(len(texts), len(codes))
+        first_use[codes[::-1]] = np.arange(len(codes) - 1, -1, -1)
+        used = np.argsort(first_use, kind="stable")[: np.count_nonzero(first_use < len(codes))]
+        merged = cls.of([texts[code] for code in used.tolist()])
+        renumbered = np.zeros(len(texts), dtype=np.int32)
+        renumbered[used] = merged.codes
+        return cls(merged.distinct, renumbered[codes])
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    @overload
+    def __getitem__(self, index: int) -> str: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Coded": ...
+
+    def __getitem__(self, index: int | slice) -> "str | Coded":
+        if isinstance(index, slice):
+            return Coded.from_codes(self.distinct, self.codes[index])
+        return self.distinct[self.codes[index]]
+
+    def __iter__(self) -> Iterator[str]:
+        return map(self.distinct.__getitem__, self.codes.tolist())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and list(self) == list(other)
+
+    __hash__ = None  # type: ignore[assignment]
+
+    def each(self, function: Callable[[str], Any], dtype: Any = np.bool_) -> NDArray[Any]:
+        """The function of every cell. It is called once for each distinct text."""
+        return np.fromiter(map(function, self.distinct), dtype, len(self.distinct))[self.codes]
+
+    def mapped(self, function: Callable[[str], str]) -> "Coded":
+        texts = list(map(function, self.distinct))
+        if texts == self.distinct:
+            return self
+        merged = Coded.of(texts)
+        return Coded(merged.distinct, merged.codes[self.codes])
+
+    def only(self, rows: Bools) -> "Coded":
+        """With the other rows empty."""
+        if rows.all():
+            return self
+        return Coded.from_codes([*self.distinct, ""], np.where(rows, self.codes, len(self.distinct)))
+
+    def taken(self, rows: Bools | Ints) -> "Coded":
+        return Coded.from_codes(self.distinct, self.codes[rows])
+
+    def among(self, rows: Bools) -> list[str]:
+        """The distinct texts of these rows."""
+        counts = np.bincount(self.codes[rows], minlength=len(self.distinct))
+        return [self.distinct[code] for code in np.flatnonzero(counts).tolist()]
+
+
+class Coder:
+    """Builds a `Coded` from cells that come a few at a time."""
+
+    def __init__(self) -> None:
+        self._code_of: defaultdict[str, int] = defaultdict(itertools.count().__next__)
+        self._parts: list[Codes] = [np.empty(0, dtype=np.int32)]
+
+    def add(self, cells: Iterable[str]) -> None:
+        self._parts.append(np.fromiter(map(self._code_of.__getitem__, cells), np.int32))
+
+    def coded(self) -> Coded:
+        return Coded(list(self._code_of), np.concatenate(self._parts))
