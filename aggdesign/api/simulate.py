@@ -8,8 +8,10 @@ import numpy as np
 
 from aggdesign.api.studies import FilePath, StudyLike, as_study, placing_faults
 from aggdesign.assess.replicates import stream
+from aggdesign.engine.clock_warnings import clock_warnings
 from aggdesign.errors import InputError
-from aggdesign.files.data.writing import records_table, summaries_table
+from aggdesign.files.data.writing import records_table
+from aggdesign.files.data.writing_summaries import summaries_table
 from aggdesign.files.text import check_writable
 from aggdesign.generators.expected import expected_data
 from aggdesign.generators.trial import TrialSimulator
@@ -93,7 +95,9 @@ def simulate(
                     "records without observations" if template else "records",
                     records_table(study, data, template),
                 )
-                notes += _rate_warnings(study)
+                notes += _duration_warnings(table)
+        schedules = [arm.schedule for arm in study.arms]
+        notes += tuple(clock_warnings(study.model.system, tuple(study.model.outputs), schedules))
     result = Simulation(
         kind=kind,
         data=data,
@@ -101,7 +105,7 @@ def simulate(
         out=None if out is None else str(out),
         study=study,
         seed=seed,
-        warnings=(*study.warnings, *notes),
+        warnings=tuple(dict.fromkeys((*study.warnings, *notes))),
     )
     if out is not None:
         result.to_csv(out)
@@ -135,12 +139,10 @@ def _by_arm(study: Study, trial: IndividualData) -> Iterator[tuple[Arm, Summary]
         )
 
 
-def _rate_warnings(study: Study) -> tuple[str, ...]:
-    scaled = {
-        dose.to for arm in study.arms for dose in arm.doses if dose.duration
-    } & study.model.system.of_kind("f").keys()
-    return tuple(
-        f"Infusions into '{name}' are written with RATE, so f({name}) will scale their duration, not "
-        f"their rate. Use dur({name}) to keep it."
-        for name in sorted(scaled)
+def _duration_warnings(records: Table) -> tuple[str, ...]:
+    if "DUR" not in records.columns:
+        return ()
+    return (
+        "Infusions whose rate f() scales are written with RATE -2, and their length in DUR. In NONMEM, set "
+        "the compartment's duration parameter to DUR.",
     )

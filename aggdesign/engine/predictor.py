@@ -63,7 +63,7 @@ class Predictor:
         """The solver for subjects on these schedules. The last few are kept."""
         key = tolerance, *map(id, schedules)
         solver = self._solvers.get(key)
-        if solver is None:
+        if solver is None or solver.widened:
             if len(self._solvers) >= 32:
                 self._solvers.clear()
             solver = self._solvers[key] = Solver(self, tuple(schedules), tolerance)
@@ -75,6 +75,8 @@ class Solver:
         self.predictor, self.schedules, self.tolerance = predictor, schedules, tolerance
         self.routes = predictor.routes(schedules)
         self.columns = max((sum(type(x) is SampleEvent for x in one.events) for one in schedules), default=0)
+        self.widened = False
+        """A widened solver is not handed out again: its last digits would depend on earlier calls."""
         self._bound: dict[tuple[int, int], tuple[Program, EventTable]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -102,6 +104,7 @@ class Solver:
         if fault != NO_CHANNEL or self.routes.channels >= MOST_CHANNELS:
             return False
         self.routes = self.routes._replace(channels=2 * self.routes.channels)
+        self.widened = True
         return True
 
     def solve(

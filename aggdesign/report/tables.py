@@ -4,6 +4,7 @@ import math
 from os import PathLike
 from typing import TYPE_CHECKING
 
+from aggdesign.files.columns import ColumnRows
 from aggdesign.files.csv_writer import write_csv
 from aggdesign.results import Cell, Table
 
@@ -14,6 +15,9 @@ if TYPE_CHECKING:
 def frame(table: Table) -> "DataFrame":
     from pandas import DataFrame
 
+    if isinstance(table.rows, ColumnRows):
+        columns = dict(zip(table.columns, table.rows.columns, strict=True))
+        return DataFrame(columns).set_index(table.columns[0])
     rows = [[math.nan if cell is None else cell for cell in row] for row in table.rows]
     return DataFrame(rows, columns=list(table.columns)).set_index(table.columns[0])
 

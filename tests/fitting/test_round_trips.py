@@ -47,7 +47,7 @@ def test_censored_records_and_varying_covariates_come_back(tmp_path):
 
 
 def test_a_template_has_no_observations():
-    assert set(ad.simulate(oral(), template=True).to_frame()["DV"]) == {"."}
+    assert ad.simulate(oral(), template=True).to_frame()["DV"].isna().all()
 
 
 def test_expected_summaries_and_a_published_model_give_back_the_truth(tmp_path):

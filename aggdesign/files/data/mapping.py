@@ -28,6 +28,8 @@ SYNONYMS = {
     "sem": ("se",),
     "var": ("variance",),
 }
+_SIMULATED_RECORDS = ["ID", "TIME", "DV", "AMT", "EVID", "MDV", "CMT"]
+_SIMULATED_SUMMARIES = ["study", "n", "denominator"]
 MISSING_CODES = (-99.0, -999.0, -9999.0)
 EXPECTED = "Individual data need columns ID, TIME and DV; aggregate data need study, n, time, mean and sd"
 
@@ -49,10 +51,18 @@ class Mapped:
     sheet: Sheet
     study: Study
 
+    @property
+    def is_simulated(self) -> bool:
+        """Whether the header is one that `simulate` writes, with standard names whatever [data] says."""
+        names = [column.name for column in self.sheet.columns]
+        return (names[:7] == _SIMULATED_RECORDS and "ARM" in names) or names[:3] == _SIMULATED_SUMMARIES
+
     def column(self, name: str) -> Column | None:
         """A standard column, under the name that `[data] columns` gives it, or its own, or a synonym."""
         for standard, own in self.study.data.columns.items():
             if standard.casefold() == name.casefold():
+                if self.is_simulated and not self.sheet.find(own):
+                    return self.sheet.find(name)
                 return self.named(own, f"[data] columns gives it as the name of {standard}")
         taken = {
             own.casefold() for own in (*self.study.data.columns.values(), *self.study.model.covariate_names)

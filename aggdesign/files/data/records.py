@@ -108,6 +108,8 @@ def _occasions(table: Mapped, subjects: Subjects) -> Ints:
         if name
         else "The model varies between occasions; [data] occasion names their column"
     )
+    if table.is_simulated and name and not sheet.find(name):
+        name = None
     column = table.named(name or "OCC", why)
     sheet.refuse(~column.given(), column, "The occasion is missing", "Give it on every row")
     labels = column.coded.mapped(code)

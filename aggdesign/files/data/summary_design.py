@@ -59,6 +59,7 @@ def groups_of(table: Mapped, kept: np.ndarray) -> Iterator[tuple[str, list[int],
                 "This covariate is missing",
                 "Give its mean in every row",
             )
+    listed_starts = occasions.texts() if occasions else [""] * len(sheet)
     groups: dict[tuple[Any, ...], list[int]] = {}
     for row in np.flatnonzero(kept).tolist():
         dose = tuple(
@@ -70,9 +71,7 @@ def groups_of(table: Mapped, kept: np.ndarray) -> Iterator[tuple[str, list[int],
             else ()
         )
         own = tuple((name, float(values[row])) for name, values in covariates.items())
-        groups.setdefault((names[row], dosing, own, occasions.cells[row] if occasions else ""), []).append(
-            row
-        )
+        groups.setdefault((names[row], dosing, own, listed_starts[row]), []).append(row)
     for (name, dosing, own, starts), rows in groups.items():
         try:
             if borrowed[rows[0]]:
