@@ -23,6 +23,11 @@ _HOMES = {
     "api.sse": "compare empirical_d predict sse",
     "api.questions": "dropout power sample_size shrinkage windows",
 }
+_COMMANDS = (
+    "compare convert dropout empirical_d evaluate fit optimize power predict sample_size shrinkage simulate "
+    "sse windows"
+)
+"""The functions that `api.commands` wraps."""
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names.split()}
 __all__ = ["__version__"]
 __all__ += sorted(_MODULE_OF)
@@ -31,8 +36,10 @@ __all__ += sorted(_MODULE_OF)
 def __getattr__(name: str) -> Any:
     if name not in _MODULE_OF:
         raise AttributeError(f"module 'aggdesign' has no attribute '{name}'")
-    globals()[name] = value = getattr(importlib.import_module(f"aggdesign.{_MODULE_OF[name]}"), name)
-    return value
+    value = getattr(importlib.import_module(f"aggdesign.{_MODULE_OF[name]}"), name)
+    if name in _COMMANDS.split():
+        value = importlib.import_module("aggdesign.api.commands").as_command(value)
+    return globals().setdefault(name, value)
 
 
 def __dir__() -> list[str]:

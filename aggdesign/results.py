@@ -5,8 +5,9 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -72,6 +73,10 @@ class Result(ABC):
     """The command line that made it, for the report."""
     resolved: "Study | None" = None
     """For the plots: `study` with what its files held when the result was computed."""
+    inputs: tuple[str, ...] = ()
+    """The files that the command read. `to_csv` and `to_html` do not replace them."""
+    save_failures: tuple[str, ...] = ()
+    """Why `out` was not saved, if it was not. These are among the warnings too."""
 
     def __post_init__(self) -> None:
         """A result's studies only describe, so that a command that is given one reads its files afresh."""
@@ -80,6 +85,14 @@ class Result(ABC):
             object.__setattr__(self, "study", described)
         if self.given is not None:
             object.__setattr__(self, "given", self.given.description())
+
+    def amended(self, warnings: tuple[str, ...] = (), **changes: Any) -> Self:
+        """A quick copy with further warnings and other fields. Lazy warnings stay lazy."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **changes)
+        if warnings:
+            vars(copy)["warnings"] = partial(_joined, vars(self)["warnings"], warnings)
+        return copy
 
     def studies(self) -> Mapping[str, "Study"]:
         """What the result was computed from, by label."""
@@ -122,10 +135,13 @@ class Result(ABC):
 
     def to_csv(self, path: "str | PathLike[str]", name: str | None = None) -> None:
         """Save a table as CSV."""
+        _report("saving").check_spares_inputs(self, path, "`to_csv`")
         _report("tables").save(self.table(name), path)
 
     def to_html(self, path: "str | PathLike[str] | None" = None) -> str:
         """The self-contained report, also written to `path` when one is given."""
+        if path is not None:
+            _report("saving").check_spares_inputs(self, path, "`to_html`")
         return _report("page").render(self, path)
 
     def plot(self, name: str | None = None) -> "Figure":
@@ -137,6 +153,10 @@ class Result(ABC):
 
     def _repr_html_(self) -> str:
         return _report("page").fragment(self)
+
+
+def _joined(first: tuple[str, ...] | Callable[[], tuple[str, ...]], more: tuple[str, ...]) -> tuple[str, ...]:
+    return (*(first() if callable(first) else first), *more)
 
 
 def _report(module: str) -> Any:

@@ -3,11 +3,13 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 from aggdesign.api.studies import StudyLike, as_study, described, placing_faults
 from aggdesign.errors import InputError
 from aggdesign.files.data.reading import read_datasets
+from aggdesign.files.ledger import note_input
 from aggdesign.study import Generator, Study
 from aggdesign.study.datasets import AggregateData, Dataset, IndividualData
 
@@ -24,6 +26,9 @@ def datasets_of(study: Study, given: Sequence[Any], covariance: Any, seed: int =
         for x in given
     ]
     ready = [isinstance(one, IndividualData | AggregateData) for one in given]
+    for one in compress(given, ready):
+        if one.source:
+            note_input(one.source)
     tables = iter(
         read_datasets(
             [x for x, *other in zip(given, models, ready, strict=True) if not any(other)], study, covariance

@@ -13,7 +13,7 @@ from aggdesign.assess.predict import predict_outcome
 from aggdesign.assess.replicates import Intervals
 from aggdesign.assess.sse import Plan, simulate_outcome
 from aggdesign.errors import InputError
-from aggdesign.files.runs import SavedRun
+from aggdesign.files.retrying_run import RetryingRun
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
 from aggdesign.study import Study
@@ -68,7 +68,7 @@ def sse(
     study, estimator, integration = as_study(study), method_named(method), Integration(seed, samples)
     plan = Plan(replicates, robust, intervals, converged_only, resamples)
     with placing_faults(study):
-        store = None if out is None else SavedRun(out, fingerprint(study))
+        store = None if out is None else RetryingRun(out, fingerprint(study))
         outcome = simulate_outcome(study, estimator, integration, plan, None, store, jobs, scheduler)
     designs = (Design(_label(study, 1), simulated=outcome),)
     return Performance(

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from numpy.linalg import LinAlgError
 
 from aggdesign.errors import ComputationError, InputError
-from aggdesign.files.study_file import located_in, read_study
+from aggdesign.files.ledger import current_ledger
+from aggdesign.files.study_file import files_of, located_in, read_study
 from aggdesign.files.text import check_writable
 from aggdesign.study import Study
 from aggdesign.study.resolved import ResolvedStudy, names_files
@@ -63,11 +64,14 @@ def as_study(given: StudyLike) -> Study:
 
 def described(given: StudyLike) -> Study:
     """The study, or the one in a file, without reading the files that it names."""
-    if isinstance(given, str | os.PathLike):
-        return read_study(given)
-    if not isinstance(given, Study):
+    study = read_study(given) if isinstance(given, str | os.PathLike) else given
+    if not isinstance(study, Study):
         raise InputError(f"Expected a Study or the path of a study file, not a {type(given).__name__}")
-    return given
+    ledger = current_ledger()
+    if ledger is not None and ledger.claims:
+        for path in files_of(study):  # They are kept even if they were read earlier, or are not needed now.
+            ledger.note_input(path)
+    return study
 
 
 @contextmanager

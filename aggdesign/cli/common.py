@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 import aggdesign
+from aggdesign.errors import AggdesignError
 from aggdesign.progress import printable, silenced
 
 Parameter = click.Parameter
@@ -52,16 +53,25 @@ def command(
     ) -> None:
         import inspect
 
-        from aggdesign.report.saving import check_targets, save_all
+        from aggdesign.api.commands import Command
+        from aggdesign.files.outputs import noting_failure, save_held
+        from aggdesign.report.saving import Targets
 
-        check_targets(report, plot, csv)
-        function = getattr(aggdesign, name.replace("-", "_"))
+        function = inspect.unwrap(getattr(aggdesign, name.replace("-", "_")))
+        running = Command(function, on_command_line=True)
+        targets = Targets(report, plot, csv)
+        targets.claim(running.ledger, name)
         idle = {"seed", "jobs", "scheduler"} - inspect.signature(function).parameters.keys()
         given = {key: value for key, value in options.items() if value not in (None, ()) and key not in idle}
         with silenced(quiet):
-            result = function(**given) if call is None else call(function, **given)
-            _show(result, as_json, quiet)
-            save_all(result, report, plot, csv, shlex.join(["aggdesign", *sys.argv[1:]]))
+            result = running.compute(**given) if call is None else call(running.compute, **given)
+            try:
+                with noting_failure(running.ledger):  # A reader such as `head` may close the pipe.
+                    _show(result, as_json, quiet)
+            finally:
+                save_held(running.ledger)  # Even after Ctrl-C.
+            targets.save(running.ledger, result, shlex.join(["aggdesign", *sys.argv[1:]]))
+        _raise_failures(running.ledger.failures)
 
     return click.Command(
         name,
@@ -84,3 +94,12 @@ def _show(result: Any, as_json: bool, quiet: bool) -> None:
         click.echo(f"Warning: {printable(warning)}", err=True)
     if quiet and result.warnings and not as_json:
         click.echo(f"\n--quiet hid {len(result.warnings)} warning(s).")
+
+
+def _raise_failures(failures: list[Exception]) -> None:
+    """Tell of each failure. One is raised, for the exit code: an unexpected one, if there is any."""
+    if failures:
+        *others, last = sorted(failures, key=lambda error: not isinstance(error, AggdesignError))
+        for error in others:
+            click.echo(f"Error: {printable(str(error))}", err=True)
+        raise last

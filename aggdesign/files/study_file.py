@@ -2,16 +2,18 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from aggdesign.errors import InputError
+from aggdesign.files.ledger import Ledger, keeping
 from aggdesign.files.study_file_lines import located
 from aggdesign.files.study_file_syntax import doubts, parse_toml
 from aggdesign.files.text import AnyPath, read_text
 from aggdesign.study import Generator, Model, Optimize, Study, limits
 from aggdesign.study.faults import path_of, unknown_key, within
-from aggdesign.study.paths import path_from
+from aggdesign.study.paths import path_from, paths_in
 
 
 def read_study(path: AnyPath) -> Study:
@@ -77,6 +79,26 @@ def included_files(path: str) -> list[str]:
         table: Any = parse_toml(read_text(path, limits.FILE_BYTES)).get("model")
         if _includes(table):
             path = path_from(os.path.dirname(path), table["file"])
+    return found
+
+
+def file_of(study: Study) -> str | None:
+    """Where the study was read from, whatever the working directory is now."""
+    return os.path.join(study.folder, os.path.basename(study.source)) if study.source else None
+
+
+def files_of(study: Study) -> list[str]:
+    """The study's own file, those that it included when it was read, and those that it names."""
+    found = [named.location for named in paths_in(study)]
+    if (source := file_of(study)) is not None:
+        found.append(source)
+    keys = parse_toml(study.text) if study.text else {}
+    for table in (keys.get("model", {}), keys.get("generator", {})):
+        if _includes(table):
+            included = path_from(study.folder, table["file"])
+            found.append(included)
+            with suppress(InputError), keeping(Ledger()):  # It may have gone or changed since.
+                found += included_files(included)
     return found
 
 

@@ -7,6 +7,7 @@ import uuid
 from pathlib import Path
 
 from aggdesign.errors import InputError, suggestion
+from aggdesign.files.ledger import current_ledger, note_input
 
 AnyPath = str | os.PathLike[str]
 
@@ -31,6 +32,7 @@ def read_bytes(path: AnyPath, limit: int) -> bytes:
         raise InputError(cause, file=name) from None
     if len(content) > limit:
         raise InputError(f"The file is larger than the limit of {limit / 1e6:g} MB", file=name)
+    note_input(name)
     return content
 
 
@@ -81,6 +83,15 @@ def check_writable(path: AnyPath | None) -> None:
 
 
 def write_bytes(path: AnyPath, content: bytes) -> None:
+    """Save a file. One that the running command has claimed waits until that command has its result."""
+    ledger = current_ledger()
+    if ledger is not None and ledger.holds_back(path):
+        ledger.held[os.fspath(path)] = content
+    else:
+        write_now(path, content)
+
+
+def write_now(path: AnyPath, content: bytes) -> None:
     """Replace the file in one step, so that a failure leaves the old one whole. Folders are made."""
     try:
         if os.path.exists(path) and not os.path.isfile(path):

@@ -1,36 +1,90 @@
 """A result's report, plot and tables, saved to files."""
 
 import io
-from dataclasses import replace
+import os
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from aggdesign.errors import InputError
+from aggdesign.files.ledger import AnyPath, Ledger, current_ledger, keeping
+from aggdesign.files.outputs import claim_file, noting_failure, save_held
+from aggdesign.files.study_file import files_of
 from aggdesign.files.text import check_writable, write_bytes
+from aggdesign.report import tables
+from aggdesign.report.table_names import TABLE_NAMES
 from aggdesign.results import Result
 
 _PICTURES = (".png", ".pdf", ".svg")
 
 
-def check_targets(report: str | None, plot: str | None, folder: str | None) -> None:
-    """Refuse, before any work is done, what could not be saved afterwards."""
-    if plot is not None and Path(plot).suffix.lower() not in _PICTURES:
-        raise InputError(
-            "A plot cannot be saved in this form", f"End the name with {', '.join(_PICTURES)}", file=plot
-        )
-    if report is not None and Path(report).suffix.lower() not in (".html", ".htm"):
-        raise InputError("A report is an HTML page", "End the name with .html", file=report)
-    for path in (report, plot, folder and Path(folder, "table.csv")):
-        check_writable(path)
+@dataclass(frozen=True)
+class Targets:
+    """Where `--report`, `--plot` and `--csv` go."""
+
+    report: str | None
+    plot: str | None
+    folder: str | None
+
+    def claim(self, ledger: Ledger, command: str) -> None:
+        """Refuse, before any work is done, what could not be saved afterwards."""
+        if self.plot is not None:
+            if Path(self.plot).suffix.lower() not in _PICTURES:
+                fix = f"End the name with {', '.join(_PICTURES)}"
+                raise InputError("A plot cannot be saved in this form", fix, file=self.plot)
+            check_writable(self.plot)
+            claim_file(ledger, self.plot, "--plot")
+        if self.report is not None:
+            if Path(self.report).suffix.lower() not in (".html", ".htm"):
+                raise InputError("A report is an HTML page", "End the name with .html", file=self.report)
+            check_writable(self.report)
+            claim_file(ledger, self.report, "--report")
+        if self.folder is not None:
+            check_writable(self._table_path("table"))
+            for name in TABLE_NAMES.get(command, ()):
+                claim_file(ledger, self._table_path(name), "--csv")
+
+    def save(self, ledger: Ledger, result: Result, invocation: str) -> None:
+        """Save all that can be saved, and enter the failures in the ledger. Slow drawing is last."""
+        with keeping(ledger):
+            if self.folder is not None:
+                with noting_failure(ledger):
+                    self._save_tables(ledger, result)
+            if self.report is not None:
+                with noting_failure(ledger):
+                    replace(result, invocation=invocation).to_html(self.report)
+                save_held(ledger)
+            if self.plot is not None:
+                with noting_failure(ledger):
+                    write_bytes(self.plot, _picture(result, self.plot))
+                save_held(ledger)
+
+    def _save_tables(self, ledger: Ledger, result: Result) -> None:
+        for table in result.tables():
+            with noting_failure(ledger):
+                path = self._table_path(table.name)
+                claim_file(ledger, path, "--csv")
+                tables.save(table, path)
+            save_held(ledger)
+
+    def _table_path(self, name: str) -> str:
+        return os.path.join(self.folder or "", f"{name}.csv")
 
 
-def save_all(
-    result: Result, report: str | None, plot: str | None, folder: str | None, invocation: str
-) -> None:
-    for table in result.tables() if folder is not None else ():
-        result.to_csv(Path(folder or "", f"{table.name}.csv"), table.name)
-    if report is not None:
-        replace(result, invocation=invocation).to_html(report)
-    if plot is not None:
-        image = io.BytesIO()
-        result.plot().savefig(image, format=Path(plot).suffix[1:].lower(), dpi=150)
-        write_bytes(plot, image.getvalue())
+def check_spares_inputs(result: Result, path: AnyPath, method: str) -> None:
+    """Refuse to let a method of the result write over a file that the result was computed from."""
+    running = current_ledger()
+    if running is not None and running.holds_back(path):
+        return  # It was checked when the command claimed it.
+    ledger = Ledger()
+    for read in result.inputs:
+        ledger.note_input(read)
+    for study in result.studies().values():
+        for read in files_of(study):
+            ledger.note_input(read)
+    claim_file(ledger, path, method)
+
+
+def _picture(result: Result, path: str) -> bytes:
+    image = io.BytesIO()
+    result.plot().savefig(image, format=Path(path).suffix[1:].lower(), dpi=150)
+    return image.getvalue()

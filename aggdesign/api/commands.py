@@ -1,0 +1,103 @@
+"""What happens around every public function that is a command.
+
+Its outputs are claimed before it starts, and are saved once it has its result.
+"""
+
+import functools
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from aggdesign.files.ledger import Ledger, keeping, same_file
+from aggdesign.files.study_file import file_of
+from aggdesign.progress import notice
+from aggdesign.results import Result
+from aggdesign.study import Study
+
+_STUDY_UPDATED_BY_OUT = {"optimize": "study", "fit": "model"}
+"""The commands whose `out` may be the study that they were given, and the argument that gives it."""
+_SAVING_A_RUN = ("sse",)
+
+
+class Command:
+    """One call of a command. The command line takes the steps one by one, to show the result between them."""
+
+    def __init__(self, function: Callable[..., Result], on_command_line: bool = False) -> None:
+        self.function = function
+        self.on_command_line = on_command_line
+        self.ledger = Ledger()
+
+    def compute(self, /, *arguments: Any, **options: Any) -> Result:
+        """The result. Nothing but the replicates of a run has been saved yet."""
+        given = _by_name(self.function, arguments, options)
+        self._claim_outputs(given)
+        with keeping(self.ledger):
+            result = self.function(*arguments, **options)
+        return result.amended(inputs=tuple(self.ledger.inputs))
+
+    def save(self, result: Result) -> Result:
+        """Save the outputs. A failure becomes a warning, because an exception would lose the result."""
+        if self.ledger.held:
+            from aggdesign.files.outputs import save_held
+
+            save_held(self.ledger)
+        failures = tuple(map(str, self.ledger.failures))
+        for failure in failures:
+            notice(f"Warning: {failure}")
+        return result.amended(failures, save_failures=failures) if failures else result
+
+    def spelled(self, option: str) -> str:
+        """An option as the user typed it."""
+        return "--" + option.replace("_", "-") if self.on_command_line else f"`{option}`"
+
+    def _claim_outputs(self, given: Mapping[str, Any]) -> None:
+        name = self.function.__name__
+        for option in ("out", "data_out"):
+            path = given.get(option)
+            if not isinstance(path, str | os.PathLike):
+                continue
+            from aggdesign.files.outputs import claim_file, claim_run
+
+            if name in _SAVING_A_RUN:
+                claim_run(self.ledger, path, self.spelled(option))
+            else:
+                study = given.get(_STUDY_UPDATED_BY_OUT.get(name, ""))
+                claim_file(self.ledger, path, self.spelled(option), _is_file_of(study, path))
+
+
+def as_command(function: Callable[..., Result]) -> Callable[..., Result]:
+    """The function as `aggdesign` offers it."""
+
+    @functools.wraps(function)
+    def run(*arguments: Any, **options: Any) -> Result:
+        command = Command(function)
+        return command.save(command.compute(*arguments, **options))
+
+    run.__module__ = "aggdesign"  # Where pickle finds it.
+    return run
+
+
+@functools.cache
+def _parameters(function: Callable[..., Result]) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(function).parameters
+
+
+def _by_name(
+    function: Callable[..., Result], arguments: tuple[Any, ...], options: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The arguments that were given. A call that does not fit is left for the function to refuse."""
+    given = dict(options)
+    for place, (name, parameter) in enumerate(_parameters(function).items()):
+        if place >= len(arguments):
+            break
+        if parameter.kind is parameter.VAR_POSITIONAL:
+            given[name] = arguments[place:]
+            break
+        given[name] = arguments[place]
+    return given
+
+
+def _is_file_of(study: Any, path: str | os.PathLike[str]) -> bool:
+    source = file_of(study) if isinstance(study, Study) else study
+    return isinstance(source, str | os.PathLike) and same_file(source, path)
