@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from aggdesign.arrays import Floats
+from aggdesign.engine.clock_warnings import clock_warnings
 from aggdesign.engine.inputs import Signature
 from aggdesign.engine.predictor import predictor_for
 from aggdesign.errors import AggdesignError
@@ -37,6 +38,8 @@ class EquationSource(Source):
         self.mu = self.population.mu(self.population.theta)
         self.root = np.zeros((self.dimension, len(self.mu)))
         self.root[:, : self.dimension] = matrix_root(self.population.omega(self.population.theta)).T
+        schedules = [renamed(arm.schedule, self.rename) for arm in study.arms]
+        self.notes = tuple(clock_warnings(model.system, tuple(model.outputs), schedules))
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_solvers"}

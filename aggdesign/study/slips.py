@@ -8,7 +8,7 @@ from aggdesign.study.arm import Arm
 from aggdesign.study.cross_checks import models_of
 from aggdesign.study.model import Model
 from aggdesign.study.spreads import Estimable
-from aggdesign.study.statements import influences
+from aggdesign.study.statements import DOSING_KINDS, influences
 
 if TYPE_CHECKING:
     from aggdesign.study.study import Study
@@ -92,10 +92,11 @@ def _idle_parts(study: "Study") -> Iterator[str]:
             "Give their start times in an arm's occasions."
         )
     dosed = {dose.to for arm in arms for dose in arm.doses}
+    words = {kind: word for word, kind in DOSING_KINDS.items() if kind != "transits"}
     for statement in model.system.statements:
-        if statement.kind in ("f", "lag", "dur", "mtt") and statement.name not in dosed:
+        if statement.kind in words and statement.name not in dosed:
             yield (
-                f"model.equations: {statement.kind}({statement.name}) has no effect, "
+                f"model.equations: {words[statement.kind]}({statement.name}) has no effect, "
                 f"because no arm has a dose to '{statement.name}'."
             )
 
@@ -117,8 +118,6 @@ def _dose_slips(arm: Arm, observed: set[str], place: str) -> Iterator[str]:
             yield f"{here}: the steady state starts at {dose.time:g}, so earlier samples see no drug."
     if arm.doses and max(times) <= min(dose.time - dose.steady_state for dose in arm.doses):
         yield f"{place}.samples: every sample is taken before the first dose."
-    if arm.doses and min(times) < min(0, *(dose.time for dose in arm.doses)):
-        yield f"{place}.samples: a time is negative, so the initial values hold at {min(times):g}, not at 0."
 
 
 def _covariate_slips(arm: Arm, study: "Study", place: str) -> Iterator[str]:
