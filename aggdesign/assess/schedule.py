@@ -1,10 +1,12 @@
 """A design's arms as they are shown, with their samples gathered into support points."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 from aggdesign.results import Table
 from aggdesign.study import Arm, Dose, Study
+from aggdesign.study.time_text import time_text, time_texts
 
 CLOSE = 0.02
 """Samples are one support point if they differ by less than this share of the time since the last dose."""
@@ -66,10 +68,9 @@ def axis_of(study: Study) -> str:
 
 
 def times_of(times: Sequence[float]) -> str:
-    shown = [f"{time:.6g}" for time in sorted(times)]
-    return ", ".join(
-        time + (f" ×{shown.count(time)}" if shown.count(time) > 1 else "") for time in dict.fromkeys(shown)
-    )
+    """The times in order, with the number of samples at any that is repeated."""
+    counts = Counter(time_texts(sorted(times)))
+    return ", ".join(time if count == 1 else f"{time} ×{count}" for time, count in counts.items())
 
 
 def dosing_of(arm: Arm) -> str:
@@ -81,14 +82,17 @@ def dosing_of(arm: Arm) -> str:
 
 
 def _dose(dose: Dose) -> str:
-    parts = [f"{dose.amount:g} to {dose.to}", f"at {dose.time:g}" * bool(dose.time)]
-    parts += [
-        f"over {dose.duration:g}" if dose.duration else "",
-        f"at rate {dose.rate:g}" if dose.rate else "",
-    ]
-    parts += [
-        f"every {dose.every:g}" if dose.every else "",
-        f"×{dose.count}" * (dose.count > 1),
-        "at steady state" * dose.steady_state,
-    ]
-    return " ".join(filter(None, parts))
+    parts = [f"{dose.amount:g} to {dose.to}"]
+    if dose.time:
+        parts.append(f"at {time_text(dose.time)}")
+    if dose.duration:
+        parts.append(f"over {time_text(dose.duration)}")
+    if dose.rate:
+        parts.append(f"at rate {dose.rate:g}")
+    if dose.every:
+        parts.append(f"every {time_text(dose.every)}")
+    if dose.count > 1:
+        parts.append(f"×{dose.count}")
+    if dose.steady_state:
+        parts.append("at steady state")
+    return " ".join(parts)

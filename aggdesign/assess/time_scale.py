@@ -3,92 +3,162 @@
 import math
 from collections.abc import Iterator
 from functools import lru_cache
-from statistics import median
 from typing import NamedTuple
 
 import numpy as np
 
 from aggdesign.arrays import Floats
 from aggdesign.engine.predictor import Predictor
+from aggdesign.estimate.uncertainty import listed
 from aggdesign.likelihood.population import Population
 from aggdesign.likelihood.residual import to_natural_scale
-from aggdesign.study import Arm, Study
+from aggdesign.study import Arm, Output, Study
 from aggdesign.study.schedule import Schedule
+from aggdesign.study.time_text import time_texts
 
 FAINT = 1e-3
 """A prediction below this share of its curve's peak is near zero."""
 _MOST_ARMS = 20
 _PROBES = 40
+_REACH = 10
 
 
 class _Probe(NamedTuple):
-    """Where one output's curve is looked at: its samples, then a grid. No parameter's value enters."""
+    """Where one output's curve is looked at: the start, its samples, then a grid. No parameter enters."""
 
     output: str
     schedule: Schedule
-    times: list[float]
-    grid: list[float]
     start: float
     """The time of the first dose."""
-    reach: int
-    """The grid ends at this multiple of the last sample's time after the start."""
-    median_time: float
+    times: list[float]
+    grid: list[float]
+    looks_ahead: bool
+    """Whether the grid goes on to `_REACH` times the study's last sample, after a single dose."""
+
+
+class _Curve(NamedTuple):
+    """The size of the typical prediction at a probe's times. In plain floats, because the lists are short."""
+
+    label: str
+    arm: Arm
+    probe: _Probe
+    at_start: float
+    at_samples: list[float]
+    on_grid: list[float]
+    peak: float
 
 
 def curve_warnings(study: Study, population: Population, theta: Floats) -> tuple[str, ...]:
-    """Samples that are near zero, or far from the time scale of the typical curve at `theta`."""
+    """Samples that are near zero, or far from the time scale of the typical curve at `theta`.
+
+    The time scale is judged on all arms together, since one arm may well sample only early or only late.
+    """
     typical = population.mu(theta)[None]
-    found: list[str] = []
+    duration = max(max(map(max, filter(None, arm.samples.values()))) - _start_of(arm) for arm in study.arms)
+    curves = []
     for label, arm in zip(study.arm_names[:_MOST_ARMS], study.arms, strict=False):
-        for probe in _probes(population.predictor, arm, tuple(arm.samples)):
+        for probe in _probes(population.predictor, arm, tuple(arm.samples), duration):
             values = population.predictor.bind((probe.schedule,)).solve(typical, 1, strict=False)[0, :, 0]
             if transform := study.model.outputs[probe.output].transform:
                 values = to_natural_scale(values, [transform] * len(values))
-            found += _of_curve(study, label, arm, probe, np.abs(values).tolist())
-    return tuple(found)
+            at_start, *later = np.abs(values).tolist()
+            at_samples = later[:-_PROBES]
+            on_grid = [value if value < math.inf else 0.0 for value in later[-_PROBES:]]
+            curves.append(
+                _Curve(label, arm, probe, at_start, at_samples, on_grid, max(*on_grid, *at_samples))
+            )
+    dosed = [curve for curve in curves if curve.arm.doses]
+    return (*_too_late(study, dosed), *_too_early(study, dosed, duration), *_near_zero(study, curves))
+
+
+def _start_of(arm: Arm) -> float:
+    return min((dose.time for dose in arm.doses), default=0.0)
 
 
 @lru_cache(maxsize=256)
-def _probes(predictor: Predictor, arm: Arm, outputs: tuple[str, ...]) -> tuple[_Probe, ...]:
-    """`outputs` gives their order, which the equality of arms ignores."""
-    start = min((dose.time for dose in arm.doses), default=0.0)
-    reach = 10 if arm.doses and arm.dose_count < 100 and predictor.is_linear(arm.schedule) else 1
+def _probes(predictor: Predictor, arm: Arm, outputs: tuple[str, ...], duration: float) -> tuple[_Probe, ...]:
+    """`outputs` gives their order, which the equality of arms ignores.
+
+    `duration` is the longest time in the study from an arm's first dose to its last sample.
+    """
+    start = _start_of(arm)
+    looks_ahead = arm.dose_count == 1 and predictor.is_linear(arm.schedule)
+    reach = _REACH * duration if looks_ahead else duration
     found = []
     for name in outputs:
         times = list(arm.samples[name])
         if not times or max(times) <= start:
             continue
-        grid = (start + (max(times) - start) * np.geomspace(1e-6, reach, _PROBES)).tolist()
-        schedule = arm.schedule_at([name] * (len(times) + _PROBES), times + grid)
-        found.append(_Probe(name, schedule, times, grid, start, reach, median(times)))
+        grid = (start + np.geomspace(1e-6 * (max(times) - start), reach, _PROBES)).tolist()
+        schedule = arm.schedule_at([name] * (1 + len(times) + _PROBES), [start, *times, *grid])
+        found.append(_Probe(name, schedule, start, times, grid, looks_ahead))
     return tuple(found)
 
 
-def _of_curve(study: Study, label: str, arm: Arm, probe: _Probe, values: list[float]) -> Iterator[str]:
-    """In plain floats, because this runs in every evaluation and the lists are short."""
-    name = probe.output
-    output = study.model.outputs[name]
-    sampled = values[:-_PROBES]
-    curve = [value if value < math.inf else 0.0 for value in values[-_PROBES:]]
-    peak = max(*curve, *sampled)
-    after_dose = [value for time, value in zip(probe.times, sampled, strict=True) if time > probe.start]
-    slip = f"Check that the times and the rate constants are both in {study.time_unit}."
-    if (
-        arm.doses
-        and median(after_dose) < 1e-6 * peak
-        and probe.grid[curve.index(max(curve))] < probe.median_time
-    ):
+def _check_units(study: Study) -> str:
+    return f"Check that the times and the rate constants are both in {study.time_unit}."
+
+
+def _too_late(study: Study, curves: list[_Curve]) -> Iterator[str]:
+    """An output that has vanished at most of the samples that the whole study takes of it after a dose."""
+    for name in dict.fromkeys(curve.probe.output for curve in curves):
+        own = [curve for curve in curves if curve.probe.output == name]
+        vanished = [_vanished(curve) for curve in own]
+        if 2 * sum(map(sum, vanished)) > sum(map(len, vanished)):
+            arms = listed([curve.label for curve, flags in zip(own, vanished, strict=True) if any(flags)])
+            yield (
+                f"In {arms}, {name} has all but vanished at most sampling times, far beyond the model's "
+                f"time scale. {_check_units(study)}"
+            )
+
+
+def _vanished(curve: _Curve) -> list[bool]:
+    """For each sample after the first dose, whether the curve has peaked and all but gone by then."""
+    probe = curve.probe
+    peak_time = probe.grid[curve.on_grid.index(max(curve.on_grid))]
+    return [
+        time > peak_time and value < 1e-6 * curve.peak
+        for time, value in zip(probe.times, curve.at_samples, strict=True)
+        if time > probe.start
+    ]
+
+
+def _too_early(study: Study, curves: list[_Curve], duration: float) -> Iterator[str]:
+    """A study in which no curve that should fall after its one dose does, even long after the last sample."""
+    judged = [curve for curve in curves if curve.probe.looks_ahead and _should_fall(curve, duration)]
+    if judged and all(curve.on_grid[-1] > 0.9 * curve.peak for curve in judged):
+        arms = listed(list(dict.fromkeys(curve.label for curve in judged)))
         yield (
-            f"In {label}, {name} has all but vanished at most sampling times, far beyond the model's "
-            f"time scale. {slip}"
+            f"In {arms}, {judged[0].probe.output} has hardly begun to fall at ten times the study's last "
+            f"sampling time. {_check_units(study)}"
         )
-    elif probe.reach > 1 and curve[-1] > 0.9 * peak > 0 and arm.dose_count == 1:
-        yield f"In {label}, {name} has hardly begun to fall at ten times the last sampling time. {slip}"
-    faint = {time for time, value in zip(probe.times, sampled, strict=True) if 0 < value < FAINT * peak}
-    if faint and output.lloq is None and (output.transform or not output.add):
-        listing = ", ".join(f"{time:.4g}" for time in sorted(faint)[:6])
-        yield (
-            f"In {label}, {name} at {listing} is near zero, below {FAINT:.1%} of its peak. Under purely "
-            "proportional error such samples look as precise as any, and the design leans on them. Add an "
-            "additive error or an lloq."
-        )
+
+
+def _should_fall(curve: _Curve, duration: float) -> bool:
+    """Not an effect that has a baseline to return to, nor an amount that piles up during the study."""
+    has_baseline = curve.at_start != 0 and not curve.arm.doses[0].steady_state
+    if has_baseline or not curve.peak > 0:
+        return False
+    final = curve.on_grid[-1]
+    at_last_sample = np.interp(curve.probe.start + duration, curve.probe.grid, curve.on_grid)
+    piles_up = final >= (1 - 1e-6) * curve.peak and at_last_sample > final / 2 > curve.on_grid[0]
+    return not piles_up
+
+
+def _near_zero(study: Study, curves: list[_Curve]) -> Iterator[str]:
+    for curve in curves:
+        name = curve.probe.output
+        samples = zip(curve.probe.times, curve.at_samples, strict=True)
+        faint = {time for time, value in samples if 0 < value < FAINT * curve.peak}
+        if faint and is_purely_proportional(study.model.outputs[name]):
+            listing = ", ".join(time_texts(sorted(faint)[:6]))
+            yield (
+                f"In {curve.label}, {name} at {listing} is near zero, below {FAINT:.1%} of its peak. Under "
+                "purely proportional error such samples look as precise as any, and the design leans on "
+                "them. Add an additive error or an lloq."
+            )
+
+
+def is_purely_proportional(output: Output) -> bool:
+    """Whether the error shrinks with the prediction all the way to zero."""
+    return output.lloq is None and bool(output.transform or not output.add)
