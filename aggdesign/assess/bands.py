@@ -1,5 +1,7 @@
 """A population's curves over an arm's time span, for plots."""
 
+import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +10,15 @@ from aggdesign.arrays import Floats
 from aggdesign.generators.expected import population_normals
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.subjects import covariates_of
+from aggdesign.likelihood.grid import breaks_of
 from aggdesign.study import Arm, Study
+
+_SUBJECTS = 256
+_POINTS = 4000
+"""About as many times as a curve is traced at, unless it has more doses than that can follow."""
+_FEWEST_PER_INTERVAL = 16
+_MOST_PER_INTERVAL = 120
+_MOST_VALUES = 4_000_000
 
 
 class Band(NamedTuple):
@@ -21,21 +31,32 @@ class Band(NamedTuple):
 
 def band_of(study: Study, arm: Arm, output: str) -> Band:
     """From the study's generator, or else from its model."""
-    listed = [time for times in arm.samples.values() for time in times] + np.ravel(
-        study.optimize.times or []
-    ).tolist()
-    low, high = min(0.0, *listed), max(listed)
-    starts = sorted({low, *(time for dose in arm.doses for time in dose.times if low <= time < high)})[:60]
-    rises = [
-        start + (end - start) * np.geomspace(2e-3, 1, 6 + 60 // len(starts))
-        for start, end in zip(starts, [*starts[1:], high], strict=True)
-    ]
-    times = np.unique(np.minimum(np.concatenate([np.linspace(low, high, 120), listed, *rises]), high))
+    times = _times(study, arm)
     source = source_for(study)
-    normals = population_normals(source, arm, min(256, source.affordable // 16), 0)
+    subjects = min(_SUBJECTS, source.affordable // 16, max(_MOST_VALUES // len(times), 32))
+    normals = population_normals(source, arm, subjects, 0)
     schedule = arm.schedule_at([output] * len(times), times.tolist())
     curves = np.ma.masked_invalid(
         source.curves(schedule, normals[:, : source.dimension], covariates_of(source, arm, normals))
     )
     known = curves.count(axis=0) > 0
-    return Band(times[known], *np.nanquantile(curves.filled(np.nan)[:, known], [0.05, 0.5, 0.95], axis=0))
+    quantile = np.nanquantile if np.ma.is_masked(curves[:, known]) else np.quantile  # the first is slow
+    return Band(times[known], *quantile(curves.filled(np.nan)[:, known], [0.05, 0.5, 0.95], axis=0))
+
+
+def _times(study: Study, arm: Arm) -> Floats:
+    """Times that trace every dosing interval at the same phases, so that equal cycles look equal."""
+    listed = [time for times in arm.samples.values() for time in times]
+    ends = [*listed, *np.ravel(study.optimize.times or []).tolist()]
+    low = min(0.0, *ends)
+    high = max(ends)
+    edges = sorted({low, high, *(time for time in breaks_of(arm.schedule) if low < time < high)})
+    intervals = list(pairwise(edges))
+    each = min(max(_POINTS // max(len(intervals), 1), _FEWEST_PER_INTERVAL), _MOST_PER_INTERVAL)
+    rise = np.geomspace(2e-3, 1, each // 2)
+    pieces = [np.array(edges), np.array(ends)]
+    for start, end in intervals:
+        steps = max(each // 2, math.ceil(120 * (end - start) / (high - low)))
+        pieces.append(np.minimum(start + (end - start) * rise, end))
+        pieces.append(np.linspace(start, end, steps + 1))
+    return np.unique(np.concatenate(pieces))

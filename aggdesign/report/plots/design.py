@@ -169,7 +169,7 @@ def misfit(result: Precision) -> Figure | None:
         )
         if len(times) and times[-1] > 50 * times[0] > 0 and arm.dose_count == 1:
             axes.set_xscale("log")
-            axes.xaxis.set_major_formatter("{x:g}")
+            axes.xaxis.set_major_formatter("{x:.10g}")
     shared_legend(figure, 4)
     return figure
 

@@ -10,6 +10,7 @@ from aggdesign.estimate.fitted import Fit
 from aggdesign.estimate.predictive import LEVELS, predictive_checks
 from aggdesign.report.plots.style import COLOURS, new_figure, panels, shared_legend
 
+_MOST_OUTPUTS = 4
 _DOTS: dict[str, Any] = {
     "marker": "o",
     "linestyle": "",
@@ -31,12 +32,15 @@ def goodness(result: Fit) -> Figure | None:
         return None
     data, columns = found.observations, found.columns
     samples = data.samples.rows(data.schedule_of)
-    shown = [
+    observed = [
         (name, own)
         for k, name in enumerate(data.population.outputs)
         if (own := (samples.outputs == k) & ~np.isnan(data.values) & ~data.censored).any()
-    ][:4]
+    ]
+    shown = observed[:_MOST_OUTPUTS]
     figure, grid = new_figure(2 * len(shown), 2, 8.0, 6.2 * len(shown))
+    left_out = f": the first {len(shown)} of {len(observed)} outputs" if len(shown) < len(observed) else ""
+    figure.suptitle(f"The fit by {result.method}{left_out}")
     for (name, own), axes in zip(shown, grid.reshape(-1, 4), strict=True):
         for panel, key, label in zip(axes, ("PRED", "IPRED"), ("Population", "Individual"), strict=False):
             panel.plot(columns[key][own], columns["DV"][own], color=COLOURS[0], **_DOTS)

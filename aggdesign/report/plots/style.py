@@ -59,17 +59,21 @@ def new_figure(
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(color="0.92", linewidth=0.6)
         axes.set_axisbelow(True)
+        axes.ticklabel_format(useOffset=False)  # 2016.5 is not to be shown as 0.5, with +2016 in a corner
     return figure, grid
 
 
 def panels(count: int, height: float = 3.0) -> tuple[Figure, list[Any]]:
-    """Up to `MOST_PANELS` axes, in rows of two or three."""
-    count = min(count, MOST_PANELS)
+    """Up to `MOST_PANELS` axes, in rows of two or three. The figure says so if that leaves some out."""
+    wanted = count
+    count = min(wanted, MOST_PANELS)
     columns = 1 if count == 1 else 2 if count in (2, 4, 8) else 3
     rows = -(-count // columns)
     figure, grid = new_figure(rows, columns, 7.0 + 1.5 * (columns - 1), 0.9 + height * rows)
     for axes in grid.flat[count:]:
         axes.remove()
+    if wanted > count:
+        figure.suptitle(f"The first {count} of {wanted} panels")
     return figure, list(grid.flat[:count])
 
 
