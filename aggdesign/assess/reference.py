@@ -1,6 +1,6 @@
 """The values that bias is measured against."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import compress
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from aggdesign.arrays import Floats
 from aggdesign.assess.limit import Limit, limit_fit
+from aggdesign.assess.measurable import Measurable
 from aggdesign.assess.trials import population_of
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.study import Arm, Study
@@ -76,26 +77,40 @@ def time_span(study: Study) -> tuple[float, float]:
 
 
 def rich_study(study: Study, span: tuple[float, float]) -> Study:
-    """The same arms, with every output that they observe sampled richly over the span."""
-    arms = [arm.replace(samples=dict.fromkeys(arm.samples, _rich_times(arm, *span))) for arm in study.arms]
+    """The same arms, with every output that they observe sampled richly over the span.
+
+    The samples keep to times at which a trial could measure the output.
+    """
+    arms = []
+    for arm in study.arms:
+        everywhere = _rich_times(arm, *span, last_measurable=lambda start, end: end)
+        samples = {}
+        for output in arm.samples:
+            assay = Measurable(study, arm, output, span, everywhere)
+            times = assay.among(_rich_times(arm, *span, last_measurable=assay.last))
+            samples[output] = times or arm.samples[output]
+        arms.append(arm.replace(samples=samples))
     return study.unchecked(arms=tuple(arms))
 
 
-def _rich_times(arm: Arm, low: float, high: float) -> list[float]:
+def _rich_times(
+    arm: Arm, low: float, high: float, last_measurable: Callable[[float, float], float]
+) -> list[float]:
     """Log-spaced after a single dose. With several, after the first and the last, and evenly between."""
+
+    def after(dose: float, end: float, count: int) -> list[float]:
+        end = last_measurable(max(dose, low), end)
+        soonest = low - dose if low > dose else (end - dose) / 200
+        return np.minimum(dose + np.geomspace(soonest, end - dose, count), end).tolist()
+
     doses = sorted(
         {one.time for one in arm.schedule.events if isinstance(one, DoseEvent) and one.time < high}
     )
     if not doses or low == high:
-        return np.linspace(low, high, RICH_SAMPLES).tolist()
+        return np.linspace(low, last_measurable(low, high), RICH_SAMPLES).tolist()
     before = [low] if low < doses[0] else []
     if len(doses) == 1:
-        return before + _after(doses[0], low, high, RICH_SAMPLES)
-    first = _after(doses[0], low, doses[1], RICH_SAMPLES // 2) if low < doses[1] else []
+        return before + after(doses[0], high, RICH_SAMPLES)
+    first = after(doses[0], doses[1], RICH_SAMPLES // 2) if low < doses[1] else []
     between = np.linspace(max(low, doses[1]), max(low, doses[-1]), RICH_SAMPLES // 2)[1:-1].tolist()
-    return before + first + between + _after(doses[-1], low, high, RICH_SAMPLES // 2)
-
-
-def _after(dose: float, low: float, high: float, count: int) -> list[float]:
-    soonest = low - dose if low > dose else (high - dose) / 200
-    return np.minimum(dose + np.geomspace(soonest, high - dose, count), high).tolist()
+    return before + first + between + after(doses[-1], high, RICH_SAMPLES // 2)

@@ -1,0 +1,91 @@
+"""The times at which a trial could measure an output, judged by the population's curves."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from aggdesign.arrays import Bools, Floats
+from aggdesign.assess.time_scale import is_purely_proportional
+from aggdesign.assess.trials import population_of
+from aggdesign.generators.expected import population_normals
+from aggdesign.generators.registry import source_for
+from aggdesign.generators.subjects import MOST_FAILED, covariates_of
+from aggdesign.study import Arm, Study
+
+_SUBJECTS = 32
+_PROBES = 64
+_ASSAY_RANGE = 1e-4
+"""The least share of its peak at which an output is taken to be measured."""
+_VANISHED = 1e-6
+"""A planned sample below this share is no evidence of a wider range."""
+_NEARLY_ALL = 0.05
+"""The quantile of the subjects that must be above that share."""
+
+
+class Measurable:
+    """An output can be measured where it has a value, and its subjects are not below a floor.
+
+    With an lloq, the median must reach that. Without one, an error that is purely proportional would claim
+    any precision near zero, so nearly all subjects must be within an assay's range of the peak. That floor
+    is lower where the study itself samples lower, unless it leaves its times to [optimize].
+    """
+
+    def __init__(
+        self, study: Study, arm: Arm, output: str, span: tuple[float, float], times: Sequence[float]
+    ) -> None:
+        """`times` are enough to show the curve's peak."""
+        self.study = study
+        self.arm = arm
+        self.output = output
+        self.source = source_for(study)
+        self.known: dict[float, float] = {}
+        """The level at each time that has been looked at; NaN where there is no value."""
+        errors = study.model.outputs[output]
+        limits = [one.lloq for one in (errors, self.source.outputs[output]) if one.lloq is not None]
+        self.quantile = 0.5 if limits else _NEARLY_ALL
+        self.floor = max(limits, default=-np.inf)
+        if not limits and is_purely_proportional(errors):
+            is_free = study.optimize.times or study.optimize.allowed_times
+            planned = [] if is_free else [time for time in arm.samples[output] if span[0] <= time <= span[1]]
+            levels = np.nan_to_num(self._levels([*times, *planned]))
+            at_planned = levels[len(times) :]
+            credible = at_planned[at_planned > _VANISHED * levels.max()]
+            self.floor = credible.min(initial=_ASSAY_RANGE * levels.max())
+
+    def among(self, times: Sequence[float]) -> list[float]:
+        """Those of these times at which it can be measured."""
+        return np.array(times)[self._at(times)].tolist()
+
+    def last(self, start: float, end: float) -> float:
+        """The last time after `start` and up to `end` at which it can be measured; `end` if there is none."""
+        if self._at([end])[0] or start == end:
+            return end
+        probes = start + (end - start) * np.geomspace(1e-4, 1, _PROBES)[:-1]
+        return max(self.among(probes.tolist()), default=end)
+
+    def _at(self, times: Sequence[float]) -> Bools:
+        return self._levels(times) >= self.floor
+
+    def _levels(self, times: Sequence[float]) -> Floats:
+        if missing := sorted(set(times) - self.known.keys()):
+            self.known |= zip(missing, self._simulated(missing).tolist(), strict=True)
+        return np.array([self.known[time] for time in times])
+
+    def _simulated(self, times: list[float]) -> Floats:
+        """The level of the source's curves, and NaN where they or the fitted model have no value."""
+        source = self.source
+        schedule = self.arm.schedule_at([self.output] * len(times), times)
+        normals = population_normals(source, self.arm, _SUBJECTS, 0)
+        curves = source.curves(
+            schedule, normals[:, : source.dimension], covariates_of(source, self.arm, normals)
+        )
+        is_finite = np.isfinite(curves)
+        solved = is_finite.any(axis=1)
+        population = population_of(self.study)
+        typical = population.mu(population.theta)[None]
+        fitted = population.predictor.bind((schedule,)).solve(typical, 1, strict=False)[0, :, 0]
+        levels = np.full(len(times), np.nan)
+        if solved.any():
+            has_value = (is_finite[solved].mean(axis=0) >= 1 - MOST_FAILED) & ~np.isnan(fitted)
+            levels[has_value] = np.nanquantile(np.abs(curves[solved][:, has_value]), self.quantile, axis=0)
+        return levels
