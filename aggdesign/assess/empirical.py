@@ -10,6 +10,7 @@ from aggdesign.arrays import Bools, Floats, all_along
 from aggdesign.assess.sandwich import is_definite
 from aggdesign.errors import InputError
 from aggdesign.results import Result, Table
+from aggdesign.study.repeats import refuse_repeats
 
 RESAMPLES = 10_000
 MOST_RESAMPLES = 1_000_000
@@ -141,7 +142,10 @@ class EmpiricalD(Result):
         what = f"{len(self.estimates)} estimates of {len(self.names)} parameters"
         if not np.isfinite(self.criterion.value):
             return f"The {what} have no empirical D-criterion."
-        return f"The empirical D-criterion of {what} is {self.criterion}."
+        return (
+            f"The empirical D-criterion of {what} is {self.criterion}. It is about whichever estimator "
+            "made them, and compares only with one from the same."
+        )
 
     def tables(self) -> Sequence[Table]:
         rows = [(name, *entry.values()) for name, entry in self.fields()["parameters"].items()]
@@ -171,6 +175,7 @@ def empirical_d(
 ) -> EmpiricalD:
     """The criterion of a table with a row for each replicate. Incomplete rows are counted and left out."""
     check_resamples(resamples)
+    refuse_repeats(names, "parameters")
     complete = estimates[np.isfinite(estimates).all(axis=1)]
     if len(complete) < 2:
         raise InputError(

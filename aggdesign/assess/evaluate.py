@@ -13,6 +13,7 @@ from aggdesign.assess.prior import prior_information
 from aggdesign.assess.schedule import arm_fields, schedule_table
 from aggdesign.assess.time_scale import curve_warnings
 from aggdesign.assess.trials import population_of
+from aggdesign.assess.wording import counted, information_sentence
 from aggdesign.estimate.uncertainty import Uncertainty, listed
 from aggdesign.likelihood.method import Fim, Information, Integration, Method
 from aggdesign.results import Result, Table
@@ -56,6 +57,9 @@ class Precision(Result):
         return math.exp(self.log_det / max(self.uncertainty.dimension, 1))
 
     def conclusion(self) -> str:
+        return f"{self._largest_errors()} {information_sentence(self.study, self.method, self.fim)}"
+
+    def _largest_errors(self) -> str:
         found, subjects = self.uncertainty, sum(arm.subjects for arm in self.study.arms)
         lost = [
             name
@@ -73,7 +77,7 @@ class Precision(Result):
                     f"{np.nanmax(errors):.3g}% among the {kind} ({found.names[np.nanargmax(errors)]})"
                 )
         return (
-            f"With {subjects} subjects, the largest relative standard error is "
+            f"With {counted(subjects, 'subject')}, the largest relative standard error is "
             f"{' and '.join(parts) or 'not defined'}."
         )
 

@@ -1,7 +1,7 @@
 """The distribution of the estimates that one design gives, whether it was predicted or simulated."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Literal
 
@@ -9,9 +9,11 @@ import numpy as np
 
 from aggdesign.arrays import Bools, Floats
 from aggdesign.assess.empirical import Interval
+from aggdesign.assess.linearisation_bias import Bias, bad_biases, fit_warning
 from aggdesign.assess.reference import Reference
 from aggdesign.assess.replicates import CONVERGED, FAILED, NOT_CONVERGED, Replicates
 from aggdesign.errors import ComputationError
+from aggdesign.likelihood.method import Method
 from aggdesign.study import Study
 
 Basis = Literal["asymptotic", "resampled", "simulated"]
@@ -47,7 +49,15 @@ class Outcome:
     """Whether each trial was simulated from its own starting values, as in robustness mode."""
     ambiguous: bool = False
     """Whether the expected data have another minimum that is nearly as good."""
+    method_biases: tuple[Bias, ...] = ()
+    """Where the method is badly biased even if the model is true."""
     warnings: tuple[str, ...] = ()
+
+    def with_method_biases(self, method: Method, theta: Floats) -> "Outcome":
+        """With the method's own bias, and a warning of it, for a model that is true at `theta`."""
+        biases = bad_biases(self.study, method, theta)
+        warnings = (*fit_warning(self.study, method.name, biases), *self.warnings)
+        return replace(self, method_biases=biases, warnings=warnings)
 
     @property
     def relative_errors(self) -> Floats:

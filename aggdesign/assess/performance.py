@@ -10,6 +10,7 @@ from aggdesign.assess.compare import Efficiency, Ranking
 from aggdesign.assess.empirical import Interval, d_criterion
 from aggdesign.assess.outcome import QUANTILES, Outcome
 from aggdesign.assess.replicates import columns
+from aggdesign.estimate.uncertainty import listed
 from aggdesign.results import Cell, Result, Table
 from aggdesign.study import Study
 
@@ -70,8 +71,26 @@ class Performance(Result):
         return [ranking.efficiencies[label, first] for ranking in self.rankings for label in others]
 
     def conclusion(self) -> str:
-        if self.rankings:
-            return self.deciding.verdict()
+        sentences = self._of_comparison() if self.rankings else self._of_one_design()
+        biased = list(dict.fromkeys(label for label, _, one in self.outcomes() if one.method_biases))
+        if biased and self.rankings:
+            sentences.append(
+                f"Method {self.method} is badly biased for {listed(biased)}, so another estimator may rank "
+                "the designs differently: compare them with --method focei."
+            )
+        elif biased:
+            sentences.append(f"Method {self.method} is itself badly biased here: try --method focei.")
+        return " ".join(sentences)
+
+    def _of_comparison(self) -> list[str]:
+        sentences = [self.deciding.verdict(), f"These figures are for fits by method {self.method}."]
+        sizes = {label: sum(arm.subjects for arm in one.study.arms) for label, _, one in self.outcomes()}
+        if len(set(sizes.values())) > 1:
+            each = listed([f"{size} in {label}" for label, size in sizes.items()])
+            sentences.append(f"They are for whole studies, whose numbers of subjects differ: {each}.")
+        return sentences
+
+    def _of_one_design(self) -> list[str]:
         outcome, counts = self.outcome, self.outcome.counts()
         if outcome.basis == "simulated":
             how = (
@@ -90,10 +109,14 @@ class Performance(Result):
             values = outcome.statistics[key]
             if np.isfinite(values).any():
                 worst = int(np.nanargmax(np.abs(values)))
-                sentences.append(f"The largest {name} is {values[worst]:.3g}%, for {outcome.names[worst]}.")
+                sentence = f"The largest {name} is {values[worst]:.3g}%, for {outcome.names[worst]}"
+                noise = outcome.statistics[f"{key}_mcse"][worst]
+                if key == "relative_bias" and abs(values[worst]) < 2 * noise:
+                    sentence += f", which is within twice its Monte Carlo error of {noise:.2g}%"
+                sentences.append(f"{sentence}.")
         if np.isfinite(outcome.empirical_d.value):
             sentences.append(f"The empirical D-criterion is {outcome.empirical_d}.")
-        return " ".join(sentences)
+        return sentences
 
     def fields(self) -> Mapping[str, Any]:
         head = {"method": self.method, "robust": self.robust}

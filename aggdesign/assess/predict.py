@@ -98,7 +98,11 @@ def predict_outcome(
     }
     notes += [*outcome.warnings, *reference_warnings(names, reference)]
     statistics = kept | {"converges_to": limit.theta, "se_hessian": limit.errors}
-    return replace(outcome, statistics=statistics, ambiguous=limit.tied, warnings=tuple(dict.fromkeys(notes)))
+    warnings = tuple(dict.fromkeys(notes))
+    outcome = replace(outcome, statistics=statistics, ambiguous=limit.tied, warnings=warnings)
+    return outcome.with_method_biases(
+        method, limit.population.theta if study.generator is None else limit.theta
+    )
 
 
 def _pool(study: Study, method: Method, seed: int) -> Pool:

@@ -141,22 +141,6 @@ class InformationScorer(Scorer):
             return str(error)
         return ""
 
-    def gaps(self) -> list[str]:
-        """A warning, with the equation, if the model has no value somewhere in the range of times."""
-        for group in self.problem.feasible_start if self.problem.settings.times else ():
-            times = np.linspace(*self.problem.span, 65)
-            for output in set(group.outputs.tolist()):
-                failed = times[~self.usable(group, output, times)]
-                if len(failed):
-                    reason = self.fault(group._replace(outputs=np.array([output]), times=failed[:1]))
-                    return [
-                        (
-                            "The search avoided times at which the model has no value, from "
-                            f"{failed[0]:g} to {failed[-1]:g}. {reason}"
-                        ).strip()
-                    ]
-        return []
-
     def usable(self, group: Group, output: int, times: Floats) -> Bools:
         probe = group._replace(outputs=np.array([output]))
         return all_along(np.isfinite(self.on_surface(0, probe, times[:, None])), (1, 2))

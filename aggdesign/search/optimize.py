@@ -15,6 +15,7 @@ from aggdesign.search.scoring import Design, Scored, Scorer
 from aggdesign.search.searcher import Searcher
 from aggdesign.search.splitting import split
 from aggdesign.search.support import fragility, support_of
+from aggdesign.search.undefined_times import undefined_times
 
 
 def optimize(problem: Problem, jobs: int | None = None, scheduler: str | None = None) -> Optimum:
@@ -35,7 +36,7 @@ def optimize(problem: Problem, jobs: int | None = None, scheduler: str | None = 
         notes += one_step.notes
     else:
         scorer = InformationScorer(replace(problem, method=method.surface_with or problem.method))
-        notes += scorer.gaps()
+        notes += undefined_times(problem, scorer)
     best = Scored(scorer.score(searcher.start), searcher.start)
     try:
         if problem.study.generator is not None:
@@ -43,9 +44,11 @@ def optimize(problem: Problem, jobs: int | None = None, scheduler: str | None = 
             notes += one_step.notes
         elif method.surface_with:
             best = _best_by_own_method(problem, searcher, scorer)
+            by_stand_in = "support points" if problem.criterion == "D" else "criterion and the support points"
             notes.append(
-                f"The search used {method.surface_with} and foce; {method.name} chose among their "
-                "optima and gives the figures."
+                f"The search used {method.surface_with} and foce; {method.name} chose among their optima "
+                f"and gives the standard errors. The figures for the {by_stand_in} are by "
+                f"{method.surface_with}."
             )
         else:
             best = searcher.run(scorer)[0]
@@ -85,6 +88,11 @@ def optimize(problem: Problem, jobs: int | None = None, scheduler: str | None = 
             )
         elif efficiency < 0.9999 and scorer.score(searcher.start) != scorer.score(problem.start):
             notes.append("The starting design is better, but breaks the limits in [optimize].")
+        if problem.settings.prior and math.isfinite(efficiency):
+            notes.append(
+                "The efficiency is that of the prior and this study together, so it is not a factor on the "
+                "number of subjects."
+            )
         notes += fragility(problem, scorer, best.design)
         found = replace(found, warnings=tuple(dict.fromkeys((*found.warnings, *notes))))
         return Optimum(

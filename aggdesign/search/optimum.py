@@ -3,15 +3,19 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 from aggdesign.assess.evaluate import Precision
+from aggdesign.assess.linearisation_bias import Bias, information_warning, quickly_known_biases
 from aggdesign.assess.outcome import Outcome
 from aggdesign.assess.schedule import arm_fields, times_of
+from aggdesign.likelihood.registry import method_named
 from aggdesign.results import Table
 from aggdesign.search.splitting import Bound
 from aggdesign.search.support import SupportPoint
 from aggdesign.study import Study
+from aggdesign.study.time_text import TimeCell
 
 
 class Contender(NamedTuple):
@@ -38,7 +42,7 @@ class Optimum(Precision):
     measure: tuple[str, float]
     """The criterion's name and value as the field quotes them."""
     efficiency: float
-    """Against the starting design: the factor by which that needs more subjects."""
+    """Against the starting design: without a prior, the factor by which that needs more subjects."""
     start: Precision | None
     origins: tuple[int, ...]
     """The arm of the starting study that each arm comes from."""
@@ -47,6 +51,14 @@ class Optimum(Precision):
     contenders: tuple[Contender, ...] = ()
     cost: float | None = None
     interrupted: bool = False
+
+    @cached_property
+    def method_biases(self) -> tuple[Bias, ...]:
+        """Where fits by the method would be badly biased on this design. Worked out when first read."""
+        if self.contenders:
+            outcome = self.contenders[-1].outcome
+            return outcome.method_biases if outcome else ()
+        return quickly_known_biases(self.study, method_named(self.method))
 
     def conclusion(self) -> str:
         arm = self.study.arms[0]
@@ -66,7 +78,10 @@ class Optimum(Precision):
                 for one in self.contenders
                 if math.isfinite(one.rmse)
             )
-            sentences.append(f"The relative RMSE, with bias, is {', '.join(errors)}.")
+            sentences.append(
+                f"For fits by method {self.method}, the relative RMSE, with bias, is "
+                f"{', '.join(errors) or 'not known for any design'}."
+            )
         else:
             sentences.append(super().conclusion())
         if self.cost is not None:
@@ -79,6 +94,8 @@ class Optimum(Precision):
                 f"{self.bound.candidates:,} schedules "
                 "that the search tried, with the same doses, limits and number of samples."
             )
+        if not self.contenders:  # under a generator, the warnings of the refits say it
+            sentences += information_warning(self.method, self.method_biases)
         return " ".join(sentences)
 
     def fields(self) -> Mapping[str, Any]:
@@ -89,6 +106,7 @@ class Optimum(Precision):
             "efficiency": self.efficiency,
         }
         found |= {"support": [point._asdict() for point in self.support], "interrupted": self.interrupted}
+        found["method_bias"] = {bias.name: bias.error for bias in self.method_biases}
         if self.start:
             found["start"] = {key: self.start.fields()[key] for key in ("parameters", "log_det", "arms")}
         if self.bound:
@@ -143,11 +161,16 @@ class Optimum(Precision):
                 ),
             ]
         if self.support:
-            points = [(*point[:4], 100 * point.if_dropped, 100 * point.if_merged) for point in self.support]
+            points = [
+                (x.arm, x.output, TimeCell(x.time), x.replicates, 100 * x.if_dropped, 100 * x.if_merged)
+                for x in self.support
+            ]
             note = (
                 "Efficiency lost, in percent, if a point's samples are dropped or moved to a "
                 "neighbouring point."
             )
+            if any(point.if_dropped == 1 for point in self.support):
+                note += " At 100, some parameter can no longer be estimated."
             tables.append(
                 Table(
                     "support",

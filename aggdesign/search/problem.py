@@ -11,6 +11,7 @@ from aggdesign.search.criteria import CRITERIA
 from aggdesign.search.scoring import Design, Group
 from aggdesign.search.time_space import TimeSpace
 from aggdesign.study import Arm, Optimize, Study
+from aggdesign.study.time_text import time_texts
 
 OTHER_VARIABLES = ("doses", "durations", "intervals", "covariates", "subjects", "budget")
 
@@ -141,9 +142,10 @@ class Problem:
         ]
         notes = [f"optimize.{key}: criterion {self.criterion} does not use this." for key in idle]
         if settings.times and not (self.study.optimize.times or settings.allowed_times):
-            notes.append(
-                "[optimize] gives no range of times, so samples were free from {:g} to {:g}.".format(
-                    *self.span
-                )
-            )
+            notes.append(self.free_times_warning())
         return tuple(notes)
+
+    def free_times_warning(self) -> str:
+        """For a search whose range of times the study does not give."""
+        low, high = time_texts(self.span)
+        return f"[optimize] gives no range of times, so samples were free from {low} to {high}."

@@ -45,6 +45,15 @@ class Region:
         index = bisect_right(self.stretches, time, key=lambda stretch: stretch[0])
         return min(time, self.stretches[index - 1][1]) if index else -math.inf
 
+    def within(self, other: "Region") -> "Region":
+        """The times that are in both."""
+        return Region(
+            (max(low, start), min(high, end))
+            for low, high in self.stretches
+            for start, end in other.stretches
+            if start <= high and end >= low
+        )
+
     def cut(self, breaks: Sequence[float], delay: float) -> "Region":
         """Split at moments where the curve may jump or bend. What follows one starts `delay` later."""
         pieces = []
@@ -55,6 +64,17 @@ class Region:
                     low = min(decimal(moment + delay), high)
             pieces.append((low, high))
         return Region(pieces)
+
+
+def union(ranges: Iterable[tuple[float, float]]) -> Region:
+    """The times that are in any of these ranges."""
+    stretches: list[tuple[float, float]] = []
+    for low, high in sorted(ranges):
+        if stretches and low <= stretches[-1][1]:
+            stretches[-1] = stretches[-1][0], max(high, stretches[-1][1])
+        else:
+            stretches.append((low, high))
+    return Region(stretches)
 
 
 def permitted(low: float, high: float, settings: Optimize) -> Region:

@@ -1,6 +1,6 @@
 """A search over every variable of a problem: times, dosing, subjects and the number of samples, in turn."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from aggdesign.search import choices
 from aggdesign.search.allocation import Allocation
 from aggdesign.search.leader import Leader
 from aggdesign.search.problem import Problem
+from aggdesign.search.region import Region
 from aggdesign.search.scoring import Design, Group, Scored, Scorer
 from aggdesign.search.time_space import TimeSpace
 from aggdesign.search.times import Effort, search_times, settle_times
@@ -17,8 +18,18 @@ _ROUNDS, _GAIN, _RESTARTS = 12, 1e-6, 3
 
 
 class Searcher:
-    def __init__(self, problem: Problem, jobs: int | None = 1, scheduler: str | None = None) -> None:
-        """Limits that cannot all hold are refused here, before anything is solved."""
+    def __init__(
+        self,
+        problem: Problem,
+        jobs: int | None = 1,
+        scheduler: str | None = None,
+        by_output: Mapping[int, Region] | None = None,
+    ) -> None:
+        """Limits that cannot all hold are refused here, before anything is solved.
+
+        `by_output` keeps the samples of some outputs to further regions of time.
+        """
+        self.by_output = by_output
         self.problem, self.settings, self.jobs, self.scheduler = problem, problem.settings, jobs, scheduler
         self.variables, self.allocation = choices.variables_of(problem.study), Allocation.of(problem.study)
         self.leader = Leader()
@@ -29,6 +40,9 @@ class Searcher:
                 for group in start
             )
         self.start = self.allocation.within_limits(self._repaired(start))
+
+    def space(self, design: Design) -> TimeSpace:
+        return TimeSpace(design, self.settings, self.by_output)
 
     def run(self, scorer: Scorer) -> list[Scored]:
         """The distinct optima, best first."""
@@ -72,7 +86,7 @@ class Searcher:
         """Optima of the times alone, scored exactly, best first. The given design is among them."""
         designs = [design]
         if self.settings.times:
-            space, rough = TimeSpace(design, self.settings), scorer.rough()
+            space, rough = self.space(design), scorer.rough()
             effort = Effort.of(space, rough.budget, self.settings.starts if thorough else 2)
             optima = search_times(
                 space, rough, self.leader, effort, self.problem.seed, self.jobs, self.scheduler
@@ -85,13 +99,13 @@ class Searcher:
         return found
 
     def settle(self, scorer: Scorer, design: Design) -> Scored:
-        return settle_times(TimeSpace(design, self.settings), scorer, self.leader)
+        return settle_times(self.space(design), scorer, self.leader)
 
     def tidied(self, scorer: Scorer, best: Scored) -> Scored:
         """With the fewest digits in its times that cost nothing to speak of."""
         if not self.settings.times:
             return best
-        space = TimeSpace(best.design, self.settings)
+        space = self.space(best.design)
         vector = space.in_order(space.vector(best.design))
         places = -np.floor(np.log10(vector - space.box(vector).anchor)).astype(int)
         rounded = (
@@ -109,7 +123,7 @@ class Searcher:
     def _repaired(self, design: Design) -> Design:
         if not self.settings.times:
             return design
-        space = TimeSpace(design, self.settings)
+        space = self.space(design)
         return space.design_at(space.repaired(space.vector(design)))
 
     def _counted(self, group: Group, counts: dict[int, int]) -> Group:
@@ -125,7 +139,7 @@ class Searcher:
     def _recounted(self, design: Design) -> Iterator[Design]:
         """The designs with one or two samples more or fewer in one series, and subjects to fit the budget."""
         assert self.settings.sample_counts is not None
-        (fewest, most), space = self.settings.sample_counts, TimeSpace(design, self.settings)
+        (fewest, most), space = self.settings.sample_counts, self.space(design)
         for members in space.series:
             for count in {min(max(len(members) + change, fewest), most) for change in (-1, 1, 2)} - {
                 len(members)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats
+from aggdesign.arrays import Bools, Floats, Ints
 from aggdesign.search.allocation import Allocation, Size
 from aggdesign.search.information import InformationScorer
 from aggdesign.search.leader import Leader
@@ -26,17 +26,36 @@ class Bound(NamedTuple):
     """The efficiency, at least, of the weighted design before merging and rounding."""
     after: float
     candidates: int
+    """The distinct schedules that the bound holds against."""
     times: Floats
     sensitivities: Floats
     """Of random schedules and then of the weighted ones, in the first arm, with each one's median time."""
     support: int
 
 
+class _Tried:
+    """The distinct schedules that a search has scored. The order of a schedule's samples does not count."""
+
+    def __init__(self, min_gap: float) -> None:
+        self.min_gap = min_gap
+        self.hashes: set[int] = set()
+
+    def add(self, outputs: Ints, times: Floats) -> None:
+        """`times` is (..., samples). Schedules that break `min_gap` are scored too, but never used."""
+        rows = times.reshape(-1, len(outputs))
+        series = [np.sort(rows[:, outputs == output], axis=1) for output in np.unique(outputs)]
+        gaps = np.concatenate([np.diff(one, axis=1) for one in series], axis=1)
+        allowed = np.concatenate(series, axis=1)[(gaps >= self.min_gap * (1 - 1e-9)).all(axis=1)]
+        self.hashes.update(hash(row.tobytes()) for row in allowed)
+
+
 class _Sensitivity(Scorer):
     """How fast the criterion would gain from subjects on one schedule."""
 
-    def __init__(self, scorer: InformationScorer, design: Design) -> None:
-        self.scorer, self.budget, self.count = scorer, min(scorer.budget, 20_000), 0
+    def __init__(self, scorer: InformationScorer, design: Design, tried: _Tried) -> None:
+        self.scorer = scorer
+        self.budget = min(scorer.budget, 20_000)
+        self.tried = tried
         self.slopes = [
             scorer.criterion.slope(total) / len(scorer.scenarios) for total in scorer.totals([design])[0]
         ]
@@ -45,7 +64,7 @@ class _Sensitivity(Scorer):
         return float(self.score_times(design, [design[0].times]))
 
     def score_times(self, design: Design, times: Sequence[Floats]) -> Floats:
-        self.count += times[0].size // times[0].shape[-1]
+        self.tried.add(design[0].outputs, times[0])
         each = (
             np.tensordot(self.scorer.on_surface(index, design[0], times[0]), slope)
             for index, slope in enumerate(self.slopes)
@@ -57,9 +76,11 @@ class _Sensitivity(Scorer):
 
 
 def split(searcher: Searcher, scorer: InformationScorer, single: Scored) -> tuple[Scored, Bound]:
-    design, seen, bound = single.design, 0, 0.0
+    design = single.design
+    bound = 0.0
+    tried = _Tried(searcher.settings.min_gap)
     for number in range(_ROUNDS):
-        sensitivity, added = _Sensitivity(scorer, design), list[Group]()
+        sensitivity, added = _Sensitivity(scorer, design, tried), list[Group]()
         ceiling = float(sum(np.sum(slope * scorer.prior) for slope in sensitivity.slopes))
         for whole in single.design:
             space = TimeSpace((whole,), searcher.settings)
@@ -73,10 +94,11 @@ def split(searcher: Searcher, scorer: InformationScorer, single: Scored) -> tupl
             own = [sensitivity.score((group,)) for group in design if group.origin == whole.origin]
             ceiling += whole.subjects * np.exp(max(found[0].score, *own))
             added += [one.design[0]._replace(subjects=0.02 * whole.subjects) for one in found[:4]]
-        seen, bound = seen + sensitivity.count, min(1 / ceiling, 1.0)
+        bound = min(1 / ceiling, 1.0)
         if bound > _TARGET or number == _ROUNDS - 1:
             break
         design = _weighted(scorer, (*design, *added), single.design)
+    seen = len(tried.hashes)
     weighted = scorer.score(design)
     best = max(single, _merged(searcher, scorer, design, single.design), key=lambda one: one.score)
     first, space = (

@@ -1,7 +1,7 @@
 """The sampling times of a design as one vector of free coordinates, with their constraints."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,9 +10,10 @@ import numpy as np
 from aggdesign.arrays import Bools, Floats, Ints, any_along
 from aggdesign.errors import InputError
 from aggdesign.search.region import Region, any_placement, decimal, permitted, spread_apart
-from aggdesign.search.scoring import Design
+from aggdesign.search.scoring import Design, Group
 from aggdesign.study import Arm, Optimize
 from aggdesign.study.schedule import DoseEvent
+from aggdesign.study.time_text import time_text
 
 
 class Box(NamedTuple):
@@ -30,8 +31,10 @@ class TimeSpace:
     groups that share coordinates.
     """
 
-    def __init__(self, design: Design, settings: Optimize) -> None:
-        """`settings.times` must be given."""
+    def __init__(
+        self, design: Design, settings: Optimize, by_output: Mapping[int, Region] | None = None
+    ) -> None:
+        """`settings.times` must be given. `by_output` narrows it further for the samples of some outputs."""
         self.design, self.settings, self.gap = design, settings, settings.min_gap
         self.columns: list[Ints] = []
         """For each group, the coordinate of each sample."""
@@ -42,9 +45,8 @@ class TimeSpace:
         self.size = len(limits)
         self.block_of, self.series_of = np.array(block_of), np.array(series_of)
         self.series = [np.flatnonzero(self.series_of == index) for index in range(max(series_of) + 1)]
-        regions = {pair: self._region(*pair) for pair in set(limits)}
-        self.regions = [regions[pair] for pair in limits]
-        self.is_list = all(region.is_list for region in regions.values())
+        self.regions = self._regions(limits, by_output or {})
+        self.is_list = all(region.is_list for region in self.regions)
         kinds: dict[Hashable, int] = {}
         self.kind_of = np.array(
             [kinds.setdefault(key, len(kinds)) for key in zip(series_of, limits, strict=True)]
@@ -66,7 +68,7 @@ class TimeSpace:
                 self.blocks.append([])
             self.blocks[block].append(position)
             outputs, columns = group.outputs.tolist(), []
-            for column, (low, high) in enumerate(self._limits(position)):
+            for column, (low, high) in enumerate(ranges_of(group, self.settings)):
                 output = outputs[column]
                 member = series.setdefault((block, "outputs" in same or (output,)), len(series))
                 if counts.setdefault(member, outputs.count(output)) != outputs.count(output):
@@ -86,27 +88,32 @@ class TimeSpace:
             self.columns.append(np.array(columns, dtype=np.int64))
         return block_of, series_of, limits
 
-    def _limits(self, position: int) -> list[tuple[float, float]]:
-        pairs, group = list(self.settings.times or ()), self.design[position]
-        count, outputs = len(group.outputs), group.outputs.tolist()
-        if len(pairs) == 1:
-            return pairs * count
-        if len(pairs) == count:
-            return pairs
-        if all(outputs.count(output) == len(pairs) for output in set(outputs)):
-            return pairs * len(set(outputs))
-        cause = f"There are {len(pairs)} ranges, and arm {group.origin + 1} has {count} samples"
-        raise InputError(cause, "Give one range for all samples, or one for each", place="optimize.times")
+    def _regions(self, limits: list[tuple[float, float]], by_output: Mapping[int, Region]) -> list[Region]:
+        """The times that each coordinate may take. Coordinates with the same limits share the object."""
+        outputs: list[set[int]] = [set() for _ in limits]
+        for group, columns in zip(self.design, self.columns, strict=True):
+            for output, coordinate in zip(group.outputs.tolist(), columns.tolist(), strict=True):
+                if output in by_output:
+                    outputs[coordinate].add(output)
+        keys = list(zip(limits, map(frozenset, outputs), strict=True))
+        regions = {
+            (pair, own): self._region(*pair, [by_output[output] for output in own]) for pair, own in set(keys)
+        }
+        return [regions[key] for key in keys]
 
-    def _region(self, low: float, high: float) -> Region:
+    def _region(self, low: float, high: float, others: Sequence[Region]) -> Region:
         if low > high:
             cause = (
                 "times and same_times conflict: samples that move together have ranges that do not overlap"
             )
             raise InputError(cause, "Make them overlap", place="optimize")
         region = permitted(low, high, self.settings)
+        for other in others:
+            region = region.within(other)
         if not region.stretches:
-            cause = f"{self._named()} conflict: they leave no time between {low:g} and {high:g}"
+            cause = (
+                f"{self._named()} conflict: they leave no time between {time_text(low)} and {time_text(high)}"
+            )
             raise InputError(cause, "Relax one of them", place="optimize")
         return region
 
@@ -116,6 +123,8 @@ class TimeSpace:
             *(key for key in ("allowed_times", "avoid_times") if getattr(self.settings, key)),
             *more,
         ]
+        if len(names) == 1:
+            names.append("same_times")
         return ", ".join(names[:-1]) + " and " + names[-1]
 
     def _placement(self) -> Floats:
@@ -219,6 +228,20 @@ class TimeSpace:
             shares = 1 - (1 - shares) ** 1.5
             times += [start - offset + near * (far / near) ** shares, np.array([start + self.delay, end])]
         return np.unique(region.nearest(np.concatenate(times)))
+
+
+def ranges_of(group: Group, settings: Optimize) -> list[tuple[float, float]]:
+    """Each sample's range in `settings.times`: one for all, one for each, or one for each of an output's."""
+    pairs = list(settings.times or ())
+    outputs = group.outputs.tolist()
+    if len(pairs) == 1:
+        return pairs * len(outputs)
+    if len(pairs) == len(outputs):
+        return pairs
+    if all(outputs.count(output) == len(pairs) for output in set(outputs)):
+        return pairs * len(set(outputs))
+    cause = f"There are {len(pairs)} ranges, and arm {group.origin + 1} has {len(outputs)} samples"
+    raise InputError(cause, "Give one range for all samples, or one for each", place="optimize.times")
 
 
 def moments_of(arm: Arm) -> set[float]:
