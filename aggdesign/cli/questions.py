@@ -11,12 +11,16 @@ from aggdesign.cli.common import FIM, METHOD, SAMPLES, STUDY, command
 def _pairs(
     context: click.Context, option: click.Parameter, given: tuple[str, ...]
 ) -> dict[str, float] | None:
+    from aggdesign.study.repeats import refuse_repeats  # here, so that --help stays quick
+
+    pairs = [text.partition("=") for text in given]
+    names = [name.strip() for name, _, _ in pairs]
+    refuse_repeats(names, option.opts[0], "Give each name one value, and run the command again for another")
     try:
-        return {
-            name.strip(): float(value or 0) for name, _, value in (text.partition("=") for text in given)
-        } or None
+        values = [float(value or 0) for _, _, value in pairs]
     except ValueError:
         raise click.BadParameter("Write NAME=NUMBER.") from None
+    return dict(zip(names, values, strict=True)) or None
 
 
 def _named(*names: str, **keys: Any) -> Option:

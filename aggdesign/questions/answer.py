@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from aggdesign.assess.wording import counted
 from aggdesign.results import Result, Table
 from aggdesign.study import Study, limits
 
@@ -34,11 +35,35 @@ class Answer(Result):
         return self.numbers
 
 
-def least_subjects(study: Study, is_enough: Callable[[float], bool]) -> list[int] | None:
-    """The smallest arms in the study's proportions, given a test of the factor on its size."""
-    low, high = 0.0, limits.SUBJECTS / max(arm.subjects for arm in study.arms)
+def least_factor(study: Study, is_enough: Callable[[float], bool]) -> float | None:
+    """The least factor on the study's size that passes a test; None if none within the limits does."""
+    low = 0.0
+    high = largest_factor(study)
     if not is_enough(high):
         return None
     for _ in range(60):
-        low, high = (low, middle) if is_enough(middle := (low + high) / 2) else (middle, high)
-    return [max(1, math.ceil(high * arm.subjects - 1e-6)) for arm in study.arms]
+        middle = (low + high) / 2
+        if is_enough(middle):
+            high = middle
+        else:
+            low = middle
+    return high
+
+
+def largest_factor(study: Study) -> float:
+    """The factor on the study's size that takes its largest arm to the limit on subjects."""
+    return limits.SUBJECTS / max(arm.subjects for arm in study.arms)
+
+
+def least_subjects(study: Study, is_enough: Callable[[float], bool]) -> list[int] | None:
+    """The smallest arms in the study's proportions, given a test of the factor on its size."""
+    factor = least_factor(study, is_enough)
+    if factor is None:
+        return None
+    return [max(1, math.ceil(factor * arm.subjects - 1e-6)) for arm in study.arms]
+
+
+def subjects_text(arms: Sequence[int]) -> str:
+    """As in "48 subjects (24 + 24)"."""
+    total = counted(sum(arms), "subject")
+    return total if len(arms) == 1 else f"{total} ({' + '.join(map(str, arms))})"

@@ -1,12 +1,14 @@
 """What do missed visits and subjects who leave cost? Both happen at random, whatever is observed."""
 
+import math
 from collections import Counter
 
 import numpy as np
 
 from aggdesign.arrays import Floats
+from aggdesign.assess.wording import typed_percent
 from aggdesign.errors import InputError
-from aggdesign.questions.answer import Answer
+from aggdesign.questions.answer import Answer, least_factor
 from aggdesign.questions.departures import Departures
 from aggdesign.search.problem import Problem
 from aggdesign.study.questions import DropoutQuestion
@@ -33,13 +35,22 @@ def dropout(problem: Problem, question: DropoutQuestion) -> Answer:
                         0, group._replace(outputs=group.outputs[kept]), group.times[kept]
                     )
                 )
-    efficiency, after = float(found.efficiency(total)), found.uncertainty(total)
-    subjects = int(np.ceil(sum(arm.subjects for arm in study.arms) / efficiency - 1e-9))
+    efficiency = float(found.efficiency(total))
+    after = found.uncertainty(total)
+    # More subjects scale the new study's information, and leave the prior's as it is.
+    factor = least_factor(study, lambda factor: bool(found.efficiency(factor * total) >= 1))
+    planned = sum(arm.subjects for arm in study.arms)
+    if factor is None:
+        subjects = None
+        remedy = "No study within the limit on subjects makes up for that."
+    else:
+        subjects = max(planned, math.ceil(planned * factor - 1e-6))
+        remedy = f"About {subjects} subjects make up for that, in place of {planned}."
     return Answer(
         command="dropout",
         sentence=(
-            f"With {question.missed:.0%} of visits missed and {question.dropout:.0%} of subjects gone by "
-            f"the last, the D-efficiency is {efficiency:.1%}. About {subjects} subjects make up for that."
+            f"With {typed_percent(question.missed)} of visits missed and {typed_percent(question.dropout)} "
+            f"of subjects gone by the last, the D-efficiency is {efficiency:.1%}. {remedy} {found.sentence}"
         ),
         numbers={
             "method": problem.method,
@@ -52,7 +63,7 @@ def dropout(problem: Problem, question: DropoutQuestion) -> Answer:
         shown=(found.errors_table(after),),
         study=study,
         seed=problem.seed,
-        warnings=found.warnings,
+        warnings=found.warnings + after.warnings,
     )
 
 

@@ -1,11 +1,14 @@
 """How well will one patient's own parameters be known? From the Bayesian information (Combes et al. 2013)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
+from aggdesign.arrays import Bools, Floats, Ints
 from aggdesign.assess.schedule import times_of
+from aggdesign.assess.time_scale import curve_warnings
 from aggdesign.assess.trials import population_of
 from aggdesign.errors import InputError, suggestion
 from aggdesign.likelihood.arms import Strata
@@ -18,10 +21,16 @@ from aggdesign.likelihood.residual import Samples, autocorrelation, residual_at
 from aggdesign.questions.answer import Answer
 from aggdesign.results import Table
 from aggdesign.search.problem import Problem
-from aggdesign.search.scoring import Design, Scorer
+from aggdesign.search.region import union
+from aggdesign.search.scoring import Design, Group, Scorer
 from aggdesign.search.searcher import Searcher
+from aggdesign.search.time_space import ranges_of
 from aggdesign.study import Arm, Optimize, Study
 from aggdesign.study.questions import ShrinkageQuestion
+from aggdesign.study.repeats import refuse_repeats
+
+_LIMITS = ("allowed_times", "avoid_times", "avoid_every", "min_gap", "same_times")
+"""The keys of [optimize], besides `times`, that one patient's samples keep to."""
 
 
 def posterior(population: Population, jets: Floats, samples: Samples) -> Floats:
@@ -82,7 +91,7 @@ def _shrinkages(population: Population, arms: Sequence[Arm]) -> Floats:
 
 
 def shrinkage(study: Study, question: ShrinkageQuestion, seed: int) -> Answer:
-    population, place = population_of(study), "questions.shrinkage"
+    population = population_of(study)
     inputs = population.signature.inputs[: population.effects]
     names = [
         f"iiv_var.{x.name}" if x.occasion is None else f"iov_var.{x.name}.{x.occasion + 1}" for x in inputs
@@ -114,15 +123,16 @@ def shrinkage(study: Study, question: ShrinkageQuestion, seed: int) -> Answer:
         "shrinkage": dict(zip(names, overall, strict=True)),
         "arms": [dict(zip(names, own, strict=True)) for own in each],
     }
-    sentence = f"The most shrinkage is in {names[overall.argmax()]}: {overall.max():.1%} of its variance."
+    varies = population.omega(population.theta).diagonal() > 0
+    if not varies.any():
+        raise InputError("Every variance is 0, so nothing shrinks", "Give one a value", "model.parameters")
+    most = int(np.where(varies, overall, -1).argmax())
+    sentences = [f"The most shrinkage is in {names[most]}: {overall[most]:.1%} of its variance."]
+    warnings = [*study.warnings, *curve_warnings(study, population, population.theta)]
     if question.best:
-        known = [x.name for x in inputs]
-        for name in set(question.parameters) - set(known):
-            raise InputError(f"'{name}' has no random effect", suggestion(name, known), f"{place}.parameters")
-        chosen = np.flatnonzero(
-            np.isin(known, question.parameters or known) & (population.omega(population.theta).diagonal() > 0)
-        )
-        best = [_best(study, population, arm, question.best, chosen, seed) for arm in study.arms]
+        chosen = _chosen([x.name for x in inputs], varies, question)
+        problem = Problem(study, "fo", "block", "D", Integration(seed))
+        best = [_best(problem, population, group, question.best, chosen) for group in problem.start]
         found = _shrinkages(population, best)
         numbers["best"] = [
             {"samples": arm.samples, "shrinkage": dict(zip(names, own, strict=True))}
@@ -141,35 +151,72 @@ def shrinkage(study: Study, question: ShrinkageQuestion, seed: int) -> Answer:
                 listing,
             )
         )
-        sentence += f" One patient in {study.arm_names[0]} is best sampled at {listing[0][2]}."
-    ignored = ("Shrinkage is worked out as if the model were true; the generator is not used.",) * (
-        study.generator is not None
+        samples = "; ".join(f"{output} at {times_of(times)}" for output, times in best[0].samples.items())
+        sentences.append(f"In one patient of {study.arm_names[0]} it is best to sample {samples}.")
+        warnings += _limit_warnings(problem)
+    sentences.append(
+        "These figures are for empirical Bayes (MAP) estimates with the population's values known, from "
+        "the Bayesian information of method fo."
     )
+    if study.generator is not None:
+        warnings.append("Shrinkage is worked out as if the model were true; the generator is not used.")
     return Answer(
         command="shrinkage",
-        sentence=sentence,
-        numbers=numbers,
+        sentence=" ".join(sentences),
+        numbers={"method": "fo", **numbers},
         shown=tuple(tables),
         study=study,
         seed=seed,
-        warnings=study.warnings + ignored,
+        warnings=tuple(warnings),
     )
 
 
-def _best(study: Study, population: Population, arm: Arm, count: int, chosen: Ints, seed: int) -> Arm:
-    span = Problem(study, "fo", "block", "D", Integration(seed)).span
-    limits = {
-        key: getattr(study.optimize, key)
-        for key in ("allowed_times", "avoid_times", "avoid_every", "min_gap")
-        if getattr(study.optimize, key)
-    }
-    start = arm.replace(samples=dict.fromkeys(arm.samples, np.linspace(*span, count + 2)[1:-1].tolist()))
-    problem = Problem(
-        study.unchecked(arms=(start,), optimize=Optimize(times=span, **limits)),
-        "fo",
-        "block",
-        "D",
-        Integration(seed),
+def _chosen(owners: list[str], varies: Bools, question: ShrinkageQuestion) -> Ints:
+    """The random effects that the best samples are for. `owners` names the parameter of each."""
+    place = "questions.shrinkage.parameters"
+    refuse_repeats(question.parameters, place)
+    known = list(dict.fromkeys(compress(owners, varies)))
+    for name in question.parameters:
+        if name not in known:
+            raise InputError(f"'{name}' has no random effect", suggestion(name, known), place)
+    return np.flatnonzero(np.isin(owners, question.parameters or known) & varies)
+
+
+def _limit_warnings(problem: Problem) -> Iterator[str]:
+    settings = problem.study.optimize
+    if not (settings.times or settings.allowed_times):
+        yield problem.free_times_warning()
+    if "arms" in settings.same_times and len(problem.start) > 1:
+        yield "optimize.same_times does not tie the arms here: each patient has best samples of their own."
+
+
+def _best(problem: Problem, population: Population, group: Group, count: int, chosen: Ints) -> Arm:
+    """The group's arm with the best `count` samples of each output, within the limits of [optimize].
+
+    An output that has `count` samples already keeps the range of each. Otherwise its samples may lie in
+    any of its ranges.
+    """
+    settings = problem.study.optimize
+    given = ranges_of(group, settings) if settings.times else [problem.span] * len(group.times)
+    ranges: list[tuple[float, float]] = []
+    regions = {}
+    samples = {}
+    for output in dict.fromkeys(group.outputs.tolist()):
+        own = list(compress(given, group.outputs == output))
+        regions[output] = union(own)
+        if len(own) != count:
+            own = [(min(map(min, own)), max(map(max, own)))] * count
+        ranges += own
+        shares = np.linspace(0, 1, count + 2)[1:-1].tolist()
+        samples[population.outputs[output]] = [
+            low + share * (high - low) for (low, high), share in zip(own, shares, strict=True)
+        ]
+    limits = {key: getattr(settings, key) for key in _LIMITS if getattr(settings, key)}
+    times = ranges if len(set(ranges)) > 1 else ranges[:1]
+    start = group.arm.replace(samples=samples)
+    alone = replace(
+        problem, study=problem.study.unchecked(arms=(start,), optimize=Optimize(times=times, **limits))
     )
-    searcher, scorer = Searcher(problem), _OnePatient(population, arm, span, chosen)
-    return problem.study_with(searcher.tidied(scorer, searcher.run(scorer)[0]).design).arms[0]
+    searcher = Searcher(alone, by_output=regions)
+    scorer = _OnePatient(population, group.arm, alone.span, chosen)
+    return alone.study_with(searcher.tidied(scorer, searcher.run(scorer)[0]).design).arms[0]

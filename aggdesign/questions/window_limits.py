@@ -1,0 +1,172 @@
+"""Where a design's sampling windows may lie: within the limits on times, apart, and clear of every dose."""
+
+import math
+from collections.abc import Hashable, Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from aggdesign.arrays import Floats, Ints
+from aggdesign.assess.schedule import times_of
+from aggdesign.errors import InputError
+from aggdesign.search.region import decimal, permitted
+from aggdesign.search.scoring import Design, Group
+from aggdesign.search.time_space import ranges_of
+from aggdesign.study import Study
+from aggdesign.study.time_text import time_text
+
+_DIGITS = 3
+"""Of a limit's distance from its planned time."""
+
+
+class WindowLimits:
+    """The windows of a design, and the room that each has.
+
+    A series is the samples of one output in one arm, joined with those that `same_times` ties to them.
+    It has a window for each of its distinct times, so replicates share one. Limits are arrays
+    (2, windows): the low ends, then the high ends.
+    """
+
+    def __init__(self, study: Study, design: Design, span: tuple[float, float]) -> None:
+        """`span` bounds the samples for which [optimize] gives no range."""
+        self.study = study
+        self.design = design
+        self.warnings: list[str] = []
+        numbers: dict[tuple[Hashable, float], int] = {}
+        self.window_of: list[Ints] = []
+        """For each group, the window of each sample."""
+        for group in design:
+            keys = zip(self._series_of(group), group.times.tolist(), strict=True)
+            self.window_of.append(np.array([numbers.setdefault(key, len(numbers)) for key in keys]))
+        self.times = np.array([time for _, time in numbers])
+        series: dict[Hashable, list[int]] = {}
+        for (name, _), window in sorted(numbers.items(), key=lambda item: item[0][1]):
+            series.setdefault(name, []).append(window)
+        self.neighbours = [pair for windows in series.values() for pair in pairwise(windows)]
+        """Each window with the next of its series."""
+        self.rooms = np.array([np.full(len(numbers), -np.inf), np.full(len(numbers), np.inf)])
+        for group, windows in zip(design, self.window_of, strict=True):
+            low, high = self._rooms_of(group, span)
+            np.maximum.at(self.rooms[0], windows, low)
+            np.minimum.at(self.rooms[1], windows, high)
+        self._stop_at_neighbours()
+        self.warnings = list(dict.fromkeys([*self.warnings, *self._gap_warnings()]))
+
+    def _series_of(self, group: Group) -> list[Hashable]:
+        tied = self.study.optimize.same_times
+        arm = None if "arms" in tied else group.origin
+        return [(arm, None if "outputs" in tied else output) for output in group.outputs.tolist()]
+
+    def _ranges(self, group: Group, span: tuple[float, float]) -> list[tuple[float, float]]:
+        settings = self.study.optimize
+        ranges = [span] * len(group.times)
+        if settings.times:
+            try:
+                ranges = ranges_of(group, settings)
+            except InputError as error:
+                self.warnings.append(f"optimize.times: {error.cause}, so its windows keep to all together.")
+                ranges = [(min(map(min, settings.times)), max(map(max, settings.times)))] * len(group.times)
+        if settings.allowed_times:
+            first = min(settings.allowed_times)
+            last = max(settings.allowed_times)
+            ranges = [(max(low, first), min(high, last)) for low, high in ranges]
+            self.warnings.append(
+                "optimize.allowed_times lists the times that may be planned. A window also holds the times "
+                f"between them, but keeps within {time_text(first)} to {time_text(last)}."
+            )
+        return ranges
+
+    def _rooms_of(self, group: Group, span: tuple[float, float]) -> Floats:
+        """The earliest and the latest time for each sample, whatever the other samples do."""
+        settings = self.study.optimize.unchecked(allowed_times=None)
+        ranges = self._ranges(group, span)
+        regions = {pair: permitted(*pair, settings) for pair in set(ranges)}
+        rooms = _between_doses(group)
+        forbidden = []
+        for sample, time in enumerate(group.times.tolist()):
+            own = [(low, high) for low, high in regions[ranges[sample]].stretches if low <= time <= high]
+            if not own:
+                forbidden.append(time)
+            low, high = own[0] if own else (time, time)
+            rooms[0, sample] = max(rooms[0, sample], low)
+            rooms[1, sample] = min(rooms[1, sample], high)
+        name = self.study.arm_names[group.origin]
+        if forbidden:
+            self.warnings.append(
+                f"In {name}, the limits on times in [optimize] forbid sampling at {times_of(forbidden)}, so "
+                "there is no window there. Move those samples, or widen the limits."
+            )
+        if troughs := sorted(_steady_times(group) & set(group.times.tolist())):
+            self.warnings.append(
+                f"In {name}, the trough at {times_of(troughs)} has no window, because the steady state only "
+                "begins with the dose there. To give it one, plan it at the end of that dosing interval."
+            )
+        return rooms
+
+    def _stop_at_neighbours(self) -> None:
+        for earlier, later in self.neighbours:
+            free = self._free_between(earlier, later)
+            self.rooms[1, earlier] = min(self.rooms[1, earlier], decimal(self.times[earlier] + free))
+            self.rooms[0, later] = max(self.rooms[0, later], decimal(self.times[later] - free))
+        self.rooms[0] = np.minimum(self.rooms[0], self.times)
+        self.rooms[1] = np.maximum(self.rooms[1], self.times)
+
+    def _free_between(self, earlier: int, later: int) -> float:
+        """How much of the time between two neighbours their windows may take up."""
+        return max(self.times[later] - self.times[earlier] - self.study.optimize.min_gap, 0.0)
+
+    def _gap_warnings(self) -> Iterator[str]:
+        gap = self.study.optimize.min_gap
+        for group in self.design:
+            for output, times in group.arm.samples.items():
+                if any(later - earlier < gap * (1 - 1e-9) for earlier, later in pairwise(sorted(times))):
+                    yield (
+                        f"In {self.study.arm_names[group.origin]}, some samples of {output} are planned "
+                        f"closer than optimize.min_gap = {time_text(gap)}, so their windows are too."
+                    )
+
+    def fitted(self, reaches: Floats) -> Floats:
+        """The limits of windows that would reach this far before and after their times, if nothing hindered.
+
+        Neighbours that would overlap share the time between them in proportion to their reaches.
+        """
+        before, after = reaches.copy()
+        for earlier, later in self.neighbours:
+            free = self._free_between(earlier, later)
+            onward = min(after[earlier], self.rooms[1, earlier] - self.times[earlier])
+            backward = min(before[later], self.times[later] - self.rooms[0, later])
+            if onward + backward > free:
+                after[earlier] = free * onward / (onward + backward)
+                before[later] = free * backward / (onward + backward)
+        return np.clip([self.times - before, self.times + after], *self.rooms)
+
+    def rounded(self, limits: Floats) -> Floats:
+        """Limits with few digits, for a protocol. They only move inwards, and not off the edge of a room."""
+        found = limits.copy()
+        for side, window in np.argwhere((limits != self.rooms) & (limits != self.times)):
+            found[side, window] = _rounded_towards(limits[side, window], self.times[window])
+        return found
+
+
+def _rounded_towards(limit: float, time: float) -> float:
+    places = _DIGITS - 1 - math.floor(math.log10(abs(limit - time)))
+    steps = decimal(limit * 10.0**places)
+    whole = math.floor(steps) if limit > time else math.ceil(steps)
+    return round(whole / 10.0**places, places)
+
+
+def _steady_times(group: Group) -> set[float]:
+    return {dose.time for dose in group.arm.doses if dose.steady_state}
+
+
+def _between_doses(group: Group) -> Floats:
+    """The dose or change of occasion before each sample, and the one after it.
+
+    A sample at the time of a dose is taken before it. One at the start of an occasion belongs to that.
+    """
+    doses = {time for dose in group.arm.doses for time in dose.times}
+    moments = np.array(sorted({-np.inf, np.inf, *doses, *group.arm.occasions[1:]}))
+    after = np.searchsorted(moments, group.times)
+    after += np.isin(group.times, list(set(group.arm.occasions[1:]) - doses))
+    is_trough = np.isin(group.times, list(_steady_times(group)))
+    return np.array([np.where(is_trough, group.times, moments[after - 1]), moments[after]])
