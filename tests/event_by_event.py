@@ -1,4 +1,4 @@
-"""NONMEM's rules for event records, followed one record at a time with SciPy. It shares no code with the package."""
+"""Event records followed one at a time with SciPy, by the rules of NONMEM. No code here is the package's."""
 
 from dataclasses import dataclass
 

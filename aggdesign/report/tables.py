@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from aggdesign.files.columns import ColumnRows
 from aggdesign.files.csv_writer import write_csv
 from aggdesign.results import Cell, Table
+from aggdesign.study.time_text import TimeCell, time_text
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -30,6 +31,8 @@ def text_of(cell: Cell) -> str:
     """Four significant digits, and a dash for a number that does not exist."""
     if cell is None or (isinstance(cell, float) and not math.isfinite(cell)):
         return "-"
+    if isinstance(cell, TimeCell):
+        return time_text(cell)
     if isinstance(cell, float):
         return f"{cell:.0f}" if 1e4 <= abs(cell) < 1e7 else f"{cell + 0.0:.4g}"
     return str(cell)

@@ -13,6 +13,7 @@ from aggdesign.errors import InputError
 from aggdesign.files.data.lags import typical_lags
 from aggdesign.study import Study
 from aggdesign.study.schedule import ChangeEvent, DoseEvent, SampleEvent, Schedule, start_of
+from aggdesign.study.time_text import time_text
 
 OBSERVATION, DOSE, OTHER, RESET_AND_DOSE = 0, 1, 2, 4
 _RATE_CODES = {"modelled": -2.0, "modelled rate": -1.0, "bolus": 0.0}
@@ -150,7 +151,7 @@ class _Writer:
         is_correlated = any(output.autocorrelation for output in self._study.model.outputs.values())
         if is_correlated or (self._looks_back and self._start == dose.time != 0):
             cause = (
-                f"Records cannot hold both the samples at the steady state at {dose.time:g} and those just "
+                f"Records cannot hold both the samples at the steady state at {time_text(dose.time)} and those just "
                 "before it, without a reset that would change this model's meaning"
             )
             raise InputError(cause, "Give the doses that lead up to it with count", "arms")

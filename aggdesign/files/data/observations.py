@@ -10,7 +10,6 @@ from aggdesign.errors import InputError
 from aggdesign.files.data.mapping import MISSING_CODES, Mapped, code
 from aggdesign.files.tables import Column
 from aggdesign.files.tables.coded import Coded
-from aggdesign.files.tables.numerals import plain_numbers
 
 BELOW_WORDS = re.compile(r"(bl?o?q|bql|bllo?q|bld|bdl|lloq|< ?l?lo[qd])\.?", re.IGNORECASE)
 BELOW_NUMBER = re.compile(r"(?:(?:blq|bql) ?)?\(?(?:<=?|≤) ?([^()]+)\)?", re.IGNORECASE)
@@ -65,7 +64,7 @@ def parse_flag(cell: str) -> bool:
 
 def _values(table: Mapped, column: Column) -> tuple[Floats, Bools, Bools]:
     """The numbers, the cells that say BLQ in words, and the cells that give a bound such as <0.1."""
-    if plain_numbers(column.coded.distinct) is not None:
+    if column.coded.plain_numbers is not None:
         never = np.zeros(len(column.cells), dtype=np.bool_)
         return table.sheet.numbers(column), never, never
     distinct = set(column.coded.distinct)

@@ -8,7 +8,7 @@ import numpy as np
 
 from aggdesign.arrays import Floats
 from aggdesign.errors import InputError
-from aggdesign.files.tables.numerals import is_missing, plain_numbers
+from aggdesign.files.tables.numerals import is_missing
 from aggdesign.files.tables.sheet import Column, Sheet
 
 CLOCK = re.compile(
@@ -26,10 +26,9 @@ DAY = 86400.0
 
 def is_clock(column: Column) -> bool:
     """Whether its times are written as on a clock or a calendar."""
-    distinct = column.coded.distinct
-    if plain_numbers(distinct) is not None:
+    if column.coded.plain_numbers is not None:
         return False
-    return any(CLOCK.fullmatch(cell) or _has_date(cell) for cell in distinct)
+    return any(CLOCK.fullmatch(cell) or _has_date(cell) for cell in column.coded.distinct)
 
 
 def elapsed_seconds(sheet: Sheet, times: Column) -> Floats:

@@ -1,14 +1,17 @@
 """A column's cells, with each distinct text kept once. A table of millions of rows has few."""
 
 import itertools
+import math
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, overload
 
 import numpy as np
 from numpy.typing import NDArray
 
-from aggdesign.arrays import Bools, Ints
+from aggdesign.arrays import Bools, Floats, Ints
 
 Codes = NDArray[np.int32]
 
@@ -30,14 +33,13 @@ class Coded(Sequence[str]):
 
     @classmethod
     def from_codes(cls, texts: Sequence[str], codes: Codes | Ints) -> "Coded":
-        """From any list of texts, with repeats and unused ones, and each cell's place in it."""
+        """From a list of distinct texts, in any order and with unused ones, and each cell's place in it."""
         first_use = np.full(len(texts), len(codes))
         first_use[codes[::-1]] = np.arange(len(codes) - 1, -1, -1)
         used = np.argsort(first_use, kind="stable")[: np.count_nonzero(first_use < len(codes))]
-        merged = cls.of([texts[code] for code in used.tolist()])
         renumbered = np.zeros(len(texts), dtype=np.int32)
-        renumbered[used] = merged.codes
-        return cls(merged.distinct, renumbered[codes])
+        renumbered[used] = np.arange(len(used))
+        return cls(list(map(texts.__getitem__, used.tolist())), renumbered[codes])
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -61,6 +63,17 @@ class Coded(Sequence[str]):
 
     __hash__ = None  # type: ignore[assignment]
 
+    @cached_property
+    def plain_numbers(self) -> Floats | None:
+        """The value of each distinct text, if all are empty, a point, or numbers as programs write them."""
+        if not re.fullmatch(r"[0-9.eE+-]*", "".join(self.distinct)):
+            return None
+        try:
+            values = np.array([math.nan if cell in ("", ".") else float(cell) for cell in self.distinct])
+        except ValueError:
+            return None
+        return None if np.isinf(values).any() else values
+
     def each(self, function: Callable[[str], Any], dtype: Any = np.bool_) -> NDArray[Any]:
         """The function of every cell. It is called once for each distinct text."""
         return np.fromiter(map(function, self.distinct), dtype, len(self.distinct))[self.codes]
@@ -76,7 +89,8 @@ class Coded(Sequence[str]):
         """With the other rows empty."""
         if rows.all():
             return self
-        return Coded.from_codes([*self.distinct, ""], np.where(rows, self.codes, len(self.distinct)))
+        texts = self.distinct if "" in self.distinct else [*self.distinct, ""]
+        return Coded.from_codes(texts, np.where(rows, self.codes, texts.index("")))
 
     def taken(self, rows: Bools | Ints) -> "Coded":
         return Coded.from_codes(self.distinct, self.codes[rows])

@@ -131,7 +131,8 @@ def _add_rows(rows: list[Row], coders: list[Coder], lines: "array[int]") -> None
 def _column(name: str, unit: str, cells: Coded) -> Column:
     label, own_unit = label_and_unit(name)
     unit = "" if is_missing(unit) else unit
-    return Column(name, label, own_unit or unit, cells.mapped(clean))
+    is_clean = re.fullmatch(r"[!-~]*", "".join(cells.distinct))
+    return Column(name, label, own_unit or unit, cells if is_clean else cells.mapped(clean))
 
 
 def _data_rows(

@@ -2,11 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
-import numpy as np
-
-from aggdesign.arrays import Floats
 from aggdesign.errors import InputError
 
 MISSING = {
@@ -58,17 +55,6 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
         elif "." in cell and PLAIN.fullmatch(cell):
             marks.add(".")
     return marks - {""}
-
-
-def plain_numbers(cells: Sequence[str]) -> Floats | None:
-    """All at once, if every cell is empty, a point, or a number as programs write it. Otherwise None."""
-    if not re.fullmatch(r"[0-9.eE+-]*", "".join(cells)):
-        return None
-    try:
-        values = np.array([float(cell) if cell not in ("", ".") else math.nan for cell in cells])
-    except ValueError:
-        return None
-    return None if np.isinf(values).any() else values
 
 
 def parse_number(cell: str, mark: str) -> float:

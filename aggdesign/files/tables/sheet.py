@@ -14,14 +14,7 @@ from aggdesign.arrays import Bools, Floats
 from aggdesign.errors import InputError, suggestion
 from aggdesign.files.csv_writer import MARKED_STARTS
 from aggdesign.files.tables.coded import Coded
-from aggdesign.files.tables.numerals import (
-    EITHER,
-    GROUPED,
-    decimal_marks,
-    is_missing,
-    parse_number,
-    plain_numbers,
-)
+from aggdesign.files.tables.numerals import EITHER, GROUPED, decimal_marks, is_missing, parse_number
 
 Value = TypeVar("Value")
 
@@ -134,7 +127,7 @@ class Sheet:
             return np.full(len(self), default)
         coded = column.coded
         marks = self._marks_for(column)
-        values = plain_numbers(coded.distinct) if marks[0] == "." else None
+        values = coded.plain_numbers if marks[0] == "." else None
         if values is None:
             values = np.array(self._parsed_once(column, lambda cell: parse_number(cell, marks["," in cell])))
         return np.where(np.isnan(values), default, values)[coded.codes]
