@@ -151,7 +151,7 @@ class _Writer:
         is_correlated = any(output.autocorrelation for output in self._study.model.outputs.values())
         if is_correlated or (self._looks_back and self._start == dose.time != 0):
             cause = (
-                f"Records cannot hold both the samples at the steady state at {time_text(dose.time)} and those just "
-                "before it, without a reset that would change this model's meaning"
+                f"Records cannot hold both the samples at the steady state at {time_text(dose.time)} and "
+                "those just before it, without a reset that would change this model's meaning"
             )
             raise InputError(cause, "Give the doses that lead up to it with count", "arms")

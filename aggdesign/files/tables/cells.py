@@ -14,7 +14,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from aggdesign.errors import InputError
-from aggdesign.files.text import read_bytes, read_text
+from aggdesign.files.text import decode, read_bytes
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -25,15 +25,23 @@ Row = tuple[int, list[str]]
 
 MAX_BYTES = 200_000_000
 MAX_CELLS = 30_000_000
+HEADER_WITHIN = 200
 SEPARATORS = ("\t", ";", ",", " ")
 ZIP_SIGNATURE, OLD_EXCEL_SIGNATURE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0b-\x1f\x7f\u200b\u200e\u200f\ufeff]")
-_PIECE = re.compile(r".{1,1000000}[^\n]*\n?", re.DOTALL)
+_PIECE = re.compile(r".{1,100000}[^\n]*\n?", re.DOTALL)
 """Whole lines, a few at a time: a stream of all the text would take four bytes a character."""
 _SHOWS_DATE = re.compile(r"[dy]|mmm", re.IGNORECASE)
 _MOST_ELAPSED_DAYS = 10_000
 _TWO_DAYS_IN_ONE = datetime.date(1900, 2, 28)
 """Excel counts a 29 February 1900, which openpyxl gives as the day before."""
+
+
+class Block(NamedTuple):
+    """Many rows in a run, which all start with a digit and fill the table's width."""
+
+    lines: range
+    columns: list[list[str]]
 
 
 class Grid(NamedTuple):
@@ -42,6 +50,28 @@ class Grid(NamedTuple):
     rows: Callable[[], Iterator[Row]]
     separator: str = ""
     sheet: str = ""
+    text: str = ""
+
+    def rows_and_blocks(self, width: int) -> Iterator[Row | Block]:
+        """The same rows. The middle of a long plain text comes in blocks, which is several times as fast."""
+        pieces = [piece.span() for piece in _PIECE.finditer(self.text)]
+        if len(pieces) < 3 or self.separator == " " or not self._is_unquoted_from(pieces[0][1]):
+            yield from self.rows()
+            return
+        first_line = 1
+        for place, (start, end) in enumerate(pieces):
+            text = self.text[start:end]
+            lines = range(first_line, first_line + text.count("\n"))
+            is_inner = 0 < place < len(pieces) - 1 and first_line > HEADER_WITHIN
+            columns = _plain_columns(text, self.separator, width) if is_inner else None
+            if columns is None:
+                yield from _text_rows(text, self.separator, first_line)
+            else:
+                yield Block(lines, columns)
+            first_line = lines.stop
+
+    def _is_unquoted_from(self, start: int) -> bool:
+        return self.text.find('"', start) < 0
 
 
 def source_name(source: TableSource) -> str:
@@ -59,9 +89,9 @@ def grids(source: TableSource) -> list[Grid]:
         raise InputError("This is an .xls or an encrypted workbook", "Save it as .xlsx or CSV")
     if content.startswith(ZIP_SIGNATURE):
         return _workbook_grids(content)
-    text = read_text(source, limit=MAX_BYTES).replace("\r\n", "\n").replace("\r", "\n")
+    text = decode(content, source_name(source))
     present = [separator for separator in SEPARATORS if separator in text] or [","]
-    return [Grid(partial(_text_rows, text, separator), separator) for separator in present]
+    return [Grid(partial(_text_rows, text, separator), separator, text=text) for separator in present]
 
 
 def clean(cell: str) -> str:
@@ -77,15 +107,26 @@ def _narrow(character: str) -> str:
     return unicodedata.normalize("NFKC", character) if is_wide else character
 
 
-def _text_rows(text: str, separator: str) -> Iterator[Row]:
+def _plain_columns(text: str, separator: str, width: int) -> list[list[str]] | None:
+    """None unless every line starts with a digit, has `width` cells and something in the last."""
+    if not text[0].isdigit() or re.search(r"\n\D", text) or separator + "\n" in text:
+        return None
+    cells = text.replace("\n", f"{separator}\n{separator}").split(separator)[:-1]
+    count = text.count("\n")
+    if len(cells) != count * (width + 1) or cells[width :: width + 1].count("\n") != count:
+        return None
+    return [cells[column :: width + 1] for column in range(width)]
+
+
+def _text_rows(text: str, separator: str, first_line: int = 1) -> Iterator[Row]:
     if separator == " ":
         text = text.replace("\t", " ")
     reader = csv.reader(_lines(text, separator), delimiter=separator, skipinitialspace=True)
-    start = 1
+    start = first_line
     try:
         for cells in reader:
             yield start, cells
-            start = reader.line_num + 1
+            start = reader.line_num + first_line
     except csv.Error:
         cause = "A cell is very long, or its quotation mark is never closed"
         raise InputError(cause, place=f"row {start}") from None

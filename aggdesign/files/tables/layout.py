@@ -7,12 +7,21 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from aggdesign.errors import InputError
-from aggdesign.files.tables.cells import MAX_CELLS, Grid, Row, TableSource, clean, grids, source_name
+from aggdesign.files.tables.cells import (
+    HEADER_WITHIN,
+    MAX_CELLS,
+    Block,
+    Grid,
+    Row,
+    TableSource,
+    clean,
+    grids,
+    source_name,
+)
 from aggdesign.files.tables.coded import Coded, Coder
 from aggdesign.files.tables.numerals import is_missing, looks_numeric
 from aggdesign.files.tables.sheet import Column, Sheet, label_and_unit, name_rows
 
-HEADER_WITHIN = 200
 _ROWS_AT_ONCE = 256
 TOTALS = {"total", "totals", "grand total", "sum", "mean", "average", "median"}
 FRAMING = re.compile(r"```|~~~|sep=.?$|TABLE NO\.")
@@ -97,35 +106,56 @@ def _sheet(name: str, header: Header, notes: list[str], ends_early: EndsEarly | 
     skipped: dict[str, list[int]] = {}
     rows = _data_rows(header, names, skipped, ends_early)
     units = [""] * len(names)
-    held = list(itertools.islice(rows, 1))
-    unit_lines = [line for line, cells in held if _is_units(cells)]
-    if unit_lines:
-        units = [clean(cell).strip("()[] ") for cell in held.pop()[1]]
-    coders = [Coder() for _ in names]
-    lines = array("q")
-    # The last two rows are held back, because the last may be one of totals.
-    while more := list(itertools.islice(rows, _ROWS_AT_ONCE)):
-        held += more
-        _add_rows(held[:-2], coders, lines)
-        del held[:-2]
+    first = list(itertools.islice(rows, 1))
+    unit_lines = []
+    if first and not isinstance(first[0], Block) and _is_units(first[0][1]):
+        unit_lines = [first[0][0]]
+        units = [clean(cell).strip("()[] ") for cell in first[0][1]]
+        first.clear()
+    body = _Body(len(names))
+    for row in itertools.chain(first, rows):
+        body.add(row)
     if unit_lines:
         skipped["units"] = unit_lines
-    if len(held) > 1 and _is_total(held[-1][1], held[-2][1]):
-        skipped["totals"] = [held.pop()[0]]
-    _add_rows(held, coders, lines)
+    if len(body.held) > 1 and _is_total(body.held[-1][1], body.held[-2][1]):
+        skipped["totals"] = [body.held.pop()[0]]
+    body.release(len(body.held))
     notes += [f"Skipped {name_rows(places)}: {reason}." for reason, places in skipped.items()]
-    if not lines:
+    if not body.lines:
         raise InputError("There are no rows of data below the header", " ".join(notes), f"row {header.line}")
-    columns = [_column(own, unit, coders.pop(0).coded()) for own, unit in zip(names, units, strict=True)]
-    return Sheet(name, columns, lines, notes, header.grid.separator)
+    columns = [_column(own, unit, body.coders.pop(0).coded()) for own, unit in zip(names, units, strict=True)]
+    return Sheet(name, columns, body.lines, notes, header.grid.separator)
 
 
-def _add_rows(rows: list[Row], coders: list[Coder], lines: "array[int]") -> None:
-    if rows:
-        numbers, cells = zip(*rows, strict=True)
-        lines.extend(numbers)
-        for coder, column in zip(coders, zip(*cells, strict=True), strict=True):
-            coder.add(column)
+class _Body:
+    """Rows of data on their way into columns. The last two are held back: the last may be one of totals."""
+
+    def __init__(self, width: int) -> None:
+        self.coders = [Coder() for _ in range(width)]
+        self.lines = array("q")
+        self.held: list[Row] = []
+
+    def add(self, row: Row | Block) -> None:
+        if isinstance(row, Block):
+            self.release(len(self.held))
+            self._extend(row.lines[:-1], [cells[:-1] for cells in row.columns])
+            self.held.append((row.lines[-1], [cells[-1] for cells in row.columns]))
+            return
+        self.held.append(row)
+        if len(self.held) > _ROWS_AT_ONCE:
+            self.release(len(self.held) - 2)
+
+    def release(self, count: int) -> None:
+        """Move the first rows that are held into the columns."""
+        if count:
+            lines, cells = zip(*self.held[:count], strict=True)
+            self._extend(lines, zip(*cells, strict=True))
+            del self.held[:count]
+
+    def _extend(self, lines: Iterable[int], columns: Iterable[Iterable[str]]) -> None:
+        self.lines.extend(lines)
+        for coder, cells in zip(self.coders, columns, strict=True):
+            coder.add(cells)
 
 
 def _column(name: str, unit: str, cells: Coded) -> Column:
@@ -137,12 +167,16 @@ def _column(name: str, unit: str, cells: Coded) -> Column:
 
 def _data_rows(
     header: Header, names: list[str], skipped: dict[str, list[int]], ends_early: EndsEarly | None
-) -> Iterator[Row]:
+) -> Iterator[Row | Block]:
     width, count = len(names), 0
-    for line, cells in header.grid.rows():
-        count += len(cells)
+    for row in header.grid.rows_and_blocks(width):
+        count += len(row.lines) * width if isinstance(row, Block) else len(row[1])
         if count > MAX_CELLS:
             raise InputError(f"The table has more than the limit of {MAX_CELLS:,} cells")
+        if isinstance(row, Block):
+            yield row
+            continue
+        line, cells = row
         if line > header.line and len(cells) == width and cells[0][:1].isdigit() and cells[-1]:
             yield line, cells
             continue
