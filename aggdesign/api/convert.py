@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from aggdesign.api.studies import FilePath
 from aggdesign.errors import InputError
 from aggdesign.files.csv_writer import csv_text
+from aggdesign.files.ledger import note_input
 from aggdesign.files.nonmem.control_stream import read_run
 from aggdesign.files.study_file import folder_of, parse_study
 from aggdesign.files.study_writer import text_of_study
@@ -66,6 +67,9 @@ def convert(run: FilePath, out: FilePath | None = None, data_out: FilePath | Non
     """
     try:
         found = read_run(Path(run))
+        for path in (found.data_path, Path(run).with_suffix(".ext")):  # Pharmpy has read these.
+            if path is not None:
+                note_input(path)
         from aggdesign.files.nonmem.translate import Translation
 
         translation = Translation(found)

@@ -8,7 +8,7 @@ import numpy as np
 
 from aggdesign.api.studies import FilePath, StudyLike, as_study, placing_faults
 from aggdesign.assess.replicates import stream
-from aggdesign.engine.clock_warnings import clock_warnings
+from aggdesign.engine.traits import model_traits
 from aggdesign.errors import InputError
 from aggdesign.files.data.writing import records_table
 from aggdesign.files.data.writing_summaries import summaries_table
@@ -93,11 +93,9 @@ def simulate(
             else:
                 kind, table = (
                     "records without observations" if template else "records",
-                    records_table(study, data, template),
+                    records_table(study, model_traits(study.model), data, template),
                 )
                 notes += _duration_warnings(table)
-        schedules = [arm.schedule for arm in study.arms]
-        notes += tuple(clock_warnings(study.model.system, tuple(study.model.outputs), schedules))
     result = Simulation(
         kind=kind,
         data=data,

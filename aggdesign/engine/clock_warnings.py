@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 
-from aggdesign.engine.routes import early_samples
 from aggdesign.engine.traits import traits_of
 from aggdesign.study.equations import Equations
 from aggdesign.study.schedule import DoseEvent, Schedule, start_of
@@ -14,7 +13,7 @@ def clock_warnings(
     """None for the usual model, whose states rest until a dose and whose rates do not read the time."""
     traits = traits_of(equations, outputs)
     time = equations.independent
-    if any(map(early_samples, schedules)) and (moving := traits.moving_before_zero):
+    if any(one.has_early_samples for one in schedules) and (moving := traits.moving_before_zero):
         yield (
             f"A sample precedes the initial values, so {_listed(moving)} is solved backwards from them to "
             f"its time. For a course that only begins at 0, multiply the rate by ({time} > 0)."

@@ -105,6 +105,8 @@ def _catch_up(work: Work, subject: Subject) -> int:
             restart(work, subject, event.value)
         elif event.kind <= MODELLED_RATE:
             fault = give_dose(work, subject, event)
+        elif event.kind == REPEAT:
+            fault = repeat(work, subject, event)
         elif event.kind == EMPTY:
             empty(work, subject, event.target)
         else:
@@ -151,9 +153,7 @@ def _switch(work: Work, subject: Subject, gate: int) -> None:
 
 @subroutine
 def _towards_steady_state(work: Work, subject: Subject, event: Event) -> int:
-    """One of the steps that find a steady state. Gives a fault, or 0."""
-    if event.kind == REPEAT:
-        return repeat(work, subject, event)
+    """One of the rarer steps that find a steady state. Gives a fault, or 0."""
     if event.kind == RUN_UP:
         return run_up(work, subject, event)
     if event.kind == ENDLESS:

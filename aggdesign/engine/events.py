@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from aggdesign.engine import work
-from aggdesign.engine.routes import form_of
 from aggdesign.engine.system import Modifiers, System
 from aggdesign.errors import InputError
 from aggdesign.study.schedule import ChangeEvent, DoseEvent, Event, SampleEvent, Schedule, SwitchEvent
@@ -59,7 +58,6 @@ class _Translator:
         self._system = system
         self._outputs = {name: index for index, (name, _) in enumerate(system.signature.outputs)}
         self._modifier_rows = len(Modifiers._fields) * components
-        self._forms = {name: form_of(system.equations, name, "default") for name in system.modifiers}
         self._in_force = ChangeEvent(_AT_ONCE, ())
         """The covariates and the occasion, as the rows so far have set them."""
         self._on_record: object = None
@@ -71,11 +69,13 @@ class _Translator:
             raise InputError(f"The covariate '{min(missing)}' has no value", "Give it for every subject")
         self._on_record = None
         yield from self._change(ChangeEvent(_AT_ONCE, schedule.covariates), _AT_ONCE)
-        yield from (_set(row, value) for row, value in system.idle_inputs.items())
+        for row, value in system.idle_inputs.items():
+            yield _set(row, value)
         if system.routes.recorded:
             yield from self._record(self._in_force, _AT_ONCE)
         for start, events in schedule.periods():
-            yield from (_set(row, 1.0) for row in system.switch_rows.values())
+            for row in system.switch_rows.values():
+                yield _set(row, 1.0)
             early = 0
             while early < len(events) and events[early].time < start:
                 early += 1
@@ -128,14 +128,15 @@ class _Translator:
                     steady = (x for x in events[index:] if type(x) is DoseEvent and x.steady_interval)
                     settled = next(steady, None)
                     yield from self._steady_state(settled) if settled else ()
-                yield self._sample(event, event.time)
+                yield event.time, work.SAMPLE, self._outputs[event.output], event.column, 0.0, 0.0
             elif type(event) is DoseEvent:
                 if event.steady_interval and event is not settled:
                     yield from self._steady_state(event)
                 settled = None
                 if self._system.routes.recorded:
                     yield from self._record_of(event)
-                yield from self._dose(event, event.time)
+                if row := self._dose(event, event.time):
+                    yield row
             elif type(event) is ChangeEvent:
                 yield from self._change(event, event.time)
             elif type(event) is SwitchEvent:
@@ -190,7 +191,8 @@ class _Translator:
         """Start afresh one interval earlier, and repeat that interval until its trough no longer changes."""
         origin_row = self._system.origin_row
         start = dose.time - dose.steady_interval
-        given = list(self._dose(dose, start))
+        row = self._dose(dose, start)
+        given = [row] if row else []
         yield _reset(start)
         yield from given
         if origin_row is None:
@@ -210,23 +212,21 @@ class _Translator:
         yield dose.time, work.LENGTHEN, 0, 1, start, 0.0
         yield _step(dose.time, work.EMPTY, state)
 
-    def _dose(self, dose: DoseEvent, time: float) -> Iterator[Row]:
+    def _dose(self, dose: DoseEvent, time: float) -> Row | None:
+        """None for a dose that nothing observed would show."""
         system = self._system
         name = dose.state
         if name not in system.modifiers or dose.amount == 0:
-            return
-        form = self._forms[name] if dose.form == "default" else dose.form
+            return None
+        form = system.default_forms[name] if dose.form == "default" else dose.form
         if form in _INFUSIONS:
             kind, state = _INFUSIONS[form], system.infusion[name]
         elif name in system.first_channel:
             kind, state = work.TRANSIT, system.first_channel[name]
         else:
             kind, state = work.BOLUS, system.index[name]
-        yield time, kind, state, self._place(name, form), dose.value, dose.amount
+        return time, kind, state, self._place(name, form), dose.value, dose.amount
 
     def _place(self, state: str, form: str) -> int:
-        """The first row of the dose's modifiers, in the order of `System.all_modifiers`."""
-        system = self._system
-        if form == "modelled rate":
-            return (len(system.modifiers) + list(system.rate_modifiers).index(state)) * self._modifier_rows
-        return list(system.modifiers).index(state) * self._modifier_rows
+        """The first row of the dose's modifiers."""
+        return self._system.modifier_places[state, form == "modelled rate"] * self._modifier_rows

@@ -5,7 +5,7 @@ A pending jump is a row of numbers: its kind, its state, the jet of its time and
 
 import math
 
-from aggdesign.compiled import subroutine
+from aggdesign.compiled import inlined, subroutine
 from aggdesign.engine.emit import LANES
 from aggdesign.engine.lanes import ahead, call, filled, numbers
 from aggdesign.engine.products import sum_products
@@ -42,7 +42,7 @@ def refresh(work: Work, lanes: int) -> None:
         work.stale, work.powers, work.unobserved, work.undosed = 0, 0, _ALL, _ALL
 
 
-@subroutine
+@inlined
 def mark_changed(work: Work, lane: int) -> None:
     """The lane's states have jumped, so its outputs and its dose modifiers are out of date."""
     work.unobserved |= 1 << lane
@@ -89,7 +89,7 @@ def give_dose(work: Work, subject: Subject, event: Event) -> int:
     return make_jump(work, subject, subject.waiting - 1) if start[TIME] == subject.time else 0
 
 
-@subroutine
+@inlined
 def _modifiers(work: Work, subject: Subject, event: Event) -> Reals:
     """The jets of the dose's `Modifiers` in this lane, as they are now."""
     if work.undosed & (1 << subject.lane):
@@ -125,7 +125,7 @@ def empty(work: Work, subject: Subject, state: int) -> None:
     mark_changed(work, subject.lane)
 
 
-@subroutine
+@inlined
 def land_due_boluses(work: Work, subject: Subject) -> None:
     """Let a delayed bolus that reaches an observed state at this very time precede the sample, as in NONMEM.
 
@@ -163,7 +163,7 @@ def make_jump(work: Work, subject: Subject, index: int) -> int:
     return 0
 
 
-@subroutine
+@inlined
 def _dequeue(work: Work, subject: Subject, index: int) -> None:
     """The last jump of the queue takes this one's place."""
     subject.waiting -= 1

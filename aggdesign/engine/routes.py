@@ -1,12 +1,13 @@
 """What a set of schedules asks of a model, beyond its own equations."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
-from aggdesign.engine.traits import Traits, traits_of
+from aggdesign.engine.traits import traits_of
 from aggdesign.errors import InputError
 from aggdesign.study.equations import Equations
-from aggdesign.study.schedule import DoseEvent, DoseForm, SampleEvent, Schedule, SwitchEvent
+from aggdesign.study.schedule import DoseEvent, DoseForm, Schedule, SwitchEvent, form_of
 
 
 class Routes(NamedTuple):
@@ -28,57 +29,64 @@ class Routes(NamedTuple):
     """Whether a steady state needs each earlier dose at its own time."""
 
 
-def form_of(equations: Equations, state: str, form: DoseForm) -> DoseForm:
-    """How a dose enters this state, with "default" settled by the equations."""
-    if form != "default":
-        return form
-    if state in equations.of_kind("dur"):
-        return "modelled"
-    return "modelled rate" if state in equations.of_kind("infusion_rate") else "bolus"
-
-
 def routes_of(equations: Equations, outputs: tuple[str, ...], schedules: Sequence[Schedule]) -> Routes:
     """Raises if a schedule asks for what the equations cannot give."""
-    doses = [[event for event in one.events if type(event) is DoseEvent] for one in schedules]
-    distinct = {dose for listed in doses for dose in listed}
-    stated = {(dose.state, dose.form) for dose in distinct}
-    forms = {(state, form_of(equations, state, form)) for state, form in stated}
+    # A series of doses differs only in time, so one of each is enough.
+    distinct = {
+        event[1:]: event
+        for one in schedules
+        for event in one.events
+        if type(event) is DoseEvent or type(event) is SwitchEvent
+    }
+    routes = _dosing_routes(equations, outputs, frozenset(map(_demand_of, distinct.values())))
+    if transit := equations.of_kind("mtt"):
+        most = max((_transit_doses(one, transit) for one in schedules), default=0)
+        routes = routes._replace(channels=min(most, 4))
+    if any(one.has_early_samples for one in schedules):
+        routes = routes._replace(backward=traits_of(equations, outputs).moving_before_zero)
+    return routes
+
+
+class _Demand(NamedTuple):
+    """All that matters here of a dose or a switch."""
+
+    state: str
+    form: DoseForm | None
+    """None for a switch."""
+    steady: bool = False
+    adds: bool = False
+    recorded: tuple[str, ...] = ()
+
+
+def _demand_of(event: DoseEvent | SwitchEvent) -> _Demand:
+    if isinstance(event, SwitchEvent):
+        return _Demand(event.state, None)
+    recorded = event.record.kinds if event.record else ()
+    return _Demand(event.state, event.form, event.steady_interval > 0, event.adds, recorded)
+
+
+@lru_cache(maxsize=128)
+def _dosing_routes(equations: Equations, outputs: tuple[str, ...], demands: frozenset[_Demand]) -> Routes:
+    forms = {(one.state, form_of(equations, one.state, one.form)) for one in demands if one.form}
     for state, form in sorted(forms):
         _check_form(equations, state, form)
-    transit = equations.of_kind("mtt")
-    counts = (
-        sum(4 if dose.steady_interval else 1 for dose in listed if dose.state in transit) for listed in doses
-    )
-    traits = traits_of(equations, outputs)
-    if any(dose.adds for dose in distinct) and not traits.adds_up:
+    if any(one.adds for one in demands) and not traits_of(equations, outputs).adds_up:
         raise InputError("One steady state is added to another, and this model's amounts do not add up")
-    switched = {event.state for one in schedules for event in one.events if type(event) is SwitchEvent}
     return Routes(
         dosed=tuple(sorted({state for state, _ in forms})),
         infused=tuple(sorted({state for state, form in forms if form != "bolus"})),
-        channels=min(max(counts, default=0), 4),
+        channels=0,
         by_rate=tuple(sorted(state for state, form in forms if form == "modelled rate")),
-        recorded=tuple(sorted({kind for dose in distinct if dose.record for kind in dose.record.kinds})),
-        switched=tuple(sorted(switched)),
-        backward=_backward(traits, schedules),
-        runs_up=any(dose.steady_interval for dose in distinct) and traits.follows_clock,
+        recorded=tuple(sorted({kind for one in demands for kind in one.recorded})),
+        switched=tuple(sorted(one.state for one in demands if one.form is None)),
+        runs_up=any(one.steady for one in demands) and traits_of(equations, outputs).follows_clock,
     )
 
 
-def early_samples(schedule: Schedule) -> list[tuple[SampleEvent, float]]:
-    """The samples that precede the initial values, each with the time at which those hold."""
-    if not any(event.time < 0 for event in schedule.events):
-        return []
-    return [
-        (event, start)
-        for start, events in schedule.periods()
-        for event in events
-        if type(event) is SampleEvent and event.time < start
-    ]
-
-
-def _backward(traits: Traits, schedules: Sequence[Schedule]) -> tuple[str, ...]:
-    return traits.moving_before_zero if any(map(early_samples, schedules)) else ()
+def _transit_doses(schedule: Schedule, states: Container[str]) -> int:
+    """A steady state counts as several."""
+    doses = (event for event in schedule.events if type(event) is DoseEvent and event.state in states)
+    return sum(4 if dose.steady_interval else 1 for dose in doses)
 
 
 def _check_form(equations: Equations, state: str, form: DoseForm) -> None:

@@ -1,6 +1,6 @@
 """Starting afresh, and reaching a steady state by going over a stretch of events again and again."""
 
-from aggdesign.compiled import subroutine
+from aggdesign.compiled import inlined, subroutine
 from aggdesign.engine.emit import LANES
 from aggdesign.engine.jumps import TIME, mark_changed, pending_jump, refresh
 from aggdesign.engine.lanes import ahead, call, numbers
@@ -136,7 +136,7 @@ def _doubling_adds_nothing(work: Work, subject: Subject) -> bool:
     return False
 
 
-@subroutine
+@inlined
 def _change_in_trough(work: Work, lane: int) -> float:
     """The largest relative change in a state or a sensitivity since the last call."""
     y = ahead(numbers(work.y), lane)
@@ -155,19 +155,19 @@ def _change_in_trough(work: Work, lane: int) -> float:
     return change
 
 
-@subroutine
+@inlined
 def _tolerance(work: Work) -> float:
     return work.tolerance if work.jacobian else 1e-11
 
 
-@subroutine
+@inlined
 def _count_cycle(subject: Subject, change: float) -> None:
     subject.cycles += 1
     subject.change = change
     subject.was_waiting = subject.waiting
 
 
-@subroutine
+@inlined
 def _go_back(work: Work, subject: Subject, event: Event) -> None:
     """Return to the start of the interval, with the states and the doses under way as they are."""
     lane = subject.lane

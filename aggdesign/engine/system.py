@@ -15,6 +15,7 @@ from aggdesign.engine.inputs import Signature
 from aggdesign.engine.routes import Routes
 from aggdesign.engine.scope import CLOCK, Scope
 from aggdesign.study.equations import Equations, Kind
+from aggdesign.study.schedule import form_of
 from aggdesign.study.statements import influences
 
 _TAIL = 21.0  # A transit dose is spent when exp(-21) of it is left.
@@ -53,6 +54,10 @@ class System:
         self.modifiers = {name: self._route(name) for name in routes.dosed if name in self.index}
         self.rate_modifiers = {name: self._by_rate(name) for name in routes.by_rate if name in self.index}
         self.all_modifiers = [*self.modifiers.values(), *self.rate_modifiers.values()]
+        keys = [*((name, False) for name in self.modifiers), *((name, True) for name in self.rate_modifiers)]
+        self.modifier_places = {key: place for place, key in enumerate(keys)}
+        """In `all_modifiers`, by the state and whether the dose has a modelled rate."""
+        self.default_forms = {name: form_of(equations, name, "default") for name in self.modifiers}
         self._apply_switches()
         self._apply_direction()
         used = g.leaves(self.rates, "input")

@@ -1,6 +1,6 @@
 """What a model's equations imply for its schedules, whatever the values of its parameters."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -10,6 +10,7 @@ from aggdesign.engine.formula import operation
 from aggdesign.engine.graph import ZERO, Graph, Node
 from aggdesign.engine.scope import CLOCK, Scope
 from aggdesign.study.equations import Equations
+from aggdesign.study.model import Model
 from aggdesign.study.statements import influences
 
 _TRIALS = 256
@@ -24,11 +25,17 @@ def traits_of(equations: Equations, outputs: tuple[str, ...]) -> "Traits":
     return Traits(equations, outputs)
 
 
+def model_traits(model: Model) -> "Traits":
+    """For all of a model's outputs."""
+    return traits_of(model.system, tuple(model.outputs))
+
+
 class Traits:
     """Each trait is worked out when it is first asked for."""
 
     def __init__(self, equations: Equations, outputs: tuple[str, ...]) -> None:
         self._graph = g = Graph()
+        self._free_names = equations.free_names
         needed = influences(equations, outputs)
         states = [name for name in equations.states if name in needed]
         self._index = {name: place for place, name in enumerate(states, CLOCK + 1)}
@@ -57,6 +64,24 @@ class Traits:
             return False
         rate = self._statements["rate", state]
         return bool(self._states_in([rate]) - {state}) or not self._are_proportional([rate])
+
+    def lags(self, state: str, times: Floats, values: Mapping[str, Floats | float]) -> Floats:
+        """Of doses at these times, given the parameters and covariates. NaN if the lag reads a state."""
+        g = self._graph
+        lag = self._statements.get(("lag", state), ZERO)
+        known: dict[Node, Floats | float] = {}
+        with np.errstate(all="ignore"):
+            for node in g.reachable([lag]):
+                name, *key = g.nodes[node]
+                if name == "state":
+                    known[node] = times if key[0] == CLOCK else np.nan
+                elif name == "input":
+                    known[node] = values[self._free_names[key[0]]]
+                elif name == "number":
+                    known[node] = key[0]
+                else:
+                    known[node] = operation(name)(*(known[argument] for argument in key))
+        return np.broadcast_to(known[lag], times.shape)
 
     @cached_property
     def follows_clock(self) -> bool:

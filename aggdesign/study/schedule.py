@@ -1,7 +1,10 @@
 """What happens to one subject, in order: the form that arms and data sets share."""
 
 from collections.abc import Iterator
+from operator import attrgetter
 from typing import Literal, NamedTuple
+
+from aggdesign.study.equations import Equations
 
 Covariates = tuple[tuple[str, float], ...]
 DoseForm = Literal["default", "bolus", "duration", "rate", "modelled", "modelled rate"]
@@ -36,6 +39,20 @@ class DoseEvent(NamedTuple):
     adds: bool = False
     """The steady state is added to earlier history, instead of replacing it."""
     record: DoseOrigin | None = None
+
+    def __repr__(self) -> str:
+        """Saved runs hold a digest of this text, so what only a data file can say is left out if unused."""
+        count = len(self) if self.adds or self.record else self._fields.index("adds")
+        return f"DoseEvent({', '.join(f'{name}={getattr(self, name)!r}' for name in self._fields[:count])})"
+
+
+def form_of(equations: Equations, state: str, form: DoseForm) -> DoseForm:
+    """How a dose enters this state, with "default" settled by the equations."""
+    if form != "default":
+        return form
+    if state in equations.of_kind("dur"):
+        return "modelled"
+    return "modelled rate" if state in equations.of_kind("infusion_rate") else "bolus"
 
 
 class SampleEvent(NamedTuple):
@@ -106,6 +123,17 @@ class Schedule(NamedTuple):
             yield start_of(opening), opening
         for place, end in zip(resets, ends[1:], strict=True):
             yield self.events[place].time, self.events[place + 1 : end]
+
+    @property
+    def has_early_samples(self) -> bool:
+        """Whether a sample precedes the initial values."""
+        if min(map(attrgetter("time"), self.events), default=0.0) >= 0:
+            return False
+        return any(
+            type(event) is SampleEvent and event.time < start
+            for start, events in self.periods()
+            for event in events
+        )
 
     @property
     def samples(self) -> tuple[SampleEvent, ...]:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.arrays import Floats, Ints
-from aggdesign.engine.traits import Traits
 from aggdesign.files.data.distinct import distinct_rows
 from aggdesign.files.data.dose_records import Doses
 from aggdesign.files.data.mapping import Mapped
@@ -15,6 +14,7 @@ from aggdesign.files.data.observations import Observations
 from aggdesign.files.data.subjects import Subjects
 from aggdesign.files.data.switches import Switches
 from aggdesign.files.data.timeline import Record, RecordFault, Timeline
+from aggdesign.files.data.traits import Traits
 from aggdesign.files.tables.coded import Coded
 from aggdesign.files.tables.sheet import name_rows
 from aggdesign.study.datasets import IndividualData

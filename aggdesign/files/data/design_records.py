@@ -7,12 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aggdesign.arrays import Floats
-from aggdesign.engine.routes import early_samples, form_of
-from aggdesign.engine.traits import traits_of
 from aggdesign.errors import InputError
 from aggdesign.files.data.lags import typical_lags
+from aggdesign.files.data.traits import Traits
 from aggdesign.study import Study
-from aggdesign.study.schedule import ChangeEvent, DoseEvent, SampleEvent, Schedule, start_of
+from aggdesign.study.schedule import ChangeEvent, DoseEvent, SampleEvent, Schedule, form_of, start_of
 from aggdesign.study.time_text import time_text
 
 OBSERVATION, DOSE, OTHER, RESET_AND_DOSE = 0, 1, 2, 4
@@ -36,22 +35,26 @@ class DesignRecord:
     steady: bool = False
 
 
-def design_records(study: Study, schedule: Schedule, covariates: Mapping[str, Floats]) -> list[DesignRecord]:
+def design_records(
+    study: Study, traits: Traits, schedule: Schedule, covariates: Mapping[str, Floats]
+) -> list[DesignRecord]:
     """`covariates` has each subject's values. Raises if no records can say what the schedule does."""
-    return _Writer(study, schedule, covariates).records()
+    return _Writer(study, traits, schedule, covariates).records()
 
 
 class _Writer:
-    def __init__(self, study: Study, schedule: Schedule, covariates: Mapping[str, Floats]) -> None:
+    def __init__(
+        self, study: Study, traits: Traits, schedule: Schedule, covariates: Mapping[str, Floats]
+    ) -> None:
         self._study = study
         self._system = study.model.system
-        self._traits = traits_of(self._system, tuple(study.model.outputs))
+        self._traits = traits
         self._schedule = schedule
         self._covariates = covariates
         self._start = start_of(schedule.events)
         self._records: list[DesignRecord] = []
         self._occasion = 0
-        self._looks_back = bool(early_samples(schedule) and self._traits.moving_before_zero)
+        self._looks_back = schedule.has_early_samples and bool(traits.moving_before_zero)
         """Whether a sample depends on when the initial values hold, and precedes that time."""
 
     def records(self) -> list[DesignRecord]:
@@ -128,7 +131,8 @@ class _Writer:
     def _lags(self, dose: DoseEvent) -> Floats:
         count = max(map(len, self._covariates.values()), default=1)
         times = np.full(count, dose.time)
-        return np.nan_to_num(typical_lags(self._study.model, dose.state, times, self._covariates), posinf=0)
+        lags = typical_lags(self._study.model, self._traits, dose.state, times, self._covariates)
+        return np.nan_to_num(lags, posinf=0)
 
     def _shows_in(self, dose: DoseEvent, lags: Floats, troughs: list[SampleEvent]) -> bool:
         """Whether the dose would change these samples at its own time."""

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.arrays import Bools, Floats, Ints
-from aggdesign.engine.traits import Traits
 from aggdesign.files.data.distinct import distinct_rows
 from aggdesign.files.data.mapping import Mapped
+from aggdesign.files.data.traits import Traits
 from aggdesign.files.tables import Column, clock
 from aggdesign.files.tables.coded import Coded
 from aggdesign.files.tables.units import SECONDS, time_unit, to_study_time

@@ -9,35 +9,25 @@ from collections.abc import Mapping
 import numpy as np
 
 from aggdesign.arrays import Bools, Floats
-from aggdesign.engine.formula import Formula
 from aggdesign.files.data.dose_records import Doses
 from aggdesign.files.data.mapping import Mapped
 from aggdesign.files.data.subjects import Subjects
+from aggdesign.files.data.traits import Traits
 from aggdesign.study import Model
-from aggdesign.study.parser import names_in
 from aggdesign.study.statements import names_behind
 
 
-def typical_lags(model: Model, state: str, times: Floats, covariates: Mapping[str, Floats]) -> Floats:
+def typical_lags(
+    model: Model, traits: Traits, state: str, times: Floats, covariates: Mapping[str, Floats]
+) -> Floats:
     """The typical subject's lag for doses at these times. NaN if it depends on the states."""
-    system = model.system
-    lag = system.of_kind("lag").get(state)
-    if lag is None:
-        return np.zeros(len(times))
-    known = {name: np.full(len(times), parameter.value) for name, parameter in model.parameters.items()}
-    known |= {name: np.full(len(times), np.nan) for name in system.states}
-    known |= {**covariates, system.independent: times}
-    needed = names_behind(system, lag)
-    definitions = [one for one in system.of_kind("define").values() if one.name in needed]
-    for statement in (*definitions, lag):
-        names = tuple(dict.fromkeys(names_in(statement.expression)))
-        points = np.array([known[name] for name in names]).reshape(len(names), len(times)).T
-        known[statement.name] = Formula(statement.expression, names).value(points)
-    return known[state]
+    typical = {name: parameter.value for name, parameter in model.parameters.items()}
+    return traits.lags(state, times, {**typical, **covariates})
 
 
 def check_lags(
     table: Mapped,
+    traits: Traits,
     subjects: Subjects,
     times: Floats,
     doses: Doses,
@@ -52,7 +42,8 @@ def check_lags(
         rows = np.flatnonzero(intervals)
         if not len(rows):
             continue
-        lags = typical_lags(model, state, times[rows], {name: x[rows] for name, x in covariates.items()})
+        own = {name: values[rows] for name, values in covariates.items()}
+        lags = typical_lags(model, traits, state, times[rows], own)
         samples = subjects.upcoming(observed)[rows]
         waited = np.where(samples >= 0, times[samples] - times[rows], -1.0)
         unsound = np.zeros(len(times), dtype=np.bool_)

@@ -5,7 +5,6 @@ import re
 import numpy as np
 
 from aggdesign.arrays import Bools, Floats, Ints
-from aggdesign.engine.traits import traits_of
 from aggdesign.files.data.assembly import RecordColumns, assemble
 from aggdesign.files.data.binding import note_late_changes
 from aggdesign.files.data.dose_records import read_doses
@@ -16,16 +15,16 @@ from aggdesign.files.data.starts import read_resets
 from aggdesign.files.data.subjects import Subjects, read_subjects
 from aggdesign.files.data.switches import read_switches, without_signs
 from aggdesign.files.data.times import read_times
+from aggdesign.files.data.traits import Traits
 from aggdesign.files.tables import Column, Sheet
 from aggdesign.files.tables.coded import Coded
 from aggdesign.files.tables.numerals import PLAIN
 from aggdesign.study.datasets import IndividualData
 
 
-def read_records(table: Mapped) -> IndividualData:
+def read_records(table: Mapped, traits: Traits) -> IndividualData:
     """Each subject's schedule and observations."""
     model = table.study.model
-    traits = traits_of(model.system, tuple(model.outputs))
     table = _without_commented(table)
     table.require("DV")
     subjects = read_subjects(table)
@@ -44,7 +43,7 @@ def read_records(table: Mapped) -> IndividualData:
     covariates = {
         name: _complete(table.sheet, subjects, *table.covariate(name)) for name in model.covariate_names
     }
-    check_lags(table, subjects, times, doses, observations.outputs.each(bool), covariates)
+    check_lags(table, traits, subjects, times, doses, observations.outputs.each(bool), covariates)
     note_late_changes(table, subjects, doses, covariates)
     if all(parameter.iov is None for parameter in model.parameters.values()):
         occasions = np.zeros_like(occasions)

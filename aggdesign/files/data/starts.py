@@ -3,11 +3,11 @@
 import numpy as np
 
 from aggdesign.arrays import Bools, Floats, Ints
-from aggdesign.engine.traits import Traits
 from aggdesign.errors import InputError
 from aggdesign.files.data.dose_records import Doses
 from aggdesign.files.data.mapping import Mapped
 from aggdesign.files.data.subjects import Subjects
+from aggdesign.files.data.traits import Traits
 from aggdesign.files.tables import clock
 
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from aggdesign.arrays import Bools, Floats
-from aggdesign.engine.traits import Traits
 from aggdesign.files.data.dose_records import Doses
 from aggdesign.files.data.mapping import Mapped, code
+from aggdesign.files.data.traits import Traits
 from aggdesign.files.tables import Column
 from aggdesign.files.tables.coded import Coded
 from aggdesign.files.tables.numerals import is_missing

@@ -4,11 +4,10 @@ import heapq
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from aggdesign.engine.routes import form_of
-from aggdesign.engine.traits import Traits
 from aggdesign.errors import InputError
 from aggdesign.files.data.binding import Binding, Conditions
 from aggdesign.files.data.dose_records import DoseRecord
+from aggdesign.files.data.traits import Traits
 from aggdesign.study import Study
 from aggdesign.study.schedule import (
     ChangeEvent,
@@ -18,6 +17,7 @@ from aggdesign.study.schedule import (
     SampleEvent,
     Schedule,
     SwitchEvent,
+    form_of,
 )
 
 MAX_ADDITIONAL_DOSES = 5_000_000

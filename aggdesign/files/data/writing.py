@@ -11,6 +11,7 @@ from aggdesign.errors import InputError
 from aggdesign.files.columns import ColumnRows
 from aggdesign.files.data.design_records import DesignRecord, design_records
 from aggdesign.files.data.mapping import RECORD_COLUMNS, code
+from aggdesign.files.data.traits import Traits
 from aggdesign.results import Table
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import IndividualData
@@ -20,10 +21,10 @@ Columns = dict[str, NDArray[Any]]
 _ORDER = "ID TIME DV AMT EVID MDV CMT DVID RATE DUR II ADDL SS CENS OCC ARM"
 
 
-def records_table(study: Study, data: IndividualData, template: bool) -> Table:
+def records_table(study: Study, traits: Traits, data: IndividualData, template: bool) -> Table:
     """CMT counts the model's states and DVID its outputs, from 1, unless [data] gives them other codes."""
     covariates = list(dict.fromkeys(name for arm in study.arms for name in arm.covariates))
-    arms = list(_arms(study, data, covariates, template))
+    arms = list(_arms(study, traits, data, covariates, template))
     records = [record for own, _ in arms for record in own]
     wanted = _optional_columns(study, records) | {"CENS": data.limits is not None and not template}
     names = [name for name in _ORDER.split() if wanted.get(name, True)]
@@ -69,7 +70,7 @@ def _check_covariates(study: Study, covariates: list[str], written: list[str]) -
 
 
 def _arms(
-    study: Study, data: IndividualData, covariates: list[str], template: bool
+    study: Study, traits: Traits, data: IndividualData, covariates: list[str], template: bool
 ) -> Iterator[tuple[list[DesignRecord], Columns]]:
     """Each arm's records, and its part of every column."""
     model = study.model
@@ -81,7 +82,7 @@ def _arms(
     for number, arm in enumerate(study.arms, 1):
         subjects = slice(first, first + arm.subjects)
         own = _covariates(arm, data, subjects)
-        records = design_records(study, arm.schedule, own)
+        records = design_records(study, traits, arm.schedule, own)
         shared = _shared_columns(records, compartments, outputs)
         columns = {name: np.tile(values, arm.subjects) for name, values in shared.items()}
         columns |= _observations(study, data, subjects, records, template)
