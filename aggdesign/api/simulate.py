@@ -12,6 +12,7 @@ from aggdesign.engine.traits import model_traits
 from aggdesign.errors import InputError
 from aggdesign.files.data.writing import records_table
 from aggdesign.files.data.writing_summaries import summaries_table
+from aggdesign.files.tables.cells import MAX_CELLS
 from aggdesign.files.text import check_writable
 from aggdesign.generators.expected import expected_data
 from aggdesign.generators.trial import TrialSimulator
@@ -95,7 +96,7 @@ def simulate(
                     "records without observations" if template else "records",
                     records_table(study, model_traits(study.model), data, template),
                 )
-                notes += _duration_warnings(table)
+                notes += (*_duration_warnings(table), *_size_warnings(table))
     result = Simulation(
         kind=kind,
         data=data,
@@ -135,6 +136,13 @@ def _by_arm(study: Study, trial: IndividualData) -> Iterator[tuple[Arm, Summary]
             arm,
             replace(max(summarise(study.model, own).summaries, key=lambda one: one.subjects), name=name),
         )
+
+
+def _size_warnings(records: Table) -> tuple[str, ...]:
+    cells = (len(records.rows) + 1) * len(records.columns)
+    if cells <= MAX_CELLS:
+        return ()
+    return (f"These records have {cells:,} cells, and `fit` reads a file of at most {MAX_CELLS:,}.",)
 
 
 def _duration_warnings(records: Table) -> tuple[str, ...]:

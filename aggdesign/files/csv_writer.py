@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aggdesign.files.columns import ColumnRows
+from aggdesign.arrays import ColumnRows
 from aggdesign.files.text import write_bytes, write_text
 
 MARKED_STARTS = ("=", "+", "-", "@", "#", "\t", "\r")

@@ -4,7 +4,7 @@ import math
 from os import PathLike
 from typing import TYPE_CHECKING
 
-from aggdesign.files.columns import ColumnRows
+from aggdesign.arrays import ColumnRows
 from aggdesign.files.csv_writer import write_csv
 from aggdesign.results import Cell, Table
 from aggdesign.study.time_text import TimeCell, time_text

@@ -20,8 +20,10 @@ from aggdesign.files.tables.sheet import name_rows
 from aggdesign.study.datasets import IndividualData
 from aggdesign.study.schedule import Schedule
 
-MOST_PADDED_OBSERVATIONS = 30_000_000
+MOST_PADDED_OBSERVATIONS = 10_000_000
 """Every subject is given room for as many observations as the one with the most."""
+MOST_DISTINCT_RECORDS = 1_500_000
+"""Of subjects who differ in more than their observed values. Each such record is a Python object."""
 
 
 class RecordColumns(NamedTuple):
@@ -78,18 +80,19 @@ def _schedules(
     table: Mapped, traits: Traits, subjects: Subjects, kept: list[int], columns: RecordColumns, outputs: Coded
 ) -> tuple[tuple[Schedule, ...], Ints]:
     """The distinct schedules, and each kept subject's place among them. Equal records are followed once."""
-    records, record_of = _distinct_records(columns, outputs)
+    records, record_of = _distinct_records(table, columns, outputs)
     in_order = record_of[subjects.order]
     bounds = subjects.bounds.tolist()
+    keys = [in_order[bounds[subject] : bounds[subject + 1]].tobytes() for subject in kept]
+    _check_size(table, sum(map(len, set(keys))) // in_order.itemsize)
     timeline = Timeline(table.study, traits)
     schedules: dict[Schedule, int] = {}
     followed: dict[bytes, tuple[int, tuple[tuple[int, str], ...]]] = {}
     remarked: dict[str, list[int]] = {}
     schedule_of = []
-    for subject in kept:
-        own = in_order[bounds[subject] : bounds[subject + 1]]
-        key = own.tobytes()
+    for subject, key in zip(kept, keys, strict=True):
         if key not in followed:
+            own = in_order[bounds[subject] : bounds[subject + 1]]
             try:
                 schedule = timeline.schedule([records[kind] for kind in own.tolist()])
             except RecordFault as fault:
@@ -105,10 +108,20 @@ def _schedules(
     return tuple(schedules), np.array(schedule_of, dtype=np.int64)
 
 
-def _distinct_records(columns: RecordColumns, outputs: Coded) -> tuple[list[Record], Ints]:
+def _check_size(table: Mapped, count: int) -> None:
+    if count > MOST_DISTINCT_RECORDS:
+        cause = (
+            f"The limit is {MOST_DISTINCT_RECORDS:,} records of subjects with times, doses or covariates of "
+            "their own, and here there are more"
+        )
+        raise table.sheet.fault(cause, "Fit a sample of the subjects")
+
+
+def _distinct_records(table: Mapped, columns: RecordColumns, outputs: Coded) -> tuple[list[Record], Ints]:
     """Each different record once, and the place of every row among them."""
     count = len(columns.times)
     examples, conditions_of = distinct_rows([columns.occasions, *columns.covariates.values()], count)
+    _check_size(table, len(examples))
     named = [[(name, x) for x in values[examples].tolist()] for name, values in columns.covariates.items()]
     occasions = columns.occasions[examples].tolist()
     conditions = [(tuple(pairs), occasion) for occasion, *pairs in zip(occasions, *named, strict=True)]
@@ -118,6 +131,7 @@ def _distinct_records(columns: RecordColumns, outputs: Coded) -> tuple[list[Reco
     resets = np.nan_to_num(columns.resets, nan=math.inf)
     described = (columns.times, conditions_of, outputs.codes, columns.doses.kind_of, resets, switch_of)
     examples, record_of = distinct_rows(described, count)
+    _check_size(table, len(examples))
     doses = [*columns.doses.kinds, None]
     records = [
         Record(

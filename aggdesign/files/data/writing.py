@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aggdesign.arrays import Floats
+from aggdesign.arrays import ColumnRows, Floats
 from aggdesign.errors import InputError
-from aggdesign.files.columns import ColumnRows
 from aggdesign.files.data.design_records import DesignRecord, design_records
 from aggdesign.files.data.mapping import RECORD_COLUMNS, code
 from aggdesign.files.data.traits import Traits
