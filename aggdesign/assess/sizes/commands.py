@@ -1,0 +1,149 @@
+"""What each command costs at the least, from the steps that it takes.
+
+Replicates, refits and starts that the user asks for count as one. Their number is the user's own choice.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from aggdesign.assess.sizes.methods import FLOAT, Cost, FirstOrder, costs_of, in_turn, moments_memory
+from aggdesign.assess.sizes.shape import Shape
+from aggdesign.assess.trials import MOST_SUBJECTS
+from aggdesign.likelihood.method import Method
+
+Estimate = Callable[[Shape, Method], Cost]
+
+
+def evaluate(shape: Shape, method: Method) -> Cost:
+    if shape.has_generator:
+        return _limit_fit(shape, method, with_hessian=True)
+    return costs_of(method).information(shape)
+
+
+def optimize(shape: Shape, method: Method) -> Cost:
+    costs = costs_of(method)
+    times = shape.samples.sum()
+    if shape.has_generator:
+        refit = _evaluations(shape) * FirstOrder().objective(_by_stratum(shape))
+        search = 130 * times * refit + 200 * _fit(shape, method)
+    else:
+        search = in_turn(300 * shape.samples * costs.search_share * costs.candidate(shape))
+    # Each move adds up all arms again, and the polish keeps a matrix of all times against all times.
+    bookkeeping = Cost(2e-3 * shape.groups**2, 5 * FLOAT * times**2)
+    return 3 * evaluate(shape, method) + search + bookkeeping
+
+
+def predict(shape: Shape, method: Method) -> Cost:
+    """By the formula, which at least 32 refits test."""
+    return _before_refits(shape, method) + 32 * _refit(shape, method)
+
+
+def predict_by_refits(shape: Shape, method: Method) -> Cost:
+    return _before_refits(shape, method) + _refit(shape, method)
+
+
+def sse(shape: Shape, method: Method) -> Cost:
+    replicate = _simulation(shape) + _fit(shape, method)
+    return replicate + _limit_fit(shape, method, with_hessian=False) if shape.has_generator else replicate
+
+
+def likelihood_ratio(shape: Shape, method: Method) -> Cost:
+    return 2 * _limit_fit(shape, method, with_hessian=False)
+
+
+def windows(shape: Shape, method: Method) -> Cost:
+    """Each sample is moved in 162 steps, and 512 subjects are drawn for each of 25 widths."""
+    candidates = 162 * shape.samples + 25 * 512
+    search = in_turn(candidates * costs_of(method).candidate(shape), FLOAT * 162 * shape.samples**2)
+    return evaluate(shape, method) + search
+
+
+def stated_windows(shape: Shape, method: Method) -> Cost:
+    return evaluate(shape, method) + in_turn(512 * costs_of(method).candidate(shape))
+
+
+def dropout(shape: Shape, method: Method) -> Cost:
+    """Up to 1,024 patterns of visits, most of them shorter than the whole."""
+    patterns = 2 ** np.minimum(shape.samples, 10)
+    return evaluate(shape, method) + in_turn(patterns / 4 * costs_of(method).candidate(shape))
+
+
+def summaries(shape: Shape, method: Method) -> Cost:
+    """The expected means and covariances, which are kept for every arm."""
+    seconds = 4096 * shape.strata * (shape.solving(0) + 5e-8 * shape.samples + 2e-10 * shape.samples**2)
+    return in_turn(seconds, FLOAT * (shape.strata * shape.samples**2).sum())
+
+
+def records(shape: Shape, method: Method) -> Cost:
+    return _simulation(shape)
+
+
+def fit(shape: Shape, method: Method) -> Cost:
+    return _fit(shape, method) + _hessian(shape, method) + objective(shape, method)
+
+
+def objective(shape: Shape, method: Method) -> Cost:
+    """A fit that estimates nothing still gives the residuals, which take four roots of a matrix a subject."""
+    if not shape.has_records:
+        return costs_of(method).objective(shape)
+    rows = (shape.subjects * shape.samples).sum()
+    roots = shape.subjects * (4 * shape.solving(2) + 6e-10 * shape.samples**3)
+    residuals = in_turn(roots, 2 * moments_memory(shape)) + Cost(1e-5 * rows, 600 * rows)
+    return costs_of(method).objective(shape) + residuals
+
+
+def _evaluations(shape: Shape) -> float:
+    """Of the objective, in a fit that starts near its minimum."""
+    return 4 + shape.parameters / 4
+
+
+def _fit(shape: Shape, method: Method) -> Cost:
+    return _evaluations(shape) * costs_of(method).objective(shape)
+
+
+def _hessian(shape: Shape, method: Method) -> Cost:
+    return shape.parameters * costs_of(method).objective(shape)
+
+
+def _simulation(shape: Shape) -> Cost:
+    values = shape.subjects.sum() * shape.samples.max()
+    own_schedules = shape.subjects[shape.strata > 1].sum()
+    solving = (shape.subjects * shape.solving(0)).sum()
+    return Cost(solving + 1e-7 * values + 1e-5 * own_schedules, 80 * values + 500 * own_schedules)
+
+
+def _refit(shape: Shape, method: Method) -> Cost:
+    return _simulation(replace(shape, seconds_an_event=0.0)) + _fit(shape, method)
+
+
+def _limit_fit(shape: Shape, method: Method, with_hessian: bool) -> Cost:
+    if method.sees == "individuals":
+        large = _enlarged(shape, 16, 1024)
+        data = _simulation(large)
+    else:
+        large = _by_stratum(shape)
+        data = summaries(shape, method)
+    starts = 4 if shape.has_generator and method.sees != "individuals" else 1
+    cost = data + starts * _fit(large, method)
+    return cost + _hessian(large, method) if with_hessian else cost
+
+
+def _before_refits(shape: Shape, method: Method) -> Cost:
+    pool = _enlarged(shape, 8, 256) if method.sees == "individuals" else _enlarged(shape, 32, 2048)
+    pool = replace(pool, subjects=8 * pool.subjects)
+    stored = replace(_simulation(pool), memory=3 * FLOAT * pool.subjects.sum() * pool.samples.max())
+    return _limit_fit(shape, method, with_hessian=True) + stored
+
+
+def _enlarged(shape: Shape, times: int, least: int) -> Shape:
+    """As `trials.enlarged` has it, but for the rounding."""
+    subjects = shape.subjects.sum()
+    total = max(least, min(times * subjects, MOST_SUBJECTS), 4 * subjects / shape.subjects.min())
+    return replace(shape, subjects=shape.subjects * total / subjects)
+
+
+def _by_stratum(shape: Shape) -> Shape:
+    """Expected data have one summary for each stratum, however many subjects there are."""
+    return replace(shape, subjects=shape.strata)

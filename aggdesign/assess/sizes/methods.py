@@ -1,0 +1,182 @@
+"""What the steps of each family of methods cost.
+
+The factors are seconds of one core, fitted to runs of a one-compartment model with up to 2,000 samples,
+100 arms or 15 random effects. They err on the low side, so that nothing is refused which would soon end.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from aggdesign.arrays import Floats
+from aggdesign.assess.sizes.shape import Shape
+from aggdesign.likelihood.aggregate_gh import MOST_POINTS
+from aggdesign.likelihood.method import Method
+from aggdesign.likelihood.monte_carlo import SCRAMBLES
+
+FLOAT = 8
+"""Bytes."""
+USUAL_DRAWS = 2048
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float = 0.0
+    memory: float = 0.0
+    """The most bytes in use at once."""
+
+    def __add__(self, later: "Cost") -> "Cost":
+        return Cost(self.seconds + later.seconds, max(self.memory, later.memory))
+
+    def __rmul__(self, times: float) -> "Cost":
+        return Cost(times * self.seconds, self.memory)
+
+
+def in_turn(seconds: Floats, memory: Floats | float = 0.0) -> Cost:
+    """The cost of groups that are worked on one after another."""
+    return Cost(float(seconds.sum()), float(np.max(memory)))
+
+
+def linearised_information(shape: Shape) -> Floats:
+    """Seconds to invert one subject's covariance matrix and project the derivatives on it."""
+    samples = shape.samples
+    vectors = shape.parameters + shape.effects
+    return 1.5e-6 + 2e-10 * samples * (samples**2 + 4 * vectors * samples + vectors**2)
+
+
+def normal_likelihood(shape: Shape) -> Floats:
+    """Seconds for the likelihood of one mean and covariance matrix, with a matrix product a parameter."""
+    samples = shape.samples
+    return 3e-6 + 3e-10 * samples**2 * ((shape.parameters + 4) * samples + shape.parameters**2)
+
+
+def moments_memory(shape: Shape) -> Floats:
+    """Bytes of a covariance matrix with its derivatives."""
+    return FLOAT * (shape.parameters + 1) * shape.samples**2
+
+
+class Costs(ABC):
+    search_share = 1.0
+    """The share of `candidate`'s cost that a search pays, where it mostly works with fewer draws."""
+
+    @abstractmethod
+    def information(self, shape: Shape) -> Cost:
+        """Of the whole design."""
+
+    @abstractmethod
+    def candidate(self, shape: Shape) -> Floats:
+        """Seconds for each group's information at other times, once the model is solved."""
+
+    @abstractmethod
+    def objective(self, shape: Shape) -> Cost:
+        """One evaluation, with its gradient, on a trial of this shape."""
+
+
+class FirstOrder(Costs):
+    def information(self, shape: Shape) -> Cost:
+        seconds = shape.strata * (shape.solving(2) + linearised_information(shape))
+        # Arms are solved together, each padded to the longest.
+        jets = FLOAT * shape.strata.sum() * shape.samples.max() * shape.components(2)
+        return in_turn(seconds, 2 * jets)
+
+    def candidate(self, shape: Shape) -> Floats:
+        return shape.strata * linearised_information(shape)
+
+    def objective(self, shape: Shape) -> Cost:
+        schedules = np.where(shape.strata > 1, shape.subjects, 1.0)
+        return in_turn(schedules * (shape.solving(2) + normal_likelihood(shape)), 2.5 * moments_memory(shape))
+
+
+class SampledMoments(Costs):
+    order = 1
+    sets = SCRAMBLES
+    """The independent sets of draws from which `information` takes its error."""
+
+    def draws(self, shape: Shape) -> float:
+        return shape.draws or USUAL_DRAWS
+
+    def moments(self, shape: Shape) -> Floats:
+        samples = shape.samples
+        products = (shape.parameters + 1) * samples * (1e-8 + 4e-11 * samples)
+        return self.draws(shape) * (shape.solving(self.order) + products)
+
+    def draws_memory(self, shape: Shape) -> Floats:
+        predictions = shape.samples * (shape.components(self.order) + 1.5 * (shape.parameters + 1))
+        moves = shape.parameters * shape.components(1)
+        return FLOAT * self.draws(shape) * (predictions + moves)
+
+    def information(self, shape: Shape) -> Cost:
+        seconds = shape.strata * (self.moments(shape) + self.sets * normal_likelihood(shape))
+        kept = (2 * self.sets + 1) * shape.strata.sum() * moments_memory(shape).max()
+        return in_turn(seconds, np.maximum(kept, self.draws_memory(shape) / self.sets))
+
+    def candidate(self, shape: Shape) -> Floats:
+        return shape.strata * normal_likelihood(shape)
+
+    def objective(self, shape: Shape) -> Cost:
+        memory = self.draws_memory(shape) + 3 * moments_memory(shape)
+        return in_turn(self.moments(shape) + normal_likelihood(shape), memory)
+
+
+class LinearisedDraws(SampledMoments):
+    order = 2
+
+
+class Quadrature(SampledMoments):
+    sets = 1
+
+    def draws(self, shape: Shape) -> float:
+        """More points than it allows are refused by the method itself, in its own words."""
+        points = (
+            shape.nodes**shape.effects if shape.nodes else max(3**shape.effects, min(15**shape.effects, 1024))
+        )
+        return points if points <= MOST_POINTS else 0
+
+
+class Conditional(Costs):
+    search_share = 1 / 16
+
+    def information(self, shape: Shape) -> Cost:
+        draws = shape.draws or USUAL_DRAWS
+        seconds = draws * shape.strata * (shape.solving(2) + linearised_information(shape))
+        return in_turn(
+            seconds, FLOAT * draws / SCRAMBLES * shape.samples * (shape.components(2) + shape.parameters)
+        )
+
+    def candidate(self, shape: Shape) -> Floats:
+        return min(shape.draws or USUAL_DRAWS, 4096) * shape.strata * linearised_information(shape)
+
+    def objective(self, shape: Shape) -> Cost:
+        effects = shape.effects
+        algebra = 1.5e-8 * shape.samples * effects * (effects + shape.parameters)
+        return in_turn(shape.subjects * (2 * shape.solving(2) + algebra))
+
+
+class ImportanceSampling(Costs):
+    def information(self, shape: Shape) -> Cost:
+        subjects = shape.draws or 2 * USUAL_DRAWS
+        return in_turn(subjects * 128 * self._draw(shape))
+
+    def candidate(self, shape: Shape) -> Floats:
+        return FirstOrder().candidate(shape)
+
+    def objective(self, shape: Shape) -> Cost:
+        return in_turn(shape.subjects * (shape.draws or 512) * self._draw(shape))
+
+    def _draw(self, shape: Shape) -> Floats:
+        return shape.solving(1) + 5e-7 + 3e-8 * shape.samples
+
+
+_OF_METHOD = {
+    "aggregate-foce": LinearisedDraws(),
+    "aggregate-gh": Quadrature(),
+    "exact": ImportanceSampling(),
+    "saem": ImportanceSampling(),
+}
+_OF_KIND = {"either": FirstOrder(), "summaries": SampledMoments(), "individuals": Conditional()}
+
+
+def costs_of(method: Method) -> Costs:
+    """A method that is not listed costs what is usual for the kind of data that it sees."""
+    return _OF_METHOD.get(method.name) or _OF_KIND[method.sees]
