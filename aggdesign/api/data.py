@@ -7,6 +7,7 @@ from itertools import compress
 from typing import Any
 
 from aggdesign.api.studies import StudyLike, as_study, described, placing_faults
+from aggdesign.engine.traits import model_traits
 from aggdesign.errors import InputError
 from aggdesign.files.data.reading import read_datasets
 from aggdesign.files.ledger import note_input
@@ -29,11 +30,8 @@ def datasets_of(study: Study, given: Sequence[Any], covariance: Any, seed: int =
     for one in compress(given, ready):
         if one.source:
             note_input(one.source)
-    tables = iter(
-        read_datasets(
-            [x for x, *other in zip(given, models, ready, strict=True) if not any(other)], study, covariance
-        )
-    )
+    sources = [x for x, *other in zip(given, models, ready, strict=True) if not any(other)]
+    tables = iter(read_datasets(sources, study, covariance, model_traits(study.model)))
     return [
         _published(study, described(one), seed) if is_model else one if is_ready else next(tables)
         for one, is_model, is_ready in zip(given, models, ready, strict=True)
