@@ -38,6 +38,7 @@ ESTIMATES: dict[str, commands.Estimate] = {
     "windows": commands.windows,
     "windows --within": commands.stated_windows,
     "dropout": commands.dropout,
+    "shrinkage --best": commands.best_for_one_patient,
     "simulate": commands.records,
     "simulate --expected": commands.summaries,
     "fit": commands.fit,
@@ -54,8 +55,8 @@ def check_size(command: str, study: Study, method: Method, integration: Integrat
     _check(command, shape_of_study(study, population, integration), method, population, schedules)
 
 
-def check_size_of_simulation(command: str, study: Study) -> None:
-    """Before a simulation, to which no method makes a difference."""
+def check_size_without_method(command: str, study: Study) -> None:
+    """Before a command that offers no choice of method."""
     check_size(command, study, method_named("fo"), Integration())
 
 
@@ -131,7 +132,7 @@ def _check(
     if cost_of(shape.with_slowest_model()).seconds > min(seconds, _SECONDS_UNTOLD) and passes(shape):
         shape = timed(shape, population, schedules)
     cost = cost_of(shape)
-    name = command if command.startswith("simulate") else f"{command} by {method.name}"
+    name = command if command.startswith(("simulate", "shrinkage")) else f"{command} by {method.name}"
     if not passes(shape):
         raise _refusal(name, shape, cost, passes)
     if cost.seconds > _SECONDS_UNTOLD:

@@ -70,6 +70,11 @@ def dropout(shape: Shape, method: Method) -> Cost:
     return evaluate(shape, method) + in_turn(patterns / 4 * costs_of(method).candidate(shape))
 
 
+def best_for_one_patient(shape: Shape, method: Method) -> Cost:
+    """A search in each arm, on a grid that follows every dose."""
+    return in_turn(0.02 + 1e-5 * shape.effects**3 + 5e-4 * shape.doses + 10 * shape.solving(1))
+
+
 def summaries(shape: Shape, method: Method) -> Cost:
     """The expected means and covariances, which are kept for every arm."""
     seconds = 4096 * shape.strata * (shape.solving(0) + 5e-8 * shape.samples + 2e-10 * shape.samples**2)
