@@ -93,6 +93,14 @@ def references(
             found[label] = reference_values(study, method, integration, jobs, (spans.min(), spans.max()))
         else:
             found[label] = found[alike[0]]
+    first = next(iter(studies))
+    for label, reference in found.items():
+        if truths[label] != truths[first]:
+            doubt = (
+                f"Its model, generator or reference values differ from those of {first}, so the comparison "
+                "is not of the designs alone."
+            )
+            found[label] = reference._replace(warnings=(*reference.warnings, doubt))
     return found
 
 

@@ -9,6 +9,7 @@ from aggdesign.assess.time_scale import is_purely_proportional
 from aggdesign.assess.trials import population_of
 from aggdesign.generators.expected import population_normals
 from aggdesign.generators.registry import source_for
+from aggdesign.generators.source import Source
 from aggdesign.generators.subjects import MOST_FAILED, covariates_of
 from aggdesign.study import Arm, Study
 
@@ -72,20 +73,28 @@ class Measurable:
         return np.array([self.known[time] for time in times])
 
     def _simulated(self, times: list[float]) -> Floats:
-        """The level of the source's curves, and NaN where they or the fitted model have no value."""
-        source = self.source
-        schedule = self.arm.schedule_at([self.output] * len(times), times)
-        normals = population_normals(source, self.arm, _SUBJECTS, 0)
-        curves = source.curves(
-            schedule, normals[:, : source.dimension], covariates_of(source, self.arm, normals)
-        )
-        is_finite = np.isfinite(curves)
-        solved = is_finite.any(axis=1)
-        population = population_of(self.study)
-        typical = population.mu(population.theta)[None]
-        fitted = population.predictor.bind((schedule,)).solve(typical, 1, strict=False)[0, :, 0]
+        sizes = sizes_where_defined(self.study, self.source, self.arm, self.output, times, _SUBJECTS)
+        has_value = ~np.isnan(sizes).all(axis=0)
         levels = np.full(len(times), np.nan)
-        if solved.any():
-            has_value = (is_finite[solved].mean(axis=0) >= 1 - MOST_FAILED) & ~np.isnan(fitted)
-            levels[has_value] = np.nanquantile(np.abs(curves[solved][:, has_value]), self.quantile, axis=0)
+        if has_value.any():
+            levels[has_value] = np.nanquantile(sizes[:, has_value], self.quantile, axis=0)
         return levels
+
+
+def sizes_where_defined(
+    study: Study, source: Source, arm: Arm, output: str, times: list[float], subjects: int
+) -> Floats:
+    """The absolute values (subjects, times) of an output in a few of the source's subjects.
+
+    A time is NaN throughout if the fitted model has no value there, or the subjects of the source have none.
+    """
+    schedule = arm.schedule_at([output] * len(times), times)
+    normals = population_normals(source, arm, subjects, 0)
+    curves = source.curves(schedule, normals[:, : source.dimension], covariates_of(source, arm, normals))
+    is_finite = np.isfinite(curves)
+    solved = is_finite.any(axis=1).sum()
+    population = population_of(study)
+    typical = population.mu(population.theta)[None]
+    fitted = population.predictor.bind((schedule,)).solve(typical, 1, strict=False)[0, :, 0]
+    is_defined = (is_finite.sum(axis=0) >= (1 - MOST_FAILED) * solved) & ~np.isnan(fitted)
+    return np.where(is_finite & is_defined, np.abs(curves), np.nan)

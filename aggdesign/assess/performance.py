@@ -217,9 +217,7 @@ class Performance(Result):
             "better."
         )
         return [
-            Table(
-                "efficiencies", "Efficiency, with 95% intervals", _EFFICIENCY, ratios, "Above 1 is better."
-            ),
+            Table("efficiencies", "Efficiency, with 95% intervals", _EFFICIENCY, ratios, _EFFICIENCY_NOTE),
             Table(
                 "criteria",
                 "Criteria, with 95% intervals",
@@ -231,6 +229,7 @@ class Performance(Result):
 
 
 _EFFICIENCY = ("design", "against", "source", "criterion", *Interval._fields, "differs")
+_EFFICIENCY_NOTE = "Above 1 is better. By rmse it is a ratio of RMSEs, and not of their squares."
 
 
 def _of_parameter(outcome: Outcome, name: str) -> dict[str, Cell]:

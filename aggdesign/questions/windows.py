@@ -1,7 +1,8 @@
 """How far may samples stray? Each subject's times are uniform within their windows."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from aggdesign.questions.window_limits import WindowLimits
 from aggdesign.results import Table
 from aggdesign.search.problem import Problem
 from aggdesign.search.region import decimal
-from aggdesign.search.scoring import Group
+from aggdesign.search.scoring import Design, Group
 from aggdesign.study.questions import WindowsQuestion
 from aggdesign.study.time_text import TimeCell, time_text
 
@@ -134,9 +135,6 @@ def windows(problem: Problem, question: WindowsQuestion) -> Answer:
         for group, windows in strays.groups
         for output, time, window in zip(group.outputs, group.times, windows, strict=True)
     ]
-    note = (
-        "Replicates share a window, and each is taken anywhere in it." if len(set(rows)) < len(rows) else ""
-    )
     return Answer(
         command="windows",
         sentence=" ".join([*sentences, found.sentence]),
@@ -150,11 +148,27 @@ def windows(problem: Problem, question: WindowsQuestion) -> Answer:
             ],
             **after.fields(),
         },
-        shown=(Table("windows", "Sampling windows", _COLUMNS, rows, note), found.errors_table(after)),
+        shown=(
+            Table("windows", "Sampling windows", _COLUMNS, rows, _note(rows, problem.start)),
+            found.errors_table(after),
+        ),
         study=study,
         seed=problem.seed,
         warnings=(*found.warnings, *allowed.warnings),
     )
+
+
+def _note(rows: Sequence[tuple[Any, ...]], design: Design) -> str:
+    """How to read the table, where that is not plain."""
+    notes = []
+    if len(set(rows)) < len(rows):
+        notes.append("Replicates share a window, and each is taken anywhere in it.")
+    doses = {time for group in design for dose in group.arm.doses for time in dose.times}
+    if any(low < high and doses & {low, high} for *_, low, high in rows):
+        notes.append(
+            "A window that starts at a dose opens after it, and one that ends at a dose closes before it."
+        )
+    return " ".join(notes)
 
 
 def _span(problem: Problem, question: WindowsQuestion) -> tuple[float, float]:

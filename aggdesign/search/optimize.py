@@ -15,28 +15,31 @@ from aggdesign.search.scoring import Design, Scored, Scorer
 from aggdesign.search.searcher import Searcher
 from aggdesign.search.splitting import split
 from aggdesign.search.support import fragility, support_of
-from aggdesign.search.undefined_times import undefined_times
+from aggdesign.search.undefined_times import GeneratedCurves, gap_warnings, gaps_in, without_end_gaps
 
 
 def optimize(problem: Problem, jobs: int | None = None, scheduler: str | None = None) -> Optimum:
     population_of(problem.study)
     notes, method = list(problem.check()), method_named(problem.method)
-    searcher, bound, contenders, interrupted = (
-        Searcher(problem, jobs, scheduler),
-        None,
-        tuple[Contender, ...](),
-        False,
-    )
+    searcher = Searcher(problem, jobs, scheduler)
+    bound = None
+    contenders: tuple[Contender, ...] = ()
+    interrupted = False
     scorer: Scorer
     if problem.study.generator is not None:
         from aggdesign.search.one_step import OneStep
 
+        gaps = gaps_in(problem, GeneratedCurves(problem))
+        if gaps:  # the generator's curves are stored over the whole range
+            problem = without_end_gaps(problem, gaps)
+            searcher = Searcher(problem, jobs, scheduler)
         one_step = OneStep(problem, searcher, jobs)
         scorer = one_step.scorer
         notes += one_step.notes
     else:
         scorer = InformationScorer(replace(problem, method=method.surface_with or problem.method))
-        notes += undefined_times(problem, scorer)
+        gaps = gaps_in(problem, scorer)
+    notes += gap_warnings(gaps)
     best = Scored(scorer.score(searcher.start), searcher.start)
     try:
         if problem.study.generator is not None:

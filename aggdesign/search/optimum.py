@@ -67,7 +67,12 @@ class Optimum(Precision):
         sentences = [
             f"Sample {output} at {times_of(arm.samples[output])}." if simple else "Use the schedule below."
         ]
-        if math.isfinite(self.efficiency):
+        if math.isfinite(self.efficiency) and self.contenders and self.criterion == "rmse":
+            sentences.append(
+                f"By criterion rmse it is {self.efficiency:.3f} times as efficient as the starting design, "
+                "which is a ratio of mean squared errors and not of subjects."
+            )
+        elif math.isfinite(self.efficiency):
             sentences.append(
                 f"By criterion {self.criterion} it is {self.efficiency:.3f} times as efficient as the "
                 "starting design."
@@ -169,6 +174,8 @@ class Optimum(Precision):
                 "Efficiency lost, in percent, if a point's samples are dropped or moved to a "
                 "neighbouring point."
             )
+            if any(point.if_merged < -1e-6 for point in self.support) and self.study.optimize.min_gap:
+                note += " A merger may gain, since it takes no account of min_gap."
             if any(point.if_dropped == 1 for point in self.support):
                 note += " At 100, some parameter can no longer be estimated."
             tables.append(

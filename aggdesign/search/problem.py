@@ -23,6 +23,8 @@ class Problem:
     fim: Fim
     criterion: str
     integration: Integration
+    defined: tuple[float, float] | None = None
+    """The times at which the curves have values, where that is less than the study allows."""
 
     @property
     def seed(self) -> int:
@@ -30,7 +32,14 @@ class Problem:
 
     @cached_property
     def settings(self) -> Optimize:
-        """Those of the study. Times are free over the present span when nothing says what may change."""
+        """Those of the study, with its ranges of times cut down to where the curves are defined."""
+        given = self._given_settings()
+        if self.defined is None or not given.times:
+            return given
+        return given.unchecked(times=tuple(map(tuple, np.clip(given.times, *self.defined).tolist())))
+
+    def _given_settings(self) -> Optimize:
+        """Times are free over the present span when nothing says what may change."""
         given = self.study.optimize
         limited = (
             given.allowed_times

@@ -1,46 +1,114 @@
-"""The times within a search's range at which the model has no value."""
+"""The times within a search's range at which the model, or the generator, has no value."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.arrays import Bools, Floats
 from aggdesign.assess.evaluate import evaluate
+from aggdesign.assess.measurable import sizes_where_defined
 from aggdesign.errors import InputError
 from aggdesign.estimate.uncertainty import listed
+from aggdesign.generators.registry import source_for
 from aggdesign.likelihood.registry import method_named
 from aggdesign.search.problem import Problem
-from aggdesign.search.scoring import Group, Scorer
+from aggdesign.search.scoring import Group
 from aggdesign.study.time_text import time_text
 
 _PROBES = 65
 _HALVINGS = 24
 _MOST_NAMED = 4
+_GENERATED_SUBJECTS = 4
 
 
-def undefined_times(problem: Problem, scorer: Scorer) -> list[str]:
-    """A warning for each output that has no value somewhere in the range, with the times and the equation.
+class Curves(Protocol):
+    """What knows where the outputs have values. Every `Scorer` is one."""
 
-    An output that has none anywhere is refused.
-    """
+    def usable(self, group: Group, output: int, times: Floats) -> Bools: ...
+
+    def fault(self, group: Group) -> str: ...
+
+
+class Gap(NamedTuple):
+    """A stretch of time in which an output has no value."""
+
+    output: str
+    start: float
+    end: float
+    reason: str
+
+
+class GeneratedCurves:
+    """Under a generator, a sample needs a value from it and from the fitted model."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.study = problem.study
+        self.source = source_for(problem.study)
+
+    def usable(self, group: Group, output: int, times: Floats) -> Bools:
+        name = list(self.study.model.outputs)[output]
+        sizes = sizes_where_defined(
+            self.study, self.source, group.arm, name, times.tolist(), _GENERATED_SUBJECTS
+        )
+        return ~np.isnan(sizes).all(axis=0)
+
+    def fault(self, group: Group) -> str:
+        return ""
+
+
+def gaps_in(problem: Problem, curves: Curves) -> list[Gap]:
+    """For each output, those of the first arm that has any. An output with no value at all is refused."""
     if not problem.settings.times:
         return []
     names = list(problem.study.model.outputs)
     times = np.linspace(*problem.span, _PROBES)
-    warnings: dict[int, str] = {}
+    gaps: list[Gap] = []
     for group in problem.feasible_start:
-        for output in sorted(set(group.outputs.tolist()) - warnings.keys()):
+        for output in sorted(set(group.outputs.tolist())):
+            if any(gap.output == names[output] for gap in gaps):
+                continue
             probes = np.union1d(times, group.times[group.outputs == output])
-            usable = scorer.usable(group, output, probes)
+            usable = curves.usable(group, output, probes)
             if usable.all():
                 continue
             if not usable.any():
                 _refuse(problem, names[output])
-            reason = scorer.fault(group._replace(outputs=np.array([output]), times=probes[~usable][:1]))
-            stretches = _stretches(scorer, group, output, probes, usable)
-            warnings[output] = (
-                f"The search avoided times at which the model has no value for {names[output]}: "
-                f"{listed(stretches[:_MOST_NAMED])}. {reason}"
-            ).strip()
-    return list(warnings.values())
+            reason = curves.fault(group._replace(outputs=np.array([output]), times=probes[~usable][:1]))
+            edges = _edges(curves, group, output, probes, usable)
+            for start, end in zip(edges[::2], edges[1::2], strict=True):
+                gaps.append(Gap(names[output], start, end, reason))
+    return gaps
+
+
+def gap_warnings(gaps: list[Gap]) -> list[str]:
+    """One for each output, with the times and, where it is known, the equation."""
+    warnings = []
+    for output, reason in {gap.output: gap.reason for gap in gaps}.items():
+        stretches = [_in_words(gap) for gap in gaps if gap.output == output]
+        if len(stretches) > _MOST_NAMED:
+            stretches[_MOST_NAMED:] = [f"{len(stretches) - _MOST_NAMED} more"]
+        text = f"The search avoided times at which the model has no value for {output}: {listed(stretches)}."
+        warnings.append(f"{text} {reason}".strip())
+    return warnings
+
+
+def without_end_gaps(problem: Problem, gaps: list[Gap]) -> Problem:
+    """The problem on the part of its range that is left by the gaps at either end."""
+    low, high = problem.span
+    margin = 10.0 ** -_places(low, high)
+    start = max((gap.end + margin for gap in gaps if gap.start == low), default=low)
+    end = min((gap.start - margin for gap in gaps if gap.end == high), default=high)
+    if (start, end) == (low, high) or start > end:
+        return problem
+    return replace(problem, defined=(start, end))
+
+
+def _in_words(gap: Gap) -> str:
+    start = time_text(gap.start, 3)
+    end = time_text(gap.end, 3)
+    return f"at {start}" if start == end else f"from {start} to {end}"
 
 
 def _refuse(problem: Problem, output: str) -> None:
@@ -54,21 +122,24 @@ def _refuse(problem: Problem, output: str) -> None:
         raise InputError(cause, error.fix, error.place, error.file) from None
 
 
-def _stretches(scorer: Scorer, group: Group, output: int, probes: Floats, usable: np.ndarray) -> list[str]:
-    """Each run of probes without a value, in words. Its edges are found by bisection."""
+def _places(low: float, high: float) -> int:
+    """The decimal places to which an edge within this range is known."""
+    return 5 - math.floor(math.log10(high - low or 1.0))
+
+
+def _edges(curves: Curves, group: Group, output: int, probes: Floats, usable: Bools) -> list[float]:
+    """The start and the end of each run of probes without a value, found by bisection."""
     changes = np.flatnonzero(usable[1:] != usable[:-1])
     before = probes[changes]
     after = probes[changes + 1]
     for _ in range(_HALVINGS if len(changes) else 0):
         middle = (before + after) / 2
-        is_as_before = scorer.usable(group, output, middle) == usable[changes]
+        is_as_before = curves.usable(group, output, middle) == usable[changes]
         before = np.where(is_as_before, middle, before)
         after = np.where(is_as_before, after, middle)
-    places = 5 - int(np.floor(np.log10(probes[-1] - probes[0] or 1.0)))
-    edges = [time_text(round(edge, places), 3) for edge in after.tolist()]
+    edges = [round(edge, _places(probes[0], probes[-1])) for edge in after.tolist()]
     if not usable[0]:
-        edges.insert(0, time_text(probes[0]))
+        edges.insert(0, float(probes[0]))
     if not usable[-1]:
-        edges.append(time_text(probes[-1]))
-    pairs = zip(edges[::2], edges[1::2], strict=True)
-    return [f"at {start}" if start == end else f"from {start} to {end}" for start, end in pairs]
+        edges.append(float(probes[-1]))
+    return edges
