@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from aggdesign.api.evaluate import evaluate
 from aggdesign.api.options import fim_for
 from aggdesign.api.studies import StudyLike, as_study, described, placing_faults
+from aggdesign.assess.sizes.check import check_size, check_size_without_method
 from aggdesign.assess.trials import population_of
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
@@ -106,6 +107,8 @@ def shrinkage(
     study = as_study(study)
     question = _asked(study.questions.shrinkage, best=best, parameters=parameters)
     with placing_faults(study):
+        if question.best:
+            check_size_without_method("shrinkage --best", study)
         return of_shrinkage.shrinkage(study, question, seed)
 
 
@@ -125,6 +128,8 @@ def windows(
     if efficiency is not None or within is not None:
         question = question.replace(efficiency=efficiency, within=within)
     with placing_faults(problem.study):
+        command = "windows" if question.within is None else "windows --within"
+        check_size(command, problem.study, method_named(method), problem.integration)
         return of_windows.windows(problem, question)
 
 
@@ -142,4 +147,5 @@ def dropout(
     problem = _problem(study, method, fim, samples, seed)
     question = _asked(problem.study.questions.dropout, missed=missed, dropout=dropout)
     with placing_faults(problem.study):
+        check_size("dropout", problem.study, method_named(method), problem.integration)
         return of_dropout.dropout(problem, question)

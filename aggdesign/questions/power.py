@@ -9,6 +9,7 @@ import numpy as np
 from aggdesign.assess.evaluate import evaluate
 from aggdesign.assess.limit import Limit, limit_fit
 from aggdesign.assess.linearisation_bias import information_warning, quickly_known_biases
+from aggdesign.assess.sizes.check import check_size
 from aggdesign.assess.trials import population_of
 from aggdesign.assess.wording import counted, information_sentence, typed_percent
 from aggdesign.errors import InputError, suggestion
@@ -63,9 +64,11 @@ def power(
     kind = question.test or ("wald" if reduced is None else "lrt")
     if kind == "wald":
         method = method or method_named("fo")
+        check_size("power --test wald", study, method, integration)
         test = _wald(study, question, method, fim, integration, jobs)
     else:
         method = method or method_named("focei")
+        check_size("power --test lrt", study, method, integration)
         test = _ratio(
             study, question, reduced or _restricted(study, question.null), method, integration, jobs
         )
