@@ -248,6 +248,16 @@ def test_a_subject_is_the_same_in_any_order_and_on_any_thread(study):
             assert np.array_equal(found, in_order)
 
 
+def test_a_dask_worker_with_several_threads_gives_the_same_sse(study):
+    distributed = pytest.importorskip("distributed")
+    given = study(sbml(), parameters={"k": {"iiv_sd": 0.3}}, time_unit="h")
+    keys = {"replicates": 32, "resamples": 100, "samples": 64, "jobs": 1}
+    workers = {"n_workers": 1, "threads_per_worker": 4, "host": "127.0.0.1", "dashboard_address": None}
+    alone = ad.sse(given, **keys).to_dict()
+    with distributed.LocalCluster(**workers) as cluster:
+        assert ad.sse(given, **keys, scheduler=cluster.scheduler_address).to_dict() == alone
+
+
 @pytest.mark.parametrize("events", [(), [event("S > 9", "n", "1")]], ids=["no events", "events"])
 def test_each_steady_state_replaces_what_came_before(study, events):
     doses = [{"time": 4, "every": 6, "steady_state": True}, {"time": 1}]
