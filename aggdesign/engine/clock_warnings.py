@@ -23,7 +23,7 @@ def clock_warnings(
             f"A dose is given before time 0, so the initial value of {_listed(moving)} holds at the first "
             "dose, not at 0."
         )
-    if traits.follows_clock and not traits.is_rhythmic and any(map(_has_steady_state, schedules)):
+    if traits.may_not_hold_before_zero and any(map(_has_steady_state, schedules)):
         yield (
             f"The equations change with {time}, and a steady state stands for doses at all earlier times, so "
             f"they are also used before {time} = 0. If they only hold from 0, write max({time}, 0) for "

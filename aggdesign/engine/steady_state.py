@@ -8,6 +8,8 @@ from aggdesign.engine.work import HIDDEN_FLOOR, MOST_PENDING, NO_STEADY_STATE, E
 
 MOST_CYCLES = 50_000
 _STALLED_CYCLES = 50
+_SOLVER_ERROR = 100
+"""How many tolerances a trough may keep moving by, through the solver's own error."""
 _MOST_RUN_UPS = 15
 _MOST_LENGTHENINGS = 32
 
@@ -43,7 +45,7 @@ def repeat(work: Work, subject: Subject, event: Event) -> int:
         subject.least = change
         subject.least_at = subject.cycles
     # Step sizes can alternate for ever, which leaves a small change that never falls.
-    stalled = subject.cycles > subject.least_at + _STALLED_CYCLES and change < 100 * tolerance
+    stalled = subject.cycles > subject.least_at + _STALLED_CYCLES and change < _SOLVER_ERROR * tolerance
     settled = stalled or not change > tolerance * (1 - ratio)
     if subject.cycles > 1 and subject.waiting == subject.was_waiting and settled:
         return 0
@@ -61,7 +63,8 @@ def run_up(work: Work, subject: Subject, event: Event) -> int:
     """
     subject.intervals += 1
     if subject.intervals == 1 << subject.cycles:
-        if _doubling_adds_nothing(work, subject):
+        # As in `repeat`, the tolerance is for each interval, and half of these are new.
+        if _doubling_adds_nothing(work, subject, min(max(subject.intervals // 2, 1), _SOLVER_ERROR)):
             return 0
         if subject.cycles > _MOST_RUN_UPS:
             return NO_STEADY_STATE
@@ -80,7 +83,7 @@ def run_up(work: Work, subject: Subject, event: Event) -> int:
 @subroutine
 def lengthen(work: Work, subject: Subject, event: Event) -> int:
     """The steady state of a constant infusion: start it twice as long ago, until that adds nothing."""
-    if _doubling_adds_nothing(work, subject):
+    if _doubling_adds_nothing(work, subject, 1):
         return 0
     if subject.cycles > _MOST_LENGTHENINGS:
         return NO_STEADY_STATE
@@ -120,7 +123,7 @@ def _copy_jump(work: Work, subject: Subject, source: int, target: int) -> None:
 
 
 @subroutine
-def _doubling_adds_nothing(work: Work, subject: Subject) -> bool:
+def _doubling_adds_nothing(work: Work, subject: Subject, tolerances: int) -> bool:
     """Whether a history twice as long ended where the last did. Counts the attempt if not.
 
     A slow state changes more with each doubling, so the change must be falling. Two small changes in a row
@@ -128,7 +131,7 @@ def _doubling_adds_nothing(work: Work, subject: Subject) -> bool:
     """
     change = _change_in_trough(work, subject.lane)
     tolerance = _tolerance(work)
-    small = not change > tolerance or subject.change < 100 * tolerance
+    small = not change > tolerances * tolerance or subject.change < _SOLVER_ERROR * tolerance
     settled = small and not change > subject.change
     if subject.cycles > 1 and subject.waiting == subject.was_waiting and settled:
         return True

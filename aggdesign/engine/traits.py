@@ -7,6 +7,7 @@ import numpy as np
 
 from aggdesign.arrays import Floats
 from aggdesign.engine.formula import operation
+from aggdesign.engine.functions import call
 from aggdesign.engine.graph import ZERO, Graph, Node
 from aggdesign.engine.scope import CLOCK, Scope
 from aggdesign.study.equations import Equations
@@ -89,11 +90,23 @@ class Traits:
         return CLOCK in self._graph.leaves(self._statements.values(), "state")
 
     @cached_property
-    def is_rhythmic(self) -> bool:
-        """Whether the time enters the states' course through sines and cosines alone."""
+    def may_not_hold_before_zero(self) -> bool:
+        """Whether the states' course reads the time other than in a rhythm, a comparison or max(t, 0)."""
         g = self._graph
-        opened = g.reachable(self._statements.values(), lambda node: g.nodes[node][0] in ("sin", "cos"))
-        return g.state(CLOCK) not in opened
+        time = g.state(CLOCK)
+        from_zero = {call(g, "max", [time, ZERO]), call(g, "max", [ZERO, time])}
+
+        def is_harmless(node: Node) -> bool:
+            name, *arguments = g.nodes[node]
+            is_comparison = name == "taint" and g.nodes[arguments[0]][0] in ("lt", "le", "eq")
+            return name in ("sin", "cos") or is_comparison or node in from_zero
+
+        return time in g.reachable(self._statements.values(), is_harmless)
+
+    @cached_property
+    def observes_amounts(self) -> bool:
+        """Whether every output is a scaled sum of states, as a concentration is and a response is not."""
+        return self._are_proportional(list(self._outputs.values()))
 
     @cached_property
     def adds_up(self) -> bool:

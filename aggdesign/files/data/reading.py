@@ -1,6 +1,5 @@
 """Reading data sets of either kind."""
 
-import importlib
 from collections.abc import Sequence
 
 from aggdesign.files.data.covariances import CovarianceTable
@@ -14,14 +13,9 @@ from aggdesign.study.datasets import Dataset
 
 
 def read_datasets(
-    sources: Sequence[TableSource],
-    study: Study,
-    covariance: "TableSource | None" = None,
-    traits: Traits | None = None,
+    sources: Sequence[TableSource], study: Study, covariance: "TableSource | None", traits: Traits
 ) -> list[Dataset]:
     """One data set a source. Every matrix of `covariance` must belong to a study in one of them."""
-    if traits is None:
-        traits = importlib.import_module("aggdesign.engine.traits").model_traits(study.model)
     matrices = None if covariance is None else CovarianceTable(covariance, study)
     tables = [open_table(source, study) for source in sources]
     datasets = [
