@@ -8,6 +8,7 @@ import numpy as np
 
 from aggdesign.api.studies import FilePath, StudyLike, as_study, placing_faults
 from aggdesign.assess.replicates import stream
+from aggdesign.assess.sizes.check import check_size_without_method
 from aggdesign.engine.traits import model_traits
 from aggdesign.errors import InputError
 from aggdesign.files.data.writing import records_table
@@ -77,6 +78,7 @@ def simulate(
         if expected or aggregate:
             _check_summarisable(study, expected)
         if expected:
+            check_size_without_method("simulate --expected", study)
             data, _, _, notes = expected_data(study, seed, jobs=jobs)
             kind, table = (
                 "expected summaries",
@@ -85,6 +87,7 @@ def simulate(
         else:
             size = sum(arm.subjects * len(arm.schedule.events) for arm in study.arms)
             limits.at_most(MOST_RECORDS, size, "simulated records", "arms")
+            check_size_without_method("simulate", study)
             data = TrialSimulator(study, every_covariate=not aggregate).draw(stream(seed, 0))
             notes = data.notes
             if aggregate:
