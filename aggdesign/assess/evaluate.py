@@ -3,12 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from aggdesign.arrays import Floats
+from aggdesign.assess.linearisation_bias import Bias, information_warning, quickly_known_biases
 from aggdesign.assess.prior import prior_information
 from aggdesign.assess.schedule import arm_fields, schedule_table
 from aggdesign.assess.time_scale import curve_warnings
@@ -16,6 +17,7 @@ from aggdesign.assess.trials import population_of
 from aggdesign.assess.wording import counted, information_sentence
 from aggdesign.estimate.uncertainty import Uncertainty, listed
 from aggdesign.likelihood.method import Fim, Information, Integration, Method
+from aggdesign.likelihood.registry import method_named
 from aggdesign.results import Result, Table
 from aggdesign.study import Study
 
@@ -56,8 +58,19 @@ class Precision(Result):
     def d_criterion(self) -> float:
         return math.exp(self.log_det / max(self.uncertainty.dimension, 1))
 
+    @cached_property
+    def method_biases(self) -> tuple[Bias, ...]:
+        """Where fits by the method would be badly biased on this design. Worked out when first read."""
+        return quickly_known_biases(self.study, method_named(self.method), self.uncertainty.values)
+
     def conclusion(self) -> str:
-        return f"{self._largest_errors()} {information_sentence(self.study, self.method, self.fim)}"
+        sentences = self._of_precision()
+        if self.study.generator is not None:  # the values are a fit's, and the check costs far less than that
+            sentences += information_warning(self.method, self.method_biases)
+        return " ".join(sentences)
+
+    def _of_precision(self) -> list[str]:
+        return [self._largest_errors(), information_sentence(self.study, self.method, self.fim)]
 
     def _largest_errors(self) -> str:
         found, subjects = self.uncertainty, sum(arm.subjects for arm in self.study.arms)

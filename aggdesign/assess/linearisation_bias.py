@@ -49,7 +49,7 @@ class Bias(NamedTuple):
         return f"{self.name} by {self.error / abs(self.value):+.0%}"
 
 
-def bad_biases(study: Study, method: Method, theta: Floats | None = None) -> tuple[Bias, ...]:
+def bad_biases(study: Study, method: Method, theta: Floats) -> tuple[Bias, ...]:
     """The parameters that `method` gets badly wrong if the model is true at `theta`, the worst first.
 
     Empty for a method that does not linearise at the typical subject, and where the check cannot be made.
@@ -57,7 +57,6 @@ def bad_biases(study: Study, method: Method, theta: Floats | None = None) -> tup
     population = population_of(study)
     if not isinstance(method, FirstOrder) or not population.effects:
         return ()
-    theta = population.theta if theta is None else theta
     try:
         with np.errstate(all="ignore"):
             errors = np.array([_converges_to(study, method, population, theta, k) - theta for k in (0, 1)])
@@ -72,14 +71,12 @@ def bad_biases(study: Study, method: Method, theta: Floats | None = None) -> tup
     return tuple(Bias(population.names[k], float(theta[k]), float(errors[:, k].mean())) for k in order)
 
 
-def quickly_known_biases(study: Study, method: Method) -> tuple[Bias, ...]:
-    """`bad_biases` for a command that fits nothing itself. It passes over a study that is slow to fit."""
-    if study.generator is not None:
-        return ()
+def quickly_known_biases(study: Study, method: Method, theta: Floats) -> tuple[Bias, ...]:
+    """`bad_biases` for a command that fits no trials itself. It passes over a study that is slow to fit."""
     sizes = [len(arm.schedule.samples) * len(strata(study.model, arm)) for arm in study.arms]
     if sum(sizes) * len(population_of(study).names) > _MOST_QUICK_WORK:
         return ()
-    return bad_biases(study, method)
+    return bad_biases(study, method, theta)
 
 
 def _named(biases: tuple[Bias, ...]) -> str:
@@ -111,8 +108,8 @@ def information_warning(method: str, biases: tuple[Bias, ...]) -> Iterator[str]:
     """For results that rest on the method's information, which says nothing of bias."""
     if biases:
         yield (
-            f"A fit by {method} would be badly biased here, missing {_named(biases)}, roughly. "
-            "Fit by focei, and check the design with `predict --method focei`."
+            f"A fit by {method} would be badly biased here even if the model is true, missing "
+            f"{_named(biases)}, roughly. Fit by focei, and check the design with `predict --method focei`."
         )
 
 

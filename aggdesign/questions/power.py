@@ -8,7 +8,7 @@ import numpy as np
 
 from aggdesign.assess.evaluate import evaluate
 from aggdesign.assess.limit import Limit, limit_fit
-from aggdesign.assess.linearisation_bias import information_warning, quickly_known_biases
+from aggdesign.assess.linearisation_bias import information_warning
 from aggdesign.assess.sizes.check import check_size
 from aggdesign.assess.trials import population_of
 from aggdesign.assess.wording import counted, information_sentence, typed_percent
@@ -158,8 +158,7 @@ def _wald(
     def noncentrality(factor: float) -> float:
         return float(effect @ np.linalg.solve(at(factor).covariance[np.ix_(places, places)], effect))
 
-    biases = quickly_known_biases(study, method)
-    warnings = (*without_zero_warnings(found), *information_warning(method.name, biases))
+    warnings = (*without_zero_warnings(found), *information_warning(method.name, found.method_biases))
     if any("_var." in name and value == 0 for name, value in null.items()):
         warnings += (_AT_BOUND,)
     return _Test(

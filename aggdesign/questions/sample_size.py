@@ -6,11 +6,10 @@ from functools import partial
 import numpy as np
 
 from aggdesign.assess.evaluate import Precision
-from aggdesign.assess.linearisation_bias import information_warning, quickly_known_biases
+from aggdesign.assess.linearisation_bias import information_warning
 from aggdesign.assess.wording import information_sentence
 from aggdesign.errors import InputError, suggestion
 from aggdesign.estimate.uncertainty import Uncertainty, listed
-from aggdesign.likelihood.registry import method_named
 from aggdesign.questions.answer import Answer, largest_factor, least_subjects, subjects_text
 from aggdesign.results import Table
 from aggdesign.study import limits
@@ -79,7 +78,7 @@ def sample_size(found: Precision, question: SampleSizeQuestion) -> Answer:
         warnings.append(
             "These are large-sample errors, which leave out bias. Check the answer with `predict`."
         )
-    warnings += information_warning(found.method, quickly_known_biases(study, method_named(found.method)))
+    warnings += information_warning(found.method, found.method_biases)
     verb = "meets" if sum(arms) == 1 else "meet"
     return Answer(
         command="sample-size",

@@ -108,8 +108,7 @@ class WindowLimits:
             free = self._free_between(earlier, later)
             self.rooms[1, earlier] = min(self.rooms[1, earlier], decimal(self.times[earlier] + free))
             self.rooms[0, later] = max(self.rooms[0, later], decimal(self.times[later] - free))
-        self.rooms[0] = np.minimum(self.rooms[0], self.times)
-        self.rooms[1] = np.maximum(self.rooms[1], self.times)
+        self.rooms = self._around_times(self.rooms)
 
     def _free_between(self, earlier: int, later: int) -> float:
         """How much of the time between two neighbours their windows may take up."""
@@ -145,7 +144,15 @@ class WindowLimits:
         found = limits.copy()
         for side, window in np.argwhere((limits != self.rooms) & (limits != self.times)):
             found[side, window] = _rounded_towards(limits[side, window], self.times[window])
-        return found
+        return self._around_times(found)
+
+    def without_noise(self, limits: Floats) -> Floats:
+        """The same limits, with 0.1 + 0.2 as 0.3."""
+        return self._around_times(np.vectorize(decimal)(limits))
+
+    def _around_times(self, limits: Floats) -> Floats:
+        """With no limit that rounding error has carried past its planned time."""
+        return np.array([np.minimum(limits[0], self.times), np.maximum(limits[1], self.times)])
 
 
 def _rounded_towards(limit: float, time: float) -> float:
@@ -163,8 +170,10 @@ def _between_doses(group: Group) -> Floats:
     """The dose or change of occasion before each sample, and the one after it.
 
     A sample at the time of a dose is taken before it. One at the start of an occasion belongs to that.
+    At steady state, the dose that would follow the last interval counts too, though the arm omits it.
     """
     doses = {time for dose in group.arm.doses for time in dose.times}
+    doses |= {decimal(dose.times[-1] + (dose.every or 0.0)) for dose in group.arm.doses if dose.steady_state}
     moments = np.array(sorted({-np.inf, np.inf, *doses, *group.arm.occasions[1:]}))
     after = np.searchsorted(moments, group.times)
     after += np.isin(group.times, list(set(group.arm.occasions[1:]) - doses))

@@ -106,8 +106,7 @@ def windows(problem: Problem, question: WindowsQuestion) -> Answer:
     if question.within is None:
         limits = strays.widest(target)
     else:
-        limits = np.vectorize(decimal)(allowed.fitted(np.full_like(allowed.rooms, question.within)))
-        limits = np.array([np.minimum(limits[0], allowed.times), np.maximum(limits[1], allowed.times)])
+        limits = allowed.without_noise(allowed.fitted(np.full_like(allowed.rooms, question.within)))
     total = strays.information(limits)
     if not np.isfinite(total).all():
         cause = "The model has no value somewhere in these windows"
@@ -121,7 +120,7 @@ def windows(problem: Problem, question: WindowsQuestion) -> Answer:
         f"With each subject's samples spread evenly over these windows, the D-efficiency is {efficiency:.1%}."
     ]
     if efficiency > 1.0005:
-        sentences.append("It is above 100% because the planned times are not the best.")
+        sentences.append("It is above 100%: such a spread of times tells more than the planned ones.")
     if question.within is not None:
         sentences += _shortened(allowed, limits, question.within)
     elif efficiency > target + 0.2 * (1 - target):

@@ -3,14 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 from aggdesign.assess.evaluate import Precision
-from aggdesign.assess.linearisation_bias import Bias, information_warning, quickly_known_biases
+from aggdesign.assess.linearisation_bias import information_warning
 from aggdesign.assess.outcome import Outcome
 from aggdesign.assess.schedule import arm_fields, times_of
-from aggdesign.likelihood.registry import method_named
 from aggdesign.results import Table
 from aggdesign.search.splitting import Bound
 from aggdesign.search.support import SupportPoint
@@ -52,14 +50,6 @@ class Optimum(Precision):
     cost: float | None = None
     interrupted: bool = False
 
-    @cached_property
-    def method_biases(self) -> tuple[Bias, ...]:
-        """Where fits by the method would be badly biased on this design. Worked out when first read."""
-        if self.contenders:
-            outcome = self.contenders[-1].outcome
-            return outcome.method_biases if outcome else ()
-        return quickly_known_biases(self.study, method_named(self.method))
-
     def conclusion(self) -> str:
         arm = self.study.arms[0]
         simple = len(self.study.arms) == len(arm.samples) == 1
@@ -88,7 +78,7 @@ class Optimum(Precision):
                 f"{', '.join(errors) or 'not known for any design'}."
             )
         else:
-            sentences.append(super().conclusion())
+            sentences += self._of_precision()
         if self.cost is not None:
             sentences.append(f"It costs {self.cost:g}.")
         if self.bound:

@@ -48,6 +48,7 @@ def test_every_conclusion_names_its_method(ask):
         lambda study: ad.compare(study, with_times(study, [1, 2, 24]), jobs=1),
         lambda study: ad.sample_size(study, 10),
         lambda study: ad.power(study, {"CL": 4.5}),
+        lambda study: ad.evaluate(study.replace(generator=study.model), jobs=1),
         ad.optimize,
     ],
 )

@@ -57,6 +57,13 @@ def test_a_window_stays_on_its_side_of_a_dose_that_ends_an_infusion():
     assert "stops short" in found.conclusion()
 
 
+def test_windows_at_steady_state_stay_within_the_dosing_interval():
+    doses = [{"amount": 70, "to": "depot", "time": 48, "every": 24, "steady_state": True}]
+    found = ad.windows(study_at([48, 49, 54, 72], doses), within=0.5)
+    assert limits_of(found) == [(48, 48), (48.5, 49.5), (53.5, 54.5), (71.5, 72)]
+    assert warned(found, "the trough at 48 has no window")
+
+
 def test_each_sample_keeps_to_its_own_range():
     ranges = [[0.25, 1], [4, 7], [90, 100]]
     found = ad.windows(study_at([0.5, 6, 96], times=ranges), within=10.0)
