@@ -3,6 +3,7 @@
 from aggdesign.api.options import fim_for
 from aggdesign.api.studies import StudyLike, as_study, placing_faults
 from aggdesign.assess import evaluate as assess
+from aggdesign.assess.sizes.check import check_size
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
 
@@ -23,6 +24,9 @@ def evaluate(
     With a generator, the model is first fitted to the expected data, and the information is taken there.
     """
     study = as_study(study)
-    settings = method_named(method), fim_for(study, fim), Integration(seed, samples, nodes)
+    chosen = method_named(method)
+    kind = fim_for(study, fim)
+    integration = Integration(seed, samples, nodes)
     with placing_faults(study):
-        return assess.evaluate(study, *settings, jobs, scheduler)
+        check_size("evaluate", study, chosen, integration)
+        return assess.evaluate(study, chosen, kind, integration, jobs, scheduler)

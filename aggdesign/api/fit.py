@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from aggdesign.api.data import datasets_of
 from aggdesign.api.studies import FilePath, StudyLike, as_study, check_out, placing_faults, save
+from aggdesign.assess.sizes.check import check_size_of_data
 from aggdesign.errors import InputError
 from aggdesign.estimate import fit as estimation
 from aggdesign.estimate.fitted import Fit, likelihood_ratio_test
@@ -52,6 +53,8 @@ def fit(
         "focei" if any(isinstance(one, IndividualData) for one in datasets) else "fo"
     )
     with placing_faults(study):
+        command = "fit" if estimate and not no_estimate else "fit --no-estimate"
+        check_size_of_data(command, study, datasets, chosen, integration)
         result = estimation.fit(
             study,
             datasets,

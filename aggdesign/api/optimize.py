@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from aggdesign.api.options import fim_for
 from aggdesign.api.studies import FilePath, StudyLike, as_study, check_out, placing_faults
+from aggdesign.assess.sizes.check import check_size
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
 from aggdesign.search import optimize as search
@@ -38,6 +39,7 @@ def optimize(
     )
     check_out(study, out)
     with placing_faults(study):
+        check_size("optimize", study, method_named(method), problem.integration)
         result = search.optimize(problem, jobs, scheduler)
     if out is not None:
         from aggdesign.files.study_writer import write_study

@@ -11,6 +11,7 @@ from aggdesign.assess.identity import fingerprint
 from aggdesign.assess.performance import Design, Performance
 from aggdesign.assess.predict import predict_outcome
 from aggdesign.assess.replicates import Intervals
+from aggdesign.assess.sizes.check import check_size
 from aggdesign.assess.sse import Plan, simulate_outcome
 from aggdesign.errors import InputError
 from aggdesign.files.retrying_run import RetryingRun
@@ -34,6 +35,7 @@ def predict(
     """
     study, estimator, integration = as_study(study), method_named(method), Integration(seed, samples)
     with placing_faults(study):
+        check_size("predict" if refits is None else "predict --refits", study, estimator, integration)
         outcome = predict_outcome(study, estimator, integration, None, refits, jobs, scheduler)
     designs = (Design(_label(study, 1), predicted=outcome),)
     return Performance(
@@ -68,6 +70,7 @@ def sse(
     study, estimator, integration = as_study(study), method_named(method), Integration(seed, samples)
     plan = Plan(replicates, robust, intervals, converged_only, resamples)
     with placing_faults(study):
+        check_size("sse", study, estimator, integration)
         store = None if out is None else RetryingRun(out, fingerprint(study))
         outcome = simulate_outcome(study, estimator, integration, plan, None, store, jobs, scheduler)
     designs = (Design(_label(study, 1), simulated=outcome),)
@@ -104,6 +107,9 @@ def compare(
         raise InputError(cause, "Give replicates too, or leave out robust", "robust")
     plan = None if replicates is None else Plan(replicates, robust, resamples=resamples)
     check_comparable(named)
+    for study in named.values():
+        with placing_faults(study):
+            check_size("predict", study, estimator, integration)
     designs = []
     for label, reference in references(named, estimator, integration, jobs).items():
         with placing_faults(study := named[label]):

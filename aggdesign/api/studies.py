@@ -81,6 +81,10 @@ def placing_faults(study: Study) -> Iterator[None]:
         yield
     except InputError as error:
         raise error if error.file else located_in(error, study) from None
+    except MemoryError as error:
+        from aggdesign.assess.sizes.check import out_of_memory
+
+        raise out_of_memory(study) from error
     except (ArithmeticError, LinAlgError) as error:
         cause = (
             f"The computation failed ({error}). Check for extreme values and for parameters that cannot "

@@ -36,10 +36,15 @@ def main() -> None:
             stream.reconfigure(errors="replace")
     try:
         commands(prog_name="aggdesign")
-    except (AggdesignError, MemoryError) as error:
-        click.echo(
-            f"Error: {printable(str(error)) or 'There is not enough memory for this study.'}", err=True
-        )
+    except AggdesignError as error:
+        click.echo(f"Error: {printable(str(error))}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        click.echo(
+            "Error: There is not enough memory for this work. Use a smaller study or table, or a computer "
+            "with more memory.",
+            err=True,
+        )
+        sys.exit(2)
     finally:
         gc.freeze()
