@@ -31,7 +31,7 @@ def optimize(shape: Shape, method: Method) -> Cost:
     else:
         search = in_turn(300 * shape.samples * costs.search_share * costs.candidate(shape))
     # Each move adds up all arms again, and the polish keeps a matrix of all times against all times.
-    bookkeeping = Cost(2e-3 * shape.groups**2, 5 * FLOAT * times**2)
+    bookkeeping = Cost(5e-4 * shape.groups**2, 5 * FLOAT * times**2)
     return 3 * evaluate(shape, method) + search + bookkeeping
 
 

@@ -128,9 +128,8 @@ class Quadrature(SampledMoments):
 
     def draws(self, shape: Shape) -> float:
         """More points than it allows are refused by the method itself, in its own words."""
-        points = (
-            shape.nodes**shape.effects if shape.nodes else max(3**shape.effects, min(15**shape.effects, 1024))
-        )
+        nodes = shape.nodes or min(max(int(4097 ** (1 / max(shape.effects, 1))), 3), 15)
+        points = nodes**shape.effects
         return points if points <= MOST_POINTS else 0
 
 

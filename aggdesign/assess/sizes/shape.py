@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from aggdesign.arrays import Floats
+from aggdesign.engine.lanes import LANES
 from aggdesign.likelihood.draws import NODES_BY_COVARIATES, SOBOL_STRATA
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.population import Population
@@ -16,7 +17,8 @@ from aggdesign.study import Study
 from aggdesign.study.datasets import Dataset, IndividualData
 from aggdesign.study.schedule import SampleEvent, Schedule
 
-_TIMED_SUBJECTS = 8
+_LEAST_TIMED_SECONDS = 0.005
+_MOST_TIMED_SUBJECTS = 4096
 _LEAST_EVENTS = 10
 """Starting a subject costs about as much as this many doses or samples."""
 
@@ -43,6 +45,8 @@ class Shape:
     """False for data that are all summaries."""
     seconds_an_event: float = 0.0
     """To solve the model, without derivatives, from one dose or sample to the next."""
+    derivative_share: float = 0.25
+    """What each derivative adds to that. In a linear system it shares most of the value's work."""
 
     @property
     def groups(self) -> int:
@@ -55,13 +59,13 @@ class Shape:
         return (1, 1 + directions, 1 + directions + second)[order]
 
     def solving(self, order: int) -> Floats:
-        """Seconds for one subject of each group. A derivative shares much of the value's work."""
+        """Seconds for one subject of each group."""
         events = self.samples + self.doses + _LEAST_EVENTS
-        return self.seconds_an_event * events * (1 + (self.components(order) - 1) / 4)
+        return self.seconds_an_event * events * (1 + self.derivative_share * (self.components(order) - 1))
 
     def with_slowest_model(self) -> Self:
         """With a cost of solving that hardly any model of this many states passes."""
-        return replace(self, seconds_an_event=2e-7 * (self.states + 3) ** 2)
+        return replace(self, seconds_an_event=5e-8 * (self.states + 3) ** 2, derivative_share=1.0)
 
 
 def shape_of_study(study: Study, population: Population, integration: Integration) -> Shape:
@@ -120,14 +124,18 @@ def timed(shape: Shape, population: Population, schedules: Sequence[Schedule]) -
     """With the cost of solving measured on the longest schedule. No count of states or doses foretells it."""
     longest = max(schedules, key=lambda schedule: len(schedule.events))
     solver = population.predictor.bind([longest])
-    phi = population.mu(population.theta)[None].repeat(_TIMED_SUBJECTS, axis=0)
-    seconds = []
-    for _ in range(2):  # The first run compiles.
+    typical = population.mu(population.theta)[None]
+
+    def seconds_for(subjects: int) -> float:
+        phi = typical.repeat(subjects, axis=0)
         start = time.thread_time()
         solver.solve(phi, 0, strict=False)
-        seconds.append(time.thread_time() - start)
-    start = time.thread_time()
-    solver.solve(phi[:0], 0, strict=False)
-    overhead = time.thread_time() - start
-    events = _TIMED_SUBJECTS * (len(longest.events) + _LEAST_EVENTS)
-    return replace(shape, seconds_an_event=max(min(seconds) - overhead, 0.0) / events)
+        return time.thread_time() - start
+
+    subjects = LANES
+    seconds_for(subjects)  # This one compiles.
+    while (seconds := seconds_for(subjects)) < _LEAST_TIMED_SECONDS and subjects < _MOST_TIMED_SUBJECTS:
+        subjects *= 4
+    if not population.predictor.program(solver.routes, 0).is_linear:
+        shape = replace(shape, derivative_share=1.0)
+    return replace(shape, seconds_an_event=seconds / subjects / (len(longest.events) + _LEAST_EVENTS))
