@@ -196,6 +196,8 @@ def test_a_negative_compartment_ends_a_collection(fitted):
         fitted(study, *rows[:3], rows[4])
     with pytest.raises(ad.InputError, match=r"row 3, column CMT.*which state"):
         fitted(study, *rows[:2], "1,4,0,2,-7,.", rows[4])
+    with pytest.raises(ad.InputError, match="may be a negative number"):
+        fitted(study, *rows[:2], "1,4,0,2,(2),.", rows[4])
     with pytest.raises(ad.InputError, match="A dose cannot go to CMT -1"):
         fitted(study, rows[0], "1,0,100,1,-1,.", rows[4])
 
@@ -248,6 +250,17 @@ def test_a_study_is_the_same_in_any_letter_case(fitted):
     fit = fitted(study_of(), *rows)
     assert fit.subjects == 12
     assert warned(fit, "'LEE 2020' is taken to be 'Lee 2020'")
+
+
+def test_a_point_is_in_doubt_where_a_table_has_both_decimal_marks(fitted):
+    with pytest.raises(ad.InputError, match=r"could mean 1\.200 or 1200"):
+        fitted(study_of(), "ID;TIME;AMT;DV", "1;0;1.200;.", "1;2,5;0;4.25")
+
+
+def test_time_may_restart_before_zero_with_an_occasion(fitted):
+    study = study_of("central(0) = 100", occasion="OCC")
+    fit = fitted(study, "ID,TIME,AMT,OCC,DV", "1,0,100,1,.", "1,9,0,1,1", "1,-2,0,2,1", "1,3,0,2,1")
+    assert predicted(fit) == pytest.approx([decayed(9, 9), decayed(-2), decayed(3)])
 
 
 def test_ids_that_look_alike_are_reported(fitted):

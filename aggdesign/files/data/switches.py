@@ -1,5 +1,6 @@
 """Records that turn a compartment off or on, by the sign of CMT."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,10 @@ Switches = dict[int, tuple[str, bool]]
 def without_signs(table: Mapped, evid: Floats) -> tuple[Mapped, Bools]:
     """The table with every CMT positive, and the rows that turn their compartment off."""
     column = table.column("CMT")
+    if column is not None:
+        unclear = column.coded.each(lambda cell: re.fullmatch(r"\(\d+\)|\d+-", cell) is not None)
+        cause = "CMT {cell} may be a negative number"
+        table.sheet.refuse(unclear, column, cause, "Write a minus sign before it, or the number alone")
     if column is None or not (negative := column.coded.each(_is_negative)).any():
         return table, np.zeros(len(evid), dtype=np.bool_)
     fix = "Turn a compartment off on a row of its own, with EVID 2"
@@ -80,7 +85,7 @@ def _state(table: Mapped, column: Column, key: str, state_of: dict[str, str], ro
 
 
 def _is_negative(cell: str) -> bool:
-    return cell.startswith(("-", "−")) and not is_missing(cell) and code(cell[1:]) != "0"
+    return cell.startswith(("-", "−", "–")) and not is_missing(cell) and code(cell[1:]) != "0"
 
 
 def _unsigned(cell: str) -> str:

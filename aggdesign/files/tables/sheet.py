@@ -145,7 +145,8 @@ class Sheet:
             return "," if "." in self._groupings else "", ","
         if marks == {"."}:
             return ".", "." if "," in self._groupings or self.separator == "," else ""
-        return ("" if any("," in cell for cell in column.coded.distinct) else "."), ""
+        is_mixed = len(marks) == 2 and self.separator == ";"
+        return ("" if is_mixed or any("," in cell for cell in column.coded.distinct) else "."), ""
 
     @cached_property
     def _distinct(self) -> set[str]:
