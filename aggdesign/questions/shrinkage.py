@@ -163,7 +163,7 @@ def shrinkage(study: Study, question: ShrinkageQuestion, seed: int) -> Answer:
     return Answer(
         command="shrinkage",
         sentence=" ".join(sentences),
-        numbers={"method": "fo", **numbers},
+        numbers=numbers,
         shown=tuple(tables),
         study=study,
         seed=seed,

@@ -52,7 +52,7 @@ class GeneratedCurves:
         sizes = sizes_where_defined(
             self.study, self.source, group.arm, name, times.tolist(), _GENERATED_SUBJECTS
         )
-        return ~np.isnan(sizes).all(axis=0)
+        return np.count_nonzero(np.isfinite(sizes), axis=0) > 0
 
     def fault(self, group: Group) -> str:
         return ""
