@@ -18,10 +18,10 @@ from aggdesign.study import Study
 from aggdesign.study.datasets import Dataset, IndividualData
 from aggdesign.study.schedule import Schedule
 
-MINUTES = 2.0
+MINUTES = 1.0
 """The longest estimate that is accepted, unless the environment variable gives another."""
 MINUTES_VARIABLE = "AGGDESIGN_MAX_MINUTES"
-_PATIENCE_WITH_ORDINARY_SIZES = 30
+_PATIENCE_WITH_ORDINARY_SIZES = 60
 """Where no size is large, a long run comes from the choice of method, and may last so many times longer."""
 _SECONDS_UNTOLD = 20.0
 _PROGRAM_BYTES = 2e8

@@ -95,7 +95,7 @@ def objective(shape: Shape, method: Method) -> Cost:
         return costs_of(method).objective(shape)
     rows = (shape.subjects * shape.samples).sum()
     roots = shape.subjects * (4 * shape.solving(2) + 6e-10 * shape.samples**3)
-    residuals = in_turn(roots, 2 * moments_memory(shape)) + Cost(1e-5 * rows, 600 * rows)
+    residuals = in_turn(roots, 2 * moments_memory(shape)) + Cost(1.5e-5 * rows, 200 * rows)
     return costs_of(method).objective(shape) + residuals
 
 
