@@ -180,6 +180,7 @@ def test_initial_values_hold_at_zero_or_at_the_first_record(fitted):
     assert warned(at_zero, "first-record")
     at_first = fitted(study_of("central(0) = 100", initial_values="first-record"), *rows)
     assert predicted(at_first) == pytest.approx([decayed(10, 10)])
+    assert warned(fitted(at_first.given, "study,n,time,mean,sd", "A,12,10,2,1"), "plays no part")
 
 
 def test_a_reset_takes_the_initial_values_of_its_own_record(fitted):

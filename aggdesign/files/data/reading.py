@@ -18,6 +18,10 @@ def read_datasets(
     """One data set a source. Every matrix of `covariance` must belong to a study in one of them."""
     matrices = None if covariance is None else CovarianceTable(covariance, study)
     tables = [open_table(source, study) for source in sources]
+    for table in filter(_is_aggregate, tables):
+        if study.data.initial_values == "first-record" and traits.moving_after_zero:
+            remark = "[data] initial_values plays no part in summaries: their initial values hold at time 0."
+            table.sheet.notes.append(remark)
     datasets = [
         read_summaries(table, matrices) if _is_aggregate(table) else read_records(table, traits)
         for table in tables
