@@ -39,7 +39,7 @@ class Departures:
         self.each = [group.subjects * self.scorer.on_surface(0, group, group.times) for group in self.design]
         self.planned = self.uncertainty(sum(self.each, np.zeros(())))
         if self.planned.warnings:
-            reason = next(filter(None, map(self.scorer.fault, self.design)), self.planned.warnings[0])
+            reason = self.scorer.fault_in(self.design) or self.planned.warnings[0]
             raise InputError(reason, place="arms")
         self.warnings = study.warnings + curve_warnings(study, self.population, self.population.theta)
         if stand_in:

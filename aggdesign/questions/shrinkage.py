@@ -131,7 +131,8 @@ def shrinkage(study: Study, question: ShrinkageQuestion, seed: int) -> Answer:
     warnings = [*study.warnings, *curve_warnings(study, population, population.theta)]
     if question.best:
         chosen = _chosen([x.name for x in inputs], varies, question)
-        problem = Problem(study, "fo", "block", "D", Integration(seed))
+        on_times = study.unchecked(optimize=_limits_of(study.optimize, study.optimize.times))
+        problem = Problem(on_times, "fo", "block", "D", Integration(seed))
         best = [_best(problem, population, group, question.best, chosen) for group in problem.start]
         found = _shrinkages(population, best)
         numbers["best"] = [
@@ -182,6 +183,11 @@ def _chosen(owners: list[str], varies: Bools, question: ShrinkageQuestion) -> In
     return np.flatnonzero(np.isin(owners, question.parameters or known) & varies)
 
 
+def _limits_of(settings: Optimize, times: Sequence[tuple[float, float]] | None) -> Optimize:
+    """These ranges with the other limits on times, and nothing else that [optimize] may free."""
+    return Optimize(times=times, **{key: getattr(settings, key) for key in _LIMITS if getattr(settings, key)})
+
+
 def _limit_warnings(problem: Problem) -> Iterator[str]:
     settings = problem.study.optimize
     if not (settings.times or settings.allowed_times):
@@ -211,11 +217,10 @@ def _best(problem: Problem, population: Population, group: Group, count: int, ch
         samples[population.outputs[output]] = [
             low + share * (high - low) for (low, high), share in zip(own, shares, strict=True)
         ]
-    limits = {key: getattr(settings, key) for key in _LIMITS if getattr(settings, key)}
     times = ranges if len(set(ranges)) > 1 else ranges[:1]
     start = group.arm.replace(samples=samples)
     alone = replace(
-        problem, study=problem.study.unchecked(arms=(start,), optimize=Optimize(times=times, **limits))
+        problem, study=problem.study.unchecked(arms=(start,), optimize=_limits_of(settings, times))
     )
     searcher = Searcher(alone, by_output=regions)
     scorer = _OnePatient(population, group.arm, alone.span, chosen)

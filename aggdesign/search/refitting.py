@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -11,13 +12,13 @@ from aggdesign.assess.sandwich import held_inverse
 from aggdesign.assess.trials import population_of
 from aggdesign.errors import AggdesignError
 from aggdesign.estimate.covariance import hessian
-from aggdesign.estimate.minimise import minimise
+from aggdesign.estimate.minimise import Minimum, minimise
 from aggdesign.generators.expected import Observed, observed
 from aggdesign.generators.stored import StoredSource
 from aggdesign.likelihood.draws import strata
 from aggdesign.likelihood.gaussian import Moments
 from aggdesign.likelihood.linear_algebra import LEAST_VARIANCE
-from aggdesign.likelihood.method import Integration, Method
+from aggdesign.likelihood.method import Integration, Method, Objective
 from aggdesign.likelihood.moment_objective import MomentObjective
 from aggdesign.likelihood.noise import Noise
 from aggdesign.search.criteria import criterion_for
@@ -54,6 +55,26 @@ class RefitScorer(Scorer):
             return -math.inf
         return score if math.isfinite(score) else -math.inf
 
+    def fault_in(self, design: Design) -> str:
+        try:
+            with np.errstate(all="ignore"):
+                fit = self._fit(self._expected(design)[0])[1]
+        except (AggdesignError, np.linalg.LinAlgError) as error:
+            return str(error)
+        values = zip(self.population.names[: self.population.typical], fit.theta, strict=False)
+        if held := [f"{name} = {value:.3g}" for name, value in compress(values, fit.at_bound)]:
+            return (
+                f"The fit to the generator's data ends at a bound, {', '.join(held)}, where a typical value "
+                "has no precision to improve. Widen the bound, or fix the value."
+            )
+        if not fit.converged:
+            return f"The fit to the generator's data does not converge ({fit.message})."
+        return "The fit to the generator's data does not determine every parameter. See `evaluate` for which."
+
+    def _fit(self, summaries: Sequence[Summary]) -> tuple[Objective, Minimum]:
+        objective = self.method.objective(self.population, [AggregateData(tuple(summaries))], Integration())
+        return objective, minimise(objective, self.start, 1e-4, 60)
+
     def _expected(self, design: Design) -> tuple[list[Summary], list[Observed]]:
         model, summaries, subjects = self.population.model, [], []
         for group in design:
@@ -78,8 +99,7 @@ class RefitScorer(Scorer):
 
     def _score(self, design: Design) -> float:
         summaries, subjects = self._expected(design)
-        objective = self.method.objective(self.population, [AggregateData(tuple(summaries))], Integration())
-        fit = minimise(objective, self.start, 1e-4, 60)
+        objective, fit = self._fit(summaries)
         free = ~fit.at_bound
         if not fit.converged or not free[: self.population.typical].all():
             return -math.inf

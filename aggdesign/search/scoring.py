@@ -85,6 +85,10 @@ class Scorer(ABC):
         """Why this group cannot be scored, where that is known."""
         return ""
 
+    def fault_in(self, design: Design) -> str:
+        """Why this design cannot be scored, where that is known."""
+        return next(filter(None, map(self.fault, design)), "")
+
     def estimable(self, design: Design) -> bool:
         """Whether the design can estimate all that the criterion asks for."""
         return bool(np.isfinite(self.score(design)))

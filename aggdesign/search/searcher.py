@@ -65,7 +65,7 @@ class Searcher:
                 break
             found.insert(0, best)
         if not np.isfinite(found[0].score):
-            reason = next(filter(None, map(scorer.fault, self.start)), "")
+            reason = scorer.fault_in(self.start)
             raise ComputationError(f"No design within the limits could be evaluated. {reason}".strip())
         return found
 

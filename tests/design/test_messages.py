@@ -127,6 +127,13 @@ def test_a_model_that_cannot_be_solved_at_all_is_a_fault_in_the_input():
         ad.optimize(study)
 
 
+def test_a_search_that_a_bound_defeats_names_the_bound():
+    study = bolus(0.1, generator=bolus(0.1).model, optimize={"times": [0.5, 24], "starts": 1})
+    bounded = {**study.model.parameters, "CL": {"value": 8, "lower": 8, "iiv_sd": 0.1}}
+    with pytest.raises(ad.ComputationError, match="ends at a bound, CL = 8"):
+        ad.optimize(study.replace(model=study.model.replace(parameters=bounded)), jobs=1)
+
+
 @pytest.mark.parametrize("count", [85, 700])
 def test_a_plotted_curve_repeats_its_cycle_to_the_last_dose(count):
     last = 24 * count

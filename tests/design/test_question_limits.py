@@ -146,3 +146,12 @@ def test_the_best_sample_in_several_ranges_beats_every_other_there():
         for time in np.linspace([0.5, 20, 50], [1, 30, 60], 5).ravel().tolist()
     }
     assert best["shrinkage"]["iiv_var.V"] == pytest.approx(min(others.values()), rel=1e-4)
+
+
+def test_the_best_samples_do_not_depend_on_other_design_variables():
+    plain = oral(arm={"samples": {"cp": [24, 72, 120]}})
+    found = [
+        ad.shrinkage(study, 2, ["KA"]).best for study in (plain, plain.replace(optimize={"doses": [35, 70]}))
+    ]
+    assert found[0] == found[1]
+    assert min(found[1][0]["samples"]["cp"]) < 24
