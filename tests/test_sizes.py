@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas
 import pytest
 from support import EXAMPLES, oral
 
@@ -52,6 +53,12 @@ def sized(subjects=32, samples=8, arms=1):
 def test_refusals(call, message):
     with pytest.raises(ad.InputError, match=f"too large for(?=.*the limit is about).*{message}"):
         call()
+
+
+def test_a_bootstrap_that_would_take_minutes():
+    with pytest.raises(ad.InputError, match=r"20,000 rows.*1,000,000 resamples.*Lower --resamples"):
+        estimates = np.random.default_rng(0).standard_normal((20_000, 3))
+        ad.empirical_d(pandas.DataFrame(estimates, columns=["CL", "V", "KA"]), resamples=10**6)
 
 
 def test_the_limit_that_is_named_is_accepted_and_little_more():

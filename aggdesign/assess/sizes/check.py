@@ -80,6 +80,24 @@ def check_size_of_data(
         raise InputError(error.cause, error.fix, "", data[0].source or "the data") from None
 
 
+def check_size_of_estimates(rows: int, parameters: int, resamples: int) -> None:
+    """Before `empirical-d`."""
+    cost = commands.bootstrap(rows, parameters, resamples)
+    seconds = 60 * _minutes()
+    cause = f"{rows:,} rows of {parameters:,} estimates are too large for empirical-d"
+    if cost.memory + _PROGRAM_BYTES > memory_limit():
+        cause += (
+            f": they need {cost.memory / 1e9:,.1f} GB of memory, where there are {memory_limit() / 1e9:.1f}"
+        )
+        raise InputError(cause, "Name fewer with --parameter, or use fewer rows")
+    if cost.seconds > seconds:
+        cause += f" with {resamples:,} resamples, which would take roughly {_duration(cost.seconds)}."
+        cause += f" The limit is about {resamples * seconds / cost.seconds:,.0f} resamples"
+        raise InputError(
+            cause, f"Lower --resamples, or set {MINUTES_VARIABLE}=inf to wait for it", "resamples"
+        )
+
+
 def out_of_memory(study: Study) -> InputError:
     """For work that passed the check and then ran out of memory all the same."""
     sizes = ""

@@ -99,6 +99,14 @@ def objective(shape: Shape, method: Method) -> Cost:
     return costs_of(method).objective(shape) + residuals
 
 
+def bootstrap(rows: int, parameters: int, resamples: int) -> Cost:
+    """Of the empirical D-criterion, which keeps every product of two estimates for each row."""
+    products = (parameters + 1) * (parameters + 2) / 2
+    a_product = 5e-10 * min(rows / 1e5, 1.0)  # Short tables share one pass over the products among resamples.
+    resample = rows * (1e-8 + a_product * products) + 1e-10 * parameters**3
+    return Cost(resamples * resample, 2 * FLOAT * rows * products)
+
+
 def _evaluations(shape: Shape) -> float:
     """Of the objective, in a fit that starts near its minimum."""
     return 4 + shape.parameters / 4
@@ -116,11 +124,12 @@ def _simulation(shape: Shape) -> Cost:
     values = shape.subjects.sum() * shape.samples.max()
     own_schedules = shape.subjects[shape.strata > 1].sum()
     solving = (shape.subjects * shape.solving(0)).sum()
-    return Cost(solving + 1e-7 * values + 1e-5 * own_schedules, 80 * values + 500 * own_schedules)
+    return Cost(solving + 1e-7 * values + 1e-5 * own_schedules, 110 * values + 500 * own_schedules)
 
 
 def _refit(shape: Shape, method: Method) -> Cost:
-    return _simulation(replace(shape, seconds_an_event=0.0)) + _fit(shape, method)
+    values = shape.subjects.sum() * shape.samples.max()
+    return Cost(3e-8 * values, 32 * values) + _fit(shape, method)
 
 
 def _limit_fit(shape: Shape, method: Method, with_hessian: bool) -> Cost:
