@@ -124,7 +124,7 @@ class Refitter:
         if self.intervals == "information":
             return minimum.curvature
         theta, free = minimum.theta, ~minimum.at_bound
-        matrix = hessian(objective, theta, free)
+        matrix = minimum.curvature.copy() if minimum.at_kink else hessian(objective, theta, free)
         if self.intervals == "sandwich":
             scores, block = objective.scores(theta, trial)[:, free], np.ix_(free, free)
             size = np.linalg.norm(scores, axis=0) + 1e-300

@@ -87,7 +87,7 @@ class _Perturbed:
         for _ in range(10_000):
             truth = np.asarray(rng.uniform(low, high))
             if not space.blocks or np.linalg.eigvalsh(population.omega(truth))[0] >= 0:
-                study = self.study.with_values(dict(zip(population.names, truth.tolist(), strict=True)))
+                study = self.study.at_values(dict(zip(population.names, truth.tolist(), strict=True)))
                 return TrialSimulator(study).draw(rng), truth
         cause = (
             "Values from 50% to 200% of these variances and covariances hardly ever form a covariance matrix"
@@ -137,7 +137,8 @@ def simulate_outcome(
     usable = int(np.isfinite(outcome.estimates[:, 0]).sum())
     notes += [*outcome.warnings, *reference_warnings(names, reference)]
     notes += d_warnings(criterion, names, outcome.counted, usable)
-    return replace(outcome, empirical_d=criterion, warnings=tuple(dict.fromkeys(notes)))
+    outcome = replace(outcome, empirical_d=criterion, warnings=tuple(dict.fromkeys(notes)))
+    return outcome.with_method_biases(method, simulated.start)
 
 
 def _complete(

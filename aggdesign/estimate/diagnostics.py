@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aggdesign.arrays import Floats
-from aggdesign.likelihood.foce import conditional_objective
+from aggdesign.likelihood.conditional import ConditionalObjective
 from aggdesign.likelihood.linearisation import Linearisation
 from aggdesign.likelihood.observations import Observations
 from aggdesign.likelihood.population import Population
@@ -68,8 +68,8 @@ def diagnose(
     population: Population, theta: Floats, parts: Sequence[IndividualData], interaction: bool
 ) -> Diagnostics:
     """With `interaction`, WRES allows for the η-ε interaction; NWRES never does."""
-    objective = conditional_objective(population, parts, interaction)
-    data, modes = objective.observations, objective.modes(theta)
+    objective = ConditionalObjective(population, parts, interaction)
+    data, modes = objective.observations, objective.best_modes(theta)
     chunks = [
         _residuals(data, theta, modes.etas, slice(at, at + _SUBJECTS_AT_ONCE), interaction)
         for at in range(0, len(data), _SUBJECTS_AT_ONCE)

@@ -1,17 +1,15 @@
 """`fit`: the search, the covariance step, and what the user should know about both."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats
 from aggdesign.errors import ComputationError, InputError
-from aggdesign.estimate.covariance import hessian
+from aggdesign.estimate.covariance import covariance_step
 from aggdesign.estimate.fitted import Fit
 from aggdesign.estimate.restarts import Minima, minimise_from_several
 from aggdesign.estimate.uncertainty import Uncertainty, listed
-from aggdesign.likelihood.method import Integration, Method, Objective
+from aggdesign.likelihood.method import Integration, Method
 from aggdesign.likelihood.population import population_for
 from aggdesign.study import Study
 from aggdesign.study.datasets import AggregateData, Dataset, IndividualData
@@ -19,7 +17,7 @@ from aggdesign.study.datasets import AggregateData, Dataset, IndividualData
 ERRORS = ("sandwich", "r", "s", "none")
 MOST_STARTS = 1000
 _WEAK = 50.0  # percent
-_NOISY = 0.3
+_NOISY = 0.5  # standard errors
 
 
 def fit(
@@ -55,6 +53,7 @@ def fit(
     notes = [*study.warnings, *(note for one in data for note in one.notes), *objective.check(theta)]
     estimate, free, converged, verdict = estimate and bool(names), np.ones(len(names), np.bool_), None, ""
     errors = errors or ("none" if not estimate else "sandwich" if individuals or marginal else "r")
+    at_kink = False
     if estimate:
         minima = minimise_from_several(objective, theta, starts, integration.seed, jobs, scheduler)
         theta, free, converged, verdict = (
@@ -63,7 +62,9 @@ def fit(
             minima.best.converged,
             minima.best.message,
         )
+        at_kink = minima.best.at_kink
         notes += _search_warnings(names, minima)
+        notes += objective.caveats(theta)
     ofv = objective(theta).ofv
     if not np.isfinite(ofv):
         raise ComputationError(f"The fit failed: {verdict}.")
@@ -72,7 +73,7 @@ def fit(
             names, theta, np.full((len(names),) * 2, np.nan), warnings=("Standard errors were not computed.",)
         )
     else:
-        uncertainty = _uncertainty(objective, theta, free, errors)
+        uncertainty, errors = covariance_step(objective, theta, free, errors, at_kink)
         if converged and any("not at a minimum" in text for text in uncertainty.warnings):
             converged, verdict = False, "it ended where the objective is flat or falls in some direction"
     notes += [*uncertainty.warnings, *uncertainty.zero_warnings()]
@@ -94,7 +95,7 @@ def fit(
         for x in sorted(summaries, key=lambda x: x.subjects)
     }
     return Fit(
-        study=study.with_values(dict(zip(names, theta.tolist(), strict=True))),
+        study=study.at_values(dict(zip(names, theta.tolist(), strict=True))),
         given=study,
         seed=integration.seed,
         method=method.name,
@@ -113,22 +114,6 @@ def fit(
         monte_carlo=monte_carlo,
         warnings=tuple(dict.fromkeys(notes)),
     )
-
-
-def _uncertainty(objective: Objective, theta: Floats, free: Bools, errors: str) -> Uncertainty:
-    """R is the Hessian of the objective, and S the covariance of its gradient."""
-    names = objective.population.names
-    if errors == "s":
-        return Uncertainty.of(names, theta, objective.score_covariance(theta) / 4, free)
-    expected = Uncertainty.of(names, theta, objective(theta).curvature / 2, free)
-    if expected.warnings:  # Differences are too noisy to show that a direction is exactly flat.
-        return expected
-    found = Uncertainty.of(names, theta, hessian(objective, theta, free) / 2, free)
-    if errors == "r" or found.warnings:
-        return found
-    inverse = np.nan_to_num(found.covariance) / 2
-    covariance = inverse @ np.where(np.outer(free, free), objective.score_covariance(theta), 0.0) @ inverse
-    return replace(found, covariance=np.where(np.isnan(found.covariance), np.nan, covariance))
 
 
 def _search_warnings(names: Sequence[str], minima: Minima) -> Iterator[str]:

@@ -12,7 +12,8 @@ from aggdesign.arrays import Floats
 from aggdesign.errors import InputError
 from aggdesign.estimate.diagnostics import Diagnostics, diagnose
 from aggdesign.estimate.uncertainty import Uncertainty
-from aggdesign.likelihood.method import IntegrationError, Objective
+from aggdesign.likelihood.draw_noise import IntegrationError
+from aggdesign.likelihood.method import Objective
 from aggdesign.likelihood.moment_objective import MomentObjective
 from aggdesign.results import Result, Table
 from aggdesign.study import Study
@@ -97,8 +98,8 @@ class Fit(Result):
         )
         if self.monte_carlo:
             note += (
-                " From {} draws: Monte Carlo error {:.2g} in the objective and up to {:.2g} SE in an "
-                "estimate."
+                " From {} draws: the Monte Carlo error is within {:.2g} in the objective and {:.2g} SE in an "
+                "estimate, with 95% confidence."
             ).format(*self.monte_carlo)
         tables = self.uncertainty.tables("Estimates", note) + (
             self.diagnostics.tables() if self.diagnostics else []
@@ -127,14 +128,15 @@ class Fit(Result):
 class RatioTest(Result):
     command: ClassVar[str] = "likelihood-ratio-test"
 
+    method: str
     statistic: float
     df: int
     p_value: float
 
     def conclusion(self) -> str:
         return (
-            f"The larger model lowers the objective by {self.statistic:.3f} with {self.df} more "
-            f"parameter(s): p = {self.p_value:.3g}."
+            f"The larger model lowers the {self.method} objective by {self.statistic:.3f} with {self.df} "
+            f"more parameter(s): p = {self.p_value:.3g}."
         )
 
     def fields(self) -> Mapping[str, Any]:
@@ -171,17 +173,20 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> RatioTest:
             f"{cause}, so they are not nested",
             "Fit both to the same data by one method" if df else "Compare their AIC",
         )
-    added = set(large.uncertainty.names) - set(small.uncertainty.names)
+    variances = [sum("_var." in name for name in fit.uncertainty.names) for fit in (small, large)]
     doubts = {
         (
             "The larger model fits worse, so its fit has not found the minimum or the models are not nested."
         ): statistic < -0.01,
         "A fit did not converge, so the test is unreliable.": not (small.converged and large.converged),
-        "A variance is tested at its bound of 0, so the p-value is conservative.": any(
-            "_var." in name for name in added
-        ),
+        "A variance is tested at its bound of 0, so the p-value is conservative.": variances[1]
+        > variances[0],
     }
     warnings = tuple(text for text, applies in doubts.items() if applies)
     return RatioTest(
-        statistic=statistic, df=df, p_value=float(chdtrc(df, max(statistic, 0))), warnings=warnings
+        method=small.method,
+        statistic=statistic,
+        df=df,
+        p_value=float(chdtrc(df, max(statistic, 0))),
+        warnings=warnings,
     )

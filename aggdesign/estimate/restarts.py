@@ -103,7 +103,7 @@ def _sort_out(population: Population, found: list[Minimum], start: Floats) -> Mi
     def same(first: Minimum, second: Minimum) -> bool:
         return bool(((apart(first.theta, second.theta) < _SAME) | (first.at_bound & second.at_bound)).all())
 
-    level = [minimum for minimum in found if minimum.ofv < lowest + TIE]
+    level = [minimum for minimum in found if minimum.ofv - lowest < TIE]
     nearest = min(level, key=lambda minimum: (not minimum.converged, apart(minimum.theta, start).sum()))
     distinct = [next(one for one in level if one.converged == nearest.converged and same(one, nearest))]
     for minimum in sorted(found, key=lambda minimum: minimum.ofv):

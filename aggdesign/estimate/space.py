@@ -1,6 +1,7 @@
 """The coordinates that the optimiser moves in, where every constraint is a bound."""
 
 import math
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -8,11 +9,24 @@ import numpy as np
 from aggdesign.arrays import Bools, Floats
 from aggdesign.estimate.blocks import blocks
 from aggdesign.estimate.step import LINEAR, LOG, LOGIT, to_natural
+from aggdesign.likelihood.method import Evaluation
 from aggdesign.likelihood.population import Entry, Population
 
 _LINKS = {"identity": LINEAR, "log": LOG, "logit": LOGIT}
 _VARIANCES = ("iiv_var", "iov_var", "add_var", "prop_var")
 _REACH = {LINEAR: math.inf, LOG: 150.0, LOGIT: 25.0}
+
+
+class Point(NamedTuple):
+    """An objective at the coordinates `x`, with its derivatives in them."""
+
+    x: Floats
+    theta: Floats
+    ofv: float
+    gradient: Floats
+    curvature: Floats
+    evaluation: Evaluation
+    """The same derivatives in theta."""
 
 
 class Space:

@@ -36,6 +36,8 @@ class QuadratureRule(SampledRule):
 
 class AggregateQuadrature(AggregateMonteCarlo):
     name = "aggregate-gh"
+    objective_options = ("nodes",)
+    information_options = ("nodes",)
 
     def rule(self, population: Population, theta: Floats, integration: Integration) -> SampledRule:
         effects = population.effects

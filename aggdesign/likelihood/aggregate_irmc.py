@@ -113,6 +113,7 @@ class ReweightedObjective(MomentObjective):
 
 class AggregateReweighted(AggregateMonteCarlo):
     name = "aggregate-irmc"
+    objective_options = ("samples", "seed", "kappa")
 
     def objective(
         self, population: Population, data: Sequence[Dataset], integration: Integration

@@ -28,6 +28,8 @@ class AggregateMonteCarlo(Method):
     name = "aggregate-mc"
     sees = "summaries"
     search_with = "foi"
+    objective_options: tuple[str, ...] = ("samples", "seed")
+    information_options: tuple[str, ...] = ("samples", "seed")
     rule_type = SampledRule
 
     def rule(self, population: Population, theta: Floats, integration: Integration) -> SampledRule:

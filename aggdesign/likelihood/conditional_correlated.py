@@ -3,15 +3,19 @@
 Its gradient is by central differences, so it is slower.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.arrays import Floats, Ints
 from aggdesign.errors import InputError
-from aggdesign.likelihood.conditional import ConditionalObjective, Modes
+from aggdesign.likelihood.conditional_search import LocalModes
 from aggdesign.likelihood.draws import root_and_inverse
+from aggdesign.likelihood.edges import Edges
 from aggdesign.likelihood.linear_algebra import LEAST_VARIANCE
 from aggdesign.likelihood.linearisation import Linearisation
 from aggdesign.likelihood.linearised_design import mean_information
+from aggdesign.likelihood.local_search import LocalSearch, Starts, unsolved
 from aggdesign.likelihood.observations import Observations
 from aggdesign.likelihood.residual import autocorrelation, residual_at
 
@@ -33,82 +37,117 @@ def error_correlations(data: Observations, theta: Floats) -> tuple[Floats, Float
     return correlation, slope
 
 
-class CorrelatedObjective(ConditionalObjective):
-    def modes_from(self, theta: Floats, start: Floats) -> Modes:
-        etas, pulls, ofv, informations, jets = self._search(theta, start)
-        scores, eta_slopes = (
-            np.zeros((len(etas), len(theta))),
-            np.zeros((len(etas), len(theta), etas.shape[1])),
-        )
-        sizes = np.maximum(
-            np.abs(theta), 1e-2 * np.where(self.population.theta == 0, 1, np.abs(self.population.theta))
-        )
-        for a, step in enumerate(_STEP * np.diag(sizes) if np.isfinite(ofv).all() else ()):
-            both_sides = not 0 <= theta[a] < step[a]
-            above, below = (self._search(theta + sign * step, etas) for sign in (1, -1 if both_sides else 0))
-            width = step[a] * (1 + both_sides)
-            scores[:, a], eta_slopes[:, a] = (above[2] - below[2]) / width, (above[0] - below[0]) / width
-        data = self.observations
-        samples = data.samples.rows(data.schedule_of)
-        samples = samples._replace(outputs=np.where(np.isnan(data.values), -1, samples.outputs))
-        at = Linearisation(self.population, theta, full=False, interaction=False)
-        curvature = 2 * mean_information(at, np.nan_to_num(jets, neginf=-np.inf), samples).sum(axis=0)
-        return Modes(theta.copy(), etas, pulls, ofv, scores, eta_slopes, informations, curvature)
+class _Point(NamedTuple):
+    """The inner objective at one eta, a row a search."""
 
-    def _search(self, theta: Floats, start: Floats) -> tuple[Floats, ...]:
-        """Fisher scoring for all subjects at once, each halving its step until its objective falls."""
-        omega, identity = self.population.omega(theta), np.eye(start.shape[1])
+    value: Floats
+    misfit: Floats
+    gradient: Floats
+    """Half that of the loss, in eta."""
+    information: Floats
+    jets: Floats
+
+
+class CorrelatedSearch(LocalSearch):
+    """Fisher scoring on each subject's random effects, for errors that are autocorrelated.
+
+    It has no barrier, so a search may cross an edge, and ends where it first comes to rest on one.
+    """
+
+    def __call__(
+        self, theta: Floats, starts: Starts, edges: Edges | None, softness: float, apart: bool = False
+    ) -> tuple[LocalModes, Floats]:
+        data, population = self.observations, self.observations.population
+        found, jets = self._search(theta, starts)
+        sizes = np.maximum(np.abs(theta), 1e-2 * np.where(population.theta == 0, 1, np.abs(population.theta)))
+        nearby = Starts(starts.subjects, found.etas)
+        for a, step in enumerate(_STEP * np.diag(sizes)):
+            both_sides = not 0 <= theta[a] < step[a]
+            above = self._search(theta + step, nearby)[0]
+            below = self._search(theta - step, nearby)[0] if both_sides else found
+            width = step[a] * (1 + both_sides)
+            sound = np.isfinite(above.ofv) & np.isfinite(below.ofv)
+            found.scores[sound, a] = (above.ofv[sound] - below.ofv[sound]) / width
+            found.inner_scores[sound, a] = (above.inner[sound] - below.inner[sound]) / width
+            found.eta_slopes[sound, a] = (above.etas - below.etas)[sound] / width
+        samples = data.samples.rows(data.schedule_of[starts.subjects])
+        samples = samples._replace(
+            outputs=np.where(np.isnan(data.values[starts.subjects]), -1, samples.outputs)
+        )
+        at = Linearisation(population, theta, full=False, interaction=False)
+        curvatures = 2 * mean_information(at, np.nan_to_num(jets, neginf=-np.inf), samples)
+        return found, curvatures if apart else curvatures.sum(axis=0, keepdims=True)
+
+    def locate(self, theta: Floats, starts: Starts, edges: Edges | None, softness: float) -> LocalModes:
+        return self._search(theta, starts)[0]
+
+    def probe(self, theta: Floats, starts: Starts) -> LocalModes:
+        return self._search(theta, starts)[0]
+
+    def _search(self, theta: Floats, starts: Starts) -> tuple[LocalModes, Floats]:
+        """The modes without derivatives in theta, and the jets there. A step that fails is shortened."""
+        subjects, omega = starts.subjects, self.observations.population.omega(theta)
+        identity = np.eye(len(omega))
         correlation = error_correlations(self.observations, theta)[0]
-        precision, log_det = np.linalg.inv(correlation), np.linalg.slogdet(correlation)[1]
-        pulls, share = start @ root_and_inverse(omega)[1], np.ones(len(start))
-        typical = None if self.interaction else self._jets(theta, np.zeros_like(start))[:, :, 0]
-        best = self._examine(theta, pulls, omega, correlation, precision, typical)
+        log_det = np.linalg.slogdet(correlation)[1][subjects]
+        matrices = correlation[subjects], np.linalg.inv(correlation)[subjects]
+        pulls = starts.etas @ root_and_inverse(omega)[1]
+        share = np.ones(len(pulls))
+        typical = None if self.interaction else self._jets(theta, subjects, np.zeros_like(pulls))[:, :, 0]
+        best = self._examine(theta, subjects, pulls, omega, *matrices, typical)
         for _ in range(_MOST_STEPS):
-            value, gradient, information, _ = best
-            move = -np.linalg.solve(
-                identity + np.nan_to_num(information) @ omega, (pulls + gradient)[..., None]
-            )[..., 0]
-            if not (share * -((move @ omega) * (pulls + gradient)).sum(axis=1) > 1e-17).any():
+            slope = pulls + best.gradient
+            move = -np.linalg.solve(identity + np.nan_to_num(best.information) @ omega, slope[..., None])[
+                ..., 0
+            ]
+            if not (share * -((move @ omega) * slope).sum(axis=1) > 1e-17).any():
                 break
             tried = pulls + share[:, None] * move
-            found = self._examine(theta, tried, omega, correlation, precision, typical)
-            better = found[0] < value + 1e-12
-            for kept, new in zip((pulls, *best), (tried, *found), strict=True):
+            point = self._examine(theta, subjects, tried, omega, *matrices, typical)
+            better = point.value < best.value + 1e-12
+            for kept, new in zip((pulls, *best), (tried, *point), strict=True):
                 kept[better] = new[better]
             share = np.where(better, np.minimum(1.0, 1.5 * share), 0.25 * share)
-        ofv = best[0] + log_det + np.linalg.slogdet(identity + np.nan_to_num(best[2]) @ omega)[1]
-        return pulls @ omega, pulls, np.nan_to_num(ofv, nan=np.inf, posinf=np.inf), best[2], best[3]
+        information = np.nan_to_num(best.information)
+        inner = np.where(np.isfinite(best.value), best.value + log_det, np.inf)
+        found = unsolved(Starts(subjects, starts.etas), pulls, omega, 0, len(theta))._replace(
+            inner=inner,
+            ofv=inner + np.linalg.slogdet(identity + information @ omega)[1],
+            misfit=best.misfit,
+            informations=information,
+        )
+        return found, best.jets
 
-    def _jets(self, theta: Floats, etas: Floats) -> Floats:
-        phi = self.population.mu(theta)[None].repeat(len(etas), axis=0)
-        phi[:, : etas.shape[1]] += etas
-        return self.observations.solver.solve(phi, 1, self.observations.schedule_of, strict=False)
+    def _jets(self, theta: Floats, subjects: Ints, etas: Floats) -> Floats:
+        data = self.observations
+        return data.solver.solve(
+            data.population.phi(theta, etas), 1, data.schedule_of[subjects], strict=False
+        )
 
     def _examine(
         self,
         theta: Floats,
+        subjects: Ints,
         pulls: Floats,
         omega: Floats,
         correlation: Floats,
         precision: Floats,
         typical: Floats | None,
-    ) -> tuple[Floats, ...]:
-        """The inner objective, half the loss's gradient, the information about eta, and the jets."""
+    ) -> _Point:
         data, etas = self.observations, pulls @ omega
-        jets = self._jets(theta, etas)
+        values, outputs = data.values[subjects], data.samples.outputs[data.schedule_of[subjects]]
+        jets = self._jets(theta, subjects, etas)
         base = jets[:, :, 0] if typical is None else typical
-        variance, slope, _ = (
-            x[0]
-            for x in residual_at(self.population, theta, base[None], data.samples.outputs[data.schedule_of])
-        )
+        variance, slope, _ = (x[0] for x in residual_at(data.population, theta, base[None], outputs))
         with np.errstate(all="ignore"):
-            seen = ~np.isnan(data.values) & ~((variance < LEAST_VARIANCE) & (data.values == jets[:, :, 0]))
+            seen = ~np.isnan(values) & ~((variance < LEAST_VARIANCE) & (values == jets[:, :, 0]))
             variance = np.where(seen, variance, 1.0)
-            errors = np.where(seen, data.values - jets[:, :, 0], 0.0) / np.sqrt(variance)
+            errors = np.where(seen, values - jets[:, :, 0], 0.0) / np.sqrt(variance)
             slopes = jets[:, :, 1 : 1 + len(omega)] * (seen / np.sqrt(variance))[..., None]
             log_sd_slopes = slopes * (0.5 * slope / np.sqrt(variance))[..., None] * (typical is None)
             weighted = (precision @ errors[..., None])[..., 0]
-            value = (errors * weighted + np.log(variance)).sum(axis=1) + (etas * pulls).sum(axis=1)
+            misfit = (errors * weighted).sum(axis=1) + (etas * pulls).sum(axis=1)
+            value = misfit + np.log(variance).sum(axis=1)
             gradient = (
                 log_sd_slopes * (1 - errors * weighted)[..., None] - slopes * weighted[..., None]
             ).sum(axis=1)
@@ -117,4 +156,4 @@ class CorrelatedObjective(ConditionalObjective):
                 slopes.swapaxes(1, 2) @ precision @ slopes
                 + log_sd_slopes.swapaxes(1, 2) @ of_spread @ log_sd_slopes
             )
-        return value, gradient, information, jets
+        return _Point(value, misfit, gradient, information, jets)

@@ -14,13 +14,13 @@ from aggdesign.likelihood.linear_algebra import cholesky, log_determinant, multi
 from aggdesign.likelihood.residual import residual_cross_slopes, residual_slopes, residual_variance
 
 # Places in the scratch `squares` and `lines`. After them come two squares and one line for each parameter.
-CURVE, INFORMATION, SPREAD, EXACT_SPREAD, FIRST, SECOND, THIRD, OWN_SQUARES = range(8)
+CURVE, INFORMATION, SPREAD, EXACT_SPREAD, BARRIER, FIRST, SECOND, THIRD, OWN_SQUARES = range(9)
 GRADIENT, LEANING, DRIFT, ADJOINT, LEFT, OWN_LINES = range(6)
 
 
 @subroutine
-def posterior(squares: Floats, curve: int, root: Floats, result: int) -> float:
-    """(Ω⁻¹ + C)⁻¹ as R (I + Rᵀ C R)⁻¹ Rᵀ. Gives ln det(I + Ω C), or infinity if that is not definite."""
+def posterior(squares: Floats, curve: int, root: Floats, result: int) -> bool:
+    """(Ω⁻¹ + C)⁻¹ as R (I + Rᵀ C R)⁻¹ Rᵀ, if it is definite. The middle's factor is left in square FIRST."""
     q, factor, half = len(root), squares[FIRST], squares[SECOND]
     for i in range(q):
         for j in range(q):
@@ -34,7 +34,7 @@ def posterior(squares: Floats, curve: int, root: Floats, result: int) -> float:
                 total += half[i, k] * root[k, j]
             factor[i, j] = total
     if not cholesky(factor, q):
-        return math.inf
+        return False
     for j in range(q):
         pivot = 1.0 / factor[j, j]
         for i in range(q):
@@ -43,7 +43,7 @@ def posterior(squares: Floats, curve: int, root: Floats, result: int) -> float:
                 total -= factor[j, k] * half[i, k]
             half[i, j] = total * pivot
     multiply_rows(half, half, squares[result], q, q, q)
-    return log_determinant(factor, q)
+    return True
 
 
 @subroutine
@@ -66,20 +66,25 @@ def finish(
     lines: Floats,
     squares: Floats,
     score: Floats,
+    inner_score: Floats,
     eta_slopes: Floats,
     information: Floats,
     curvature: Floats,
 ) -> float:
-    """Fill the score and the mode's derivatives, add to the curvature, and give ln det(I + Ω A)."""
+    """Fill the score and the mode's derivatives, add to the curvature, and give ln det(I + Ω A).
+
+    `inner_score` is the part of the score that is not the log-determinant's. It and each parameter's own line
+    come in with the share of any barrier.
+    """
     q, size, typical = len(root), len(score), len(columns)
-    log_det = posterior(squares, INFORMATION, root, SPREAD)
-    curve = CURVE if posterior(squares, CURVE, root, EXACT_SPREAD) < math.inf else INFORMATION
+    log_det = (
+        log_determinant(squares[FIRST], q) if posterior(squares, INFORMATION, root, SPREAD) else math.inf
+    )
+    curve = CURVE if posterior(squares, CURVE, root, EXACT_SPREAD) else INFORMATION
     spread, exact = squares[SPREAD], squares[EXACT_SPREAD if curve == CURVE else SPREAD]
     leaning, drift, adjoint, left = lines[LEANING], lines[DRIFT], lines[ADJOINT], lines[LEFT]
     for j in range(q):
         drift[j] = 0.0
-        for a in range(size):
-            lines[OWN_LINES + a, j] = 0.0
         for k in range(q):
             information[j, k] = squares[INFORMATION, j, k]
     # The direct part. `drift` gathers the log-determinant's slope in eta, and each parameter's own line
@@ -110,7 +115,8 @@ def finish(
         for a in range(typical):
             df = jet[i, np.uint64(1 + columns[a])] * slopes[a]
             dr, dr1 = base_slope * base[i, np.uint64(1 + columns[a])] * slopes[a], terms[i, at.BEND] * df
-            score[a] += (terms[i, at.LOSS_F] + log_f) * df + (terms[i, at.LOSS_R] + log_r) * dr + log_r1 * dr1
+            inner_score[a] += terms[i, at.LOSS_F] * df + terms[i, at.LOSS_R] * dr
+            score[a] += log_f * df + log_r * dr + log_r1 * dr1
             for j in range(q):
                 bent = jet[i, np.uint64(second[j, columns[a]])] * slopes[a]
                 score[a] += 2.0 * weight * leaning[j] * bent
@@ -121,7 +127,8 @@ def finish(
         for kind in range(3):
             a, dr, dr1 = places[output, kind], of_r[kind], of_r1[kind] if interaction else 0.0
             if a >= 0:
-                score[a] += (terms[i, at.LOSS_R] + log_r) * dr + log_r1 * dr1
+                inner_score[a] += terms[i, at.LOSS_R] * dr
+                score[a] += log_r * dr + log_r1 * dr1
                 for j in range(q):
                     lines[OWN_LINES + a, j] += (pull_r * dr + pull_r1 * dr1) * jet[i, 1 + j]
             terms[i, at.SHARES + kind] = 0.0 if censored[i] else dr / terms[i, at.VARIANCE]
@@ -143,13 +150,14 @@ def finish(
     for s in range(len(omega_terms)):
         a, j, k = omega_terms[s, 0], omega_terms[s, 1], omega_terms[s, 2]
         half = 0.5 if j == k else 1.0
-        score[a] += half * (
-            2.0 * (squares[FIRST, j, k] - pull[j] * pull[k]) + left[j] * pull[k] + left[k] * pull[j]
-        )
+        inner_score[a] -= 2.0 * half * pull[j] * pull[k]
+        score[a] += half * (2.0 * squares[FIRST, j, k] + left[j] * pull[k] + left[k] * pull[j])
         eta_slopes[a, j] += half * pull[k]
         eta_slopes[a, k] += half * pull[j]
         for i in range(q):
             eta_slopes[a, i] -= half * (squares[SECOND, i, j] * pull[k] + squares[SECOND, i, k] * pull[j])
+    for a in range(size):
+        score[a] += inner_score[a]
     _add_curvature(jet, outputs, places, slopes, columns, omega_terms, terms, lines, squares, curvature)
     return log_det
 

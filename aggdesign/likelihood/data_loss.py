@@ -22,7 +22,7 @@ class Loss(NamedTuple):
 
 
 def data_loss(
-    data: Observations, theta: Floats, phi: Floats, order: int, subjects: slice = slice(None)
+    data: Observations, theta: Floats, phi: Floats, order: int, subjects: slice | Ints = slice(None)
 ) -> Loss:
     """For `phi` (subjects, draws, inputs). With order 0 there are no slopes in phi."""
     population, (count, draws, _), rows = data.population, phi.shape, data.schedule_of[subjects]
@@ -93,7 +93,7 @@ def _independent(
                     in_theta[n, s, a] = 0.0
 
 
-def _correlated(data: Observations, theta: Floats, jets: Floats, subjects: slice) -> Loss:
+def _correlated(data: Observations, theta: Floats, jets: Floats, subjects: slice | Ints) -> Loss:
     population, values = data.population, data.values[subjects]
     outputs, predictions = data.samples.outputs[data.schedule_of[subjects]], jets[..., 0].swapaxes(0, 1)
     correlation, slope = (part[subjects] for part in error_correlations(data, theta))

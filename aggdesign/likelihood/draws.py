@@ -1,6 +1,7 @@
 """Points for integrating over normal distributions: of random effects, and of covariates."""
 
 from functools import lru_cache
+from statistics import NormalDist
 
 import numpy as np
 
@@ -41,6 +42,21 @@ def balanced_draws(count: int, dimension: int, seed: int, scramble: int = 0) -> 
     draws -= draws.mean(axis=0)
     spreads, axes = np.linalg.eigh(draws.T @ draws / count)
     return draws @ (axes / np.sqrt(spreads)) @ axes.T
+
+
+@lru_cache(maxsize=32)
+def spread_points(count: int, dimension: int) -> Floats:
+    """Fixed rows that cover a standard normal evenly, however few are taken, for starting searches.
+
+    They are Roberts' additive sequence, which unlike Sobol's needs no import of SciPy. The array is shared
+    between callers and must not be changed.
+    """
+    ratio = 2.0
+    for _ in range(50):
+        ratio = (1 + ratio) ** (1 / (dimension + 1))
+    shares = (0.5 + np.outer(np.arange(1, count + 1), ratio ** -np.arange(1.0, dimension + 1))) % 1
+    quantiles = [NormalDist().inv_cdf(share) for share in shares.ravel().tolist()]
+    return np.array(quantiles).reshape(count, dimension)
 
 
 def gauss_hermite(nodes: int, dimension: int) -> tuple[Floats, Floats]:

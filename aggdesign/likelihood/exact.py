@@ -34,6 +34,8 @@ class Exact(Method):
     sees = "individuals"
     search_with = "foi"
     surface_with = "fo"
+    objective_options = ("samples", "seed")
+    information_options = ("samples", "seed")
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -81,7 +83,7 @@ def _simulated_scores(
     design: Strata, theta: Floats, row: int, count: int, seed: int, scramble: int
 ) -> Floats:
     population, schedule = design.population, design.arms[row].schedule
-    model = population.model.with_values(dict(zip(population.names, theta.tolist(), strict=True)))
+    model = population.model.at_values(dict(zip(population.names, theta.tolist(), strict=True)))
     noise, q = Noise(schedule, dict(model.outputs)), population.effects
     normals = normal_draws(count, q + len(noise.limits), seed, scramble)
     phi = population.mu(theta)[None].repeat(count, axis=0)
@@ -89,8 +91,9 @@ def _simulated_scores(
     scaled = design.solver.solve(phi, 1, np.full(count, row))[:, : len(noise.limits), 0]
     values = noise.observe(to_natural_scale(scaled, noise.transforms), normals[:, q:])
     data = IndividualData((schedule,), np.zeros(count, np.int64), *censored(values, noise.limits))
-    objective = ImportanceObjective(population, [data], Integration(seed, _INNER_SAMPLES))
-    objective.scramble = scramble
+    objective = ImportanceObjective(
+        population, [data], Integration(seed, _INNER_SAMPLES), scramble, thrifty=True
+    )
     scores = objective.scores(theta)
     if not np.isfinite(scores).all():
         raise ComputationError(

@@ -11,7 +11,6 @@ import numpy as np
 from aggdesign.arrays import Floats
 from aggdesign.likelihood.arms import Strata
 from aggdesign.likelihood.conditional import ConditionalObjective
-from aggdesign.likelihood.conditional_correlated import CorrelatedObjective
 from aggdesign.likelihood.draws import matrix_root, normal_draws
 from aggdesign.likelihood.joint import with_summaries
 from aggdesign.likelihood.linearisation import Linearisation
@@ -27,14 +26,6 @@ TOLERANCE = 0.004
 _SURFACE_SAMPLES = 4096
 
 
-def conditional_objective(
-    population: Population, data: Sequence[Dataset], interaction: bool = True
-) -> ConditionalObjective:
-    return (CorrelatedObjective if population.autocorrelated else ConditionalObjective)(
-        population, data, interaction
-    )
-
-
 def _etas(at: Linearisation, count: int, seed: int, scramble: int) -> Floats:
     return normal_draws(count, len(at.omega), seed, scramble) @ matrix_root(at.omega).T
 
@@ -42,6 +33,7 @@ def _etas(at: Linearisation, count: int, seed: int, scramble: int) -> Floats:
 class Conditional(Method):
     sees = "individuals"
     search_with = "foi"
+    information_options = ("samples", "seed")
 
     def __init__(self, name: str, interaction: bool) -> None:
         self.name, self.interaction = name, interaction
@@ -49,7 +41,7 @@ class Conditional(Method):
     def objective(
         self, population: Population, data: Sequence[Dataset], integration: Integration
     ) -> Objective:
-        own = partial(conditional_objective, population, interaction=self.interaction)
+        own = partial(ConditionalObjective, population, interaction=self.interaction)
         return with_summaries(self.name, own, population, data, integration)
 
     def information(

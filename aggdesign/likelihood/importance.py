@@ -1,78 +1,51 @@
-"""The exact marginal likelihood by importance sampling, as a smooth function of theta with its gradient.
-
-Each subject's data are summarised once by a normal curve in the random parameters, at FOCEI's mode. At any
-theta, the proposal is that curve times the population's distribution, widened to a t distribution.
-"""
+"""The exact marginal likelihood by importance sampling, as a smooth function of theta with its gradient."""
 
 import copy
 import math
-from collections.abc import Sequence
-from functools import lru_cache
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.arrays import Floats, Ints
+from aggdesign.likelihood.conditional import ConditionalObjective
 from aggdesign.likelihood.data_loss import data_loss
-from aggdesign.likelihood.draws import normal_draws, smooth_root
-from aggdesign.likelihood.foce import conditional_objective
-from aggdesign.likelihood.method import Evaluation, Integration, IntegrationError, Objective
-from aggdesign.likelihood.monte_carlo import error_between
+from aggdesign.likelihood.draw_noise import DrawNoise, noise_between, student_square
+from aggdesign.likelihood.draws import smooth_root
+from aggdesign.likelihood.method import Evaluation, Integration, Objective
 from aggdesign.likelihood.population import Population
+from aggdesign.likelihood.proposal import Placement, Proposal, in_parts
 from aggdesign.likelihood.saem import run_saem
 from aggdesign.study.datasets import Dataset, IndividualData
 
 SAMPLES = 512
-_FREEDOM = 4
-_SETS = 16
-_DRAWS_AT_ONCE = 2**15
-_SETTLED = 1.0  # The curves are made anew until a search moves less than this, in the objective.
+_SETTLED = 1.0  # The proposal is made anew until a search moves less than this, in the objective.
+_REDRAWS = 8
+_KEPT_NUMBERS = 2**23  # Draws are kept between evaluations if they are no more than this.
 
-
-@lru_cache(maxsize=16)
-def _proposals(count: int, effects: int, seed: int, scramble: int) -> tuple[Floats, Floats]:
-    """Sets of mirrored pairs from a t distribution, and the logs of their densities, without the 2π term.
-
-    Each set has one radius in every stratum, at an offset of its own. Subjects take the sets in turn.
-    """
-    from scipy.special import fdtri
-
-    pairs, rng = count // 2 if effects else 1, np.random.default_rng([seed, 9, scramble])
-    normals = normal_draws(pairs, effects + 1, seed, 100 + scramble)
-    directions = normals[:, 1:] / np.linalg.norm(normals[:, 1:], axis=1, keepdims=True)
-    offsets = (rng.permutation(_SETS) + rng.random(_SETS))[:, None] / _SETS
-    shares = (normals[:, 0].argsort().argsort() + offsets) / pairs
-    points = directions * np.sqrt(effects * fdtri(max(effects, 1), _FREEDOM, shares))[..., None]
-    points = np.concatenate([points, -points], axis=1)
-    squares = (points**2).sum(axis=2)
-    logs = -0.5 * (_FREEDOM + effects) * np.log1p(squares / _FREEDOM)
-    # Scaled so that these very points integrate a standard normal exactly.
-    return points, logs + np.log(np.exp(-0.5 * squares - logs).mean(axis=1, keepdims=True))
-
-
-@lru_cache(maxsize=16)
-def _rotations(subjects: int, effects: int, seed: int, scramble: int) -> Floats:
-    """Each subject gets the points turned another way, so that their errors cancel instead of adding up."""
-    normals = np.random.default_rng([seed, 8, scramble]).standard_normal((subjects, effects, effects))
-    return np.linalg.qr(normals)[0]
-
-
-class _Curves(NamedTuple):
-    """Each subject's -2 log-likelihood is about x·A·x - 2 x·b, for x the random parameters less `centre`."""
-
-    theta: Floats
-    centre: Floats
-    informations: Floats
-    pulls: Floats
+Draws = tuple[Ints, Floats, Floats]
+"""Some subjects, with their draws before placing and the log densities of those."""
 
 
 class ImportanceObjective(Objective):
     resolution = 0.01
 
-    def __init__(self, population: Population, data: Sequence[Dataset], integration: Integration) -> None:
-        self.population, self.integration, self.scramble = population, integration, 0
-        self.laplace = conditional_objective(population, data)
-        self._curves: _Curves | None = None
+    def __init__(
+        self,
+        population: Population,
+        data: Sequence[Dataset],
+        integration: Integration,
+        scramble: int = 0,
+        thrifty: bool = False,
+    ) -> None:
+        """A `thrifty` objective, for one use, fits mixtures only if some subjects have several modes."""
+        self.population = population
+        self.integration = integration
+        self.scramble = scramble
+        self.thrifty = thrifty
+        self.samples = integration.samples or SAMPLES
+        self.laplace = ConditionalObjective(population, data)
+        self._proposal: Proposal | None = None
+        self._kept: list[Draws] = []
 
     def __copy__(self) -> "ImportanceObjective":
         other = object.__new__(ImportanceObjective)
@@ -82,114 +55,145 @@ class ImportanceObjective(Objective):
     def with_data(self, data: Sequence[Dataset]) -> "ImportanceObjective":
         return ImportanceObjective(self.population, data, self.integration)
 
-    def _summarise(self, theta: Floats) -> _Curves:
-        modes = self.laplace.modes(theta)
-        sound = np.isfinite(modes.ofv)[:, None]
-        centre = self.population.mu(theta)[: self.population.effects] + modes.etas * sound
-        self._curves = _Curves(theta, centre, modes.informations * sound[..., None], modes.pulls * sound)
-        return self._curves
-
-    def _placement(self, theta: Floats, curves: _Curves, part: slice) -> tuple[Floats, ...]:
-        """mu, the root of omega, and each subject's proposal in standard units: its centre and its root."""
-        mu, root = self.population.mu(theta), smooth_root(self.population, theta)[0]
-        informations = curves.informations[part]
-        pulls = (
-            curves.pulls[part] + (informations @ (curves.centre[part] - mu[: len(root)])[..., None])[..., 0]
-        )
-        spread = np.linalg.inv(np.linalg.cholesky(np.eye(len(root)) + root.T @ informations @ root)).swapaxes(
-            1, 2
-        )
-        return mu, root, ((pulls @ root)[:, None] @ spread @ spread.swapaxes(1, 2))[:, 0], spread
-
-    def _each(self, theta: Floats) -> tuple[Floats, Floats]:
-        curves = self._curves or self._summarise(theta)
-        samples = self.integration.samples or SAMPLES
-        step = max(1, _DRAWS_AT_ONCE // samples)
-        parts = [
-            self._some(theta, curves, slice(at, at + step), samples)
-            for at in range(0, len(curves.centre), step)
-        ]
-        return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
-
-    def _some(self, theta: Floats, curves: _Curves, part: slice, samples: int) -> tuple[Floats, Floats]:
-        population, q = self.population, self.population.effects
-        points, log_densities = _proposals(samples, q, self.integration.seed, self.scramble)
-        sets = np.arange(len(curves.centre))[part] % _SETS
-        log_densities = log_densities[sets]
-        points = points[sets] @ _rotations(len(curves.centre), q, self.integration.seed, self.scramble)[part]
-        mu, root, centres, spreads = self._placement(theta, curves, part)
-        standard = centres[:, None] + points @ spreads.swapaxes(1, 2)
-        phi = np.tile(mu, (*standard.shape[:2], 1))
-        phi[:, :, :q] += standard @ root.T
-        loss = data_loss(self.laplace.observations, theta, phi, 1, part)
-        logs = -0.5 * (loss.value + np.einsum("nsk,nsk->ns", standard, standard)) - log_densities
-        top = logs.max(axis=1, keepdims=True)
-        weights = np.exp(logs - top)
-        total = weights.sum(axis=1, keepdims=True)
-        ofv = -2 * (top + np.log(total / weights.shape[1]))[:, 0] - 2 * np.linalg.slogdet(spreads)[1]
-
-        # The draws are linear in the placement, so weighted means of the slopes carry the whole chain rule.
-        weights = (weights / total)[:, None]
-        in_mu, in_standard = (weights @ loss.in_phi)[:, 0], loss.in_phi[:, :, :q] @ root + 2 * standard
-        in_root = (loss.in_phi[:, :, :q].swapaxes(1, 2) * weights) @ standard
-        in_centres, in_spreads = (
-            (weights @ in_standard)[:, 0],
-            (in_standard.swapaxes(1, 2) * weights) @ points,
-        )
-        in_spreads -= 2 * np.linalg.inv(spreads).swapaxes(1, 2)
-        scores = (weights @ loss.in_theta)[:, 0]
-        slopes, root_slopes = population.mu_slope(theta), smooth_root(population, theta)[1]
-        scores[:, : population.typical] += in_mu[:, population.columns] * slopes
-        scores += np.einsum("njk,ajk->na", in_root, root_slopes)
-        informations = curves.informations[part]
-        pulls = curves.pulls[part] + (informations @ (curves.centre[part] - mu[:q])[..., None])[..., 0]
-        back = (in_centres[:, None] @ spreads @ spreads.swapaxes(1, 2))[:, 0]
-        varying = np.flatnonzero(population.columns < q)
-        scores[:, varying] -= (informations @ (back @ root.T)[..., None])[
-            :, population.columns[varying], 0
-        ] * slopes[varying]
-        # With H = I + RᵀAR, the centre is H⁻¹ Rᵀ b and the spread is the inverse transpose of H's factor.
-        upper = np.triu(spreads.swapaxes(1, 2) @ in_spreads) * (1 - 0.5 * np.eye(q))
-        in_h = -back[:, :, None] * centres[:, None] - spreads @ upper @ spreads.swapaxes(1, 2)
-        through = informations @ root @ (in_h + in_h.swapaxes(1, 2)) + pulls[:, :, None] * back[:, None]
-        return ofv, scores + np.einsum("njk,ajk->na", through, root_slopes)
-
     def __call__(self, theta: Floats) -> Evaluation:
         laplace = self.laplace(theta)
         try:
-            with np.errstate(all="ignore"):
-                ofv, scores = self._each(theta)
+            ofv, scores = self._each(theta, self.scramble)
         except np.linalg.LinAlgError:
-            return laplace._replace(ofv=math.inf)
-        return Evaluation(
-            float(ofv.sum()) if np.isfinite(ofv).all() else math.inf, scores.sum(axis=0), laplace.curvature
-        )
+            return Evaluation(math.inf, laplace.gradient, laplace.curvature)
+        total = float(ofv.sum()) if np.isfinite(ofv).all() else math.inf
+        return Evaluation(total, scores.sum(axis=0), laplace.curvature)
 
     def scores(self, theta: Floats, subjects: IndividualData | None = None) -> Floats:
         if subjects is not None and subjects is not self.laplace.observations.data:
             return self.with_data([subjects]).scores(theta)
-        with np.errstate(all="ignore"):
-            return self._each(theta)[1]
+        return self._each(theta, self.scramble)[1]
 
     def check(self, theta: Floats) -> tuple[str, ...]:
-        return self.laplace.check(theta)
+        return self.laplace.check_data(theta)
 
     def approach(self, theta: Floats) -> Floats:
+        if self.laplace.survey_at(theta, thorough=False).has_several:
+            self._anchor_at(theta)
+            self.ofv_at_start = self(theta).ofv
         theta = run_saem(self.laplace, theta, np.random.default_rng([self.integration.seed, 4]))
-        self._summarise(theta)
+        self._anchor_at(theta)
         return theta
 
     def refresh(self, theta: Floats) -> bool:
-        change = theta - (self._curves or self._summarise(theta)).theta
+        change = theta - (self._proposal or self._anchor_at(theta)).theta
         if 0.5 * change @ self.laplace(theta).curvature @ change < _SETTLED:
             return False
-        self._summarise(theta)
+        self._anchor_at(theta)
         return True
 
-    def integration_error(self, theta: Floats) -> IntegrationError | None:
-        evaluations = [self(theta)]
-        for scramble in range(1, 4):
-            other = copy.copy(self)
-            other.scramble = scramble
-            evaluations.append(other(theta))
-        return error_between(evaluations, self.integration.samples or SAMPLES)
+    def draw_noise(self, theta: Floats) -> DrawNoise:
+        """The scatter between independent sets of draws, and their bias.
+
+        The log of a mean of few draws is too low, and subjects' biases add up where their noises cancel.
+        Pooling each subject's sets divides that bias by their number, which shows its size.
+        """
+        sets = [self._each(theta, self.scramble + offset) for offset in range(_REDRAWS)]
+        ofv, scores = np.array([one[0] for one in sets]), np.array([one[1] for one in sets])
+        lowest = ofv.min(axis=0)
+        likelihoods = np.exp(0.5 * (lowest - ofv))
+        pooled_ofv = (lowest - 2 * np.log(likelihoods.mean(axis=0))).sum()
+        pooled_gradient = np.einsum("rn,rna->a", likelihoods / likelihoods.sum(axis=0), scores)
+        totals, gradients = ofv.sum(axis=1), scores.sum(axis=1)
+        whole = _REDRAWS / (_REDRAWS - 1)
+        noise = noise_between(totals, gradients, self.samples)
+        # So few totals may agree by chance. The subjects' own variances add up to a steadier estimate.
+        steadier = student_square(_REDRAWS) * float(ofv.var(axis=0, ddof=1).sum())
+        return noise._replace(
+            ofv_scatter=max(noise.ofv_scatter, steadier),
+            ofv_bias=whole * float(totals.mean() - pooled_ofv),
+            gradient_bias=whole * (gradients.mean(axis=0) - pooled_gradient),
+        )
+
+    def _anchor_at(self, theta: Floats) -> Proposal:
+        laplace = self.laplace
+        modes = laplace.survey_at(theta, thorough=not self.thrifty)
+        self._proposal = Proposal(
+            laplace.observations,
+            theta,
+            modes.local,
+            laplace.edges,
+            self.integration.seed,
+            adapt=laplace.several,
+        )
+        self._kept = []
+        return self._proposal
+
+    def _draws(self, proposal: Proposal, scramble: int) -> Iterable[Draws]:
+        count = len(proposal.data)
+        parts = in_parts(np.arange(count), self.samples)
+        fresh = ((part, *proposal.draws(part, self.samples, scramble)) for part in parts)
+        if scramble != self.scramble or count * self.samples * (self.population.effects + 1) > _KEPT_NUMBERS:
+            return fresh
+        self._kept = self._kept or list(fresh)
+        return self._kept
+
+    def _each(self, theta: Floats, scramble: int) -> tuple[Floats, Floats]:
+        """Each subject's objective and score."""
+        proposal = self._proposal or self._anchor_at(theta)
+        with np.errstate(all="ignore"):
+            parts = [_integrate(proposal, theta, *draws) for draws in self._draws(proposal, scramble)]
+        return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+
+
+def _integrate(
+    proposal: Proposal, theta: Floats, subjects: Ints, draws: Floats, log_densities: Floats
+) -> tuple[Floats, Floats]:
+    """These subjects' objectives, and the exact gradients of those for these very draws."""
+    population = proposal.data.population
+    q, placed = population.effects, proposal.placement(theta, subjects)
+    origins, axes, pinned = placed.origins, placed.axes, proposal.pinned[subjects]
+    if pinned.any():
+        anchored = proposal.placement(proposal.theta, subjects)
+        origins = np.where(pinned, anchored.origins, origins)
+        axes = np.where(pinned[:, :, None], anchored.axes, axes)
+    etas = (origins - placed.mu[:q])[:, None] + draws @ axes.swapaxes(1, 2)
+    inverse_root = np.linalg.inv(placed.root)
+    standard = etas @ inverse_root.T
+    loss = data_loss(proposal.data, theta, population.phi(theta, etas), 1, subjects)
+    logs = -0.5 * (loss.value + np.einsum("nsk,nsk->ns", standard, standard)) - log_densities
+    top = logs.max(axis=1, keepdims=True)
+    weights = np.exp(logs - top)
+    total = weights.sum(axis=1, keepdims=True)
+    ofv = -2 * (top + np.log(total / weights.shape[1]))[:, 0] - 2 * np.linalg.slogdet(inverse_root @ axes)[1]
+
+    # The draws are linear in the placement, so weighted means of the slopes carry the whole chain rule.
+    weights = (weights / total)[:, None]
+    weighted_draws = draws * weights.swapaxes(1, 2)
+    prior_slopes = 2 * standard @ inverse_root
+    in_mu = (weights @ loss.in_phi)[:, 0]
+    in_prior = (weights @ prior_slopes)[:, 0]
+    in_origins = (in_mu[:, :q] + in_prior) * ~pinned
+    in_axes = (loss.in_phi[:, :, :q] + prior_slopes).swapaxes(1, 2) @ weighted_draws
+    in_axes = (in_axes - 2 * np.linalg.inv(axes).swapaxes(1, 2)) * ~pinned[:, :, None]
+    in_mu[:, :q] = in_origins - in_prior
+    in_root = 2 * inverse_root.T - (prior_slopes.swapaxes(1, 2) * weights) @ standard
+    through_mu, through_root = _through_placement(
+        placed, proposal.informations[subjects], in_origins, in_axes
+    )
+    in_mu[:, :q] += through_mu
+    scores = (weights @ loss.in_theta)[:, 0]
+    scores[:, : population.typical] += in_mu[:, population.columns] * population.mu_slope(theta)
+    return ofv, scores + np.einsum("njk,ajk->na", in_root + through_root, smooth_root(population, theta)[1])
+
+
+def _through_placement(
+    placed: Placement, informations: Floats, in_origins: Floats, in_axes: Floats
+) -> tuple[Floats, Floats]:
+    """Slopes in the origins and axes, as slopes in mu (but for the origins' own term) and in the root R.
+
+    With H = I + RᵀAR, a centre is H⁻¹ Rᵀ b, and a spread is the inverse transpose of H's Cholesky factor.
+    """
+    root, centres, spreads = placed.root, placed.centres, placed.spreads
+    transposed = spreads.swapaxes(1, 2)
+    back = ((in_origins @ root)[:, None] @ spreads @ transposed)[:, 0]
+    upper = np.triu(transposed @ root.T @ in_axes) * (1 - 0.5 * np.eye(len(root)))
+    in_h = -back[:, :, None] * centres[:, None] - spreads @ upper @ transposed
+    in_root = in_origins[:, :, None] * centres[:, None] + in_axes @ transposed
+    in_root += informations @ root @ (in_h + in_h.swapaxes(1, 2)) + placed.pulls[:, :, None] * back[:, None]
+    return -(informations @ (back @ root.T)[..., None])[..., 0], in_root

@@ -1,11 +1,15 @@
 """Individual data by their own method and summaries by `aggregate-mc`, fitted together."""
 
 import copy
+import math
 from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from aggdesign.arrays import Floats
 from aggdesign.errors import InputError
-from aggdesign.likelihood.method import Evaluation, Integration, IntegrationError, Objective
+from aggdesign.likelihood.draw_noise import DrawNoise
+from aggdesign.likelihood.method import Evaluation, Integration, Objective
 from aggdesign.likelihood.population import Population
 from aggdesign.likelihood.registry import method_named
 from aggdesign.study.datasets import Dataset, IndividualData
@@ -39,8 +43,13 @@ def _split(data: Sequence[Dataset]) -> tuple[list[Dataset], list[Dataset]]:
 
 
 class JointObjective(Objective):
+    """The sum of two objectives, in every quantity that an objective has."""
+
     def __init__(self, individuals: Objective, summaries: Objective) -> None:
-        self.population, self.individuals, self.summaries = individuals.population, individuals, summaries
+        self.population = individuals.population
+        self.individuals = individuals
+        self.summaries = summaries
+        self._follow_parts()
 
     def __copy__(self) -> "JointObjective":
         return JointObjective(copy.copy(self.individuals), copy.copy(self.summaries))
@@ -63,11 +72,33 @@ class JointObjective(Objective):
         note = "The summaries are fitted by aggregate-mc, together with the individual data."
         return *self.individuals.check(theta), *self.summaries.check(theta), note
 
-    def integration_error(self, theta: Floats) -> IntegrationError | None:
-        return self.summaries.integration_error(theta)
+    def caveats(self, theta: Floats) -> tuple[str, ...]:
+        return *self.individuals.caveats(theta), *self.summaries.caveats(theta)
+
+    def walls(self, theta: Floats) -> Floats | None:
+        found = [part.walls(theta) for part in (self.individuals, self.summaries)]
+        given = [matrix for matrix in found if matrix is not None]
+        return np.sum(given, axis=0) if given else None
+
+    def is_smooth(self, theta: Floats) -> bool:
+        return self.individuals.is_smooth(theta) and self.summaries.is_smooth(theta)
+
+    def draw_noise(self, theta: Floats) -> DrawNoise | None:
+        a, b = self.individuals.draw_noise(theta), self.summaries.draw_noise(theta)
+        return a.plus(b) if a and b else a or b
 
     def refresh(self, theta: Floats) -> bool:
-        return self.individuals.refresh(theta) | self.summaries.refresh(theta)
+        renewed = self.individuals.refresh(theta) | self.summaries.refresh(theta)
+        self._follow_parts()
+        return renewed
 
     def approach(self, theta: Floats) -> Floats:
-        return self.individuals.approach(theta)
+        near = self.individuals.approach(theta)
+        if math.isfinite(self.individuals.ofv_at_start):
+            self.ofv_at_start = self.individuals.ofv_at_start + self.summaries(theta).ofv
+        self._follow_parts()
+        return near
+
+    def _follow_parts(self) -> None:
+        self.resolution = max(self.individuals.resolution, self.summaries.resolution)
+        self.slack = max(self.individuals.slack, self.summaries.slack)

@@ -1,5 +1,6 @@
 """What a method is. `fit`, `evaluate`, `optimize`, `predict` and `sse` are written against this alone."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import Literal, NamedTuple, Protocol
 
 from aggdesign.arrays import Floats, Ints
 from aggdesign.errors import InputError
+from aggdesign.likelihood.draw_noise import DrawNoise, IntegrationError
 from aggdesign.likelihood.population import Population
 from aggdesign.study import Arm
 from aggdesign.study.datasets import Dataset, IndividualData
@@ -50,21 +52,16 @@ class Evaluation(NamedTuple):
     """A cheap positive semi-definite stand-in for the Hessian of `ofv`, such as its expected value."""
 
 
-class IntegrationError(NamedTuple):
-    """The Monte Carlo error of a fit."""
-
-    samples: int
-    ofv: float
-    estimates: float
-    """The largest error of an estimate, in its standard errors."""
-
-
 class Objective(ABC):
     """A method bound to a model and its data."""
 
     population: Population
     resolution: float = 0.0
     """A fall in `ofv` that is far below its Monte Carlo error, and not worth a long search."""
+    slack: float = 0.0
+    """A fall in `ofv` that is not worth a single step, as the objective is about to be renewed."""
+    ofv_at_start: float = math.inf
+    """Set by an `approach` that may lead to another minimum. A search that ends higher is made again."""
 
     @abstractmethod
     def __call__(self, theta: Floats) -> Evaluation: ...
@@ -83,14 +80,31 @@ class Objective(ABC):
         """Raise an error that names why the objective is not finite at `theta`; else give any warnings."""
         return ()
 
+    def caveats(self, theta: Floats) -> tuple[str, ...]:
+        """Those of `check`'s warnings that are about the method's approximation, and change with `theta`."""
+        return ()
+
+    def walls(self, theta: Floats) -> Floats | None:
+        """More curvature, across nearby steep steps in `ofv`. It guides a search, and is no information."""
+        return None
+
+    def is_smooth(self, theta: Floats) -> bool:
+        """False where `ofv` has a kink or a step so near that differences do not give its Hessian."""
+        return True
+
     def score_covariance(self, theta: Floats) -> Floats:
         """The covariance of the gradient from study to study: the middle of the sandwich."""
         scores = self.scores(theta)
         return scores.T @ scores
 
-    def integration_error(self, theta: Floats) -> IntegrationError | None:
+    def draw_noise(self, theta: Floats) -> DrawNoise | None:
         """None where nothing is sampled."""
         return None
+
+    def integration_error(self, theta: Floats) -> IntegrationError | None:
+        """What that noise means for a fit that ends at `theta`."""
+        noise = self.draw_noise(theta)
+        return None if noise is None else noise.error(self(theta).curvature)
 
     def refresh(self, theta: Floats) -> bool:
         """Renew whatever was frozen during a search that ended at `theta`. True asks for another search."""
@@ -128,6 +142,10 @@ class Method(ABC):
     """A cheaper method for searches that refit the model at every candidate."""
     surface_with: str | None = None
     """The method whose information `surface` gives, where this one's is too costly."""
+    objective_options: tuple[str, ...] = ()
+    """The fields of Integration that `objective` reads. The user is told of others that were given."""
+    information_options: tuple[str, ...] = ()
+    """Those that `information` and `surface` read."""
 
     @abstractmethod
     def objective(

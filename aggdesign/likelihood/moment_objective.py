@@ -11,10 +11,10 @@ import numpy as np
 from aggdesign.arrays import Floats, Ints
 from aggdesign.engine.predictor import Solver
 from aggdesign.errors import ComputationError, InputError
+from aggdesign.likelihood.draw_noise import DrawNoise, noise_between
 from aggdesign.likelihood.gaussian import Moments, terms
 from aggdesign.likelihood.linear_algebra import LEAST_VARIANCE
-from aggdesign.likelihood.method import Evaluation, IntegrationError, Objective
-from aggdesign.likelihood.monte_carlo import error_between
+from aggdesign.likelihood.method import Evaluation, Objective
 from aggdesign.likelihood.population import Population
 from aggdesign.likelihood.residual import samples_for
 from aggdesign.likelihood.summaries import on_error_scale, pooled, summarise
@@ -198,12 +198,16 @@ class MomentObjective(Objective):
             )
         return tuple(dict.fromkeys(notes))
 
-    def integration_error(self, theta: Floats) -> IntegrationError | None:
+    def draw_noise(self, theta: Floats) -> DrawNoise | None:
         others = []
         for rule in self.rule.rivals(theta):
             others.append(copy.copy(self))
             others[-1].rule = rule
-        return error_between([one(theta) for one in (self, *others)], self.rule.samples) if others else None
+        if not others:
+            return None
+        evaluations = [one(theta) for one in (self, *others)]
+        ofv = np.array([one.ofv for one in evaluations])
+        return noise_between(ofv, np.array([one.gradient for one in evaluations]), self.rule.samples)
 
     def refresh(self, theta: Floats) -> bool:
         before, self.rule = self.rule, self.rule.renewed(theta, self)

@@ -1,38 +1,17 @@
 """Monte Carlo error, from independent scrambles, and how many draws make it small."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from aggdesign.arrays import Floats
-from aggdesign.likelihood.method import Evaluation, Information, IntegrationError
+from aggdesign.likelihood.draw_noise import generalised_inverse
+from aggdesign.likelihood.method import Information
 from aggdesign.progress import notice
 
 SCRAMBLES = 8
 _SECONDS_UNTOLD = 2.0
-
-
-def _whitener(matrix: Floats) -> Floats:
-    """A matrix W with Wᵀ matrix W = I, over the directions in which the matrix is not 0."""
-    scale = np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf) ** -0.5
-    values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
-    kept = values > 1e-8
-    return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
-
-
-def error_between(evaluations: Sequence[Evaluation], samples: int) -> IntegrationError:
-    """The error of the first of several evaluations that differ in their draws alone."""
-    finite = [one for one in evaluations if np.isfinite(one.ofv)]
-    if len(finite) < 2:
-        return IntegrationError(samples, np.nan, np.nan)
-    whitener = _whitener(finite[0].curvature)
-    inverse = whitener @ whitener.T
-    shifts = (np.array([one.gradient for one in finite]) @ inverse).std(axis=0, ddof=1)
-    errors = np.sqrt(2 * np.where(inverse.diagonal() > 0, inverse.diagonal(), np.inf))
-    return IntegrationError(
-        samples, float(np.std([one.ofv for one in finite], ddof=1)), float((shifts / errors).max(initial=0))
-    )
 
 
 def until_precise(
@@ -63,8 +42,7 @@ def until_precise(
 
 
 def _relative_error(matrix: Floats, replicates: Floats) -> float:
-    whitener = _whitener(matrix)
-    inverse = whitener @ whitener.T
+    inverse = generalised_inverse(matrix)
     changes = np.einsum("ij,kjl,li->ki", inverse, replicates, inverse).std(axis=0, ddof=1)
     shares = changes / np.where(inverse.diagonal() > 0, inverse.diagonal(), np.inf)
     return float(shares.max(initial=0) / 2 / np.sqrt(len(replicates)))

@@ -18,7 +18,7 @@ SHARES, COLUMNS = 13, 16  # From SHARES on: the slopes of ln r in add, prop and 
 
 @subroutine
 def fill_terms(terms: Floats, i: int, residual: float, censored: bool) -> float:
-    """Fill row i, whose variance and slope are set, and give the loss."""
+    """Fill row i, whose variance and slope are set, and give the loss but for any ln r."""
     r, r1 = terms[i, VARIANCE], terms[i, SLOPE]
     inverse = 1.0 / r
     if not censored:
@@ -32,7 +32,7 @@ def fill_terms(terms: Floats, i: int, residual: float, censored: bool) -> float:
             -(inverse + relative * relative) * inverse,
             relative * inverse,
         )
-        return square + math.log(r)
+        return square
     z_f = -math.sqrt(inverse)
     z = -residual * z_f
     log_chance, hazard = below_limit(z)

@@ -1,6 +1,7 @@
 """Individual data, laid out for the methods that see each subject."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -34,6 +35,12 @@ class Observations:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @cached_property
+    def usual_misfit(self) -> Floats:
+        """For each subject, a chi-squared on one degree a sample that about one in a thousand exceeds."""
+        samples = np.isfinite(self.values).sum(axis=1)
+        return samples + 4 * np.sqrt(2 * samples) + 4
 
     def check(self, theta: Floats) -> tuple[str, ...]:
         """Raise what makes the typical subject unable to explain these data; give any warnings."""

@@ -84,12 +84,13 @@ class Population:
             *[(x[0], x[4] or x[3]) for x in known],
             *[x[4] for x in known],
         )
-        if key not in _layouts:
+        layout = _layouts.get(key)
+        if layout is None:
             if len(_layouts) > 256:
                 _layouts.clear()
             self._lay_out(model, occasions, varying, known)
-            _layouts[key] = dict(vars(self))
-        self.__dict__.update(_layouts[key])
+            layout = _layouts[key] = dict(vars(self))
+        self.__dict__.update(layout)
         self.model, self.entries = model, tuple([entry for entry in known if entry.estimated])
         self.theta = np.array([entry.value for entry in self.entries], dtype=np.float64)
         self.mu_start, self._start = self._mu(self.theta), self.theta.tobytes()
@@ -160,6 +161,13 @@ class Population:
     def mu(self, theta: Floats) -> Floats:
         """The typical subject's row of phi."""
         return self.mu_start.copy() if theta.tobytes() == self._start else self._mu(theta)
+
+    def phi(self, theta: Floats, etas: Floats) -> Floats:
+        """The rows of phi for subjects with these random effects, (..., effects)."""
+        rows = np.empty((*etas.shape[:-1], len(self.mu_start)))
+        rows[...] = self.mu(theta)
+        rows[..., : self.effects] += etas
+        return rows
 
     def _mu(self, theta: Floats) -> Floats:
         mu = self.mu_start.copy()

@@ -22,7 +22,7 @@ def run_saem(laplace: ConditionalObjective, theta: Floats, rng: np.random.Genera
     Chains start at the conditional modes.
     """
     population, data, q = laplace.population, laplace.observations, laplace.population.effects
-    modes = laplace.modes(theta)
+    modes = laplace.best_modes(theta)
     if not q or not np.isfinite(modes.ofv).all():
         return theta
     phi = np.tile(population.mu(theta), (len(data), -(-_LEAST_CHAINS // len(data)), 1))

@@ -19,7 +19,7 @@ from aggdesign.likelihood.residual import residual_at, samples_for
 from aggdesign.parallel import job_count
 
 FIRST_SAMPLES, MOST_SAMPLES = 2048, 32768
-SHIFT_TOLERANCE = 0.1
+SHIFT_TOLERANCE = 0.318  # standard errors at 95% confidence, which from four sets of draws is an SD of 0.1
 """Draws are added until no estimate's Monte Carlo error is above this share of its standard error."""
 
 
