@@ -69,6 +69,14 @@ class SbmlSource(OneByOneSource):
         super().__init__(study, generator.parameters_given(in_file))
         self.wanted = [error.source or generator.output_key(name) for name, error in self.outputs.items()]
         self.notes += tuple(self._remarks(in_file))
+        first_sample = min(
+            (min(times, default=0) for arm in study.arms for times in arm.samples.values()), default=0
+        )
+        if first_sample < 0 and self._moves_undosed(-first_sample):
+            self.notes += (
+                f"{self.file} starts at time 0 and changes without a dose. Samples before 0 get its initial "
+                "values; shift all times to follow its course.",
+            )
 
     def simulate(
         self, subject: dict[str, float], doses: tuple[DoseEvent, ...], times: Floats
@@ -95,6 +103,14 @@ class SbmlSource(OneByOneSource):
 
     def _values_in_file(self, names: list[str]) -> dict[str, float]:
         return dict(zip(names, self._course(names, {}).initial_values().tolist(), strict=True))
+
+    def _moves_undosed(self, span: float) -> bool:
+        course = self._course(self.wanted, dict.fromkeys(self.dose_parameters, 0.0))
+        try:
+            first, last = course.values([], np.array([0.0, span * self.factor]))
+        except RuntimeError:
+            return True
+        return not np.allclose(first, last, rtol=1e-6, atol=0.0)
 
     def _delivery(self, dose: DoseEvent) -> Delivery:
         duration = dose.amount / dose.value if dose.form == "rate" else dose.value

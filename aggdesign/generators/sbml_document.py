@@ -1,6 +1,7 @@
 """What an SBML file declares, read without a simulator."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -8,8 +9,12 @@ from xml.parsers.expat import ExpatError
 
 from aggdesign.errors import InputError
 from aggdesign.generators.units import SECONDS
+from aggdesign.study import limits
 
 TIME_SYMBOL = "http://www.sbml.org/sbml/symbols/time"
+MOST_ELEMENTS = 500_000
+MOST_FORMULAS = 20_000
+"""libroadrunner takes most of a minute to load this many, and four times as long for twice as many."""
 
 
 class Species(NamedTuple):
@@ -48,6 +53,7 @@ class Declared(NamedTuple):
 
 @lru_cache(maxsize=4)
 def declared_in(text: str, file: str) -> Declared:
+    _check_size(text, file)
     model = parsed_model(text, file)
     rules = {name: _names_in(rule) for name, rule in by_id(model, "assignmentRule", "variable").items()}
     initial = {name: _names_in(node) for name, node in by_id(model, "initialAssignment", "symbol").items()}
@@ -66,6 +72,19 @@ def declared_in(text: str, file: str) -> Declared:
         has_submodels=any(entries(model, "submodel")),
         seconds=_seconds(model),
     )
+
+
+def _check_size(text: str, file: str) -> None:
+    """By the opening tags, because parsing so large a file is what would take too long."""
+    elements = text.count("<") - text.count("</")
+    formulas = len(re.findall(r"<(?:\w+:)?math[\s>]", text))
+    try:
+        fix = "Export it without notes and annotations"
+        limits.at_most(MOST_ELEMENTS, elements, "XML elements in an SBML file", fix=fix)
+        fix = "Export a simulated population instead, and give it as `profiles`"
+        limits.at_most(MOST_FORMULAS, formulas, "formulas in an SBML file", fix=fix)
+    except InputError as error:
+        raise error.at(file=file) from None
 
 
 def parsed_model(text: str, file: str) -> Any:

@@ -184,6 +184,12 @@ def test_a_sample_at_a_dose_is_before_it_in_any_time_unit(study, events):
     assert curve(study(text, [{"every": 0.7, "count": 4}], times)) == pytest.approx(amounts / 10, rel=1e-6)
 
 
+@pytest.mark.parametrize("baseline", [0, 1])
+def test_a_sample_before_the_start_is_warned_of_if_the_model_moves(study, baseline):
+    trial = ad.simulate(study(sbml(initialConcentration=baseline), times=[-1, 1]))
+    assert warned(trial, "Samples before 0 get its initial values") == bool(baseline)
+
+
 EVENTS = {
     "threshold": [event("S > 12", "k", "0.2")],
     "each time": [event("S > 8", "n", "n + 1")],
@@ -314,8 +320,10 @@ def test_the_events_of_a_submodel(study):
             {},
             "random numbers of its own",
         ),
+        (sbml(events=[event("S > 1", "n", "1")] * 10_000), {}, "20,000 formulas.*20,001"),
+        (sbml(units="<unitDefinition/>" * 500_000), {}, "500,000 XML elements"),
     ],
-    ids=["compartment", "constant", "twice", "clock", "long infusion", "distrib"],
+    ids=["compartment", "constant", "twice", "clock", "long infusion", "distrib", "formulas", "elements"],
 )
 def test_refusals(study, text, keys, message):
     with pytest.raises(ad.InputError, match=message):
