@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from aggdesign.study import Study
 
 Cell = str | int | float | None
+Texts = tuple[str, ...] | Callable[[], tuple[str, ...]]
 
 
 @dataclass(frozen=True)
@@ -38,22 +39,25 @@ class Table:
     """False for a long table that is saved on request, and left out of the terminal and the report."""
 
 
-class _Warnings:
-    """A result's warnings. They may be given as a function, which is called when they are first read.
+class _Messages:
+    """A result's warnings or notes. A function may stand for them, and is called when they are first read.
 
     So a loop that reads only numbers does not pay for warnings that take a computation of their own.
     """
 
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
     def __get__(self, result: object, owner: type | None = None) -> tuple[str, ...]:
         if result is None:
             return ()
-        stored = vars(result)["warnings"]
+        stored = vars(result)[self.name]
         if callable(stored):
-            stored = vars(result)["warnings"] = stored()
+            stored = vars(result)[self.name] = stored()
         return stored
 
-    def __set__(self, result: object, warnings: tuple[str, ...] | Callable[[], tuple[str, ...]]) -> None:
-        vars(result)["warnings"] = warnings
+    def __set__(self, result: object, texts: Texts) -> None:
+        vars(result)[self.name] = texts
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -66,7 +70,9 @@ class Result(ABC):
 
     study: "Study | None" = None
     seed: int | None = None
-    warnings: tuple[str, ...] = _Warnings()  # type: ignore[assignment]
+    warnings: tuple[str, ...] = _Messages()  # type: ignore[assignment]
+    notes: tuple[str, ...] = _Messages()  # type: ignore[assignment]
+    """Remarks that need no action."""
     given: "Study | None" = None
     """The study as it was given, where `study` is a changed one."""
     invocation: str = ""
@@ -86,7 +92,7 @@ class Result(ABC):
         if self.given is not None:
             object.__setattr__(self, "given", self.given.description())
 
-    def amended(self, warnings: tuple[str, ...] = (), **changes: Any) -> Self:
+    def amended(self, warnings: Texts = (), **changes: Any) -> Self:
         """A quick copy with further warnings and other fields. Lazy warnings stay lazy."""
         copy = object.__new__(type(self))
         vars(copy).update(vars(self), **changes)
@@ -109,7 +115,7 @@ class Result(ABC):
 
     @abstractmethod
     def fields(self) -> Mapping[str, Any]:
-        """The JSON keys besides `format`, `command` and `warnings`."""
+        """The JSON keys besides `format`, `command`, `warnings` and `notes`."""
 
     def as_text(self) -> str | None:
         """What the terminal shows instead of the conclusion and tables, if anything."""
@@ -118,7 +124,7 @@ class Result(ABC):
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints. A number that does not exist is None."""
         head = {"format": RESULT_FORMAT, "command": self.command}
-        return _plain({**head, **self.fields(), "warnings": self.warnings})
+        return _plain({**head, **self.fields(), "warnings": self.warnings, "notes": self.notes})
 
     def table(self, name: str | None = None) -> Table:
         """One table by name. The default is "parameters", or else the first."""
@@ -155,8 +161,8 @@ class Result(ABC):
         return _report("page").fragment(self)
 
 
-def _joined(first: tuple[str, ...] | Callable[[], tuple[str, ...]], more: tuple[str, ...]) -> tuple[str, ...]:
-    return (*(first() if callable(first) else first), *more)
+def _joined(*parts: Texts) -> tuple[str, ...]:
+    return tuple(text for part in parts for text in (part() if callable(part) else part))
 
 
 def _report(module: str) -> Any:

@@ -1,14 +1,17 @@
 """What happens around every public function that is a command.
 
-Its outputs are claimed before it starts, and are saved once it has its result.
+Its outputs are claimed before it starts, and are saved once it has its result. The result gets a warning for
+the keys and options that played no part.
 """
 
 import functools
 import inspect
 import os
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any
 
+from aggdesign.api.usage import Usage, spelled
 from aggdesign.files.ledger import Ledger, keeping, same_file
 from aggdesign.files.study_file import file_of
 from aggdesign.progress import notice
@@ -18,6 +21,8 @@ from aggdesign.study import Study
 _STUDY_UPDATED_BY_OUT = {"optimize": "study", "fit": "model"}
 """The commands whose `out` may be the study that they were given, and the argument that gives it."""
 _SAVING_A_RUN = ("sse",)
+_RUNNING = {"seed": 0, "jobs": 1, "scheduler": None}
+"""The options that the command line offers everywhere, and what a function without them does."""
 
 
 class Command:
@@ -32,9 +37,12 @@ class Command:
         """The result. Nothing but the replicates of a run has been saved yet."""
         given = _by_name(self.function, arguments, options)
         self._claim_outputs(given)
+        if self.on_command_line:
+            options = {name: options[name] for name in options if name in _parameters(self.function)}
         with keeping(self.ledger):
             result = self.function(*arguments, **options)
-        return result.amended(inputs=tuple(self.ledger.inputs))
+        usage = Usage(result, self._settings(given), self.on_command_line)
+        return result.amended(usage.warnings, notes=usage.notes, inputs=tuple(self.ledger.inputs))
 
     def save(self, result: Result) -> Result:
         """Save the outputs. A failure becomes a warning, because an exception would lose the result."""
@@ -47,9 +55,15 @@ class Command:
             notice(f"Warning: {failure}")
         return result.amended(failures, save_failures=failures) if failures else result
 
-    def spelled(self, option: str) -> str:
-        """An option as the user typed it."""
-        return "--" + option.replace("_", "-") if self.on_command_line else f"`{option}`"
+    def _settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The plain options that differ from their defaults."""
+        parameters = _parameters(self.function)
+        return {
+            name: value
+            for name, value in given.items()
+            if isinstance(value, str | Real)
+            and value != (parameters[name].default if name in parameters else _RUNNING[name])
+        }
 
     def _claim_outputs(self, given: Mapping[str, Any]) -> None:
         name = self.function.__name__
@@ -60,10 +74,10 @@ class Command:
             from aggdesign.files.outputs import claim_file, claim_run
 
             if name in _SAVING_A_RUN:
-                claim_run(self.ledger, path, self.spelled(option))
+                claim_run(self.ledger, path, spelled(option, self.on_command_line))
             else:
                 study = given.get(_STUDY_UPDATED_BY_OUT.get(name, ""))
-                claim_file(self.ledger, path, self.spelled(option), _is_file_of(study, path))
+                claim_file(self.ledger, path, spelled(option, self.on_command_line), _is_file_of(study, path))
 
 
 def as_command(function: Callable[..., Result]) -> Callable[..., Result]:

@@ -61,8 +61,7 @@ def command(
         running = Command(function, on_command_line=True)
         targets = Targets(report, plot, csv)
         targets.claim(running.ledger, name)
-        idle = {"seed", "jobs", "scheduler"} - inspect.signature(function).parameters.keys()
-        given = {key: value for key, value in options.items() if value not in (None, ()) and key not in idle}
+        given = {key: value for key, value in options.items() if value not in (None, ())}
         with silenced(quiet):
             result = running.compute(**given) if call is None else call(running.compute, **given)
             try:
@@ -92,6 +91,8 @@ def _show(result: Any, as_json: bool, quiet: bool) -> None:
     )
     for warning in () if quiet else result.warnings:
         click.echo(f"Warning: {printable(warning)}", err=True)
+    for note in () if quiet else result.notes:
+        click.echo(f"Note: {printable(note)}", err=True)
     if quiet and result.warnings and not as_json:
         click.echo(f"\n--quiet hid {len(result.warnings)} warning(s).")
 

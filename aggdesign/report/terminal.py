@@ -18,6 +18,7 @@ def render(result: Result, warnings: bool = True) -> str:
     ]
     blocks = [result.as_text() or "\n\n".join(filter(None, blocks))]
     blocks += [_wrapped(f"Warning: {warning}") for warning in result.warnings if warnings]
+    blocks += [_wrapped(f"Note: {note}") for note in result.notes if warnings]
     return "\n\n".join(filter(None, blocks))
 
 
