@@ -147,7 +147,7 @@ def _check(
         patience = 1 if dimensions.any_is_large(shape) else _PATIENCE_WITH_ORDINARY_SIZES
         return cost.seconds <= patience * seconds and cost.memory <= memory
 
-    if cost_of(shape.with_slowest_model()).seconds > min(seconds, _SECONDS_UNTOLD) and passes(shape):
+    if cost_of(shape.with_slowest_model()).seconds > min(seconds, _SECONDS_UNTOLD):
         shape = timed(shape, population, schedules)
     cost = cost_of(shape)
     name = command if command.startswith(("simulate", "shrinkage")) else f"{command} by {method.name}"

@@ -124,7 +124,7 @@ def _simulation(shape: Shape) -> Cost:
     values = shape.subjects.sum() * shape.samples.max()
     own_schedules = shape.subjects[shape.strata > 1].sum()
     solving = (shape.subjects * shape.solving(0)).sum()
-    return Cost(solving + 1e-7 * values + 1e-5 * own_schedules, 110 * values + 500 * own_schedules)
+    return Cost(solving + 1e-7 * values + 1e-5 * own_schedules, 130 * values + 500 * own_schedules)
 
 
 def _refit(shape: Shape, method: Method) -> Cost:
