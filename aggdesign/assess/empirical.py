@@ -8,7 +8,9 @@ import numpy as np
 
 from aggdesign.arrays import Bools, Floats, all_along
 from aggdesign.assess.sandwich import is_definite
+from aggdesign.assess.sizes.check import check_size_of_estimates
 from aggdesign.errors import InputError
+from aggdesign.progress import with_progress
 from aggdesign.results import Result, Table
 from aggdesign.study.repeats import refuse_repeats
 
@@ -68,7 +70,7 @@ def case_weights(cases: int, resamples: int, seed: int) -> Iterator[Floats]:
     yield np.ones((1, cases))
     rng = np.random.default_rng([seed, 1])
     block = max(1, CASES_AT_ONCE // cases)
-    for start in range(0, resamples, block):
+    for start in with_progress("Resampling", range(0, resamples, block)):
         count = min(block, resamples - start)
         drawn = rng.integers(cases, size=(count, cases), dtype=np.int32) + cases * np.arange(count)[:, None]
         yield np.bincount(drawn.ravel(), minlength=count * cases).reshape(count, cases).astype(np.float64)
@@ -187,6 +189,7 @@ def empirical_d(
             f"{len(estimates) - len(complete)} of {len(estimates)} rows lack a value and are left out."
         )
     used = varying(complete)
+    check_size_of_estimates(len(complete), int(used.sum()), resamples)
     values = bootstrap_d(complete[:, used], resamples, seed)
     criterion = Interval.of(values[0], values[1:])
     return EmpiricalD(
