@@ -12,7 +12,7 @@ from numbers import Real
 from typing import Any
 
 from aggdesign.api.usage import Usage, spelled
-from aggdesign.files.ledger import Ledger, keeping, same_file
+from aggdesign.files.ledger import Ledger, same_file
 from aggdesign.files.study_file import file_of
 from aggdesign.progress import notice
 from aggdesign.results import Result
@@ -35,13 +35,16 @@ class Command:
 
     def compute(self, /, *arguments: Any, **options: Any) -> Result:
         """The result. Nothing but the replicates of a run has been saved yet."""
-        given = _by_name(self.function, arguments, options)
-        self._claim_outputs(given)
+        settings = {}
+        if options or len(arguments) > 1:  # A study alone is the usual call in a loop, where time counts.
+            given = _by_name(self.function, arguments, options)
+            self._claim_outputs(given)
+            settings = self._settings(given)
         if self.on_command_line:
             options = {name: options[name] for name in options if name in _parameters(self.function)}
-        with keeping(self.ledger):
+        with self.ledger:
             result = self.function(*arguments, **options)
-        usage = Usage(result, self._settings(given), self.on_command_line)
+        usage = Usage(result, settings, self.on_command_line)
         return result.amended(usage.warnings, notes=usage.notes, inputs=tuple(self.ledger.inputs))
 
     def save(self, result: Result) -> Result:
@@ -62,7 +65,7 @@ class Command:
             name: value
             for name, value in given.items()
             if isinstance(value, str | Real)
-            and value != (parameters[name].default if name in parameters else _RUNNING[name])
+            and value != (parameters[name].default if name in parameters else _RUNNING.get(name))
         }
 
     def _claim_outputs(self, given: Mapping[str, Any]) -> None:

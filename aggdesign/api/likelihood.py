@@ -7,13 +7,16 @@ import numpy as np
 
 from aggdesign.api.data import datasets_of
 from aggdesign.api.studies import StudyLike, as_study
+from aggdesign.api.usage import sentence
 from aggdesign.arrays import Floats
 from aggdesign.assess.trials import population_of
 from aggdesign.errors import InputError, suggestion
-from aggdesign.likelihood.method import Integration
+from aggdesign.likelihood.method import Integration, Method
 from aggdesign.likelihood.moment_objective import MomentObjective
 from aggdesign.likelihood.population import population_for
 from aggdesign.likelihood.registry import method_named
+from aggdesign.progress import notice
+from aggdesign.study import Study
 from aggdesign.study.datasets import AggregateData, Dataset, IndividualData, Summary
 
 Values = Mapping[str, float] | Sequence[float] | Floats | None
@@ -61,6 +64,23 @@ class AggregateLikelihood:
         ]
 
 
+def _tell_of_idle(study: Study, method: Method, integration: Integration, has_data: bool) -> None:
+    """A likelihood has no warnings, so what a user may wrongly think to be in it is a notice."""
+    idle = [
+        f"`{option}`"
+        for option in ("samples", "nodes")
+        if getattr(integration, option) is not None and option not in method.objective_options
+    ]
+    if study.optimize.prior:
+        idle.append("optimize.prior")
+    if has_data and study.generator is not None:
+        idle.append("generator")
+    if any(output.lloq is not None for output in study.model.outputs.values()):
+        idle.append("model.outputs.lloq")
+    if idle:
+        notice(sentence("aggregate_likelihood", dict.fromkeys(idle, "")))
+
+
 def aggregate_likelihood(
     study: StudyLike,
     *data: Any,
@@ -80,6 +100,7 @@ def aggregate_likelihood(
         raise InputError(
             f"{method} has no aggregate likelihood", "Use fo, foi or an aggregate method", "method"
         )
+    _tell_of_idle(study, chosen, integration, bool(data))
 
     def bound(datasets: Sequence[Dataset]) -> MomentObjective:
         schedules = [

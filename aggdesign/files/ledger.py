@@ -6,8 +6,6 @@ the command has its result.
 """
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
@@ -30,7 +28,7 @@ class Claim(NamedTuple):
 
 
 class Ledger:
-    """One command's inputs, its claims, and what it has yet to save."""
+    """One command's inputs, its claims, and what it has yet to save. `with` makes it the current one."""
 
     def __init__(self) -> None:
         self.inputs: dict[str, None] = {}
@@ -40,6 +38,12 @@ class Ledger:
         """The content for each claimed path."""
         self.failures: list[Exception] = []
         """Why something was not saved."""
+
+    def __enter__(self) -> None:
+        self._outer = _current.set(self)
+
+    def __exit__(self, *_: object) -> None:
+        _current.reset(self._outer)
 
     def note_input(self, path: AnyPath) -> None:
         """Refuse if a claimed output is this file."""
@@ -63,16 +67,6 @@ class Ledger:
 
 
 _current: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
-
-
-@contextmanager
-def keeping(ledger: Ledger) -> Iterator[None]:
-    """Enter what is read and written inside the block in this ledger."""
-    token = _current.set(ledger)
-    try:
-        yield
-    finally:
-        _current.reset(token)
 
 
 def current_ledger() -> Ledger | None:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from aggdesign.errors import InputError
-from aggdesign.files.ledger import Ledger, keeping
+from aggdesign.files.ledger import Ledger
 from aggdesign.files.study_file_lines import located
 from aggdesign.files.study_file_syntax import doubts, parse_toml
 from aggdesign.files.text import AnyPath, read_text
@@ -97,7 +97,7 @@ def files_of(study: Study) -> list[str]:
         if _includes(table):
             included = path_from(study.folder, table["file"])
             found.append(included)
-            with suppress(InputError), keeping(Ledger()):  # It may have gone or changed since.
+            with suppress(InputError), Ledger():  # It may have gone or changed since.
                 found += included_files(included)
     return found
 

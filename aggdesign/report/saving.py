@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from aggdesign.errors import InputError
-from aggdesign.files.ledger import AnyPath, Ledger, current_ledger, keeping
+from aggdesign.files.ledger import AnyPath, Ledger, current_ledger
 from aggdesign.files.outputs import claim_file, noting_failure, save_held
 from aggdesign.files.study_file import files_of
 from aggdesign.files.text import check_writable, write_bytes
@@ -45,7 +45,7 @@ class Targets:
 
     def save(self, ledger: Ledger, result: Result, invocation: str) -> None:
         """Save all that can be saved, and enter the failures in the ledger. Slow drawing is last."""
-        with keeping(ledger):
+        with ledger:
             if self.folder is not None:
                 with noting_failure(ledger):
                     self._save_tables(ledger, result)

@@ -252,3 +252,22 @@ def test_a_closed_pipe_does_not_stop_the_saving():
 
 def test_commands_can_be_sent_to_other_processes():
     assert pickle.loads(pickle.dumps(ad.evaluate)) is ad.evaluate
+
+
+def test_a_wrong_call_is_refused_as_by_any_function():
+    with pytest.raises(TypeError, match="unexpected keyword argument 'sed'"):
+        ad.evaluate("study.toml", sed=1)
+
+
+def test_the_data_of_a_control_stream_are_spared():
+    pytest.importorskip("pharmpy")
+    Path("sub/parameters.csv").write_text("ID,TIME,DV\n1,1,2.0\n1,2,2.5\n2,1,1.5\n")
+    Path("sub/run1.mod").write_text(
+        "$PROBLEM Level\n$INPUT ID TIME DV\n$DATA parameters.csv IGNORE=@\n"
+        "$PRED\nY = THETA(1) + ETA(1) + EPS(1)\n"
+        "$THETA 2\n$OMEGA 0.1\n$SIGMA 0.1\n$ESTIMATION METHOD=1\n"
+    )
+    before = contents()
+    with pytest.raises(ad.InputError, match=READS):
+        run("convert sub/run1.mod --out new.toml --csv sub")
+    assert contents() == before

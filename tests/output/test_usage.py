@@ -183,6 +183,15 @@ def test_an_earlier_study_does_not_bring_its_own_prior():
     assert "optimize.prior of 'second.toml' plays no part in `evaluate`." in ad.evaluate(third).warnings
 
 
+def test_the_aggregate_likelihood_tells_what_it_leaves_out(capsys):
+    study = ad.Study(**cases.STUDY)
+    plain = ad.aggregate_likelihood(study, "summaries.csv")()
+    assert not capsys.readouterr().err
+    with_prior = study.replace(optimize={"prior": "earlier.json"})
+    assert ad.aggregate_likelihood(with_prior, "summaries.csv", nodes=3)() == plain
+    assert "`nodes` and optimize.prior play no part" in capsys.readouterr().err
+
+
 def test_compare_looks_at_every_design():
     first = ad.Study(**cases.STUDY)
     second = first.replace(optimize={"parameters": ["V"], "prior": "earlier.json"})

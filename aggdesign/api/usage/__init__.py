@@ -32,7 +32,7 @@ class Usage:
         return self._sentences() if self._is_routine() else ()
 
     def _sentences(self) -> tuple[str, ...]:
-        return (_sentence(self.result.command, self._idle),) if self._idle else ()
+        return (sentence(self.result.command, self._idle),) if self._idle else ()
 
     def _is_routine(self) -> bool:
         return all(name in KEYS and all(map(KEYS[name].routine, self._studies)) for name in self._idle)
@@ -92,7 +92,7 @@ def _priors_of_priors(study: Study | None) -> Iterator[str]:
                 yield f"optimize.prior of '{file}'"
 
 
-def _sentence(command: str, idle: Mapping[str, str]) -> str:
+def sentence(command: str, idle: Mapping[str, str]) -> str:
     """As in "A and B play no part in `fit`; nor does C with method fo"."""
     clauses: list[str] = []
     for reason in sorted(set(idle.values())):
