@@ -5,16 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.arrays import ColumnRows, Floats
 from aggdesign.likelihood.conditional import ConditionalObjective
 from aggdesign.likelihood.linearisation import Linearisation
 from aggdesign.likelihood.observations import Observations
 from aggdesign.likelihood.population import Population
 from aggdesign.likelihood.residual import residual_at, to_natural_scale
+from aggdesign.progress import with_progress
 from aggdesign.results import Table
 from aggdesign.study.datasets import IndividualData
 
 _SUBJECTS_AT_ONCE = 128
+_ENTRIES_AT_ONCE = 2**23
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +34,12 @@ class Diagnostics:
         ids = data.data.ids or tuple(map(str, range(1, len(data) + 1)))
         subjects, places = np.nonzero(~np.isnan(data.values))
         samples = data.schedule_of[subjects], places
-        labels = zip(
-            [ids[n] for n in subjects],
-            [outputs[k] for k in data.samples.outputs[samples]],
-            data.samples.times[samples].tolist(),
-            strict=True,
-        )
-        numbers = np.column_stack([column[subjects, places] for column in self.columns.values()]).tolist()
+        labels = [
+            np.array(ids, dtype=object)[subjects],
+            np.array(outputs, dtype=object)[data.samples.outputs[samples]],
+            data.samples.times[samples],
+        ]
+        numbers = [column[subjects, places] for column in self.columns.values()]
         effects = np.column_stack([*self.etas.values(), self.subject_ofv]).tolist()
         return [
             Table(
@@ -51,7 +52,7 @@ class Diagnostics:
                 "residuals",
                 "Predictions and residuals",
                 ("ID", "output", "TIME", *self.columns),
-                [(*x, *y) for x, y in zip(labels, numbers, strict=True)],
+                ColumnRows([*labels, *numbers], absent=""),
                 shown=False,
             ),
             Table(
@@ -70,9 +71,11 @@ def diagnose(
     """With `interaction`, WRES allows for the η-ε interaction; NWRES never does."""
     objective = ConditionalObjective(population, parts, interaction)
     data, modes = objective.observations, objective.best_modes(theta)
+    entries = (1 + len(theta)) * data.values.shape[1] ** 2  # of a subject's covariance matrix and its slopes
+    step = max(1, min(_SUBJECTS_AT_ONCE, _ENTRIES_AT_ONCE // max(entries, 1)))
     chunks = [
-        _residuals(data, theta, modes.etas, slice(at, at + _SUBJECTS_AT_ONCE), interaction)
-        for at in range(0, len(data), _SUBJECTS_AT_ONCE)
+        _residuals(data, theta, modes.etas, slice(at, at + step), interaction)
+        for at in with_progress("Computing residuals", range(0, len(data), step))
     ]
     columns = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
     for index, output in enumerate(population.model.outputs.values()):

@@ -130,6 +130,7 @@ def _failure(theta: Floats, iterations: int) -> Minimum:
     return Minimum(theta, math.inf, False, np.zeros(size, dtype=np.bool_), iterations, message, *unknown)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # A point with no finite slopes is passed over.
 def _visit(objective: Objective, space: Space, x: Floats) -> Point | None:
     theta, jacobian = space.natural(x)
     if space.blocks and not np.isfinite(theta).all():
@@ -165,6 +166,9 @@ def _descend(objective: Objective, space: Space, point: Point, tolerance: float,
             )
         earlier.append(point.ofv)
         fall, length, x = model(remembered, radius)
+        if math.isnan(fall) and remembered:  # Corrections of very unlike sizes have lost their digits.
+            remembered = 0
+            fall, length, x = model(0, radius)
         if fall < tolerance or radius < _NARROWEST:
             # Neither a narrow region nor a correction gone astray may pass for convergence.
             remaining = model(0, 1.0)[0]

@@ -39,7 +39,6 @@ from aggdesign.likelihood.residual import residual_variance
 
 BLOCK = 64
 """The searches that advance together."""
-_CONVERGED, _ROUGHLY_CONVERGED = 1e-9, 0.02  # the squared step that is left, in posterior SDs
 _NEAR, _MOST_STEPS, _MOST_CORRECTIONS = 1e-5, 200, 12
 BEST, SHARE, NEAR_STEPS, STEPS, CORRECTIONS, STATE_COLUMNS = range(6)
 ETA_MOVE, PULL_MOVE, BEST_ETA, BEST_PULL, MOVE_ROWS = range(5)
@@ -70,8 +69,8 @@ class Problem(NamedTuple):
     widths: Floats
     """Those of `Edges`. They have no columns where the predictions are smooth."""
     softness: float
-    rough: bool
-    """Whether searches only tell which mode they lead to. They end early, with no `ofv` or derivatives."""
+    tolerance: float
+    """The squared step that may be left, in posterior SDs."""
 
 
 class LocalModes(NamedTuple):
@@ -144,7 +143,7 @@ def find_modes(
     """Take each start in `found` to the mode of its basin and piece.
 
     `driver` is the engine's, with a `work` for the model and one for its edge variables. `curvatures` has a
-    matrix for each search, or one for their sum.
+    matrix for each search, or one for their sum. With none, no `ofv` or derivative is computed.
     """
     q, searches, has_edges = len(problem.root), len(found.subjects), problem.widths.shape[1] > 0
     active, state, lines, squares = room.active, room.state, room.lines, room.squares
@@ -208,7 +207,7 @@ def find_modes(
                 move = room.moves[own]
                 if _step(
                     value,
-                    _ROUGHLY_CONVERGED if problem.rough else _CONVERGED,
+                    problem.tolerance,
                     eta,
                     pull,
                     state[own],
@@ -225,7 +224,7 @@ def find_modes(
                     left += 1
                     continue
                 found.inner[n], found.misfit[n] = value if abs(value) < math.inf else math.inf, misfit
-                if problem.rough or not abs(value) < math.inf:
+                if not len(curvatures) or not abs(value) < math.inf:
                     continue
                 for a in range(OWN_LINES, len(lines)):
                     for j in range(q):

@@ -19,7 +19,8 @@ from aggdesign.study.datasets import Dataset, IndividualData
 
 SAMPLES = 512
 _SETTLED = 1.0  # The proposal is made anew until a search moves less than this, in the objective.
-_REDRAWS = 8
+_REDRAWS, _LARGER = 6, 6
+_UNBIASED = 2**15  # With more draws a subject, the bias is far below the scatter.
 _KEPT_NUMBERS = 2**23  # Draws are kept between evaluations if they are no more than this.
 
 Draws = tuple[Ints, Floats, Floats]
@@ -58,7 +59,7 @@ class ImportanceObjective(Objective):
     def __call__(self, theta: Floats) -> Evaluation:
         laplace = self.laplace(theta)
         try:
-            ofv, scores = self._each(theta, self.scramble)
+            ofv, scores = self._each(theta, self.scramble, self.samples)
         except np.linalg.LinAlgError:
             return Evaluation(math.inf, laplace.gradient, laplace.curvature)
         total = float(ofv.sum()) if np.isfinite(ofv).all() else math.inf
@@ -67,7 +68,7 @@ class ImportanceObjective(Objective):
     def scores(self, theta: Floats, subjects: IndividualData | None = None) -> Floats:
         if subjects is not None and subjects is not self.laplace.observations.data:
             return self.with_data([subjects]).scores(theta)
-        return self._each(theta, self.scramble)[1]
+        return self._each(theta, self.scramble, self.samples)[1]
 
     def check(self, theta: Floats) -> tuple[str, ...]:
         return self.laplace.check_data(theta)
@@ -91,23 +92,22 @@ class ImportanceObjective(Objective):
         """The scatter between independent sets of draws, and their bias.
 
         The log of a mean of few draws is too low, and subjects' biases add up where their noises cancel.
-        Pooling each subject's sets divides that bias by their number, which shows its size.
+        The bias falls in proportion to the draws, so one larger set shows its size.
         """
-        sets = [self._each(theta, self.scramble + offset) for offset in range(_REDRAWS)]
-        ofv, scores = np.array([one[0] for one in sets]), np.array([one[1] for one in sets])
-        lowest = ofv.min(axis=0)
-        likelihoods = np.exp(0.5 * (lowest - ofv))
-        pooled_ofv = (lowest - 2 * np.log(likelihoods.mean(axis=0))).sum()
-        pooled_gradient = np.einsum("rn,rna->a", likelihoods / likelihoods.sum(axis=0), scores)
-        totals, gradients = ofv.sum(axis=1), scores.sum(axis=1)
-        whole = _REDRAWS / (_REDRAWS - 1)
+        sets = [self._each(theta, self.scramble + offset, self.samples) for offset in range(_REDRAWS)]
+        ofv = np.array([one[0] for one in sets])
+        totals, gradients = ofv.sum(axis=1), np.array([one[1].sum(axis=0) for one in sets])
         noise = noise_between(totals, gradients, self.samples)
         # So few totals may agree by chance. The subjects' own variances add up to a steadier estimate.
         steadier = student_square(_REDRAWS) * float(ofv.var(axis=0, ddof=1).sum())
+        noise = noise._replace(ofv_scatter=max(noise.ofv_scatter, steadier))
+        if self.samples > _UNBIASED:
+            return noise
+        better_ofv, better_scores = self._each(theta, self.scramble + _REDRAWS, _LARGER * self.samples)
+        whole = _LARGER / (_LARGER - 1)
         return noise._replace(
-            ofv_scatter=max(noise.ofv_scatter, steadier),
-            ofv_bias=whole * float(totals.mean() - pooled_ofv),
-            gradient_bias=whole * (gradients.mean(axis=0) - pooled_gradient),
+            ofv_bias=whole * float(totals.mean() - better_ofv.sum()),
+            gradient_bias=whole * (gradients.mean(axis=0) - better_scores.sum(axis=0)),
         )
 
     def _anchor_at(self, theta: Floats) -> Proposal:
@@ -124,20 +124,22 @@ class ImportanceObjective(Objective):
         self._kept = []
         return self._proposal
 
-    def _draws(self, proposal: Proposal, scramble: int) -> Iterable[Draws]:
+    def _draws(self, proposal: Proposal, scramble: int, samples: int) -> Iterable[Draws]:
         count = len(proposal.data)
-        parts = in_parts(np.arange(count), self.samples)
-        fresh = ((part, *proposal.draws(part, self.samples, scramble)) for part in parts)
-        if scramble != self.scramble or count * self.samples * (self.population.effects + 1) > _KEPT_NUMBERS:
+        parts = in_parts(np.arange(count), samples)
+        fresh = ((part, *proposal.draws(part, samples, scramble)) for part in parts)
+        if scramble != self.scramble or count * samples * (self.population.effects + 1) > _KEPT_NUMBERS:
             return fresh
         self._kept = self._kept or list(fresh)
         return self._kept
 
-    def _each(self, theta: Floats, scramble: int) -> tuple[Floats, Floats]:
+    def _each(self, theta: Floats, scramble: int, samples: int) -> tuple[Floats, Floats]:
         """Each subject's objective and score."""
         proposal = self._proposal or self._anchor_at(theta)
         with np.errstate(all="ignore"):
-            parts = [_integrate(proposal, theta, *draws) for draws in self._draws(proposal, scramble)]
+            parts = [
+                _integrate(proposal, theta, *draws) for draws in self._draws(proposal, scramble, samples)
+            ]
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
 

@@ -13,6 +13,8 @@ from aggdesign.likelihood.edges import Edges
 from aggdesign.likelihood.observations import Observations
 
 _OWN_JETS = np.zeros((0, 0, 0))
+# The squared step that may be left, in posterior SDs. A blend or a barrier magnifies the gradient's error.
+_FOR_PROBES, _FOR_ONE_MODE, _FOR_BLENDS = 0.02, 1e-9, 1e-16
 
 
 class Starts(NamedTuple):
@@ -47,18 +49,20 @@ class LocalSearch:
         `softness` is the height of the barrier beside an edge, in units of the objective.
         """
         curvatures = np.zeros((len(starts.etas) if apart else 1, len(theta), len(theta)))
-        return self._run(self._problem(theta, edges, softness, False), starts, edges, curvatures), curvatures
+        problem = self._problem(theta, edges, softness, _FOR_BLENDS if apart or edges else _FOR_ONE_MODE)
+        return self._run(problem, starts, edges, curvatures), curvatures
 
     def locate(self, theta: Floats, starts: Starts, edges: Edges | None, softness: float) -> LocalModes:
         """The modes alone. Their derivatives in theta may be left out, where that saves time."""
-        return self(theta, starts, edges, softness)[0]
+        curvature = np.zeros((1, len(theta), len(theta)))
+        return self._run(self._problem(theta, edges, softness, _FOR_ONE_MODE), starts, edges, curvature)
 
     def probe(self, theta: Floats, starts: Starts) -> LocalModes:
         """Where each start leads, to a seventh of a posterior SD: `etas`, `pulls` and `inner` alone."""
         no_curvatures = np.zeros((0, len(theta), len(theta)))
-        return self._run(self._problem(theta, None, 0.0, True), starts, None, no_curvatures)
+        return self._run(self._problem(theta, None, 0.0, _FOR_PROBES), starts, None, no_curvatures)
 
-    def _problem(self, theta: Floats, edges: Edges | None, softness: float, rough: bool) -> Problem:
+    def _problem(self, theta: Floats, edges: Edges | None, softness: float, tolerance: float) -> Problem:
         data = self.observations
         population = data.population
         mu, omega = population.mu(theta), population.omega(theta)
@@ -86,7 +90,7 @@ class LocalSearch:
             levels,
             widths,
             softness,
-            rough,
+            tolerance,
         )
 
     def _run(self, problem: Problem, starts: Starts, edges: Edges | None, curvatures: Floats) -> LocalModes:

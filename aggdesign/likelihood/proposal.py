@@ -111,7 +111,7 @@ class Proposal:
             rows = np.searchsorted(self._mixed, subjects[mixed])
             mixture = Mixture(*(column[rows] for column in self._mixtures))
             points[mixed] = mixture.draw(points[mixed], self._offsets(subjects[mixed], scramble))
-            log_densities[mixed] = np.log(mixture.densities(points[mixed]).sum(axis=1))
+            log_densities[mixed] = mixture.calibrated_log_density(points[mixed])
         return points, log_densities
 
     def _offsets(self, subjects: Ints, scramble: int) -> Floats:

@@ -33,9 +33,25 @@ class Mixture(NamedTuple):
 
     def densities(self, draws: Floats) -> Floats:
         """Each component's part of the density (subjects, components, draws), without the 2π term."""
+        return np.exp(t_log_density(self._squares(draws), draws.shape[2])) * self._heights
+
+    def calibrated_log_density(self, draws: Floats) -> Floats:
+        """Scaled so that these very draws integrate the fitted components exactly, were those normal.
+
+        The posterior is near to that normal mixture, so most of the draws' error cancels.
+        """
+        squares, heights = self._squares(draws), self._heights
+        density = (np.exp(t_log_density(squares, draws.shape[2])) * heights).sum(axis=1)
+        normal = (np.exp(-0.5 * squares) * heights)[:, :-1].sum(axis=1) / (1 - DEFENSIVE_SHARE)
+        return np.log(density * (normal / density).mean(axis=1, keepdims=True))
+
+    @property
+    def _heights(self) -> Floats:
+        return (self.shares / np.abs(np.linalg.det(self.roots)))[:, :, None]
+
+    def _squares(self, draws: Floats) -> Floats:
         standard = (draws[:, None] - self.centres[:, :, None]) @ np.linalg.inv(self.roots).swapaxes(2, 3)
-        logs = t_log_density(np.einsum("nksj,nksj->nks", standard, standard), draws.shape[2])
-        return np.exp(logs) * (self.shares / np.abs(np.linalg.det(self.roots)))[:, :, None]
+        return np.einsum("nksj,nksj->nks", standard, standard)
 
     def fitted(self, draws: Floats, weights: Floats, densities: Floats) -> "Mixture":
         """One step of EM towards draws whose `weights` add up to 1, given this mixture's `densities` at them.
