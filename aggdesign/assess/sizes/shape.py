@@ -19,6 +19,8 @@ from aggdesign.study.schedule import SampleEvent, Schedule
 
 _LEAST_TIMED_SECONDS = 0.005
 _MOST_TIMED_SUBJECTS = 4096
+_DERIVATIVE_SHARE = 0.25
+"""What each derivative adds to the cost of solving. It shares much of the work for the value."""
 _LEAST_EVENTS = 10
 """Starting a subject costs about as much as this many doses or samples."""
 
@@ -45,8 +47,6 @@ class Shape:
     """False for data that are all summaries."""
     seconds_an_event: float = 0.0
     """To solve the model, without derivatives, from one dose or sample to the next."""
-    derivative_share: float = 0.25
-    """What each derivative adds to that. In a linear system it shares most of the value's work."""
 
     @property
     def groups(self) -> int:
@@ -61,11 +61,11 @@ class Shape:
     def solving(self, order: int) -> Floats:
         """Seconds for one subject of each group."""
         events = self.samples + self.doses + _LEAST_EVENTS
-        return self.seconds_an_event * events * (1 + self.derivative_share * (self.components(order) - 1))
+        return self.seconds_an_event * events * (1 + _DERIVATIVE_SHARE * (self.components(order) - 1))
 
     def with_slowest_model(self) -> Self:
         """With a cost of solving that hardly any model of this many states passes."""
-        return replace(self, seconds_an_event=5e-8 * (self.states + 3) ** 2, derivative_share=1.0)
+        return replace(self, seconds_an_event=2e-7 * (self.states + 3) ** 2)
 
 
 def shape_of_study(study: Study, population: Population, integration: Integration) -> Shape:
@@ -136,6 +136,4 @@ def timed(shape: Shape, population: Population, schedules: Sequence[Schedule]) -
     seconds_for(subjects)  # This one compiles.
     while (seconds := seconds_for(subjects)) < _LEAST_TIMED_SECONDS and subjects < _MOST_TIMED_SUBJECTS:
         subjects *= 4
-    if not population.predictor.program(solver.routes, 0).is_linear:
-        shape = replace(shape, derivative_share=1.0)
     return replace(shape, seconds_an_event=seconds / subjects / (len(longest.events) + _LEAST_EVENTS))
