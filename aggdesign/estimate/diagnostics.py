@@ -17,6 +17,7 @@ from aggdesign.study.datasets import IndividualData
 
 _SUBJECTS_AT_ONCE = 128
 _ENTRIES_AT_ONCE = 2**23
+_SURVEYED = 1000  # With more subjects, probes decide whether each needs a full survey of its modes.
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,8 @@ def diagnose(
     population: Population, theta: Floats, parts: Sequence[IndividualData], interaction: bool
 ) -> Diagnostics:
     """With `interaction`, WRES allows for the η-ε interaction; NWRES never does."""
-    objective = ConditionalObjective(population, parts, interaction)
+    objective = ConditionalObjective(population, parts, interaction, needs_gradient=False)
+    objective.survey_at(theta, thorough=len(objective.observations) <= _SURVEYED)
     data, modes = objective.observations, objective.best_modes(theta)
     entries = (1 + len(theta)) * data.values.shape[1] ** 2  # of a subject's covariance matrix and its slopes
     step = max(1, min(_SUBJECTS_AT_ONCE, _ENTRIES_AT_ONCE // max(entries, 1)))

@@ -18,7 +18,7 @@ TOLERANCE = 1e-7
 ITERATIONS = 400
 
 _NOISE = 1e-3  # An ODE solver's error can hide a fall in the objective smaller than this.
-_RENEWALS = 60
+RENEWALS = 60
 _PATIENCE = 30
 _UNLIMITED = 1e4  # times its start
 _WIDEST, _NARROWEST = 1.5, 1e-7
@@ -79,7 +79,7 @@ def _settle(objective: Objective, space: Space, origin: Floats, tolerance: float
     """Descend from the coordinates `origin`, again and again, until the objective has no more to renew."""
     visit = partial(_visit, objective, space)
     x, spent = origin, 0
-    for _ in range(_RENEWALS):
+    for _ in range(RENEWALS):
         point = visit(x)
         if point is None:
             return _failure(space.natural(x)[0], spent)
@@ -96,7 +96,7 @@ def _settle(objective: Objective, space: Space, origin: Floats, tolerance: float
         if point.ofv > descent.point.ofv - 0.1 or not objective.refresh(point.theta):
             break
     else:
-        converged, message = False, f"the method's approximation had not settled after {_RENEWALS} renewals"
+        converged, message = False, f"the method's approximation had not settled after {RENEWALS} renewals"
     if unlimited := _without_limit(space, origin, point):
         converged, message = False, f"{objective.population.names[unlimited[0]]} grows without limit"
     ran_off = (space.links != LINEAR) & (np.abs(point.x - origin) > 3) & (point.curvature.diagonal() < 1e-4)

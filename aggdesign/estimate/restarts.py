@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.arrays import Floats
-from aggdesign.estimate.minimise import TOLERANCE, Minimum, minimise
+from aggdesign.estimate.minimise import RENEWALS, TOLERANCE, Minimum, minimise
 from aggdesign.estimate.space import space_of
 from aggdesign.estimate.step import LINEAR, LOG
 from aggdesign.likelihood.method import Objective
@@ -50,7 +50,9 @@ def minimise_from_several(
         found += [finished[index] for index in range(len(points))]
     minima = _sort_out(objective.population, found, start)
     if minima.best is not first:
-        objective.refresh(minima.best.theta)
+        for _ in range(RENEWALS):
+            if not objective.refresh(minima.best.theta):
+                break
     return minima
 
 

@@ -55,12 +55,21 @@ class ConditionalObjective(Objective):
     evaluation so far, along d(eta)/d(theta).
     """
 
-    def __init__(self, population: Population, data: Sequence[Dataset], interaction: bool = True) -> None:
+    def __init__(
+        self,
+        population: Population,
+        data: Sequence[Dataset],
+        interaction: bool = True,
+        needs_gradient: bool = True,
+    ) -> None:
+        """Without `needs_gradient`, a gradient that would take differences is left at 0."""
         self.population = population
         self.interaction = interaction
         self.observations = Observations(population, [one for one in data if isinstance(one, IndividualData)])
-        self.search = (CorrelatedSearch if population.autocorrelated else LocalSearch)(
-            self.observations, interaction
+        self.search = (
+            CorrelatedSearch(self.observations, interaction, needs_gradient)
+            if population.autocorrelated
+            else LocalSearch(self.observations, interaction)
         )
         self.edges: Edges | None = None
         self.several = False

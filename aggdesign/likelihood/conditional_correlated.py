@@ -54,6 +54,10 @@ class CorrelatedSearch(LocalSearch):
     It has no barrier, so a search may cross an edge, and ends where it first comes to rest on one.
     """
 
+    def __init__(self, observations: Observations, interaction: bool, needs_gradient: bool) -> None:
+        super().__init__(observations, interaction)
+        self.needs_gradient = needs_gradient
+
     def __call__(
         self, theta: Floats, starts: Starts, edges: Edges | None, softness: float, apart: bool = False
     ) -> tuple[LocalModes, Floats]:
@@ -61,7 +65,7 @@ class CorrelatedSearch(LocalSearch):
         found, jets = self._search(theta, starts)
         sizes = np.maximum(np.abs(theta), 1e-2 * np.where(population.theta == 0, 1, np.abs(population.theta)))
         nearby = Starts(starts.subjects, found.etas)
-        for a, step in enumerate(_STEP * np.diag(sizes)):
+        for a, step in enumerate(_STEP * np.diag(sizes) if self.needs_gradient else ()):
             both_sides = not 0 <= theta[a] < step[a]
             above = self._search(theta + step, nearby)[0]
             below = self._search(theta - step, nearby)[0] if both_sides else found

@@ -44,7 +44,7 @@ class ImportanceObjective(Objective):
         self.scramble = scramble
         self.thrifty = thrifty
         self.samples = integration.samples or SAMPLES
-        self.laplace = ConditionalObjective(population, data)
+        self.laplace = ConditionalObjective(population, data, needs_gradient=False)
         self._proposal: Proposal | None = None
         self._kept: list[Draws] = []
 
@@ -63,7 +63,10 @@ class ImportanceObjective(Objective):
         except np.linalg.LinAlgError:
             return Evaluation(math.inf, laplace.gradient, laplace.curvature)
         total = float(ofv.sum()) if np.isfinite(ofv).all() else math.inf
-        return Evaluation(total, scores.sum(axis=0), laplace.curvature)
+        curvature = (
+            laplace.curvature if self.laplace.edges is None else _with_jumps(laplace.curvature, scores)
+        )
+        return Evaluation(total, scores.sum(axis=0), curvature)
 
     def scores(self, theta: Floats, subjects: IndividualData | None = None) -> Floats:
         if subjects is not None and subjects is not self.laplace.observations.data:
@@ -83,7 +86,7 @@ class ImportanceObjective(Objective):
 
     def refresh(self, theta: Floats) -> bool:
         change = theta - (self._proposal or self._anchor_at(theta)).theta
-        if 0.5 * change @ self.laplace(theta).curvature @ change < _SETTLED:
+        if 0.5 * change @ self._curvature_at(theta) @ change < _SETTLED:
             return False
         self._anchor_at(theta)
         return True
@@ -109,6 +112,9 @@ class ImportanceObjective(Objective):
             ofv_bias=whole * float(totals.mean() - better_ofv.sum()),
             gradient_bias=whole * (gradients.mean(axis=0) - better_scores.sum(axis=0)),
         )
+
+    def _curvature_at(self, theta: Floats) -> Floats:
+        return (self.laplace if self.laplace.edges is None else self)(theta).curvature
 
     def _anchor_at(self, theta: Floats) -> Proposal:
         laplace = self.laplace
@@ -141,6 +147,15 @@ class ImportanceObjective(Objective):
                 _integrate(proposal, theta, *draws) for draws in self._draws(proposal, scramble, samples)
             ]
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+
+
+def _with_jumps(curvature: Floats, scores: Floats) -> Floats:
+    """FOCE's curvature, made up for a parameter that the data inform mainly through a jump at an edge.
+
+    FOCE sees no information there, but the scatter of the subjects' scores does.
+    """
+    seen = 0.5 * len(scores) * np.nan_to_num(scores).var(axis=0)
+    return curvature + np.diag(np.where(curvature.diagonal() < 0.25 * seen, seen - curvature.diagonal(), 0.0))
 
 
 def _integrate(

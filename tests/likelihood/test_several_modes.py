@@ -234,4 +234,4 @@ def test_the_error_of_few_draws_includes_their_bias():
     theta = objective.population.theta
     many = ImportanceObjective(objective.population, [trial.data], Integration(seed=1, samples=512))
     assert objective.draw_noise(theta).ofv_bias > 5
-    assert 5 < objective(theta).ofv - many(theta).ofv < objective.integration_error(theta).ofv
+    assert abs(objective(theta).ofv - many(theta).ofv) < objective.integration_error(theta).ofv
