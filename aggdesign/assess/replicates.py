@@ -56,6 +56,10 @@ class Replicates:
         return self.rows[:, 1]
 
     @property
+    def ofv(self) -> Floats:
+        return self.rows[:, 2]
+
+    @property
     def estimates(self) -> Floats:
         """NaN where the fit failed."""
         return self._block(0)

@@ -26,6 +26,8 @@ from aggdesign.study.datasets import IndividualData
 
 MOST_REPLICATES = 1_000_000
 ROBUST_RANGE = (0.5, 2.0)
+_RECHECKED = 2
+_SAME_OBJECTIVE = 1.0
 
 
 class Store(Protocol):
@@ -129,6 +131,7 @@ def simulate_outcome(
     refitter = Refitter(population, method, integration, trials, plan.intervals)
     notes += [*replace(refitter).check(), *simulated.simulator.warnings]
 
+    notes += _outdated(refitter, saved)
     fits = _complete(refitter, saved[saved[:, 0] < plan.replicates], plan.replicates, store, jobs, scheduler)
     names = population.names
     outcome = summarise_fits(study, names, "simulated", reference, fits, plan.robust, plan.converged_only)
@@ -139,6 +142,21 @@ def simulate_outcome(
     notes += d_warnings(criterion, names, outcome.counted, usable)
     outcome = replace(outcome, empirical_d=criterion, warnings=tuple(dict.fromkeys(notes)))
     return outcome.with_method_biases(method, simulated.start)
+
+
+def _outdated(refitter: Refitter, saved: Floats) -> list[str]:
+    """A warning if the first saved replicates are not what a fit gives today, as after a corrected fault."""
+    then = Replicates(saved[np.isfinite(saved[:, 2])][:_RECHECKED])
+    if not len(then):
+        return []
+    now = Replicates(replace(refitter)(then.rows[:, 0].astype(np.int64).tolist()))
+    moved = np.abs(now.estimates - then.estimates) > now.errors
+    if not moved.any() and (np.abs(now.ofv - then.ofv) < _SAME_OBJECTIVE).all():
+        return []
+    return [
+        "The saved replicates differ from those that this version of aggdesign computes for the same trials. "
+        "They are used as they were saved; give a new folder to compute them all anew."
+    ]
 
 
 def _complete(

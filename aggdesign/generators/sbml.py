@@ -184,6 +184,15 @@ class SbmlSource(OneByOneSource):
                     f"In {self.file}, '{name}' is computed from {', '.join(sorted(causes))}. "
                     f"The study sets '{name}' itself, so it no longer follows."
                 )
+        given = set(self.inputs.started) | self.declared.assigned | set(self.declared.computed_from)
+        for name, species in self.declared.species.items():
+            sizes = self.declared.sized_by.get(species.compartment, frozenset()) & self.varied
+            if species.keeps_amount and sizes and name not in given:
+                yield (
+                    f"In {self.file}, the constant species '{name}' keeps its amount, so its concentration "
+                    f"changes with {', '.join(sorted(sizes))}. To hold the concentration, give it in "
+                    "[generator.parameters]."
+                )
         for name, own in self.covariates.items():
             if own not in self.settable:
                 reason = "is computed by a rule" if own in self.declared.ids else "is not an id"

@@ -21,6 +21,8 @@ class Species(NamedTuple):
     compartment: str
     is_concentration: bool
     """Whether its id stands for a concentration in the model's formulas, and not for an amount."""
+    keeps_amount: bool
+    """Whether it is constant and stated as a concentration, which a larger compartment then dilutes."""
 
 
 class Declared(NamedTuple):
@@ -34,6 +36,8 @@ class Declared(NamedTuple):
     """Those that follow an assignment rule, and so cannot be set."""
     computed_from: Mapping[str, frozenset[str]]
     """For each id with an initial assignment, the ids that this depends on, directly or not."""
+    sized_by: Mapping[str, frozenset[str]]
+    """For each compartment, itself and the ids that its initial size depends on."""
     follow_clock: frozenset[str]
     """The ids whose assignment rule depends on the time itself."""
     dynamics_follow_clock: bool
@@ -67,6 +71,7 @@ def declared_in(text: str, file: str) -> Declared:
         integrated=frozenset(by_id(model, "rateRule", "variable")),
         assigned=frozenset(rules),
         computed_from={name: _reached(used, at_start) for name, used in initial.items()},
+        sized_by={name: _reached({name}, at_start) for name in by_id(model, "compartment")},
         follow_clock=frozenset(name for name, used in rules.items() if TIME_SYMBOL in _reached(used, rules)),
         dynamics_follow_clock=TIME_SYMBOL in _reached(dynamics, rules),
         has_submodels=any(entries(model, "submodel")),
@@ -124,7 +129,8 @@ def species_of(model: Any) -> dict[str, Species]:
     for name, node in by_id(model, "species").items():
         compartment = node.getAttribute("compartment")
         is_amount = is_true(node, "hasOnlySubstanceUnits") or compartment in points
-        found[name] = Species(compartment, not is_amount)
+        keeps_amount = is_true(node, "constant") and node.hasAttribute("initialConcentration")
+        found[name] = Species(compartment, not is_amount, keeps_amount)
     return found
 
 

@@ -99,8 +99,12 @@ class _Editor:
         self.rate_rules = by_id(model, "rateRule", "variable")
 
     def keep_initial_concentrations(self) -> None:
-        """libroadrunner would keep the amounts instead, when a subject's compartment has another size."""
+        """libroadrunner would keep the amounts instead, when a subject's compartment has another size.
+
+        A constant species is left to it: by SBML, it is such a species' amount that does not change.
+        """
         computed = set(self.initial) | set(by_id(self.model, "assignmentRule", "variable"))
+        computed |= {name for name, species in self.species.items() if species.keeps_amount}
         for name in self.species:
             if name not in computed and self.nodes[name].hasAttribute("initialConcentration"):
                 self._assign_initially(name, self._stated_value(name))

@@ -235,6 +235,17 @@ def test_baselines_follow_the_subjects_values(study, keys, baseline):
         assert values == pytest.approx((baseline(k, b, c) + 100 / c) * np.exp(-k * TIMES), rel=1e-6)
 
 
+def test_a_constant_species_keeps_its_amount_unless_it_is_given(study):
+    modifier = '<species id="M" compartment="c" constant="true" initialConcentration="2" '
+    modifier += 'hasOnlySubstanceUnits="false" boundaryCondition="false"/>'
+    text = sbml(loss="k * M * S * c").replace("</listOfSpecies>", modifier + "</listOfSpecies>")
+    diluted, held = (study(text, parameters={"c": 20} | given) for given in ({}, {"M": 2}))
+    assert curve(diluted) == pytest.approx(5 * np.exp(-0.1 * TIMES), rel=1e-6)
+    assert curve(held) == pytest.approx(5 * np.exp(-0.2 * TIMES), rel=1e-6)
+    assert warned(ad.simulate(diluted), "'M' keeps its amount")
+    assert not warned(ad.simulate(held), "keeps its amount")
+
+
 def test_a_value_replaces_an_initial_assignment_only_where_it_is_given(study):
     arms = [{"covariates": {"k": 0.5}}, {}]
     given = study(sbml(initial={"k": "b / 5"}), arms=arms, parameters={"b": 2})
@@ -336,6 +347,7 @@ def test_a_varied_parameter_acts_as_if_it_were_changed_in_the_file(name, minutes
     text = shared(f"data/{name}_body_flat.xml").read_text(encoding="utf-8")
     example = ad.load(EXAMPLES / "pbpk" / f"{name}.toml")
     arm = example.arms[0].replace(samples={"cp": [time / minutes for time in case["times"]]})
+    held = {key: entry for key, entry in example.generator.parameters.items() if key == "LI__bil_ext"}
     for key, entry in case["parameters_to_vary"].items():
         value = 1.2 * entry["value"]
         edited, count = re.subn(rf'( id="{key}" [^>]*value=")[^"]*', rf"\g<1>{value}", text)
@@ -344,5 +356,7 @@ def test_a_varied_parameter_acts_as_if_it_were_changed_in_the_file(name, minutes
         peer.integrator.relative_tolerance = 1e-10
         peer[case["dose_parameter"]] = case["dose"]
         wanted = peer.simulate(times=[0, *case["times"]], selections=[f"[{case['plasma_concentration']}]"])
-        changed = example.replace(arms=[arm], generator=example.generator.replace(parameters={key: value}))
+        changed = example.replace(
+            arms=[arm], generator=example.generator.replace(parameters=held | {key: value})
+        )
         assert curve(changed) / case["molar_mass"] == pytest.approx(np.array(wanted)[1:, 0], rel=1e-4)

@@ -58,6 +58,14 @@ def test_the_exact_information_agrees_with_a_saem_sse():
     )
 
 
+def test_a_saved_run_that_would_come_out_otherwise_today_is_warned_of(tmp_path):
+    ad.sse(oral(), "focei", 4, tmp_path / "run", jobs=1)
+    assert not warned(ad.sse(oral(), "focei", 6, tmp_path / "run", jobs=1), "saved replicates differ")
+    ad.sse(oral(arm={"subjects": 20}), "focei", 4, tmp_path / "other", jobs=1)
+    (tmp_path / "other" / "replicates.csv").replace(tmp_path / "run" / "replicates.csv")
+    assert warned(ad.sse(oral(), "focei", 6, tmp_path / "run", jobs=1), "saved replicates differ")
+
+
 def test_robustness_mode_draws_true_values_and_corrects_for_them():
     found = ad.sse(oral(), "focei", 200, robust=True)
     truths = found.to_frame("replicates")["start.CL"]
