@@ -126,6 +126,11 @@ def test_sbml_curves_match_their_reference(name, minutes):
     case, study = expected("data/sbml")[f"{name}_body_flat.xml"], ad.load(EXAMPLES / "pbpk" / f"{name}.toml")
     times, mass = np.array(case["times"]) / minutes, case["molar_mass"]
     assert typical_curve(study, times) / mass == pytest.approx(case["concentrations"], rel=1e-3)
+    for key, entry in case["parameters_to_vary"].items():
+        changed = study.replace(generator=study.generator.replace(parameters={key: 1.2 * entry["value"]}))
+        assert typical_curve(changed, times) / mass == pytest.approx(
+            entry["concentrations_at_1_2_times_value"], rel=1e-3
+        )
     with pytest.raises(ad.InputError, match="Did you mean 'BW'"):
         ad.evaluate(study.replace(generator=study.generator.replace(parameters={"BWT": 70})))
 
