@@ -8,8 +8,9 @@ import functools
 import inspect
 import os
 from collections.abc import Callable, Mapping
-from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from aggdesign.api.usage import Usage, spelled
 from aggdesign.files.ledger import Ledger, same_file
@@ -21,6 +22,7 @@ from aggdesign.study import Study
 _STUDY_UPDATED_BY_OUT = {"optimize": "study", "fit": "model"}
 """The commands whose `out` may be the study that they were given, and the argument that gives it."""
 _SAVING_A_RUN = ("sse",)
+_PLAIN = (str, int, float, np.number)
 _RUNNING = {"seed": 0, "jobs": 1, "scheduler": None}
 """The options that the command line offers everywhere, and what a function without them does."""
 
@@ -35,16 +37,14 @@ class Command:
 
     def compute(self, /, *arguments: Any, **options: Any) -> Result:
         """The result. Nothing but the replicates of a run has been saved yet."""
-        settings = {}
-        if options or len(arguments) > 1:  # A study alone is the usual call in a loop, where time counts.
-            given = _by_name(self.function, arguments, options)
+        given = dict(zip(_positional(self.function), arguments, strict=False), **options)
+        if "out" in given or "data_out" in given:
             self._claim_outputs(given)
-            settings = self._settings(given)
         if self.on_command_line:
-            options = {name: options[name] for name in options if name in _parameters(self.function)}
+            options = {name: options[name] for name in options if name in _defaults(self.function)}
         with self.ledger:
             result = self.function(*arguments, **options)
-        usage = Usage(result, settings, self.on_command_line)
+        usage = Usage(result, self._settings(given), self.on_command_line)
         return result.amended(usage.warnings, notes=usage.notes, inputs=tuple(self.ledger.inputs))
 
     def save(self, result: Result) -> Result:
@@ -60,12 +60,11 @@ class Command:
 
     def _settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """The plain options that differ from their defaults."""
-        parameters = _parameters(self.function)
+        defaults = _defaults(self.function)
         return {
             name: value
             for name, value in given.items()
-            if isinstance(value, str | Real)
-            and value != (parameters[name].default if name in parameters else _RUNNING.get(name))
+            if isinstance(value, _PLAIN) and value != defaults.get(name, _RUNNING.get(name))
         }
 
     def _claim_outputs(self, given: Mapping[str, Any]) -> None:
@@ -96,23 +95,14 @@ def as_command(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 @functools.cache
-def _parameters(function: Callable[..., Result]) -> Mapping[str, inspect.Parameter]:
-    return inspect.signature(function).parameters
+def _defaults(function: Callable[..., Result]) -> Mapping[str, Any]:
+    return {name: parameter.default for name, parameter in inspect.signature(function).parameters.items()}
 
 
-def _by_name(
-    function: Callable[..., Result], arguments: tuple[Any, ...], options: Mapping[str, Any]
-) -> dict[str, Any]:
-    """The arguments that were given. A call that does not fit is left for the function to refuse."""
-    given = dict(options)
-    for place, (name, parameter) in enumerate(_parameters(function).items()):
-        if place >= len(arguments):
-            break
-        if parameter.kind is parameter.VAR_POSITIONAL:
-            given[name] = arguments[place:]
-            break
-        given[name] = arguments[place]
-    return given
+@functools.cache
+def _positional(function: Callable[..., Result]) -> tuple[str, ...]:
+    """The names of the arguments that may be given by position, up to any list of studies or data files."""
+    return tuple(inspect.getfullargspec(function).args)
 
 
 def _is_file_of(study: Any, path: str | os.PathLike[str]) -> bool:

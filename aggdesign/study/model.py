@@ -84,7 +84,7 @@ class Model(Frozen):
             kind, _, owner = name.partition(".")
             try:
                 if name in copy.parameters:
-                    copy.parameters[name]._verify()
+                    copy.parameters[name].check_bounds()
                 elif kind in ("iiv_var", "iov_var"):
                     copy.parameters[owner].replace()
                 elif kind != "iiv_cov":

@@ -55,6 +55,7 @@ class Parameter(Estimable):
     def with_value(self, value: float) -> Self:
         """Another typical value, on the same link where that allows it."""
         copy = self.unchecked(value=value)
+        vars(copy).update(iiv=self.iiv, iov=self.iov)  # These cached properties do not depend on the value.
         if self.value <= 0 and copy.link != self.link:
             return copy.unchecked(distribution="normal")
         if not 0 < value < 1:
@@ -70,6 +71,10 @@ class Parameter(Estimable):
         if self.value is None:
             return
         self._check_value()
+        self.check_bounds()
+
+    def check_bounds(self) -> None:
+        """Refuse a typical value outside `lower` and `upper`."""
         if self.lower is not None and self.value < self.lower:
             raise InputError(f"The value {self.value:g} is below lower = {self.lower:g}", place="value")
         if self.upper is not None and self.value > self.upper:

@@ -27,6 +27,8 @@ class Estimable(Frozen):
 
     def estimates(self, kind: str) -> bool:
         """Whether the number of this kind, such as "value" or "iiv_var", is given and not fixed."""
+        if not self.fixed and getattr(self, kind) is not None:
+            return True
         as_sd = kind.replace("_var", "_sd")
         given = getattr(self, kind) is not None or getattr(self, as_sd) is not None
         return given and kind not in self.fixed and as_sd not in self.fixed

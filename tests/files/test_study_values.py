@@ -330,7 +330,8 @@ def test_profiles_say_that_they_ignore_a_covariate(exported):
     model = exported.model.replace(equations=exported.model.equations.replace("-CL", "-CL * WT / 70"))
     arms = [exported.arms[0].replace(covariates={"WT": weight}) for weight in (50, 90)]
     assert any("'WT'" in text for text in ad.simulate(exported.replace(model=model, arms=arms)).warnings)
-    assert not ad.simulate(exported.replace(model=model, arms=arms[:1])).warnings
+    one_weight = ad.simulate(exported.replace(model=model, arms=arms[:1]))
+    assert not any("'WT'" in text for text in one_weight.warnings)
 
 
 def test_threads_give_the_serial_numbers(with_prior, exported):
