@@ -49,7 +49,9 @@ class Replicates:
         return len(self.rows)
 
     def _block(self, index: int) -> Floats:
-        return np.split(self.rows[:, len(_LEADING) :], len(_BLOCKS), axis=1)[index]
+        size = (self.rows.shape[1] - len(_LEADING)) // len(_BLOCKS)
+        first = len(_LEADING) + index * size
+        return self.rows[:, first : first + size]
 
     @property
     def status(self) -> Floats:

@@ -129,7 +129,9 @@ def _is_plainly_small(study: Study, method: Method) -> bool:
     """An ordinary first-order evaluation takes less time than working out its cost."""
     if method.sees != "either" or study.generator is not None:
         return False
-    return sum(len(arm.schedule.events) for arm in study.arms) <= 500
+    events = sum(len(arm.schedule.events) for arm in study.arms)
+    samples = sum(len(times) for arm in study.arms for times in arm.samples.values())
+    return events <= 5000 and samples <= 500
 
 
 def _check(
