@@ -36,9 +36,10 @@ __all__ += sorted(_MODULE_OF)
 def __getattr__(name: str) -> Any:
     if name not in _MODULE_OF:
         raise AttributeError(f"module 'aggdesign' has no attribute '{name}'")
+    commands = importlib.import_module("aggdesign.api.commands") if name in _COMMANDS.split() else None
     value = getattr(importlib.import_module(f"aggdesign.{_MODULE_OF[name]}"), name)
-    if name in _COMMANDS.split():
-        value = importlib.import_module("aggdesign.api.commands").as_command(value)
+    if commands is not None:
+        value = commands.as_command(value)
     return globals().setdefault(name, value)
 
 

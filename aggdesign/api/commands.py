@@ -10,6 +10,9 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
+# Numba is imported here, near the top of the stack. Deep in a chain of imports, its start-up can straddle
+# two blocks of CPython's frames, and then maps and frees one 15,000 times, which costs 0.15 s.
+import numba  # noqa: F401
 import numpy as np
 
 from aggdesign.api.usage import Usage, spelled
