@@ -55,6 +55,16 @@ def test_refusals(call, message):
         call()
 
 
+def test_a_large_model_is_checked_even_for_a_first_order_evaluation(monkeypatch):
+    monkeypatch.setattr(check, "timed", lambda shape, *_: shape.with_slowest_model())
+    chain = "".join(f"\nd/dt(x{n}) = K{n} * (central - x{n})" for n in range(30))
+    rates = {f"K{n}": {"value": 1, "iiv_var": 0.1} for n in range(30)}
+    doses = [{"amount": 70, "to": "depot", "every": 24, "count": 4900}]
+    study = oral(chain, rates, arm={"doses": doses, "samples": {"cp": [24 * 4900]}})
+    with pytest.raises(ad.InputError, match="too large for evaluate by fo"):
+        check.check_size("evaluate", study, method_named("fo"), Integration())
+
+
 def test_a_bootstrap_that_would_take_minutes():
     with pytest.raises(ad.InputError, match=r"20,000 rows.*1,000,000 resamples.*Lower --resamples"):
         estimates = np.random.default_rng(0).standard_normal((20_000, 3))

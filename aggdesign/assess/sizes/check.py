@@ -131,7 +131,9 @@ def _is_plainly_small(study: Study, method: Method) -> bool:
         return False
     events = sum(len(arm.schedule.events) for arm in study.arms)
     samples = sum(len(times) for arm in study.arms for times in arm.samples.values())
-    return events <= 5000 and samples <= 500
+    # Each event is solved with second derivatives by the parameters, and the states act on each other.
+    work = events * (len(study.model.system.states) * len(study.model.parameters)) ** 2
+    return events <= 5000 and samples <= 500 and work <= 1e7
 
 
 def _check(
