@@ -9,7 +9,7 @@ from typing import Any
 from aggdesign.version import __version__
 
 _HOMES = {
-    "errors": "AggdesignError ComputationError InputError",
+    "core.errors": "AggdesignError ComputationError InputError",
     "study": "Arm Covariance Dose Generator Model Optimize Output Parameter Study",
     "api.studies": "load new save",
     "api.schema": "schema",

@@ -14,11 +14,11 @@ import numpy as np
 import aggdesign as ad
 from aggdesign.api.studies import as_study
 from aggdesign.assess.replicates import stream
+from aggdesign.core.progress import silenced
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.population import population_for
 from aggdesign.likelihood.registry import method_named
-from aggdesign.progress import silenced
 
 STUDY = Path(__file__).parents[1] / "tests" / "likelihood" / "lagged" / "study.toml"
 TRIALS = 200

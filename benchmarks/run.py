@@ -12,7 +12,7 @@ PARTS = ("designs", "fits", "populations", "processes", "growth")
 
 def main() -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    from aggdesign.progress import silenced
+    from aggdesign.core.progress import silenced
 
     print(
         "| work | aggdesign | beside | times faster | target | result |\n| --- | --- | --- | --- | "

@@ -12,7 +12,7 @@ import numpy as np
 from peer import EXAMPLES, SHARED
 
 import aggdesign as ad
-from aggdesign.progress import silenced
+from aggdesign.core.progress import silenced
 
 
 def _cases():

@@ -3,8 +3,8 @@ import time
 
 import pytest
 
-from aggdesign.errors import InputError
-from aggdesign.parallel import job_count, run_tasks
+from aggdesign.core.errors import InputError
+from aggdesign.core.parallel import job_count, run_tasks
 
 
 def test_every_item_is_answered_once_by_two_processes():

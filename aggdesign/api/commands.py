@@ -16,10 +16,10 @@ import numba  # noqa: F401
 import numpy as np
 
 from aggdesign.api.usage import Usage, spelled
-from aggdesign.files.ledger import Ledger, same_file
+from aggdesign.core.progress import notice
+from aggdesign.core.results import Result
+from aggdesign.core.text.ledger import Ledger, same_file
 from aggdesign.files.study_file import file_of
-from aggdesign.progress import notice
-from aggdesign.results import Result
 from aggdesign.study import Study
 
 _STUDY_UPDATED_BY_OUT = {"optimize": "study", "fit": "model"}

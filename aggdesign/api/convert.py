@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from aggdesign.api.studies import FilePath
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
+from aggdesign.core.results import Result, Table
+from aggdesign.core.text.files import write_new
+from aggdesign.core.text.ledger import note_input
 from aggdesign.files.csv_writer import csv_text
-from aggdesign.files.ledger import note_input
 from aggdesign.files.nonmem.control_stream import read_run
 from aggdesign.files.study_file import folder_of, parse_study
 from aggdesign.files.study_writer import text_of_study
-from aggdesign.files.text import write_new
-from aggdesign.results import Result, Table
 from aggdesign.study import Study
 
 

@@ -7,10 +7,10 @@ from itertools import compress
 from typing import Any
 
 from aggdesign.api.studies import StudyLike, as_study, described, placing_faults
+from aggdesign.core.errors import InputError
+from aggdesign.core.text.ledger import note_input
 from aggdesign.engine.traits import model_traits
-from aggdesign.errors import InputError
 from aggdesign.files.data.reading import read_datasets
-from aggdesign.files.ledger import note_input
 from aggdesign.study import Generator, Study
 from aggdesign.study.datasets import AggregateData, Dataset, IndividualData
 

@@ -5,7 +5,7 @@ from typing import Any, Literal
 from aggdesign.api.data import datasets_of
 from aggdesign.api.studies import FilePath, StudyLike, as_study, check_out, placing_faults, save
 from aggdesign.assess.sizes.check import check_size_of_data
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 from aggdesign.estimate import fit as estimation
 from aggdesign.estimate.fitted import Fit, likelihood_ratio_test
 from aggdesign.likelihood.method import Integration

@@ -8,14 +8,14 @@ import numpy as np
 from aggdesign.api.data import datasets_of
 from aggdesign.api.studies import StudyLike, as_study
 from aggdesign.api.usage import sentence
-from aggdesign.arrays import Floats
 from aggdesign.assess.trials import population_of
-from aggdesign.errors import InputError, suggestion
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError, suggestion
+from aggdesign.core.progress import notice
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.likelihood.moment_objective import MomentObjective
 from aggdesign.likelihood.population import population_for
 from aggdesign.likelihood.registry import method_named
-from aggdesign.progress import notice
 from aggdesign.study import Study
 from aggdesign.study.datasets import AggregateData, Dataset, IndividualData, Summary
 

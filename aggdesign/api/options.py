@@ -1,6 +1,6 @@
 """Options that several commands share."""
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 from aggdesign.likelihood.method import Fim
 from aggdesign.study import Study
 

@@ -9,17 +9,17 @@ import numpy as np
 from aggdesign.api.studies import FilePath, StudyLike, as_study, placing_faults
 from aggdesign.assess.replicates import stream
 from aggdesign.assess.sizes.check import check_size_without_method
+from aggdesign.core.errors import InputError
+from aggdesign.core.results import Result, Table
+from aggdesign.core.text.files import check_writable
 from aggdesign.engine.traits import model_traits
-from aggdesign.errors import InputError
 from aggdesign.files.data.writing import records_table
 from aggdesign.files.data.writing_summaries import summaries_table
 from aggdesign.files.tables.cells import MAX_CELLS
-from aggdesign.files.text import check_writable
 from aggdesign.generators.expected import expected_data
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.summaries import summarise
-from aggdesign.results import Result, Table
 from aggdesign.study import Arm, Study, limits
 from aggdesign.study.datasets import AggregateData, Dataset, IndividualData, Summary
 

@@ -13,7 +13,7 @@ from aggdesign.assess.predict import predict_outcome
 from aggdesign.assess.replicates import Intervals
 from aggdesign.assess.sizes.check import check_size
 from aggdesign.assess.sse import Plan, simulate_outcome
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 from aggdesign.files.retrying_run import RetryingRun
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named

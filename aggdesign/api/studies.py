@@ -6,10 +6,10 @@ from contextlib import contextmanager
 
 from numpy.linalg import LinAlgError
 
-from aggdesign.errors import ComputationError, InputError
-from aggdesign.files.ledger import current_ledger
+from aggdesign.core.errors import ComputationError, InputError
+from aggdesign.core.text.files import check_writable
+from aggdesign.core.text.ledger import current_ledger
 from aggdesign.files.study_file import files_of, located_in, read_study
-from aggdesign.files.text import check_writable
 from aggdesign.study import Study
 from aggdesign.study.resolved import ResolvedStudy, names_files
 
@@ -43,8 +43,8 @@ def new(name: str | None = None, out: FilePath | None = None) -> str:
 
     Without a name, the library.
     """
+    from aggdesign.core.text.files import write_new
     from aggdesign.files.new_study import library_listing, study_text
-    from aggdesign.files.text import write_new
 
     text = library_listing() if name is None else study_text(name)
     if out is not None:

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from aggdesign.arrays import Floats
 from aggdesign.assess.limit import Limit
 from aggdesign.assess.sandwich import bounded_steps, held_inverse, is_definite, robust_mean, standard_errors
+from aggdesign.core.arrays import Floats
 from aggdesign.estimate.space import space_of
 
 DRAWS = 4096

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.generators.expected import population_normals
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.subjects import covariates_of

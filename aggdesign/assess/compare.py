@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats
 from aggdesign.assess.empirical import Interval, bootstrap_d, case_weights, d_criterion
 from aggdesign.assess.identity import truth_of
 from aggdesign.assess.outcome import Outcome
 from aggdesign.assess.reference import Reference, reference_values, time_span
 from aggdesign.assess.trials import population_of
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.study import Study
 

@@ -8,17 +8,17 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats
 from aggdesign.assess.linearisation_bias import Bias, information_warning, quickly_known_biases
 from aggdesign.assess.prior import prior_information
 from aggdesign.assess.schedule import arm_fields, schedule_table
 from aggdesign.assess.time_scale import curve_warnings
 from aggdesign.assess.trials import population_of
 from aggdesign.assess.wording import counted, information_sentence
+from aggdesign.core.arrays import Floats
+from aggdesign.core.results import Result, Table
 from aggdesign.estimate.uncertainty import Uncertainty, listed
 from aggdesign.likelihood.method import Fim, Information, Integration, Method
 from aggdesign.likelihood.registry import method_named
-from aggdesign.results import Result, Table
 from aggdesign.study import Study
 
 

@@ -8,11 +8,11 @@ from itertools import compress
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats
 from aggdesign.assess.sandwich import standard_errors
 from aggdesign.assess.trials import enlarged, population_of
 from aggdesign.assess.units import unit_slips
-from aggdesign.errors import ComputationError
+from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.errors import ComputationError
 from aggdesign.estimate.covariance import hessian
 from aggdesign.estimate.minimise import Minimum, minimise
 from aggdesign.estimate.restarts import Minima, minimise_from_several

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats
 from aggdesign.assess.trials import population_of
-from aggdesign.errors import AggdesignError
+from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.errors import AggdesignError
 from aggdesign.estimate.uncertainty import Uncertainty, listed
 from aggdesign.likelihood.draws import matrix_root, strata
 from aggdesign.likelihood.first_order import FirstOrder

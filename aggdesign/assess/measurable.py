@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats
 from aggdesign.assess.time_scale import is_purely_proportional
 from aggdesign.assess.trials import population_of
+from aggdesign.core.arrays import Bools, Floats
 from aggdesign.generators.expected import population_normals
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.source import Source

@@ -7,12 +7,12 @@ from typing import Literal
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats
 from aggdesign.assess.empirical import Interval
 from aggdesign.assess.linearisation_bias import Bias, bad_biases, fit_warning
 from aggdesign.assess.reference import Reference
 from aggdesign.assess.replicates import CONVERGED, FAILED, NOT_CONVERGED, Replicates
-from aggdesign.errors import ComputationError
+from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.errors import ComputationError
 from aggdesign.likelihood.method import Method
 from aggdesign.study import Study
 

@@ -10,8 +10,8 @@ from aggdesign.assess.compare import Efficiency, Ranking
 from aggdesign.assess.empirical import Interval, d_criterion
 from aggdesign.assess.outcome import QUANTILES, Outcome
 from aggdesign.assess.replicates import columns
+from aggdesign.core.results import Cell, Result, Table
 from aggdesign.estimate.uncertainty import listed
-from aggdesign.results import Cell, Result, Table
 from aggdesign.study import Study
 
 _ORIGINS = {"file": "[reference]", "model": "the model's values", "rich design": "the fit to a rich design"}

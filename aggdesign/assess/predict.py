@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats
 from aggdesign.assess.asymptotic import Check, Linearised, usable_hessian
 from aggdesign.assess.limit import Limit, limit_fit
 from aggdesign.assess.outcome import Outcome, describe, listed, percent, reference_warnings, summarise_fits
 from aggdesign.assess.reference import Reference, reference_values
 from aggdesign.assess.replicates import CONVERGED, Refitter, Replicates, in_order, refit, stream
 from aggdesign.assess.trials import Pool, enlarged, seen_by
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.errors import InputError
+from aggdesign.core.progress import notice, progress_bar
 from aggdesign.estimate.space import space_of
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import Integration, Method
-from aggdesign.progress import notice, progress_bar
 from aggdesign.study import Study
 from aggdesign.study.datasets import IndividualData
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aggdesign.arrays import Floats
 from aggdesign.assess.trials import population_of
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
 from aggdesign.likelihood.method import Fim, Integration, Method
 from aggdesign.study import Study
 from aggdesign.study.resolved import contents_of

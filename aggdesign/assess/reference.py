@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats
 from aggdesign.assess.limit import Limit, limit_fit
 from aggdesign.assess.measurable import Measurable
 from aggdesign.assess.trials import population_of
+from aggdesign.core.arrays import Floats
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.study import Arm, Study
 from aggdesign.study.schedule import DoseEvent

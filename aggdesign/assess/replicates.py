@@ -9,15 +9,15 @@ from typing import Literal
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats
 from aggdesign.assess.sandwich import standard_errors
 from aggdesign.assess.trials import seen_by
-from aggdesign.errors import ComputationError
+from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.errors import ComputationError
+from aggdesign.core.parallel import run_tasks
 from aggdesign.estimate.covariance import hessian
 from aggdesign.estimate.minimise import Minimum, minimise
 from aggdesign.likelihood.method import Integration, Method, Objective
 from aggdesign.likelihood.population import Population
-from aggdesign.parallel import run_tasks
 from aggdesign.study.datasets import IndividualData
 
 Intervals = Literal["information", "hessian", "sandwich"]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats, all_along
+from aggdesign.core.arrays import Bools, Floats, all_along
 
 SINGULAR = 1e-9
 

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from aggdesign.results import Table
+from aggdesign.core.results import Table
 from aggdesign.study import Arm, Dose, Study
 from aggdesign.study.time_text import time_text, time_texts
 

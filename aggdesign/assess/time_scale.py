@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.engine.predictor import Predictor
 from aggdesign.estimate.uncertainty import listed
 from aggdesign.likelihood.population import Population

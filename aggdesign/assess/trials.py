@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.errors import InputError
 from aggdesign.likelihood.method import Method
 from aggdesign.likelihood.population import Population, population_for
 from aggdesign.likelihood.summaries import summarise

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 from aggdesign.generators.expected import population_normals
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.subjects import simulate

@@ -8,8 +8,8 @@ import sys
 import click
 
 from aggdesign.cli import data, designs, questions, studies
-from aggdesign.errors import AggdesignError, InputError
-from aggdesign.progress import printable
+from aggdesign.core.errors import AggdesignError, InputError
+from aggdesign.core.progress import printable
 from aggdesign.version import __version__
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 import aggdesign
-from aggdesign.errors import AggdesignError
-from aggdesign.progress import printable, silenced
+from aggdesign.core.errors import AggdesignError
+from aggdesign.core.progress import printable, silenced
 
 Parameter = click.Parameter
 STUDY = click.Argument(["study"])

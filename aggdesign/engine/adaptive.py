@@ -1,6 +1,6 @@
 """Step control for nonlinear systems. Each lane has its own step size."""
 
-from aggdesign.compiled import subroutine
+from aggdesign.core.compiled import subroutine
 from aggdesign.engine.explicit import LAST_STAGE, attempt_explicit
 from aggdesign.engine.lanes import Lanes, ahead, any_lane, call, filled, larger, root, size, smaller, where
 from aggdesign.engine.work import STUCK, Work, work_at

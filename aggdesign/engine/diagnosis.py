@@ -2,11 +2,11 @@
 
 import math
 
+from aggdesign.core.errors import AggdesignError, ComputationError, InputError
 from aggdesign.engine import work as codes
 from aggdesign.engine.formula import Formula
 from aggdesign.engine.system import System
 from aggdesign.engine.workspace import Workspace
-from aggdesign.errors import AggdesignError, ComputationError, InputError
 from aggdesign.study.equations import Statement
 from aggdesign.study.parser import names_in
 from aggdesign.study.schedule import SampleEvent

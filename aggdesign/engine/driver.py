@@ -2,7 +2,7 @@
 
 import math
 
-from aggdesign.compiled import subroutine
+from aggdesign.core.compiled import subroutine
 from aggdesign.engine.emit import LANES
 from aggdesign.engine.jumps import (
     TIME,

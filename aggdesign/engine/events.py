@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from aggdesign.core.errors import InputError
 from aggdesign.engine import work
 from aggdesign.engine.system import Modifiers, System
-from aggdesign.errors import InputError
 from aggdesign.study.schedule import ChangeEvent, DoseEvent, Event, SampleEvent, Schedule, SwitchEvent
 
 Row = tuple[float, int, int, int, float, float]

@@ -1,6 +1,6 @@
 """The explicit Runge-Kutta pair of order 5(4) by Tsitouras (2011). Every solution starts with it."""
 
-from aggdesign.compiled import subroutine
+from aggdesign.core.compiled import subroutine
 from aggdesign.engine.lanes import ahead, call
 from aggdesign.engine.step_error import error_ratio
 from aggdesign.engine.work import Work

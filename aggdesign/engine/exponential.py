@@ -3,7 +3,7 @@
 The exponential is kept for 1, 2, 4, ... short steps, so any gap costs a few matrix-vector products.
 """
 
-from aggdesign.compiled import subroutine
+from aggdesign.core.compiled import subroutine
 from aggdesign.engine.lanes import Lanes, ahead, any_lane, call, filled, floor, larger, where
 from aggdesign.engine.products import sum_products
 from aggdesign.engine.structs import Rows

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError, suggestion
 from aggdesign.engine.derivatives import Differentiator
 from aggdesign.engine.graph import Graph, Node
 from aggdesign.engine.scope import Scope
-from aggdesign.errors import InputError, suggestion
 from aggdesign.study.expressions import Expression
 from aggdesign.study.parser import names_in
 

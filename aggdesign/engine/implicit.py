@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from aggdesign.compiled import subroutine
+from aggdesign.core.compiled import subroutine
 from aggdesign.engine.explicit import LAST_STAGE
 from aggdesign.engine.lanes import Lanes, ahead, any_lane, call, filled, where
 from aggdesign.engine.products import sum_products

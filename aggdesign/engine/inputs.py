@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Ints
+from aggdesign.core.arrays import Ints
 
 Link = Literal["log", "identity", "logit"]
 

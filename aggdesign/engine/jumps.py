@@ -5,7 +5,7 @@ A pending jump is a row of numbers: its kind, its state, the jet of its time and
 
 import math
 
-from aggdesign.compiled import inlined, subroutine
+from aggdesign.core.compiled import inlined, subroutine
 from aggdesign.engine.emit import LANES
 from aggdesign.engine.lanes import ahead, call, filled, numbers
 from aggdesign.engine.products import sum_products

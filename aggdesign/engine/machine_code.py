@@ -7,7 +7,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
-from aggdesign.disk_cache import cache_folder, read_entry, write_entry
+from aggdesign.core.disk_cache import cache_folder, read_entry, write_entry
 
 _lock = threading.Lock()
 

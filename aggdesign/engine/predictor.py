@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.engine.clock_warnings import clock_warnings
 from aggdesign.engine.diagnosis import failure
 from aggdesign.engine.emit import LANES

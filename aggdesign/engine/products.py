@@ -1,6 +1,6 @@
 """The one matrix product of the solvers."""
 
-from aggdesign.compiled import subroutine
+from aggdesign.core.compiled import subroutine
 from aggdesign.engine.lanes import filled
 from aggdesign.engine.structs import Rows, Wholes
 

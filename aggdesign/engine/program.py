@@ -9,14 +9,14 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from aggdesign.arrays import Ints
+from aggdesign.core.arrays import Ints
+from aggdesign.core.errors import InputError
 from aggdesign.engine import emit
 from aggdesign.engine.derivatives import Differentiator
 from aggdesign.engine.graph import ZERO, Node
 from aggdesign.engine.machine_code import MachineCode
 from aggdesign.engine.modes import closed_form, distances, fastest_rate
 from aggdesign.engine.system import System
-from aggdesign.errors import InputError
 
 Component = tuple[int, ...]
 MOST_SLOTS = 20_000

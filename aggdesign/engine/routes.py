@@ -4,8 +4,8 @@ from collections.abc import Container, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
+from aggdesign.core.errors import InputError
 from aggdesign.engine.traits import traits_of
-from aggdesign.errors import InputError
 from aggdesign.study.equations import Equations
 from aggdesign.study.schedule import DoseEvent, DoseForm, Schedule, SwitchEvent, form_of
 

@@ -1,6 +1,6 @@
 """Starting afresh, and reaching a steady state by going over a stretch of events again and again."""
 
-from aggdesign.compiled import inlined, subroutine
+from aggdesign.core.compiled import inlined, subroutine
 from aggdesign.engine.emit import LANES
 from aggdesign.engine.jumps import TIME, mark_changed, pending_jump, refresh
 from aggdesign.engine.lanes import ahead, call, numbers

@@ -1,6 +1,6 @@
 """How large a step's error is, relative to what is tolerated."""
 
-from aggdesign.compiled import subroutine
+from aggdesign.core.compiled import subroutine
 from aggdesign.engine.lanes import Lanes, filled, larger, size, smaller, where
 from aggdesign.engine.work import Work
 

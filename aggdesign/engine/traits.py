@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.engine.formula import operation
 from aggdesign.engine.functions import call
 from aggdesign.engine.graph import ZERO, Graph, Node

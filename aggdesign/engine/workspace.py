@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
-from aggdesign.compiled import c_function, kernel, subroutine
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.compiled import c_function, kernel, subroutine
 from aggdesign.engine.emit import LANES
 from aggdesign.engine.jumps import TIME
 from aggdesign.engine.lanes import call, data_of

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats, any_along
+from aggdesign.core.arrays import Bools, Floats, any_along
 from aggdesign.likelihood.population import Population
 
 _WIDEST_ANGLE = math.asin(1 - 1e-6)

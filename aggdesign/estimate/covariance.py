@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats
+from aggdesign.core.arrays import Bools, Floats
 from aggdesign.estimate.space import space_of
 from aggdesign.estimate.step import LINEAR, LOGIT
 from aggdesign.estimate.uncertainty import SINGULAR, Uncertainty

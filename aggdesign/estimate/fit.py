@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from aggdesign.errors import ComputationError, InputError
+from aggdesign.core.errors import ComputationError, InputError
 from aggdesign.estimate.covariance import covariance_step
 from aggdesign.estimate.fitted import Fit
 from aggdesign.estimate.restarts import Minima, minimise_from_several

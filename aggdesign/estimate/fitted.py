@@ -8,14 +8,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
+from aggdesign.core.results import Result, Table
 from aggdesign.estimate.diagnostics import Diagnostics, diagnose
 from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.likelihood.draw_noise import IntegrationError
 from aggdesign.likelihood.method import Objective
 from aggdesign.likelihood.moment_objective import MomentObjective
-from aggdesign.results import Result, Table
 from aggdesign.study import Study
 from aggdesign.study.datasets import Dataset, IndividualData, Summary
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.estimate.space import Point, Space
 
 FALL = 0.01

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats
+from aggdesign.core.arrays import Bools, Floats
 from aggdesign.estimate.kinks import slide
 from aggdesign.estimate.space import Point, Space, space_of
 from aggdesign.estimate.step import LINEAR, MEMORY, propose

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.likelihood.draws import matrix_root
 from aggdesign.likelihood.observations import Observations
 from aggdesign.likelihood.residual import residual_at, to_natural_scale

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats
+from aggdesign.core.arrays import Bools, Floats
 from aggdesign.estimate.blocks import blocks
 from aggdesign.estimate.step import LINEAR, LOG, LOGIT, to_natural
 from aggdesign.likelihood.method import Evaluation

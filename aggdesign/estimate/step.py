@@ -2,8 +2,8 @@
 
 import math
 
-from aggdesign.arrays import Floats, Ints
-from aggdesign.compiled import kernel, subroutine
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.compiled import kernel, subroutine
 
 LINEAR, LOG, LOGIT = 0, 1, 2
 MEMORY = 24

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats
-from aggdesign.compiled import kernel
-from aggdesign.likelihood.linear_algebra import cholesky, invert, log_determinant
-from aggdesign.results import Table
+from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.compiled import kernel
+from aggdesign.core.linear_algebra import cholesky, invert, log_determinant
+from aggdesign.core.results import Table
 
 SINGULAR = 1e-10
 """Of the smallest eigenvalue, once each parameter's own information is scaled to 1."""

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aggdesign.arrays import ColumnRows
-from aggdesign.files.text import write_bytes, write_text
+from aggdesign.core.arrays import ColumnRows
+from aggdesign.core.text.files import write_bytes, write_text
 
 MARKED_STARTS = ("=", "+", "-", "@", "#", "\t", "\r")
 """Text that starts so would be a formula or a comment row, and is written after an apostrophe."""

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
 from aggdesign.files.repeated_replicates import saved_run_sheet, without_repeats
 from aggdesign.files.runs import REPLICATES
 from aggdesign.files.tables import Column, Sheet, TableSource, read_table

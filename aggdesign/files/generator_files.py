@@ -4,10 +4,10 @@ import hashlib
 
 import numpy as np
 
-from aggdesign.errors import InputError, suggestion
+from aggdesign.core.errors import InputError, suggestion
+from aggdesign.core.text.files import decode, read_bytes
 from aggdesign.files.tables import Column, Sheet, read_table
 from aggdesign.files.tables.units import time_unit
-from aggdesign.files.text import decode, read_bytes
 from aggdesign.study import Generator, Model
 from aggdesign.study.resolved import Profiles, SbmlText
 

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from aggdesign.errors import InputError
-from aggdesign.files.ledger import AnyPath, Claim, Ledger
+from aggdesign.core.errors import InputError
+from aggdesign.core.text.files import write_now
+from aggdesign.core.text.ledger import AnyPath, Claim, Ledger
 from aggdesign.files.runs import DESCRIPTION, LOCK, REPLICATES
-from aggdesign.files.text import write_now
 
 _DESCRIPTION_BYTES = 10_000_000
 

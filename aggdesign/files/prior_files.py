@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
+from aggdesign.core.text.files import read_text
 from aggdesign.files.study_file import read_study
-from aggdesign.files.text import read_text
 from aggdesign.study import Study, limits
 from aggdesign.study.resolved import SavedInformation
 

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from aggdesign.core.text.files import read_text
 from aggdesign.files.runs import DESCRIPTION, REPLICATES, numbers_in
 from aggdesign.files.tables import Column, Sheet, TableSource
 from aggdesign.files.tables.cells import MAX_BYTES
 from aggdesign.files.tables.sheet import name_rows
-from aggdesign.files.text import read_text
 
 _REPEATED = "the same replicate as an earlier row, so left out."
 

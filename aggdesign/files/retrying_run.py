@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import InputError
-from aggdesign.files.ledger import AnyPath, current_ledger
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
+from aggdesign.core.progress import notice
+from aggdesign.core.text.ledger import AnyPath, current_ledger
 from aggdesign.files.runs import SavedRun
-from aggdesign.progress import notice
 
 
 class RetryingRun(SavedRun):

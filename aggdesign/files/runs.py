@@ -15,10 +15,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import InputError
-from aggdesign.files.text import write_bytes, write_text
-from aggdesign.progress import notice
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
+from aggdesign.core.progress import notice
+from aggdesign.core.text.files import write_bytes, write_text
 from aggdesign.version import __version__
 
 RUN_FORMAT = 1

@@ -6,11 +6,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from aggdesign.errors import InputError
-from aggdesign.files.ledger import Ledger
-from aggdesign.files.study_file_lines import located
-from aggdesign.files.study_file_syntax import doubts, parse_toml
-from aggdesign.files.text import AnyPath, read_text
+from aggdesign.core.errors import InputError
+from aggdesign.core.text.files import AnyPath, read_text
+from aggdesign.core.text.ledger import Ledger
+from aggdesign.core.text.toml_lines import located
+from aggdesign.core.text.toml_syntax import doubts, parse_toml
 from aggdesign.study import Generator, Model, Optimize, Study, limits
 from aggdesign.study.faults import path_of, unknown_key, within
 from aggdesign.study.paths import path_from, paths_in

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import tomlkit
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
+from aggdesign.core.text.files import AnyPath, write_text
 from aggdesign.files.study_file import folder_of, included_files, parse_study
-from aggdesign.files.text import AnyPath, write_text
 from aggdesign.study import Study
 from aggdesign.study.paths import NamedFile, path_from, path_keys, paths_in, with_paths
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import AggdesignError
+from aggdesign.core.parallel import job_count
 from aggdesign.engine.clock_warnings import clock_warnings
 from aggdesign.engine.inputs import Signature
 from aggdesign.engine.predictor import predictor_for
-from aggdesign.errors import AggdesignError
 from aggdesign.generators.source import Source, renamed
 from aggdesign.generators.support import Feature
 from aggdesign.likelihood.draws import matrix_root
 from aggdesign.likelihood.population import Population
-from aggdesign.parallel import job_count
 from aggdesign.study import Study
 from aggdesign.study.schedule import Schedule
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.source import Source
 from aggdesign.generators.subjects import dimension_of, simulate

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import InputError, suggestion
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError, suggestion
 from aggdesign.generators.one_by_one import OneByOneSource, SubjectFailed
 from aggdesign.study import Study
 from aggdesign.study.schedule import DoseEvent

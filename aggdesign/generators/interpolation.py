@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from aggdesign.arrays import Floats, all_along
+from aggdesign.core.arrays import Floats, all_along
 
 
 class Curves:

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import AggdesignError
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import AggdesignError
+from aggdesign.core.parallel import run_tasks
+from aggdesign.core.progress import progress_bar
 from aggdesign.generators.source import Source, doses_of, renamed
 from aggdesign.generators.support import Feature
 from aggdesign.likelihood.draws import matrix_root
-from aggdesign.parallel import run_tasks
-from aggdesign.progress import progress_bar
 from aggdesign.study import Parameter, Study
 from aggdesign.study.schedule import DoseEvent, Schedule
 

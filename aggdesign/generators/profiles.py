@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.errors import InputError
 from aggdesign.generators.interpolation import Curves
 from aggdesign.generators.source import Source, doses_of
 from aggdesign.generators.units import SECONDS, time_factor

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import InputError, suggestion
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError, suggestion
 from aggdesign.generators.one_by_one import OneByOneSource, SubjectFailed
 from aggdesign.generators.sbml_course import Course, Delivery
 from aggdesign.generators.sbml_document import declared_in

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.generators import sbml_inputs
 from aggdesign.generators.one_by_one import SubjectFailed
 from aggdesign.generators.sbml_inputs import Inputs

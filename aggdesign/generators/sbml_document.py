@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 from xml.parsers.expat import ExpatError
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 from aggdesign.generators.units import SECONDS
 from aggdesign.study import limits
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import ClassVar
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.generators.support import Feature
 from aggdesign.study import Output
 from aggdesign.study.schedule import ChangeEvent, Covariates, DoseEvent, Event, SampleEvent, Schedule

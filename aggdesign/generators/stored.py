@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.generators.expected import population_normals
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.source import Source

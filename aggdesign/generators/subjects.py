@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import ComputationError
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import ComputationError
 from aggdesign.generators.source import Source
 from aggdesign.study import Arm
 from aggdesign.study.schedule import Schedule

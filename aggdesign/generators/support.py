@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 from enum import Enum, auto
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 from aggdesign.study import Generator, Study
 
 

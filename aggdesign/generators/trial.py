@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.subjects import covariates_of, dimension_of, simulate
 from aggdesign.likelihood.draws import normal_draws

@@ -1,6 +1,6 @@
 """The time unit of a file, against the study's."""
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 from aggdesign.study import Study
 
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "day": 86400.0}

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.likelihood.aggregate_mc import AggregateMonteCarlo
 from aggdesign.likelihood.draws import smooth_root
 from aggdesign.likelihood.sampled_moments import Factors, SampledRule

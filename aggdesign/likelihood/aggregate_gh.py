@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
 from aggdesign.likelihood.aggregate_mc import AggregateMonteCarlo
 from aggdesign.likelihood.draws import gauss_hermite
 from aggdesign.likelihood.method import Integration

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.engine.predictor import Solver
 from aggdesign.likelihood.aggregate_mc import AggregateMonteCarlo
 from aggdesign.likelihood.draws import smooth_root

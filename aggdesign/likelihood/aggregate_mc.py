@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.likelihood.arms import Strata
 from aggdesign.likelihood.gaussian import Moments
 from aggdesign.likelihood.method import Fim, Information, Integration, Method, Objective, Surface

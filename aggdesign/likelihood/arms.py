@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import ComputationError
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import ComputationError
+from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.likelihood.draws import strata
-from aggdesign.likelihood.linear_algebra import LEAST_VARIANCE
 from aggdesign.likelihood.population import Population
 from aggdesign.likelihood.residual import samples_for
 from aggdesign.study import Arm

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.likelihood.population import Population
 
 

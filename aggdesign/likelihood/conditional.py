@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.likelihood.conditional_correlated import CorrelatedSearch
 from aggdesign.likelihood.conditional_search import LocalModes
 from aggdesign.likelihood.edges import Edges, edge_finder

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.errors import InputError
+from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.likelihood.conditional_search import LocalModes
 from aggdesign.likelihood.draws import root_and_inverse
 from aggdesign.likelihood.edges import Edges
-from aggdesign.likelihood.linear_algebra import LEAST_VARIANCE
 from aggdesign.likelihood.linearisation import Linearisation
 from aggdesign.likelihood.linearised_design import mean_information
 from aggdesign.likelihood.local_search import LocalSearch, Starts, unsolved

@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats, Ints
-from aggdesign.compiled import subroutine
+from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.core.compiled import subroutine
+from aggdesign.core.linear_algebra import cholesky, log_determinant, multiply_rows
 from aggdesign.likelihood import observation_terms as at
-from aggdesign.likelihood.linear_algebra import cholesky, log_determinant, multiply_rows
 from aggdesign.likelihood.residual import residual_cross_slopes, residual_slopes, residual_variance
 
 # Places in the scratch `squares` and `lines`. After them come two squares and one line for each parameter.

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats, Ints
-from aggdesign.compiled import kernel, subroutine
+from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.core.compiled import kernel, subroutine
+from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.engine.workspace import solve_in_kernel
 from aggdesign.likelihood import observation_terms as at
 from aggdesign.likelihood.conditional_gradient import (
@@ -33,7 +34,6 @@ from aggdesign.likelihood.edge_barrier import (
     bring_inside,
     share_before_edge,
 )
-from aggdesign.likelihood.linear_algebra import LEAST_VARIANCE
 from aggdesign.likelihood.observation_terms import fill_terms
 from aggdesign.likelihood.residual import residual_variance
 

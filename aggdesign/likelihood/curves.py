@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.likelihood.grid import Grid, breaks_of, refined_grid
 from aggdesign.likelihood.population import Population
 from aggdesign.study import Arm

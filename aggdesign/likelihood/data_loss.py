@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats, Ints
-from aggdesign.compiled import kernel
+from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.core.compiled import kernel
+from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.likelihood.conditional_correlated import error_correlations
-from aggdesign.likelihood.linear_algebra import LEAST_VARIANCE
 from aggdesign.likelihood.observations import Observations
 from aggdesign.likelihood.residual import below_limit, residual_at, residual_slopes, residual_variance
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 
 
 class IntegrationError(NamedTuple):

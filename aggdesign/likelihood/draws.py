@@ -5,7 +5,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.likelihood.population import Population
 from aggdesign.study import Arm, Model
 

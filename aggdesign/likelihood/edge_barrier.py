@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
-from aggdesign.compiled import subroutine
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.compiled import subroutine
 from aggdesign.likelihood.conditional_gradient import BARRIER, CURVE, GRADIENT, OWN_LINES
 
 UNASSIGNED = -1

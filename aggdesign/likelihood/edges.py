@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.engine.predictor import Predictor, Solver
 from aggdesign.likelihood.draws import root_and_inverse, spread_points
 from aggdesign.likelihood.edge_variables import Levels, edge_schedule, edge_variables

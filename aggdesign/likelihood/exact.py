@@ -9,8 +9,9 @@ from functools import partial
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import ComputationError
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import ComputationError
+from aggdesign.core.progress import with_progress
 from aggdesign.likelihood.arms import Strata
 from aggdesign.likelihood.draws import matrix_root, normal_draws
 from aggdesign.likelihood.importance import ImportanceObjective
@@ -22,7 +23,6 @@ from aggdesign.likelihood.monte_carlo import SCRAMBLES, until_precise
 from aggdesign.likelihood.noise import Noise, censored
 from aggdesign.likelihood.population import Population
 from aggdesign.likelihood.residual import to_natural_scale
-from aggdesign.progress import with_progress
 from aggdesign.study import Arm
 from aggdesign.study.datasets import Dataset, IndividualData
 

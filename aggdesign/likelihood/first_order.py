@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.engine.predictor import Solver
 from aggdesign.likelihood.gaussian import Moments
 from aggdesign.likelihood.linearisation import Linearisation

@@ -8,7 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
+from aggdesign.core.progress import with_progress
 from aggdesign.likelihood.arms import Strata
 from aggdesign.likelihood.conditional import ConditionalObjective
 from aggdesign.likelihood.draws import matrix_root, normal_draws
@@ -18,7 +19,6 @@ from aggdesign.likelihood.linearised_design import LinearisedSurface, mean_infor
 from aggdesign.likelihood.method import Fim, Information, Integration, Method, Objective, Surface
 from aggdesign.likelihood.monte_carlo import SCRAMBLES, until_precise
 from aggdesign.likelihood.population import Population
-from aggdesign.progress import with_progress
 from aggdesign.study import Arm
 from aggdesign.study.datasets import Dataset
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
-from aggdesign.compiled import long_kernel
-from aggdesign.likelihood.linear_algebra import (
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.compiled import long_kernel
+from aggdesign.core.linear_algebra import (
     LEAST_VARIANCE,
     cholesky,
     invert,

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats, Ints, any_along
-from aggdesign.compiled import kernel, long_kernel, subroutine
+from aggdesign.core.arrays import Bools, Floats, Ints, any_along
+from aggdesign.core.compiled import kernel, long_kernel, subroutine
 from aggdesign.study.schedule import DoseEvent, SampleEvent, Schedule
 
 NODES = 8

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.likelihood.conditional import ConditionalObjective
 from aggdesign.likelihood.data_loss import data_loss
 from aggdesign.likelihood.draw_noise import DrawNoise, noise_between, student_square

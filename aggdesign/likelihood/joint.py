@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
 from aggdesign.likelihood.draw_noise import DrawNoise
 from aggdesign.likelihood.method import Evaluation, Integration, Objective
 from aggdesign.likelihood.population import Population

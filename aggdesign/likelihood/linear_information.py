@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
-from aggdesign.compiled import long_kernel
-from aggdesign.likelihood.linear_algebra import LEAST_VARIANCE, cholesky, invert, multiply_long_rows
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.compiled import long_kernel
+from aggdesign.core.linear_algebra import LEAST_VARIANCE, cholesky, invert, multiply_long_rows
 from aggdesign.likelihood.linearisation import Linear, Linearisation
 
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats, Ints
-from aggdesign.compiled import kernel
+from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.core.compiled import kernel
 from aggdesign.likelihood.gaussian import Moments, add_noise
 from aggdesign.likelihood.population import Population
 from aggdesign.likelihood.residual import Samples, residual_slopes, residual_variance

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.likelihood.arms import Strata
 from aggdesign.likelihood.censoring import patterns
 from aggdesign.likelihood.curves import jets_at, model_grid

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.engine.workspace import driver_address
 from aggdesign.likelihood.conditional_search import LocalModes, Problem, Scratch, find_modes, scratch_for
 from aggdesign.likelihood.draws import root_and_inverse

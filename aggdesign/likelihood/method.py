@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Literal, NamedTuple, Protocol
 
-from aggdesign.arrays import Floats, Ints
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.errors import InputError
 from aggdesign.likelihood.draw_noise import DrawNoise, IntegrationError
 from aggdesign.likelihood.population import Population
 from aggdesign.study import Arm

@@ -6,7 +6,7 @@ in a smooth objective (flip-flop, a steep response).
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats, Ints
+from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.engine.traits import traits_of
 from aggdesign.likelihood.conditional_search import LocalModes
 from aggdesign.likelihood.data_loss import data_loss

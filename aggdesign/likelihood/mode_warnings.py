@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aggdesign.arrays import Bools
+from aggdesign.core.arrays import Bools
 from aggdesign.likelihood.conditional_search import LocalModes
 from aggdesign.likelihood.edges import Edges
 from aggdesign.likelihood.observations import Observations

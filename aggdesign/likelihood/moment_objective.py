@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.errors import ComputationError, InputError
+from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.engine.predictor import Solver
-from aggdesign.errors import ComputationError, InputError
 from aggdesign.likelihood.draw_noise import DrawNoise, noise_between
 from aggdesign.likelihood.gaussian import Moments, terms
-from aggdesign.likelihood.linear_algebra import LEAST_VARIANCE
 from aggdesign.likelihood.method import Evaluation, Objective
 from aggdesign.likelihood.population import Population
 from aggdesign.likelihood.residual import samples_for

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
+from aggdesign.core.progress import notice
 from aggdesign.likelihood.draw_noise import generalised_inverse
 from aggdesign.likelihood.method import Information
-from aggdesign.progress import notice
 
 SCRAMBLES = 8
 _SECONDS_UNTOLD = 2.0

@@ -6,8 +6,8 @@ below a limit contributes the chance of being there (the M3 method of Beal 2001)
 
 import math
 
-from aggdesign.arrays import Floats
-from aggdesign.compiled import subroutine
+from aggdesign.core.arrays import Floats
+from aggdesign.core.compiled import subroutine
 from aggdesign.likelihood.residual import below_limit
 
 # The columns of a subject's table of terms. LOSS is -2 log-likelihood; WEIGHT is the information about f.

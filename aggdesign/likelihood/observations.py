@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import ComputationError
-from aggdesign.likelihood.linear_algebra import LEAST_VARIANCE
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import ComputationError
+from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.likelihood.moment_objective import zero_variance
 from aggdesign.likelihood.population import Population
 from aggdesign.likelihood.residual import residual_at, samples_for

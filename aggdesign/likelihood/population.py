@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.engine.inputs import Input, Signature
 from aggdesign.engine.predictor import predictor_for
 from aggdesign.study import Model, Output

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats, Ints
+from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.likelihood.conditional_search import LocalModes
 from aggdesign.likelihood.data_loss import data_loss
 from aggdesign.likelihood.draws import smooth_root

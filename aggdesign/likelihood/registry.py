@@ -3,7 +3,7 @@
 import importlib
 from functools import cache
 
-from aggdesign.errors import InputError, suggestion
+from aggdesign.core.errors import InputError, suggestion
 from aggdesign.likelihood.method import Method
 
 METHODS = {

@@ -10,8 +10,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats, Ints
-from aggdesign.compiled import kernel, subroutine
+from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.core.compiled import kernel, subroutine
 from aggdesign.engine.predictor import Solver
 from aggdesign.likelihood.population import Population
 from aggdesign.study import Output

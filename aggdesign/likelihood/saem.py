@@ -5,7 +5,7 @@ Scoring needs no sufficient statistics, so any pattern of fixed values, covarian
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.likelihood.conditional import ConditionalObjective
 from aggdesign.likelihood.data_loss import data_loss
 from aggdesign.likelihood.draws import smooth_root, usual_variances

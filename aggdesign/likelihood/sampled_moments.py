@@ -9,14 +9,14 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.parallel import job_count
 from aggdesign.engine.predictor import Solver
 from aggdesign.likelihood.draws import balanced_draws, smooth_root, usual_variances
 from aggdesign.likelihood.gaussian import Moments, add_noise
 from aggdesign.likelihood.moment_objective import MomentObjective, MomentRule
 from aggdesign.likelihood.population import Population
 from aggdesign.likelihood.residual import residual_at, samples_for
-from aggdesign.parallel import job_count
 
 FIRST_SAMPLES, MOST_SAMPLES = 2048, 32768
 SHIFT_TOLERANCE = 0.318  # standard errors at 95% confidence, which from four sets of draws is an SD of 0.1

@@ -6,7 +6,7 @@ nothing that grows with the number of draws.
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.likelihood.censoring import patterns
 from aggdesign.likelihood.curves import jets_at, model_grid
 from aggdesign.likelihood.draws import strata

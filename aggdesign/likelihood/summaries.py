@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.errors import InputError
 from aggdesign.likelihood.residual import Samples, samples_of
 from aggdesign.study import Model
 from aggdesign.study.datasets import AggregateData, IndividualData, Summary

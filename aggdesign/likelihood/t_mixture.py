@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.likelihood.t_points import t_log_density
 
 DEFENSIVE_SHARE = 0.05

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.likelihood.draws import normal_draws
 
 _FREEDOM = 4

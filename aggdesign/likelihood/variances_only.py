@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.likelihood.gaussian import Moments
-from aggdesign.likelihood.linear_algebra import LEAST_VARIANCE
 
 
 class Marginals(NamedTuple):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from aggdesign.assess.wording import counted
-from aggdesign.results import Result, Table
+from aggdesign.core.results import Result, Table
 from aggdesign.study import Study, limits
 
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from aggdesign.arrays import Floats
 from aggdesign.assess.time_scale import curve_warnings
 from aggdesign.assess.wording import information_sentence
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
+from aggdesign.core.results import Table
 from aggdesign.estimate.uncertainty import Uncertainty, listed
 from aggdesign.likelihood.registry import method_named
-from aggdesign.results import Table
 from aggdesign.search.information import InformationScorer
 from aggdesign.search.problem import Problem
 

@@ -5,9 +5,9 @@ from collections import Counter
 
 import numpy as np
 
-from aggdesign.arrays import Floats
 from aggdesign.assess.wording import typed_percent
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
 from aggdesign.questions.answer import Answer, least_factor
 from aggdesign.questions.departures import Departures
 from aggdesign.search.problem import Problem

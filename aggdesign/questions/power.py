@@ -12,14 +12,14 @@ from aggdesign.assess.linearisation_bias import information_warning
 from aggdesign.assess.sizes.check import check_size
 from aggdesign.assess.trials import population_of
 from aggdesign.assess.wording import counted, information_sentence, typed_percent
-from aggdesign.errors import InputError, suggestion
+from aggdesign.core.errors import InputError, suggestion
+from aggdesign.core.results import Table
 from aggdesign.estimate.uncertainty import listed
 from aggdesign.likelihood.method import Fim, Integration, Method
 from aggdesign.likelihood.registry import method_named
 from aggdesign.questions.answer import Answer, least_subjects, subjects_text
 from aggdesign.questions.nesting import Nesting, nesting_of
 from aggdesign.questions.sample_size import places_of, scaled, without_zero_warnings
-from aggdesign.results import Table
 from aggdesign.study import Generator, Model, Study
 from aggdesign.study.questions import PowerQuestion
 from aggdesign.study.resolved import ResolvedStudy, contents_of

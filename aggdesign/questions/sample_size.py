@@ -8,10 +8,10 @@ import numpy as np
 from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.linearisation_bias import information_warning
 from aggdesign.assess.wording import information_sentence
-from aggdesign.errors import InputError, suggestion
+from aggdesign.core.errors import InputError, suggestion
+from aggdesign.core.results import Table
 from aggdesign.estimate.uncertainty import Uncertainty, listed
 from aggdesign.questions.answer import Answer, largest_factor, least_subjects, subjects_text
-from aggdesign.results import Table
 from aggdesign.study import limits
 from aggdesign.study.questions import SampleSizeQuestion
 from aggdesign.study.repeats import refuse_repeats

@@ -6,20 +6,20 @@ from itertools import compress
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats, Ints
 from aggdesign.assess.schedule import times_of
 from aggdesign.assess.time_scale import curve_warnings
 from aggdesign.assess.trials import population_of
-from aggdesign.errors import InputError, suggestion
+from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.core.errors import InputError, suggestion
+from aggdesign.core.linear_algebra import LEAST_VARIANCE
+from aggdesign.core.results import Table
 from aggdesign.likelihood.arms import Strata
 from aggdesign.likelihood.curves import model_grid
 from aggdesign.likelihood.draws import matrix_root
-from aggdesign.likelihood.linear_algebra import LEAST_VARIANCE
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.population import Population
 from aggdesign.likelihood.residual import Samples, autocorrelation, residual_at
 from aggdesign.questions.answer import Answer
-from aggdesign.results import Table
 from aggdesign.search.problem import Problem
 from aggdesign.search.region import union
 from aggdesign.search.scoring import Design, Group, Scorer

@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
 from aggdesign.assess.schedule import times_of
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.errors import InputError
 from aggdesign.search.region import decimal, permitted
 from aggdesign.search.scoring import Design, Group
 from aggdesign.search.time_space import ranges_of

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
 from aggdesign.assess.schedule import times_of
 from aggdesign.assess.wording import typed_percent
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.errors import InputError
+from aggdesign.core.results import Table
 from aggdesign.likelihood.draws import normal_draws
 from aggdesign.questions.answer import Answer
 from aggdesign.questions.departures import Departures
 from aggdesign.questions.window_limits import WindowLimits
-from aggdesign.results import Table
 from aggdesign.search.problem import Problem
 from aggdesign.search.region import decimal
 from aggdesign.search.scoring import Design, Group

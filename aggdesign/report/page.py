@@ -9,11 +9,11 @@ from typing import Any
 
 import jinja2
 
+from aggdesign.core.results import Result
+from aggdesign.core.text.files import write_text
 from aggdesign.files.study_writer import text_of_study
-from aggdesign.files.text import write_text
 from aggdesign.report import plots
 from aggdesign.report.tables import numeric_columns, text_of
-from aggdesign.results import Result
 from aggdesign.version import __version__
 
 

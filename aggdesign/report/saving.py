@@ -5,14 +5,14 @@ import os
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from aggdesign.errors import InputError
-from aggdesign.files.ledger import AnyPath, Ledger, current_ledger
+from aggdesign.core.errors import InputError
+from aggdesign.core.results import Result
+from aggdesign.core.text.files import check_writable, write_bytes
+from aggdesign.core.text.ledger import AnyPath, Ledger, current_ledger
 from aggdesign.files.outputs import claim_file, noting_failure, save_held
 from aggdesign.files.study_file import files_of
-from aggdesign.files.text import check_writable, write_bytes
 from aggdesign.report import tables
 from aggdesign.report.table_names import TABLE_NAMES
-from aggdesign.results import Result
 
 _PICTURES = (".png", ".pdf", ".svg")
 

@@ -4,9 +4,9 @@ import math
 from os import PathLike
 from typing import TYPE_CHECKING
 
-from aggdesign.arrays import ColumnRows
+from aggdesign.core.arrays import ColumnRows
+from aggdesign.core.results import Cell, Table
 from aggdesign.files.csv_writer import write_csv
-from aggdesign.results import Cell, Table
 from aggdesign.study.time_text import TimeCell, time_text
 
 if TYPE_CHECKING:

@@ -2,9 +2,9 @@
 
 import textwrap
 
-from aggdesign.progress import printable
+from aggdesign.core.progress import printable
+from aggdesign.core.results import Result, Table
 from aggdesign.report.tables import numeric_columns, text_of
-from aggdesign.results import Result, Table
 
 WIDTH = 100
 

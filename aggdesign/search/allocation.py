@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import permutations
 from typing import NamedTuple
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 from aggdesign.search.choices import arms_of
 from aggdesign.search.scoring import Design, Group, Scored, Scorer
 from aggdesign.study import Study, limits

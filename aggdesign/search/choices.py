@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import InputError, suggestion
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError, suggestion
 from aggdesign.search.scoring import Design, Scored, Scorer
 from aggdesign.study import Arm, Study
 from aggdesign.study.optimize import Choice

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.search.leader import Leader
 from aggdesign.search.polish import Landscape, polish, polish_apart
 from aggdesign.search.scoring import Scorer

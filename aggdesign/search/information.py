@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats, all_along
 from aggdesign.assess.prior import prior_information
 from aggdesign.assess.trials import population_of
-from aggdesign.errors import AggdesignError
+from aggdesign.core.arrays import Bools, Floats, all_along
+from aggdesign.core.errors import AggdesignError
 from aggdesign.likelihood.method import Surface
 from aggdesign.likelihood.population import Population
 from aggdesign.likelihood.registry import method_named

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from aggdesign.progress import notice
+from aggdesign.core.progress import notice
 from aggdesign.search.scoring import Design, Scored, Scorer
 
 

@@ -9,12 +9,12 @@ from aggdesign.assess.limit import limit_fit
 from aggdesign.assess.predict import predict_outcome
 from aggdesign.assess.reference import reference_values, rich_study
 from aggdesign.assess.trials import population_of
-from aggdesign.errors import ComputationError
+from aggdesign.core.errors import ComputationError
+from aggdesign.core.progress import silenced
 from aggdesign.generators.registry import on_source
 from aggdesign.generators.stored import StoredSource
 from aggdesign.likelihood.draws import strata
 from aggdesign.likelihood.registry import method_named
-from aggdesign.progress import silenced
 from aggdesign.search.criteria.interest import interest_of, values_of
 from aggdesign.search.criteria.rmse import with_interest
 from aggdesign.search.information import InformationScorer

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from aggdesign.assess.evaluate import Precision, evaluate
 from aggdesign.assess.trials import population_of
-from aggdesign.errors import AggdesignError
+from aggdesign.core.errors import AggdesignError
 from aggdesign.likelihood.registry import method_named
 from aggdesign.search.information import InformationScorer
 from aggdesign.search.leader import finishing

@@ -9,7 +9,7 @@ from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.linearisation_bias import information_warning
 from aggdesign.assess.outcome import Outcome
 from aggdesign.assess.schedule import arm_fields, times_of
-from aggdesign.results import Table
+from aggdesign.core.results import Table
 from aggdesign.search.splitting import Bound
 from aggdesign.search.support import SupportPoint
 from aggdesign.study import Study

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.search.time_space import Box
 
 _STEP_LENGTHS = np.array([0.03, 0.3, 1.0, 2.2])

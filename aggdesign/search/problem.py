@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 from aggdesign.likelihood.method import Fim, Integration
 from aggdesign.search.criteria import CRITERIA
 from aggdesign.search.scoring import Design, Group

@@ -6,18 +6,18 @@ from itertools import compress
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats
 from aggdesign.assess.prior import prior_information
 from aggdesign.assess.sandwich import held_inverse
 from aggdesign.assess.trials import population_of
-from aggdesign.errors import AggdesignError
+from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.errors import AggdesignError
+from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.estimate.covariance import hessian
 from aggdesign.estimate.minimise import Minimum, minimise
 from aggdesign.generators.expected import Observed, observed
 from aggdesign.generators.stored import StoredSource
 from aggdesign.likelihood.draws import strata
 from aggdesign.likelihood.gaussian import Moments
-from aggdesign.likelihood.linear_algebra import LEAST_VARIANCE
 from aggdesign.likelihood.method import Integration, Method, Objective
 from aggdesign.likelihood.moment_objective import MomentObjective
 from aggdesign.likelihood.noise import Noise

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
 from aggdesign.study import Optimize
 
 MOST_STRETCHES = 10_000

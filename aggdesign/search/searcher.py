@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from aggdesign.errors import ComputationError, InputError
+from aggdesign.core.errors import ComputationError, InputError
 from aggdesign.search import choices
 from aggdesign.search.allocation import Allocation
 from aggdesign.search.leader import Leader

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats, Ints
+from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.search.allocation import Allocation, Size
 from aggdesign.search.information import InformationScorer
 from aggdesign.search.leader import Leader

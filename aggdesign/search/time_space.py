@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats, Ints, any_along
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Bools, Floats, Ints, any_along
+from aggdesign.core.errors import InputError
 from aggdesign.search.region import Region, any_placement, decimal, permitted, spread_apart
 from aggdesign.search.scoring import Design, Group
 from aggdesign.study import Arm, Optimize

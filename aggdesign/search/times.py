@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.parallel import run_tasks
-from aggdesign.progress import progress_bar
+from aggdesign.core.arrays import Floats
+from aggdesign.core.parallel import run_tasks
+from aggdesign.core.progress import progress_bar
 from aggdesign.search.exchange import Climber
 from aggdesign.search.leader import Leader
 from aggdesign.search.scoring import Scored, Scorer

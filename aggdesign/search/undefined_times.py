@@ -6,10 +6,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats
 from aggdesign.assess.evaluate import evaluate
 from aggdesign.assess.measurable import sizes_where_defined
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.errors import InputError
 from aggdesign.estimate.uncertainty import listed
 from aggdesign.generators.registry import source_for
 from aggdesign.likelihood.registry import method_named

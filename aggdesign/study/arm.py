@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 from aggdesign.study import limits
 from aggdesign.study.base import Count, Frozen, FrozenDict, Named, NonNegative, Real
 from aggdesign.study.dose import Dose, Time
 from aggdesign.study.schedule import ChangeEvent, Covariates, DoseEvent, Event, SampleEvent, Schedule
 
 if TYPE_CHECKING:
-    from aggdesign.arrays import Floats
+    from aggdesign.core.arrays import Floats
 
 
 class CovariateDistribution(Frozen):

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from aggdesign.errors import InputError, suggestion
+from aggdesign.core.errors import InputError, suggestion
 from aggdesign.study.base import Frozen, FrozenDict, Named
 from aggdesign.study.faults import shown
 from aggdesign.study.model import Model

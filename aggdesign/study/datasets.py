@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from aggdesign.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.study.schedule import Schedule
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 from aggdesign.study import limits
 from aggdesign.study.base import Count, Flag, Frozen, NonNegative, Positive
 from aggdesign.study.schedule import DoseEvent

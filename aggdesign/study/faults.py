@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from aggdesign.errors import InputError, suggestion
+from aggdesign.core.errors import InputError, suggestion
 
 KeyPath = tuple[str | int, ...]
 """Keys, and list positions from 0."""

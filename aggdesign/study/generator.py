@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field
 from pydantic.json_schema import SkipJsonSchema
 
-from aggdesign.errors import InputError, suggestion
+from aggdesign.core.errors import InputError, suggestion
 from aggdesign.study.base import Flag, Frozen, FrozenDict, Named, Positive, Real
 from aggdesign.study.dose import Dose
 from aggdesign.study.faults import shown, within

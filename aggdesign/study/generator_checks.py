@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING
 
-from aggdesign.errors import InputError, suggestion
+from aggdesign.core.errors import InputError, suggestion
 from aggdesign.study.arm import Arm
 from aggdesign.study.faults import shown
 from aggdesign.study.schedule import DoseEvent

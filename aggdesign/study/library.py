@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from aggdesign.errors import InputError, suggestion
+from aggdesign.core.errors import InputError, suggestion
 from aggdesign.study.faults import shown
 
 

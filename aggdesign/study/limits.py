@@ -1,6 +1,6 @@
 """The largest study that is accepted. Each limit is far above real use and listed in docs/limits.md."""
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 
 FILE_BYTES = 1_000_000
 INCLUDED_FILES = 10

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 from pydantic import Field
 
-from aggdesign.errors import InputError, suggestion
+from aggdesign.core.errors import InputError, suggestion
 from aggdesign.study import limits
 from aggdesign.study.base import Frozen, FrozenDict, Named
 from aggdesign.study.equations import Equations

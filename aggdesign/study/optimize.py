@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from aggdesign.errors import InputError, suggestion
+from aggdesign.core.errors import InputError, suggestion
 from aggdesign.study.base import Count, Flag, Frozen, FrozenDict, Named, NonNegative, Positive, Real
 from aggdesign.study.parser import parse_expression
 from aggdesign.study.paths import NamedFile

@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 from aggdesign.study.base import Positive, Real
 from aggdesign.study.spreads import Estimable, Spread
 

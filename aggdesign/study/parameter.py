@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 from aggdesign.study.base import Flag, Frozen, Named, Real
 from aggdesign.study.faults import Fault, shown
 from aggdesign.study.spreads import Estimable, Spread

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from aggdesign.errors import InputError, suggestion
+from aggdesign.core.errors import InputError, suggestion
 from aggdesign.study import limits
 from aggdesign.study.expressions import Call, Expression, Name, Number
 from aggdesign.study.faults import shown

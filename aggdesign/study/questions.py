@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 from aggdesign.study.base import Count, Frozen, FrozenDict, Named, Positive, Real
 from aggdesign.study.paths import NamedFile
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 
 
 def refuse_repeats(names: Iterable[str], place: str, fix: str = "Give each name once") -> None:

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pydantic import Field
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 from aggdesign.study.study import Study
 
 if TYPE_CHECKING:
-    from aggdesign.arrays import Floats
+    from aggdesign.core.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

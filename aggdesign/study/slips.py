@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
-from aggdesign.errors import suggestion
+from aggdesign.core.errors import suggestion
 from aggdesign.study.arm import Arm
 from aggdesign.study.cross_checks import models_of
 from aggdesign.study.model import Model

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from functools import cache
 
-from aggdesign.errors import InputError, suggestion
+from aggdesign.core.errors import InputError, suggestion
 from aggdesign.study import limits
 from aggdesign.study.equations import Equations, Kind, Statement
 from aggdesign.study.faults import shown

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from aggdesign import compiled, disk_cache
+from aggdesign.core import compiled, disk_cache
 from aggdesign.engine.machine_code import MachineCode
 
 

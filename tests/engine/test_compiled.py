@@ -8,7 +8,7 @@ import sys
 from support import ROOT
 
 CALLEE = """
-from aggdesign.compiled import subroutine
+from aggdesign.core.compiled import subroutine
 
 @subroutine
 def inner(x):
@@ -16,7 +16,7 @@ def inner(x):
 """
 CALLER = """
 from aggdesign.callee import inner
-from aggdesign.compiled import kernel
+from aggdesign.core.compiled import kernel
 
 @kernel
 def outer(x):

@@ -15,7 +15,8 @@ from support import EXAMPLES
 
 import aggdesign as ad
 from aggdesign.cli import commands
-from aggdesign.files import runs, text
+from aggdesign.core.text import files as text
+from aggdesign.files import runs
 from aggdesign.report.table_names import TABLE_NAMES
 
 WARFARIN = (EXAMPLES / "warfarin.toml").read_text()

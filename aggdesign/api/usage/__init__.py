@@ -7,7 +7,7 @@ from typing import Any
 
 from aggdesign.api.usage.call import Call
 from aggdesign.api.usage.rules import KEYS, OPTIONS, Rule
-from aggdesign.results import Result
+from aggdesign.core.results import Result
 from aggdesign.study import Study
 from aggdesign.study.base import Frozen
 from aggdesign.study.resolved import contents_of

@@ -9,11 +9,11 @@ from dataclasses import replace
 from aggdesign.assess.sizes import commands, dimensions
 from aggdesign.assess.sizes.methods import Cost
 from aggdesign.assess.sizes.shape import Shape, shape_of_data, shape_of_study, subjects_by_schedule, timed
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
+from aggdesign.core.progress import notice
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.likelihood.population import Population, population_for
 from aggdesign.likelihood.registry import method_named
-from aggdesign.progress import notice
 from aggdesign.study import Study
 from aggdesign.study.datasets import Dataset, IndividualData
 from aggdesign.study.schedule import Schedule

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aggdesign.arrays import Floats
 from aggdesign.assess.sizes.shape import Shape
+from aggdesign.core.arrays import Floats
 from aggdesign.likelihood.aggregate_gh import MOST_POINTS
 from aggdesign.likelihood.method import Method
 from aggdesign.likelihood.monte_carlo import SCRAMBLES

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.files.data.distinct import distinct_rows
 from aggdesign.files.data.dose_records import Doses
 from aggdesign.files.data.mapping import Mapped

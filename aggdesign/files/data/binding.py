@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats
+from aggdesign.core.arrays import Bools, Floats
 from aggdesign.files.data.dose_records import Doses
 from aggdesign.files.data.mapping import Mapped
 from aggdesign.files.data.subjects import Subjects

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.files.data.mapping import code, folded, open_table
 from aggdesign.files.tables import Sheet, TableSource
 from aggdesign.files.tables.units import to_study_time

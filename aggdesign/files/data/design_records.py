@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
 from aggdesign.files.data.lags import typical_lags
 from aggdesign.files.data.traits import Traits
 from aggdesign.study import Study

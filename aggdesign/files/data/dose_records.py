@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats, Ints
+from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.files.data.distinct import distinct_rows
 from aggdesign.files.data.mapping import Mapped
 from aggdesign.files.data.traits import Traits

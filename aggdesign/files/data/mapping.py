@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats
-from aggdesign.errors import suggestion
+from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.errors import suggestion
 from aggdesign.files.tables import Column, Sheet, TableSource, read_table
 from aggdesign.files.tables.coded import Coded
 from aggdesign.files.tables.numerals import PLAIN, is_missing

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.errors import InputError
 from aggdesign.files.data.mapping import MISSING_CODES, Mapped, code
 from aggdesign.files.tables import Column
 from aggdesign.files.tables.coded import Coded

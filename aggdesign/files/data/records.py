@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats, Ints
+from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.files.data.assembly import RecordColumns, assemble
 from aggdesign.files.data.binding import note_late_changes
 from aggdesign.files.data.dose_records import read_doses

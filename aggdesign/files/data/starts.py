@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats, Ints
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.core.errors import InputError
 from aggdesign.files.data.dose_records import Doses
 from aggdesign.files.data.mapping import Mapped
 from aggdesign.files.data.subjects import Subjects

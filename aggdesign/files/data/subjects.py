@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Ints
+from aggdesign.core.arrays import Bools, Ints
 from aggdesign.files.data.mapping import Mapped
 from aggdesign.files.tables.sheet import name_rows
 

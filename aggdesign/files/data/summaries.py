@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats
+from aggdesign.core.arrays import Bools, Floats
 from aggdesign.files.data.covariances import CovarianceTable, checked
 from aggdesign.files.data.mapping import Mapped, code
 from aggdesign.files.data.summary_design import groups_of

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 from aggdesign.files.data.mapping import Mapped, folded
 from aggdesign.files.data.observations import parse_flag
 from aggdesign.files.tables import Column

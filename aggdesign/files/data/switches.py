@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats
+from aggdesign.core.arrays import Bools, Floats
 from aggdesign.files.data.dose_records import Doses
 from aggdesign.files.data.mapping import Mapped, code
 from aggdesign.files.data.traits import Traits

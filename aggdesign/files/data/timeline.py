@@ -4,7 +4,7 @@ import heapq
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 from aggdesign.files.data.binding import Binding, Conditions
 from aggdesign.files.data.dose_records import DoseRecord
 from aggdesign.files.data.traits import Traits

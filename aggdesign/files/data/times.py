@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats, Ints
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.core.errors import InputError
 from aggdesign.files.data.mapping import Mapped
 from aggdesign.files.data.subjects import Subjects
 from aggdesign.files.tables import Column, clock

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Protocol
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 
 
 class Traits(Protocol):

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aggdesign.arrays import ColumnRows, Floats
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import ColumnRows, Floats
+from aggdesign.core.errors import InputError
+from aggdesign.core.results import Table
 from aggdesign.files.data.design_records import DesignRecord, design_records
 from aggdesign.files.data.mapping import RECORD_COLUMNS, code
 from aggdesign.files.data.traits import Traits
-from aggdesign.results import Table
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import IndividualData
 from aggdesign.study.expressions import Name

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
+from aggdesign.core.results import Cell, Table
 from aggdesign.files.data.mapping import SUMMARY_COLUMNS
-from aggdesign.results import Cell, Table
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import Summary
 

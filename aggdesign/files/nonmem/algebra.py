@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.files.nonmem.control_stream import Run, untranslatable
 
 _FUNCTIONS = {

@@ -8,8 +8,8 @@ from itertools import combinations
 from pathlib import Path
 from typing import Any
 
-from aggdesign.errors import InputError
-from aggdesign.files.text import read_text
+from aggdesign.core.errors import InputError
+from aggdesign.core.text.files import read_text
 from aggdesign.study import limits
 
 _UNSUPPORTED = {

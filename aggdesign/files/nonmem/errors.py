@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.files.nonmem.algebra import expanded, sampler
 from aggdesign.files.nonmem.control_stream import Run, untranslatable
 

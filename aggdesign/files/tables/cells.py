@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
-from aggdesign.errors import InputError
-from aggdesign.files.text import decode, read_bytes
+from aggdesign.core.errors import InputError
+from aggdesign.core.text.files import decode, read_bytes
 
 if TYPE_CHECKING:
     from pandas import DataFrame

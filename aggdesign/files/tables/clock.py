@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
 from aggdesign.files.tables.numerals import is_missing
 from aggdesign.files.tables.sheet import Column, Sheet
 

@@ -11,7 +11,7 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import NDArray
 
-from aggdesign.arrays import Bools, Floats, Ints
+from aggdesign.core.arrays import Bools, Floats, Ints
 
 Codes = NDArray[np.int32]
 

@@ -6,7 +6,7 @@ from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 from aggdesign.files.tables.cells import (
     HEADER_WITHIN,
     MAX_CELLS,

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 
 MISSING = {
     "",

@@ -10,8 +10,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from aggdesign.arrays import Bools, Floats
-from aggdesign.errors import InputError, suggestion
+from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.errors import InputError, suggestion
 from aggdesign.files.csv_writer import MARKED_STARTS
 from aggdesign.files.tables.coded import Coded
 from aggdesign.files.tables.numerals import EITHER, GROUPED, decimal_marks, is_missing, parse_number

@@ -7,8 +7,8 @@ import importlib
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from aggdesign.errors import InputError, suggestion
-from aggdesign.results import Result
+from aggdesign.core.errors import InputError, suggestion
+from aggdesign.core.results import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,7 +1,7 @@
 """The criteria that judge an information matrix: one file each, and one line here."""
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
 from aggdesign.likelihood.population import Population
 from aggdesign.search.criteria.a import A
 from aggdesign.search.criteria.base import Criterion

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import InputError
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
 from aggdesign.likelihood.population import Population
 from aggdesign.search.criteria.base import RIDGE, Criterion, covariances
 from aggdesign.search.criteria.interest import interest_of

@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.compiled import kernel
+from aggdesign.core.arrays import Floats
+from aggdesign.core.compiled import kernel
 from aggdesign.likelihood.population import Population
 from aggdesign.study import Study
 

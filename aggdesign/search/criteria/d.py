@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.search.criteria.base import RIDGE, Criterion, covariances, log_determinants
 
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.errors import InputError, suggestion
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError, suggestion
 from aggdesign.likelihood.draws import normal_draws
 from aggdesign.likelihood.population import Entry, Population, entries
 from aggdesign.search.criteria.d import D

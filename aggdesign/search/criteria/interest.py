@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError, suggestion
 from aggdesign.engine.formula import Formula
-from aggdesign.errors import InputError, suggestion
 from aggdesign.likelihood.population import Population, entries
 from aggdesign.study import Study
 from aggdesign.study.parser import parse_expression

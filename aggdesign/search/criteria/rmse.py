@@ -1,6 +1,6 @@
 """rmse: the root mean of squared relative bias plus relative variance, by default over the typical values."""
 
-from aggdesign.arrays import Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.likelihood.population import Population
 from aggdesign.search.criteria.a import A
 from aggdesign.study import Study

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from aggdesign.arrays import Floats
-from aggdesign.compiled import inlined, subroutine
+from aggdesign.core.arrays import Floats
+from aggdesign.core.compiled import inlined, subroutine
 
 LEAST_VARIANCE = 1e-280
 """A sample with less predicted variance has none, and carries no information."""

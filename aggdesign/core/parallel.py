@@ -18,8 +18,8 @@ from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any, TypeVar
 
-from aggdesign.errors import ComputationError, InputError
-from aggdesign.progress import notice, silenced
+from aggdesign.core.errors import ComputationError, InputError
+from aggdesign.core.progress import notice, silenced
 from aggdesign.version import __version__
 
 Item = TypeVar("Item")

@@ -18,8 +18,8 @@ from numba.core.ccallback import CFunc
 from numba.core.compiler import CompileResult
 from numba.core.types import unliteral
 
-from aggdesign.disk_cache import cache_folder, read_entry, write_entry
-from aggdesign.progress import notice
+from aggdesign.core.disk_cache import cache_folder, read_entry, write_entry
+from aggdesign.core.progress import notice
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -36,7 +36,7 @@ def _kernel_folder() -> str:
     A kernel's own file is not enough: a subroutine or a record's layout may change in another.
     """
     digest = hashlib.sha256()
-    for folder, below, names in os.walk(Path(__file__).parent):
+    for folder, below, names in os.walk(Path(__file__).parent.parent):
         below[:] = sorted(set(below) - {"__pycache__"})
         for name in sorted(names):
             if name.endswith(".py"):

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import platformdirs
 
-from aggdesign.progress import notice
+from aggdesign.core.progress import notice
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 

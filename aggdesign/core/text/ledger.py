@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 
 AnyPath = str | os.PathLike[str]
 

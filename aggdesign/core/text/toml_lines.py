@@ -3,8 +3,8 @@
 import re
 from collections import Counter
 
-from aggdesign.errors import InputError
-from aggdesign.files.study_file_syntax import STRING, tidy
+from aggdesign.core.errors import InputError
+from aggdesign.core.text.toml_syntax import STRING, tidy
 from aggdesign.study.faults import KeyPath, path_of
 
 _TOKEN = re.compile(rf"""{STRING}|#[^\n]*|[\n\[\]{{}},=.]|[^\s\[\]{{}},=.#"']+""", re.DOTALL)

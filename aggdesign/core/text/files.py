@@ -6,8 +6,8 @@ import stat
 import uuid
 from pathlib import Path
 
-from aggdesign.errors import InputError, suggestion
-from aggdesign.files.ledger import current_ledger, note_input
+from aggdesign.core.errors import InputError, suggestion
+from aggdesign.core.text.ledger import current_ledger, note_input
 
 AnyPath = str | os.PathLike[str]
 

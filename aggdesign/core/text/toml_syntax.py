@@ -5,7 +5,7 @@ import tomllib
 from collections.abc import Iterator
 from typing import Any
 
-from aggdesign.errors import InputError
+from aggdesign.core.errors import InputError
 from aggdesign.study.faults import shown
 from aggdesign.study.slips import Doubt
 
