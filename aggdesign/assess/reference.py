@@ -12,7 +12,7 @@ from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Floats
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.study import Arm, Study
-from aggdesign.study.schedule import DoseEvent
+from aggdesign.study.design.schedule import DoseEvent
 
 RICH_SAMPLES = 16
 

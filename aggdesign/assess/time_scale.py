@@ -13,7 +13,7 @@ from aggdesign.estimate.uncertainty import listed
 from aggdesign.likelihood.population import Population
 from aggdesign.likelihood.residual import to_natural_scale
 from aggdesign.study import Arm, Output, Study
-from aggdesign.study.schedule import Schedule
+from aggdesign.study.design.schedule import Schedule
 from aggdesign.study.time_text import time_texts
 
 FAINT = 1e-3

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 
 from aggdesign.engine.traits import traits_of
-from aggdesign.study.equations import Equations
-from aggdesign.study.schedule import DoseEvent, Schedule, start_of
+from aggdesign.study.design.schedule import DoseEvent, Schedule, start_of
+from aggdesign.study.language.equations import Equations
 
 
 def clock_warnings(

@@ -7,9 +7,9 @@ from aggdesign.engine import work as codes
 from aggdesign.engine.formula import Formula
 from aggdesign.engine.system import System
 from aggdesign.engine.workspace import Workspace
-from aggdesign.study.equations import Statement
-from aggdesign.study.parser import names_in
-from aggdesign.study.schedule import SampleEvent
+from aggdesign.study.design.schedule import SampleEvent
+from aggdesign.study.language.equations import Statement
+from aggdesign.study.language.parser import names_in
 
 _CAUSES = {
     codes.STUCK: (

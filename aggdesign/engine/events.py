@@ -8,7 +8,7 @@ import numpy as np
 from aggdesign.core.errors import InputError
 from aggdesign.engine import work
 from aggdesign.engine.system import Modifiers, System
-from aggdesign.study.schedule import ChangeEvent, DoseEvent, Event, SampleEvent, Schedule, SwitchEvent
+from aggdesign.study.design.schedule import ChangeEvent, DoseEvent, Event, SampleEvent, Schedule, SwitchEvent
 
 Row = tuple[float, int, int, int, float, float]
 """The fields of a `work.Event`."""

@@ -10,8 +10,8 @@ from aggdesign.core.errors import InputError, suggestion
 from aggdesign.engine.derivatives import Differentiator
 from aggdesign.engine.graph import Graph, Node
 from aggdesign.engine.scope import Scope
-from aggdesign.study.expressions import Expression
-from aggdesign.study.parser import names_in
+from aggdesign.study.language.expressions import Expression
+from aggdesign.study.language.parser import names_in
 
 _NUMPY = {"sub": "subtract", "mul": "multiply", "div": "divide", "neg": "negative", "pow": "power"}
 _SPECIAL: dict[str, Callable[..., Any]] = {

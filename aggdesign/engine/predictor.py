@@ -18,8 +18,8 @@ from aggdesign.engine.routes import Routes, routes_of
 from aggdesign.engine.system import System
 from aggdesign.engine.work import NO_CHANNEL
 from aggdesign.engine.workspace import Workspace, driver_address, solve_batch, workspace_of
-from aggdesign.study.equations import Equations
-from aggdesign.study.schedule import SampleEvent, Schedule
+from aggdesign.study.design.schedule import SampleEvent, Schedule
+from aggdesign.study.language.equations import Equations
 
 TOLERANCE = 1e-6
 MOST_CHANNELS = 64

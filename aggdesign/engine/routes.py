@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from aggdesign.core.errors import InputError
 from aggdesign.engine.traits import traits_of
-from aggdesign.study.equations import Equations
-from aggdesign.study.schedule import DoseEvent, DoseForm, Schedule, SwitchEvent, form_of
+from aggdesign.study.design.schedule import DoseEvent, DoseForm, Schedule, SwitchEvent, form_of
+from aggdesign.study.language.equations import Equations
 
 
 class Routes(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from aggdesign.engine.functions import COMPARISONS, call, is_whole
 from aggdesign.engine.graph import ONE, ZERO, Graph, Node
-from aggdesign.study.expressions import Call, Expression, Name, Number
+from aggdesign.study.language.expressions import Call, Expression, Name, Number
 
 CLOCK = 0
 """The state that holds the independent variable."""

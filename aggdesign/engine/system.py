@@ -14,9 +14,9 @@ from aggdesign.engine.graph import ONE, ZERO, Graph, Node
 from aggdesign.engine.inputs import Signature
 from aggdesign.engine.routes import Routes
 from aggdesign.engine.scope import CLOCK, Scope
-from aggdesign.study.equations import Equations, Kind
-from aggdesign.study.schedule import form_of
-from aggdesign.study.statements import influences
+from aggdesign.study.design.schedule import form_of
+from aggdesign.study.language.equations import Equations, Kind
+from aggdesign.study.language.statements import influences
 
 _TAIL = 21.0  # A transit dose is spent when exp(-21) of it is left.
 

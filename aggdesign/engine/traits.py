@@ -10,9 +10,9 @@ from aggdesign.engine.formula import operation
 from aggdesign.engine.functions import call
 from aggdesign.engine.graph import ZERO, Graph, Node
 from aggdesign.engine.scope import CLOCK, Scope
-from aggdesign.study.equations import Equations
-from aggdesign.study.model import Model
-from aggdesign.study.statements import influences
+from aggdesign.study.language.equations import Equations
+from aggdesign.study.language.statements import influences
+from aggdesign.study.model.model import Model
 
 _TRIALS = 256
 _NUDGE = 1e-6

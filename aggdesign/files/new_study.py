@@ -1,6 +1,6 @@
 """The text of a commented study for a library model."""
 
-from aggdesign.study.library import Entry, entries, entries_named
+from aggdesign.study.model.library import Entry, entries, entries_named
 
 _DEFAULT_PK = "one-compartment-oral"
 

@@ -17,7 +17,7 @@ from aggdesign.generators.support import Feature
 from aggdesign.likelihood.draws import matrix_root
 from aggdesign.likelihood.population import Population
 from aggdesign.study import Study
-from aggdesign.study.schedule import Schedule
+from aggdesign.study.design.schedule import Schedule
 
 
 class EquationSource(Source):

@@ -8,7 +8,7 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.generators.one_by_one import OneByOneSource, SubjectFailed
 from aggdesign.study import Study
-from aggdesign.study.schedule import DoseEvent
+from aggdesign.study.design.schedule import DoseEvent
 
 _PLACE = "generator.function"
 

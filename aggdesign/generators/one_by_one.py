@@ -14,7 +14,7 @@ from aggdesign.generators.source import Source, doses_of, renamed
 from aggdesign.generators.support import Feature
 from aggdesign.likelihood.draws import matrix_root
 from aggdesign.study import Parameter, Study
-from aggdesign.study.schedule import DoseEvent, Schedule
+from aggdesign.study.design.schedule import DoseEvent, Schedule
 
 _TASK = 64
 """Subjects a task."""

@@ -10,8 +10,8 @@ from aggdesign.generators.interpolation import Curves
 from aggdesign.generators.source import Source, doses_of
 from aggdesign.generators.units import SECONDS, time_factor
 from aggdesign.study import Study
+from aggdesign.study.design.schedule import DoseEvent, Schedule
 from aggdesign.study.resolved import Profiles, contents_of
-from aggdesign.study.schedule import DoseEvent, Schedule
 
 NEGLIGIBLE = 1e-3
 """An earlier dose may outlast the export if its last exported value is below this share of the sum."""

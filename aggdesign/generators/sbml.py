@@ -16,8 +16,8 @@ from aggdesign.generators.sbml_inputs import Inputs, with_inputs
 from aggdesign.generators.source import doses_of, renamed
 from aggdesign.generators.units import time_factor
 from aggdesign.study import Study
+from aggdesign.study.design.schedule import DoseEvent
 from aggdesign.study.resolved import SbmlText, contents_of
-from aggdesign.study.schedule import DoseEvent
 
 RELATIVE_TOLERANCE = 1e-8
 ABSOLUTE_TOLERANCE = 1e-15

@@ -7,7 +7,7 @@ from typing import ClassVar
 from aggdesign.core.arrays import Floats
 from aggdesign.generators.support import Feature
 from aggdesign.study import Output
-from aggdesign.study.schedule import ChangeEvent, Covariates, DoseEvent, Event, SampleEvent, Schedule
+from aggdesign.study.design.schedule import ChangeEvent, Covariates, DoseEvent, Event, SampleEvent, Schedule
 
 
 class Source(ABC):

@@ -11,7 +11,7 @@ from aggdesign.generators.source import Source
 from aggdesign.generators.subjects import simulate
 from aggdesign.likelihood.grid import Grid, breaks_of, refined_grid
 from aggdesign.study import Arm, Study
-from aggdesign.study.schedule import SampleEvent, Schedule
+from aggdesign.study.design.schedule import SampleEvent, Schedule
 
 SUBJECTS = 4096
 _PROBES, _TOLERANCE, _MOST_KEPT = 8, 1e-4, 64

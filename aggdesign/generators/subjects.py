@@ -8,7 +8,7 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import ComputationError
 from aggdesign.generators.source import Source
 from aggdesign.study import Arm
-from aggdesign.study.schedule import Schedule
+from aggdesign.study.design.schedule import Schedule
 
 MOST_FAILED = 0.05
 

@@ -12,7 +12,7 @@ from aggdesign.likelihood.draws import normal_draws
 from aggdesign.likelihood.noise import Noise, censored
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import IndividualData
-from aggdesign.study.schedule import ChangeEvent, Schedule
+from aggdesign.study.design.schedule import ChangeEvent, Schedule
 
 
 class TrialSimulator:

@@ -14,11 +14,19 @@ from typing import NamedTuple
 
 from aggdesign.engine.inputs import Signature
 from aggdesign.engine.predictor import Predictor, predictor_for
-from aggdesign.study.equations import Equations, Kind, Statement
-from aggdesign.study.expressions import Call, Expression, Name, Number
-from aggdesign.study.parser import names_in
-from aggdesign.study.schedule import ChangeEvent, DoseEvent, Event, ResetEvent, SampleEvent, Schedule, form_of
-from aggdesign.study.statements import influences
+from aggdesign.study.design.schedule import (
+    ChangeEvent,
+    DoseEvent,
+    Event,
+    ResetEvent,
+    SampleEvent,
+    Schedule,
+    form_of,
+)
+from aggdesign.study.language.equations import Equations, Kind, Statement
+from aggdesign.study.language.expressions import Call, Expression, Name, Number
+from aggdesign.study.language.parser import names_in
+from aggdesign.study.language.statements import influences
 
 # Covariates of the second model. With their spaces, they are no user's names.
 _AMOUNT, _RATE = "amount of the dose", "rate of the dose"

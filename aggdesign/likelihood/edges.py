@@ -12,7 +12,7 @@ from aggdesign.engine.predictor import Predictor, Solver
 from aggdesign.likelihood.draws import root_and_inverse, spread_points
 from aggdesign.likelihood.edge_variables import Levels, edge_schedule, edge_variables
 from aggdesign.likelihood.population import Population
-from aggdesign.study.schedule import Schedule
+from aggdesign.study.design.schedule import Schedule
 
 _SCOUTS = 64
 _SCOUT_SPREAD = 2.5  # in the population's SDs

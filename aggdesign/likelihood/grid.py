@@ -12,7 +12,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats, Ints, any_along
 from aggdesign.core.compiled import kernel, long_kernel, subroutine
-from aggdesign.study.schedule import DoseEvent, SampleEvent, Schedule
+from aggdesign.study.design.schedule import DoseEvent, SampleEvent, Schedule
 
 NODES = 8
 _POINTS = -np.cos(np.pi * np.arange(NODES) / (NODES - 1))

@@ -20,7 +20,7 @@ from aggdesign.likelihood.residual import samples_for
 from aggdesign.likelihood.summaries import on_error_scale, pooled, summarise
 from aggdesign.likelihood.variances_only import Marginals
 from aggdesign.study.datasets import Dataset, IndividualData, Summary
-from aggdesign.study.schedule import SampleEvent
+from aggdesign.study.design.schedule import SampleEvent
 
 _ENTRIES_AT_ONCE = 2**21
 

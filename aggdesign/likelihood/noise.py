@@ -14,7 +14,7 @@ from aggdesign.likelihood.residual import (
     to_natural_scale,
 )
 from aggdesign.study import Output
-from aggdesign.study.schedule import Schedule
+from aggdesign.study.design.schedule import Schedule
 
 
 class Noise:

@@ -14,7 +14,7 @@ from aggdesign.core.arrays import Floats
 from aggdesign.engine.inputs import Input, Signature
 from aggdesign.engine.predictor import predictor_for
 from aggdesign.study import Model, Output
-from aggdesign.study.schedule import Schedule
+from aggdesign.study.design.schedule import Schedule
 
 Kind = Literal["value", "iiv_var", "iov_var", "iiv_cov", "add_var", "prop_var", "power", "autocorrelation"]
 

@@ -15,7 +15,7 @@ from aggdesign.core.compiled import kernel, subroutine
 from aggdesign.engine.predictor import Solver
 from aggdesign.likelihood.population import Population
 from aggdesign.study import Output
-from aggdesign.study.schedule import ResetEvent, SampleEvent, Schedule
+from aggdesign.study.design.schedule import ResetEvent, SampleEvent, Schedule
 
 # Where SDs are added, the slope in a variance is infinite at 0. It is held at its value for this share of the
 # SD.

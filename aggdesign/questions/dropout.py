@@ -11,7 +11,7 @@ from aggdesign.core.errors import InputError
 from aggdesign.questions.answer import Answer, least_factor
 from aggdesign.questions.departures import Departures
 from aggdesign.search.problem import Problem
-from aggdesign.study.questions import DropoutQuestion
+from aggdesign.study.settings.questions import DropoutQuestion
 
 _ALL_PATTERNS_UP_TO, _DRAWS = 10, 1024
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from aggdesign.likelihood.population import Entry, entries
 from aggdesign.study import Model
-from aggdesign.study.parser import names_in
+from aggdesign.study.language.parser import names_in
 
 _VARIANCES = ("iiv_var", "iov_var", "add_var", "prop_var")
 

@@ -21,8 +21,8 @@ from aggdesign.questions.answer import Answer, least_subjects, subjects_text
 from aggdesign.questions.nesting import Nesting, nesting_of
 from aggdesign.questions.sample_size import places_of, scaled, without_zero_warnings
 from aggdesign.study import Generator, Model, Study
-from aggdesign.study.questions import PowerQuestion
 from aggdesign.study.resolved import ResolvedStudy, contents_of
+from aggdesign.study.settings.questions import PowerQuestion
 
 _PLACE = "questions.power"
 _CURVE = (0.25, 0.5, 1, 1.5, 2, 4)

@@ -13,8 +13,8 @@ from aggdesign.core.results import Table
 from aggdesign.estimate.uncertainty import Uncertainty, listed
 from aggdesign.questions.answer import Answer, largest_factor, least_subjects, subjects_text
 from aggdesign.study import limits
-from aggdesign.study.questions import SampleSizeQuestion
 from aggdesign.study.repeats import refuse_repeats
+from aggdesign.study.settings.questions import SampleSizeQuestion
 
 _PLACE = "questions.sample_size"
 _COLUMNS = ("parameter", "target", "rse_now", "subjects_needed", "rse")

@@ -26,8 +26,8 @@ from aggdesign.search.scoring import Design, Group, Scorer
 from aggdesign.search.searcher import Searcher
 from aggdesign.search.time_space import ranges_of
 from aggdesign.study import Arm, Optimize, Study
-from aggdesign.study.questions import ShrinkageQuestion
 from aggdesign.study.repeats import refuse_repeats
+from aggdesign.study.settings.questions import ShrinkageQuestion
 
 _LIMITS = ("allowed_times", "avoid_times", "avoid_every", "min_gap", "same_times")
 """The keys of [optimize], besides `times`, that one patient's samples keep to."""

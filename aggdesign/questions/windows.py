@@ -18,7 +18,7 @@ from aggdesign.questions.window_limits import WindowLimits
 from aggdesign.search.problem import Problem
 from aggdesign.search.region import decimal
 from aggdesign.search.scoring import Design, Group
-from aggdesign.study.questions import WindowsQuestion
+from aggdesign.study.settings.questions import WindowsQuestion
 from aggdesign.study.time_text import TimeCell, time_text
 
 _DRAWS = 512

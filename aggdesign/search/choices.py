@@ -9,7 +9,7 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.search.scoring import Design, Scored, Scorer
 from aggdesign.study import Arm, Study
-from aggdesign.study.optimize import Choice
+from aggdesign.study.settings.optimize import Choice
 
 _DOSE_KEYS = {"doses": "amount", "durations": "duration", "intervals": "every"}
 _GRID, _ZOOMS = 11, 6

@@ -12,7 +12,7 @@ from aggdesign.core.errors import InputError
 from aggdesign.search.region import Region, any_placement, decimal, permitted, spread_apart
 from aggdesign.search.scoring import Design, Group
 from aggdesign.study import Arm, Optimize
-from aggdesign.study.schedule import DoseEvent
+from aggdesign.study.design.schedule import DoseEvent
 from aggdesign.study.time_text import time_text
 
 

@@ -1,13 +1,13 @@
 """Frozen, validated descriptions of models and designs. No numerics."""
 
-from aggdesign.study.arm import Arm, CovariateDistribution
-from aggdesign.study.data_mapping import DataMapping
-from aggdesign.study.dose import Dose
-from aggdesign.study.generator import Generator
-from aggdesign.study.model import Model
-from aggdesign.study.optimize import Optimize
-from aggdesign.study.output import Output
-from aggdesign.study.parameter import Covariance, Parameter
+from aggdesign.study.design.arm import Arm, CovariateDistribution
+from aggdesign.study.design.dose import Dose
+from aggdesign.study.model.model import Model
+from aggdesign.study.model.output import Output
+from aggdesign.study.model.parameter import Covariance, Parameter
+from aggdesign.study.settings.data_mapping import DataMapping
+from aggdesign.study.settings.generator import Generator
+from aggdesign.study.settings.optimize import Optimize
 from aggdesign.study.study import Study
 
 __all__ = [

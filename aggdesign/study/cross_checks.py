@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.study import limits
-from aggdesign.study.arm import Arm
+from aggdesign.study.design.arm import Arm
 from aggdesign.study.faults import shown, within
-from aggdesign.study.model import Model
-from aggdesign.study.parser import names_in
-from aggdesign.study.statements import fault_in
+from aggdesign.study.language.parser import names_in
+from aggdesign.study.language.statements import fault_in
+from aggdesign.study.model.model import Model
 
 if TYPE_CHECKING:
     from aggdesign.study.study import Study

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from aggdesign.core.arrays import Floats, Ints
-from aggdesign.study.schedule import Schedule
+from aggdesign.study.design.schedule import Schedule
 
 
 @dataclass(frozen=True, eq=False)

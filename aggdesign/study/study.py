@@ -9,16 +9,16 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field
 from pydantic.json_schema import SkipJsonSchema
 
-from aggdesign.study.arm import Arm
 from aggdesign.study.base import Frozen, FrozenDict, Named, Real
 from aggdesign.study.cross_checks import check_study
-from aggdesign.study.data_mapping import DataMapping
-from aggdesign.study.generator import Generator
-from aggdesign.study.model import Model
-from aggdesign.study.optimize import Optimize
+from aggdesign.study.design.arm import Arm
+from aggdesign.study.model.model import Model
 from aggdesign.study.paths import NamedFile, changed_fields, path_from
-from aggdesign.study.questions import Questions
-from aggdesign.study.slips import Doubt, structural_slips, value_slips
+from aggdesign.study.settings.data_mapping import DataMapping
+from aggdesign.study.settings.generator import Generator
+from aggdesign.study.settings.optimize import Optimize
+from aggdesign.study.settings.questions import Questions
+from aggdesign.study.warnings import Doubt, structural_slips, value_slips
 
 
 def _dotted(table: Any, levels: int = 2) -> Any:

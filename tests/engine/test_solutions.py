@@ -13,7 +13,7 @@ import aggdesign as ad
 from aggdesign.engine import implicit
 from aggdesign.engine.inputs import Input, Signature
 from aggdesign.engine.predictor import predictor_for
-from aggdesign.study.statements import parse_equations
+from aggdesign.study.language.statements import parse_equations
 
 TIMES = [0, 0.3, 1.1, 2.7, 6.4, 13, 25.5]
 BOLUS = [{"amount": 100, "to": "depot"}]

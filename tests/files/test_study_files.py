@@ -7,7 +7,7 @@ import pytest
 from support import EXAMPLES, ROOT, example, oral, warned
 
 import aggdesign as ad
-from aggdesign.study.library import entries
+from aggdesign.study.model.library import entries
 
 TEXT = (EXAMPLES / "warfarin-stromberg.toml").read_text(encoding="utf-8")
 

@@ -16,7 +16,7 @@ from aggdesign.likelihood.population import Population, population_for
 from aggdesign.likelihood.registry import method_named
 from aggdesign.study import Study
 from aggdesign.study.datasets import Dataset, IndividualData
-from aggdesign.study.schedule import Schedule
+from aggdesign.study.design.schedule import Schedule
 
 MINUTES = 1.0
 """The longest estimate that is accepted, unless the environment variable gives another."""

@@ -15,7 +15,7 @@ from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.population import Population
 from aggdesign.study import Study
 from aggdesign.study.datasets import Dataset, IndividualData
-from aggdesign.study.schedule import SampleEvent, Schedule
+from aggdesign.study.design.schedule import SampleEvent, Schedule
 
 _LEAST_TIMED_SECONDS = 0.005
 _MOST_TIMED_SUBJECTS = 4096

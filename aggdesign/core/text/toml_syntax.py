@@ -7,7 +7,7 @@ from typing import Any
 
 from aggdesign.core.errors import InputError
 from aggdesign.study.faults import shown
-from aggdesign.study.slips import Doubt
+from aggdesign.study.warnings import Doubt
 
 STRING = r'''"""(?:[^\\]|\\.)*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:[^"\\\n]|\\[^\n])*+"|'[^'\n]*+\''''
 _STRING_OR_COMMENT = re.compile(rf"{STRING}|#[^\n]*", re.DOTALL)

@@ -18,7 +18,7 @@ from aggdesign.files.data.traits import Traits
 from aggdesign.files.tables.coded import Coded
 from aggdesign.files.tables.sheet import name_rows
 from aggdesign.study.datasets import IndividualData
-from aggdesign.study.schedule import Schedule
+from aggdesign.study.design.schedule import Schedule
 
 MOST_PADDED_OBSERVATIONS = 10_000_000
 """Every subject is given room for as many observations as the one with the most."""

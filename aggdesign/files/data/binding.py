@@ -13,9 +13,9 @@ from aggdesign.files.data.dose_records import Doses
 from aggdesign.files.data.mapping import Mapped
 from aggdesign.files.data.subjects import Subjects
 from aggdesign.study import Model, Study
-from aggdesign.study.equations import Kind
-from aggdesign.study.schedule import Covariates, DoseOrigin
-from aggdesign.study.statements import names_behind
+from aggdesign.study.design.schedule import Covariates, DoseOrigin
+from aggdesign.study.language.equations import Kind
+from aggdesign.study.language.statements import names_behind
 
 Conditions = tuple[Covariates, int]
 """A record's covariates and occasion."""

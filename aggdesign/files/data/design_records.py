@@ -11,7 +11,7 @@ from aggdesign.core.errors import InputError
 from aggdesign.files.data.lags import typical_lags
 from aggdesign.files.data.traits import Traits
 from aggdesign.study import Study
-from aggdesign.study.schedule import ChangeEvent, DoseEvent, SampleEvent, Schedule, form_of, start_of
+from aggdesign.study.design.schedule import ChangeEvent, DoseEvent, SampleEvent, Schedule, form_of, start_of
 from aggdesign.study.time_text import time_text
 
 OBSERVATION, DOSE, OTHER, RESET_AND_DOSE = 0, 1, 2, 4

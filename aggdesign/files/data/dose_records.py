@@ -12,8 +12,8 @@ from aggdesign.files.data.traits import Traits
 from aggdesign.files.tables import Column, clock
 from aggdesign.files.tables.coded import Coded
 from aggdesign.files.tables.units import SECONDS, time_unit, to_study_time
-from aggdesign.study.equations import Kind
-from aggdesign.study.schedule import DoseEvent, DoseForm
+from aggdesign.study.design.schedule import DoseEvent, DoseForm
+from aggdesign.study.language.equations import Kind
 
 _FORMS: tuple[DoseForm, ...] = ("rate", "duration", "modelled", "modelled rate", "bolus", "default")
 _MODELLED: tuple[tuple[int, Kind, str, str], ...] = (

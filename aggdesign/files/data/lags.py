@@ -14,7 +14,7 @@ from aggdesign.files.data.mapping import Mapped
 from aggdesign.files.data.subjects import Subjects
 from aggdesign.files.data.traits import Traits
 from aggdesign.study import Model
-from aggdesign.study.statements import names_behind
+from aggdesign.study.language.statements import names_behind
 
 
 def typical_lags(

@@ -9,7 +9,7 @@ from aggdesign.files.data.binding import Binding, Conditions
 from aggdesign.files.data.dose_records import DoseRecord
 from aggdesign.files.data.traits import Traits
 from aggdesign.study import Study
-from aggdesign.study.schedule import (
+from aggdesign.study.design.schedule import (
     ChangeEvent,
     DoseEvent,
     Event,

@@ -14,7 +14,7 @@ from aggdesign.files.data.mapping import RECORD_COLUMNS, code
 from aggdesign.files.data.traits import Traits
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import IndividualData
-from aggdesign.study.expressions import Name
+from aggdesign.study.language.expressions import Name
 
 Columns = dict[str, NDArray[Any]]
 _ORDER = "ID TIME DV AMT EVID MDV CMT DVID RATE DUR II ADDL SS CENS OCC ARM"

@@ -9,7 +9,7 @@ from aggdesign.core.errors import InputError, suggestion
 from aggdesign.likelihood.draws import normal_draws
 from aggdesign.likelihood.population import Entry, Population, entries
 from aggdesign.search.criteria.d import D
-from aggdesign.study.optimize import Optimize, Uncertainty
+from aggdesign.study.settings.optimize import Optimize, Uncertainty
 
 
 class ED(D):

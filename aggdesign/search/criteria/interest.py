@@ -10,7 +10,7 @@ from aggdesign.core.errors import InputError, suggestion
 from aggdesign.engine.formula import Formula
 from aggdesign.likelihood.population import Population, entries
 from aggdesign.study import Study
-from aggdesign.study.parser import parse_expression
+from aggdesign.study.language.parser import parse_expression
 
 
 class Interest(NamedTuple):

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.study import limits
-from aggdesign.study.expressions import Call, Expression, Name, Number
 from aggdesign.study.faults import shown
+from aggdesign.study.language.expressions import Call, Expression, Name, Number
 
 NAME = r"[^\W\d]\w*"
 FUNCTIONS = dict.fromkeys(("exp", "log", "log10", "sqrt", "abs", "floor", "sin", "cos", "lgamma"), 1)

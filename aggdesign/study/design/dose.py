@@ -8,7 +8,7 @@ from pydantic import Field
 from aggdesign.core.errors import InputError
 from aggdesign.study import limits
 from aggdesign.study.base import Count, Flag, Frozen, NonNegative, Positive
-from aggdesign.study.schedule import DoseEvent
+from aggdesign.study.design.schedule import DoseEvent
 
 Time = Annotated[float, Field(strict=True, ge=-limits.TIME, le=limits.TIME)]
 

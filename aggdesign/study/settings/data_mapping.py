@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.study.base import Frozen, FrozenDict, Named
 from aggdesign.study.faults import shown
-from aggdesign.study.model import Model
+from aggdesign.study.model.model import Model
 
 
 def _text_keys(given: Any) -> Any:

@@ -7,9 +7,9 @@ from functools import cache
 
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.study import limits
-from aggdesign.study.equations import Equations, Kind, Statement
 from aggdesign.study.faults import shown
-from aggdesign.study.parser import NAME, names_in, parse_expression
+from aggdesign.study.language.equations import Equations, Kind, Statement
+from aggdesign.study.language.parser import NAME, names_in, parse_expression
 
 DOSING_KINDS: dict[str, Kind] = {
     "f": "f",

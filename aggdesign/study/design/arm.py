@@ -11,8 +11,8 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag
 from aggdesign.core.errors import InputError
 from aggdesign.study import limits
 from aggdesign.study.base import Count, Frozen, FrozenDict, Named, NonNegative, Real
-from aggdesign.study.dose import Dose, Time
-from aggdesign.study.schedule import ChangeEvent, Covariates, DoseEvent, Event, SampleEvent, Schedule
+from aggdesign.study.design.dose import Dose, Time
+from aggdesign.study.design.schedule import ChangeEvent, Covariates, DoseEvent, Event, SampleEvent, Schedule
 
 if TYPE_CHECKING:
     from aggdesign.core.arrays import Floats

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from operator import attrgetter
 from typing import Literal, NamedTuple
 
-from aggdesign.study.equations import Equations
+from aggdesign.study.language.equations import Equations
 
 Covariates = tuple[tuple[str, float], ...]
 DoseForm = Literal["default", "bolus", "duration", "rate", "modelled", "modelled rate"]

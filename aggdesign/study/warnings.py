@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 from aggdesign.core.errors import suggestion
-from aggdesign.study.arm import Arm
 from aggdesign.study.cross_checks import models_of
-from aggdesign.study.model import Model
-from aggdesign.study.spreads import Estimable
-from aggdesign.study.statements import DOSING_KINDS, influences
+from aggdesign.study.design.arm import Arm
+from aggdesign.study.language.statements import DOSING_KINDS, influences
+from aggdesign.study.model.model import Model
+from aggdesign.study.model.spreads import Estimable
 
 if TYPE_CHECKING:
     from aggdesign.study.study import Study

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.study.base import Count, Flag, Frozen, FrozenDict, Named, NonNegative, Positive, Real
-from aggdesign.study.parser import parse_expression
+from aggdesign.study.language.parser import parse_expression
 from aggdesign.study.paths import NamedFile
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from aggdesign.study.expressions import Expression
+from aggdesign.study.language.expressions import Expression
 
 Kind = Literal["define", "rate", "initial", "f", "lag", "dur", "infusion_rate", "mtt", "transits"]
 """A "rate" is d/dt(state), and an "infusion_rate" is rate(state)."""

@@ -4,12 +4,12 @@ import math
 from typing import TYPE_CHECKING
 
 from aggdesign.core.errors import InputError, suggestion
-from aggdesign.study.arm import Arm
+from aggdesign.study.design.arm import Arm
+from aggdesign.study.design.schedule import DoseEvent
 from aggdesign.study.faults import shown
-from aggdesign.study.schedule import DoseEvent
 
 if TYPE_CHECKING:
-    from aggdesign.study.generator import Generator
+    from aggdesign.study.settings.generator import Generator
     from aggdesign.study.study import Study
 
 

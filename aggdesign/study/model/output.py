@@ -7,7 +7,7 @@ from pydantic import Field
 
 from aggdesign.core.errors import InputError
 from aggdesign.study.base import Positive, Real
-from aggdesign.study.spreads import Estimable, Spread
+from aggdesign.study.model.spreads import Estimable, Spread
 
 
 class Output(Estimable):

@@ -13,14 +13,14 @@ from pydantic import Field
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.study import limits
 from aggdesign.study.base import Frozen, FrozenDict, Named
-from aggdesign.study.equations import Equations
 from aggdesign.study.faults import shown
-from aggdesign.study.library import library_equations
-from aggdesign.study.output import Output
-from aggdesign.study.parameter import Covariance, Parameter, Parameters
-from aggdesign.study.parser import NAME
+from aggdesign.study.language.equations import Equations
+from aggdesign.study.language.parser import NAME
+from aggdesign.study.language.statements import parse_equations
+from aggdesign.study.model.library import library_equations
+from aggdesign.study.model.output import Output
+from aggdesign.study.model.parameter import Covariance, Parameter, Parameters
 from aggdesign.study.paths import NamedFile
-from aggdesign.study.statements import parse_equations
 
 _SPREADS = {"iiv_var": "iiv_sd", "iov_var": "iov_sd", "add_var": "add_sd", "prop_var": "prop_sd"}
 

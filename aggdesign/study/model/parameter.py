@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field
 from aggdesign.core.errors import InputError
 from aggdesign.study.base import Flag, Frozen, Named, Real
 from aggdesign.study.faults import Fault, shown
-from aggdesign.study.spreads import Estimable, Spread
+from aggdesign.study.model.spreads import Estimable, Spread
 
 Link = Literal["log", "identity", "logit"]
 _LINKS: dict[str, Link] = {"lognormal": "log", "normal": "identity", "logit": "logit"}

@@ -12,14 +12,14 @@ from pydantic.json_schema import SkipJsonSchema
 
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.study.base import Flag, Frozen, FrozenDict, Named, Positive, Real
-from aggdesign.study.dose import Dose
+from aggdesign.study.design.dose import Dose
+from aggdesign.study.design.schedule import DoseEvent
 from aggdesign.study.faults import shown, within
-from aggdesign.study.generator_checks import check_generator
-from aggdesign.study.model import Model, check_covariances
-from aggdesign.study.output import Output
-from aggdesign.study.parameter import Covariance, Parameter, constant_or_table
+from aggdesign.study.model.model import Model, check_covariances
+from aggdesign.study.model.output import Output
+from aggdesign.study.model.parameter import Covariance, Parameter, constant_or_table
 from aggdesign.study.paths import NamedFile
-from aggdesign.study.schedule import DoseEvent
+from aggdesign.study.settings.generator_checks import check_generator
 
 if TYPE_CHECKING:
     from aggdesign.study.study import Study

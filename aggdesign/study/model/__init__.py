@@ -1,0 +1,1 @@
+"""The population model: its parameters, its outputs and the built-in library."""

@@ -1,0 +1,1 @@
+"""The study file's tables besides the model and the arms."""
