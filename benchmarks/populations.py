@@ -12,7 +12,7 @@ from peer import Timing, beside, in_r
 from timing import Row, best_time, duration
 
 import aggdesign as ad
-from aggdesign.engine.machine_code import target_machine
+from aggdesign.engine.compiler.machine_code import target_machine
 from aggdesign.likelihood.population import Population
 
 EQUATIONS = """

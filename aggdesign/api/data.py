@@ -9,7 +9,7 @@ from typing import Any
 from aggdesign.api.studies import StudyLike, as_study, described, placing_faults
 from aggdesign.core.errors import InputError
 from aggdesign.core.text.ledger import note_input
-from aggdesign.engine.traits import model_traits
+from aggdesign.engine.compiler.traits import model_traits
 from aggdesign.files.data.reading import read_datasets
 from aggdesign.study import Generator, Study
 from aggdesign.study.datasets import AggregateData, Dataset, IndividualData

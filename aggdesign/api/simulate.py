@@ -12,7 +12,7 @@ from aggdesign.assess.sizes.check import check_size_without_method
 from aggdesign.core.errors import InputError
 from aggdesign.core.results import Result, Table
 from aggdesign.core.text.files import check_writable
-from aggdesign.engine.traits import model_traits
+from aggdesign.engine.compiler.traits import model_traits
 from aggdesign.files.data.writing import records_table
 from aggdesign.files.data.writing_summaries import summaries_table
 from aggdesign.files.tables.cells import MAX_CELLS

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from aggdesign.engine.traits import traits_of
+from aggdesign.engine.compiler.traits import traits_of
 from aggdesign.study.design.schedule import DoseEvent, Schedule, start_of
 from aggdesign.study.language.equations import Equations
 

@@ -3,9 +3,9 @@
 import math
 
 from aggdesign.core.errors import AggdesignError, ComputationError, InputError
-from aggdesign.engine import work as codes
-from aggdesign.engine.formula import Formula
-from aggdesign.engine.system import System
+from aggdesign.engine.compiler.formula import Formula
+from aggdesign.engine.compiler.system import System
+from aggdesign.engine.runtime import work as codes
 from aggdesign.engine.workspace import Workspace
 from aggdesign.study.design.schedule import SampleEvent
 from aggdesign.study.language.equations import Statement

@@ -9,14 +9,14 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.engine.clock_warnings import clock_warnings
+from aggdesign.engine.compiler.emit import LANES
+from aggdesign.engine.compiler.program import Program
+from aggdesign.engine.compiler.routes import Routes, routes_of
+from aggdesign.engine.compiler.system import System
 from aggdesign.engine.diagnosis import failure
-from aggdesign.engine.emit import LANES
-from aggdesign.engine.events import EventTable
 from aggdesign.engine.inputs import Signature
-from aggdesign.engine.program import Program
-from aggdesign.engine.routes import Routes, routes_of
-from aggdesign.engine.system import System
-from aggdesign.engine.work import NO_CHANNEL
+from aggdesign.engine.runtime.work import NO_CHANNEL
+from aggdesign.engine.solvers.events import EventTable
 from aggdesign.engine.workspace import Workspace, driver_address, solve_batch, workspace_of
 from aggdesign.study.design.schedule import SampleEvent, Schedule
 from aggdesign.study.language.equations import Equations

@@ -9,12 +9,11 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.compiled import c_function, kernel, subroutine
-from aggdesign.engine.emit import LANES
-from aggdesign.engine.jumps import TIME
-from aggdesign.engine.lanes import call, data_of
-from aggdesign.engine.program import Program
-from aggdesign.engine.system import Modifiers
-from aggdesign.engine.work import (
+from aggdesign.engine.compiler.emit import LANES
+from aggdesign.engine.compiler.program import Program
+from aggdesign.engine.compiler.system import Modifiers
+from aggdesign.engine.runtime.lanes import call, data_of
+from aggdesign.engine.runtime.work import (
     HIDDEN_FLOOR,
     MOST_PENDING,
     OBSERVED_FLOOR,
@@ -24,13 +23,14 @@ from aggdesign.engine.work import (
     Work,
     work_at,
 )
+from aggdesign.engine.solvers.jumps import TIME
 
 _TERMS, _TERMS_PAST_DEPTH = 12, 7  # A state n transfers from the dose first appears in the series' term n.
 
 
 @cache
 def _compiled(module: str, name: str, arguments: int = 1) -> Any:
-    return c_function(getattr(importlib.import_module(f"aggdesign.engine.{module}"), name), arguments)
+    return c_function(getattr(importlib.import_module(f"aggdesign.engine.solvers.{module}"), name), arguments)
 
 
 @cache

@@ -7,7 +7,7 @@ in a smooth objective (flip-flop, a steep response).
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats, Ints
-from aggdesign.engine.traits import traits_of
+from aggdesign.engine.compiler.traits import traits_of
 from aggdesign.likelihood.conditional_search import LocalModes
 from aggdesign.likelihood.data_loss import data_loss
 from aggdesign.likelihood.draws import root_and_inverse, spread_points

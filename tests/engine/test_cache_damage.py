@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from aggdesign.core import compiled, disk_cache
-from aggdesign.engine.machine_code import MachineCode
+from aggdesign.engine.compiler.machine_code import MachineCode
 
 
 def twice(x):

@@ -10,9 +10,9 @@ from scipy.linalg import expm
 from support import ORAL
 
 import aggdesign as ad
-from aggdesign.engine import implicit
 from aggdesign.engine.inputs import Input, Signature
 from aggdesign.engine.predictor import predictor_for
+from aggdesign.engine.solvers import implicit
 from aggdesign.study.language.statements import parse_equations
 
 TIMES = [0, 0.3, 1.1, 2.7, 6.4, 13, 25.5]

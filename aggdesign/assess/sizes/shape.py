@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from aggdesign.core.arrays import Floats
-from aggdesign.engine.lanes import LANES
+from aggdesign.engine.runtime.lanes import LANES
 from aggdesign.likelihood.draws import NODES_BY_COVARIATES, SOBOL_STRATA
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.population import Population

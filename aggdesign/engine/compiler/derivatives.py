@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from aggdesign.engine.graph import ONE, ZERO, Graph, Node
+from aggdesign.engine.compiler.graph import ONE, ZERO, Graph, Node
 
 TINY = 1e-290
 

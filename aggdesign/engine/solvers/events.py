@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from aggdesign.core.errors import InputError
-from aggdesign.engine import work
-from aggdesign.engine.system import Modifiers, System
+from aggdesign.engine.compiler.system import Modifiers, System
+from aggdesign.engine.runtime import work
 from aggdesign.study.design.schedule import ChangeEvent, DoseEvent, Event, SampleEvent, Schedule, SwitchEvent
 
 Row = tuple[float, int, int, int, float, float]

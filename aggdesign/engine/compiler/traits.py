@@ -6,10 +6,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from aggdesign.core.arrays import Floats
-from aggdesign.engine.formula import operation
-from aggdesign.engine.functions import call
-from aggdesign.engine.graph import ZERO, Graph, Node
-from aggdesign.engine.scope import CLOCK, Scope
+from aggdesign.engine.compiler.formula import operation
+from aggdesign.engine.compiler.functions import call
+from aggdesign.engine.compiler.graph import ZERO, Graph, Node
+from aggdesign.engine.compiler.scope import CLOCK, Scope
 from aggdesign.study.language.equations import Equations
 from aggdesign.study.language.statements import influences
 from aggdesign.study.model.model import Model

@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from aggdesign.core.errors import InputError
-from aggdesign.engine.traits import traits_of
+from aggdesign.engine.compiler.traits import traits_of
 from aggdesign.study.design.schedule import DoseEvent, DoseForm, Schedule, SwitchEvent, form_of
 from aggdesign.study.language.equations import Equations
 

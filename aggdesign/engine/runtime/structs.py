@@ -14,7 +14,7 @@ from numba.extending import (
     register_model,
 )
 
-from aggdesign.engine.lanes import intrinsic, lanes_type
+from aggdesign.engine.runtime.lanes import intrinsic, lanes_type
 
 Rows = Annotated[Any, "rows"]
 """A pointer to vectors of lanes. Python sets each pointer to an address."""

@@ -3,21 +3,9 @@
 import math
 
 from aggdesign.core.compiled import subroutine
-from aggdesign.engine.emit import LANES
-from aggdesign.engine.jumps import (
-    TIME,
-    empty,
-    give_dose,
-    infuse_endlessly,
-    land_due_boluses,
-    make_jump,
-    pending_jump,
-    refresh,
-    shift,
-)
-from aggdesign.engine.lanes import ahead, call, filled, numbers
-from aggdesign.engine.steady_state import add_back, lengthen, repeat, restart, run_up, set_aside
-from aggdesign.engine.work import (
+from aggdesign.engine.compiler.emit import LANES
+from aggdesign.engine.runtime.lanes import ahead, call, filled, numbers
+from aggdesign.engine.runtime.work import (
     EMPTY,
     ENDLESS,
     LENGTHEN,
@@ -37,6 +25,18 @@ from aggdesign.engine.work import (
     subject_at,
     work_at,
 )
+from aggdesign.engine.solvers.jumps import (
+    TIME,
+    empty,
+    give_dose,
+    infuse_endlessly,
+    land_due_boluses,
+    make_jump,
+    pending_jump,
+    refresh,
+    shift,
+)
+from aggdesign.engine.solvers.steady_state import add_back, lengthen, repeat, restart, run_up, set_aside
 
 
 def run(address: int, count: int) -> None:

@@ -4,7 +4,7 @@ import math
 from itertools import combinations
 from typing import NamedTuple
 
-from aggdesign.engine.graph import ONE, ZERO, Graph, Node
+from aggdesign.engine.compiler.graph import ONE, ZERO, Graph, Node
 
 Matrix = list[dict[int, Node]]
 MOST_STATES = 9

@@ -6,11 +6,11 @@ A pending jump is a row of numbers: its kind, its state, the jet of its time and
 import math
 
 from aggdesign.core.compiled import inlined, subroutine
-from aggdesign.engine.emit import LANES
-from aggdesign.engine.lanes import ahead, call, filled, numbers
-from aggdesign.engine.products import sum_products
-from aggdesign.engine.structs import Reals
-from aggdesign.engine.work import (
+from aggdesign.engine.compiler.emit import LANES
+from aggdesign.engine.runtime.lanes import ahead, call, filled, numbers
+from aggdesign.engine.runtime.products import sum_products
+from aggdesign.engine.runtime.structs import Reals
+from aggdesign.engine.runtime.work import (
     BAD_DOSE,
     BOLUS,
     CROWDED,

@@ -1,8 +1,8 @@
 """The one matrix product of the solvers."""
 
 from aggdesign.core.compiled import subroutine
-from aggdesign.engine.lanes import filled
-from aggdesign.engine.structs import Rows, Wholes
+from aggdesign.engine.runtime.lanes import filled
+from aggdesign.engine.runtime.structs import Rows, Wholes
 
 
 @subroutine

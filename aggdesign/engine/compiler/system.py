@@ -8,12 +8,12 @@ import itertools
 import math
 from typing import NamedTuple
 
-from aggdesign.engine.derivatives import TINY
-from aggdesign.engine.functions import log_gamma
-from aggdesign.engine.graph import ONE, ZERO, Graph, Node
+from aggdesign.engine.compiler.derivatives import TINY
+from aggdesign.engine.compiler.functions import log_gamma
+from aggdesign.engine.compiler.graph import ONE, ZERO, Graph, Node
+from aggdesign.engine.compiler.routes import Routes
+from aggdesign.engine.compiler.scope import CLOCK, Scope
 from aggdesign.engine.inputs import Signature
-from aggdesign.engine.routes import Routes
-from aggdesign.engine.scope import CLOCK, Scope
 from aggdesign.study.design.schedule import form_of
 from aggdesign.study.language.equations import Equations, Kind
 from aggdesign.study.language.statements import influences

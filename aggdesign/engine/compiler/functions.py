@@ -3,7 +3,7 @@
 import math
 from functools import reduce
 
-from aggdesign.engine.graph import ONE, ZERO, Graph, Node
+from aggdesign.engine.compiler.graph import ONE, ZERO, Graph, Node
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div", "neg": "neg", "abs": "absolute"}

@@ -1,9 +1,20 @@
 """Step control for nonlinear systems. Each lane has its own step size."""
 
 from aggdesign.core.compiled import subroutine
-from aggdesign.engine.explicit import LAST_STAGE, attempt_explicit
-from aggdesign.engine.lanes import Lanes, ahead, any_lane, call, filled, larger, root, size, smaller, where
-from aggdesign.engine.work import STUCK, Work, work_at
+from aggdesign.engine.runtime.lanes import (
+    Lanes,
+    ahead,
+    any_lane,
+    call,
+    filled,
+    larger,
+    root,
+    size,
+    smaller,
+    where,
+)
+from aggdesign.engine.runtime.work import STUCK, Work, work_at
+from aggdesign.engine.solvers.explicit import LAST_STAGE, attempt_explicit
 
 MOST_STEPS = 200_000
 _CHECK_EVERY, _STALLED = 24, 1000

@@ -1,10 +1,10 @@
 """Starting afresh, and reaching a steady state by going over a stretch of events again and again."""
 
 from aggdesign.core.compiled import inlined, subroutine
-from aggdesign.engine.emit import LANES
-from aggdesign.engine.jumps import TIME, mark_changed, pending_jump, refresh
-from aggdesign.engine.lanes import ahead, call, numbers
-from aggdesign.engine.work import HIDDEN_FLOOR, MOST_PENDING, NO_STEADY_STATE, Event, Subject, Work
+from aggdesign.engine.compiler.emit import LANES
+from aggdesign.engine.runtime.lanes import ahead, call, numbers
+from aggdesign.engine.runtime.work import HIDDEN_FLOOR, MOST_PENDING, NO_STEADY_STATE, Event, Subject, Work
+from aggdesign.engine.solvers.jumps import TIME, mark_changed, pending_jump, refresh
 
 MOST_CYCLES = 50_000
 _STALLED_CYCLES = 50

@@ -11,12 +11,12 @@ import numpy as np
 
 from aggdesign.core.arrays import Ints
 from aggdesign.core.errors import InputError
-from aggdesign.engine import emit
-from aggdesign.engine.derivatives import Differentiator
-from aggdesign.engine.graph import ZERO, Node
-from aggdesign.engine.machine_code import MachineCode
-from aggdesign.engine.modes import closed_form, distances, fastest_rate
-from aggdesign.engine.system import System
+from aggdesign.engine.compiler import emit
+from aggdesign.engine.compiler.closed_form import closed_form, distances, fastest_rate
+from aggdesign.engine.compiler.derivatives import Differentiator
+from aggdesign.engine.compiler.graph import ZERO, Node
+from aggdesign.engine.compiler.machine_code import MachineCode
+from aggdesign.engine.compiler.system import System
 
 Component = tuple[int, ...]
 MOST_SLOTS = 20_000

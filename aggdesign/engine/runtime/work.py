@@ -1,6 +1,6 @@
 """The memory that the solvers share while they advance `LANES` subjects."""
 
-from aggdesign.engine.structs import Reals, Rows, Wholes, struct, viewer
+from aggdesign.engine.runtime.structs import Reals, Rows, Wholes, struct, viewer
 
 # Why a subject's solution stopped.
 STUCK, TOO_FAST, BAD_DOSE, NO_STEADY_STATE, CROWDED, NO_CHANNEL, NEGATIVE = range(1, 8)

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from aggdesign.engine.functions import COMPARISONS, call, is_whole
-from aggdesign.engine.graph import ONE, ZERO, Graph, Node
+from aggdesign.engine.compiler.functions import COMPARISONS, call, is_whole
+from aggdesign.engine.compiler.graph import ONE, ZERO, Graph, Node
 from aggdesign.study.language.expressions import Call, Expression, Name, Number
 
 CLOCK = 0

@@ -9,11 +9,11 @@ import math
 import numpy as np
 
 from aggdesign.core.compiled import subroutine
-from aggdesign.engine.explicit import LAST_STAGE
-from aggdesign.engine.lanes import Lanes, ahead, any_lane, call, filled, where
-from aggdesign.engine.products import sum_products
-from aggdesign.engine.step_error import error_ratio
-from aggdesign.engine.work import Work, work_at
+from aggdesign.engine.runtime.lanes import Lanes, ahead, any_lane, call, filled, where
+from aggdesign.engine.runtime.products import sum_products
+from aggdesign.engine.runtime.work import Work, work_at
+from aggdesign.engine.solvers.explicit import LAST_STAGE
+from aggdesign.engine.solvers.step_error import error_ratio
 
 DIAGONAL = 0.25
 BELOW = np.array(

@@ -1,9 +1,9 @@
 """The explicit Runge-Kutta pair of order 5(4) by Tsitouras (2011). Every solution starts with it."""
 
 from aggdesign.core.compiled import subroutine
-from aggdesign.engine.lanes import ahead, call
-from aggdesign.engine.step_error import error_ratio
-from aggdesign.engine.work import Work
+from aggdesign.engine.runtime.lanes import ahead, call
+from aggdesign.engine.runtime.work import Work
+from aggdesign.engine.solvers.step_error import error_ratio
 
 LAST_STAGE = 6
 """Where an attempt leaves the rates at its end."""

@@ -1,8 +1,8 @@
 """How large a step's error is, relative to what is tolerated."""
 
 from aggdesign.core.compiled import subroutine
-from aggdesign.engine.lanes import Lanes, filled, larger, size, smaller, where
-from aggdesign.engine.work import Work
+from aggdesign.engine.runtime.lanes import Lanes, filled, larger, size, smaller, where
+from aggdesign.engine.runtime.work import Work
 
 _CURVED_WEIGHT = 0.1  # Second derivatives only correct first-order terms, so they may be less exact.
 

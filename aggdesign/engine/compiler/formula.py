@@ -7,9 +7,9 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError, suggestion
-from aggdesign.engine.derivatives import Differentiator
-from aggdesign.engine.graph import Graph, Node
-from aggdesign.engine.scope import Scope
+from aggdesign.engine.compiler.derivatives import Differentiator
+from aggdesign.engine.compiler.graph import Graph, Node
+from aggdesign.engine.compiler.scope import Scope
 from aggdesign.study.language.expressions import Expression
 from aggdesign.study.language.parser import names_in
 

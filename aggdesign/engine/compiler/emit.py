@@ -5,7 +5,7 @@ import struct
 from collections.abc import Callable, Sequence
 from functools import cache
 
-from aggdesign.engine.graph import Graph, Node
+from aggdesign.engine.compiler.graph import Graph, Node
 
 LANES = 4
 _REAL, _WHOLE, _FLAG = (f"<{LANES} x {kind}>" for kind in ("double", "i64", "i1"))

@@ -4,10 +4,10 @@ The exponential is kept for 1, 2, 4, ... short steps, so any gap costs a few mat
 """
 
 from aggdesign.core.compiled import subroutine
-from aggdesign.engine.lanes import Lanes, ahead, any_lane, call, filled, floor, larger, where
-from aggdesign.engine.products import sum_products
-from aggdesign.engine.structs import Rows
-from aggdesign.engine.work import FASTEST, POWERS, SHORTEST, TOO_FAST, Work, work_at
+from aggdesign.engine.runtime.lanes import Lanes, ahead, any_lane, call, filled, floor, larger, where
+from aggdesign.engine.runtime.products import sum_products
+from aggdesign.engine.runtime.structs import Rows
+from aggdesign.engine.runtime.work import FASTEST, POWERS, SHORTEST, TOO_FAST, Work, work_at
 
 _REACH = 0.125  # The twelfth term of the series is then below 1e-19.
 

@@ -1,0 +1,1 @@
+"""Equations to an expression graph, its derivatives, and machine code."""

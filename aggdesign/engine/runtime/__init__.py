@@ -1,0 +1,1 @@
+"""What compiled solvers stand on: SIMD vectors of subjects, structures and shared memory."""

@@ -1,0 +1,1 @@
+"""Advancing subjects through time: exact and adaptive solvers, doses and steady states."""
