@@ -17,8 +17,8 @@ from aggdesign.assess.replicates import stream
 from aggdesign.core.progress import silenced
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import Integration
-from aggdesign.likelihood.population import population_for
 from aggdesign.likelihood.registry import method_named
+from aggdesign.population.population import population_for
 
 STUDY = Path(__file__).parents[1] / "tests" / "likelihood" / "lagged" / "study.toml"
 TRIALS = 200

@@ -13,7 +13,7 @@ from timing import Row, best_time, duration
 
 import aggdesign as ad
 from aggdesign.engine.compiler.machine_code import target_machine
-from aggdesign.likelihood.population import Population
+from aggdesign.population.population import Population
 
 EQUATIONS = """
 cp = central / V1

@@ -13,9 +13,9 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.progress import notice
 from aggdesign.likelihood.method import Integration, Method
-from aggdesign.likelihood.moment_objective import MomentObjective
-from aggdesign.likelihood.population import population_for
+from aggdesign.likelihood.moments.objective import MomentObjective
 from aggdesign.likelihood.registry import method_named
+from aggdesign.population.population import population_for
 from aggdesign.study import Study
 from aggdesign.study.datasets import AggregateData, Dataset, IndividualData, Summary
 

@@ -19,7 +19,7 @@ from aggdesign.files.tables.cells import MAX_CELLS
 from aggdesign.generators.expected import expected_data
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import Integration
-from aggdesign.likelihood.summaries import summarise
+from aggdesign.likelihood.moments.summaries import summarise
 from aggdesign.study import Arm, Study, limits
 from aggdesign.study.datasets import AggregateData, Dataset, IndividualData, Summary
 

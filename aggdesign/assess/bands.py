@@ -10,7 +10,7 @@ from aggdesign.core.arrays import Floats
 from aggdesign.generators.expected import population_normals
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.subjects import covariates_of
-from aggdesign.likelihood.grid import breaks_of
+from aggdesign.likelihood.information.grid import breaks_of
 from aggdesign.study import Arm, Study
 
 _SUBJECTS = 256

@@ -19,7 +19,7 @@ from aggdesign.estimate.restarts import Minima, minimise_from_several
 from aggdesign.generators.expected import ExpectedData, expected_data
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import Integration, Method, Objective
-from aggdesign.likelihood.population import Population
+from aggdesign.population.population import Population
 from aggdesign.study import Study
 
 STARTS = 8

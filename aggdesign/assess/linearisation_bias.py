@@ -15,12 +15,12 @@ from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import AggdesignError
 from aggdesign.estimate.uncertainty import Uncertainty, listed
-from aggdesign.likelihood.draws import matrix_root, strata
-from aggdesign.likelihood.first_order import FirstOrder
 from aggdesign.likelihood.method import Integration, Method
-from aggdesign.likelihood.noise import Noise
-from aggdesign.likelihood.population import Population
-from aggdesign.likelihood.residual import to_natural_scale
+from aggdesign.likelihood.methods.first_order import FirstOrder
+from aggdesign.observation.residual import to_natural_scale
+from aggdesign.observation.simulation import Noise
+from aggdesign.population.draws import matrix_root, strata
+from aggdesign.population.population import Population
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import AggregateData, Summary
 

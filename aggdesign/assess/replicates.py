@@ -17,7 +17,7 @@ from aggdesign.core.parallel import run_tasks
 from aggdesign.estimate.covariance import hessian
 from aggdesign.estimate.minimise import Minimum, minimise
 from aggdesign.likelihood.method import Integration, Method, Objective
-from aggdesign.likelihood.population import Population
+from aggdesign.population.population import Population
 from aggdesign.study.datasets import IndividualData
 
 Intervals = Literal["information", "hessian", "sandwich"]

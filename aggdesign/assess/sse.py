@@ -20,7 +20,7 @@ from aggdesign.core.progress import notice, progress_bar
 from aggdesign.estimate.space import space_of
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import Integration, Method
-from aggdesign.likelihood.population import Population
+from aggdesign.population.population import Population
 from aggdesign.study import Study
 from aggdesign.study.datasets import IndividualData
 

@@ -10,8 +10,8 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.engine.predictor import Predictor
 from aggdesign.estimate.uncertainty import listed
-from aggdesign.likelihood.population import Population
-from aggdesign.likelihood.residual import to_natural_scale
+from aggdesign.observation.residual import to_natural_scale
+from aggdesign.population.population import Population
 from aggdesign.study import Arm, Output, Study
 from aggdesign.study.design.schedule import Schedule
 from aggdesign.study.time_text import time_texts

@@ -8,8 +8,8 @@ import numpy as np
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
 from aggdesign.likelihood.method import Method
-from aggdesign.likelihood.population import Population, population_for
-from aggdesign.likelihood.summaries import summarise
+from aggdesign.likelihood.moments.summaries import summarise
+from aggdesign.population.population import Population, population_for
 from aggdesign.study import Model, Study
 from aggdesign.study.datasets import Dataset, IndividualData
 

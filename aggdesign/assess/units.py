@@ -6,8 +6,8 @@ from aggdesign.core.errors import InputError
 from aggdesign.generators.expected import population_normals
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.subjects import simulate
-from aggdesign.likelihood.population import Population
-from aggdesign.likelihood.residual import to_natural_scale
+from aggdesign.observation.residual import to_natural_scale
+from aggdesign.population.population import Population
 from aggdesign.study import Study
 
 REFUSED, DOUBTED = 50.0, 8.0

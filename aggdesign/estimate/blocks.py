@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats, any_along
-from aggdesign.likelihood.population import Population
+from aggdesign.population.population import Population
 
 _WIDEST_ANGLE = math.asin(1 - 1e-6)
 _SINGULAR = 1e-5

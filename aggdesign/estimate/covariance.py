@@ -9,7 +9,7 @@ from aggdesign.estimate.space import space_of
 from aggdesign.estimate.step import LINEAR, LOGIT
 from aggdesign.estimate.uncertainty import SINGULAR, Uncertainty
 from aggdesign.likelihood.method import Evaluation, Objective
-from aggdesign.likelihood.population import Population
+from aggdesign.population.population import Population
 
 _STEP = 1e-3
 

@@ -8,11 +8,11 @@ import numpy as np
 from aggdesign.core.arrays import ColumnRows, Floats
 from aggdesign.core.progress import with_progress
 from aggdesign.core.results import Table
-from aggdesign.likelihood.conditional import ConditionalObjective
-from aggdesign.likelihood.linearisation import Linearisation
-from aggdesign.likelihood.observations import Observations
-from aggdesign.likelihood.population import Population
-from aggdesign.likelihood.residual import residual_at, to_natural_scale
+from aggdesign.likelihood.conditional.objective import ConditionalObjective
+from aggdesign.likelihood.conditional.observations import Observations
+from aggdesign.likelihood.moments.linearisation import Linearisation
+from aggdesign.observation.residual import residual_at, to_natural_scale
+from aggdesign.population.population import Population
 from aggdesign.study.datasets import IndividualData
 
 _SUBJECTS_AT_ONCE = 128

@@ -10,7 +10,7 @@ from aggdesign.estimate.fitted import Fit
 from aggdesign.estimate.restarts import Minima, minimise_from_several
 from aggdesign.estimate.uncertainty import Uncertainty, listed
 from aggdesign.likelihood.method import Integration, Method
-from aggdesign.likelihood.population import population_for
+from aggdesign.population.population import population_for
 from aggdesign.study import Study
 from aggdesign.study.datasets import AggregateData, Dataset, IndividualData
 

@@ -13,9 +13,9 @@ from aggdesign.core.errors import InputError
 from aggdesign.core.results import Result, Table
 from aggdesign.estimate.diagnostics import Diagnostics, diagnose
 from aggdesign.estimate.uncertainty import Uncertainty
-from aggdesign.likelihood.draw_noise import IntegrationError
+from aggdesign.likelihood.integration_error import IntegrationError
 from aggdesign.likelihood.method import Objective
-from aggdesign.likelihood.moment_objective import MomentObjective
+from aggdesign.likelihood.moments.objective import MomentObjective
 from aggdesign.study import Study
 from aggdesign.study.datasets import Dataset, IndividualData, Summary
 

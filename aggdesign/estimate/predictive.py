@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.core.arrays import Floats
-from aggdesign.likelihood.draws import matrix_root
-from aggdesign.likelihood.observations import Observations
-from aggdesign.likelihood.residual import residual_at, to_natural_scale
+from aggdesign.likelihood.conditional.observations import Observations
+from aggdesign.observation.residual import residual_at, to_natural_scale
+from aggdesign.population.draws import matrix_root
 
 LEVELS = (0.1, 0.5, 0.9)
 _TRIALS, _BINS, _MOST_VALUES = 300, 9, 5_000_000

@@ -13,7 +13,7 @@ from aggdesign.estimate.minimise import RENEWALS, TOLERANCE, Minimum, minimise
 from aggdesign.estimate.space import space_of
 from aggdesign.estimate.step import LINEAR, LOG
 from aggdesign.likelihood.method import Objective
-from aggdesign.likelihood.population import Population
+from aggdesign.population.population import Population
 
 TIE = 0.01
 """Minima whose objectives differ by less than this fit equally well."""

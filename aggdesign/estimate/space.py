@@ -10,7 +10,7 @@ from aggdesign.core.arrays import Bools, Floats
 from aggdesign.estimate.blocks import blocks
 from aggdesign.estimate.step import LINEAR, LOG, LOGIT, to_natural
 from aggdesign.likelihood.method import Evaluation
-from aggdesign.likelihood.population import Entry, Population
+from aggdesign.population.population import Entry, Population
 
 _LINKS = {"identity": LINEAR, "log": LOG, "logit": LOGIT}
 _VARIANCES = ("iiv_var", "iov_var", "add_var", "prop_var")

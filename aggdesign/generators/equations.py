@@ -14,8 +14,8 @@ from aggdesign.engine.inputs import Signature
 from aggdesign.engine.predictor import predictor_for
 from aggdesign.generators.source import Source, renamed
 from aggdesign.generators.support import Feature
-from aggdesign.likelihood.draws import matrix_root
-from aggdesign.likelihood.population import Population
+from aggdesign.population.draws import matrix_root
+from aggdesign.population.population import Population
 from aggdesign.study import Study
 from aggdesign.study.design.schedule import Schedule
 

@@ -10,9 +10,9 @@ from aggdesign.core.errors import InputError
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.source import Source
 from aggdesign.generators.subjects import dimension_of, simulate
-from aggdesign.likelihood.draws import gauss_hermite, normal_draws, strata
-from aggdesign.likelihood.noise import Noise
-from aggdesign.likelihood.residual import to_error_scale, to_natural_scale
+from aggdesign.observation.residual import to_error_scale, to_natural_scale
+from aggdesign.observation.simulation import Noise
+from aggdesign.population.draws import gauss_hermite, normal_draws, strata
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import AggregateData, Summary
 

@@ -12,7 +12,7 @@ from aggdesign.core.parallel import run_tasks
 from aggdesign.core.progress import progress_bar
 from aggdesign.generators.source import Source, doses_of, renamed
 from aggdesign.generators.support import Feature
-from aggdesign.likelihood.draws import matrix_root
+from aggdesign.population.draws import matrix_root
 from aggdesign.study import Parameter, Study
 from aggdesign.study.design.schedule import DoseEvent, Schedule
 

@@ -9,7 +9,7 @@ from aggdesign.generators.expected import population_normals
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.source import Source
 from aggdesign.generators.subjects import simulate
-from aggdesign.likelihood.grid import Grid, breaks_of, refined_grid
+from aggdesign.likelihood.information.grid import Grid, breaks_of, refined_grid
 from aggdesign.study import Arm, Study
 from aggdesign.study.design.schedule import SampleEvent, Schedule
 

@@ -8,8 +8,8 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.subjects import covariates_of, dimension_of, simulate
-from aggdesign.likelihood.draws import normal_draws
-from aggdesign.likelihood.noise import Noise, censored
+from aggdesign.observation.simulation import Noise, censored
+from aggdesign.population.draws import normal_draws
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import IndividualData
 from aggdesign.study.design.schedule import ChangeEvent, Schedule

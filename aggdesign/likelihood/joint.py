@@ -8,10 +8,10 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
-from aggdesign.likelihood.draw_noise import DrawNoise
+from aggdesign.likelihood.integration_error import DrawNoise
 from aggdesign.likelihood.method import Evaluation, Integration, Objective
-from aggdesign.likelihood.population import Population
 from aggdesign.likelihood.registry import method_named
+from aggdesign.population.population import Population
 from aggdesign.study.datasets import Dataset, IndividualData
 
 

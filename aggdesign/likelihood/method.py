@@ -9,8 +9,8 @@ from typing import Literal, NamedTuple, Protocol
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
-from aggdesign.likelihood.draw_noise import DrawNoise, IntegrationError
-from aggdesign.likelihood.population import Population
+from aggdesign.likelihood.integration_error import DrawNoise, IntegrationError
+from aggdesign.population.population import Population
 from aggdesign.study import Arm
 from aggdesign.study.datasets import Dataset, IndividualData
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.progress import notice
-from aggdesign.likelihood.draw_noise import generalised_inverse
+from aggdesign.likelihood.integration_error import generalised_inverse
 from aggdesign.likelihood.method import Information
 
 SCRAMBLES = 8

@@ -26,4 +26,4 @@ def method_named(name: str) -> Method:
     if home is None:
         raise InputError(f"There is no method '{name}'", suggestion(name, METHODS), place="method")
     module, attribute = home.split(":")
-    return getattr(importlib.import_module(f"aggdesign.likelihood.{module}"), attribute)
+    return getattr(importlib.import_module(f"aggdesign.likelihood.methods.{module}"), attribute)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from aggdesign.likelihood.population import Entry, entries
+from aggdesign.population.population import Entry, entries
 from aggdesign.study import Model
 from aggdesign.study.language.parser import names_in
 

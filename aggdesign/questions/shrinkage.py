@@ -13,12 +13,12 @@ from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.core.results import Table
-from aggdesign.likelihood.arms import Strata
-from aggdesign.likelihood.curves import model_grid
-from aggdesign.likelihood.draws import matrix_root
+from aggdesign.likelihood.information.curves import model_grid
 from aggdesign.likelihood.method import Integration
-from aggdesign.likelihood.population import Population
-from aggdesign.likelihood.residual import Samples, autocorrelation, residual_at
+from aggdesign.observation.residual import Samples, autocorrelation, residual_at
+from aggdesign.population.draws import matrix_root
+from aggdesign.population.population import Population
+from aggdesign.population.strata import Strata
 from aggdesign.questions.answer import Answer
 from aggdesign.search.problem import Problem
 from aggdesign.search.region import union

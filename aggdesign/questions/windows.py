@@ -11,7 +11,7 @@ from aggdesign.assess.wording import typed_percent
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
 from aggdesign.core.results import Table
-from aggdesign.likelihood.draws import normal_draws
+from aggdesign.population.draws import normal_draws
 from aggdesign.questions.answer import Answer
 from aggdesign.questions.departures import Departures
 from aggdesign.questions.window_limits import WindowLimits

@@ -12,8 +12,8 @@ from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Bools, Floats, all_along
 from aggdesign.core.errors import AggdesignError
 from aggdesign.likelihood.method import Surface
-from aggdesign.likelihood.population import Population
 from aggdesign.likelihood.registry import method_named
+from aggdesign.population.population import Population
 from aggdesign.search.criteria import criterion_for
 from aggdesign.search.criteria.base import RIDGE
 from aggdesign.search.problem import Problem

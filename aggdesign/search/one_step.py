@@ -13,8 +13,8 @@ from aggdesign.core.errors import ComputationError
 from aggdesign.core.progress import silenced
 from aggdesign.generators.registry import on_source
 from aggdesign.generators.stored import StoredSource
-from aggdesign.likelihood.draws import strata
 from aggdesign.likelihood.registry import method_named
+from aggdesign.population.draws import strata
 from aggdesign.search.criteria.interest import interest_of, values_of
 from aggdesign.search.criteria.rmse import with_interest
 from aggdesign.search.information import InformationScorer

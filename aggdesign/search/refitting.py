@@ -16,11 +16,11 @@ from aggdesign.estimate.covariance import hessian
 from aggdesign.estimate.minimise import Minimum, minimise
 from aggdesign.generators.expected import Observed, observed
 from aggdesign.generators.stored import StoredSource
-from aggdesign.likelihood.draws import strata
-from aggdesign.likelihood.gaussian import Moments
 from aggdesign.likelihood.method import Integration, Method, Objective
-from aggdesign.likelihood.moment_objective import MomentObjective
-from aggdesign.likelihood.noise import Noise
+from aggdesign.likelihood.moments.gaussian import Moments
+from aggdesign.likelihood.moments.objective import MomentObjective
+from aggdesign.observation.simulation import Noise
+from aggdesign.population.draws import strata
 from aggdesign.search.criteria import criterion_for
 from aggdesign.search.criteria.interest import interest_of
 from aggdesign.search.problem import Problem

@@ -9,7 +9,7 @@ from aggdesign.estimate.minimise import minimise
 from aggdesign.estimate.restarts import minimise_from_several
 from aggdesign.estimate.space import space_of
 from aggdesign.likelihood.method import Evaluation, Objective
-from aggdesign.likelihood.population import Population
+from aggdesign.population.population import Population
 from aggdesign.study import Model
 
 SUBJECTS, NOISE = 50, 0.1

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from support import ORAL, column, differences, example, warned
 
 import aggdesign as ad
-from aggdesign.likelihood.importance import ImportanceObjective
+from aggdesign.likelihood.importance.objective import ImportanceObjective
 from aggdesign.likelihood.method import Integration
 
 LAGGED = Path(__file__).parent / "lagged"

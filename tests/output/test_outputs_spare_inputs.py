@@ -67,7 +67,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def no_work(monkeypatch):
     """Nothing can be computed without a population, so a refusal that comes too late fails the test."""
-    from aggdesign.likelihood.population import Population
+    from aggdesign.population.population import Population
 
     monkeypatch.setattr(Population, "__init__", lambda *_, **__: pytest.fail("The work began"))
 

@@ -12,8 +12,8 @@ from aggdesign.assess.sizes.shape import Shape, shape_of_data, shape_of_study, s
 from aggdesign.core.errors import InputError
 from aggdesign.core.progress import notice
 from aggdesign.likelihood.method import Integration, Method
-from aggdesign.likelihood.population import Population, population_for
 from aggdesign.likelihood.registry import method_named
+from aggdesign.population.population import Population, population_for
 from aggdesign.study import Study
 from aggdesign.study.datasets import Dataset, IndividualData
 from aggdesign.study.design.schedule import Schedule

@@ -11,8 +11,8 @@ import numpy as np
 
 from aggdesign.assess.sizes.shape import Shape
 from aggdesign.core.arrays import Floats
-from aggdesign.likelihood.aggregate_gh import MOST_POINTS
 from aggdesign.likelihood.method import Method
+from aggdesign.likelihood.methods.aggregate_gh import MOST_POINTS
 from aggdesign.likelihood.monte_carlo import SCRAMBLES
 
 FLOAT = 8

@@ -10,9 +10,9 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.engine.runtime.lanes import LANES
-from aggdesign.likelihood.draws import NODES_BY_COVARIATES, SOBOL_STRATA
 from aggdesign.likelihood.method import Integration
-from aggdesign.likelihood.population import Population
+from aggdesign.population.draws import NODES_BY_COVARIATES, SOBOL_STRATA
+from aggdesign.population.population import Population
 from aggdesign.study import Study
 from aggdesign.study.datasets import Dataset, IndividualData
 from aggdesign.study.design.schedule import SampleEvent, Schedule

@@ -2,7 +2,7 @@
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
-from aggdesign.likelihood.population import Population
+from aggdesign.population.population import Population
 from aggdesign.search.criteria.a import A
 from aggdesign.search.criteria.base import Criterion
 from aggdesign.search.criteria.d import D

@@ -8,7 +8,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.compiled import kernel
-from aggdesign.likelihood.population import Population
+from aggdesign.population.population import Population
 from aggdesign.study import Study
 
 RIDGE = 1e-11

@@ -4,7 +4,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
-from aggdesign.likelihood.population import Population
+from aggdesign.population.population import Population
 from aggdesign.search.criteria.base import RIDGE, Criterion, covariances, log_determinants
 from aggdesign.search.criteria.interest import interest_of
 from aggdesign.study import Study

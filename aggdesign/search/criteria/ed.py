@@ -6,8 +6,8 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError, suggestion
-from aggdesign.likelihood.draws import normal_draws
-from aggdesign.likelihood.population import Entry, Population, entries
+from aggdesign.population.draws import normal_draws
+from aggdesign.population.population import Entry, Population, entries
 from aggdesign.search.criteria.d import D
 from aggdesign.study.settings.optimize import Optimize, Uncertainty
 

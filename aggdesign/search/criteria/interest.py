@@ -8,7 +8,7 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.engine.compiler.formula import Formula
-from aggdesign.likelihood.population import Population, entries
+from aggdesign.population.population import Population, entries
 from aggdesign.study import Study
 from aggdesign.study.language.parser import parse_expression
 

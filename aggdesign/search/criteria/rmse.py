@@ -1,7 +1,7 @@
 """rmse: the root mean of squared relative bias plus relative variance, by default over the typical values."""
 
 from aggdesign.core.arrays import Floats
-from aggdesign.likelihood.population import Population
+from aggdesign.population.population import Population
 from aggdesign.search.criteria.a import A
 from aggdesign.study import Study
 

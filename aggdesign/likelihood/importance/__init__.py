@@ -1,0 +1,1 @@
+"""The exact likelihood by importance sampling, and SAEM."""

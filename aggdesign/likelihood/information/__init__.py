@@ -1,0 +1,1 @@
+"""The expected information in a design, also as a function of its sampling times."""

@@ -1,0 +1,64 @@
+"""FO: the model linearised at the typical subject. Individual and aggregate data give the same answer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.engine.predictor import Solver
+from aggdesign.likelihood.information.linearised import LinearisedSurface, at_typical
+from aggdesign.likelihood.method import Fim, Information, Integration, Method, Objective, Surface
+from aggdesign.likelihood.moments.gaussian import Moments
+from aggdesign.likelihood.moments.linearisation import Linearisation
+from aggdesign.likelihood.moments.objective import MomentObjective, MomentRule
+from aggdesign.observation.residual import samples_for
+from aggdesign.population.population import Population
+from aggdesign.study import Arm
+from aggdesign.study.datasets import Dataset
+
+
+@dataclass(frozen=True)
+class FirstOrderRule(MomentRule):
+    population: Population
+    interaction: bool
+
+    def moments(self, theta: Floats, solver: Solver, rows: Ints, strict: bool = False) -> Moments:
+        at = Linearisation(self.population, theta, True, self.interaction)
+        jets = solver.solve(
+            self.population.mu(theta)[None].repeat(len(rows), axis=0), at.order, rows, strict=strict
+        )
+        samples = samples_for(solver)
+        samples = samples if len(rows) == len(samples.sizes) == 1 else samples.rows(rows)
+        return at.moments(np.ascontiguousarray(jets[:, :, 0]), at.of(jets, samples.outputs), samples)
+
+
+class FirstOrder(Method):
+    sees = "either"
+
+    def __init__(self, name: str, interaction: bool) -> None:
+        self.name, self.interaction = name, interaction
+
+    def objective(
+        self, population: Population, data: Sequence[Dataset], integration: Integration
+    ) -> Objective:
+        return MomentObjective(FirstOrderRule(population, self.interaction), data, self.name)
+
+    def information(
+        self, population: Population, theta: Floats, arms: Sequence[Arm], fim: Fim, integration: Integration
+    ) -> list[Information]:
+        return at_typical(Linearisation(population, theta, fim == "full", self.interaction), arms)
+
+    def surface(
+        self,
+        population: Population,
+        theta: Floats,
+        arm: Arm,
+        span: tuple[float, float],
+        fim: Fim,
+        integration: Integration,
+    ) -> Surface:
+        return LinearisedSurface(Linearisation(population, theta, fim == "full", self.interaction), arm, span)
+
+
+FO, FOI = FirstOrder("fo", interaction=False), FirstOrder("foi", interaction=True)

@@ -1,0 +1,1 @@
+"""The population parameters as one vector, the random effects, and points that integrate over them."""
