@@ -12,7 +12,7 @@ from aggdesign.study.resolved import ResolvedStudy, contents_of
 SOURCES = {
     "equations": "equations:EquationSource",
     "profiles": "profiles:ProfileSource",
-    "sbml": "sbml:SbmlSource",
+    "sbml": "sbml.source:SbmlSource",
     "function": "function:FunctionSource",
 }
 
@@ -34,7 +34,7 @@ def source_for(study: Study) -> Source:
         return study.population
     generator = study.generator
     module, name = SOURCES["equations" if generator is None else generator.kind].split(":")
-    kind = getattr(importlib.import_module(f"aggdesign.generators.{module}"), name)
+    kind = getattr(importlib.import_module(f"aggdesign.generators.sources.{module}"), name)
     warnings = check_support(study, kind.supports)
     source = kind(study)
     source.notes += warnings

@@ -6,8 +6,8 @@ from support import EXAMPLES, column, example, expected, oral, shared, warned, w
 
 import aggdesign as ad
 from aggdesign.api.studies import as_study
-from aggdesign.generators import sbml
 from aggdesign.generators.registry import source_for
+from aggdesign.generators.sources.sbml import source as sbml
 from aggdesign.generators.subjects import dimension_of
 
 ERROR = {"cp": {"prop_var": 0.01}}

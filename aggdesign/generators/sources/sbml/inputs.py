@@ -6,7 +6,7 @@ input, such as a baseline or an event that a dose triggers, is then worked out b
 
 from typing import Any, NamedTuple
 
-from aggdesign.generators.sbml_document import (
+from aggdesign.generators.sources.sbml.document import (
     TIME_SYMBOL,
     by_id,
     children,

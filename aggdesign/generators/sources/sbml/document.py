@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from xml.parsers.expat import ExpatError
 
 from aggdesign.core.errors import InputError
-from aggdesign.generators.units import SECONDS
+from aggdesign.generators.sources.units import SECONDS
 from aggdesign.study import limits
 
 TIME_SYMBOL = "http://www.sbml.org/sbml/symbols/time"

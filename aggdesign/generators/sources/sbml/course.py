@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aggdesign.core.arrays import Floats
-from aggdesign.generators import sbml_inputs
-from aggdesign.generators.one_by_one import SubjectFailed
-from aggdesign.generators.sbml_inputs import Inputs
+from aggdesign.generators.sources.one_by_one import SubjectFailed
+from aggdesign.generators.sources.sbml import inputs as sbml_inputs
+from aggdesign.generators.sources.sbml.inputs import Inputs
 
 _STEADY = 1e-6
 """The relative change over a dosing interval that counts as none."""

@@ -9,12 +9,12 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError, suggestion
-from aggdesign.generators.one_by_one import OneByOneSource, SubjectFailed
-from aggdesign.generators.sbml_course import Course, Delivery
-from aggdesign.generators.sbml_document import declared_in
-from aggdesign.generators.sbml_inputs import Inputs, with_inputs
 from aggdesign.generators.source import doses_of, renamed
-from aggdesign.generators.units import time_factor
+from aggdesign.generators.sources.one_by_one import OneByOneSource, SubjectFailed
+from aggdesign.generators.sources.sbml.course import Course, Delivery
+from aggdesign.generators.sources.sbml.document import declared_in
+from aggdesign.generators.sources.sbml.inputs import Inputs, with_inputs
+from aggdesign.generators.sources.units import time_factor
 from aggdesign.study import Study
 from aggdesign.study.design.schedule import DoseEvent
 from aggdesign.study.resolved import SbmlText, contents_of

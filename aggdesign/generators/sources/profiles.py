@@ -6,9 +6,9 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
-from aggdesign.generators.interpolation import Curves
 from aggdesign.generators.source import Source, doses_of
-from aggdesign.generators.units import SECONDS, time_factor
+from aggdesign.generators.sources.interpolation import Curves
+from aggdesign.generators.sources.units import SECONDS, time_factor
 from aggdesign.study import Study
 from aggdesign.study.design.schedule import DoseEvent, Schedule
 from aggdesign.study.resolved import Profiles, contents_of

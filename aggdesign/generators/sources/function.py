@@ -6,7 +6,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError, suggestion
-from aggdesign.generators.one_by_one import OneByOneSource, SubjectFailed
+from aggdesign.generators.sources.one_by_one import OneByOneSource, SubjectFailed
 from aggdesign.study import Study
 from aggdesign.study.design.schedule import DoseEvent
 

@@ -1,0 +1,1 @@
+"""A population simulated from an SBML model."""
