@@ -11,7 +11,7 @@ from peer import EXAMPLES, SHARED, Timing, beside, in_r
 from timing import Row, best_time, duration
 
 import aggdesign as ad
-from aggdesign.estimate.minimise import minimise
+from aggdesign.estimate.optimiser.minimise import minimise
 
 
 def _beside_nlme(study: ad.Study) -> Row:

@@ -13,7 +13,7 @@ import numpy as np
 
 import aggdesign as ad
 from aggdesign.api.studies import as_study
-from aggdesign.assess.replicates import stream
+from aggdesign.assess.simulation.replicates import stream
 from aggdesign.core.progress import silenced
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import Integration

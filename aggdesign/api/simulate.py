@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from aggdesign.api.studies import FilePath, StudyLike, as_study, placing_faults
-from aggdesign.assess.replicates import stream
+from aggdesign.assess.simulation.replicates import stream
 from aggdesign.assess.sizes.check import check_size_without_method
 from aggdesign.core.errors import InputError
 from aggdesign.core.results import Result, Table

@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from aggdesign.api.studies import FilePath, StudyLike, as_study, placing_faults
-from aggdesign.assess import empirical
 from aggdesign.assess.compare import check_comparable, rankings, references
 from aggdesign.assess.identity import fingerprint
 from aggdesign.assess.performance import Design, Performance
-from aggdesign.assess.predict import predict_outcome
-from aggdesign.assess.replicates import Intervals
+from aggdesign.assess.prediction.predict import predict_outcome
+from aggdesign.assess.simulation import empirical
+from aggdesign.assess.simulation.replicates import Intervals
+from aggdesign.assess.simulation.sse import Plan, simulate_outcome
 from aggdesign.assess.sizes.check import check_size
-from aggdesign.assess.sse import Plan, simulate_outcome
 from aggdesign.core.errors import InputError
 from aggdesign.files.retrying_run import RetryingRun
 from aggdesign.likelihood.method import Integration

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.assess.empirical import Interval, bootstrap_d, case_weights, d_criterion
 from aggdesign.assess.identity import truth_of
-from aggdesign.assess.outcome import Outcome
-from aggdesign.assess.reference import Reference, reference_values, time_span
+from aggdesign.assess.simulation.empirical import Interval, bootstrap_d, case_weights, d_criterion
+from aggdesign.assess.simulation.outcome import Outcome
 from aggdesign.assess.trials import population_of
+from aggdesign.assess.truth.reference import Reference, reference_values, time_span
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.likelihood.method import Integration, Method

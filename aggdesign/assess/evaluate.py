@@ -8,10 +8,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from aggdesign.assess.linearisation_bias import Bias, information_warning, quickly_known_biases
+from aggdesign.assess.checks.linearisation_bias import Bias, information_warning, quickly_known_biases
+from aggdesign.assess.checks.time_scale import curve_warnings
 from aggdesign.assess.prior import prior_information
 from aggdesign.assess.schedule import arm_fields, schedule_table
-from aggdesign.assess.time_scale import curve_warnings
 from aggdesign.assess.trials import population_of
 from aggdesign.assess.wording import counted, information_sentence
 from aggdesign.core.arrays import Floats
@@ -129,7 +129,7 @@ def evaluate(
     extra: dict[str, Any] = {}
     prior = prior_information(study, population.names, method, fim, integration)
     if study.generator is not None:
-        from aggdesign.assess.limit import limit_fit
+        from aggdesign.assess.truth.pseudo_true import limit_fit
 
         limit = limit_fit(study, method, integration, jobs, scheduler=scheduler)
         theta, free = limit.theta, limit.free

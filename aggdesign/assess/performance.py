@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from aggdesign.assess.compare import Efficiency, Ranking
-from aggdesign.assess.empirical import Interval, d_criterion
-from aggdesign.assess.outcome import QUANTILES, Outcome
-from aggdesign.assess.replicates import columns
+from aggdesign.assess.simulation.empirical import Interval, d_criterion
+from aggdesign.assess.simulation.outcome import QUANTILES, Outcome
+from aggdesign.assess.simulation.replicates import columns
 from aggdesign.core.results import Cell, Result, Table
 from aggdesign.estimate.uncertainty import listed
 from aggdesign.study import Study

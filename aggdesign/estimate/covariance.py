@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats
-from aggdesign.estimate.space import space_of
-from aggdesign.estimate.step import LINEAR, LOGIT
+from aggdesign.estimate.optimiser.space import space_of
+from aggdesign.estimate.optimiser.step import LINEAR, LOGIT
 from aggdesign.estimate.uncertainty import SINGULAR, Uncertainty
 from aggdesign.likelihood.method import Evaluation, Objective
 from aggdesign.population.population import Population

@@ -7,7 +7,7 @@ import numpy as np
 from aggdesign.core.errors import ComputationError, InputError
 from aggdesign.estimate.covariance import covariance_step
 from aggdesign.estimate.fitted import Fit
-from aggdesign.estimate.restarts import Minima, minimise_from_several
+from aggdesign.estimate.optimiser.restarts import Minima, minimise_from_several
 from aggdesign.estimate.uncertainty import Uncertainty, listed
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.population.population import population_for

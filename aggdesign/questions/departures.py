@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aggdesign.assess.time_scale import curve_warnings
+from aggdesign.assess.checks.time_scale import curve_warnings
 from aggdesign.assess.wording import information_sentence
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError

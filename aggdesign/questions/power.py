@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aggdesign.assess.checks.linearisation_bias import information_warning
 from aggdesign.assess.evaluate import evaluate
-from aggdesign.assess.limit import Limit, limit_fit
-from aggdesign.assess.linearisation_bias import information_warning
 from aggdesign.assess.sizes.check import check_size
 from aggdesign.assess.trials import population_of
+from aggdesign.assess.truth.pseudo_true import Limit, limit_fit
 from aggdesign.assess.wording import counted, information_sentence, typed_percent
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.results import Table

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from aggdesign.assess.checks.linearisation_bias import information_warning
 from aggdesign.assess.evaluate import Precision
-from aggdesign.assess.linearisation_bias import information_warning
 from aggdesign.assess.wording import information_sentence
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.results import Table

@@ -6,8 +6,8 @@ from itertools import compress
 
 import numpy as np
 
+from aggdesign.assess.checks.time_scale import curve_warnings
 from aggdesign.assess.schedule import times_of
-from aggdesign.assess.time_scale import curve_warnings
 from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.errors import InputError, suggestion

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from aggdesign.assess.limit import limit_fit
-from aggdesign.assess.predict import predict_outcome
-from aggdesign.assess.reference import reference_values, rich_study
+from aggdesign.assess.prediction.predict import predict_outcome
 from aggdesign.assess.trials import population_of
+from aggdesign.assess.truth.pseudo_true import limit_fit
+from aggdesign.assess.truth.reference import reference_values, rich_study
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.progress import silenced
 from aggdesign.generators.registry import on_source

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+from aggdesign.assess.checks.linearisation_bias import information_warning
 from aggdesign.assess.evaluate import Precision
-from aggdesign.assess.linearisation_bias import information_warning
-from aggdesign.assess.outcome import Outcome
 from aggdesign.assess.schedule import arm_fields, times_of
+from aggdesign.assess.simulation.outcome import Outcome
 from aggdesign.core.results import Table
 from aggdesign.search.splitting import Bound
 from aggdesign.search.support import SupportPoint

@@ -7,13 +7,13 @@ from itertools import compress
 import numpy as np
 
 from aggdesign.assess.prior import prior_information
-from aggdesign.assess.sandwich import held_inverse
 from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import AggdesignError
 from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.estimate.covariance import hessian
-from aggdesign.estimate.minimise import Minimum, minimise
+from aggdesign.estimate.optimiser.minimise import Minimum, minimise
+from aggdesign.estimate.sandwich import held_inverse
 from aggdesign.generators.expected import Observed, observed
 from aggdesign.generators.stored import StoredSource
 from aggdesign.likelihood.method import Integration, Method, Objective

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from aggdesign.assess.evaluate import evaluate
-from aggdesign.assess.measurable import sizes_where_defined
+from aggdesign.assess.truth.measurable import sizes_where_defined
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import InputError
 from aggdesign.estimate.uncertainty import listed

@@ -6,7 +6,7 @@ from support import column, oral, warned
 
 import aggdesign as ad
 from aggdesign.assess.trials import population_of
-from aggdesign.estimate.minimise import minimise
+from aggdesign.estimate.optimiser.minimise import minimise
 from aggdesign.likelihood.method import Evaluation, Objective
 
 

@@ -5,9 +5,9 @@ import pytest
 from scipy import optimize
 
 from aggdesign.estimate.covariance import hessian
-from aggdesign.estimate.minimise import minimise
-from aggdesign.estimate.restarts import minimise_from_several
-from aggdesign.estimate.space import space_of
+from aggdesign.estimate.optimiser.minimise import minimise
+from aggdesign.estimate.optimiser.restarts import minimise_from_several
+from aggdesign.estimate.optimiser.space import space_of
 from aggdesign.likelihood.method import Evaluation, Objective
 from aggdesign.population.population import Population
 from aggdesign.study import Model

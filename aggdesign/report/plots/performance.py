@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter
 
-from aggdesign.assess.outcome import Outcome
 from aggdesign.assess.performance import Performance
+from aggdesign.assess.simulation.outcome import Outcome
 from aggdesign.report.plots.style import COLOURS, name_ticks, new_figure
 
 _BOX = {"whislo": "ree_q025", "q1": "ree_q25", "med": "ree_median", "q3": "ree_q75", "whishi": "ree_q975"}

@@ -9,9 +9,9 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.parallel import run_tasks
-from aggdesign.estimate.minimise import RENEWALS, TOLERANCE, Minimum, minimise
-from aggdesign.estimate.space import space_of
-from aggdesign.estimate.step import LINEAR, LOG
+from aggdesign.estimate.optimiser.minimise import RENEWALS, TOLERANCE, Minimum, minimise
+from aggdesign.estimate.optimiser.space import space_of
+from aggdesign.estimate.optimiser.step import LINEAR, LOG
 from aggdesign.likelihood.method import Objective
 from aggdesign.population.population import Population
 

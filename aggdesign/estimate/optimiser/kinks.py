@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from aggdesign.core.arrays import Floats
-from aggdesign.estimate.space import Point, Space
+from aggdesign.estimate.optimiser.space import Point, Space
 
 FALL = 0.01
 """The fall in the objective that may still be expected at a kink: that of a tenth of a standard error."""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aggdesign.assess.time_scale import is_purely_proportional
+from aggdesign.assess.checks.time_scale import is_purely_proportional
 from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.generators.expected import population_normals

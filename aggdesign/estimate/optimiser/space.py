@@ -7,8 +7,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats
-from aggdesign.estimate.blocks import blocks
-from aggdesign.estimate.step import LINEAR, LOG, LOGIT, to_natural
+from aggdesign.estimate.optimiser.blocks import blocks
+from aggdesign.estimate.optimiser.step import LINEAR, LOG, LOGIT, to_natural
 from aggdesign.likelihood.method import Evaluation
 from aggdesign.population.population import Entry, Population
 

@@ -9,13 +9,13 @@ from typing import Literal
 
 import numpy as np
 
-from aggdesign.assess.sandwich import standard_errors
 from aggdesign.assess.trials import seen_by
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.parallel import run_tasks
 from aggdesign.estimate.covariance import hessian
-from aggdesign.estimate.minimise import Minimum, minimise
+from aggdesign.estimate.optimiser.minimise import Minimum, minimise
+from aggdesign.estimate.sandwich import standard_errors
 from aggdesign.likelihood.method import Integration, Method, Objective
 from aggdesign.population.population import Population
 from aggdesign.study.datasets import IndividualData

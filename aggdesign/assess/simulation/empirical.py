@@ -6,12 +6,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from aggdesign.assess.sandwich import is_definite
 from aggdesign.assess.sizes.check import check_size_of_estimates
 from aggdesign.core.arrays import Bools, Floats, all_along
 from aggdesign.core.errors import InputError
 from aggdesign.core.progress import with_progress
 from aggdesign.core.results import Result, Table
+from aggdesign.estimate.sandwich import is_definite
 from aggdesign.study.repeats import refuse_repeats
 
 RESAMPLES = 10_000

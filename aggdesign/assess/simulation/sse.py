@@ -7,17 +7,23 @@ from typing import Any, Protocol, get_args
 
 import numpy as np
 
-from aggdesign.assess.empirical import RESAMPLES, Interval, bootstrap_d, check_resamples, d_warnings
-from aggdesign.assess.limit import limit_fit
-from aggdesign.assess.outcome import Outcome, reference_warnings, summarise_fits
-from aggdesign.assess.reference import Reference, reference_values
-from aggdesign.assess.replicates import Intervals, Refitter, Replicates, columns, in_order, refit
+from aggdesign.assess.simulation.empirical import (
+    RESAMPLES,
+    Interval,
+    bootstrap_d,
+    check_resamples,
+    d_warnings,
+)
+from aggdesign.assess.simulation.outcome import Outcome, reference_warnings, summarise_fits
+from aggdesign.assess.simulation.replicates import Intervals, Refitter, Replicates, columns, in_order, refit
 from aggdesign.assess.trials import population_of
+from aggdesign.assess.truth.pseudo_true import limit_fit
+from aggdesign.assess.truth.reference import Reference, reference_values
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.parallel import job_count
 from aggdesign.core.progress import notice, progress_bar
-from aggdesign.estimate.space import space_of
+from aggdesign.estimate.optimiser.space import space_of
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.population.population import Population

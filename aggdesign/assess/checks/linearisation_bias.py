@@ -129,7 +129,7 @@ def _standard_errors(study: Study, method: Method, population: Population, theta
 
 
 def _converges_to(study: Study, method: Method, population: Population, theta: Floats, draw: int) -> Floats:
-    from aggdesign.estimate.minimise import minimise
+    from aggdesign.estimate.optimiser.minimise import minimise
 
     model = study.model.at_values(dict(zip(population.names, theta.tolist(), strict=True)))
     phi = np.tile(population.mu(theta), (_SUBJECTS, 1))

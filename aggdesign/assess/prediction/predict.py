@@ -5,16 +5,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aggdesign.assess.asymptotic import Check, Linearised, usable_hessian
-from aggdesign.assess.limit import Limit, limit_fit
-from aggdesign.assess.outcome import Outcome, describe, listed, percent, reference_warnings, summarise_fits
-from aggdesign.assess.reference import Reference, reference_values
-from aggdesign.assess.replicates import CONVERGED, Refitter, Replicates, in_order, refit, stream
+from aggdesign.assess.prediction.asymptotic import Check, Linearised, usable_hessian
+from aggdesign.assess.simulation.outcome import (
+    Outcome,
+    describe,
+    listed,
+    percent,
+    reference_warnings,
+    summarise_fits,
+)
+from aggdesign.assess.simulation.replicates import CONVERGED, Refitter, Replicates, in_order, refit, stream
 from aggdesign.assess.trials import Pool, enlarged, seen_by
+from aggdesign.assess.truth.pseudo_true import Limit, limit_fit
+from aggdesign.assess.truth.reference import Reference, reference_values
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.progress import notice, progress_bar
-from aggdesign.estimate.space import space_of
+from aggdesign.estimate.optimiser.space import space_of
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.study import Study

@@ -7,10 +7,10 @@ from typing import Literal
 
 import numpy as np
 
-from aggdesign.assess.empirical import Interval
-from aggdesign.assess.linearisation_bias import Bias, bad_biases, fit_warning
-from aggdesign.assess.reference import Reference
-from aggdesign.assess.replicates import CONVERGED, FAILED, NOT_CONVERGED, Replicates
+from aggdesign.assess.checks.linearisation_bias import Bias, bad_biases, fit_warning
+from aggdesign.assess.simulation.empirical import Interval
+from aggdesign.assess.simulation.replicates import CONVERGED, FAILED, NOT_CONVERGED, Replicates
+from aggdesign.assess.truth.reference import Reference
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import ComputationError
 from aggdesign.likelihood.method import Method

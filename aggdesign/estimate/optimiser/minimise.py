@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats
-from aggdesign.estimate.kinks import slide
-from aggdesign.estimate.space import Point, Space, space_of
-from aggdesign.estimate.step import LINEAR, MEMORY, propose
+from aggdesign.estimate.optimiser.kinks import slide
+from aggdesign.estimate.optimiser.space import Point, Space, space_of
+from aggdesign.estimate.optimiser.step import LINEAR, MEMORY, propose
 from aggdesign.likelihood.method import Evaluation, Objective
 
 TOLERANCE = 1e-7

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.assess.limit import Limit, limit_fit
-from aggdesign.assess.measurable import Measurable
 from aggdesign.assess.trials import population_of
+from aggdesign.assess.truth.measurable import Measurable
+from aggdesign.assess.truth.pseudo_true import Limit, limit_fit
 from aggdesign.core.arrays import Floats
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.study import Arm, Study

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from aggdesign.assess.limit import Limit
-from aggdesign.assess.sandwich import bounded_steps, held_inverse, is_definite, robust_mean, standard_errors
+from aggdesign.assess.truth.pseudo_true import Limit
 from aggdesign.core.arrays import Floats
-from aggdesign.estimate.space import space_of
+from aggdesign.estimate.optimiser.space import space_of
+from aggdesign.estimate.sandwich import bounded_steps, held_inverse, is_definite, robust_mean, standard_errors
 
 DRAWS = 4096
 

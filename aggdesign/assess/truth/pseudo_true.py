@@ -8,14 +8,14 @@ from itertools import compress
 
 import numpy as np
 
-from aggdesign.assess.sandwich import standard_errors
+from aggdesign.assess.checks.units import unit_slips
 from aggdesign.assess.trials import enlarged, population_of
-from aggdesign.assess.units import unit_slips
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import ComputationError
 from aggdesign.estimate.covariance import hessian
-from aggdesign.estimate.minimise import Minimum, minimise
-from aggdesign.estimate.restarts import Minima, minimise_from_several
+from aggdesign.estimate.optimiser.minimise import Minimum, minimise
+from aggdesign.estimate.optimiser.restarts import Minima, minimise_from_several
+from aggdesign.estimate.sandwich import standard_errors
 from aggdesign.generators.expected import ExpectedData, expected_data
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import Integration, Method, Objective

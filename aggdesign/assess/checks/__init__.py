@@ -1,0 +1,1 @@
+"""Warnings about a design: where its samples lie, its units, and the bias of linearising."""

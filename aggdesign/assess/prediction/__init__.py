@@ -1,0 +1,1 @@
+"""What an SSE would find, from the large-sample formula and from resampling."""

@@ -1,0 +1,1 @@
+"""Simulating and fitting many trials, and the statistics of their estimates."""

@@ -1,0 +1,1 @@
+"""The outer optimiser: its coordinates, its steps and its restarts."""
