@@ -9,8 +9,8 @@ from aggdesign.core.errors import InputError
 from aggdesign.core.results import Table
 from aggdesign.estimate.uncertainty import Uncertainty, listed
 from aggdesign.likelihood.registry import method_named
-from aggdesign.search.information import InformationScorer
 from aggdesign.search.problem import Problem
+from aggdesign.search.scoring.information import InformationScorer
 
 
 class Departures:

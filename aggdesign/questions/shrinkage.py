@@ -21,10 +21,10 @@ from aggdesign.population.population import Population
 from aggdesign.population.strata import Strata
 from aggdesign.questions.answer import Answer
 from aggdesign.search.problem import Problem
-from aggdesign.search.region import union
-from aggdesign.search.scoring import Design, Group, Scorer
+from aggdesign.search.scoring.scorer import Design, Group, Scorer
 from aggdesign.search.searcher import Searcher
-from aggdesign.search.time_space import ranges_of
+from aggdesign.search.variables.region import union
+from aggdesign.search.variables.time_space import ranges_of
 from aggdesign.study import Arm, Optimize, Study
 from aggdesign.study.repeats import refuse_repeats
 from aggdesign.study.settings.questions import ShrinkageQuestion

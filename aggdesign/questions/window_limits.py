@@ -9,9 +9,9 @@ import numpy as np
 from aggdesign.assess.schedule import times_of
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
-from aggdesign.search.region import decimal, permitted
-from aggdesign.search.scoring import Design, Group
-from aggdesign.search.time_space import ranges_of
+from aggdesign.search.scoring.scorer import Design, Group
+from aggdesign.search.variables.region import decimal, permitted
+from aggdesign.search.variables.time_space import ranges_of
 from aggdesign.study import Study
 from aggdesign.study.time_text import time_text
 

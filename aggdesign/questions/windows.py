@@ -16,8 +16,8 @@ from aggdesign.questions.answer import Answer
 from aggdesign.questions.departures import Departures
 from aggdesign.questions.window_limits import WindowLimits
 from aggdesign.search.problem import Problem
-from aggdesign.search.region import decimal
-from aggdesign.search.scoring import Design, Group
+from aggdesign.search.scoring.scorer import Design, Group
+from aggdesign.search.variables.region import decimal
 from aggdesign.study.settings.questions import WindowsQuestion
 from aggdesign.study.time_text import TimeCell, time_text
 

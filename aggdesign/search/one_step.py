@@ -17,11 +17,11 @@ from aggdesign.likelihood.registry import method_named
 from aggdesign.population.draws import strata
 from aggdesign.search.criteria.interest import interest_of, values_of
 from aggdesign.search.criteria.rmse import with_interest
-from aggdesign.search.information import InformationScorer
 from aggdesign.search.optimum import Contender
 from aggdesign.search.problem import Problem
-from aggdesign.search.refitting import RefitScorer
-from aggdesign.search.scoring import Design, Scored
+from aggdesign.search.scoring.information import InformationScorer
+from aggdesign.search.scoring.refitting import RefitScorer
+from aggdesign.search.scoring.scorer import Design, Scored
 from aggdesign.search.searcher import Searcher
 from aggdesign.study import Study
 

@@ -10,8 +10,8 @@ from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.schedule import arm_fields, times_of
 from aggdesign.assess.simulation.outcome import Outcome
 from aggdesign.core.results import Table
-from aggdesign.search.splitting import Bound
-from aggdesign.search.support import SupportPoint
+from aggdesign.search.algorithms.splitting import Bound
+from aggdesign.search.algorithms.support import SupportPoint
 from aggdesign.study import Study
 from aggdesign.study.time_text import TimeCell
 

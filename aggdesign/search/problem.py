@@ -8,8 +8,8 @@ import numpy as np
 from aggdesign.core.errors import InputError
 from aggdesign.likelihood.method import Fim, Integration
 from aggdesign.search.criteria import CRITERIA
-from aggdesign.search.scoring import Design, Group
-from aggdesign.search.time_space import TimeSpace
+from aggdesign.search.scoring.scorer import Design, Group
+from aggdesign.search.variables.time_space import TimeSpace
 from aggdesign.study import Arm, Optimize, Study
 from aggdesign.study.time_text import time_texts
 

@@ -5,14 +5,14 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from aggdesign.core.errors import ComputationError, InputError
-from aggdesign.search import choices
-from aggdesign.search.allocation import Allocation
-from aggdesign.search.leader import Leader
+from aggdesign.search.algorithms.best_so_far import Leader
+from aggdesign.search.algorithms.times import Effort, search_times, settle_times
 from aggdesign.search.problem import Problem
-from aggdesign.search.region import Region
-from aggdesign.search.scoring import Design, Group, Scored, Scorer
-from aggdesign.search.time_space import TimeSpace
-from aggdesign.search.times import Effort, search_times, settle_times
+from aggdesign.search.scoring.scorer import Design, Group, Scored, Scorer
+from aggdesign.search.variables import choices
+from aggdesign.search.variables.allocation import Allocation
+from aggdesign.search.variables.region import Region
+from aggdesign.search.variables.time_space import TimeSpace
 
 _ROUNDS, _GAIN, _RESTARTS = 12, 1e-6, 3
 

@@ -14,7 +14,7 @@ from aggdesign.estimate.uncertainty import listed
 from aggdesign.generators.registry import source_for
 from aggdesign.likelihood.registry import method_named
 from aggdesign.search.problem import Problem
-from aggdesign.search.scoring import Group
+from aggdesign.search.scoring.scorer import Group
 from aggdesign.study.time_text import time_text
 
 _PROBES = 65

@@ -5,7 +5,7 @@ import pytest
 from support import EXAMPLES, column, example, expected, oral, warned, with_times
 
 import aggdesign as ad
-from aggdesign.search.exchange import Climber
+from aggdesign.search.algorithms.exchange import Climber
 
 
 def asked(study=None, **keys):

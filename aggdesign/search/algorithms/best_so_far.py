@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from aggdesign.core.progress import notice
-from aggdesign.search.scoring import Design, Scored, Scorer
+from aggdesign.search.scoring.scorer import Design, Scored, Scorer
 
 
 class Leader:

@@ -7,7 +7,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError, suggestion
-from aggdesign.search.scoring import Design, Scored, Scorer
+from aggdesign.search.scoring.scorer import Design, Scored, Scorer
 from aggdesign.study import Arm, Study
 from aggdesign.study.settings.optimize import Choice
 

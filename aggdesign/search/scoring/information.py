@@ -17,7 +17,7 @@ from aggdesign.population.population import Population
 from aggdesign.search.criteria import criterion_for
 from aggdesign.search.criteria.base import RIDGE
 from aggdesign.search.problem import Problem
-from aggdesign.search.scoring import Design, Group, Scorer
+from aggdesign.search.scoring.scorer import Design, Group, Scorer
 from aggdesign.study import Arm
 
 _ROUGH_SAMPLES = 128

@@ -24,7 +24,7 @@ from aggdesign.population.draws import strata
 from aggdesign.search.criteria import criterion_for
 from aggdesign.search.criteria.interest import interest_of
 from aggdesign.search.problem import Problem
-from aggdesign.search.scoring import Design, Scorer
+from aggdesign.search.scoring.scorer import Design, Scorer
 from aggdesign.study.datasets import AggregateData, Summary
 
 _SCORED_SUBJECTS = 256

@@ -9,8 +9,8 @@ import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats, Ints, any_along
 from aggdesign.core.errors import InputError
-from aggdesign.search.region import Region, any_placement, decimal, permitted, spread_apart
-from aggdesign.search.scoring import Design, Group
+from aggdesign.search.scoring.scorer import Design, Group
+from aggdesign.search.variables.region import Region, any_placement, decimal, permitted, spread_apart
 from aggdesign.study import Arm, Optimize
 from aggdesign.study.design.schedule import DoseEvent
 from aggdesign.study.time_text import time_text

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats, Ints
-from aggdesign.search.allocation import Allocation, Size
-from aggdesign.search.information import InformationScorer
-from aggdesign.search.leader import Leader
-from aggdesign.search.scoring import Design, Group, Scored, Scorer
+from aggdesign.search.algorithms.best_so_far import Leader
+from aggdesign.search.algorithms.times import Effort, search_times
+from aggdesign.search.scoring.information import InformationScorer
+from aggdesign.search.scoring.scorer import Design, Group, Scored, Scorer
 from aggdesign.search.searcher import Searcher
-from aggdesign.search.time_space import TimeSpace
-from aggdesign.search.times import Effort, search_times
+from aggdesign.search.variables.allocation import Allocation, Size
+from aggdesign.search.variables.time_space import TimeSpace
 
 _ROUNDS, _TARGET = 40, 0.9995
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
-from aggdesign.search.leader import Leader
-from aggdesign.search.polish import Landscape, polish, polish_apart
-from aggdesign.search.scoring import Scorer
-from aggdesign.search.time_space import Box, TimeSpace
+from aggdesign.search.algorithms.best_so_far import Leader
+from aggdesign.search.algorithms.polish import Landscape, polish, polish_apart
+from aggdesign.search.scoring.scorer import Scorer
+from aggdesign.search.variables.time_space import Box, TimeSpace
 
 _NUDGES = np.array([-0.25, -0.05, 0.05, 0.25])
 

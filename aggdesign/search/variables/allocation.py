@@ -6,8 +6,8 @@ from itertools import permutations
 from typing import NamedTuple
 
 from aggdesign.core.errors import InputError
-from aggdesign.search.choices import arms_of
-from aggdesign.search.scoring import Design, Group, Scored, Scorer
+from aggdesign.search.scoring.scorer import Design, Group, Scored, Scorer
+from aggdesign.search.variables.choices import arms_of
 from aggdesign.study import Study, limits
 
 _ROUNDING = 1 + 1e-12

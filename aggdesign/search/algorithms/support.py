@@ -7,7 +7,7 @@ import numpy as np
 
 from aggdesign.assess.schedule import clusters
 from aggdesign.search.problem import Problem
-from aggdesign.search.scoring import Design, Group, Scorer
+from aggdesign.search.scoring.scorer import Design, Group, Scorer
 
 MOST_POINTS = 200
 

@@ -8,10 +8,10 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.core.parallel import run_tasks
 from aggdesign.core.progress import progress_bar
-from aggdesign.search.exchange import Climber
-from aggdesign.search.leader import Leader
-from aggdesign.search.scoring import Scored, Scorer
-from aggdesign.search.time_space import TimeSpace
+from aggdesign.search.algorithms.best_so_far import Leader
+from aggdesign.search.algorithms.exchange import Climber
+from aggdesign.search.scoring.scorer import Scored, Scorer
+from aggdesign.search.variables.time_space import TimeSpace
 
 _MOST_FINALISTS = 6
 

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
-from aggdesign.search.time_space import Box
+from aggdesign.search.variables.time_space import Box
 
 _STEP_LENGTHS = np.array([0.03, 0.3, 1.0, 2.2])
 _MOST_STEPS = 60

@@ -1,0 +1,1 @@
+"""How a search moves: exchange, local ascent, and the splitting of arms."""

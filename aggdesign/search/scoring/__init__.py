@@ -1,0 +1,1 @@
+"""How a candidate design is judged: by its information, or by refitting."""

@@ -1,0 +1,1 @@
+"""What a search may change: times, dosing, covariates and allocation, with their constraints."""
