@@ -11,9 +11,9 @@ from aggdesign.core.results import Result, Table
 from aggdesign.core.text.files import write_new
 from aggdesign.core.text.ledger import note_input
 from aggdesign.files.csv_writer import csv_text
-from aggdesign.files.nonmem.control_stream import read_run
 from aggdesign.files.study_file import folder_of, parse_study
 from aggdesign.files.study_writer import text_of_study
+from aggdesign.formats.nonmem.control_stream import read_run
 from aggdesign.study import Study
 
 
@@ -70,7 +70,7 @@ def convert(run: FilePath, out: FilePath | None = None, data_out: FilePath | Non
         for path in (found.data_path, Path(run).with_suffix(".ext")):  # Pharmpy has read these.
             if path is not None:
                 note_input(path)
-        from aggdesign.files.nonmem.translate import Translation
+        from aggdesign.formats.nonmem.translate import Translation
 
         translation = Translation(found)
         study = Study(**translation.keys())

@@ -13,8 +13,8 @@ from aggdesign.core.errors import InputError
 from aggdesign.core.results import Result, Table
 from aggdesign.core.text.files import check_writable
 from aggdesign.engine.compiler.traits import model_traits
-from aggdesign.files.data.writing import records_table
-from aggdesign.files.data.writing_summaries import summaries_table
+from aggdesign.files.data.writing.records import records_table
+from aggdesign.files.data.writing.summaries import summaries_table
 from aggdesign.files.tables.cells import MAX_CELLS
 from aggdesign.generators.expected import expected_data
 from aggdesign.generators.trial import TrialSimulator

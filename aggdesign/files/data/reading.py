@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from aggdesign.files.data.covariances import CovarianceTable
 from aggdesign.files.data.mapping import Mapped, open_table
-from aggdesign.files.data.records import read_records
-from aggdesign.files.data.summaries import read_summaries
+from aggdesign.files.data.records.reading import read_records
+from aggdesign.files.data.summaries.covariances import CovarianceTable
+from aggdesign.files.data.summaries.reading import read_summaries
 from aggdesign.files.data.traits import Traits
 from aggdesign.files.tables import TableSource
 from aggdesign.study import Study

@@ -8,7 +8,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
-from aggdesign.files.data.lags import typical_lags
+from aggdesign.files.data.records.lags import typical_lags
 from aggdesign.files.data.traits import Traits
 from aggdesign.study import Study
 from aggdesign.study.design.schedule import ChangeEvent, DoseEvent, SampleEvent, Schedule, form_of, start_of

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import sympy
 
-from aggdesign.files.nonmem.algebra import POINTS, expanded, sampler, text_of
-from aggdesign.files.nonmem.control_stream import Run, untranslatable
-from aggdesign.files.nonmem.errors import error_of
+from aggdesign.formats.nonmem.algebra import POINTS, expanded, sampler, text_of
+from aggdesign.formats.nonmem.control_stream import Run, untranslatable
+from aggdesign.formats.nonmem.residual_error import error_of
 
 _RECORD_ITEMS = {"AMT", "DV", "EVID", "MDV", "RATE", "II", "ADDL", "SS", "CMT"}
 

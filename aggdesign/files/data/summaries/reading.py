@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats
-from aggdesign.files.data.covariances import CovarianceTable, checked
 from aggdesign.files.data.mapping import Mapped, code
-from aggdesign.files.data.summary_design import groups_of
+from aggdesign.files.data.summaries.covariances import CovarianceTable, checked
+from aggdesign.files.data.summaries.design import groups_of
 from aggdesign.files.tables.units import to_study_time
 from aggdesign.study import limits
 from aggdesign.study.datasets import AggregateData, Summary

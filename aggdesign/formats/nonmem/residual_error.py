@@ -6,8 +6,8 @@ import numpy as np
 import sympy
 
 from aggdesign.core.arrays import Floats
-from aggdesign.files.nonmem.algebra import expanded, sampler
-from aggdesign.files.nonmem.control_stream import Run, untranslatable
+from aggdesign.formats.nonmem.algebra import expanded, sampler
+from aggdesign.formats.nonmem.control_stream import Run, untranslatable
 
 
 def error_of(run: Run, output: Any, selection: dict[Any, int]) -> tuple[dict[str, Any], set[str]]:

@@ -7,7 +7,7 @@ import numpy as np
 from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.errors import InputError
 from aggdesign.files.data.mapping import Mapped
-from aggdesign.files.data.subjects import Subjects
+from aggdesign.files.data.records.subjects import Subjects
 from aggdesign.files.tables import Column, clock
 from aggdesign.files.tables.units import SECONDS, time_unit, to_study_time
 

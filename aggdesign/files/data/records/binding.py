@@ -9,9 +9,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats
-from aggdesign.files.data.dose_records import Doses
 from aggdesign.files.data.mapping import Mapped
-from aggdesign.files.data.subjects import Subjects
+from aggdesign.files.data.records.doses import Doses
+from aggdesign.files.data.records.subjects import Subjects
 from aggdesign.study import Model, Study
 from aggdesign.study.design.schedule import Covariates, DoseOrigin
 from aggdesign.study.language.equations import Kind

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats
-from aggdesign.files.data.dose_records import Doses
 from aggdesign.files.data.mapping import Mapped, code
+from aggdesign.files.data.records.doses import Doses
 from aggdesign.files.data.traits import Traits
 from aggdesign.files.tables import Column
 from aggdesign.files.tables.coded import Coded

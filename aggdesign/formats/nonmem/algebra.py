@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 
 from aggdesign.core.arrays import Floats
-from aggdesign.files.nonmem.control_stream import Run, untranslatable
+from aggdesign.formats.nonmem.control_stream import Run, untranslatable
 
 _FUNCTIONS = {
     "exp": "exp",

@@ -5,16 +5,16 @@ import re
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats, Ints
-from aggdesign.files.data.assembly import RecordColumns, assemble
-from aggdesign.files.data.binding import note_late_changes
-from aggdesign.files.data.dose_records import read_doses
-from aggdesign.files.data.lags import check_lags
 from aggdesign.files.data.mapping import Mapped, code
-from aggdesign.files.data.observations import read_observations
-from aggdesign.files.data.starts import read_resets
-from aggdesign.files.data.subjects import Subjects, read_subjects
-from aggdesign.files.data.switches import read_switches, without_signs
-from aggdesign.files.data.times import read_times
+from aggdesign.files.data.records.assembly import RecordColumns, assemble
+from aggdesign.files.data.records.binding import note_late_changes
+from aggdesign.files.data.records.doses import read_doses
+from aggdesign.files.data.records.lags import check_lags
+from aggdesign.files.data.records.observations import read_observations
+from aggdesign.files.data.records.starts import read_resets
+from aggdesign.files.data.records.subjects import Subjects, read_subjects
+from aggdesign.files.data.records.switches import read_switches, without_signs
+from aggdesign.files.data.records.times import read_times
 from aggdesign.files.data.traits import Traits
 from aggdesign.files.tables import Column, Sheet
 from aggdesign.files.tables.coded import Coded

@@ -8,7 +8,7 @@ import numpy as np
 
 from aggdesign.core.errors import InputError
 from aggdesign.files.data.mapping import Mapped, folded
-from aggdesign.files.data.observations import parse_flag
+from aggdesign.files.data.records.observations import parse_flag
 from aggdesign.files.tables import Column
 from aggdesign.files.tables.units import to_study_time
 from aggdesign.study import Arm

@@ -4,9 +4,9 @@ import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.errors import InputError
-from aggdesign.files.data.dose_records import Doses
 from aggdesign.files.data.mapping import Mapped
-from aggdesign.files.data.subjects import Subjects
+from aggdesign.files.data.records.doses import Doses
+from aggdesign.files.data.records.subjects import Subjects
 from aggdesign.files.data.traits import Traits
 from aggdesign.files.tables import clock
 

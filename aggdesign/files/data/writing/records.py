@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from aggdesign.core.arrays import ColumnRows, Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.results import Table
-from aggdesign.files.data.design_records import DesignRecord, design_records
 from aggdesign.files.data.mapping import RECORD_COLUMNS, code
 from aggdesign.files.data.traits import Traits
+from aggdesign.files.data.writing.design_records import DesignRecord, design_records
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import IndividualData
 from aggdesign.study.language.expressions import Name

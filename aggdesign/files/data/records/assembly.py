@@ -8,12 +8,12 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.files.data.distinct import distinct_rows
-from aggdesign.files.data.dose_records import Doses
 from aggdesign.files.data.mapping import Mapped
-from aggdesign.files.data.observations import Observations
-from aggdesign.files.data.subjects import Subjects
-from aggdesign.files.data.switches import Switches
-from aggdesign.files.data.timeline import Record, RecordFault, Timeline
+from aggdesign.files.data.records.doses import Doses
+from aggdesign.files.data.records.observations import Observations
+from aggdesign.files.data.records.subjects import Subjects
+from aggdesign.files.data.records.switches import Switches
+from aggdesign.files.data.records.timeline import Record, RecordFault, Timeline
 from aggdesign.files.data.traits import Traits
 from aggdesign.files.tables.coded import Coded
 from aggdesign.files.tables.sheet import name_rows

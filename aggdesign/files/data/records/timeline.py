@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from aggdesign.core.errors import InputError
-from aggdesign.files.data.binding import Binding, Conditions
-from aggdesign.files.data.dose_records import DoseRecord
+from aggdesign.files.data.records.binding import Binding, Conditions
+from aggdesign.files.data.records.doses import DoseRecord
 from aggdesign.files.data.traits import Traits
 from aggdesign.study import Study
 from aggdesign.study.design.schedule import (

@@ -1,0 +1,1 @@
+"""NONMEM-style event records, read as individual data."""

@@ -1,0 +1,1 @@
+"""Tables of published means and spreads, read as aggregate data."""

@@ -1,0 +1,1 @@
+"""Simulated data as tables that `fit` reads back."""

@@ -1,0 +1,1 @@
+"""Other tools' models, to and from a study. Each tool has a folder."""
