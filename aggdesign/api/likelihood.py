@@ -96,7 +96,7 @@ def aggregate_likelihood(
     information.
     """
     study, chosen, integration = as_study(study), method_named(method), Integration(seed, samples, nodes)
-    if chosen.sees == "individuals":
+    if chosen.needs_individuals:
         raise InputError(
             f"{method} has no aggregate likelihood", "Use fo, foi or an aggregate method", "method"
         )

@@ -17,7 +17,7 @@ from aggdesign.assess.wording import counted, information_sentence
 from aggdesign.core.arrays import Floats
 from aggdesign.core.results import Result, Table
 from aggdesign.estimate.uncertainty import Uncertainty, listed
-from aggdesign.likelihood.method import Fim, Information, Integration, Method
+from aggdesign.likelihood.method import Fim, Information, InformationRequest, Integration, Method
 from aggdesign.likelihood.registry import method_named
 from aggdesign.study import Study
 
@@ -129,9 +129,9 @@ def evaluate(
     extra: dict[str, Any] = {}
     prior = prior_information(study, population.names, method, fim, integration)
     if study.generator is not None:
-        from aggdesign.assess.truth.pseudo_true import limit_fit
+        from aggdesign.assess.truth.pseudo_true import pseudo_true_fit
 
-        limit = limit_fit(study, method, integration, jobs, scheduler=scheduler)
+        limit = pseudo_true_fit(study, method, integration, jobs, scheduler=scheduler)
         theta, free = limit.theta, limit.free
         extra = {"ofv": limit.ofv, "at_bound": tuple(np.array(population.names)[~free].tolist())}
         notes += limit.warnings
@@ -142,7 +142,7 @@ def evaluate(
     if study.generator is not None and fim == "full":
         information = limit.hessian / 2 + (0.0 if prior is None else prior)
     else:
-        each = method.information(population, theta, study.arms, fim, integration)
+        each = method.information(InformationRequest(population, theta, fim, integration), study.arms)
         information = np.zeros((len(theta),) * 2) if prior is None else prior
         for arm, one in zip(study.arms, each, strict=True):
             information = information + arm.subjects * one.matrix

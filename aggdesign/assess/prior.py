@@ -7,7 +7,7 @@ import numpy as np
 from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
-from aggdesign.likelihood.method import Fim, Integration, Method
+from aggdesign.likelihood.method import Fim, InformationRequest, Integration, Method
 from aggdesign.study import Study
 from aggdesign.study.resolved import contents_of
 
@@ -39,7 +39,7 @@ def _of_study(
     study: Study, method: Method, fim: Fim, integration: Integration
 ) -> tuple[Sequence[str], Floats]:
     population = population_of(study)
-    found = method.information(population, population.theta, study.arms, fim, integration)
+    found = method.information(InformationRequest(population, population.theta, fim, integration), study.arms)
     return population.names, np.sum(
         [arm.subjects * item.matrix for arm, item in zip(study.arms, found, strict=True)], axis=0
     )

@@ -7,11 +7,9 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
-from aggdesign.likelihood.method import Method
-from aggdesign.likelihood.moments.summaries import summarise
 from aggdesign.population.population import Population, population_for
-from aggdesign.study import Model, Study
-from aggdesign.study.datasets import Dataset, IndividualData
+from aggdesign.study import Study
+from aggdesign.study.datasets import IndividualData
 
 MOST_SUBJECTS = 2**14
 
@@ -28,11 +26,6 @@ def population_of(study: Study) -> Population:
             "Every parameter is fixed, so nothing is estimated", place="model", file=study.source
         )
     return population
-
-
-def seen_by(method: Method, model: Model, trial: IndividualData) -> list[Dataset]:
-    """A trial as the method's estimator receives it."""
-    return [summarise(model, trial) if method.sees == "summaries" else trial]
 
 
 def enlarged(study: Study, times: int, least: int) -> list[int]:

@@ -16,6 +16,7 @@ from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.likelihood.integration_error import IntegrationError
 from aggdesign.likelihood.method import Objective
 from aggdesign.likelihood.moments.objective import MomentObjective
+from aggdesign.likelihood.registry import method_named
 from aggdesign.study import Study
 from aggdesign.study.datasets import Dataset, IndividualData, Summary
 
@@ -54,7 +55,7 @@ class Fit(Result):
     def diagnostics(self) -> Diagnostics | None:
         """Of the individual data, if there are any."""
         parts = [one for one in self.data if isinstance(one, IndividualData)]
-        interaction = self.method not in ("fo", "foce")
+        interaction = method_named(self.method).interaction
         return (
             diagnose(self.objective.population, self.uncertainty.values, parts, interaction)
             if parts

@@ -11,7 +11,7 @@ from aggdesign.generators.registry import source_for
 from aggdesign.generators.source import Source
 from aggdesign.generators.subjects import dimension_of, simulate
 from aggdesign.observation.residual import to_error_scale, to_natural_scale
-from aggdesign.observation.simulation import Noise
+from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.population.draws import gauss_hermite, normal_draws, strata
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import AggregateData, Summary
@@ -50,7 +50,7 @@ class Observed(NamedTuple):
         return mean, (centred.T @ centred + noise) / len(means)
 
 
-def observed(curves: Floats, noise: Noise, transforms: Sequence[str | None]) -> Observed:
+def observed(curves: Floats, noise: ResidualErrors, transforms: Sequence[str | None]) -> Observed:
     """Where the generator's error is on another scale than the model's, it is integrated by quadrature."""
     means, sds = noise.spread(curves)
     if list(transforms) != noise.transforms:
@@ -116,7 +116,7 @@ def expected_data(
 def _of_arm(
     study: Study, source: Source, arm: Arm, subjects: float, seed: int, samples: int | None, jobs: int | None
 ) -> tuple[Floats, Floats, int, float, tuple[str, ...]]:
-    noise = Noise(arm.schedule, dict(source.outputs))
+    noise = ResidualErrors(arm.schedule, dict(source.outputs))
     transforms = [study.model.outputs[sample.output].transform for sample in arm.schedule.samples]
     most = -(-samples // SCRAMBLES) if samples else source.affordable // SCRAMBLES
     count = most if samples or most <= 1024 else 1024

@@ -8,7 +8,7 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.subjects import covariates_of, dimension_of, simulate
-from aggdesign.observation.simulation import Noise, censored
+from aggdesign.observation.simulation import ResidualErrors, censored
 from aggdesign.population.draws import normal_draws
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import IndividualData
@@ -19,9 +19,9 @@ class TrialSimulator:
     def __init__(self, study: Study, every_covariate: bool = False) -> None:
         """Subjects get schedules of their own for the covariates that the model uses, or for every one."""
         self.study, self.source, self.every_covariate = study, source_for(study), every_covariate
-        self.noises = [Noise(arm.schedule, dict(self.source.outputs)) for arm in study.arms]
+        self.noises = [ResidualErrors(arm.schedule, dict(self.source.outputs)) for arm in study.arms]
         self.limits = [
-            np.maximum(noise.limits, Noise(arm.schedule, dict(study.model.outputs)).limits)
+            np.maximum(noise.limits, ResidualErrors(arm.schedule, dict(study.model.outputs)).limits)
             for arm, noise in zip(study.arms, self.noises, strict=True)
         ]
         self.widths = [

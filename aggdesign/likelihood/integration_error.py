@@ -16,7 +16,7 @@ class IntegrationError(NamedTuple):
     """The largest error of an estimate, in its standard errors."""
 
 
-class DrawNoise(NamedTuple):
+class DrawError(NamedTuple):
     """Of an objective and its gradient, in a form that adds up over the parts of a sum."""
 
     samples: int
@@ -26,9 +26,9 @@ class DrawNoise(NamedTuple):
     gradient_scatter: Floats
     """The variance and the covariance between sets of draws, times the square of Student's 95% point."""
 
-    def plus(self, other: "DrawNoise") -> "DrawNoise":
+    def plus(self, other: "DrawError") -> "DrawError":
         """With independent draws. It is the fewer draws that are named."""
-        return DrawNoise(
+        return DrawError(
             min(self.samples, other.samples),
             self.ofv_bias + other.ofv_bias,
             self.gradient_bias + other.gradient_bias,
@@ -46,14 +46,14 @@ class DrawNoise(NamedTuple):
         return IntegrationError(self.samples, of_ofv, float((shifts / errors).max(initial=0)))
 
 
-def noise_between(ofv: Floats, gradients: Floats, samples: int) -> DrawNoise:
+def noise_between(ofv: Floats, gradients: Floats, samples: int) -> DrawError:
     """From evaluations, a row each, that differ in their draws alone. NaN unless two are finite."""
     finite, size = np.isfinite(ofv), gradients.shape[1]
     if finite.sum() < 2:
-        return DrawNoise(samples, 0.0, np.zeros(size), np.nan, np.full((size, size), np.nan))
+        return DrawError(samples, 0.0, np.zeros(size), np.nan, np.full((size, size), np.nan))
     factor = student_square(int(finite.sum()))
     covariance = np.cov(gradients[finite].T).reshape(size, size)
-    return DrawNoise(
+    return DrawError(
         samples, 0.0, np.zeros(size), factor * float(ofv[finite].var(ddof=1)), factor * covariance
     )
 

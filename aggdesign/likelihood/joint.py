@@ -8,7 +8,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
-from aggdesign.likelihood.integration_error import DrawNoise
+from aggdesign.likelihood.integration_error import DrawError
 from aggdesign.likelihood.method import Evaluation, Integration, Objective
 from aggdesign.likelihood.registry import method_named
 from aggdesign.population.population import Population
@@ -83,8 +83,8 @@ class JointObjective(Objective):
     def is_smooth(self, theta: Floats) -> bool:
         return self.individuals.is_smooth(theta) and self.summaries.is_smooth(theta)
 
-    def draw_noise(self, theta: Floats) -> DrawNoise | None:
-        a, b = self.individuals.draw_noise(theta), self.summaries.draw_noise(theta)
+    def draw_error(self, theta: Floats) -> DrawError | None:
+        a, b = self.individuals.draw_error(theta), self.summaries.draw_error(theta)
         return a.plus(b) if a and b else a or b
 
     def refresh(self, theta: Floats) -> bool:

@@ -9,9 +9,9 @@ from typing import Literal, NamedTuple, Protocol
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
-from aggdesign.likelihood.integration_error import DrawNoise, IntegrationError
+from aggdesign.likelihood.integration_error import DrawError, IntegrationError
 from aggdesign.population.population import Population
-from aggdesign.study import Arm
+from aggdesign.study import Arm, Model
 from aggdesign.study.datasets import Dataset, IndividualData
 
 Fim = Literal["block", "full"]
@@ -97,13 +97,13 @@ class Objective(ABC):
         scores = self.scores(theta)
         return scores.T @ scores
 
-    def draw_noise(self, theta: Floats) -> DrawNoise | None:
+    def draw_error(self, theta: Floats) -> DrawError | None:
         """None where nothing is sampled."""
         return None
 
     def integration_error(self, theta: Floats) -> IntegrationError | None:
         """What that noise means for a fit that ends at `theta`."""
-        noise = self.draw_noise(theta)
+        noise = self.draw_error(theta)
         return None if noise is None else noise.error(self(theta).curvature)
 
     def refresh(self, theta: Floats) -> bool:
@@ -125,7 +125,7 @@ class Information(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-class Surface(Protocol):
+class InformationOverTimes(Protocol):
     """One subject's information as a function of the sampling times, with the model solved once."""
 
     def __call__(self, outputs: Ints, times: Floats) -> Floats:
@@ -135,17 +135,50 @@ class Surface(Protocol):
         """
 
 
+class InformationRequest(NamedTuple):
+    """Which expected information is wanted, whatever the design."""
+
+    population: Population
+    theta: Floats
+    """The values that are taken as true, on their natural scale, (parameters,)."""
+    fim: Fim
+    """With "block", typical values and variances are taken to share no information."""
+    integration: Integration
+
+
+Cost = Literal[
+    "first-order", "sampled-moments", "linearised-draws", "quadrature", "conditional", "importance-sampling"
+]
+"""The ways in which a method's work grows with a study. `assess.sizes` has a formula for each."""
+
+
 class Method(ABC):
+    """A way to approximate the likelihood. Callers ask it for what they need, and never test its name."""
+
     name: str
-    sees: Literal["either", "summaries", "individuals"]
-    search_with: str | None = None
+    cost: Cost
+    """How its work grows, by which a request that is too large is refused before it starts."""
+    interaction: bool = True
+    """Whether the residual variance follows the subject's own prediction, and not the typical one."""
+    needs_individuals: bool = False
+    """Whether it integrates each subject's own likelihood. It then cannot be fitted to expected means and
+    covariances, and a large simulated trial stands for the expected data."""
+    draws_moments: bool = False
+    """Whether it predicts means and covariances from draws or nodes of the random effects."""
+    is_first_order: bool = False
+    """Whether it solves only the typical subject, so that it draws nothing and costs one solve an arm."""
+    refit_stand_in: str | None = None
     """A cheaper method for searches that refit the model at every candidate."""
-    surface_with: str | None = None
-    """The method whose information `surface` gives, where this one's is too costly."""
+    information_stand_in: str | None = None
+    """The method whose information `information_over_times` gives, where this one's is too costly."""
     objective_options: tuple[str, ...] = ()
     """The fields of Integration that `objective` reads. The user is told of others that were given."""
     information_options: tuple[str, ...] = ()
-    """Those that `information` and `surface` read."""
+    """Those that `information` and `information_over_times` read."""
+
+    def data_from(self, model: Model, trial: IndividualData) -> list[Dataset]:
+        """A simulated trial as this method's estimator receives it: whole, unless it fits summaries."""
+        return [trial]
 
     @abstractmethod
     def objective(
@@ -154,19 +187,11 @@ class Method(ABC):
         """The objective of all the data sets together."""
 
     @abstractmethod
-    def information(
-        self, population: Population, theta: Floats, arms: Sequence[Arm], fim: Fim, integration: Integration
-    ) -> list[Information]:
+    def information(self, request: InformationRequest, arms: Sequence[Arm]) -> list[Information]:
         """The information in one subject of each arm, averaged over any covariate distribution."""
 
     @abstractmethod
-    def surface(
-        self,
-        population: Population,
-        theta: Floats,
-        arm: Arm,
-        span: tuple[float, float],
-        fim: Fim,
-        integration: Integration,
-    ) -> Surface:
+    def information_over_times(
+        self, request: InformationRequest, arm: Arm, span: tuple[float, float]
+    ) -> InformationOverTimes:
         """The information in one subject of the arm, for any sampling times within `span`."""

@@ -1,10 +1,16 @@
-"""The methods by name. A module is imported only when its method is asked for."""
+"""The methods by name.
+
+A method's module is imported only when it is asked for, so `--help` can list the names without the wait.
+"""
 
 import importlib
 from functools import cache
+from typing import TYPE_CHECKING
 
 from aggdesign.core.errors import InputError, suggestion
-from aggdesign.likelihood.method import Method
+
+if TYPE_CHECKING:
+    from aggdesign.likelihood.method import Method
 
 METHODS = {
     "fo": "first_order:FO",
@@ -18,10 +24,12 @@ METHODS = {
     "exact": "exact:EXACT",
     "saem": "exact:SAEM",
 }
+"""Each name, with the module in `methods` and the object in it."""
 
 
 @cache
-def method_named(name: str) -> Method:
+def method_named(name: str) -> "Method":
+    """The method that the user calls `name`, in any case. An unknown name is an `InputError`."""
     home = METHODS.get(name.strip().lower())
     if home is None:
         raise InputError(f"There is no method '{name}'", suggestion(name, METHODS), place="method")

@@ -17,7 +17,7 @@ from aggdesign.study import Output
 from aggdesign.study.design.schedule import Schedule
 
 
-class Noise:
+class ResidualErrors:
     """The errors of one schedule's samples."""
 
     def __init__(self, schedule: Schedule, outputs: dict[str, Output]) -> None:

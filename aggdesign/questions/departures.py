@@ -24,7 +24,7 @@ class Departures:
         if study.generator is not None:
             cause = "This question adds up information over subjects, which does not hold under a generator"
             raise InputError(cause, "Remove [generator], or `compare` the designs", "generator")
-        stand_in = method_named(problem.method).surface_with
+        stand_in = method_named(problem.method).information_stand_in
         self.method = stand_in or problem.method
         """The method whose information is used."""
         self.sentence = information_sentence(study, self.method, problem.fim)
@@ -36,7 +36,9 @@ class Departures:
         )
         self.design = problem.start
         self.population = self.scorer.criterion.population
-        self.each = [group.subjects * self.scorer.on_surface(0, group, group.times) for group in self.design]
+        self.each = [
+            group.subjects * self.scorer.information_at(0, group, group.times) for group in self.design
+        ]
         self.planned = self.uncertainty(sum(self.each, np.zeros(())))
         if self.planned.warnings:
             reason = self.scorer.fault_in(self.design) or self.planned.warnings[0]

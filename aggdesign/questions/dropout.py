@@ -31,7 +31,7 @@ def dropout(problem: Problem, question: DropoutQuestion) -> Answer:
                 total += (
                     chance
                     * group.subjects
-                    * found.scorer.on_surface(
+                    * found.scorer.information_at(
                         0, group._replace(outputs=group.outputs[kept]), group.times[kept]
                     )
                 )

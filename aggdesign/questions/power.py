@@ -10,7 +10,7 @@ from aggdesign.assess.checks.linearisation_bias import information_warning
 from aggdesign.assess.evaluate import evaluate
 from aggdesign.assess.sizes.check import check_size
 from aggdesign.assess.trials import population_of
-from aggdesign.assess.truth.pseudo_true import Limit, limit_fit
+from aggdesign.assess.truth.pseudo_true import PseudoTrueFit, pseudo_true_fit
 from aggdesign.assess.wording import counted, information_sentence, typed_percent
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.results import Table
@@ -222,8 +222,8 @@ def _ratio(
         # Both must see the same data, so the reduced model is made to mention the covariates that it lacks.
         mentions = "".join(f"\n_uses_{name} = {name}" for name in study.model.covariate_names)
         small = small.unchecked(model=reduced.replace(equations=reduced.equations + mentions))
-    full_fit = limit_fit(full, method, integration, jobs, starts=1)
-    reduced_fit = limit_fit(small, method, integration, jobs, starts=1)
+    full_fit = pseudo_true_fit(full, method, integration, jobs, starts=1)
+    reduced_fit = pseudo_true_fit(small, method, integration, jobs, starts=1)
     fall = max(reduced_fit.ofv - full_fit.ofv, 0.0)
     df = len(names) - len(kept)
     nesting = nesting_of(study.model, reduced)
@@ -242,7 +242,9 @@ def _ratio(
     return _Test(lambda factor: factor * fall, nesting.tested, df, hypothesis, source, warnings)
 
 
-def _ratio_warnings(study: Study, method: Method, nesting: Nesting, reduced_fit: Limit) -> Iterator[str]:
+def _ratio_warnings(
+    study: Study, method: Method, nesting: Nesting, reduced_fit: PseudoTrueFit
+) -> Iterator[str]:
     if not reduced_fit.minimum.converged:
         yield (
             f"The fit of the reduced model did not converge ({reduced_fit.minimum.message}), so this power "
@@ -253,7 +255,7 @@ def _ratio_warnings(study: Study, method: Method, nesting: Nesting, reduced_fit:
             f"The reduced model estimates {listed(nesting.unmatched)}, for which the study's model has no "
             "clear counterpart. The test holds only if it is a special case of the study's."
         )
-    if method.sees != "individuals":
+    if not method.needs_individuals:
         yield (
             f"{method.name} takes the observations as normal, which can overstate the power of a "
             "likelihood-ratio test. For individual data, use --method focei."

@@ -48,7 +48,7 @@ class _Strays:
         total = np.zeros(())
         for (group, windows), shares in zip(self.groups, self.shares, strict=True):
             low, high = limits[:, windows]
-            each = self.departures.scorer.on_surface(0, group, low + (high - low) * shares)
+            each = self.departures.scorer.information_at(0, group, low + (high - low) * shares)
             total = total + group.subjects * each.mean(axis=0)
         return total
 
@@ -89,7 +89,7 @@ class _Strays:
             for sample, window in enumerate(windows):
                 moved = np.tile(group.times, (2, len(_STEPS), 1))
                 moved[:, :, sample] += np.outer(self.allowed.rooms[:, window] - group.times[sample], _STEPS)
-                information = others + group.subjects * found.scorer.on_surface(0, group, moved)
+                information = others + group.subjects * found.scorer.information_at(0, group, moved)
                 with np.errstate(divide="ignore"):
                     change = np.abs(np.log(found.efficiency(information)))
                 changes[:, window] = np.maximum(changes[:, window], np.minimum(change, 1e3))

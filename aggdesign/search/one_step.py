@@ -7,7 +7,7 @@ import numpy as np
 
 from aggdesign.assess.prediction.predict import predict_outcome
 from aggdesign.assess.trials import population_of
-from aggdesign.assess.truth.pseudo_true import limit_fit
+from aggdesign.assess.truth.pseudo_true import pseudo_true_fit
 from aggdesign.assess.truth.reference import reference_values, rich_study
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.progress import silenced
@@ -34,19 +34,19 @@ class OneStep:
         study, self.method = problem.study, method_named(problem.method)
         self.problem, self.searcher, self.jobs = problem, searcher, jobs
         self.cheap, self.population = (
-            method_named(self.method.search_with or problem.method),
+            method_named(self.method.refit_stand_in or problem.method),
             population_of(study),
         )
         sampled = np.concatenate([group.times for group in problem.start])
         span = min(problem.span[0], sampled.min()), max(problem.span[1], sampled.max())
         own_samples = problem.integration.samples if self.cheap is self.method else None
         self.source = StoredSource(study, span, problem.seed, own_samples, jobs)
-        sampled_rule = self.method.sees == "summaries" and problem.integration.samples is None
+        sampled_rule = self.method.draws_moments and problem.integration.samples is None
         self.integration = (
             replace(problem.integration, samples=_REFIT_SAMPLES) if sampled_rule else problem.integration
         )
         stored, plain = self.stored(study), replace(problem.integration, samples=None)
-        self.rich = limit_fit(rich_study(stored, problem.span), self.cheap, plain, 1)
+        self.rich = pseudo_true_fit(rich_study(stored, problem.span), self.cheap, plain, 1)
         given = [
             study.reference.get(name, value)
             for name, value in zip(self.population.names, self.rich.theta, strict=True)
@@ -73,7 +73,7 @@ class OneStep:
     def _two_step(self) -> Design:
         """Fit the model to the starting design, then find the D-optimal design as if that fit were true."""
         study = self.problem.study
-        fit = limit_fit(self.stored(study), self.cheap, replace(self.integration, samples=None), 1)
+        fit = pseudo_true_fit(self.stored(study), self.cheap, replace(self.integration, samples=None), 1)
         values = dict(zip(self.population.names, fit.theta.tolist(), strict=True))
         fitted = study.at_values(values).unchecked(generator=None)
         problem = replace(self.problem, study=fitted, method=self.cheap.name, fim="block", criterion="D")

@@ -37,7 +37,7 @@ def optimize(problem: Problem, jobs: int | None = None, scheduler: str | None = 
         scorer = one_step.scorer
         notes += one_step.notes
     else:
-        scorer = InformationScorer(replace(problem, method=method.surface_with or problem.method))
+        scorer = InformationScorer(replace(problem, method=method.information_stand_in or problem.method))
         gaps = gaps_in(problem, scorer)
     notes += gap_warnings(gaps)
     best = Scored(scorer.score(searcher.start), searcher.start)
@@ -45,13 +45,14 @@ def optimize(problem: Problem, jobs: int | None = None, scheduler: str | None = 
         if problem.study.generator is not None:
             best, contenders = one_step.run()
             notes += one_step.notes
-        elif method.surface_with:
+        elif method.information_stand_in:
             best = _best_by_own_method(problem, searcher, scorer)
             by_stand_in = "support points" if problem.criterion == "D" else "criterion and the support points"
             notes.append(
-                f"The search used {method.surface_with} and foce; {method.name} chose among their optima "
+                f"The search used {method.information_stand_in} and foce; "
+                f"{method.name} chose among their optima "
                 f"and gives the standard errors. The figures for the {by_stand_in} are by "
-                f"{method.surface_with}."
+                f"{method.information_stand_in}."
             )
         else:
             best = searcher.run(scorer)[0]

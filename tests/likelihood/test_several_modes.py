@@ -233,5 +233,5 @@ def test_the_error_of_few_draws_includes_their_bias():
     objective = ad.fit(study, trial, method="saem", no_estimate=True, samples=16).objective
     theta = objective.population.theta
     many = ImportanceObjective(objective.population, [trial.data], Integration(seed=1, samples=512))
-    assert objective.draw_noise(theta).ofv_bias > 5
+    assert objective.draw_error(theta).ofv_bias > 5
     assert abs(objective(theta).ofv - many(theta).ofv) < objective.integration_error(theta).ofv

@@ -37,8 +37,8 @@ class Call:
     def method(self) -> Method:
         """The method whose figures the result gives."""
         method = method_named(self.result.method)
-        if self.command in BY_SURFACE and method.surface_with:
-            return method_named(method.surface_with)
+        if self.command in BY_SURFACE and method.information_stand_in:
+            return method_named(method.information_stand_in)
         return method
 
     @property
@@ -88,5 +88,5 @@ class Call:
             return True
         if self.uses_information and option in self.method.information_options:
             return True
-        joint = self.command == "fit" and self.method.sees == "individuals" and bool(self.summaries)
+        joint = self.command == "fit" and self.method.needs_individuals and bool(self.summaries)
         return joint and option in method_named("aggregate-mc").objective_options

@@ -190,7 +190,7 @@ def _by_method(option: str) -> Callable[[Call], str]:
 
 def _samples(call: Call) -> str:
     """For a method that draws nothing itself, it is the number of subjects behind the expected data."""
-    if call.fits_expected_data and call.method.sees == "either":
+    if call.fits_expected_data and call.method.is_first_order:
         exported = call.study.generator is not None and call.study.generator.profiles
         return "with an exported population" if exported else ""
     return _by_method("samples")(call)

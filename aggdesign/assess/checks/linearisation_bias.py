@@ -15,10 +15,10 @@ from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import AggdesignError
 from aggdesign.estimate.uncertainty import Uncertainty, listed
-from aggdesign.likelihood.method import Integration, Method
+from aggdesign.likelihood.method import InformationRequest, Integration, Method
 from aggdesign.likelihood.methods.first_order import FirstOrder
 from aggdesign.observation.residual import to_natural_scale
-from aggdesign.observation.simulation import Noise
+from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.population.draws import matrix_root, strata
 from aggdesign.population.population import Population
 from aggdesign.study import Arm, Study
@@ -123,7 +123,7 @@ def _is_bad(population: Population, theta: Floats, errors: Floats, standard_erro
 
 def _standard_errors(study: Study, method: Method, population: Population, theta: Floats) -> Floats:
     """NaN for a parameter that the design does not determine, whose estimate says nothing of bias."""
-    each = method.information(population, theta, study.arms, "block", Integration())
+    each = method.information(InformationRequest(population, theta, "block", Integration()), study.arms)
     total = np.sum([arm.subjects * one.matrix for arm, one in zip(study.arms, each, strict=True)], axis=0)
     return Uncertainty.of(population.names, theta, total).errors
 
@@ -139,13 +139,15 @@ def _converges_to(study: Study, method: Method, population: Population, theta: F
     summaries = []
     for whole in study.arms:
         for share, arm in strata(study.model, whole):
-            noise = Noise(arm.schedule, dict(model.outputs))
+            noise = ResidualErrors(arm.schedule, dict(model.outputs))
             summaries.append(_summary(population, arm, share * whole.subjects, phi, noise))
     objective = method.objective(population, [AggregateData(tuple(summaries))], Integration())
     return minimise(objective, theta, 1e-2, 30).theta
 
 
-def _summary(population: Population, arm: Arm, subjects: float, phi: Floats, noise: Noise) -> Summary:
+def _summary(
+    population: Population, arm: Arm, subjects: float, phi: Floats, noise: ResidualErrors
+) -> Summary:
     """The moments of these subjects' observations. A sample that is mostly below its lloq is left out."""
     from aggdesign.generators.expected import Observed
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from aggdesign.assess.truth.pseudo_true import Limit
+from aggdesign.assess.truth.pseudo_true import PseudoTrueFit
 from aggdesign.core.arrays import Floats
 from aggdesign.estimate.optimiser.space import space_of
 from aggdesign.estimate.sandwich import bounded_steps, held_inverse, is_definite, robust_mean, standard_errors
@@ -17,7 +17,7 @@ DRAWS = 4096
 class Linearised:
     """A trial whose gradient at the limit is g has the estimates limit - H⁻¹ g, projected onto the bounds."""
 
-    limit: Limit
+    limit: PseudoTrueFit
     hessian: Floats
     means: Floats
     covariances: Floats
@@ -63,7 +63,7 @@ class Linearised:
         return (self.means @ self._inverse).std(axis=0, ddof=1) / root, sds.std(axis=0, ddof=1) / root
 
 
-def usable_hessian(limit: Limit) -> Floats | None:
+def usable_hessian(limit: PseudoTrueFit) -> Floats | None:
     """The Hessian, made convex in the parameters at a bound. None if no quadratic describes the fit.
 
     Past a bound the objective may curve downwards. What is left of those parameters' curvature once the

@@ -15,8 +15,8 @@ from aggdesign.assess.simulation.outcome import (
     summarise_fits,
 )
 from aggdesign.assess.simulation.replicates import CONVERGED, Refitter, Replicates, in_order, refit, stream
-from aggdesign.assess.trials import Pool, enlarged, seen_by
-from aggdesign.assess.truth.pseudo_true import Limit, limit_fit
+from aggdesign.assess.trials import Pool, enlarged
+from aggdesign.assess.truth.pseudo_true import PseudoTrueFit, pseudo_true_fit
 from aggdesign.assess.truth.reference import Reference, reference_values
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import InputError
@@ -77,7 +77,7 @@ def predict_outcome(
     if refits is not None and not 20 <= refits <= MOST_REFITS:
         fix = f"Give between 20 and {MOST_REFITS:,}, or leave it out"
         raise InputError(f"A prediction cannot rest on {refits} refits", fix, place="refits")
-    limit = limit_fit(study, method, integration, jobs, scheduler=scheduler)
+    limit = pseudo_true_fit(study, method, integration, jobs, scheduler=scheduler)
     reference = reference or reference_values(study, method, integration, jobs)
     pool, names = _pool(study, method, integration.seed), limit.population.names
     fits = _Refits(
@@ -115,17 +115,19 @@ def predict_outcome(
 def _pool(study: Study, method: Method, seed: int) -> Pool:
     """A score costs a search for the subject's random effects only where the method sees individuals."""
     simulator = TrialSimulator(study)
-    costly = method.sees == "individuals" or simulator.source.affordable < SCRAMBLES * 2048
+    costly = method.needs_individuals or simulator.source.affordable < SCRAMBLES * 2048
     counts = enlarged(study, 8, 256) if costly else enlarged(study, 32, 2048)
     return Pool(study, [simulator.quasi(counts, seed, 1 + index) for index in range(SCRAMBLES)], counts)
 
 
-def _tested_formula(limit: Limit, method: Method, pool: Pool, refits: _Refits, seed: int) -> Check | str:
+def _tested_formula(
+    limit: PseudoTrueFit, method: Method, pool: Pool, refits: _Refits, seed: int
+) -> Check | str:
     """The formula with the refits that confirm it, or else the reason why it fails."""
     names, hessian = limit.population.names, usable_hessian(limit)
     if hessian is None:
         return "the objective has no clear minimum on the expected data"
-    objective = limit.objective.with_data(seen_by(method, limit.population.model, pool.subjects))
+    objective = limit.objective.with_data(method.data_from(limit.population.model, pool.subjects))
     scores = objective.scores(limit.theta, pool.subjects)
     if not np.isfinite(scores).all():
         return "the objective is not finite for some simulated subjects"

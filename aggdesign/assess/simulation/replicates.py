@@ -9,7 +9,6 @@ from typing import Literal
 
 import numpy as np
 
-from aggdesign.assess.trials import seen_by
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.parallel import run_tasks
@@ -93,7 +92,7 @@ class Refitter:
     @cached_property
     def _template(self) -> Objective:
         trial = self.trials(stream(self.integration.seed, 0))[0]
-        data = seen_by(self.method, self.population.model, trial)
+        data = self.method.data_from(self.population.model, trial)
         return self.method.objective(self.population, data, self.integration)
 
     def check(self) -> tuple[str, ...]:
@@ -123,7 +122,7 @@ class Refitter:
         return batch.rows
 
     def _objective(self, trial: IndividualData) -> Objective:
-        return self._template.with_data(seen_by(self.method, self.population.model, trial))
+        return self._template.with_data(self.method.data_from(self.population.model, trial))
 
     def _precision(self, objective: Objective, trial: IndividualData, minimum: Minimum) -> Floats:
         """Twice the inverse covariance of one fit's free parameters."""

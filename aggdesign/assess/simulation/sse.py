@@ -17,7 +17,7 @@ from aggdesign.assess.simulation.empirical import (
 from aggdesign.assess.simulation.outcome import Outcome, reference_warnings, summarise_fits
 from aggdesign.assess.simulation.replicates import Intervals, Refitter, Replicates, columns, in_order, refit
 from aggdesign.assess.trials import population_of
-from aggdesign.assess.truth.pseudo_true import limit_fit
+from aggdesign.assess.truth.pseudo_true import pseudo_true_fit
 from aggdesign.assess.truth.reference import Reference, reference_values
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError, suggestion
@@ -130,7 +130,7 @@ def simulate_outcome(
 
     simulated, notes = _Simulated(study, population.theta), list(study.warnings)
     if study.generator is not None:
-        limit = limit_fit(study, method, integration, jobs, scheduler=scheduler)
+        limit = pseudo_true_fit(study, method, integration, jobs, scheduler=scheduler)
         simulated, notes = _Simulated(study, limit.theta), [*notes, *limit.warnings]
     reference = reference or reference_values(study, method, integration, jobs)
     trials = _Perturbed(study, population) if plan.robust else simulated

@@ -127,7 +127,7 @@ def memory_limit() -> float:
 
 def _is_plainly_small(study: Study, method: Method) -> bool:
     """An ordinary first-order evaluation takes less time than working out its cost."""
-    if method.sees != "either" or study.generator is not None:
+    if not method.is_first_order or study.generator is not None:
         return False
     events = sum(len(arm.schedule.events) for arm in study.arms)
     samples = sum(len(times) for arm in study.arms for times in arm.samples.values())

@@ -18,7 +18,7 @@ Estimate = Callable[[Shape, Method], Cost]
 
 def evaluate(shape: Shape, method: Method) -> Cost:
     if shape.has_generator:
-        return _limit_fit(shape, method, with_hessian=True)
+        return _pseudo_true_fit(shape, method, with_hessian=True)
     return costs_of(method).information(shape)
 
 
@@ -46,11 +46,13 @@ def predict_by_refits(shape: Shape, method: Method) -> Cost:
 
 def sse(shape: Shape, method: Method) -> Cost:
     replicate = _simulation(shape) + _fit(shape, method)
-    return replicate + _limit_fit(shape, method, with_hessian=False) if shape.has_generator else replicate
+    return (
+        replicate + _pseudo_true_fit(shape, method, with_hessian=False) if shape.has_generator else replicate
+    )
 
 
 def likelihood_ratio(shape: Shape, method: Method) -> Cost:
-    return 2 * _limit_fit(shape, method, with_hessian=False)
+    return 2 * _pseudo_true_fit(shape, method, with_hessian=False)
 
 
 def windows(shape: Shape, method: Method) -> Cost:
@@ -132,23 +134,23 @@ def _refit(shape: Shape, method: Method) -> Cost:
     return Cost(3e-8 * values, 32 * values) + _fit(shape, method)
 
 
-def _limit_fit(shape: Shape, method: Method, with_hessian: bool) -> Cost:
-    if method.sees == "individuals":
+def _pseudo_true_fit(shape: Shape, method: Method, with_hessian: bool) -> Cost:
+    if method.needs_individuals:
         large = _enlarged(shape, 16, 1024)
         data = _simulation(large)
     else:
         large = _by_stratum(shape)
         data = summaries(shape, method)
-    starts = 4 if shape.has_generator and method.sees != "individuals" else 1
+    starts = 4 if shape.has_generator and not method.needs_individuals else 1
     cost = data + starts * _fit(large, method)
     return cost + _hessian(large, method) if with_hessian else cost
 
 
 def _before_refits(shape: Shape, method: Method) -> Cost:
-    pool = _enlarged(shape, 8, 256) if method.sees == "individuals" else _enlarged(shape, 32, 2048)
+    pool = _enlarged(shape, 8, 256) if method.needs_individuals else _enlarged(shape, 32, 2048)
     pool = replace(pool, subjects=8 * pool.subjects)
     stored = replace(_simulation(pool), memory=3 * FLOAT * pool.subjects.sum() * pool.samples.max())
-    return _limit_fit(shape, method, with_hessian=True) + stored
+    return _pseudo_true_fit(shape, method, with_hessian=True) + stored
 
 
 def _enlarged(shape: Shape, times: int, least: int) -> Shape:

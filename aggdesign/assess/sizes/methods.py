@@ -167,15 +167,16 @@ class ImportanceSampling(Costs):
         return shape.solving(1) + 5e-7 + 3e-8 * shape.samples
 
 
-_OF_METHOD = {
-    "aggregate-foce": LinearisedDraws(),
-    "aggregate-gh": Quadrature(),
-    "exact": ImportanceSampling(),
-    "saem": ImportanceSampling(),
+_COSTS = {
+    "first-order": FirstOrder(),
+    "sampled-moments": SampledMoments(),
+    "linearised-draws": LinearisedDraws(),
+    "quadrature": Quadrature(),
+    "conditional": Conditional(),
+    "importance-sampling": ImportanceSampling(),
 }
-_OF_KIND = {"either": FirstOrder(), "summaries": SampledMoments(), "individuals": Conditional()}
 
 
 def costs_of(method: Method) -> Costs:
-    """A method that is not listed costs what is usual for the kind of data that it sees."""
-    return _OF_METHOD.get(method.name) or _OF_KIND[method.sees]
+    """The formulas for the kind of cost that the method declares."""
+    return _COSTS[method.cost]

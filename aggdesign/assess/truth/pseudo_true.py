@@ -29,7 +29,7 @@ _TOLERANCE = 1e-4  # of the objective of one trial: a hundredth of a standard er
 
 
 @dataclass(frozen=True, eq=False)
-class Limit:
+class PseudoTrueFit:
     """A fit to expected data. `ofv` and `hessian` are those of a trial of the study's size."""
 
     objective: Objective
@@ -69,20 +69,20 @@ class Limit:
         return standard_errors(self.hessian[None], self.free[None])[0]
 
 
-def limit_fit(
+def pseudo_true_fit(
     study: Study,
     method: Method,
     integration: Integration = Integration(),  # noqa: B008  (it is frozen)
     jobs: int | None = None,
     starts: int | None = None,
     scheduler: str | None = None,
-) -> Limit:
+) -> PseudoTrueFit:
     """Fit the model to its expected data: from its own values, and under a generator from others too."""
     population = population_of(study)
-    samples = integration.samples if method.sees == "either" else None
+    samples = integration.samples if method.is_first_order else None
     starts = starts or (1 if study.generator is None else STARTS)
     expected, weight = None, 1.0
-    if method.sees == "individuals":
+    if method.needs_individuals:
         objective, weight, notes = _on_large_trial(study, method, population, integration, 16, 1024)
     else:
         expected = expected_data(study, seed=integration.seed, samples=samples, jobs=jobs)
@@ -104,7 +104,7 @@ def limit_fit(
         raise ComputationError(f"The model could not be fitted to the expected data: {minima.best.message}.")
     rivals = _rivals(minima, weight, CLOSE)
     notes += tuple(_warnings(population.names, minima.best, rivals, weight))
-    return Limit(objective, minima.best, weight, expected, bool(rivals), tuple(dict.fromkeys(notes)))
+    return PseudoTrueFit(objective, minima.best, weight, expected, bool(rivals), tuple(dict.fromkeys(notes)))
 
 
 def _on_large_trial(

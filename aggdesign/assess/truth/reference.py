@@ -8,7 +8,7 @@ import numpy as np
 
 from aggdesign.assess.trials import population_of
 from aggdesign.assess.truth.measurable import Measurable
-from aggdesign.assess.truth.pseudo_true import Limit, limit_fit
+from aggdesign.assess.truth.pseudo_true import PseudoTrueFit, pseudo_true_fit
 from aggdesign.core.arrays import Floats
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.study import Arm, Study
@@ -40,7 +40,7 @@ def reference_values(
     theta, origin = population.theta, "model"
     warnings: tuple[str, ...] = ()
     if study.generator is not None and not given.keys() >= set(population.names):
-        limit = limit_fit(rich_study(study, span or time_span(study)), method, integration, jobs)
+        limit = pseudo_true_fit(rich_study(study, span or time_span(study)), method, integration, jobs)
         theta, origin = limit.theta, "rich design"
         warnings = tuple(_doubts(limit, given))
     values = {
@@ -49,7 +49,7 @@ def reference_values(
     return Reference(values, {name: "file" if name in given else origin for name in values}, warnings)
 
 
-def _doubts(limit: Limit, given: Mapping[str, float]) -> Iterator[str]:
+def _doubts(limit: PseudoTrueFit, given: Mapping[str, float]) -> Iterator[str]:
     fix = "State the values you trust in [reference]."
     if limit.tied or not limit.minimum.converged:
         yield (

@@ -11,7 +11,7 @@ from aggdesign.likelihood.conditional.data_loss import data_loss
 from aggdesign.likelihood.conditional.objective import ConditionalObjective
 from aggdesign.likelihood.importance.proposal import Placement, Proposal, in_parts
 from aggdesign.likelihood.importance.saem import run_saem
-from aggdesign.likelihood.integration_error import DrawNoise, noise_between, student_square
+from aggdesign.likelihood.integration_error import DrawError, noise_between, student_square
 from aggdesign.likelihood.method import Evaluation, Integration, Objective
 from aggdesign.population.draws import smooth_root
 from aggdesign.population.population import Population
@@ -91,7 +91,7 @@ class ImportanceObjective(Objective):
         self._anchor_at(theta)
         return True
 
-    def draw_noise(self, theta: Floats) -> DrawNoise:
+    def draw_error(self, theta: Floats) -> DrawError:
         """The scatter between independent sets of draws, and their bias.
 
         The log of a mean of few draws is too low, and subjects' biases add up where their noises cancel.

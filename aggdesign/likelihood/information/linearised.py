@@ -76,8 +76,8 @@ def typical_warnings(at: Linearisation, design: Strata, jets: Floats) -> list[tu
     return design.warnings(at.theta, variances_of(at, at.of(jets, design.samples.outputs)))
 
 
-class LinearisedSurface:
-    """With `etas`, the mean over subjects linearised there. See `Surface`."""
+class LinearisedOverTimes:
+    """With `etas`, the mean over subjects linearised there. See `InformationOverTimes`."""
 
     def __init__(
         self, at: Linearisation, arm: Arm, span: tuple[float, float], etas: Floats | None = None

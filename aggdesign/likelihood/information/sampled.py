@@ -34,7 +34,7 @@ def censored_information(
     return total
 
 
-class SampledSurface:
+class SampledOverTimes:
     def __init__(
         self, rule: SampledRule, theta: Floats, arm: Arm, span: tuple[float, float], fim: Fim
     ) -> None:

@@ -38,6 +38,7 @@ class LinearisedRule(SampledRule):
 
 class AggregateFoce(AggregateMonteCarlo):
     name = "aggregate-foce"
+    cost = "linearised-draws"
     rule_type = LinearisedRule
 
 

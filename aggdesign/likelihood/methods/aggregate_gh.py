@@ -36,6 +36,7 @@ class QuadratureRule(SampledRule):
 
 class AggregateQuadrature(AggregateMonteCarlo):
     name = "aggregate-gh"
+    cost = "quadrature"
     objective_options = ("nodes",)
     information_options = ("nodes",)
 

@@ -9,16 +9,25 @@ from dataclasses import replace
 import numpy as np
 
 from aggdesign.core.arrays import Floats
-from aggdesign.likelihood.information.sampled import SampledSurface, censored_information
-from aggdesign.likelihood.method import Fim, Information, Integration, Method, Objective, Surface
+from aggdesign.likelihood.information.sampled import SampledOverTimes, censored_information
+from aggdesign.likelihood.method import (
+    Cost,
+    Information,
+    InformationOverTimes,
+    InformationRequest,
+    Integration,
+    Method,
+    Objective,
+)
 from aggdesign.likelihood.moments.gaussian import Moments
 from aggdesign.likelihood.moments.objective import MomentObjective
 from aggdesign.likelihood.moments.sampled import FIRST_SAMPLES, SampledRule
+from aggdesign.likelihood.moments.summaries import summarise
 from aggdesign.likelihood.monte_carlo import SCRAMBLES, until_precise
 from aggdesign.population.population import Population
 from aggdesign.population.strata import Strata
-from aggdesign.study import Arm
-from aggdesign.study.datasets import Dataset
+from aggdesign.study import Arm, Model
+from aggdesign.study.datasets import Dataset, IndividualData
 
 TOLERANCE = 0.003
 _SURFACE_SAMPLES = 2048
@@ -26,8 +35,9 @@ _SURFACE_SAMPLES = 2048
 
 class AggregateMonteCarlo(Method):
     name = "aggregate-mc"
-    sees = "summaries"
-    search_with = "foi"
+    draws_moments = True
+    cost: Cost = "sampled-moments"
+    refit_stand_in = "foi"
     objective_options: tuple[str, ...] = ("samples", "seed")
     information_options: tuple[str, ...] = ("samples", "seed")
     rule_type = SampledRule
@@ -43,9 +53,11 @@ class AggregateMonteCarlo(Method):
     ) -> Objective:
         return MomentObjective(self.rule(population, population.theta, integration), data, self.name)
 
-    def information(
-        self, population: Population, theta: Floats, arms: Sequence[Arm], fim: Fim, integration: Integration
-    ) -> list[Information]:
+    def data_from(self, model: Model, trial: IndividualData) -> list[Dataset]:
+        return [summarise(model, trial)]
+
+    def information(self, request: InformationRequest, arms: Sequence[Arm]) -> list[Information]:
+        population, theta, fim, integration = request
         design, rule = Strata(population, arms), self.rule(population, theta, integration)
         rows, variances = np.arange(len(design.arms)), []
 
@@ -68,17 +80,12 @@ class AggregateMonteCarlo(Method):
         warnings = design.warnings(theta, variances[-1])
         return [one._replace(warnings=own) for one, own in zip(found, warnings, strict=True)]
 
-    def surface(
-        self,
-        population: Population,
-        theta: Floats,
-        arm: Arm,
-        span: tuple[float, float],
-        fim: Fim,
-        integration: Integration,
-    ) -> Surface:
+    def information_over_times(
+        self, request: InformationRequest, arm: Arm, span: tuple[float, float]
+    ) -> InformationOverTimes:
+        population, theta, fim, integration = request
         few = replace(integration, samples=min(integration.samples or _SURFACE_SAMPLES, _SURFACE_SAMPLES))
-        return SampledSurface(self.rule(population, theta, few), theta, arm, span, fim)
+        return SampledOverTimes(self.rule(population, theta, few), theta, arm, span, fim)
 
 
 AGGREGATE_MC = AggregateMonteCarlo()

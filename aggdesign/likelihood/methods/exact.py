@@ -13,13 +13,20 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.progress import with_progress
 from aggdesign.likelihood.importance.objective import ImportanceObjective
-from aggdesign.likelihood.information.linearised import LinearisedSurface, at_typical
+from aggdesign.likelihood.information.linearised import LinearisedOverTimes, at_typical
 from aggdesign.likelihood.joint import with_summaries
-from aggdesign.likelihood.method import Fim, Information, Integration, Method, Objective, Surface
+from aggdesign.likelihood.method import (
+    Information,
+    InformationOverTimes,
+    InformationRequest,
+    Integration,
+    Method,
+    Objective,
+)
 from aggdesign.likelihood.moments.linearisation import Linearisation
 from aggdesign.likelihood.monte_carlo import SCRAMBLES, until_precise
 from aggdesign.observation.residual import to_natural_scale
-from aggdesign.observation.simulation import Noise, censored
+from aggdesign.observation.simulation import ResidualErrors, censored
 from aggdesign.population.draws import matrix_root, normal_draws
 from aggdesign.population.population import Population
 from aggdesign.population.strata import Strata
@@ -31,9 +38,10 @@ _INNER_SAMPLES = 128
 
 
 class Exact(Method):
-    sees = "individuals"
-    search_with = "foi"
-    surface_with = "fo"
+    needs_individuals = True
+    cost = "importance-sampling"
+    refit_stand_in = "foi"
+    information_stand_in = "fo"
     objective_options = ("samples", "seed")
     information_options = ("samples", "seed")
 
@@ -46,9 +54,8 @@ class Exact(Method):
         own = partial(ImportanceObjective, population, integration=integration)
         return with_summaries(self.name, own, population, data, replace(integration, samples=None))
 
-    def information(
-        self, population: Population, theta: Floats, arms: Sequence[Arm], fim: Fim, integration: Integration
-    ) -> list[Information]:
+    def information(self, request: InformationRequest, arms: Sequence[Arm]) -> list[Information]:
+        population, theta, fim, integration = request
         design, typical = Strata(population, arms), population.typical
         warnings = [one.warnings for one in at_typical(Linearisation(population, theta, False, False), arms)]
 
@@ -67,16 +74,11 @@ class Exact(Method):
         )
         return [one._replace(warnings=own) for one, own in zip(found, warnings, strict=True)]
 
-    def surface(
-        self,
-        population: Population,
-        theta: Floats,
-        arm: Arm,
-        span: tuple[float, float],
-        fim: Fim,
-        integration: Integration,
-    ) -> Surface:
-        return LinearisedSurface(Linearisation(population, theta, False, False), arm, span)
+    def information_over_times(
+        self, request: InformationRequest, arm: Arm, span: tuple[float, float]
+    ) -> InformationOverTimes:
+        population, theta, _fim, _integration = request
+        return LinearisedOverTimes(Linearisation(population, theta, False, False), arm, span)
 
 
 def _simulated_scores(
@@ -84,7 +86,7 @@ def _simulated_scores(
 ) -> Floats:
     population, schedule = design.population, design.arms[row].schedule
     model = population.model.at_values(dict(zip(population.names, theta.tolist(), strict=True)))
-    noise, q = Noise(schedule, dict(model.outputs)), population.effects
+    noise, q = ResidualErrors(schedule, dict(model.outputs)), population.effects
     normals = normal_draws(count, q + len(noise.limits), seed, scramble)
     phi = population.mu(theta)[None].repeat(count, axis=0)
     phi[:, :q] += normals[:, :q] @ matrix_root(population.omega(theta)).T

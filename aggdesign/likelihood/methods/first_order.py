@@ -7,8 +7,15 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.engine.predictor import Solver
-from aggdesign.likelihood.information.linearised import LinearisedSurface, at_typical
-from aggdesign.likelihood.method import Fim, Information, Integration, Method, Objective, Surface
+from aggdesign.likelihood.information.linearised import LinearisedOverTimes, at_typical
+from aggdesign.likelihood.method import (
+    Information,
+    InformationOverTimes,
+    InformationRequest,
+    Integration,
+    Method,
+    Objective,
+)
 from aggdesign.likelihood.moments.gaussian import Moments
 from aggdesign.likelihood.moments.linearisation import Linearisation
 from aggdesign.likelihood.moments.objective import MomentObjective, MomentRule
@@ -34,7 +41,8 @@ class FirstOrderRule(MomentRule):
 
 
 class FirstOrder(Method):
-    sees = "either"
+    is_first_order = True
+    cost = "first-order"
 
     def __init__(self, name: str, interaction: bool) -> None:
         self.name, self.interaction = name, interaction
@@ -44,21 +52,17 @@ class FirstOrder(Method):
     ) -> Objective:
         return MomentObjective(FirstOrderRule(population, self.interaction), data, self.name)
 
-    def information(
-        self, population: Population, theta: Floats, arms: Sequence[Arm], fim: Fim, integration: Integration
-    ) -> list[Information]:
+    def information(self, request: InformationRequest, arms: Sequence[Arm]) -> list[Information]:
+        population, theta, fim, _integration = request
         return at_typical(Linearisation(population, theta, fim == "full", self.interaction), arms)
 
-    def surface(
-        self,
-        population: Population,
-        theta: Floats,
-        arm: Arm,
-        span: tuple[float, float],
-        fim: Fim,
-        integration: Integration,
-    ) -> Surface:
-        return LinearisedSurface(Linearisation(population, theta, fim == "full", self.interaction), arm, span)
+    def information_over_times(
+        self, request: InformationRequest, arm: Arm, span: tuple[float, float]
+    ) -> InformationOverTimes:
+        population, theta, fim, _integration = request
+        return LinearisedOverTimes(
+            Linearisation(population, theta, fim == "full", self.interaction), arm, span
+        )
 
 
 FO, FOI = FirstOrder("fo", interaction=False), FirstOrder("foi", interaction=True)

@@ -11,9 +11,20 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.core.progress import with_progress
 from aggdesign.likelihood.conditional.objective import ConditionalObjective
-from aggdesign.likelihood.information.linearised import LinearisedSurface, mean_information, typical_warnings
+from aggdesign.likelihood.information.linearised import (
+    LinearisedOverTimes,
+    mean_information,
+    typical_warnings,
+)
 from aggdesign.likelihood.joint import with_summaries
-from aggdesign.likelihood.method import Fim, Information, Integration, Method, Objective, Surface
+from aggdesign.likelihood.method import (
+    Information,
+    InformationOverTimes,
+    InformationRequest,
+    Integration,
+    Method,
+    Objective,
+)
 from aggdesign.likelihood.moments.linearisation import Linearisation
 from aggdesign.likelihood.monte_carlo import SCRAMBLES, until_precise
 from aggdesign.population.draws import matrix_root, normal_draws
@@ -31,8 +42,9 @@ def _etas(at: Linearisation, count: int, seed: int, scramble: int) -> Floats:
 
 
 class Conditional(Method):
-    sees = "individuals"
-    search_with = "foi"
+    needs_individuals = True
+    cost = "conditional"
+    refit_stand_in = "foi"
     information_options = ("samples", "seed")
 
     def __init__(self, name: str, interaction: bool) -> None:
@@ -44,9 +56,8 @@ class Conditional(Method):
         own = partial(ConditionalObjective, population, interaction=self.interaction)
         return with_summaries(self.name, own, population, data, integration)
 
-    def information(
-        self, population: Population, theta: Floats, arms: Sequence[Arm], fim: Fim, integration: Integration
-    ) -> list[Information]:
+    def information(self, request: InformationRequest, arms: Sequence[Arm]) -> list[Information]:
+        population, theta, fim, integration = request
         at, design = (
             Linearisation(population, theta, fim == "full", self.interaction),
             Strata(population, arms),
@@ -72,15 +83,10 @@ class Conditional(Method):
             for one, own in zip(found, typical_warnings(at, design, typical), strict=True)
         ]
 
-    def surface(
-        self,
-        population: Population,
-        theta: Floats,
-        arm: Arm,
-        span: tuple[float, float],
-        fim: Fim,
-        integration: Integration,
-    ) -> Surface:
+    def information_over_times(
+        self, request: InformationRequest, arm: Arm, span: tuple[float, float]
+    ) -> InformationOverTimes:
+        population, theta, fim, integration = request
         at = Linearisation(population, theta, fim == "full", self.interaction)
         samples = min(integration.samples or _SURFACE_SAMPLES, _SURFACE_SAMPLES)
         same = samples == integration.samples and samples >= 1024  # as `information` draws them
@@ -88,7 +94,7 @@ class Conditional(Method):
         etas = np.concatenate(
             [_etas(at, -(-samples // scrambles), integration.seed, k) for k in range(scrambles)]
         )
-        return LinearisedSurface(at, arm, span, etas)
+        return LinearisedOverTimes(at, arm, span, etas)
 
 
 FOCE, FOCEI = Conditional("foce", interaction=False), Conditional("focei", interaction=True)

@@ -12,7 +12,7 @@ from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import ComputationError, InputError
 from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.engine.predictor import Solver
-from aggdesign.likelihood.integration_error import DrawNoise, noise_between
+from aggdesign.likelihood.integration_error import DrawError, noise_between
 from aggdesign.likelihood.method import Evaluation, Objective
 from aggdesign.likelihood.moments.gaussian import Moments, terms
 from aggdesign.likelihood.moments.summaries import on_error_scale, pooled, summarise
@@ -198,7 +198,7 @@ class MomentObjective(Objective):
             )
         return tuple(dict.fromkeys(notes))
 
-    def draw_noise(self, theta: Floats) -> DrawNoise | None:
+    def draw_error(self, theta: Floats) -> DrawError | None:
         others = []
         for rule in self.rule.rivals(theta):
             others.append(copy.copy(self))

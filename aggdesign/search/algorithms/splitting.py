@@ -66,7 +66,7 @@ class _Sensitivity(Scorer):
     def score_times(self, design: Design, times: Sequence[Floats]) -> Floats:
         self.tried.add(design[0].outputs, times[0])
         each = (
-            np.tensordot(self.scorer.on_surface(index, design[0], times[0]), slope)
+            np.tensordot(self.scorer.information_at(index, design[0], times[0]), slope)
             for index, slope in enumerate(self.slopes)
         )
         return np.nan_to_num(np.log(np.maximum(sum(each), 1e-300)), nan=-np.inf)

@@ -11,7 +11,7 @@ from aggdesign.assess.prior import prior_information
 from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Bools, Floats, all_along
 from aggdesign.core.errors import AggdesignError
-from aggdesign.likelihood.method import Surface
+from aggdesign.likelihood.method import InformationOverTimes, InformationRequest
 from aggdesign.likelihood.registry import method_named
 from aggdesign.population.population import Population
 from aggdesign.search.criteria import criterion_for
@@ -49,7 +49,7 @@ class InformationScorer(Scorer):
         arms = [self.problem.arm_of(group) for group in self.problem.feasible_start]
         try:
             found = self.method.information(
-                population, population.theta, arms, self.problem.fim, self.integration
+                InformationRequest(population, population.theta, self.problem.fim, self.integration), arms
             )
         except AggdesignError:
             found = []
@@ -59,11 +59,11 @@ class InformationScorer(Scorer):
         self._set_budget()
 
     def _set_budget(self) -> None:
-        repeats = len(self.scenarios) * (max(self.samples, 1) if self.method.sees == "individuals" else 1)
+        repeats = len(self.scenarios) * (max(self.samples, 1) if self.method.needs_individuals else 1)
         self.budget = min(Scorer.budget, max(3_000_000 // repeats, 200))
 
     def _forget(self) -> None:
-        self._surfaces: dict[tuple[int, int], tuple[Arm, Surface]] = {}
+        self._surfaces: dict[tuple[int, int], tuple[Arm, InformationOverTimes]] = {}
         self._exact: dict[tuple[int, bytes, bytes], tuple[Arm, Floats]] = {}
         self._recent: dict[tuple[int, int], tuple[Arm, tuple[Any, ...], Floats]] = {}
 
@@ -71,7 +71,7 @@ class InformationScorer(Scorer):
         return {**self.__dict__, "_surfaces": {}, "_exact": {}, "_recent": {}}
 
     def rough(self) -> Scorer:
-        many_samples = self.method.sees == "individuals" and self.samples > 2 * _ROUGH_SAMPLES
+        many_samples = self.method.needs_individuals and self.samples > 2 * _ROUGH_SAMPLES
         if not many_samples and len(self.scenarios) <= 2 * _ROUGH_SCENARIOS:
             return self
         if self._rough is None:
@@ -130,7 +130,8 @@ class InformationScorer(Scorer):
     def _solve(self, groups: Sequence[Group]) -> Floats:
         arms, fim = [self.problem.arm_of(group) for group in groups], self.problem.fim
         found = [
-            self.method.information(*scenario, arms, fim, self.integration) for scenario in self.scenarios
+            self.method.information(InformationRequest(*scenario, fim, self.integration), arms)
+            for scenario in self.scenarios
         ]
         return np.array([[item.matrix for item in row] for row in found]).swapaxes(0, 1)
 
@@ -143,7 +144,7 @@ class InformationScorer(Scorer):
 
     def usable(self, group: Group, output: int, times: Floats) -> Bools:
         probe = group._replace(outputs=np.array([output]))
-        return all_along(np.isfinite(self.on_surface(0, probe, times[:, None])), (1, 2))
+        return all_along(np.isfinite(self.information_at(0, probe, times[:, None])), (1, 2))
 
     def score_times(self, design: Design, times: Sequence[Floats]) -> Floats:
         scores = [
@@ -168,21 +169,24 @@ class InformationScorer(Scorer):
                 recent = self._recent[scenario, position] = (
                     group.arm,
                     key,
-                    self.on_surface(scenario, group, block),
+                    self.information_at(scenario, group, block),
                 )
             total = total + group.subjects * recent[2]
         for group, block in moving:
-            total = total + group.subjects * self.on_surface(scenario, group, block)
+            total = total + group.subjects * self.information_at(scenario, group, block)
         return total
 
-    def on_surface(self, scenario: int, group: Group, times: Floats) -> Floats:
+    def information_at(self, scenario: int, group: Group, times: Floats) -> Floats:
         """One subject's information (..., p, p) at times (..., samples)."""
         key = scenario, id(group.arm)
         if key not in self._surfaces:
             if len(self._surfaces) >= 2 * len(self.scenarios) * len(self.problem.start):
                 del self._surfaces[next(iter(self._surfaces))]
             population, theta = self.scenarios[scenario]
-            where = group.arm, self.problem.span, self.problem.fim, self.integration
-            self._surfaces[key] = group.arm, self.method.surface(population, theta, *where)
+            request = InformationRequest(population, theta, self.problem.fim, self.integration)
+            self._surfaces[key] = (
+                group.arm,
+                self.method.information_over_times(request, group.arm, self.problem.span),
+            )
         flat = np.ascontiguousarray(times).reshape(-1, times.shape[-1])
         return self._surfaces[key][1](group.outputs, flat).reshape(*times.shape[:-1], *self.prior.shape)

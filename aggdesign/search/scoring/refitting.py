@@ -19,7 +19,7 @@ from aggdesign.generators.stored import StoredSource
 from aggdesign.likelihood.method import Integration, Method, Objective
 from aggdesign.likelihood.moments.gaussian import Moments
 from aggdesign.likelihood.moments.objective import MomentObjective
-from aggdesign.observation.simulation import Noise
+from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.population.draws import strata
 from aggdesign.search.criteria import criterion_for
 from aggdesign.search.criteria.interest import interest_of
@@ -87,7 +87,7 @@ class RefitScorer(Scorer):
                 subjects.append(
                     observed(
                         self.source.at(arm, outputs, times),
-                        Noise(arm.schedule, dict(self.source.outputs)),
+                        ResidualErrors(arm.schedule, dict(self.source.outputs)),
                         transforms,
                     )
                 )
