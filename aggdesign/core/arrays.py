@@ -1,4 +1,4 @@
-"""Names for the array types used throughout."""
+"""Names for the array types used throughout, and a table whose rows are held as arrays."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, overload
@@ -17,18 +17,23 @@ def any_along(flags: Bools, axis: int | tuple[int, ...]) -> Bools:
 
 
 def all_along(flags: Bools, axis: int | tuple[int, ...]) -> Bools:
+    """`flags.all(axis)`, typed as the array that it is."""
     return np.asarray(flags.all(axis=axis))
 
 
 class ColumnRows(Sequence[list[Any]]):
-    """A long table's rows, held as columns so that they cost no Python object each."""
+    """A long table's rows, held as columns so that they cost no Python object each.
+
+    Attributes:
+        columns: One array a column, all of the same length.
+        absent: What a file has for a number that is absent, which is NaN here.
+    """
 
     _AT_ONCE = 50_000
 
     def __init__(self, columns: Sequence[NDArray[Any]], absent: str) -> None:
         self.columns = columns
         self.absent = absent
-        """What a file has for a number that is absent, which is NaN here."""
 
     def __len__(self) -> int:
         return len(self.columns[0])

@@ -66,11 +66,13 @@ class _FirstUseNotice(event.Listener):
     told = False
 
     def on_start(self, event: Any) -> None:
+        """Numba calls this before each pass of its compiler."""
         if not self.told:
             self.told = True
             notice("Compiling numerical kernels for this computer. This happens once; later runs are quick.")
 
     def on_end(self, event: Any) -> None:
+        """Numba requires it, and there is nothing more to say."""
         pass
 
 
@@ -134,6 +136,7 @@ class _StoredKernel(NullCache):
         self.name = f"{function.__module__}.{function.__qualname__}"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """The stored machine code for these argument types, or None if it has to be compiled."""
         content = read_entry(self._path(sig, target_context.codegen()))
         if content is None:
             return None
@@ -143,6 +146,7 @@ class _StoredKernel(NullCache):
         return CompileResult._rebuild(target_context, *parts)
 
     def save_overload(self, sig: Any, cres: Any) -> None:
+        """Store what was compiled for these argument types, if another process could use it."""
         if not cres.library.has_dynamic_globals:  # Those are addresses in this process.
             write_entry(self._path(sig, cres.codegen), serialize.dumps((sig, cres._reduce())))
 

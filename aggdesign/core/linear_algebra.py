@@ -23,7 +23,9 @@ def _multiply_rows(
             product[i, j] = total
 
 
-multiply_rows, multiply_long_rows = subroutine(_multiply_rows), inlined(_multiply_rows)
+multiply_rows = subroutine(_multiply_rows)
+multiply_long_rows = inlined(_multiply_rows)
+"""The same, written into a `long_kernel` so that its sums are vectorised."""
 
 
 @subroutine
@@ -45,7 +47,7 @@ def cholesky(matrix: Floats, size: int) -> bool:
 
 @subroutine
 def log_determinant(factor: Floats, size: int) -> float:
-    """Of the matrix whose Cholesky factor this is."""
+    """The natural log of the determinant of the matrix whose Cholesky factor this is."""
     total = 0.0
     for i in range(size):
         total += math.log(factor[i, i])
@@ -56,7 +58,8 @@ def log_determinant(factor: Floats, size: int) -> float:
 def invert(factor: Floats, inverse: Floats, size: int) -> None:
     """Fill both triangles of `inverse` with (L Lᵀ)⁻¹, from the last row upwards."""
     for j in range(size - 1, -1, -1):
-        pivot, diagonal = 1.0 / factor[j, j], 0.0
+        pivot = 1.0 / factor[j, j]
+        diagonal = 0.0
         for i in range(j + 1, size):
             inverse[j, i] = 0.0
         for k in range(j + 1, size):

@@ -51,9 +51,13 @@ def run_tasks(
 ) -> Generator[tuple[int, Answer], None, None]:
     """Yield `(index, function(item))` for every item, in the order they finish.
 
-    `function` is pickled once, and each worker keeps its copy from task to task, so it may cache costly
-    things on itself. Its answer must depend on the item alone: a task whose worker dies is run again.
-    With `jobs=None`, other processes start only once the work has lasted a second.
+    Args:
+        function: It is pickled once, and each worker keeps its copy from task to task, so it may cache
+            costly things on itself. Its answer must depend on the item alone: a task whose worker dies is
+            run again.
+        items: One for each task.
+        jobs: Cores to use. With None, other processes start only once the work has lasted a second.
+        scheduler: The address of a Dask scheduler, whose workers then run every task.
     """
     tasks = deque(enumerate(items))
     if scheduler is not None and tasks and not _in_task.get():
@@ -95,7 +99,8 @@ def _packed(function: Callable[..., Any]) -> bytes:
 
 def _unpack(packed: bytes) -> None:
     if getattr(_worker, "packed", None) != packed:
-        _worker.function, _worker.packed = pickle.loads(packed), packed
+        _worker.function = pickle.loads(packed)
+        _worker.packed = packed
 
 
 def _run_packed(version: str, packed: bytes, item: Any) -> Any:
@@ -135,21 +140,29 @@ class _Team:
     """This process and some helper processes, all taking tasks from one queue."""
 
     def __init__(self, function: Callable[[Any], Any], tasks: deque[tuple[int, Any]], helpers: int) -> None:
-        self.function, self.packed = function, _packed(function)
-        self.tasks, self.helpers = tasks, helpers
+        self.function = function
+        self.packed = _packed(function)
+        self.tasks = tasks
+        self.helpers = helpers
         self.finished: queue.SimpleQueue[tuple[tuple[int, Any], Future[Any]]] = queue.SimpleQueue()
         self.sent: set[Future[Any]] = set()
         self.lock = threading.RLock()
 
     def answers(self, at_once: bool) -> Generator[tuple[int, Any], None, None]:
-        left = len(self.tasks)
-        timer = threading.Timer(SECONDS_BEFORE_HELP / (10 if _pools else 1), self._recruit, [False])
+        """Each task's index and answer, as they finish.
+
+        Helpers start `at_once`, or else when the work has lasted long enough to repay their start.
+        """
+        task_count = len(self.tasks)
+        helpers_are_up = bool(_pools)
+        delay = SECONDS_BEFORE_HELP / 10 if helpers_are_up else SECONDS_BEFORE_HELP
+        timer = threading.Timer(delay, self._recruit, [False])
         try:
             if at_once:
                 self._recruit(True)
             else:
                 timer.start()
-            for _ in range(left):
+            for _ in range(task_count):
                 yield self._next_answer()
         finally:
             timer.cancel()
@@ -174,7 +187,8 @@ class _Team:
     def _recruit(self, at_once: bool) -> None:
         """Unless `at_once`, a helper gets its first task only when it is up, so nobody waits for it."""
         with self.lock:
-            for _ in range(min(self.helpers, len(self.tasks) - at_once)):
+            kept_for_this_process = 1 if at_once else 0
+            for _ in range(min(self.helpers, len(self.tasks) - kept_for_this_process)):
                 self.pool = _pool(self.helpers)
                 if at_once:
                     self._hand_out()
@@ -235,7 +249,8 @@ def _on_cluster(
             notice(f"Waiting for a worker to join the scheduler at {address}.")
         # Made by a task, not scattered, so that the scheduler can make it again when a worker dies.
         packed = client.submit(bytes, _packed(function), pure=False)
-        running, index_of = as_completed(loop=client.loop), {}
+        running = as_completed(loop=client.loop)
+        index_of: dict[object, int] = {}
         waiting = iter(tasks)
 
         def submit(count: int) -> None:

@@ -22,9 +22,15 @@ def silenced(quiet: bool = True) -> Iterator[None]:
 
 def printable(text: str) -> str:
     """The text on one line, with every control character spelled out, so that it cannot drive a terminal."""
-    return "".join(
-        x if x.isprintable() else " " if x.isspace() and x in "\n\t\xa0" else repr(x)[1:-1] for x in text
-    )
+    return "".join(map(_printable_character, text))
+
+
+def _printable_character(character: str) -> str:
+    if character.isprintable():
+        return character
+    if character in "\n\t\xa0":
+        return " "
+    return repr(character)[1:-1]
 
 
 def notice(message: str) -> None:
@@ -47,6 +53,7 @@ def progress_bar(label: str, total: int, done: int = 0) -> Iterator[Callable[[in
 
 
 def with_progress(label: str, items: Sequence[Item]) -> Iterator[Item]:
+    """The items one by one, moving a progress bar on after each."""
     with progress_bar(label, len(items)) as advance:
         for item in items:
             yield item

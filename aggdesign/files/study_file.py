@@ -1,19 +1,22 @@
 """Reading a study file. It is data: nothing in it is run."""
 
 import os
-from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from aggdesign.core.errors import InputError
-from aggdesign.core.text.files import AnyPath, read_text
+from aggdesign.core.text.decimal_commas import ambiguous_lists
+from aggdesign.core.text.files import AnyPath, path_from, read_text
+from aggdesign.core.text.includes import names_a_file
 from aggdesign.core.text.ledger import Ledger
+from aggdesign.core.text.places import path_of, within
 from aggdesign.core.text.toml_lines import located
-from aggdesign.core.text.toml_syntax import doubts, parse_toml
-from aggdesign.study import Generator, Model, Optimize, Study, limits
-from aggdesign.study.faults import path_of, unknown_key, within
-from aggdesign.study.paths import path_from, paths_in
+from aggdesign.core.text.toml_syntax import parse_toml
+from aggdesign.study import Generator, Optimize, Study, limits
+from aggdesign.study.faults import unknown_key
+from aggdesign.study.model.model import INCLUDES
+from aggdesign.study.paths import paths_in
 
 
 def read_study(path: AnyPath) -> Study:
@@ -29,15 +32,24 @@ def folder_of(path: AnyPath) -> str:
 
 
 def parse_study(text: str, source: str = "", folder: str = "") -> Study:
-    """The study in a text whose paths start from `folder`."""
+    """The study in a text.
+
+    Args:
+        text: A study file's TOML.
+        source: The file's name, for messages.
+        folder: Where the paths in the text start from.
+    """
     try:
         keys = parse_toml(text)
         _check_keys(keys)
-        for key in ("model", "generator"):
-            if _includes(keys.get(key)):
-                chain = (os.path.realpath(os.path.join(folder, os.path.basename(source))),)
-                keys[key] = _resolved(key, keys[key], folder, chain if key == "model" else ())
-        return Study(**keys, source=source, folder=folder, text=text, notes=tuple(doubts(text)))
+        if names_a_file(keys.get("model")):
+            own_path = os.path.realpath(os.path.join(folder, os.path.basename(source)))
+            keys["model"] = INCLUDES.expanded_under("model", keys["model"], folder, (own_path,))
+        if names_a_file(keys.get("generator")):
+            # A generator may name its own file: it then stands for that file's [model], which is no circle.
+            keys["generator"] = INCLUDES.expanded_under("generator", keys["generator"], folder, ())
+        ambiguous = tuple(ambiguous_lists(text))
+        return Study(**keys, source=source, folder=folder, text=text, ambiguous_lists=ambiguous)
     except InputError as error:
         raise located(error, text, source) from None
 
@@ -53,33 +65,9 @@ def located_in(error: InputError, study: Study) -> InputError:
     return located(error, study.text if unchanged else "", study.source)
 
 
-def included_keys(keys: Mapping[str, Any], folder: str = "", chain: tuple[str, ...] = ()) -> dict[str, Any]:
-    """The keys of a model or generator, with `file` replaced by that file's [model]."""
-    rest = {key: value for key, value in keys.items() if key != "file"}
-    for key in rest:
-        if key in Model.model_fields:
-            raise InputError(f"file replaces all other keys of the model, but {key} is given too", place=key)
-    path = path_from(folder, keys["file"])
-    if os.path.realpath(path) in chain:
-        circle = " → ".join(map(os.path.basename, (*chain, path)))
-        raise InputError(f"The files include each other in a circle: {circle}", place="file")
-    limits.at_most(limits.INCLUDED_FILES, len(chain), "files that include one another", "file")
-    try:
-        text = read_text(path, limits.FILE_BYTES)
-    except InputError as error:
-        raise InputError(f"{path}: {error.cause}", error.fix, "file") from None
-    return _model_keys(text, path, (*chain, os.path.realpath(path))) | rest
-
-
 def included_files(path: str) -> list[str]:
     """The real paths of a file that is included, and of those that its [model] includes in turn."""
-    found: list[str] = []
-    while os.path.realpath(path) not in found:
-        found.append(os.path.realpath(path))
-        table: Any = parse_toml(read_text(path, limits.FILE_BYTES)).get("model")
-        if _includes(table):
-            path = path_from(os.path.dirname(path), table["file"])
-    return found
+    return INCLUDES.files_from(path)
 
 
 def file_of(study: Study) -> str | None:
@@ -94,7 +82,7 @@ def files_of(study: Study) -> list[str]:
         found.append(source)
     keys = parse_toml(study.text) if study.text else {}
     for table in (keys.get("model", {}), keys.get("generator", {})):
-        if _includes(table):
+        if names_a_file(table):
             included = path_from(study.folder, table["file"])
             found.append(included)
             with suppress(InputError), Ledger():  # It may have gone or changed since.
@@ -102,41 +90,16 @@ def files_of(study: Study) -> list[str]:
     return found
 
 
-def _model_keys(text: str, path: str, chain: tuple[str, ...]) -> dict[str, Any]:
-    """A file's [model], checked here so that a fault is placed in the file that has it."""
-    try:
-        keys = parse_toml(text).get("model")
-        if not isinstance(keys, dict):
-            raise InputError("This file has no [model]")
-        if _includes(keys):
-            keys = _resolved("model", keys, os.path.dirname(path), chain)
-        try:
-            Model(**keys)
-        except InputError as error:
-            raise within("model", error) from None
-        return keys
-    except InputError as error:
-        raise located(error, text, path) from None
-
-
-def _includes(table: Any) -> bool:
-    return isinstance(table, dict) and isinstance(table.get("file"), str)
-
-
-def _resolved(key: str, table: dict[str, Any], folder: str, chain: tuple[str, ...]) -> dict[str, Any]:
-    try:
-        return included_keys(table, folder, chain)
-    except InputError as error:
-        raise error if error.file else within(key, error) from None
-
-
 def _check_keys(keys: dict[str, Any]) -> None:
     """Refuse the fields that exist only in Python."""
-    for place, table, known in (
-        ("", keys, Study.file_keys()),
-        ("generator", keys.get("generator"), [key for key in Generator.file_keys() if key != "function"]),
-        ("optimize", keys.get("optimize"), Optimize.file_keys()),
-    ):
-        for key in table if isinstance(table, dict) else ():
-            if key not in known:
-                raise within(place, unknown_key(key, known))
+    _check_table("", keys, Study.file_keys())
+    _check_table("generator", keys.get("generator"), Generator.file_keys())
+    _check_table("optimize", keys.get("optimize"), Optimize.file_keys())
+
+
+def _check_table(place: str, table: Any, known: list[str]) -> None:
+    if not isinstance(table, dict):
+        return
+    for key in table:
+        if key not in known:
+            raise within(place, unknown_key(key, known))

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any, NoReturn, Self, TypeVar
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from aggdesign.core.errors import InputError
-from aggdesign.study.faults import Fault, explain, unknown_key
+from aggdesign.core.text.places import Fault
+from aggdesign.study.faults import explain, unknown_key
 
 Item = TypeVar("Item")
 Kind = TypeVar("Kind", bound="Frozen")
@@ -29,6 +30,7 @@ class FrozenDict(dict[str, Item]):
 
 
 def _whole(value: Any) -> Any:
+    """A number such as 32.0 counts as the whole number."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     return int(value) if is_number and value % 1 == 0 else value
 
@@ -41,6 +43,12 @@ Count = Annotated[int, Field(strict=True, ge=1), BeforeValidator(_whole)]
 Flag = Annotated[bool, Field(strict=True)]
 Named = Annotated[Mapping[str, Item], AfterValidator(FrozenDict)]
 """A table whose keys are the user's own names."""
+
+
+def _keep_summary(schema: dict[str, Any]) -> None:
+    """An editor shows a table's description from the schema, where a Python example would be out of place."""
+    if "description" in schema:
+        schema["description"] = schema["description"].partition("\n\n")[0]
 
 
 class Frozen(BaseModel):
@@ -57,6 +65,7 @@ class Frozen(BaseModel):
         populate_by_name=True,
         arbitrary_types_allowed=True,
         protected_namespaces=(),
+        json_schema_extra=_keep_summary,
     )
 
     def __init__(self, /, **keys: Any) -> None:
@@ -77,13 +86,15 @@ class Frozen(BaseModel):
 
     @classmethod
     def file_keys(cls) -> list[str]:
+        """The keys that this table has in a study file, as they are typed there."""
         return [field.alias or name for name, field in cls.model_fields.items() if not field.exclude]
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with these keys changed."""
         by_alias = {field.alias: name for name, field in self.__pydantic_fields__.items() if field.alias}
         kept = {name: self.__dict__[name] for name in self.model_fields_set}
-        return type(self)(**kept | {by_alias.get(key, key): value for key, value in changes.items()})
+        changed = {by_alias.get(key, key): value for key, value in changes.items()}
+        return type(self)(**kept | changed)
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         """As `replace`. Pydantic's own would skip the checks, and so would its `copy.replace`."""

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from aggdesign.core.errors import InputError, suggestion
+from aggdesign.core.errors import InputError, did_you_mean, suggestion
+from aggdesign.core.text.places import shown, within
 from aggdesign.study import limits
 from aggdesign.study.design.arm import Arm
-from aggdesign.study.faults import shown, within
 from aggdesign.study.language.parser import names_in
 from aggdesign.study.language.statements import fault_in
 from aggdesign.study.model.model import Model
@@ -16,30 +16,37 @@ if TYPE_CHECKING:
 
 
 def check_study(study: "Study") -> None:
+    """Raise `InputError` at the first name that one table uses and another does not define."""
     limits.at_most(limits.ARMS, len(study.arms), "arms", "arms")
     limits.at_most(limits.STUDY_DOSES, sum(arm.dose_count for arm in study.arms), "doses in all", "arms")
     _check_outputs(study.model)
-    for place, model in models_of(study).items():
-        _check_covariates(
-            model, place, study.arms, study.generator.rename if study.generator and place != "model" else {}
-        )
+    _check_covariates(study.model, "model", study.arms, rename={})
+    generator = study.generator
+    if generator is not None and generator.model is not None:
+        _check_covariates(generator.model, "generator", study.arms, generator.rename)
     for number, arm in enumerate(study.arms, 1):
         _check_arm(arm, study.model, f"arms[{number}]")
-    known = study.model.values if study.reference else {}
-    for name in study.reference:
-        if name not in known:
-            cause = f"The model has no parameter {shown(name)}"
-            raise InputError(cause, suggestion(name, known), f"reference.{name}")
+    _check_reference(study)
     study.data.check(study.model)
-    if study.generator is not None:
-        study.generator.check(study)
+    if generator is not None:
+        generator.check(study)
     study.optimize.check(study)
 
 
 def models_of(study: "Study") -> dict[str, Model]:
     """The models that are given as equations, by their key."""
-    generating = study.generator.model if study.generator is not None else None
-    return {"model": study.model} | ({"generator": generating} if generating is not None else {})
+    models = {"model": study.model}
+    if study.generator is not None and study.generator.model is not None:
+        models["generator"] = study.generator.model
+    return models
+
+
+def _check_reference(study: "Study") -> None:
+    known = study.model.values if study.reference else {}
+    for name in study.reference:
+        if name not in known:
+            cause = f"The model has no parameter {shown(name)}"
+            raise InputError(cause, suggestion(name, known), f"reference.{name}")
 
 
 def _check_outputs(model: Model) -> None:
@@ -79,13 +86,14 @@ def _check_covariates(model: Model, key: str, arms: tuple[Arm, ...], rename: Map
 
 
 def _unknown_name(name: str, model: Model, key: str, arm: Arm) -> InputError:
+    """The fault for a name that nothing defines. It is likeliest to mean a parameter that is unused."""
     system = model.system
     statement = next(item for item in system.statements if name in names_in(item.expression))
     given = [*model.parameters, *arm.covariates]
     spare = [other for other in given if other not in system.free_names]
     others = [*given, *(item.name for item in system.statements if item is not statement), *system.states]
-    near = (suggestion(name, names) for names in (spare, [*others, system.independent]))
-    fix = next((text + " If not, add" for text in near if text.startswith("Did")), "Add")
+    question = did_you_mean(name, spare) or did_you_mean(name, [*others, system.independent])
+    fix = f"{question} If not, add" if question else "Add"
     fix += f" it to [{key}.parameters], or to the covariates of every arm"
     if name.lower() == "time":
         fix = f"The independent variable is called '{system.independent}'"

@@ -1,4 +1,4 @@
-"""Validation failures in the user's words, with the key path at which they arose."""
+"""Pydantic's validation failures in the user's words, with the key path at which they arose."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -6,10 +6,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from aggdesign.core.errors import InputError, suggestion
-
-KeyPath = tuple[str | int, ...]
-"""Keys, and list positions from 0."""
+from aggdesign.core.errors import InputError, did_you_mean, suggestion
+from aggdesign.core.text.places import Fault, KeyPath, place_of, shown, within
 
 _EXPECTED = {
     "float_type": "a number",
@@ -36,42 +34,8 @@ _EXPECTED = {
 }
 
 
-class Fault(InputError, ValueError):
-    """An InputError that pydantic catches, so that each enclosing object adds its key to the place."""
-
-
-def place_of(*path: str | int) -> str:
-    """A key path as users read it: `arms[2].doses[1].to`. Items count from 1."""
-    return "".join(f"[{step + 1}]" if isinstance(step, int) else f".{step}" for step in path).lstrip(".")
-
-
-def path_of(place: str) -> KeyPath:
-    """The inverse of `place_of`."""
-    steps = re.findall(r"\[(\d{1,9})\]|([^.\[\]]+)", place)
-    return tuple(int(position) - 1 if position else key for position, key in steps)
-
-
-def within(place: str, error: InputError) -> Fault:
-    """The same fault, seen from the object that holds this one at `place`."""
-    dot = "." if place and error.place and not error.place.startswith("[") else ""
-    return Fault(error.cause, error.fix, place + dot + error.place, error.file)
-
-
-def shown(value: Any) -> str:
-    """A value as it might be typed, kept short."""
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, Mapping):
-        return "a table"
-    if isinstance(value, list | tuple):
-        return f"a list of {len(value)}"
-    if isinstance(value, int) and abs(value) > 10**30:
-        return "a number of over 30 digits"
-    text = repr(value) if isinstance(value, str) else str(value)
-    return text if len(text) <= 60 else text[:57] + "..."
-
-
 def unknown_key(key: str, known: Iterable[str]) -> Fault:
+    """The fault for a key that its table does not have, with the nearest that it does."""
     return Fault(f"There is no key {shown(key)} here", suggestion(key[:100], known), key[:60])
 
 
@@ -81,13 +45,16 @@ def explain(error: ValidationError, given: Mapping[str, Any]) -> Fault:
     related = [detail for detail in details[:20] if detail["loc"][:1] == details[0]["loc"][:1]]
     detail = max(related, key=lambda detail: len(_typed_path(detail["loc"], given)))
     place = place_of(*_typed_path(detail["loc"], given))
-    kind, context, value = detail["type"], detail.get("ctx", {}), detail["input"]
+    kind = detail["type"]
+    context = detail.get("ctx", {})
+    value = detail["input"]
     if isinstance(context.get("error"), InputError):
         return within(place, context["error"])
     if kind == "missing":
         key = detail["loc"][-1]
-        cause = f"The key '{key}' is missing" if isinstance(key, str) else "This list is too short"
-        return Fault(cause, "Add it" if isinstance(key, str) else "", place)
+        if isinstance(key, str):
+            return Fault(f"The key '{key}' is missing", "Add it", place)
+        return Fault("This list is too short", "", place)
     if kind not in _EXPECTED:
         return Fault(str(context.get("error", detail["msg"])), "", place)
     cause = f"Expected {_EXPECTED[kind].format(**context)}, not {shown(value)}"
@@ -96,8 +63,8 @@ def explain(error: ValidationError, given: Mapping[str, Any]) -> Fault:
 
 def _fix(kind: str, value: Any, context: Mapping[str, Any]) -> str:
     if kind == "literal_error" and isinstance(value, str):
-        near = suggestion(value[:100], re.findall(r"'([^']*)'", context["expected"]))
-        return near if near.startswith("Did") else ""
+        choices = re.findall(r"'([^']*)'", context["expected"])
+        return did_you_mean(value[:100], choices)
     if kind in ("float_type", "int_type", "bool_type") and isinstance(value, str):
         return "Write it without quotes or units, and with a point for decimals"
     if kind == "tuple_type" and isinstance(value, Mapping):

@@ -1,6 +1,6 @@
 """The largest study that is accepted. Each limit is far above real use and listed in docs/limits.md."""
 
-from aggdesign.core.errors import InputError
+from aggdesign.core.errors import at_most as at_most
 
 FILE_BYTES = 1_000_000
 INCLUDED_FILES = 10
@@ -19,9 +19,3 @@ SAMPLES = 2_000
 OCCASIONS = 100
 TIME = 1e12
 SPREAD = 1e100
-
-
-def at_most(limit: float, count: float, what: str, place: str = "", fix: str = "") -> None:
-    if count > limit:
-        found = f"{count:,}" if count < 10**15 else "far more"
-        raise InputError(f"The limit is {limit:,} {what}, and here there are {found}", fix, place)

@@ -3,11 +3,11 @@
 import os
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, get_args
 
 from pydantic_core import core_schema
 
+from aggdesign.core.text.files import path_from
 from aggdesign.study.base import Frozen, FrozenDict
 
 Part = TypeVar("Part")
@@ -23,6 +23,7 @@ class NamedFile(str):
     folder: str = ""
 
     def starting_from(self, folder: str) -> "NamedFile":
+        """The same text, as a path from this absolute folder."""
         placed = NamedFile(self)
         placed.folder = folder
         return placed
@@ -51,11 +52,6 @@ def _validated(given: Any, as_text: Callable[[Any], str]) -> NamedFile:
     if isinstance(given, NamedFile):
         return given
     return NamedFile(as_text(os.fspath(given) if isinstance(given, os.PathLike) else given))
-
-
-def path_from(folder: str | os.PathLike[str], typed: str | os.PathLike[str]) -> str:
-    """A path that was typed in a study file, with either kind of slash."""
-    return str(Path(folder, os.path.expanduser(os.fspath(typed).replace("\\", "/").replace("\0", "?"))))
 
 
 @cache
@@ -112,9 +108,9 @@ def paths_in(part: object) -> list[NamedFile]:
     """Every path in a part of a study."""
     found: list[NamedFile] = []
 
-    def note(path: NamedFile) -> NamedFile:
+    def collect(path: NamedFile) -> NamedFile:
         found.append(path)
         return path
 
-    with_paths(part, note)
+    with_paths(part, collect)
     return found

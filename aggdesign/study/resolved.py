@@ -19,7 +19,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Profiles:
-    """An exported population. Rows are subjects, padded with NaN to the longest curve."""
+    """An exported population: one simulated curve for each subject.
+
+    Attributes:
+        source: The file, for messages.
+        ids: Each subject's label.
+        times: (subjects, points), padded with NaN to the longest curve.
+        values: For each column of the file, the curves in the shape of `times`.
+        time_unit: The unit that the file states, if any.
+        notes: Warnings about how the file was read.
+    """
 
     source: str
     ids: tuple[str, ...]
@@ -62,12 +71,15 @@ class ResolvedStudy(Study):
 
     @classmethod
     def of(cls, study: Study, contents: Contents) -> "ResolvedStudy":
+        """The study with these contents attached. Nothing is checked again."""
         return study.recast(cls, contents=contents)
 
     def description(self) -> Study:
+        """The study alone, as a result holds it."""
         return self.recast(Study)
 
     def replace(self, **changes: Any) -> Study:  # type: ignore[override]
+        """A changed description. It may name other files, so it has to be resolved again."""
         return self.description().replace(**changes)
 
 

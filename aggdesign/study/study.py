@@ -6,19 +6,22 @@ from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, SkipValidation
 from pydantic.json_schema import SkipJsonSchema
 
+from aggdesign.core.text.decimal_commas import AmbiguousList
+from aggdesign.core.text.files import path_from
+from aggdesign.core.warnings import Warnings
 from aggdesign.study.base import Frozen, FrozenDict, Named, Real
 from aggdesign.study.cross_checks import check_study
 from aggdesign.study.design.arm import Arm
 from aggdesign.study.model.model import Model
-from aggdesign.study.paths import NamedFile, changed_fields, path_from
+from aggdesign.study.paths import NamedFile, changed_fields
 from aggdesign.study.settings.data_mapping import DataMapping
 from aggdesign.study.settings.generator import Generator
 from aggdesign.study.settings.optimize import Optimize
 from aggdesign.study.settings.questions import Questions
-from aggdesign.study.warnings import Doubt, structural_slips, value_slips
+from aggdesign.study.warnings import structural_warnings, value_warnings
 
 
 def _dotted(table: Any, levels: int = 2) -> Any:
@@ -27,18 +30,19 @@ def _dotted(table: Any, levels: int = 2) -> Any:
         return table
     flat: dict[str, Any] = {}
     for key, item in table.items():
-        inner = _dotted(item, levels - 1)
-        flat |= (
-            {f"{key}.{rest}": x for rest, x in inner.items()} if isinstance(item, Mapping) else {key: item}
-        )
+        if isinstance(item, Mapping):
+            inner = _dotted(item, levels - 1)
+            flat |= {f"{key}.{inner_key}": value for inner_key, value in inner.items()}
+        else:
+            flat[key] = item
     return flat
 
 
 def _generator_keys(given: Any) -> Any:
     """A Model serves as a generator."""
-    return (
-        {name: getattr(given, name) for name in given.model_fields_set} if isinstance(given, Model) else given
-    )
+    if not isinstance(given, Model):
+        return given
+    return {name: getattr(given, name) for name in given.model_fields_set}
 
 
 def _included_from(folder: str, table: Any) -> Any:
@@ -55,7 +59,22 @@ def _moved(old: str, new: str, path: NamedFile) -> NamedFile:
 
 
 class Study(Frozen):
-    """A model and a design. Its parts may be given as objects or as dicts with the study file's keys."""
+    """A model and a design. Its parts may be given as objects or as dicts with the study file's keys.
+
+    A study is frozen, and is checked when it is made. `replace` and `with_values` give changed copies.
+
+    Examples:
+        >>> import aggdesign as ad
+        >>> model = ad.Model(
+        ...     "cp = central / V\\nd/dt(central) = -CL * cp",
+        ...     parameters={"CL": {"value": 2, "iiv_sd": 0.3}, "V": {"value": 20}},
+        ...     outputs={"cp": {"prop_sd": 0.1}},
+        ... )
+        >>> dose = {"amount": 100, "to": "central"}
+        >>> study = ad.Study(model, [{"subjects": 24, "doses": [dose], "samples": {"cp": [1, 24]}}])
+        >>> study.with_values({"CL": 3}).model.values["CL"]
+        3.0
+    """
 
     title: str = Field("", description="Shown above results.")
     time_unit: Literal["s", "min", "h", "day"] = Field("h", description="The unit of all times.")
@@ -73,15 +92,18 @@ class Study(Frozen):
     source: str = Field("", exclude=True, repr=False, description="The file it was read from, as named.")
     folder: str = Field("", exclude=True, repr=False, description="The absolute folder its paths start from.")
     text: str = Field("", exclude=True, repr=False, description="That file's text.")
-    notes: SkipJsonSchema[tuple[Doubt, ...]] = Field((), exclude=True, repr=False)
-    """Doubts about that text."""
+    ambiguous_lists: SkipJsonSchema[SkipValidation[tuple[AmbiguousList, ...]]] = Field(
+        (), exclude=True, repr=False
+    )
+    """The lists in that text that may hold a decimal comma."""
 
     def __init__(self, /, model: Any = None, arms: Any = None, **keys: Any) -> None:
         given = {"model": model, "arms": arms}
         keys = {key: value for key, value in given.items() if value is not None} | keys
         if isinstance(keys.get("folder"), str | os.PathLike) and keys["folder"]:
-            folder = keys["folder"] = os.path.abspath(keys["folder"])
-            keys |= {key: _included_from(folder, keys[key]) for key in ("model", "generator") if key in keys}
+            keys["folder"] = os.path.abspath(keys["folder"])
+            for key in keys.keys() & {"model", "generator"}:
+                keys[key] = _included_from(keys["folder"], keys[key])
         super().__init__(**keys)
         self.__dict__.update(changed_fields(self, self._placed))
 
@@ -94,39 +116,51 @@ class Study(Frozen):
         return self
 
     @cached_property
-    def warnings(self) -> tuple[str, ...]:
-        """Things that are allowed, but usually slips."""
-        return (*(doubt.text for doubt in self.notes), *value_slips(self.model), *self._structural_slips)
+    def warnings(self) -> Warnings:
+        """Things that are allowed, but are usually mistakes."""
+        of_text = (ambiguous.warning for ambiguous in self.ambiguous_lists)
+        return (*of_text, *value_warnings(self.model), *self._structural_warnings)
 
     @cached_property
-    def _structural_slips(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(structural_slips(self)))
+    def _structural_warnings(self) -> Warnings:
+        return tuple(dict.fromkeys(structural_warnings(self)))
 
     @cached_property
     def arm_names(self) -> tuple[str, ...]:
         """A distinct label for each arm: its name, or "arm 2"."""
         uses = Counter(arm.name for arm in self.arms)
-        return tuple(
-            f"arm {number}" if not arm.name else arm.name if uses[arm.name] == 1 else f"{arm.name} ({number})"
-            for number, arm in enumerate(self.arms, 1)
-        )
+        labels = []
+        for number, arm in enumerate(self.arms, 1):
+            if not arm.name:
+                labels.append(f"arm {number}")
+            elif uses[arm.name] == 1:
+                labels.append(arm.name)
+            else:
+                labels.append(f"{arm.name} ({number})")
+        return tuple(labels)
 
     def replace(self, **changes: Any) -> Self:
-        """A validated copy with these keys changed. A doubt about a list goes when that list does."""
+        """A validated copy with these keys changed. A warning about a list goes when that list does."""
         copy = super().replace(**changes)
         if copy.folder != self.folder:
             copy = copy.unchecked(**changed_fields(copy, partial(_moved, self.folder, copy.folder)))
-        if copy.notes:
+        if copy.ambiguous_lists:
             keys = copy.model_dump(warnings=False)
-            copy = copy.unchecked(notes=tuple(doubt for doubt in copy.notes if doubt.concerns(keys)))
+            remaining = tuple(ambiguous for ambiguous in copy.ambiguous_lists if ambiguous.is_among(keys))
+            copy = copy.unchecked(ambiguous_lists=remaining)
         return copy
 
     def with_values(self, values: Mapping[str, float]) -> Self:
-        """A validated copy with these population parameters of the model, named as in results."""
+        """A validated copy with other values of the model's population parameters.
+
+        Args:
+            values: By their names in results, such as "CL" or "iiv_var.CL". Typical values are on their
+                natural scale, and spreads are variances.
+        """
         copy = self.unchecked(model=self.model.with_values(values))
         if values.keys() <= self.model.parameters.keys():
-            # No check across tables and no structural slip looks at a typical value.
-            copy.__dict__["_structural_slips"] = self._structural_slips
+            # No check across tables and no structural warning looks at a typical value.
+            copy.__dict__["_structural_warnings"] = self._structural_warnings
         else:
             copy._verify()
         return copy

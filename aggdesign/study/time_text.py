@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 _DIGITS = 6
 _MOST_DIGITS = 14
-"""Beyond these lies the noise of binary arithmetic."""
+"""Beyond these lies the rounding error of binary arithmetic."""
 
 
 class TimeCell(float):
@@ -16,7 +16,7 @@ def time_text(time: float, digits: int = _DIGITS) -> str:
     """The whole part in full, and `digits` significant digits of the rest."""
     if not math.isfinite(time):
         return str(time)
-    time = float(f"{time:.{_MOST_DIGITS}g}") + 0.0
+    time = float(f"{time:.{_MOST_DIGITS}g}") + 0.0  # Adding 0 turns -0 into 0.
     rest = abs(time - round(time))
     if rest:
         time = round(time, digits - 1 - math.floor(math.log10(rest)))

@@ -1,9 +1,10 @@
-"""Warnings for what is allowed, but usually a slip."""
+"""Warnings for what is allowed, but is usually a mistake."""
 
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
-from aggdesign.core.errors import suggestion
+from aggdesign.core.errors import did_you_mean
+from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.study.cross_checks import models_of
 from aggdesign.study.design.arm import Arm
 from aggdesign.study.language.statements import DOSING_KINDS, influences
@@ -16,78 +17,69 @@ if TYPE_CHECKING:
 _LARGEST_USUAL_VARIANCE = {"log": 4.0, "logit": 9.0, "identity": float("inf")}
 
 
-class Doubt(NamedTuple):
-    """A warning about how a list of numbers was typed."""
-
-    text: str
-    numbers: tuple[float, ...]
-
-    def concerns(self, keys: object) -> bool:
-        """Whether the list is still somewhere among these keys."""
-        if isinstance(keys, Mapping):
-            return any(map(self.concerns, keys.values()))
-        return isinstance(keys, list | tuple) and (
-            tuple(keys) == self.numbers or any(map(self.concerns, keys))
-        )
-
-
-def value_slips(model: Model, key: str = "model") -> Iterator[str]:
-    """Relative spreads so large that they were probably typed in percent."""
+def value_warnings(model: Model, key: str = "model") -> Iterator[WarningText]:
+    """Relative spreads so large that they were probably typed in percent. `key` is the model's table."""
     for name, parameter in model.parameters.items():
         for kind, variance in (("iiv", parameter.iiv), ("iov", parameter.iov)):
-            if variance and variance > 4 and variance > _LARGEST_USUAL_VARIANCE[parameter.link]:
-                yield _percentage(f"{key}.parameters.{name}", parameter, kind)
+            if variance and variance > _LARGEST_USUAL_VARIANCE[parameter.link]:
+                yield _percentage(f"{key}.parameters", name, parameter, kind)
     for name, output in model.outputs.items():
         if (output.prop or 0) > 1 and output.power in (None, 1):
-            yield _percentage(f"{key}.outputs.{name}", output, "prop")
+            yield _percentage(f"{key}.outputs", name, output, "prop")
         if output.transform and (output.add or 0) > 4:
-            yield _percentage(f"{key}.outputs.{name}", output, "add")
+            yield _percentage(f"{key}.outputs", name, output, "add")
 
 
-def _percentage(place: str, entry: Estimable, kind: str) -> str:
+def _percentage(table: str, name: str, entry: Estimable, kind: str) -> WarningText:
     typed = f"{kind}_sd" if getattr(entry, f"{kind}_sd") is not None else f"{kind}_var"
     number = getattr(entry, typed)
-    return (
-        f"{place}: {typed} = {number:g} looks like a percentage. "
+    text = (
+        f"{table}.{name}: {typed} = {number:g} looks like a percentage. "
         f"For {number:g}%, write {kind}_sd = {number / 100:g}."
     )
+    return _suspect(text, f"{kind}_var.{name}")
 
 
-def structural_slips(study: "Study") -> Iterator[str]:
-    """Those that do not depend on the values of the model's parameters."""
+def _suspect(text: str, *parameters: str) -> WarningText:
+    return WarningText(WarningKind.SUSPECT_INPUT, text, parameters)
+
+
+def structural_warnings(study: "Study") -> Iterator[WarningText]:
+    """The warnings that do not depend on the values of the model's parameters."""
     for key, model in models_of(study).items():
         yield from _idle_parameters(model, key)
         if key != "model":
-            yield from value_slips(model, key)
+            yield from value_warnings(model, key)
     if study.arms:
         yield from _idle_parts(study)
     observed = influences(study.model.system, study.model.outputs)
     for number, arm in enumerate(study.arms, 1):
-        yield from _dose_slips(arm, observed, f"arms[{number}]")
-        yield from _covariate_slips(arm, study, f"arms[{number}]")
+        yield from _dose_warnings(arm, observed, f"arms[{number}]")
+        yield from _covariate_warnings(arm, study, f"arms[{number}]")
     if study.generator is not None:
         yield from study.generator.warnings(study)
 
 
-def _idle_parameters(model: Model, key: str) -> Iterator[str]:
+def _idle_parameters(model: Model, key: str) -> Iterator[WarningText]:
     observed = influences(model.system, model.outputs)
     for name in model.parameters:
         if name not in model.system.free_names:
-            near = suggestion(name, model.covariate_names)
-            hint = f" {near}" if near.startswith("Did") else ""
-            yield f"{key}.parameters.{name}: no equation uses this parameter.{hint}"
+            hint = did_you_mean(name, model.covariate_names)
+            text = f"{key}.parameters.{name}: no equation uses this parameter. {hint}"
+            yield _suspect(text.rstrip(), name)
         elif name not in observed:
-            yield f"{key}.parameters.{name}: nothing observed depends on this parameter."
+            yield _suspect(f"{key}.parameters.{name}: nothing observed depends on this parameter.", name)
 
 
-def _idle_parts(study: "Study") -> Iterator[str]:
-    model, arms = study.model, study.arms
+def _idle_parts(study: "Study") -> Iterator[WarningText]:
+    model = study.model
+    arms = study.arms
     for name in model.outputs:
         if not any(arm.samples.get(name) for arm in arms):
-            yield f"model.outputs.{name}: no arm samples this output."
+            yield _suspect(f"model.outputs.{name}: no arm samples this output.")
     varying = [name for name, parameter in model.parameters.items() if parameter.iov is not None]
     if varying and all(len(arm.occasions) < 2 for arm in arms):
-        yield (
+        yield _suspect(
             f"model.parameters.{varying[0]}: it varies between occasions, but no arm has two. "
             "Give their start times in an arm's occasions."
         )
@@ -95,39 +87,43 @@ def _idle_parts(study: "Study") -> Iterator[str]:
     words = {kind: word for word, kind in DOSING_KINDS.items() if kind != "transits"}
     for statement in model.system.statements:
         if statement.kind in words and statement.name not in dosed:
-            yield (
+            yield _suspect(
                 f"model.equations: {words[statement.kind]}({statement.name}) has no effect, "
                 f"because no arm has a dose to '{statement.name}'."
             )
 
 
-def _dose_slips(arm: Arm, observed: set[str], place: str) -> Iterator[str]:
+def _dose_warnings(arm: Arm, observed: set[str], place: str) -> Iterator[WarningText]:
     times = [time for listed in arm.samples.values() for time in listed]
     for number, dose in enumerate(arm.doses, 1):
         here = f"{place}.doses[{number}]"
         if dose.to not in observed:
-            yield f"{here}: nothing observed depends on '{dose.to}', so this dose has no effect."
+            yield _suspect(f"{here}: nothing observed depends on '{dose.to}', so this dose has no effect.")
         if dose.every and (dose.duration or 0) > dose.every:
-            yield f"{here}: the infusions overlap, because duration is longer than every."
+            yield _suspect(f"{here}: the infusions overlap, because duration is longer than every.")
         if not dose.steady_state:
             continue
         earlier = [other for other in arm.doses if other.time < dose.time]
         if any(other.time > dose.time - (dose.every or 0) or other.to != dose.to for other in earlier):
-            yield f"{here}: a steady-state dose replaces all earlier doses; it does not add to them."
+            effect = "a steady-state dose replaces all earlier doses; it does not add to them"
+            yield _suspect(f"{here}: {effect}.")
         if not earlier and min(times) < dose.time:
-            yield f"{here}: the steady state starts at {dose.time:g}, so earlier samples see no drug."
-    if arm.doses and max(times) <= min(dose.time - dose.steady_state for dose in arm.doses):
-        yield f"{place}.samples: every sample is taken before the first dose."
+            effect = f"the steady state starts at {dose.time:g}, so earlier samples see no drug"
+            yield _suspect(f"{here}: {effect}.")
+    # A sample at the time of a steady-state dose shows the trough, so drug counts as present before it.
+    drug_from = [dose.time - 1 if dose.steady_state else dose.time for dose in arm.doses]
+    if drug_from and max(times) <= min(drug_from):
+        yield _suspect(f"{place}.samples: every sample is taken before the first dose.")
 
 
-def _covariate_slips(arm: Arm, study: "Study", place: str) -> Iterator[str]:
+def _covariate_warnings(arm: Arm, study: "Study", place: str) -> Iterator[WarningText]:
     for name in arm.covariates:
         in_generator = study.generator is not None and study.generator.uses_covariate(name)
         if name not in study.model.covariate_names and not in_generator:
-            yield f"{place}.covariates.{name}: no equation uses this covariate."
+            yield _suspect(f"{place}.covariates.{name}: no equation uses this covariate.")
     for name, spread in arm.distributions.items():
         if spread.distribution == "normal" and spread.sd < spread.mean < 3 * spread.sd:
-            yield (
+            yield _suspect(
                 f"{place}.covariates.{name}: with this mean and sd some subjects have a negative value. "
                 'If it must be positive, add distribution = "lognormal".'
             )

@@ -6,7 +6,7 @@ import stat
 import uuid
 from pathlib import Path
 
-from aggdesign.core.errors import InputError, suggestion
+from aggdesign.core.errors import InputError, did_you_mean
 from aggdesign.core.text.ledger import current_ledger, note_input
 
 AnyPath = str | os.PathLike[str]
@@ -17,6 +17,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def path_from(folder: AnyPath, typed: AnyPath) -> str:
+    """Where a path leads that was typed in a file of this folder, with either kind of slash."""
+    tidied = os.fspath(typed).replace("\\", "/").replace("\0", "?")
+    return str(Path(folder, os.path.expanduser(tidied)))
 
 
 def read_bytes(path: AnyPath, limit: int) -> bytes:
@@ -77,7 +83,9 @@ def check_writable(path: AnyPath | None) -> None:
         return
     target = Path(os.path.abspath(path))
     nearest = next(place for place in (target, *target.parents) if os.path.exists(place))
-    if nearest.is_dir() == (nearest == target) or not os.access(nearest, os.W_OK):
+    # The target itself must not be a folder, and a place above it must be one.
+    is_wrong_kind = nearest.is_dir() if nearest == target else not nearest.is_dir()
+    if is_wrong_kind or not os.access(nearest, os.W_OK):
         cause = "This is a folder, not a file" if target.is_dir() else "It cannot be written"
         raise InputError(cause, "Choose another place", file=os.fspath(path))
 
@@ -121,7 +129,9 @@ def _wide_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
-    even, odd = content[0:400:2], content[1:400:2]
+    # Without a mark, Latin text in UTF-16 shows itself by a zero in every other byte.
+    even = content[0:400:2]
+    odd = content[1:400:2]
     for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if zeros.count(0) > 0.7 * len(zeros) and others.count(0) < 0.1 * len(others):
             return encoding
@@ -130,10 +140,9 @@ def _wide_encoding(content: bytes) -> str | None:
 
 def _similar_file(path: Path) -> str:
     try:
-        near = suggestion(path.name, os.listdir(path.parent)[:2000])
+        return did_you_mean(path.name, os.listdir(path.parent)[:2000])
     except OSError:
         return f"The folder '{path.parent}' was not found"
-    return near if near.startswith("Did") else ""
 
 
 def _why(error: Exception) -> str:

@@ -1,8 +1,8 @@
 """The files that one command reads and writes, so that no output replaces an input or another output.
 
-A command claims its outputs before it starts. `files.text` notes every file that is read, so a clash is
-refused when the input is read, which is before the work. What is written to a claimed file is held back until
-the command has its result.
+A command claims its outputs before it starts. `core.text.files` records every file that is read, so a clash
+is refused when the input is read, which is before the work. What is written to a claimed file is held back
+until the command has its result.
 """
 
 import os
@@ -63,6 +63,7 @@ class Ledger:
         self.claims.append(claim)
 
     def holds_back(self, path: AnyPath) -> bool:
+        """Whether what is written to this path waits until the command has its result."""
         return any(claim.held_back and claim.path == os.fspath(path) for claim in self.claims)
 
 
@@ -75,7 +76,7 @@ def current_ledger() -> Ledger | None:
 
 
 def note_input(path: AnyPath) -> None:
-    """Say that the running command depends on this file. Only what bypasses `files.text` needs to."""
+    """Say that the running command depends on this file. Only what bypasses `read_bytes` needs to."""
     if (ledger := _current.get()) is not None:
         ledger.note_input(path)
 

@@ -4,8 +4,8 @@ import re
 from collections import Counter
 
 from aggdesign.core.errors import InputError
+from aggdesign.core.text.places import KeyPath, path_of
 from aggdesign.core.text.toml_syntax import STRING, tidy
-from aggdesign.study.faults import KeyPath, path_of
 
 _TOKEN = re.compile(rf"""{STRING}|#[^\n]*|[\n\[\]{{}},=.]|[^\s\[\]{{}},=.#"']+""", re.DOTALL)
 
@@ -14,10 +14,13 @@ def located(error: InputError, text: str, file: str) -> InputError:
     """The fault with its file, and with the line of its key path or of the nearest key that holds it."""
     if error.file or not error.place or re.search(r"\bline \d", error.place):
         return error.at(file=file)
-    path, place = path_of(error.place), error.place
+    place = error.place
+    path = path_of(place)
     lines = _Scanner(tidy(text)).lines() if text else {}
-    line = next((lines[path[:end]] for end in range(len(path), 0, -1) if path[:end] in lines), None)
+    innermost_first = (path[:end] for end in range(len(path), 0, -1))
+    line = next((lines[holder] for holder in innermost_first if holder in lines), None)
     if line is not None and path in lines:
+        # The line of the file says more than the line within the equations.
         place = re.sub(r"(?<=\.equations)\[\d+\]$", "", place)
     return InputError(error.cause, error.fix, f"line {line}, {place}" if line else place, file)
 
@@ -31,6 +34,7 @@ class _Scanner:
         self.found: dict[KeyPath, int] = {}
 
     def lines(self) -> dict[KeyPath, int]:
+        """The line, from 1, on which each key path first appears."""
         table: KeyPath = ()
         repeats: Counter[KeyPath] = Counter()
         while self._skip("\n"):
@@ -52,7 +56,7 @@ class _Scanner:
         if is_list:
             repeats[path] += 1
             path = (*path, repeats[path] - 1)
-        self._note(path)
+        self._record(path)
         return path
 
     def _key(self, end: str) -> list[str]:
@@ -62,8 +66,9 @@ class _Scanner:
         return parts or [""]
 
     def _value(self, path: KeyPath) -> None:
-        self._note(path)
-        start, token = self.line, self._take()
+        self._record(path)
+        start = self.line
+        token = self._take()
         if token in ("[", "{"):
             position = 0
             while self._skip("\n", ",") and self.tokens[-1] not in ("]", "}"):
@@ -71,13 +76,14 @@ class _Scanner:
                 position += 1
             self._take()
         elif token.startswith(('"""', "'''")):
-            for position, line in enumerate(range(start + (token[3] == "\n"), self.line + 1)):
+            first_line = start + 1 if token[3] == "\n" else start
+            for position, line in enumerate(range(first_line, self.line + 1)):
                 self.found[*path, position] = line
         else:
             while self.tokens and self.tokens[-1] not in ("\n", ",", "]", "}"):
                 self._take()
 
-    def _note(self, path: KeyPath) -> None:
+    def _record(self, path: KeyPath) -> None:
         for end in range(1, len(path) + 1):
             self.found.setdefault(path[:end], self.line)
 

@@ -2,15 +2,13 @@
 
 import re
 import tomllib
-from collections.abc import Iterator
 from typing import Any
 
 from aggdesign.core.errors import InputError
-from aggdesign.study.faults import shown
-from aggdesign.study.warnings import Doubt
+from aggdesign.core.text.places import shown
 
 STRING = r'''"""(?:[^\\]|\\.)*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:[^"\\\n]|\\[^\n])*+"|'[^'\n]*+\''''
-_STRING_OR_COMMENT = re.compile(rf"{STRING}|#[^\n]*", re.DOTALL)
+STRING_OR_COMMENT = re.compile(rf"{STRING}|#[^\n]*", re.DOTALL)
 _ODD_SPACES = str.maketrans(
     dict.fromkeys("\xa0\u2002\u2003\u2007\u2009\u202f\u3000\f", " ") | dict.fromkeys("\u200b\ufeff", "")
 )
@@ -45,6 +43,7 @@ def tidy(text: str) -> str:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
+    """The keys of a TOML text as plain values. A fault gets its line and, where it can be guessed, a fix."""
     text = tidy(text)
     if re.search(r"(?m)^(?:[\w \"'\[-]++\.){200}", text):
         raise InputError("A key has too many parts")
@@ -61,22 +60,6 @@ def parse_toml(text: str) -> dict[str, Any]:
     return keys
 
 
-def doubts(text: str) -> Iterator[Doubt]:
-    """Lists such as [0,5, 1, 2], which are valid but may hold a decimal comma."""
-    code = _STRING_OR_COMMENT.sub(lambda match: "\n" * match[0].count("\n"), text)
-    for match in re.finditer(r"\[[\d\s,]++\]", code):
-        items = re.split(r",\s+", match[0].strip("[], \n"))
-        pairs = [item for item in items if re.fullmatch(r"\d+,\d+", item)]
-        if pairs and len(items) > 1:
-            line = code.count("\n", 0, match.start()) + 1
-            warning = (
-                f"line {line}: {pairs[0]} is read as two numbers. "
-                f"If it is one, write {pairs[0].replace(',', '.')}."
-            )
-            yield Doubt(warning, tuple(map(float, re.findall(r"\d+", match[0]))))
-            return
-
-
 def _syntax_fault(message: str, text: str) -> InputError:
     if re.search(r"(?m)^[ \t]*\$(?:PROB|INPUT|SUB)", text):
         return InputError("This is a NONMEM control stream", "`aggdesign convert` makes a study file of it")
@@ -89,10 +72,11 @@ def _syntax_fault(message: str, text: str) -> InputError:
         fix = "Close the quotes or brackets that were left open"
         return InputError(f"This is not valid TOML: {reason} at the end of the file", fix)
     line = text.split("\n")[int(match[1]) - 1].strip()
-    code = _STRING_OR_COMMENT.sub(lambda found: '""' if "\\" not in found[0] else "\\", line[:500])
+    code = STRING_OR_COMMENT.sub(lambda found: '""' if "\\" not in found[0] else "\\", line[:500])
     fix = next((hint for pattern, hint in _HINTS if re.search(pattern, code)), "")
     if "twice" in reason or "overwrite" in reason or "duplicate" in reason:
-        reason, fix = "this is given twice", "Keep one; each arm starts with [[arms]], in double brackets"
+        reason = "this is given twice"
+        fix = "Keep one; each arm starts with [[arms]], in double brackets"
     elif int(match[1]) == 1 and "=" not in line and re.search(r"[,;\t]", line):
         fix = "It looks like a data table, and a study file is needed here"
     return InputError(f"This is not valid TOML ({reason}): {shown(line)}", fix, f"line {match[1]}")

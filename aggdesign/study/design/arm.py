@@ -29,8 +29,8 @@ class CovariateDistribution(Frozen):
         """The covariate's values at these standard normal deviates."""
         if self.distribution == "normal":
             return self.mean + self.sd * normal
-        variance = 2 * math.log(math.hypot(1, self.sd / self.mean))
-        return self.mean * math.e ** (math.sqrt(variance) * normal - variance / 2)
+        log_variance = 2 * math.log(math.hypot(1, self.sd / self.mean))  # ln(1 + CV²), safe from overflow
+        return self.mean * math.e ** (math.sqrt(log_variance) * normal - log_variance / 2)
 
     def _verify(self) -> None:
         if self.distribution == "lognormal" and self.mean <= 0:
@@ -42,6 +42,7 @@ def _covariate_form(given: Any) -> str:
 
 
 def _label(name: Any) -> Any:
+    """An arm may be named by a whole number, such as its dose."""
     return str(name) if type(name) is int and abs(name) < 10**15 else name
 
 
@@ -52,7 +53,17 @@ Covariate = Annotated[
 
 
 class Arm(Frozen):
-    """Subjects with the same doses, sampling times and covariates."""
+    """Subjects with the same doses, sampling times and covariates.
+
+    A sample at the time of a dose is taken just before it.
+
+    Examples:
+        >>> import aggdesign as ad
+        >>> dose = ad.Dose(amount=70, to="depot")
+        >>> arm = ad.Arm(subjects=32, doses=[dose], samples={"cp": [1, 6, 24]})
+        >>> arm.replace(subjects=48).subjects
+        48
+    """
 
     name: Annotated[str, BeforeValidator(_label)] = Field("", description="A label.")
     subjects: Count = Field(description="The number of subjects.")
@@ -75,6 +86,7 @@ class Arm(Frozen):
 
     @property
     def dose_count(self) -> int:
+        """How many doses a subject gets, repeats included."""
         return sum(dose.count for dose in self.doses)
 
     def with_samples(self, samples: Mapping[str, tuple[float, ...]]) -> "Arm":
@@ -96,6 +108,7 @@ class Arm(Frozen):
 
     @cached_property
     def _without_samples(self) -> tuple[list[ChangeEvent], list[DoseEvent], Covariates]:
+        """What all of the arm's schedules share: the starts of later occasions, doses and covariates."""
         covariates = tuple(
             (name, item.mean if isinstance(item, CovariateDistribution) else item)
             for name, item in sorted(self.covariates.items())

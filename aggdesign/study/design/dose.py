@@ -14,7 +14,15 @@ Time = Annotated[float, Field(strict=True, ge=-limits.TIME, le=limits.TIME)]
 
 
 class Dose(Frozen):
-    """An amount that enters a state, once or at regular intervals."""
+    """An amount that enters a state, once or at regular intervals.
+
+    Without `duration` or `rate` it is a bolus, unless the equations give the state a `dur()` or a `rate()`.
+
+    Examples:
+        >>> import aggdesign as ad
+        >>> ad.Dose(amount=100, to="depot", every=12, count=3).times
+        [0.0, 12.0, 24.0]
+    """
 
     amount: NonNegative = Field(description="The amount of each dose.")
     to: str = Field(description="The state it enters.")
@@ -31,12 +39,16 @@ class Dose(Frozen):
         every = self.every or 0.0
         if self.count == 1 or self.time % 1 == every % 1 == 0:
             return [self.time + repeat * every for repeat in range(self.count)]
-        start, step = _as_typed(self.time), _as_typed(every)
-        first, stride = start.numerator * step.denominator, step.numerator * start.denominator
-        return [(first + k * stride) / (start.denominator * step.denominator) for k in range(self.count)]
+        start = _as_typed(self.time)
+        step = _as_typed(every)
+        denominator = start.denominator * step.denominator
+        first = start.numerator * step.denominator
+        stride = step.numerator * start.denominator
+        return [(first + repeat * stride) / denominator for repeat in range(self.count)]
 
     @property
     def events(self) -> list[DoseEvent]:
+        """One event for each time that it is given. Only the first can be a steady state."""
         form: Literal["default", "bolus", "duration", "rate"] = "default"
         if self.rate is not None:
             form = "rate"
@@ -59,5 +71,6 @@ class Dose(Frozen):
 
 
 def _as_typed(number: float) -> Fraction:
+    """The fraction that a number was typed for: 7/10 for 0.7, and not its binary neighbour."""
     simple = Fraction(number).limit_denominator(10**6)
     return simple if float(simple) == number else Fraction(repr(float(number)))

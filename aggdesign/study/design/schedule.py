@@ -20,6 +20,8 @@ class DoseOrigin(NamedTuple):
 
 
 class DoseEvent(NamedTuple):
+    """One dose into a state."""
+
     time: float
     state: str
     amount: float
@@ -43,7 +45,8 @@ class DoseEvent(NamedTuple):
     def __repr__(self) -> str:
         """Saved runs hold a digest of this text, so what only a data file can say is left out if unused."""
         count = len(self) if self.adds or self.record else self._fields.index("adds")
-        return f"DoseEvent({', '.join(f'{name}={getattr(self, name)!r}' for name in self._fields[:count])})"
+        fields = [f"{name}={getattr(self, name)!r}" for name in self._fields[:count]]
+        return f"DoseEvent({', '.join(fields)})"
 
 
 def form_of(equations: Equations, state: str, form: DoseForm) -> DoseForm:
@@ -56,6 +59,8 @@ def form_of(equations: Equations, state: str, form: DoseForm) -> DoseForm:
 
 
 class SampleEvent(NamedTuple):
+    """One observation of an output."""
+
     time: float
     output: str
     column: int
@@ -143,4 +148,5 @@ class Schedule(NamedTuple):
 
     @property
     def occasions(self) -> int:
+        """How many occasions the subject has, at least 1."""
         return 1 + max((event.occasion for event in self.events if isinstance(event, ChangeEvent)), default=0)

@@ -12,6 +12,8 @@ Kind = Literal["define", "rate", "initial", "f", "lag", "dur", "infusion_rate", 
 
 @dataclass(frozen=True)
 class Statement:
+    """One equation. `name` is the variable that it defines, or the state that it is about."""
+
     kind: Kind
     name: str
     expression: Expression
@@ -23,7 +25,7 @@ class Statement:
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """Equal texts give the same object, so it can key a cache by identity."""
+    """A model's statements. Equal texts give the same object, so it can key a cache by identity."""
 
     independent: str
     statements: tuple[Statement, ...]
@@ -33,4 +35,5 @@ class Equations:
     """Names that are used but not defined: parameters and covariates."""
 
     def of_kind(self, kind: Kind) -> Mapping[str, Statement]:
+        """The statements of one kind, by their name."""
         return {statement.name: statement for statement in self.statements if statement.kind == kind}

@@ -5,11 +5,15 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Number:
+    """A finite constant."""
+
     value: float
 
 
 @dataclass(frozen=True)
 class Name:
+    """A parameter, a covariate, a state, a defined variable, or the independent variable."""
+
     name: str
 
 

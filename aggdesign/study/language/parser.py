@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from aggdesign.core.errors import InputError, suggestion
+from aggdesign.core.text.places import shown
 from aggdesign.study import limits
-from aggdesign.study.faults import shown
 from aggdesign.study.language.expressions import Call, Expression, Name, Number
 
 NAME = r"[^\W\d]\w*"
@@ -21,9 +21,14 @@ _TOKEN = re.compile(
     r"|(?P<symbol>\*\*|[<>=!]=|[-+*/^<>(),])|(?P<other>\S)"
 )
 _TYPOGRAPHIC = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!="})
-_COMPARISON, _SIGN, _POWER = 1, 4, 5
+# Precedence: the higher binds tighter.
+_COMPARISON = 1
+_SUM = 2
+_PRODUCT = 3
+_SIGN = 4
+_POWER = 5
 _PRECEDENCE = dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), _COMPARISON)
-_PRECEDENCE |= {"+": 2, "-": 2, "*": 3, "/": 3, "^": _POWER}
+_PRECEDENCE |= {"+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT, "^": _POWER}
 _HINTS = {
     ",": "Write decimals with a point",
     "=": "Put one statement on a line, and compare with ==",
@@ -49,6 +54,8 @@ _ON_CONSTANTS: dict[str, Callable[..., float]] = {
 
 
 class _Node(NamedTuple):
+    """A tree so far, with its depth, and its value if it holds numbers alone."""
+
     expression: Expression
     depth: int = 1
     constant: float | None = None
@@ -75,6 +82,8 @@ def names_in(expression: Expression) -> Iterator[str]:
 
 
 class _Parser:
+    """Reads tokens from left to right. `nesting` counts the calls under way, so that depth is bounded."""
+
     def __init__(self, text: str) -> None:
         found = _TOKEN.finditer(text.translate(_TYPOGRAPHIC))
         self.tokens = [(match.lastgroup, "^" if match[0] == "**" else match[0]) for match in found]
@@ -83,6 +92,7 @@ class _Parser:
 
     @property
     def next(self) -> str:
+        """The text of the token that comes next. It is empty at the end."""
         return self.tokens[self.position][1]
 
     def expression(self, floor: int, nesting: int) -> _Node:
@@ -99,6 +109,7 @@ class _Parser:
         return left
 
     def operand(self, nesting: int) -> _Node:
+        """A number, a name, a call, a bracket, or any of these after a sign."""
         kind, text = self.tokens[self.position]
         if kind not in ("number", "name") and text not in ("(", "-", "+"):
             found = shown(text) if text else "the end"
@@ -116,6 +127,7 @@ class _Parser:
         return _call("neg", [inner]) if text == "-" else inner
 
     def function(self, name: str, nesting: int) -> _Node:
+        """The call of this function, whose opening bracket comes next."""
         if name not in FUNCTIONS:
             fix = _HINTS.get(name.lower()) or suggestion(name[:100], FUNCTIONS) + " A product needs *"
             raise InputError(f"There is no function {shown(name)}", fix)
@@ -124,13 +136,16 @@ class _Parser:
             self.position += 1
             arguments.append(self.expression(0, nesting + 1))
         self.expect(")")
-        needed, open_ended = FUNCTIONS[name], name in ("min", "max")
+        needed = FUNCTIONS[name]
+        open_ended = name in ("min", "max")
         if len(arguments) < needed or (len(arguments) > needed and not open_ended):
-            count = f"{needed}{' or more' if open_ended else ''} argument{'s' if needed > 1 else ''}"
-            raise InputError(f"{name} takes {count}, not {len(arguments)}")
+            count = f"{needed} or more" if open_ended else str(needed)
+            noun = "arguments" if needed > 1 else "argument"
+            raise InputError(f"{name} takes {count} {noun}, not {len(arguments)}")
         return _call(name, arguments)
 
     def expect(self, wanted: str) -> None:
+        """Pass the `wanted` token, or say what is wrong with the one that is there."""
         kind, text = self.tokens[self.position]
         if text == wanted:
             self.position += 1

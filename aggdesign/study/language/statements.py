@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from functools import cache
 
 from aggdesign.core.errors import InputError, suggestion
+from aggdesign.core.text.places import shown
 from aggdesign.study import limits
-from aggdesign.study.faults import shown
 from aggdesign.study.language.equations import Equations, Kind, Statement
 from aggdesign.study.language.parser import NAME, names_in, parse_expression
 
@@ -50,6 +50,7 @@ def parse_equations(text: str, independent: str = "t", library: str = "") -> Equ
 
 
 def fault_in(statement: Statement, cause: str, fix: str = "") -> InputError:
+    """A fault that quotes this statement, placed at its line or in the library's model."""
     place = f"equations[{statement.line}]" if statement.line else "library"
     return InputError(f"{cause}, in {shown(statement.text)}", fix, place)
 
@@ -59,7 +60,8 @@ def influences(system: Equations, names: Iterable[str]) -> set[str]:
     uses: dict[str, list[str]] = {}
     for statement in system.statements:
         uses.setdefault(statement.name, []).extend(names_in(statement.expression))
-    found, pending = set(), list(names)
+    found: set[str] = set()
+    pending = list(names)
     while pending:
         if (name := pending.pop()) not in found:
             found.add(name)
@@ -92,7 +94,9 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
         if parts and not runs_on:
             yield start, " ".join(parts)
         if not runs_on:
-            parts, start, open_brackets = [], number, 0
+            parts = []
+            start = number
+            open_brackets = 0
         parts.append(line)
         open_brackets += line.count("(") - line.count(")")
     if parts:
@@ -100,6 +104,7 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
 
 
 def _split(line: str) -> tuple[str, str] | None:
+    """The two sides of a statement, or None if the line has no = but in a comparison."""
     sign = re.search(r"(?<![<>=!])=(?!=)", line)
     return (line[: sign.start()].strip(), line[sign.end() :]) if sign else None
 
@@ -117,6 +122,7 @@ def _statement(line: str, number: int, independent: str) -> Statement:
 
 
 def _target(text: str, independent: str) -> tuple[Kind, str]:
+    """The kind of a statement and its name, from its left side."""
     text = re.sub(r" ?([/()]) ?", r"\1", " ".join(text.split()))
     if re.fullmatch(NAME, text):
         return "define", text
@@ -136,7 +142,8 @@ def _target(text: str, independent: str) -> tuple[Kind, str]:
 def _check_targets(statements: list[Statement], states: tuple[str, ...], independent: str) -> None:
     seen: dict[tuple[str, str], Statement] = {}
     for statement in statements:
-        name, is_variable = statement.name, statement.kind in ("define", "rate")
+        name = statement.name
+        is_variable = statement.kind in ("define", "rate")
         if name == independent:
             raise fault_in(statement, f"'{name}' is the independent variable", "Choose another name")
         if not is_variable and name not in states:
@@ -153,6 +160,7 @@ def _check_targets(statements: list[Statement], states: tuple[str, ...], indepen
 
 
 def _in_order(definitions: dict[str, Statement]) -> list[Statement]:
+    """The definitions, each after those that it uses."""
     needs = {
         name: [used for used in names_in(statement.expression) if used in definitions]
         for name, statement in definitions.items()

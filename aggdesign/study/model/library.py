@@ -8,8 +8,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from aggdesign.core.errors import InputError, suggestion
-from aggdesign.study.faults import shown
+from aggdesign.core.errors import InputError, did_you_mean
+from aggdesign.core.text.places import shown
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ def parts() -> dict[str, dict[str, Any]]:
 
 @cache
 def entries() -> dict[str, Entry]:
+    """Every built-in model by its name: each disposition with each route, then the others."""
     found = [_pk(disposition, route) for disposition in parts()["disposition"] for route in parts()["route"]]
     for kind in ("pd", "dose-response"):
         found += [Entry(name, kind, **part) for name, part in parts()[kind].items()]
@@ -50,8 +51,8 @@ def entries_named(names: str | Sequence[str]) -> list[Entry]:
         name = re.sub(r"[\s_]+", "-", typed.strip().lower())
         entry = entries().get(name) or entries().get(f"{name}-bolus")
         if entry is None:
-            near = suggestion(name[:100], entries())
-            fix = (near + " " if near.startswith("Did") else "") + "`aggdesign new` lists them all"
+            question = did_you_mean(name[:100], entries())
+            fix = f"{question} `aggdesign new` lists them all".lstrip()
             raise InputError(f"The library has no model {shown(typed.strip())}", fix, "library")
         found.append(entry)
     if len(found) > 1 and sorted(entry.kind for entry in found) != ["pd", "pk"]:
@@ -61,11 +62,13 @@ def entries_named(names: str | Sequence[str]) -> list[Entry]:
 
 
 def library_equations(names: str | Sequence[str] | None) -> str:
+    """The equations of the built-in models that a `library` key names. Empty if it names none."""
     return "\n".join(entry.equations for entry in entries_named(names)) if names else ""
 
 
 def _pk(disposition_name: str, route_name: str) -> Entry:
-    disposition, route = parts()["disposition"][disposition_name], parts()["route"][route_name]
+    disposition = parts()["disposition"][disposition_name]
+    route = parts()["route"][route_name]
     equations = disposition["equations"].replace("{input} -", route["input"])
     return Entry(
         name=f"{disposition_name}-{route_name}",

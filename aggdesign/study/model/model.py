@@ -1,32 +1,44 @@
 """A population model: equations, parameters and outputs."""
 
-import importlib
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Self
 
 from pydantic import Field
 
 from aggdesign.core.errors import InputError, suggestion
+from aggdesign.core.text.includes import Includes
+from aggdesign.core.text.places import shown
 from aggdesign.study import limits
 from aggdesign.study.base import Frozen, FrozenDict, Named
-from aggdesign.study.faults import shown
 from aggdesign.study.language.equations import Equations
 from aggdesign.study.language.parser import NAME
 from aggdesign.study.language.statements import parse_equations
+from aggdesign.study.model.covariance_checks import check_covariances
 from aggdesign.study.model.library import library_equations
 from aggdesign.study.model.output import Output
-from aggdesign.study.model.parameter import Covariance, Parameter, Parameters
+from aggdesign.study.model.parameter import Covariance, Parameters
 from aggdesign.study.paths import NamedFile
 
 _SPREADS = {"iiv_var": "iiv_sd", "iov_var": "iov_sd", "add_var": "add_sd", "prop_var": "prop_sd"}
 
 
 class Model(Frozen):
-    """The equations of one subject, how their parameters vary, and what is observed."""
+    """The equations of one subject, how their parameters vary, and what is observed.
+
+    Examples:
+        >>> import aggdesign as ad
+        >>> model = ad.Model(
+        ...     "cp = central / V\\nd/dt(central) = -CL * cp",
+        ...     parameters={"CL": {"value": 2, "iiv_var": 0.09}, "V": 20},
+        ...     outputs={"cp": {"add_var": 0.01}},
+        ... )
+        >>> model.values
+        {'CL': 2.0, 'V': 20.0, 'iiv_var.CL': 0.09, 'add_var.cp': 0.01}
+    """
 
     equations: str = Field("", description="One statement a line, in any order.")
     independent: str = Field("t", description='The independent variable: "dose" for a dose-response model.')
@@ -41,8 +53,7 @@ class Model(Frozen):
     def __init__(self, /, equations: str | None = None, **keys: Any) -> None:
         keys = keys if equations is None else {"equations": equations, **keys}
         if isinstance(keys.get("file"), str | os.PathLike):
-            # The one seam from a study to the file reader, which lies above it.
-            keys = importlib.import_module("aggdesign.files.study_file").included_keys(keys)
+            keys = INCLUDES.expanded(keys)
         super().__init__(**keys)
 
     @cached_property
@@ -52,6 +63,7 @@ class Model(Frozen):
 
     @cached_property
     def covariate_names(self) -> tuple[str, ...]:
+        """The names that the equations use, and that are neither defined nor parameters."""
         return tuple(name for name in self.system.free_names if name not in self.parameters)
 
     @property
@@ -97,7 +109,8 @@ class Model(Frozen):
 
     def at_values(self, values: Mapping[str, float]) -> Self:
         """For inner loops: `with_values` without the bounds and limits, which a trial point may pass."""
-        parameters, outputs = dict(self.parameters), dict(self.outputs)
+        parameters = dict(self.parameters)
+        outputs = dict(self.outputs)
         pairs = {pair.name: pair for pair in self.covariances}
         for name, given in values.items():
             value = _finite(name, given)
@@ -117,6 +130,7 @@ class Model(Frozen):
                 raise InputError(error.cause, error.fix, name) from None
         copy = self.unchecked(parameters=FrozenDict(parameters), outputs=FrozenDict(outputs))
         if pairs and any(name.startswith("iiv_") and "." in name for name in values):
+            # A covariance that was typed as a correlation must not follow the new variances.
             held = (pair.unchecked(cov=self.covariance(pair), corr=None) for pair in pairs.values())
             copy = copy.unchecked(covariances=tuple(held))
             check_covariances(copy.parameters, copy.covariances)
@@ -162,26 +176,8 @@ class Model(Frozen):
                 raise InputError(cause, suggestion(name, variables), f"outputs.{name}")
 
 
-def check_covariances(parameters: Mapping[str, Parameter], covariances: Sequence[Covariance]) -> None:
-    variances = {name: item.iiv for name, item in parameters.items() if item.iiv is not None}
-    correlations: dict[frozenset[str], float] = {}
-    for number, pair in enumerate(covariances, 1):
-        place = f"covariances[{number}]"
-        for name in pair.between:
-            if name not in parameters:
-                raise InputError(f"There is no parameter {shown(name)}", suggestion(name, variances), place)
-            if name not in variances:
-                raise InputError(f"'{name}' does not vary between subjects", "Give it iiv_var", place)
-        if frozenset(pair.between) in correlations:
-            raise InputError("This pair is listed twice", "Keep one", place)
-        most = math.sqrt(variances[pair.between[0]] * variances[pair.between[1]])
-        if abs(covariance := pair.value(parameters)) > most * (1 + 1e-6) + 1e-300:
-            cause = f"The covariance {covariance:g} is more than these variances allow, ±{most:.4g}"
-            raise InputError(cause, "If it is a correlation, write corr", place)
-        correlations[frozenset(pair.between)] = covariance / most if most else 0.0
-    if len(correlations) > 1 and not _is_semidefinite(correlations):
-        cause = "These correlations cannot all hold at once: their matrix is not positive definite"
-        raise InputError(cause, "Weaken them, or add the pairs that were left at 0", "covariances")
+INCLUDES = Includes(tuple(Model.model_fields), Model, limits.FILE_BYTES, limits.INCLUDED_FILES)
+"""Reads the model that a `file` key names."""
 
 
 def _finite(name: str, given: Any) -> float:
@@ -201,15 +197,3 @@ def _with_number(entry: Any, kind: str, value: float) -> Any:
     if is_new or value < 0 or (value == 0 and as_sd is None):
         return entry.replace(**changes)
     return entry.unchecked(**changes)
-
-
-def _is_semidefinite(correlations: Mapping[frozenset[str], float]) -> bool:
-    """By Gaussian elimination, with a little slack for estimates that lie on the boundary."""
-    names = sorted(frozenset().union(*correlations))
-    rows = [[1 + 1e-6 if a == b else correlations.get(frozenset((a, b)), 0.0) for b in names] for a in names]
-    while rows:
-        pivot, *rest = rows
-        if pivot[0] <= 0:
-            return False
-        rows = [[x - row[0] * y / pivot[0] for x, y in zip(row[1:], pivot[1:], strict=True)] for row in rest]
-    return True

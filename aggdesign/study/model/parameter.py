@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field
 
 from aggdesign.core.errors import InputError
+from aggdesign.core.text.places import Fault, shown
 from aggdesign.study.base import Flag, Frozen, Named, Real
-from aggdesign.study.faults import Fault, shown
 from aggdesign.study.model.spreads import Estimable, Spread
 
 Link = Literal["log", "identity", "logit"]
@@ -18,7 +18,16 @@ _LINKS: dict[str, Link] = {"lognormal": "log", "normal": "identity", "logit": "l
 
 
 class Parameter(Estimable):
-    """A typical value and its variability."""
+    """A typical value and its variability.
+
+    A subject's value is `value * exp(η)`, or as `distribution` says. Spreads are those of η, so
+    `iiv_sd=0.3` is a CV of about 30%. Every number is estimated unless `fixed` lists its key.
+
+    Examples:
+        >>> import aggdesign as ad
+        >>> ad.Parameter(value=0.15, iiv_sd=0.5, fixed=["iiv_sd"]).iiv
+        0.25
+    """
 
     value: Real = Field(description="Typical value.")
     distribution: Literal["lognormal", "normal", "logit"] | None = Field(
@@ -47,8 +56,9 @@ class Parameter(Estimable):
         if self.iiv is None and self.iov is None:
             if "value" in self.fixed:
                 return "identity"
-            signed = (self.value is not None and self.value <= 0) or (self.lower or 0) < 0
-            if signed and self.distribution is None:
+            is_not_positive = self.value is not None and self.value <= 0
+            may_be_negative = (self.lower or 0) < 0
+            if (is_not_positive or may_be_negative) and self.distribution is None:
                 return "identity"
         return _LINKS[self.distribution or "lognormal"]
 
@@ -103,7 +113,13 @@ Parameters = Named[
 
 
 class Covariance(Frozen):
-    """The covariance between two parameters' random effects between subjects."""
+    """The covariance between two parameters' random effects between subjects.
+
+    Examples:
+        >>> import aggdesign as ad
+        >>> ad.Covariance(between=["CL", "V"], corr=0.5).name
+        'iiv_cov.CL.V'
+    """
 
     between: tuple[str, str] = Field(description="The two parameters.")
     cov: Real | None = Field(None, description="Their covariance.")

@@ -5,9 +5,9 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from aggdesign.core.errors import InputError, suggestion
+from aggdesign.core.text.places import Fault, shown
 from aggdesign.study import limits
 from aggdesign.study.base import Frozen
-from aggdesign.study.faults import Fault, shown
 
 Spread = Annotated[float, Field(strict=True, ge=0, le=limits.SPREAD)]
 
@@ -34,10 +34,17 @@ class Estimable(Frozen):
         return given and kind not in self.fixed and as_sd not in self.fixed
 
     def _variance(self, variance: float | None, sd: float | None, kind: str) -> float | None:
+        """The variance from whichever form was typed. None if absent, or if fixed at 0."""
         value = variance if sd is None else sd * sd
         return None if value == 0 and not self.estimates(kind) else value
 
     def _check_keys(self, spreads: tuple[str, ...], others: tuple[str, ...]) -> None:
+        """Refuse a spread that is typed in both forms, and a `fixed` key that the entry does not give.
+
+        Args:
+            spreads: The stems of keys that end in _var or _sd, such as "iiv".
+            others: The further keys that may be fixed.
+        """
         allowed = [key for key in others if getattr(self, key) is not None]
         for spread in spreads:
             forms = [f"{spread}_var", f"{spread}_sd"]

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from aggdesign.core.errors import InputError, suggestion
+from aggdesign.core.text.places import shown
 from aggdesign.study.base import Frozen, FrozenDict, Named
-from aggdesign.study.faults import shown
 from aggdesign.study.model.model import Model
 
 
@@ -39,11 +39,15 @@ class DataMapping(Frozen):
     )
 
     def check(self, model: Model) -> None:
-        for key, given, kind, known in (
-            ("dose_to", self.dose_to, "state", model.system.states),
-            ("observed", self.observed, "output", tuple(model.outputs)),
-        ):
-            for name in [given] if isinstance(given, str) else (given or {}).values():
-                if name not in known:
-                    cause = f"The model has no {kind} {shown(name)}"
-                    raise InputError(cause, suggestion(name, known), f"data.{key}")
+        """Refuse states and outputs that the model does not have."""
+        _check_names("dose_to", self.dose_to, "state", model.system.states)
+        _check_names("observed", self.observed, "output", tuple(model.outputs))
+
+
+def _check_names(key: str, given: str | Mapping[str, str] | None, kind: str, known: tuple[str, ...]) -> None:
+    if given is None:
+        return
+    names = [given] if isinstance(given, str) else given.values()
+    for name in names:
+        if name not in known:
+            raise InputError(f"The model has no {kind} {shown(name)}", suggestion(name, known), f"data.{key}")

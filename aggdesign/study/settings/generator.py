@@ -1,6 +1,5 @@
 """The `[generator]` table: what produces the data, when that is not the fitted model."""
 
-import importlib
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -11,11 +10,13 @@ from pydantic import BeforeValidator, Field
 from pydantic.json_schema import SkipJsonSchema
 
 from aggdesign.core.errors import InputError, suggestion
+from aggdesign.core.text.places import shown, within
+from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.study.base import Flag, Frozen, FrozenDict, Named, Positive, Real
 from aggdesign.study.design.dose import Dose
 from aggdesign.study.design.schedule import DoseEvent
-from aggdesign.study.faults import shown, within
-from aggdesign.study.model.model import Model, check_covariances
+from aggdesign.study.model.covariance_checks import check_covariances
+from aggdesign.study.model.model import INCLUDES, Model
 from aggdesign.study.model.output import Output
 from aggdesign.study.model.parameter import Covariance, Parameter, constant_or_table
 from aggdesign.study.paths import NamedFile
@@ -43,7 +44,22 @@ def _parameter_keys(entry: Any) -> Any:
 
 
 class Generator(Frozen):
-    """Equations, an exported population, an SBML model or, from Python, a function."""
+    """Equations, an exported population, an SBML model or, from Python, a function.
+
+    It produces the data when that is not the model that will be fitted. Give one of `equations`,
+    `library`, `file`, `profiles`, `sbml` and `function`. A function is called once a subject, as
+    `function(subject, doses, times)`, and gives that subject's curves.
+
+    Examples:
+        >>> import aggdesign as ad
+        >>> generator = ad.Generator(
+        ...     "cp = central / V\\nd/dt(central) = -VMAX * cp / (KM + cp)",
+        ...     parameters={"V": {"value": 20, "iiv_sd": 0.2}, "VMAX": 10, "KM": 4},
+        ...     outputs={"cp": {"prop_sd": 0.1}},
+        ... )
+        >>> generator.kind
+        'equations'
+    """
 
     equations: str = Field("", description="As in [model].")
     independent: str = Field("t", description="As in [model].")
@@ -73,7 +89,7 @@ class Generator(Frozen):
     def __init__(self, /, equations: str | None = None, **keys: Any) -> None:
         keys = keys if equations is None else {"equations": equations, **keys}
         if isinstance(keys.get("file"), str | os.PathLike):
-            keys = importlib.import_module("aggdesign.files.study_file").included_keys(keys)
+            keys = INCLUDES.expanded(keys)
         super().__init__(**keys)
 
     def replace(self, **changes: Any) -> Self:
@@ -85,10 +101,12 @@ class Generator(Frozen):
 
     @property
     def kind(self) -> str:
+        """Which source it is: "equations", "profiles", "sbml" or "function"."""
         return next((kind for kind in ("profiles", "sbml", "function") if getattr(self, kind)), "equations")
 
     @property
     def file_name(self) -> NamedFile | None:
+        """The exported population or the SBML model that it names, if it names one."""
         return self.profiles or self.sbml
 
     @cached_property
@@ -103,19 +121,20 @@ class Generator(Frozen):
         return Model(**keys, parameters=self.parameters_given({}))
 
     def parameters_given(self, defaults: Mapping[str, float]) -> dict[str, Parameter]:
-        """The parameters, with these values for those that state none."""
-        found = {}
+        """The parameters, with these typical values for those that state none."""
+        parameters = {}
         for name, entry in self.parameters.items():
-            keys = ({"value": defaults[name]} if name in defaults else {}) | entry.model_dump(
-                exclude_unset=True
-            )
+            keys = entry.model_dump(exclude_unset=True)
+            if name in defaults:
+                keys.setdefault("value", defaults[name])
             try:
-                found[name] = Parameter(**keys)
+                parameters[name] = Parameter(**keys)
             except InputError as error:
                 raise within(f"parameters.{name}", error) from None
-        return found
+        return parameters
 
     def covariance(self, pair: Covariance) -> float:
+        """The covariance of a pair, however it was typed."""
         return pair.value(self.parameters)
 
     def output_key(self, name: str) -> str:
@@ -124,10 +143,12 @@ class Generator(Frozen):
 
     def errors(self, model: Model) -> dict[str, Output]:
         """The generator's entry for each output of the model that it has, under the model's names."""
-        found = {
-            name: self.outputs.get(self.output_key(name), self.outputs.get(name)) for name in model.outputs
-        }
-        return {name: entry for name, entry in found.items() if entry is not None}
+        entries = {}
+        for name in model.outputs:
+            entry = self.outputs.get(self.output_key(name), self.outputs.get(name))
+            if entry is not None:
+                entries[name] = entry
+        return entries
 
     @property
     def columns(self) -> dict[str, str]:
@@ -137,31 +158,37 @@ class Generator(Frozen):
     def share_of_export(self, doses: Sequence[DoseEvent]) -> float | None:
         """The factor on the exported curves, where these doses are the export's or a multiple of them."""
         if self.doses is None:
-            single = len(doses) == 1 and doses[0].time == doses[0].steady_interval == 0
-            return doses[0].amount / (self.dose or doses[0].amount or 1.0) if single else None
-        own = sorted(event for dose in self.doses for event in dose.events)
-        if len(own) != len(doses) or not own or not own[0].amount:
+            is_one_dose_at_zero = len(doses) == 1 and doses[0].time == doses[0].steady_interval == 0
+            if not is_one_dose_at_zero:
+                return None
+            return doses[0].amount / (self.dose or doses[0].amount or 1.0)
+        exported = sorted(event for dose in self.doses for event in dose.events)
+        if len(exported) != len(doses) or not exported or not exported[0].amount:
             return None
-        share = min(doses).amount / own[0].amount
-        alike = (
-            a._replace(amount=0) == b._replace(amount=0)
-            and math.isclose(share * a.amount, b.amount, rel_tol=1e-4)
-            for a, b in zip(own, sorted(doses), strict=True)
-        )
-        return share if all(alike) else None
+        share = min(doses).amount / exported[0].amount
+        for simulated, given in zip(exported, sorted(doses), strict=True):
+            if simulated._replace(amount=0) != given._replace(amount=0):
+                return None
+            if not math.isclose(share * simulated.amount, given.amount, rel_tol=1e-4):
+                return None
+        return share
 
     def uses_covariate(self, name: str) -> bool:
+        """Whether a covariate of the arms can reach it. What SBML or a function reads is not known here."""
         if self.model is None:
             return self.kind != "profiles"
         return self.rename.get(name, name) in self.model.covariate_names
 
     def check(self, study: "Study") -> None:
+        """Refuse a study whose arms ask for outputs or doses that this generator cannot give."""
         check_generator(self, study)
 
-    def warnings(self, study: "Study") -> Iterator[str]:
+    def warnings(self, study: "Study") -> Iterator[WarningText]:
+        """A warning for each output that would be generated without residual error."""
         for name, entry in self.errors(study.model).items():
             if not entry.states_error:
-                yield f"generator.outputs.{name}: it has no residual error, so the generated data have none."
+                text = f"generator.outputs.{name}: it has no residual error, so the generated data have none."
+                yield WarningText(WarningKind.GENERATOR, text)
 
     def _verify(self) -> None:
         for key in sorted(self.model_fields_set - _KEYS_OF_KIND[self.kind] - {"outputs", "rename"}):

@@ -4,9 +4,9 @@ import math
 from typing import TYPE_CHECKING
 
 from aggdesign.core.errors import InputError, suggestion
+from aggdesign.core.text.places import shown
 from aggdesign.study.design.arm import Arm
 from aggdesign.study.design.schedule import DoseEvent
-from aggdesign.study.faults import shown
 
 if TYPE_CHECKING:
     from aggdesign.study.settings.generator import Generator
@@ -14,35 +14,49 @@ if TYPE_CHECKING:
 
 
 def check_generator(generator: "Generator", study: "Study") -> None:
+    """Refuse a study that samples an output, or gives a dose, that the generator has no counterpart of."""
+    _check_renames(generator, study)
+    for number, arm in enumerate(study.arms, 1):
+        _check_outputs(generator, study, arm)
+        _check_dosed_states(generator, arm)
+        if generator.profiles:
+            _check_export_dosing(generator, arm, f"arms[{number}].doses")
+    shapes = {(dose.to, dose.duration, dose.rate) for arm in study.arms for dose in arm.doses}
+    if generator.profiles and generator.doses is None and len(shapes) > 1:
+        cause = "The doses differ in route or duration, and the exported curves show only one"
+        raise InputError(cause, "Give every dose the route and duration of the export", "arms")
+
+
+def _check_renames(generator: "Generator", study: "Study") -> None:
     model = study.model
-    known = [*model.system.states, *model.outputs, *(name for arm in study.arms for name in arm.covariates)]
+    covariates = [name for arm in study.arms for name in arm.covariates]
+    known = [*model.system.states, *model.outputs, *covariates]
     for name in generator.rename:
         if name not in known and name not in model.covariate_names:
             cause = f"The model has no state, output or covariate {shown(name)}"
-            raise InputError(
-                cause, suggestion(name, known) + " The model's name comes first", "generator.rename"
-            )
-    errors = generator.errors(model)
-    for number, arm in enumerate(study.arms, 1):
-        for name in arm.samples:
-            if name not in errors or (
-                generator.model and generator.output_key(name) not in generator.outputs
-            ):
-                fix = f"Add {name} to [generator.outputs] with its residual error, or map it with rename"
-                raise InputError(f"The generator has no output for '{name}'", fix, "generator.outputs")
-        for dose in arm.doses if generator.model else ():
-            states = generator.model.system.states if generator.model else ()
-            if generator.rename.get(dose.to, dose.to) not in states:
-                fix = f'Map it, as in rename = {{ {dose.to} = "{states[0] if states else "state"}" }}'
-                raise InputError(
-                    f"The generator has no state for the doses to '{dose.to}'", fix, "generator.rename"
-                )
-        if generator.kind == "profiles":
-            _check_export_dosing(generator, arm, f"arms[{number}].doses")
-    shapes = {(dose.to, dose.duration, dose.rate) for arm in study.arms for dose in arm.doses}
-    if generator.kind == "profiles" and generator.doses is None and len(shapes) > 1:
-        cause = "The doses differ in route or duration, and the exported curves show only one"
-        raise InputError(cause, "Give every dose the route and duration of the export", "arms")
+            fix = suggestion(name, known) + " The model's name comes first"
+            raise InputError(cause, fix, "generator.rename")
+
+
+def _check_outputs(generator: "Generator", study: "Study", arm: Arm) -> None:
+    entries = generator.errors(study.model)
+    for name in arm.samples:
+        is_not_computed = generator.model is not None and generator.output_key(name) not in generator.outputs
+        if name not in entries or is_not_computed:
+            fix = f"Add {name} to [generator.outputs] with its residual error, or map it with rename"
+            raise InputError(f"The generator has no output for '{name}'", fix, "generator.outputs")
+
+
+def _check_dosed_states(generator: "Generator", arm: Arm) -> None:
+    if generator.model is None:
+        return
+    states = generator.model.system.states
+    for dose in arm.doses:
+        if generator.rename.get(dose.to, dose.to) not in states:
+            example = states[0] if states else "state"
+            cause = f"The generator has no state for the doses to '{dose.to}'"
+            fix = f'Map it, as in rename = {{ {dose.to} = "{example}" }}'
+            raise InputError(cause, fix, "generator.rename")
 
 
 def _check_export_dosing(generator: "Generator", arm: Arm, place: str) -> None:

@@ -1,5 +1,6 @@
 """The `[optimize]` table: what may change in a design, within which limits, and to what end."""
 
+from collections.abc import Collection, Iterable
 from numbers import Real as AnyNumber
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -15,20 +16,24 @@ if TYPE_CHECKING:
 
 
 def _plain(value: Any) -> Any:
+    """A NumPy array counts as a list."""
     return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _listed(value: Any) -> Any:
+    """A single value stands for a list of one."""
     return _plain(value) if isinstance(_plain(value), list | tuple | range) else (value,)
 
 
 def _is_flat(value: Any) -> bool:
+    """Whether this is a list of numbers, and not of lists or tables."""
     return isinstance(value, list | tuple) and bool(value) and all(isinstance(x, AnyNumber) for x in value)
 
 
 def _pairs(value: Any) -> Any:
     """`[low, high]` alone stands for a list of one pair."""
-    pairs = (value,) if _is_flat(value := _plain(value)) else value
+    value = _plain(value)
+    pairs = (value,) if _is_flat(value) else value
     if not isinstance(pairs, list | tuple) or not all(_is_flat(pair) and len(pair) == 2 for pair in pairs):
         raise InputError("This is not a range of two numbers", "Write [low, high], or a list of such pairs")
     return pairs
@@ -51,8 +56,8 @@ def _ordered(pair: tuple[Any, Any]) -> tuple[Any, Any]:
     return pair
 
 
-Limit = Annotated[Real, Field(ge=-1e15, le=1e15)]
-Pair = Annotated[tuple[Limit, Limit], AfterValidator(_ordered)]
+Bound = Annotated[Real, Field(ge=-1e15, le=1e15)]
+Pair = Annotated[tuple[Bound, Bound], AfterValidator(_ordered)]
 Pairs = Annotated[tuple[Pair, ...], BeforeValidator(_pairs, json_schema_input_type=Pair | tuple[Pair, ...])]
 Names = Annotated[tuple[str, ...], BeforeValidator(_listed, json_schema_input_type=str | tuple[str, ...])]
 Files = Annotated[
@@ -65,7 +70,7 @@ class Choice(Frozen):
     """A quantity that the search chooses, from a range or from a list."""
 
     range: Pair | None = Field(None, description="Any value from low to high.")
-    allowed: tuple[Limit, ...] | None = Field(None, min_length=1, max_length=1000, description="Only these.")
+    allowed: tuple[Bound, ...] | None = Field(None, min_length=1, max_length=1000, description="Only these.")
     arms: Annotated[tuple[str | Count, ...], BeforeValidator(_listed)] = Field(
         (), description="The arms it applies to, by name or by number from 1. Default: all."
     )
@@ -78,6 +83,7 @@ class Choice(Frozen):
 
     @property
     def limits(self) -> tuple[float, float]:
+        """The least and the greatest value that may be chosen."""
         values = self.range or self.allowed or ()
         return min(values), max(values)
 
@@ -95,9 +101,10 @@ class Budget(Frozen):
     per_sample: NonNegative | Named[NonNegative] = Field(0.0, description="One cost, or one for each output.")
 
     def sample_cost(self, output: str) -> float:
-        return (
-            self.per_sample if isinstance(self.per_sample, float | int) else self.per_sample.get(output, 0.0)
-        )
+        """The cost of one sample of this output. An output that a table of costs leaves out is free."""
+        if isinstance(self.per_sample, float | int):
+            return self.per_sample
+        return self.per_sample.get(output, 0.0)
 
 
 class Uncertainty(Frozen):
@@ -118,7 +125,13 @@ class Uncertainty(Frozen):
 
 
 class Optimize(Frozen):
-    """What `optimize` may change, and the criterion it serves."""
+    """What `optimize` may change, and the criterion it serves.
+
+    Examples:
+        >>> import aggdesign as ad
+        >>> ad.Optimize(times=[0, 24], min_gap=0.5).times
+        ((0.0, 24.0),)
+    """
 
     criterion: str | None = Field(
         None, description="D, Ds, A, ED or rmse. Default: D, and rmse with a generator."
@@ -136,7 +149,7 @@ class Optimize(Frozen):
     )
 
     times: Pairs | None = Field(None, description="[low, high] for every sample, or a pair for each.")
-    allowed_times: tuple[Limit, ...] | None = Field(
+    allowed_times: tuple[Bound, ...] | None = Field(
         None, min_length=1, max_length=10_000, description="Only these times."
     )
     avoid_times: Pairs = Field((), description="No samples between the two times of each pair.")
@@ -177,16 +190,16 @@ class Optimize(Frozen):
         the arms freely.
         """
         model = study.model
-        costs = self.budget.per_sample if self.budget else 0.0
-        for place, kind, names, known in (
-            ("covariates", "covariate", self.covariates, model.covariate_names),
-            ("budget.per_sample", "output", costs if isinstance(costs, dict) else (), model.outputs),
-        ):
-            for name in names:
-                if name not in known:
-                    cause = f"The model has no {kind} '{name}'"
-                    raise InputError(cause, suggestion(name, known), place=f"optimize.{place}")
+        _check_names("covariates", self.covariates, "covariate", model.covariate_names)
+        if self.budget and isinstance(self.budget.per_sample, dict):
+            _check_names("budget.per_sample", self.budget.per_sample, "output", model.outputs)
         for name in self.derived:
             if name in model.parameters:
                 cause = f"'{name}' is already a parameter"
                 raise InputError(cause, "Give the derived quantity another name", place="optimize.derived")
+
+
+def _check_names(key: str, names: Iterable[str], kind: str, known: Collection[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise InputError(f"The model has no {kind} '{name}'", suggestion(name, known), f"optimize.{key}")
