@@ -16,7 +16,7 @@ from aggdesign.engine.compiler.system import System
 from aggdesign.engine.diagnosis import failure
 from aggdesign.engine.inputs import Signature
 from aggdesign.engine.runtime.work import NO_CHANNEL
-from aggdesign.engine.solvers.events import EventTable
+from aggdesign.engine.solvers.event_table import EventTable
 from aggdesign.engine.workspace import Workspace, driver_address, solve_batch, workspace_of
 from aggdesign.study.design.schedule import SampleEvent, Schedule
 from aggdesign.study.language.equations import Equations
