@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.engine.compiler.traits import traits_of
 from aggdesign.study.design.schedule import DoseEvent, Schedule, start_of
 from aggdesign.study.language.equations import Equations
@@ -9,25 +10,34 @@ from aggdesign.study.language.equations import Equations
 
 def clock_warnings(
     equations: Equations, outputs: tuple[str, ...], schedules: Sequence[Schedule]
-) -> Iterator[str]:
-    """None for the usual model, whose states rest until a dose and whose rates do not read the time."""
+) -> Iterator[WarningText]:
+    """Warn where these schedules use the equations before time 0, and that changes the outputs.
+
+    There is no warning for the usual model, whose states rest until a dose and whose rates do not read the
+    time.
+    """
     traits = traits_of(equations, outputs)
     time = equations.independent
-    if any(one.has_early_samples for one in schedules) and (moving := traits.moving_before_zero):
-        yield (
-            f"A sample precedes the initial values, so {_listed(moving)} is solved backwards from them to "
-            f"its time. For a course that only begins at 0, multiply the rate by ({time} > 0)."
+    if any(schedule.has_early_samples for schedule in schedules) and traits.moving_before_zero:
+        moving = _listed(traits.moving_before_zero)
+        yield WarningText(
+            WarningKind.SUSPECT_INPUT,
+            f"A sample precedes the initial values, so {moving} is solved backwards from them to "
+            f"its time. For a course that only begins at 0, multiply the rate by ({time} > 0).",
         )
-    if any(start_of(one.events) < 0 for one in schedules) and (moving := traits.moving_before_zero):
-        yield (
-            f"A dose is given before time 0, so the initial value of {_listed(moving)} holds at the first "
-            "dose, not at 0."
+    if any(start_of(schedule.events) < 0 for schedule in schedules) and traits.moving_before_zero:
+        moving = _listed(traits.moving_before_zero)
+        yield WarningText(
+            WarningKind.SUSPECT_INPUT,
+            f"A dose is given before time 0, so the initial value of {moving} holds at the first "
+            "dose, not at 0.",
         )
     if traits.may_not_hold_before_zero and any(map(_has_steady_state, schedules)):
-        yield (
+        yield WarningText(
+            WarningKind.SUSPECT_INPUT,
             f"The equations change with {time}, and a steady state stands for doses at all earlier times, so "
             f"they are also used before {time} = 0. If they only hold from 0, write max({time}, 0) for "
-            f"{time}, or give the doses one by one."
+            f"{time}, or give the doses one by one.",
         )
 
 

@@ -1,69 +1,104 @@
 """Why a subject has no prediction, in the model's own terms."""
 
 import math
+from collections.abc import Iterator
 
 from aggdesign.core.errors import AggdesignError, ComputationError, InputError
 from aggdesign.engine.compiler.formula import Formula
+from aggdesign.engine.compiler.scope import CLOCK
 from aggdesign.engine.compiler.system import System
-from aggdesign.engine.runtime import work as codes
+from aggdesign.engine.runtime import faults
 from aggdesign.engine.workspace import Workspace
 from aggdesign.study.design.schedule import SampleEvent
 from aggdesign.study.language.equations import Statement
 from aggdesign.study.language.parser import names_in
 
 _CAUSES = {
-    codes.STUCK: (
+    faults.STUCK: (
         "The solver could not get past {when}: a state grows without bound, or a rate jumps back and forth"
     ),
-    codes.TOO_FAST: "From {when} a rate constant is too large, or not finite",
-    codes.NO_STEADY_STATE: "Repeated doses reach no steady state: a state that is observed keeps growing",
-    codes.CROWDED: "At {when} too many doses are under way at once",
-    codes.NO_CHANNEL: "At {when} too many transit doses are under way at once",
+    faults.TOO_FAST: "From {when} a rate constant is too large, or not finite",
+    faults.NO_STEADY_STATE: "Repeated doses reach no steady state: a state that is observed keeps growing",
+    faults.CROWDED: "At {when} too many doses are under way at once",
+    faults.NO_CHANNEL: "At {when} too many transit doses are under way at once",
 }
+_LOOK_AHEAD = (1e-10, 1e-7)
+"""A solver sticks just short of the trouble, so that is also sought this far on, as shares of the time."""
+_LARGEST_EXPONENT = 700.0
+_POSITIVE_KINDS = ("dur", "infusion_rate", "mtt")
+_NOT_NEGATIVE_KINDS = ("lag", "transits", *_POSITIVE_KINDS)
 
 
 def failure(system: System, space: Workspace, sample: SampleEvent) -> AggdesignError:
-    """The error for the one subject who was last solved in this workspace, up to this sample."""
-    work, equations = space.work, system.equations
-    inputs = space.first_lane(work.inputs, system.first_gate)
-    origin = 0.0 if system.origin_row is None else inputs[system.origin_row]
-    direction = 1.0 if system.direction_row is None else inputs[system.direction_row]
+    """The error for a subject who has no prediction.
+
+    Args:
+        system: The system that was solved.
+        space: A workspace in which that subject alone has just been solved, up to this sample.
+        sample: The first sample without a value.
+
+    Returns:
+        An `InputError` if a statement or a state of the model is to blame, and else a `ComputationError`.
+    """
+    work = space.work
+    rows = system.input_rows
+    inputs = space.first_subject(work.inputs, rows.first_gate)
+    origin = 0.0 if rows.origin is None else inputs[rows.origin]
+    direction = 1.0 if rows.direction is None else inputs[rows.direction]
     time = origin + direction * work.fault_time if work.fault else sample.time
-    given = _given(system, inputs)
-    aside = _outside_the_study(system, origin, direction, time)
-    when = f"{equations.independent} = {time:g}"
-    values = ", ".join(f"{name} = {value:.4g}" for name, value in given.items())
-    tail = f" ({values})" if values else ""
-    states = space.first_lane(work.y, work.states)
-    if work.fault == codes.NEGATIVE:
-        name = min(
-            (name for name, state in system.index.items() if state in system.guarded),
-            key=lambda name: states[system.index[name]],
-        )
-        cause = f"'{name}' is negative at {when}, and the model takes its power, root or logarithm{tail}"
-        return InputError(cause, "Check the signs in its equation", "equations")
-    slopes = space.first_lane(work.stages, work.states)
-    nudges = [share * (abs(time) or 1.0) for share in (1e-10, 1e-7)] if work.fault == codes.STUCK else []
-    beyond = [
-        [time + h, *(y + h * slope for y, slope in zip(states[1:], slopes[1:], strict=True))] for h in nudges
-    ]
-    for point in ([time, *states[1:]], *beyond):
-        known = (
-            given
-            | {name: point[state] for name, state in system.index.items()}
-            | {equations.independent: point[0]}
-        )
-        if found := _first_fault(system, known, sample):
-            statement, problem = found
+    when = f"{system.equations.independent} = {time:g}"
+    given = _parameters_and_covariates(system, inputs)
+    listed = ", ".join(f"{name} = {value:.4g}" for name, value in given.items())
+    with_values = f" ({listed})" if listed else ""
+
+    if work.fault == faults.NEGATIVE:
+        name = _lowest_guarded_state(system, space)
+        cause = f"'{name}' is negative at {when}, and the model takes its power, root or logarithm"
+        return InputError(cause + with_values, "Check the signs in its equation", "equations")
+
+    why_at_that_time = _outside_the_study(system, origin, direction, time)
+    for states in _suspect_states(space, time):
+        values = given | {name: states[index] for name, index in system.state_index.items()}
+        values[system.equations.independent] = states[CLOCK]
+        if culprit := _first_bad_statement(system, values, sample):
+            statement, problem = culprit
+            cause = f"'{statement.text}' {problem} at {when}"
             fix = "Guard it with ifelse or max, or keep the parameters and times where it is defined"
-            cause = f"'{statement.text}' {problem} at {when}{tail}"
-            return InputError(cause, aside or fix, "equations")
-    cause = _CAUSES.get(work.fault, f"'{sample.output}' or one of its derivatives is not finite at {{when}}")
-    return ComputationError(cause.format(when=when) + tail + "." + (f" {aside}." if aside else ""))
+            return InputError(cause + with_values, why_at_that_time or fix, "equations")
+
+    if work.fault in _CAUSES:
+        cause = _CAUSES[work.fault].format(when=when)
+    else:
+        cause = f"'{sample.output}' or one of its derivatives is not finite at {when}"
+    message = f"{cause}{with_values}."
+    if why_at_that_time:
+        message += f" {why_at_that_time}."
+    return ComputationError(message)
+
+
+def _lowest_guarded_state(system: System, space: Workspace) -> str:
+    states = space.first_subject(space.work.y, space.work.states)
+    guarded = {name: states[index] for name, index in system.state_index.items() if index in system.guarded}
+    return min(guarded, key=guarded.__getitem__)
+
+
+def _suspect_states(space: Workspace, time: float) -> Iterator[list[float]]:
+    """The states where the solver stopped and, if it was stuck, just beyond. The clock is the model's."""
+    work = space.work
+    states = space.first_subject(work.y, work.states)
+    states[CLOCK] = time
+    yield states
+    if work.fault != faults.STUCK:
+        return
+    slopes = space.first_subject(work.stages, work.states)
+    slopes[CLOCK] = 1.0
+    for share in _LOOK_AHEAD:
+        step = share * (abs(time) or 1.0)
+        yield [state + step * slope for state, slope in zip(states, slopes, strict=True)]
 
 
 def _outside_the_study(system: System, origin: float, direction: float, time: float) -> str:
-    """Why the solver was at a time that the schedule does not have, and what to do about it."""
+    """Why the solver was at a time that the schedule does not have, and what to do about it; or nothing."""
     name = system.equations.independent
     if direction < 0:
         return (
@@ -78,37 +113,46 @@ def _outside_the_study(system: System, origin: float, direction: float, time: fl
     return ""
 
 
-def _given(system: System, inputs: list[float]) -> dict[str, float]:
-    """The parameters on their natural scale, and the covariates."""
-    linked: dict[str, float] = {}
-    for item, value in zip(system.signature.inputs, inputs, strict=False):
-        if item.occasion in (None, inputs[system.occasion_row]):
-            linked[item.name] = linked.get(item.name, 0.0) + value
-    for name, link in {item.name: item.link for item in system.signature.inputs}.items():
+def _parameters_and_covariates(system: System, inputs: list[float]) -> dict[str, float]:
+    """By name and on their natural scale, from a subject's rows of inputs."""
+    columns = system.signature.inputs
+    occasion = inputs[system.input_rows.occasion]
+    values: dict[str, float] = {}
+    for column, value in zip(columns, inputs, strict=False):
+        if column.occasion in (None, occasion):
+            values[column.name] = values.get(column.name, 0.0) + value
+    links = {column.name: column.link for column in columns}
+    for name, link in links.items():
         if link != "identity":
-            odds = math.exp(min(linked[name], 700.0))
-            linked[name] = odds if link == "log" else odds / (1 + odds)
-    return linked | {name: inputs[row] for name, row in system.covariate_rows.items()}
+            exponential = math.exp(min(values[name], _LARGEST_EXPONENT))
+            values[name] = exponential if link == "log" else exponential / (1 + exponential)
+    return values | {name: inputs[row] for name, row in system.input_rows.covariates.items()}
 
 
-def _first_fault(
-    system: System, known: dict[str, float], sample: SampleEvent
+def _first_bad_statement(
+    system: System, values: dict[str, float], sample: SampleEvent
 ) -> tuple[Statement, str] | None:
-    """The first statement that makes a bad value out of good ones."""
-    logged = dict(system.signature.outputs)[sample.output] is not None
+    """The first statement that makes a bad value out of good ones, and what is wrong with that value.
+
+    Definitions are added to `values` on the way.
+    """
+    is_transformed = dict(system.signature.outputs)[sample.output] is not None
     for statement in system.equations.statements:
         names = tuple(dict.fromkeys(names_in(statement.expression)))
-        if not all(math.isfinite(known.get(name, math.nan)) for name in names):
+        if not all(math.isfinite(values.get(name, math.nan)) for name in names):
             continue
-        value = Formula(statement.expression, names).at([known[name] for name in names])
-        if statement.kind == "define":
-            known[statement.name] = value
-        if not math.isfinite(value):
-            return statement, "is not a number" if math.isnan(value) else "is infinite"
-        if value < 0 and statement.kind in ("lag", "dur", "infusion_rate", "mtt", "transits"):
+        value = Formula(statement.expression, names).at([values[name] for name in names])
+        is_definition = statement.kind == "define"
+        if is_definition:
+            values[statement.name] = value
+        if math.isnan(value):
+            return statement, "is not a number"
+        if math.isinf(value):
+            return statement, "is infinite"
+        if value < 0 and statement.kind in _NOT_NEGATIVE_KINDS:
             return statement, "is negative"
-        if value == 0 and statement.kind in ("dur", "infusion_rate", "mtt"):
+        if value == 0 and statement.kind in _POSITIVE_KINDS:
             return statement, "is 0"
-        if value < 0 and logged and statement.name == sample.output and statement.kind == "define":
+        if value < 0 and is_transformed and is_definition and statement.name == sample.output:
             return statement, "is negative, so it has no logarithm,"
     return None

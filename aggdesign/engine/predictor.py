@@ -1,4 +1,10 @@
-"""Individual parameters, doses and times to predictions, with first and second derivatives on request."""
+"""Individual parameters, doses and times to predictions, with first and second derivatives on request.
+
+    solver = predictor_for(equations, signature).bind(schedules)
+    solution = solver.solve(phi, order=1)
+
+`engine.inputs` gives the layout of `phi` and of the solution.
+"""
 
 import threading
 from collections.abc import Sequence
@@ -8,35 +14,51 @@ from typing import Any
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.errors import AggdesignError
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.engine.clock_warnings import clock_warnings
-from aggdesign.engine.compiler.emit import LANES
+from aggdesign.engine.compiler.emit import SIMD_WIDTH
 from aggdesign.engine.compiler.program import Program
 from aggdesign.engine.compiler.routes import Routes, routes_of
 from aggdesign.engine.compiler.system import System
 from aggdesign.engine.diagnosis import failure
-from aggdesign.engine.inputs import Signature
-from aggdesign.engine.runtime.work import NO_CHANNEL
+from aggdesign.engine.inputs import FIRST_DERIVATIVE, VALUE, Signature
+from aggdesign.engine.runtime.faults import NO_CHANNEL, NO_FAULT
 from aggdesign.engine.solvers.event_table import EventTable
 from aggdesign.engine.workspace import Workspace, driver_address, solve_batch, workspace_of
-from aggdesign.study.design.schedule import SampleEvent, Schedule
+from aggdesign.study.design.schedule import Event, SampleEvent, Schedule
 from aggdesign.study.language.equations import Equations
 
 TOLERANCE = 1e-6
+"""The relative error that is tolerated in a step of a nonlinear system."""
 MOST_CHANNELS = 64
-_SUBJECTS_A_TASK = 64 * LANES
+"""The most transit doses that can be under way into one state at once."""
+_KEPT_SOLVERS = 32
+_SUBJECTS_A_TASK = 64 * SIMD_WIDTH
+_TASKS_A_THREAD = 8
+
+# The check of derivatives against central differences.
+_CHECK_STEP = 1e-3
+_CHECK_TOLERANCE = 1e-9
+_CHECK_MISMATCH = 0.01
+_CHECK_FLOOR = 1e-3
+"""A derivative is judged against its own size, plus this share of the largest prediction."""
+
 _compiling = threading.Lock()
 
 
 @lru_cache(maxsize=128)
 def predictor_for(equations: Equations, signature: Signature) -> "Predictor":
+    """The predictor of a model. Equal models share one, and with it their compiled code."""
     return Predictor(equations, signature)
 
 
 class Predictor:
-    """A model's compiled programs, each made when it is first needed."""
+    """A model's compiled programs, each made when it is first needed. Get one from `predictor_for`."""
 
     def __init__(self, equations: Equations, signature: Signature) -> None:
-        self.equations, self.signature = equations, signature
+        self.equations = equations
+        self.signature = signature
         self._programs: dict[tuple[Routes, int], Program] = {}
         self._solvers: dict[tuple[Any, ...], Solver] = {}
 
@@ -45,58 +67,114 @@ class Predictor:
 
     @property
     def outputs(self) -> tuple[str, ...]:
+        """The outputs' names, without their transforms."""
         return tuple(name for name, _ in self.signature.outputs)
 
     def routes(self, schedules: Sequence[Schedule]) -> Routes:
+        """What these schedules ask of the model. Raises an `InputError` if it cannot give that."""
         return routes_of(self.equations, self.outputs, schedules)
 
     def program(self, routes: Routes, order: int) -> Program:
+        """The compiled model with these routes, and with derivatives up to this order."""
         with _compiling:
             if (routes, order) not in self._programs:
-                self._programs[routes, order] = Program(System(self.equations, self.signature, routes), order)
+                system = System(self.equations, self.signature, routes)
+                self._programs[routes, order] = Program(system, order)
             return self._programs[routes, order]
 
     def is_linear(self, schedule: Schedule) -> bool:
+        """Whether the model and its first derivatives are solved as a linear system on this schedule."""
         return self.program(self.routes([schedule]), 1).is_linear
 
     def bind(self, schedules: Sequence[Schedule], tolerance: float = TOLERANCE) -> "Solver":
         """The solver for subjects on these schedules. The last few are kept."""
+        # A kept solver holds its schedules, so no other object can take their ids.
         key = tolerance, *map(id, schedules)
         solver = self._solvers.get(key)
         if solver is None or solver.widened:
-            if len(self._solvers) >= 32:
+            if len(self._solvers) >= _KEPT_SOLVERS:
                 self._solvers.clear()
-            solver = self._solvers[key] = Solver(self, tuple(schedules), tolerance)
+            solver = Solver(self, tuple(schedules), tolerance)
+            self._solvers[key] = solver
         return solver
 
 
 class Solver:
+    """A predictor that is bound to schedules. Get one from `Predictor.bind`.
+
+    Attributes:
+        predictor: The model.
+        schedules: Each subject follows one of them.
+        tolerance: The relative error that is tolerated in a step of a nonlinear system.
+        routes: What the schedules ask of the model.
+        columns: The most samples in any schedule, which is the length of a solution's second axis.
+        widened: Whether channels have been added. Such a solver is not handed out again, as its last digits
+            would depend on earlier calls.
+    """
+
     def __init__(self, predictor: Predictor, schedules: tuple[Schedule, ...], tolerance: float) -> None:
-        self.predictor, self.schedules, self.tolerance = predictor, schedules, tolerance
+        self.predictor = predictor
+        self.schedules = schedules
+        self.tolerance = tolerance
         self.routes = predictor.routes(schedules)
-        self.columns = max((sum(type(x) is SampleEvent for x in one.events) for one in schedules), default=0)
+        self.columns = max(map(_sample_count, schedules), default=0)
         self.widened = False
-        """A widened solver is not handed out again: its last digits would depend on earlier calls."""
-        self._bound: dict[tuple[int, int], tuple[Program, EventTable]] = {}
+        self._compiled: dict[tuple[int, int], tuple[Program, EventTable]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Solver, (self.predictor, self.schedules, self.tolerance)
 
-    def _program(self, order: int) -> tuple[Program, EventTable]:
-        routes = self.routes
-        if (order, routes.channels) not in self._bound:
-            program = self.predictor.program(routes, order)
-            table = EventTable(program.system, self.schedules, len(program.components))
-            self._bound[order, routes.channels] = program, table
-        return self._bound[order, routes.channels]
+    def solve(
+        self, phi: Floats, order: int = 0, schedule_of: Ints | None = None, jobs: int = 1, strict: bool = True
+    ) -> Floats:
+        """Predictions with their sensitivities, for a batch of subjects.
+
+        Args:
+            phi: Shape (subjects, inputs), each column on the scale of its link.
+            order: The highest order of derivative: 0, 1 or 2.
+            schedule_of: Each subject's place among the schedules. By default all are on the first.
+            jobs: The most threads to use.
+            strict: Whether a subject for whom the model fails raises an error, instead of getting NaN.
+
+        Returns:
+            The solution, shape (subjects, samples, components), as `engine.inputs` describes. It is 0 past
+            the last sample of a subject's schedule.
+
+        Raises:
+            AggdesignError: If `strict`, and the model fails. The message names the cause.
+        """
+        phi = np.ascontiguousarray(phi, np.float64)
+        if schedule_of is None:
+            schedule_of = np.zeros(len(phi), np.int64)
+        else:
+            schedule_of = np.ascontiguousarray(schedule_of, np.int64)
+        if phi.shape != (len(schedule_of), len(self.predictor.signature.inputs)):
+            raise ValueError(f"phi has the shape {phi.shape}, which does not match the signature")
+        program, _ = self._program_and_table(order)
+        solution = np.zeros((len(phi), self.columns, len(program.components)))
+        if jobs == 1 or len(phi) < 2 * _SUBJECTS_A_TASK:
+            faults = [self._fill(solution, phi, order, schedule_of)]
+        else:
+            faults = self._fill_in_threads(solution, phi, order, schedule_of, jobs)
+        if NO_CHANNEL in faults and self.widen(NO_CHANNEL):
+            return self.solve(phi, order, schedule_of, jobs, strict)
+        if strict and not np.isfinite(solution).all():
+            self._refuse_failures(solution, phi, order, schedule_of)
+        return solution
 
     def ready(self, order: int) -> Workspace:
-        """This thread's workspace, set up for these schedules, for a kernel that calls the driver itself."""
-        program, table = self._program(order)
+        """This thread's workspace, set up for these schedules, for a kernel that calls the driver itself.
+
+        Solvers with the same program share it, so it stays ready only until another of them is used.
+        """
+        program, table = self._program_and_table(order)
         space = workspace_of(program)
         work = space.work
-        work.events, work.starts, work.columns = table.events, table.starts, self.columns
-        work.tolerance, work.fault = self.tolerance, 0
+        work.events = table.events
+        work.starts = table.starts
+        work.samples = self.columns
+        work.tolerance = self.tolerance
+        work.fault = NO_FAULT
         return space
 
     def widen(self, fault: int) -> bool:
@@ -107,61 +185,72 @@ class Solver:
         self.widened = True
         return True
 
-    def solve(
-        self, phi: Floats, order: int = 0, schedule_of: Ints | None = None, jobs: int = 1, strict: bool = True
-    ) -> Floats:
-        """Jets (subjects, samples, components) for the rows of `phi`, as `Signature` describes.
+    def caveats(self, phi: Floats) -> Warnings:
+        """Warnings about how one subject, with `phi` of shape (inputs,), is solved on these schedules."""
+        return (*self.clock_warnings, *self._switch_warnings(phi))
 
-        Without `schedule_of`, all are on the first schedule. Columns past a schedule's samples are 0. Where
-        the model fails there is NaN or, if `strict`, an error that names the cause.
-        """
-        phi = np.ascontiguousarray(phi, np.float64)
-        rows = (
-            np.zeros(len(phi), np.int64)
-            if schedule_of is None
-            else np.ascontiguousarray(schedule_of, np.int64)
-        )
-        if phi.shape != (len(rows), len(self.predictor.signature.inputs)):
-            raise ValueError(f"phi has the shape {phi.shape}, which does not match the signature")
-        jets = np.zeros((len(phi), self.columns, len(self._program(order)[0].components)))
-        if jobs == 1 or len(phi) < 2 * _SUBJECTS_A_TASK:
-            faults = [self._run(order, phi, rows, jets)]
-        else:
-            from concurrent.futures import ThreadPoolExecutor
+    @cached_property
+    def clock_warnings(self) -> Warnings:
+        """Warnings that the schedules use the equations before time 0. They hold for every subject."""
+        return tuple(clock_warnings(self.predictor.equations, self.predictor.outputs, self.schedules))
 
-            size = _SUBJECTS_A_TASK * max(1, len(phi) // (8 * jobs * _SUBJECTS_A_TASK))
-            parts = [slice(start, start + size) for start in range(0, len(phi), size)]
-            with ThreadPoolExecutor(jobs) as pool:
-                faults = list(
-                    pool.map(lambda part: self._run(order, phi[part], rows[part], jets[part]), parts)
-                )
-        if NO_CHANNEL in faults and self.widen(NO_CHANNEL):
-            return self.solve(phi, order, rows, jobs, strict)
-        if strict and not np.isfinite(jets).all():
-            self._refuse(phi, rows, jets, order)
-        return jets
+    def _program_and_table(self, order: int) -> tuple[Program, EventTable]:
+        routes = self.routes
+        key = order, routes.channels
+        if key not in self._compiled:
+            program = self.predictor.program(routes, order)
+            table = EventTable(program.system, self.schedules, len(program.components))
+            self._compiled[key] = program, table
+        return self._compiled[key]
 
-    def _run(self, order: int, phi: Floats, rows: Ints, jets: Floats) -> int:
+    def _fill(self, solution: Floats, phi: Floats, order: int, schedule_of: Ints) -> int:
+        """Solve in this thread, and give the last fault."""
         space = self.ready(order)
-        return solve_batch(driver_address(), space.address, phi, rows, jets, len(phi))
+        return solve_batch(driver_address(), space.address, phi, schedule_of, solution, len(phi))
 
-    def _refuse(self, phi: Floats, rows: Ints, jets: Floats, order: int) -> None:
-        """Raise for the first sample that has no value. The logarithm of 0 is a value."""
+    def _fill_in_threads(
+        self, solution: Floats, phi: Floats, order: int, schedule_of: Ints, jobs: int
+    ) -> list[int]:
+        """Parts are whole vectors of subjects, so the digits do not depend on the number of threads."""
+        from concurrent.futures import ThreadPoolExecutor
+
+        def fill(part: slice) -> int:
+            return self._fill(solution[part], phi[part], order, schedule_of[part])
+
+        size = _SUBJECTS_A_TASK * max(1, len(phi) // (_TASKS_A_THREAD * jobs * _SUBJECTS_A_TASK))
+        parts = [slice(start, start + size) for start in range(0, len(phi), size)]
+        with ThreadPoolExecutor(jobs) as pool:
+            return list(pool.map(fill, parts))
+
+    def _refuse_failures(self, solution: Floats, phi: Floats, order: int, schedule_of: Ints) -> None:
+        """Raise for the first subject with a sample that has no value. The logarithm of 0 is a value."""
         transforms = dict(self.predictor.signature.outputs)
-        for row, column in np.argwhere(~np.isfinite(jets).all(axis=2)).tolist():
-            schedule = self.schedules[rows[row]]
-            if jets[row, column, 0] == -np.inf and transforms[self._samples[rows[row]][column].output]:
+        not_finite = np.logical_not(np.isfinite(solution).all(axis=2))
+        for subject, column in np.argwhere(not_finite).tolist():
+            schedule = schedule_of[subject]
+            is_minus_infinity = solution[subject, column, VALUE] == -np.inf
+            if is_minus_infinity and transforms[self._samples[schedule][column].output]:
                 continue
-            bad = ~np.isfinite(jets[row]).all(axis=1) & (jets[row, :, 0] != -np.inf)
-            bad[column] = True
-            sample = next(x for x in schedule.events if isinstance(x, SampleEvent) and bad[x.column])
-            kept = [x for x in schedule.events if not isinstance(x, SampleEvent) or x is sample]
-            events = tuple(sample._replace(column=0) if x is sample else x for x in kept)
-            alone = Solver(self.predictor, (schedule._replace(events=events),), self.tolerance)
-            alone.routes = self.routes
-            space = alone.ready(order)
-            alone.solve(phi[row : row + 1], order, strict=False)
-            raise failure(self._program(order)[0].system, space, sample)
+            failed = not_finite[subject] & (solution[subject, :, VALUE] != -np.inf)
+            failed[column] = True
+            raise self._diagnose(phi[subject], order, self.schedules[schedule], failed)
+
+    def _diagnose(self, phi: Floats, order: int, schedule: Schedule, failed: np.ndarray) -> AggdesignError:
+        """Solve one subject again, up to the first sample whose column has `failed`, and find the cause."""
+        samples = (event for event in schedule.events if isinstance(event, SampleEvent))
+        first_failed = next(sample for sample in samples if failed[sample.column])
+        events: list[Event] = []
+        for event in schedule.events:
+            if not isinstance(event, SampleEvent):
+                events.append(event)
+            elif event is first_failed:
+                events.append(first_failed._replace(column=0))
+        alone = Solver(self.predictor, (schedule._replace(events=tuple(events)),), self.tolerance)
+        alone.routes = self.routes
+        space = alone.ready(order)
+        alone.solve(phi[None], order, strict=False)
+        program, _ = self._program_and_table(order)
+        return failure(program.system, space, first_failed)
 
     @cached_property
     def _samples(self) -> list[tuple[SampleEvent, ...]]:
@@ -171,40 +260,45 @@ class Solver:
     def _has_moving_switch(self) -> bool:
         return System(self.predictor.equations, self.predictor.signature, self.routes).has_moving_switch
 
-    def caveats(self, phi: Floats) -> tuple[str, ...]:
-        """What the user should know about how this subject is solved on these schedules."""
-        return (*self.clock_warnings, *self._missed_switches(phi))
-
-    @cached_property
-    def clock_warnings(self) -> tuple[str, ...]:
-        return tuple(clock_warnings(self.predictor.equations, self.predictor.outputs, self.schedules))
-
-    def _missed_switches(self, phi: Floats) -> tuple[str, ...]:
-        """A warning if this subject's derivatives miss the movement of a switch, as differences show."""
-        signature, count = self.predictor.signature, len(self.schedules)
-        if not self._has_moving_switch or not signature.directions:
+    def _switch_warnings(self, phi: Floats) -> Warnings:
+        """A warning if this subject's derivatives miss the movement of a switch."""
+        if not self._has_moving_switch or not self.predictor.signature.directions:
             return ()
-        size = np.array(
-            [
-                abs(x) or 1.0 if item.link == "identity" else 1.0
-                for x, item in zip(phi, signature.inputs, strict=True)
-            ]
+        names = self._inputs_with_wrong_derivatives(phi)
+        if not names:
+            return ()
+        text = (
+            f"A rate jumps at a moment that depends on {', '.join(names)}, and the derivatives miss that. "
+            "Information and standard errors are wrong for this model: replace the jump by a steep smooth "
+            "function."
         )
-        steps = 1e-3 * np.diag(size)[: signature.directions]
+        return (WarningText(WarningKind.APPROXIMATION, text, names),)
+
+    def _inputs_with_wrong_derivatives(self, phi: Floats) -> list[str]:
+        """The names of those in which the first derivatives disagree with central differences."""
+        signature = self.predictor.signature
+        scales = np.ones(len(phi))
+        for index, (value, column) in enumerate(zip(phi, signature.inputs, strict=True)):
+            if column.link == "identity" and value != 0:
+                scales[index] = abs(value)
+        steps = _CHECK_STEP * np.diag(scales)[: signature.directions]
         points = np.concatenate([phi[None], phi + steps, phi - steps])
-        tight = Solver(self.predictor, self.schedules, 1e-9)
-        jets = tight.solve(
-            np.repeat(points, count, axis=0), 1, np.tile(np.arange(count), len(points)), strict=False
-        )
-        jets = np.nan_to_num(jets, posinf=0, neginf=0).reshape(len(points), -1, jets.shape[2])
-        above, below = np.split(jets[1:, :, 0], 2)
-        differences, exact = (above - below) / 2e-3, jets[0, :, 1:].T * size[: signature.directions, None]
-        scale = np.abs(differences).max(axis=1) + 1e-3 * np.abs(jets[0, :, 0]).max()
-        wrong = np.abs(differences - exact).max(axis=1) > 0.01 * scale
-        names = ", ".join(dict.fromkeys(signature.inputs[index].name for index in np.flatnonzero(wrong)))
-        warning = (
-            f"A rate jumps at a moment that depends on {names}, and the derivatives miss that. "
-            "Information and "
-            "standard errors are wrong for this model: replace the jump by a steep smooth function."
-        )
-        return (warning,) if names else ()
+
+        # Every point is solved on every schedule, and its samples are then laid end to end.
+        count = len(self.schedules)
+        schedule_of = np.tile(np.arange(count), len(points))
+        precise = Solver(self.predictor, self.schedules, _CHECK_TOLERANCE)
+        solution = precise.solve(np.repeat(points, count, axis=0), 1, schedule_of, strict=False)
+        solution = np.nan_to_num(solution, posinf=0, neginf=0).reshape(len(points), -1, solution.shape[2])
+
+        centre = solution[0]
+        above, below = np.split(solution[1:, :, VALUE], 2)
+        differences = (above - below) / (2 * _CHECK_STEP)
+        derivatives = centre[:, FIRST_DERIVATIVE:].T * scales[: signature.directions, None]
+        size = np.abs(differences).max(axis=1) + _CHECK_FLOOR * np.abs(centre[:, VALUE]).max()
+        is_wrong = np.abs(differences - derivatives).max(axis=1) > _CHECK_MISMATCH * size
+        return list(dict.fromkeys(signature.inputs[index].name for index in np.flatnonzero(is_wrong)))
+
+
+def _sample_count(schedule: Schedule) -> int:
+    return sum(type(event) is SampleEvent for event in schedule.events)

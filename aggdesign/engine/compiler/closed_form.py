@@ -1,4 +1,16 @@
-"""Closed forms for small linear systems: exp(A h) as a sum of exponentials, by Sylvester's formula."""
+"""The closed form of a small linear system y' = A y: a sum of exponentials, by Sylvester's formula.
+
+With distinct eigenvalues λ₁ ... λₙ,
+
+    exp(A h) = Σₖ exp(λₖ h) Πₘ≠ₖ (A - λₘ I) / (λₖ - λₘ).
+
+This is the polyexponential or analytical solution of a compartment model, derived from the equations. It is
+exact, for a step of any length. Each entry needs only the eigenvalues of the states on its own path, and
+those come from groups of at most three states, by the roots of a quadratic or a cubic.
+
+The formula loses digits where eigenvalues are close, so each subject's are checked. For one who fails a
+check, the solver uses the matrix exponential.
+"""
 
 import math
 from itertools import combinations
@@ -7,145 +19,228 @@ from typing import NamedTuple
 from aggdesign.engine.compiler.graph import ONE, ZERO, Graph, Node
 
 Matrix = list[dict[int, Node]]
+"""The rows of A, each with its entries by column. An entry that is left out is 0."""
+
 MOST_STATES = 9
 LEAST_GAP = 3e-3
 """Eigenvalues that are relatively closer than this would lose digits in second derivatives."""
-_CANCELLATION = 1e-7  # The least size of a sum of exponentials, relative to its terms.
+_LARGEST_GROUP = 3
+_CANCELLATION = 1e-7
+"""The least size of a sum of exponentials, relative to its terms."""
+_NEWTON_STEPS = 12
+_NEWTON_TOLERANCE = 1e-11
 
 
-class Modes(NamedTuple):
-    advanced: list[Node]
-    """Each state after one step."""
-    shortest: Node
-    """Steps up to this long take the matrix exponential instead.
+class ClosedForm(NamedTuple):
+    """The solution over one step, whose length is the graph's `step` leaf.
 
-    It is infinite unless the subject's eigenvalues are real and well apart.
+    Attributes:
+        advanced: Each state after the step.
+        shortest_step: Steps up to this long take the matrix exponential instead. It is infinite unless the
+            subject's eigenvalues are real and well apart.
     """
 
-
-def cycles(sources: list[set[int]]) -> list[tuple[int, ...]]:
-    """The groups of states that exchange with each other."""
-    return sorted({tuple(sorted(j for j in found if i in sources[j])) for i, found in enumerate(sources)})
-
-
-def fastest_rate(g: Graph, matrix: Matrix, sources: list[set[int]]) -> Node:
-    """A bound on the size of every eigenvalue."""
-    bound = ZERO
-    for group in cycles(sources):
-        for i in group:
-            bound = g.larger(g.total(g.absolute(matrix[i].get(j, ZERO)) for j in group), bound)
-    return bound
-
-
-def distances(matrix: Matrix, state: int) -> dict[int, int]:
-    """The fewest transfers to `state` from each of its sources."""
-    found, pending = {state: 0}, [state]
-    for i in pending:
-        for j, rate in matrix[i].items():
-            if j not in found and rate != ZERO:
-                found[j] = found[i] + 1
-                pending.append(j)
-    return found
+    advanced: list[Node]
+    shortest_step: Node
 
 
 def closed_form(
-    g: Graph, matrix: Matrix, sources: list[set[int]], relative: dict[int, dict[int, int]]
-) -> Modes | None:
-    """None where the system is too large, or has an eigenvalue twice on one path.
+    graph: Graph, matrix: Matrix, sources: list[set[int]], distances: dict[int, dict[int, int]]
+) -> ClosedForm | None:
+    """The closed form, or None where the system is too large, or has an eigenvalue twice on one path.
 
-    `relative` has the `distances` of states that must keep their digits. After a short step h, an amount n
-    transfers away is of the order of h^n / n!, which is what remains when the exponentials cancel.
+    Args:
+        graph: The graph that holds the matrix.
+        matrix: A.
+        sources: For each state, itself and every state that it depends on.
+        distances: The `transfers_to` each state that must keep its digits however small it is.
     """
-    groups = cycles(sources)
-    if len(matrix) > MOST_STATES or max(map(len, groups)) > 3:
+    groups = _exchanging_groups(sources)
+    if len(matrix) > MOST_STATES or max(map(len, groups)) > _LARGEST_GROUP:
         return None
-    checks: dict[Node, None] = {}
-    roots = {
-        group: _eigenvalues(g, [[matrix[i].get(j, ZERO) for j in group] for i in group], checks)
-        for group in groups
-    }
-    brief = g.apply("lt", g.mul(fastest_rate(g, matrix, sources), g.step()), ONE)
-    advanced, shortest = [], ZERO
-    for i, found in enumerate(sources):
+    builder = _Builder(graph, matrix)
+    eigenvalues_of = {group: builder.eigenvalues(group) for group in groups}
+    is_short_step = graph.apply("lt", graph.mul(fastest_rate(graph, matrix, sources), graph.step()), ONE)
+    advanced = []
+    for target, upstream in enumerate(sources):
         terms = []
-        for j in sorted(found):
-            path = sorted(k for k in found if j in sources[k])
-            values = [value for group in groups if group[0] in path for value in roots[group]]
-            if len(set(values)) < len(values):
+        for source in sorted(upstream):
+            path = sorted(state for state in upstream if source in sources[state])
+            eigenvalues = [value for group in groups if group[0] in path for value in eigenvalues_of[group]]
+            if len(set(eigenvalues)) < len(eigenvalues):
                 return None
-            transfers = relative.get(i, {}).get(j, 0)
-            for a, b in combinations(sorted(values), 2):
-                least = g.mul(g.number(LEAST_GAP), g.larger(g.absolute(a), g.absolute(b)))
-                checks[g.apply("lt", least, g.absolute(g.sub(a, b)))] = None
-                if transfers > 1:
-                    reach = (_CANCELLATION * math.factorial(transfers)) ** (1 / transfers)
-                    shortest = g.larger(g.div(g.number(reach), g.absolute(g.sub(a, b))), shortest)
-            # The weights add up to the identity, so 1 may be taken off each exponential to keep early digits.
-            less = ONE if ZERO in values else brief if len(values) > 1 else ZERO
-            entry = g.total(
-                g.mul(_weight(g, matrix, path, (i, j), values, value), _exponential(g, value, less))
-                for value in values
-                if value != ZERO
-            )
-            terms.append(g.mul(g.add(entry, less if i == j else ZERO), g.state(j)))
-        advanced.append(g.total(terms))
-    return Modes(advanced, g.select(g.product(checks), shortest, g.number(math.inf)))
+            builder.require_apart(eigenvalues, transfers=distances.get(target, {}).get(source, 0))
+            entry = builder.entry(target, source, path, eigenvalues, is_short_step)
+            terms.append(graph.mul(entry, graph.state(source)))
+        advanced.append(graph.total(terms))
+    return ClosedForm(advanced, builder.shortest_step())
 
 
-def _exponential(g: Graph, value: Node, less: Node) -> Node:
-    exponent = g.mul(value, g.step())
-    return g.apply("exp", exponent) if less == ZERO else g.apply("expm1", exponent, less)
+def fastest_rate(graph: Graph, matrix: Matrix, sources: list[set[int]]) -> Node:
+    """A bound on the size of every eigenvalue: the largest absolute row sum within any group."""
+    bound = ZERO
+    for group in _exchanging_groups(sources):
+        for i in group:
+            row_sum = graph.total(graph.absolute(matrix[i].get(j, ZERO)) for j in group)
+            bound = graph.larger(row_sum, bound)
+    return bound
 
 
-def _weight(
-    g: Graph, matrix: Matrix, path: list[int], entry: tuple[int, int], values: list[Node], own: Node
-) -> Node:
-    """One entry of the product of (A - λ) / (own - λ) over the other eigenvalues."""
-    column = {k: ONE if k == entry[1] else ZERO for k in path}
-    others = [value for value in values if value != own]
-    for value in others:
-        column = {
-            k: g.total(
-                g.mul(g.sub(matrix[k].get(m, ZERO), value if m == k else ZERO), column[m]) for m in path
-            )
-            for k in path
-        }
-    return g.div(column[entry[0]], g.product(g.sub(own, value) for value in others))
+def transfers_to(matrix: Matrix, state: int) -> dict[int, int]:
+    """The fewest transfers to a state from each of its sources."""
+    transfers = {state: 0}
+    queue = [state]
+    for target in queue:
+        for source, rate in matrix[target].items():
+            if source not in transfers and rate != ZERO:
+                transfers[source] = transfers[target] + 1
+                queue.append(source)
+    return transfers
 
 
-def _eigenvalues(g: Graph, a: list[list[Node]], checks: dict[Node, None]) -> list[Node]:
-    if len(a) == 1:
-        return a[0]
-
-    def minor(rows: tuple[int, ...], columns: tuple[int, ...]) -> Node:
-        (i, j), (k, m) = rows, columns
-        return g.sub(g.mul(a[i][k], a[j][m]), g.mul(a[i][m], a[j][k]))
-
-    trace = g.total(a[i][i] for i in range(len(a)))
-    pairs = g.total(minor(pair, pair) for pair in combinations(range(len(a)), 2))
-    if len(a) == 2:
-        return _quadratic_roots(g, trace, pairs, checks)
-    terms = [g.mul(a[0][k], minor((1, 2), tuple(m for m in range(3) if m != k))) for k in range(3)]
-    determinant = g.add(g.sub(terms[0], terms[1]), terms[2])
-
-    def newton(x: Node) -> Node:
-        inner = g.add(g.mul(g.sub(x, trace), x), pairs)
-        slope = g.add(inner, g.mul(x, g.sub(g.add(x, x), trace)))
-        return g.sub(x, g.div(g.sub(g.mul(inner, x), determinant), slope))
-
-    # From the trace, Newton's method rises to the fastest root. Two more steps make two derivatives exact.
-    before = trace
-    for _ in range(12):
-        before = newton(before)
-    before = g.apply("frozen", before)
-    fastest = newton(newton(before))
-    checks[g.apply("lt", g.absolute(g.sub(fastest, before)), g.mul(g.number(-1e-11), fastest))] = None
-    product = g.div(determinant, fastest)
-    return [fastest, *_quadratic_roots(g, g.div(g.sub(pairs, product), fastest), product, checks)]
+def _exchanging_groups(sources: list[set[int]]) -> list[tuple[int, ...]]:
+    """The groups of states that exchange with each other: the strongly connected components."""
+    groups = set()
+    for state, upstream in enumerate(sources):
+        group = sorted(other for other in upstream if state in sources[other])
+        groups.add(tuple(group))
+    return sorted(groups)
 
 
-def _quadratic_roots(g: Graph, total: Node, product: Node, checks: dict[Node, None]) -> list[Node]:
-    half = g.mul(g.number(0.5), total)
-    fast = g.sub(half, g.apply("sqrt", g.sub(g.mul(half, half), product)))
-    checks[g.apply("lt", fast, half)] = checks[g.apply("lt", half, ZERO)] = None
-    return [fast, g.div(product, fast)]
+class _Builder:
+    """Makes the parts of the formula, and collects the conditions under which they can be trusted."""
+
+    def __init__(self, graph: Graph, matrix: Matrix) -> None:
+        self._graph = graph
+        self._matrix = matrix
+        self._conditions: list[Node] = []
+        self._shortest_step = ZERO
+
+    def shortest_step(self) -> Node:
+        """The step that the formula needs to exceed. It is infinite if any condition fails."""
+        graph = self._graph
+        all_hold = graph.product(dict.fromkeys(self._conditions))
+        return graph.select(all_hold, self._shortest_step, graph.number(math.inf))
+
+    def require_apart(self, eigenvalues: list[Node], transfers: int) -> None:
+        """Require eigenvalues, and steps, at which the exponentials of one entry do not cancel.
+
+        After a short step h, an amount n transfers away is of the order of hⁿ / n!, which is what remains
+        when the exponentials cancel.
+        """
+        graph = self._graph
+        for a, b in combinations(sorted(eigenvalues), 2):
+            least_gap = graph.mul(graph.number(LEAST_GAP), graph.larger(graph.absolute(a), graph.absolute(b)))
+            gap = graph.absolute(graph.sub(a, b))
+            self._conditions.append(graph.apply("lt", least_gap, gap))
+            if transfers > 1:
+                least_gap_times_step = (_CANCELLATION * math.factorial(transfers)) ** (1 / transfers)
+                step = graph.div(graph.number(least_gap_times_step), gap)
+                self._shortest_step = graph.larger(step, self._shortest_step)
+
+    def entry(
+        self, target: int, source: int, path: list[int], eigenvalues: list[Node], is_short_step: Node
+    ) -> Node:
+        """One entry of exp(A h), from the states on the path from source to target and their eigenvalues."""
+        graph = self._graph
+        # The weights add up to the identity, so 1 may be taken off each exponential to keep early digits.
+        if ZERO in eigenvalues:
+            offset = ONE
+        elif len(eigenvalues) > 1:
+            offset = is_short_step
+        else:
+            offset = ZERO
+        entry = ZERO
+        for eigenvalue in eigenvalues:
+            if eigenvalue != ZERO:
+                weight = self._weight(target, source, path, eigenvalues, eigenvalue)
+                entry = graph.add(entry, graph.mul(weight, self._exponential(eigenvalue, offset)))
+        return graph.add(entry, offset) if target == source else entry
+
+    def _exponential(self, eigenvalue: Node, offset: Node) -> Node:
+        """exp(λ h) - offset."""
+        graph = self._graph
+        exponent = graph.mul(eigenvalue, graph.step())
+        if offset == ZERO:
+            return graph.apply("exp", exponent)
+        return graph.apply("expm1", exponent, offset)
+
+    def _weight(
+        self, target: int, source: int, path: list[int], eigenvalues: list[Node], eigenvalue: Node
+    ) -> Node:
+        """One entry of the product of (A - λ I) / (eigenvalue - λ) over the other eigenvalues λ."""
+        graph = self._graph
+        others = [other for other in eigenvalues if other != eigenvalue]
+        column = {state: ONE if state == source else ZERO for state in path}
+        for other in others:
+            column = {
+                i: graph.total(graph.mul(self._shifted(i, j, other), column[j]) for j in path) for i in path
+            }
+        denominator = graph.product(graph.sub(eigenvalue, other) for other in others)
+        return graph.div(column[target], denominator)
+
+    def _shifted(self, i: int, j: int, eigenvalue: Node) -> Node:
+        """An entry of A - λ I."""
+        entry = self._matrix[i].get(j, ZERO)
+        return self._graph.sub(entry, eigenvalue) if i == j else entry
+
+    def eigenvalues(self, group: tuple[int, ...]) -> list[Node]:
+        """Those of one to three states that exchange with each other, fastest first."""
+        graph = self._graph
+        block = [[self._matrix[i].get(j, ZERO) for j in group] for i in group]
+        size = len(group)
+        if size == 1:
+            return block[0]
+
+        def minor(rows: tuple[int, ...], columns: tuple[int, ...]) -> Node:
+            top, bottom = rows
+            left, right = columns
+            falling = graph.mul(block[top][left], block[bottom][right])
+            rising = graph.mul(block[top][right], block[bottom][left])
+            return graph.sub(falling, rising)
+
+        trace = graph.total(block[i][i] for i in range(size))
+        principal_minors = graph.total(minor(pair, pair) for pair in combinations(range(size), 2))
+        if size == 2:
+            return self._quadratic_roots(trace, principal_minors)
+        first = graph.mul(block[0][0], minor((1, 2), (1, 2)))
+        second = graph.mul(block[0][1], minor((1, 2), (0, 2)))
+        third = graph.mul(block[0][2], minor((1, 2), (0, 1)))
+        determinant = graph.add(graph.sub(first, second), third)
+        return self._cubic_roots(trace, principal_minors, determinant)
+
+    def _cubic_roots(self, total: Node, pair_products: Node, product: Node) -> list[Node]:
+        """The roots of x³ - total x² + pair_products x - product, which must be real and negative."""
+        graph = self._graph
+
+        def newton_step(x: Node) -> Node:
+            quadratic = graph.add(graph.mul(graph.sub(x, total), x), pair_products)
+            slope = graph.add(quadratic, graph.mul(x, graph.sub(graph.add(x, x), total)))
+            cubic = graph.sub(graph.mul(quadratic, x), product)
+            return graph.sub(x, graph.div(cubic, slope))
+
+        # From the sum of the roots, Newton's method rises to the fastest.
+        estimate = total
+        for _ in range(_NEWTON_STEPS):
+            estimate = newton_step(estimate)
+        # Only two more steps are differentiated. They make two derivatives exact.
+        estimate = graph.apply("frozen", estimate)
+        fastest = newton_step(newton_step(estimate))
+        change = graph.absolute(graph.sub(fastest, estimate))
+        allowed_change = graph.mul(graph.number(-_NEWTON_TOLERANCE), fastest)
+        self._conditions.append(graph.apply("lt", change, allowed_change))
+
+        product_of_others = graph.div(product, fastest)
+        total_of_others = graph.div(graph.sub(pair_products, product_of_others), fastest)
+        return [fastest, *self._quadratic_roots(total_of_others, product_of_others)]
+
+    def _quadratic_roots(self, total: Node, product: Node) -> list[Node]:
+        """The roots with this sum and product. The slow one comes from the product, to keep its digits."""
+        graph = self._graph
+        mean = graph.mul(graph.number(0.5), total)
+        discriminant = graph.sub(graph.mul(mean, mean), product)
+        fast = graph.sub(mean, graph.apply("sqrt", discriminant))
+        are_real_and_distinct = graph.apply("lt", fast, mean)
+        mean_is_negative = graph.apply("lt", mean, ZERO)
+        self._conditions += [are_real_and_distinct, mean_is_negative]
+        return [fast, graph.div(product, fast)]

@@ -1,4 +1,7 @@
-"""Graph nodes as LLVM functions on vectors, each lane of which is one subject."""
+"""Graph nodes as the text of LLVM functions. Every value is a SIMD vector of subjects.
+
+exp, log and pow are written out as arithmetic, so that they too act on the whole vector at once.
+"""
 
 import math
 import struct
@@ -7,161 +10,217 @@ from functools import cache
 
 from aggdesign.engine.compiler.graph import Graph, Node
 
-LANES = 4
-_REAL, _WHOLE, _FLAG = (f"<{LANES} x {kind}>" for kind in ("double", "i64", "i1"))
+SIMD_WIDTH = 4
+"""The number of subjects who share each vector instruction."""
+
+GIVEN = "%given"
+CONSTANTS = "%constants"
+Place = tuple[str, int]
+"""Where a value is stored: one of the pointers `GIVEN` and `CONSTANTS`, and a row."""
+
+_Operand = str | float
+"""The name of an LLVM value, or a number that is the same for all subjects."""
+
+_REAL = f"<{SIMD_WIDTH} x double>"
+_WHOLE = f"<{SIMD_WIDTH} x i64>"
+_FLAG = f"<{SIMD_WIDTH} x i1>"
 _BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _PREDICATES = {"lt": "olt", "le": "ole", "eq": "oeq"}
+"""A predicate that starts with "o" is false for NaN, and one that starts with "u" is true."""
 _INTRINSICS = ("sqrt", "floor", "sin", "cos", "fabs")
-DECLARATIONS = "".join(f"declare {_REAL} @llvm.{name}.v{LANES}f64({_REAL})\n" for name in _INTRINSICS)
-_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+DECLARATIONS = "".join(f"declare {_REAL} @llvm.{name}.v{SIMD_WIDTH}f64({_REAL})\n" for name in _INTRINSICS)
+
+# The bits of a double.
+_MANTISSA_BITS = 52
+_MANTISSA_MASK = (1 << _MANTISSA_BITS) - 1
+_EXPONENT_BIAS = 1023
+_BITS_OF_ONE = 0x3FF0000000000000
+_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
+_BITS_OF_TWO_TO_52 = 0x4330000000000000
 _ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest whole number in the low bits.
 
-Place = tuple[str, int]
-"""One of the pointers "%given" and "%constants", and a row."""
+# ln 2 in two parts. The first is short, so that its product with an exponent is exact.
+_LN2_HIGH = 6.93147180369123816490e-01
+_LN2_LOW = 1.90821492927058770002e-10
+_EXP_SERIES = [1 / math.factorial(k) for k in range(2, 14)]
+_EXP_IS_ZERO_BELOW = -680.0
+_EXP_IS_INFINITE_ABOVE = 709.0
+_LOG_SERIES = [2 / (2 * k + 1) for k in range(10)]
+_LEAST_NORMAL = 2.3e-308
+
+
+def function(
+    name: str, graph: Graph, results: Sequence[Node], place_of: Callable[[Node], Place | None]
+) -> str:
+    """The text of `void name(given, constants, results)`, whose arguments point to rows of vectors.
+
+    Args:
+        name: The symbol by which its address is found.
+        graph: The graph that holds the results.
+        results: The node to store in each row of the last argument.
+        place_of: Where a node's value is loaded from, or None if this function has to compute it.
+    """
+    rows_of: dict[Node, list[int]] = {}
+    for row, node in enumerate(results):
+        rows_of.setdefault(node, []).append(row)
+    writer = _Writer()
+    values: dict[Node, str] = {}
+
+    def value_of(node: Node) -> str:
+        if node not in values:  # It is stored or literal, and is read at its first use.
+            place = place_of(node)
+            values[node] = writer.load(*place) if place else _real(graph.constant(node))
+        return values[node]
+
+    for node in graph.reachable(results, stop=lambda node: place_of(node) is not None):
+        arguments = graph.arguments(node)
+        if arguments and place_of(node) is None:
+            operands = [value_of(argument) for argument in arguments]
+            values[node] = writer.operation(graph.kind(node), operands)
+        for row in rows_of.get(node, ()):
+            writer.store(value_of(node), row)
+    parameters = f"ptr noalias {GIVEN}, ptr noalias {CONSTANTS}, ptr noalias %results"
+    head = f"define void @{name}({parameters}) nounwind {{"
+    return "\n".join([head, *writer.lines, "ret void\n}\n"])
 
 
 @cache
 def _real(value: float) -> str:
-    return "<" + ", ".join([f"double 0x{struct.pack('>d', value).hex()}"] * LANES) + ">"
+    item = f"double 0x{struct.pack('>d', value).hex()}"
+    return "<" + ", ".join([item] * SIMD_WIDTH) + ">"
 
 
 def _whole(value: int) -> str:
-    return "<" + ", ".join([f"i64 {value}"] * LANES) + ">"
+    return "<" + ", ".join([f"i64 {value}"] * SIMD_WIDTH) + ">"
 
 
-def function(name: str, g: Graph, results: Sequence[Node], place_of: Callable[[Node], Place | None]) -> str:
-    """`void name(given, constants, results)`. A node that has a place is loaded, not computed."""
-    rows: dict[Node, list[int]] = {}
-    for row, node in enumerate(results):
-        rows.setdefault(node, []).append(row)
-    writer = _Writer()
-    values: dict[Node, str] = {}
-
-    def value(node: Node) -> str:
-        if node not in values:
-            place = place_of(node)
-            values[node] = writer.load(*place) if place else _real(g.nodes[node][1])
-        return values[node]
-
-    for node in g.reachable(results, lambda node: place_of(node) is not None):
-        if g.arguments(node) and place_of(node) is None:
-            values[node] = writer.operation(g.nodes[node][0], [value(x) for x in g.arguments(node)])
-        for row in rows.get(node, ()):
-            writer.store(value(node), row)
-    head = (
-        f"define void @{name}(ptr noalias %given, ptr noalias %constants, ptr noalias %results) nounwind {{"
-    )
-    return "\n".join([head, *writer.lines, "ret void\n}\n"])
+def _text(operand: _Operand) -> str:
+    return operand if isinstance(operand, str) else _real(operand)
 
 
 class _Writer:
-    """Writes each distinct instruction once."""
+    """Collects a function's instructions, each distinct one once. A method gives the name of its result."""
 
     def __init__(self) -> None:
         self.lines: list[str] = []
-        self._written: dict[str, str] = {}
-
-    def write(self, text: str) -> str:
-        if text not in self._written:
-            self._written[text] = f"%v{len(self.lines)}"
-            self.lines.append(f"{self._written[text]} = {text}")
-        return self._written[text]
+        self._result_of: dict[str, str] = {}
 
     def load(self, pointer: str, row: int) -> str:
-        address = self.write(f"getelementptr {_REAL}, ptr {pointer}, i64 {row}")
-        return self.write(f"load {_REAL}, ptr {address}, align 8")
+        """Read the vector in a row."""
+        address = self._write(f"getelementptr {_REAL}, ptr {pointer}, i64 {row}")
+        return self._write(f"load {_REAL}, ptr {address}, align 8")
 
     def store(self, value: str, row: int) -> None:
-        address = self.write(f"getelementptr {_REAL}, ptr %results, i64 {row}")
+        """Write a vector to a row of the results."""
+        address = self._write(f"getelementptr {_REAL}, ptr %results, i64 {row}")
         self.lines.append(f"store {_REAL} {value}, ptr {address}, align 8")
 
-    def binary(self, name: str, a: str | float, b: str | float) -> str:
-        return self.write(f"{_BINARY[name]} contract {_REAL} {_operand(a)}, {_operand(b)}")
+    def operation(self, kind: str, operands: list[str]) -> str:
+        """Compute a node of this kind, as `Graph` defines it."""
+        if kind in _BINARY:
+            return self._binary(kind, *operands)
+        if kind in _PREDICATES:
+            return self._select(self._compare(_PREDICATES[kind], *operands), 1.0, 0.0)
+        if kind == "select":
+            condition, a, b = operands
+            return self._select(self._compare("une", condition, 0.0), a, b)
+        if kind == "unless_nan":
+            x, a, b = operands
+            return self._select(self._compare("uno", a, b), math.nan, x)
+        if kind == "neg":
+            return self._write(f"fneg {_REAL} {operands[0]}")
+        if kind == "frozen":
+            return operands[0]
+        if kind in _INTRINSICS:
+            return self._intrinsic(kind, *operands)
+        written_out: dict[str, Callable[..., str]] = {
+            "exp": self._exp,
+            "expm1": self._expm1,
+            "log": self._log,
+            "pow": self._pow,
+        }
+        return written_out[kind](*operands)
 
-    def compare(self, predicate: str, a: str, b: str | float) -> str:
-        return self.write(f"fcmp {predicate} {_REAL} {a}, {_operand(b)}")
+    def _write(self, instruction: str) -> str:
+        if instruction not in self._result_of:
+            result = f"%v{len(self.lines)}"
+            self._result_of[instruction] = result
+            self.lines.append(f"{result} = {instruction}")
+        return self._result_of[instruction]
 
-    def select(self, flag: str, a: str | float, b: str | float) -> str:
-        return self.write(f"select {_FLAG} {flag}, {_REAL} {_operand(a)}, {_REAL} {_operand(b)}")
+    def _binary(self, kind: str, a: _Operand, b: _Operand) -> str:
+        """`contract` lets a product and a sum be fused into one instruction."""
+        return self._write(f"{_BINARY[kind]} contract {_REAL} {_text(a)}, {_text(b)}")
 
-    def intrinsic(self, name: str, x: str) -> str:
-        return self.write(f"call {_REAL} @llvm.{name}.v{LANES}f64({_REAL} {x})")
+    def _compare(self, predicate: str, a: str, b: _Operand) -> str:
+        return self._write(f"fcmp {predicate} {_REAL} {a}, {_text(b)}")
 
-    def on_bits(self, x: str, *steps: tuple[str, int]) -> str:
-        bits = self.write(f"bitcast {_REAL} {x} to {_WHOLE}")
-        for instruction, number in steps:
-            bits = self.write(f"{instruction} {_WHOLE} {bits}, {_whole(number)}")
-        return self.write(f"bitcast {_WHOLE} {bits} to {_REAL}")
+    def _select(self, flag: str, a: _Operand, b: _Operand) -> str:
+        return self._write(f"select {_FLAG} {flag}, {_REAL} {_text(a)}, {_REAL} {_text(b)}")
 
-    def operation(self, name: str, x: list[str]) -> str:
-        if name in _BINARY:
-            return self.binary(name, *x)
-        if name in _PREDICATES:
-            return self.select(self.compare(_PREDICATES[name], *x), 1.0, 0.0)
-        if name == "select":
-            return self.select(self.compare("une", x[0], 0.0), x[1], x[2])
-        if name == "taint":
-            return self.select(self.compare("uno", x[1], x[2]), math.nan, x[0])
-        if name == "neg":
-            return self.write(f"fneg {_REAL} {x[0]}")
-        if name == "frozen":
-            return x[0]
-        return self.intrinsic(name, x[0]) if name in _INTRINSICS else getattr(self, name)(*x)
+    def _intrinsic(self, name: str, x: str) -> str:
+        return self._write(f"call {_REAL} @llvm.{name}.v{SIMD_WIDTH}f64({_REAL} {x})")
 
-    def polynomial(self, x: str, coefficients: Sequence[float]) -> str:
-        """By Estrin's scheme, whose short chains of dependence suit the processor."""
+    def _on_bits(self, x: str, *steps: tuple[str, int]) -> str:
+        """Apply integer instructions, each with its second operand, to the bits of x."""
+        bits = self._write(f"bitcast {_REAL} {x} to {_WHOLE}")
+        for instruction, operand in steps:
+            bits = self._write(f"{instruction} {_WHOLE} {bits}, {_whole(operand)}")
+        return self._write(f"bitcast {_WHOLE} {bits} to {_REAL}")
+
+    def _polynomial(self, x: str, coefficients: Sequence[float]) -> str:
+        """By Estrin's scheme, whose short chains of dependence suit the processor. The constant is first."""
         terms = list(map(_real, coefficients))
         while len(terms) > 1:
             pairs = zip(terms[::2], terms[1::2], strict=False)
-            odd = terms[-1:] if len(terms) % 2 else []
-            terms = [self.binary("add", low, self.binary("mul", high, x)) for low, high in pairs] + odd
-            x = self.binary("mul", x, x)
+            unpaired = terms[-1:] if len(terms) % 2 else []
+            terms = [self._binary("add", low, self._binary("mul", high, x)) for low, high in pairs]
+            terms += unpaired
+            x = self._binary("mul", x, x)
         return terms[0]
 
-    def expm1(self, x: str, less: str | float) -> str:
-        """exp(x) - less, as 2^n (exp(r) - 1) + (2^n - less) with |r| at most ln(2) / 2."""
-        rounded = self.binary("add", self.binary("mul", x, 1 / math.log(2)), _ROUNDER)
-        n = self.binary("sub", rounded, _ROUNDER)
-        r = self.binary(
-            "sub", self.binary("sub", x, self.binary("mul", n, _LN2_HIGH)), self.binary("mul", n, _LN2_LOW)
-        )
-        series = self.polynomial(r, [1 / math.factorial(k) for k in range(2, 14)])
-        rest = self.binary("add", r, self.binary("mul", self.binary("mul", r, r), series))
-        scale = self.on_bits(rounded, ("add", 1023), ("shl", 52))
-        found = self.binary("add", self.binary("mul", scale, rest), self.binary("sub", scale, less))
-        found = self.select(self.compare("olt", x, -680.0), self.binary("sub", 0.0, less), found)
-        return self.select(self.compare("ogt", x, 709.0), math.inf, found)
+    def _expm1(self, x: str, offset: _Operand) -> str:
+        """exp(x) - offset, as 2^n (exp(r) - 1) + (2^n - offset), where x = n ln 2 + r and |r| <= ln 2 / 2."""
+        binary = self._binary
+        rounded = binary("add", binary("mul", x, 1 / math.log(2)), _ROUNDER)
+        n = binary("sub", rounded, _ROUNDER)
+        r = binary("sub", x, binary("mul", n, _LN2_HIGH))
+        r = binary("sub", r, binary("mul", n, _LN2_LOW))
+        series = self._polynomial(r, _EXP_SERIES)
+        expm1_r = binary("add", r, binary("mul", binary("mul", r, r), series))
+        two_to_n = self._on_bits(rounded, ("add", _EXPONENT_BIAS), ("shl", _MANTISSA_BITS))
+        result = binary("add", binary("mul", two_to_n, expm1_r), binary("sub", two_to_n, offset))
+        underflows = self._compare("olt", x, _EXP_IS_ZERO_BELOW)
+        result = self._select(underflows, binary("sub", 0.0, offset), result)
+        overflows = self._compare("ogt", x, _EXP_IS_INFINITE_ABOVE)
+        return self._select(overflows, math.inf, result)
 
-    def exp(self, x: str) -> str:
-        return self.expm1(x, 0.0)
+    def _exp(self, x: str) -> str:
+        return self._expm1(x, 0.0)
 
-    def log(self, x: str) -> str:
-        """n ln 2 + 2 artanh((m - 1) / (m + 1)) for x = m 2^n, with m between √½ and √2."""
-        offset = 0x3FF0000000000000 - 0x3FE6A09E667F3BCD
-        n = self.binary(
-            "sub", self.on_bits(x, ("add", offset), ("lshr", 52), ("or", 0x433 << 52)), 2.0**52 + 1023
-        )
-        m = self.on_bits(x, ("add", offset), ("and", (1 << 52) - 1), ("add", 0x3FE6A09E667F3BCD))
-        s = self.binary("div", self.binary("sub", m, 1.0), self.binary("add", m, 1.0))
-        series = self.polynomial(self.binary("mul", s, s), [2 / (2 * k + 1) for k in range(10)])
-        found = self.binary("add", self.binary("mul", n, math.log(2)), self.binary("mul", s, series))
-        found = self.select(self.compare("olt", x, 2.3e-308), -math.inf, found)
-        found = self.select(self.compare("ult", x, 0.0), math.nan, found)
-        return self.select(self.compare("oeq", x, math.inf), math.inf, found)
+    def _log(self, x: str) -> str:
+        """n ln 2 + 2 artanh(s), where x = m 2^n with m between √½ and √2, and s = (m - 1) / (m + 1)."""
+        binary = self._binary
+        carry = ("add", _BITS_OF_ONE - _BITS_OF_ROOT_HALF)  # Raises the exponent if the mantissa exceeds √2.
+        shifted_n = self._on_bits(x, carry, ("lshr", _MANTISSA_BITS), ("or", _BITS_OF_TWO_TO_52))
+        n = binary("sub", shifted_n, 2.0**52 + _EXPONENT_BIAS)
+        m = self._on_bits(x, carry, ("and", _MANTISSA_MASK), ("add", _BITS_OF_ROOT_HALF))
+        s = binary("div", binary("sub", m, 1.0), binary("add", m, 1.0))
+        series = self._polynomial(binary("mul", s, s), _LOG_SERIES)
+        result = binary("add", binary("mul", n, math.log(2)), binary("mul", s, series))
+        result = self._select(self._compare("olt", x, _LEAST_NORMAL), -math.inf, result)
+        result = self._select(self._compare("ult", x, 0.0), math.nan, result)
+        return self._select(self._compare("oeq", x, math.inf), math.inf, result)
 
-    def pow(self, x: str, n: str) -> str:
-        size = self.exp(self.binary("mul", n, self.log(self.intrinsic("fabs", x))))
-        parity = self.binary(
-            "sub", n, self.binary("mul", self.intrinsic("floor", self.binary("mul", n, 0.5)), 2.0)
-        )
-        sign = self.select(
-            self.compare("oeq", parity, 0.0),
-            1.0,
-            self.select(self.compare("oeq", parity, 1.0), -1.0, math.nan),
-        )
-        signed = self.binary("mul", size, self.select(self.compare("olt", x, 0.0), sign, 1.0))
-        return self.select(self.compare("oeq", n, 0.0), 1.0, signed)
-
-
-def _operand(value: str | float) -> str:
-    return value if isinstance(value, str) else _real(value)
+    def _pow(self, x: str, n: str) -> str:
+        """exp(n ln |x|), with the sign of a whole power of a negative x, and NaN for a fractional one."""
+        binary = self._binary
+        magnitude = self._exp(binary("mul", n, self._log(self._intrinsic("fabs", x))))
+        half_n = self._intrinsic("floor", binary("mul", n, 0.5))
+        parity = binary("sub", n, binary("mul", half_n, 2.0))
+        is_even = self._compare("oeq", parity, 0.0)
+        is_odd = self._compare("oeq", parity, 1.0)
+        sign_if_negative = self._select(is_even, 1.0, self._select(is_odd, -1.0, math.nan))
+        sign = self._select(self._compare("olt", x, 0.0), sign_if_negative, 1.0)
+        power = binary("mul", magnitude, sign)
+        return self._select(self._compare("oeq", n, 0.0), 1.0, power)

@@ -1,9 +1,21 @@
 """A system compiled for one order of derivatives.
 
-A slot is a row of the state vector: one state's value or one of its sensitivities. Sensitivities that are
-always 0 have none.
+A *slot* is a row of the state vector `y`: one state's value or one of its sensitivities. Sensitivities that
+are always 0 have none. One spare row follows the slots.
+
+Each compiled function is called as `f(given, constants, results)`:
+
+    function  given                           results
+    setup     the inputs                      the constants: all that stays the same between events
+    initial   y                               the initial value of each slot
+    rates     y                               the rate of each slot, and the longest step in the spare row
+    observe   y                               each output, by component
+    dosing    y                               each field of each of the `Modifiers`, by component
+    advance   y, and a step in the spare row  each slot after the step; only with a closed form
+    jacobian  y                               ∂rate/∂state, by rows; only if not solved as linear
 """
 
+import math
 import threading
 from collections.abc import Iterable, Sequence
 
@@ -12,150 +24,242 @@ import numpy as np
 from aggdesign.core.arrays import Ints
 from aggdesign.core.errors import InputError
 from aggdesign.engine.compiler import emit
-from aggdesign.engine.compiler.closed_form import closed_form, distances, fastest_rate
+from aggdesign.engine.compiler.closed_form import closed_form, fastest_rate, transfers_to
 from aggdesign.engine.compiler.derivatives import Differentiator
 from aggdesign.engine.compiler.graph import ZERO, Node
 from aggdesign.engine.compiler.machine_code import MachineCode
-from aggdesign.engine.compiler.system import System
+from aggdesign.engine.compiler.scope import CLOCK
+from aggdesign.engine.compiler.system import STATES_A_CHANNEL, System
+from aggdesign.engine.inputs import Component
 
-Component = tuple[int, ...]
+# The first rows of the constants, which the solvers read too.
+SHORTEST_STEP = 0
+"""The closed form serves only for longer steps. Infinite where there is none."""
+FASTEST_RATE = 1
+"""A bound on the size of a linear system's eigenvalues."""
+BREAKPOINTS = 2
+"""From here on, the time of each gate, by component."""
+
 MOST_SLOTS = 20_000
-_LARGEST_CLOSED_FORM = 14_000  # operations; beyond this, compiling takes longer than it saves
+_LARGEST_CLOSED_FORM = 14_000
+"""In operations. Beyond this, compiling takes longer than it saves."""
 _LARGEST_EXPONENTIAL = 300_000
+"""In states times slots. A larger linear system is solved as a nonlinear one is."""
 
 
 class Program:
+    """The machine code of a system and its sensitivity equations, with the layout of its state vector.
+
+    Args:
+        system: The equations to compile.
+        order: The highest order of derivative: 0, 1 or 2.
+
+    Attributes:
+        components: The last axis of a solution.
+        states: The number of states.
+        sources: For each state, itself and every state that it depends on.
+        slot: By state and component. The values come first, so the slot of a state's value is its index.
+        is_linear: Whether it is solved exactly, and not by Runge-Kutta steps.
+        depth: The most transfers on the way to a state of a linear system whose relative error matters.
+        constant_rows: The number of rows that `setup` writes.
+        text: The LLVM text of all the functions.
+        addresses: Of the compiled functions, by name.
+        local: Holds each thread's workspace.
+
+    Raises:
+        InputError: If there would be more than `MOST_SLOTS` slots.
+    """
+
     def __init__(self, system: System, order: int) -> None:
-        self.system, self.components = system, system.signature.components(order)
-        self.sources = system.sources()
+        self.system = system
+        self.components = system.signature.components(order)
         self.states = len(system.rates)
-        moves = self._directions()
-        pairs = [(s, c) for c in self.components for s in range(self.states) if moves[s].issuperset(c)]
-        if len(pairs) > MOST_SLOTS:
-            cause = (
-                f"The states and their derivatives make {len(pairs):,} equations; the limit is {MOST_SLOTS:,}"
-            )
-            raise InputError(cause, "Fix some parameters, or use the large model as a generator", "model")
-        self.slot = {pair: index for index, pair in enumerate(pairs)}
-        """The values come first, so the slot of a state's value is its index."""
-        self._differentiator = Differentiator(system.graph, moves)
-        self.is_linear = system.matrix is not None and self.states * len(pairs) < _LARGEST_EXPONENTIAL
-        self._distances = (
-            {i: distances(system.matrix, i) for i in system.relative_states()} if system.matrix else {}
-        )
-        self.depth = max((max(found.values()) for found in self._distances.values()), default=0)
-        """The most transfers on the way to a state of a linear system whose relative error matters."""
-        self.addresses = self._compile()
-        self.local = threading.local()
-        """Holds each thread's workspace."""
+        self.sources = system.sources()
+        moves_with = self._moving_directions()
+        self.slot = self._assign_slots(moves_with)
+        self._differentiator = Differentiator(system.graph, moves_with)
 
-    def _directions(self) -> list[set[int]]:
-        """For each state, the directions that move it."""
-        system, g = self.system, self.system.graph
-        every = set(range(system.signature.directions))
-        modifiers = system.all_modifiers
-        # While a jump is moved in time, every state runs on, so all share the directions of the timing.
-        timing = [x for x in system.moments if x is not None] + [one.lag for one in modifiers]
-        timing += [x for name in system.infusion for x in system.modifiers[name]]
-        timing += [x for one in system.rate_modifiers.values() for x in one]
-        own = [[rate, initial, *timing] for rate, initial in zip(system.rates, system.initial, strict=True)]
-        for name, one in system.modifiers.items():
-            first = system.first_channel.get(name)
-            channels = () if first is None else range(first, first + 2 * system.routes.channels, 2)
-            for state in (system.index[name], *channels):
-                own[state].append(one.fraction)
-        if g.leaves([x for one in modifiers for x in one], "state") - {0}:
-            return [every] * self.states
-        direct = [g.leaves(nodes, "input") & every for nodes in own]
-        return [set().union(*(direct[j] for j in found)) for found in self.sources]
+        self.is_linear = system.matrix is not None and self.states * len(self.slot) < _LARGEST_EXPONENTIAL
+        self._distances: dict[int, dict[int, int]] = {}
+        if system.matrix is not None:
+            self._distances = {
+                state: transfers_to(system.matrix, state) for state in system.relative_states()
+            }
+        self.depth = max((max(transfers.values()) for transfers in self._distances.values()), default=0)
 
-    def _slotted(self, nodes: Sequence[Node]) -> list[Node]:
-        return [self._differentiator.component(nodes[state], component) for state, component in self.slot]
-
-    def _jets(self, nodes: Iterable[Node]) -> list[Node]:
-        return [self._differentiator.component(node, c) for node in nodes for c in self.components]
-
-    def _compile(self) -> dict[str, int]:
-        system, g = self.system, self.system.graph
-        results = {
-            "initial": self._slotted(system.initial),
-            "rates": [*self._slotted(system.rates), system.longest_step],
-            "observe": self._jets(system.outputs),
-            "dosing": self._jets(node for one in system.all_modifiers for node in one),
-        }
-        never = g.number(np.inf)
-        shortest, bound = never, ZERO
-        if self.is_linear and system.matrix is not None:
-            bound = fastest_rate(g, system.matrix, self.sources)
-            modes = closed_form(g, system.matrix, self.sources, self._distances)
-            if modes and len(g.reachable(advanced := self._slotted(modes.advanced))) < _LARGEST_CLOSED_FORM:
-                results["advance"], shortest = advanced, modes.shortest
-        else:
-            along = self._differentiator.along
-            results["jacobian"] = [along(rate, -1 - j) for rate in system.rates for j in range(self.states)]
-        constants = [shortest, bound, *self._jets(never if x is None else x for x in system.moments)]
-        everything = (node for nodes in results.values() for node in nodes)
-        used = g.reachable(everything, lambda node: not g.varies[node])
-        row_of = {
-            node: row
-            for row, node in enumerate(
-                (x for x in used if not g.varies[x] and g.constant(x) is None), len(constants)
-            )
-        }
-        self.constants = len(constants) + len(row_of)
-
-        def between_events(node: Node) -> emit.Place | None:
-            kind, *key = g.nodes[node]
-            if kind in ("state", "step"):
-                return "%given", self.slot[key[0], key[1]] if key else len(self.slot)
-            return ("%constants", row_of[node]) if node in row_of else None
-
-        def at_setup(node: Node) -> emit.Place | None:
-            return ("%given", g.nodes[node][1]) if g.nodes[node][0] == "input" else None
-
-        texts = [emit.function(name, g, nodes, between_events) for name, nodes in results.items()]
-        self.text = "".join(
-            [emit.DECLARATIONS, emit.function("setup", g, [*constants, *row_of], at_setup), *texts]
-        )
+        functions, constants = self._functions()
+        row_of = self._hoist(functions, first_row=len(constants))
+        constants += row_of
+        self.constant_rows = len(constants)
+        self.text = self._emit(functions, constants, row_of)
         self._code = MachineCode(self.text)
-        return {name: self._code.address(name) for name in ("setup", *results)}
+        self.addresses = {name: self._code.address(name) for name in ("setup", *functions)}
+        self.local = threading.local()
 
     def shift_terms(self) -> Ints:
-        """A jet, by component, times each state's jet."""
-        place = {component: index for index, component in enumerate(self.components)}
-        return _packed([(place[a], self.slot[s, b]) for a, b in _splits(c) if a] for s, c in self.slot)
+        """The terms of (δ times the rates), for `sum_products`, where δ has sensitivities but no value.
 
-    def matrix_terms(self) -> Ints:
-        """In a linear system, a matrix of jets stored by columns times the state.
-
-        Otherwise a plain matrix stored by rows, times each component of the state.
+        The first factor is indexed by component, and the second by slot.
         """
-        slot, size = self.slot, len(self.slot) + 1
-        if self.is_linear:
-            return _packed(
-                [
-                    (j * size + slot[i, a], slot[j, b])
-                    for j in self.sources[i]
-                    for a, b in _splits(c)
-                    if (j, b) in slot
-                ]
-                for i, c in slot
-            )
+        place = {component: index for index, component in enumerate(self.components)}
         return _packed(
-            [(i * self.states + j, slot[j, c]) for j in self.sources[i] if (j, c) in slot] for i, c in slot
+            [(place[left], self.slot[state, right]) for left, right in _product_rule(component) if left]
+            for state, component in self.slot
         )
 
+    def matrix_terms(self) -> Ints:
+        """The terms of (a matrix times `y`), for `sum_products`.
 
-def _splits(component: Component) -> list[tuple[Component, Component]]:
-    """The terms of the product rule."""
-    ends: list[tuple[Component, Component]] = [((), component), (component, ())] if component else [((), ())]
+        In a linear system the matrix has sensitivities, and each of its columns is laid out as `y` is.
+        Otherwise it is a plain matrix, stored by rows, that multiplies each component of `y` alike.
+        """
+        terms = self._linear_terms if self.is_linear else self._plain_terms
+        return _packed(terms(state, component) for state, component in self.slot)
+
+    def _linear_terms(self, state: int, component: Component) -> list[tuple[int, int]]:
+        slot = self.slot
+        column_length = len(slot) + 1
+        return [
+            (source * column_length + slot[state, left], slot[source, right])
+            for source in self.sources[state]
+            for left, right in _product_rule(component)
+            if (source, right) in slot
+        ]
+
+    def _plain_terms(self, state: int, component: Component) -> list[tuple[int, int]]:
+        return [
+            (state * self.states + source, self.slot[source, component])
+            for source in self.sources[state]
+            if (source, component) in self.slot
+        ]
+
+    def _moving_directions(self) -> list[set[int]]:
+        """For each state, the directions in which its sensitivity is not always 0."""
+        system = self.system
+        graph = system.graph
+        directions = set(range(system.signature.directions))
+        if graph.leaves(self._modifier_nodes(), "state") - {CLOCK}:
+            return [directions] * self.states  # A dose passes on the sensitivities of the states it reads.
+
+        # While a jump is moved in time, every state runs on, so all share the directions of the timing.
+        timing = [time for time in system.breakpoints if time is not None]
+        timing += [modifiers.lag for modifiers in system.all_modifiers]
+        for name in system.infusion_state:
+            timing += system.modifiers[name]
+        for modifiers in system.rate_modifiers.values():
+            timing += modifiers
+        causes = [[rate, start, *timing] for rate, start in zip(system.rates, system.initial, strict=True)]
+        for name, modifiers in system.modifiers.items():
+            channel_amounts = system.channel_states(name)[::STATES_A_CHANNEL]
+            for state in (system.state_index[name], *channel_amounts):
+                causes[state].append(modifiers.fraction)
+        direct = [graph.leaves(nodes, "input") & directions for nodes in causes]
+        return [set().union(*(direct[source] for source in sources)) for sources in self.sources]
+
+    def _assign_slots(self, moves_with: list[set[int]]) -> dict[tuple[int, Component], int]:
+        keys = [
+            (state, component)
+            for component in self.components
+            for state in range(self.states)
+            if moves_with[state].issuperset(component)
+        ]
+        if len(keys) > MOST_SLOTS:
+            raise InputError(
+                f"The states and their derivatives make {len(keys):,} equations; the limit is {MOST_SLOTS:,}",
+                "Fix some parameters, or use the large model as a generator",
+                "model",
+            )
+        return {key: slot for slot, key in enumerate(keys)}
+
+    def _modifier_nodes(self) -> list[Node]:
+        return [node for modifiers in self.system.all_modifiers for node in modifiers]
+
+    def _by_slot(self, nodes: Sequence[Node]) -> list[Node]:
+        """From a node for each state to a node for each slot."""
+        return [self._differentiator.component(nodes[state], component) for state, component in self.slot]
+
+    def _by_component(self, nodes: Iterable[Node]) -> list[Node]:
+        """Each node, followed by all its sensitivities."""
+        differentiate = self._differentiator.component
+        return [differentiate(node, component) for node in nodes for component in self.components]
+
+    def _functions(self) -> tuple[dict[str, list[Node]], list[Node]]:
+        """The results of each function but `setup`, and the constants that the solvers read."""
+        system = self.system
+        graph = system.graph
+        functions = {
+            "initial": self._by_slot(system.initial),
+            "rates": [*self._by_slot(system.rates), system.longest_step],
+            "observe": self._by_component(system.outputs),
+            "dosing": self._by_component(self._modifier_nodes()),
+        }
+        never = graph.number(math.inf)
+        constants = [ZERO] * BREAKPOINTS
+        constants[SHORTEST_STEP] = never
+        if self.is_linear and system.matrix is not None:
+            constants[FASTEST_RATE] = fastest_rate(graph, system.matrix, self.sources)
+            formula = closed_form(graph, system.matrix, self.sources, self._distances)
+            if formula is not None:
+                advanced = self._by_slot(formula.advanced)
+                if len(graph.reachable(advanced)) < _LARGEST_CLOSED_FORM:
+                    functions["advance"] = advanced
+                    constants[SHORTEST_STEP] = formula.shortest_step
+        else:
+            in_state = self._differentiator.in_state
+            states = range(self.states)
+            functions["jacobian"] = [in_state(rate, state) for rate in system.rates for state in states]
+        constants += self._by_component(never if time is None else time for time in system.breakpoints)
+        return functions, constants
+
+    def _hoist(self, functions: dict[str, list[Node]], first_row: int) -> dict[Node, int]:
+        """Give a row of the constants to each node that the functions read and that only events change."""
+        graph = self.system.graph
+        results = (node for nodes in functions.values() for node in nodes)
+        used = graph.reachable(results, stop=lambda node: not graph.varies[node])
+        hoisted = [node for node in used if not graph.varies[node] and graph.constant(node) is None]
+        return {node: row for row, node in enumerate(hoisted, first_row)}
+
+    def _emit(self, functions: dict[str, list[Node]], constants: list[Node], row_of: dict[Node, int]) -> str:
+        graph = self.system.graph
+
+        def place_at_setup(node: Node) -> emit.Place | None:
+            if graph.kind(node) == "input":
+                return emit.GIVEN, graph.leaf_index(node)
+            return None
+
+        def place_between_events(node: Node) -> emit.Place | None:
+            kind = graph.kind(node)
+            if kind == "state":
+                _, state, component = graph.nodes[node]
+                return emit.GIVEN, self.slot[state, component]
+            if kind == "step":
+                return emit.GIVEN, len(self.slot)
+            if node in row_of:
+                return emit.CONSTANTS, row_of[node]
+            return None
+
+        texts = [emit.DECLARATIONS, emit.function("setup", graph, constants, place_at_setup)]
+        for name, results in functions.items():
+            texts.append(emit.function(name, graph, results, place_between_events))
+        return "".join(texts)
+
+
+def _product_rule(component: Component) -> list[tuple[Component, Component]]:
+    """The terms of one component of a product, each as the components of its two factors."""
+    if not component:
+        return [((), ())]
+    terms: list[tuple[Component, Component]] = [((), component), (component, ())]
     if len(component) == 2:
-        return [*ends, (component[:1], component[1:]), (component[1:], component[:1])]
-    return ends
+        i, j = component
+        terms += [((i,), (j,)), ((j,), (i,))]
+    return terms
 
 
-def _packed(rows: Iterable[list[tuple[int, int]]]) -> Ints:
-    """Sums of products: for each result the number of its terms, then each term's two factors."""
-    return np.array(
-        [x for row in rows for x in (len(row), *(index for pair in row for index in pair))], np.int64
-    )
+def _packed(sums: Iterable[list[tuple[int, int]]]) -> Ints:
+    """Sums of products in one array: for each sum the number of its terms, then each term's two factors."""
+    packed: list[int] = []
+    for terms in sums:
+        packed.append(len(terms))
+        for factors in terms:
+            packed += factors
+    return np.array(packed, np.int64)

@@ -9,40 +9,53 @@ from aggdesign.engine.compiler.traits import traits_of
 from aggdesign.study.design.schedule import DoseEvent, DoseForm, Schedule, SwitchEvent, form_of
 from aggdesign.study.language.equations import Equations
 
+_USUAL_CHANNELS = 4
+"""The most that a model starts with. The solver asks for more if it runs out."""
+
 
 class Routes(NamedTuple):
-    """A model is compiled with only the parts that are asked for, so that the others cost nothing."""
+    """The parts that a model is compiled with. Those that are not asked for cost nothing.
+
+    Attributes:
+        dosed: The states that get doses.
+        infused: The states that get infusions.
+        channels: How many transit doses can be under way into one state at once.
+        by_rate: The states that are infused at their rate().
+        recorded: The kinds of dosing statement that read the record which a dose came from.
+        switched: The states that are turned off at some time.
+        backward: The states that are solved backwards, to samples before the initial values hold.
+        runs_up: Whether a steady state needs each earlier dose at its own time.
+    """
 
     dosed: tuple[str, ...]
     infused: tuple[str, ...]
     channels: int
-    """Transit doses that can be under way into one state at once."""
     by_rate: tuple[str, ...] = ()
-    """The states that are infused at their rate()."""
     recorded: tuple[str, ...] = ()
-    """The kinds of dosing statement that read the record which a dose came from."""
     switched: tuple[str, ...] = ()
-    """The states that are turned off at some time."""
     backward: tuple[str, ...] = ()
-    """The states that are solved backwards, to samples before the initial values hold."""
     runs_up: bool = False
-    """Whether a steady state needs each earlier dose at its own time."""
 
 
 def routes_of(equations: Equations, outputs: tuple[str, ...], schedules: Sequence[Schedule]) -> Routes:
-    """Raises if a schedule asks for what the equations cannot give."""
-    # A series of doses differs only in time, so one of each is enough.
+    """The routes that serve all these schedules.
+
+    Raises:
+        InputError: If a schedule asks for what the equations cannot give.
+    """
+    # A series of doses differs only in its first field, the time, so one of each is enough.
     distinct = {
         event[1:]: event
-        for one in schedules
-        for event in one.events
+        for schedule in schedules
+        for event in schedule.events
         if type(event) is DoseEvent or type(event) is SwitchEvent
     }
-    routes = _dosing_routes(equations, outputs, frozenset(map(_demand_of, distinct.values())))
-    if transit := equations.of_kind("mtt"):
-        most = max((_transit_doses(one, transit) for one in schedules), default=0)
-        routes = routes._replace(channels=min(most, 4))
-    if any(one.has_early_samples for one in schedules):
+    demands = frozenset(map(_demand_of, distinct.values()))
+    routes = _dosing_routes(equations, outputs, demands)
+    if transit_states := equations.of_kind("mtt"):
+        most_doses = max((_transit_doses(schedule, transit_states) for schedule in schedules), default=0)
+        routes = routes._replace(channels=min(most_doses, _USUAL_CHANNELS))
+    if any(schedule.has_early_samples for schedule in schedules):
         routes = routes._replace(backward=traits_of(equations, outputs).moving_before_zero)
     return routes
 
@@ -67,26 +80,27 @@ def _demand_of(event: DoseEvent | SwitchEvent) -> _Demand:
 
 @lru_cache(maxsize=128)
 def _dosing_routes(equations: Equations, outputs: tuple[str, ...], demands: frozenset[_Demand]) -> Routes:
-    forms = {(one.state, form_of(equations, one.state, one.form)) for one in demands if one.form}
+    forms = {(dose.state, form_of(equations, dose.state, dose.form)) for dose in demands if dose.form}
     for state, form in sorted(forms):
         _check_form(equations, state, form)
-    if any(one.adds for one in demands) and not traits_of(equations, outputs).adds_up:
+    if any(demand.adds for demand in demands) and not traits_of(equations, outputs).adds_up:
         raise InputError("One steady state is added to another, and this model's amounts do not add up")
+    has_steady_state = any(demand.steady for demand in demands)
     return Routes(
         dosed=tuple(sorted({state for state, _ in forms})),
         infused=tuple(sorted({state for state, form in forms if form != "bolus"})),
         channels=0,
         by_rate=tuple(sorted(state for state, form in forms if form == "modelled rate")),
-        recorded=tuple(sorted({kind for one in demands for kind in one.recorded})),
-        switched=tuple(sorted(one.state for one in demands if one.form is None)),
-        runs_up=any(one.steady for one in demands) and traits_of(equations, outputs).follows_clock,
+        recorded=tuple(sorted({kind for demand in demands for kind in demand.recorded})),
+        switched=tuple(sorted(demand.state for demand in demands if demand.form is None)),
+        runs_up=has_steady_state and traits_of(equations, outputs).follows_clock,
     )
 
 
 def _transit_doses(schedule: Schedule, states: Container[str]) -> int:
-    """A steady state counts as several."""
+    """The number of doses into these states. A steady state counts as several."""
     doses = (event for event in schedule.events if type(event) is DoseEvent and event.state in states)
-    return sum(4 if dose.steady_interval else 1 for dose in doses)
+    return sum(_USUAL_CHANNELS if dose.steady_interval else 1 for dose in doses)
 
 
 def _check_form(equations: Equations, state: str, form: DoseForm) -> None:

@@ -2,28 +2,40 @@
 
 from collections.abc import Mapping
 
-from aggdesign.engine.compiler.functions import COMPARISONS, call, is_whole
+from aggdesign.engine.compiler.functions import INEQUALITIES, call, is_whole
 from aggdesign.engine.compiler.graph import ONE, ZERO, Graph, Node
 from aggdesign.study.language.expressions import Call, Expression, Name, Number
 
 CLOCK = 0
-"""The state that holds the independent variable."""
+"""The index of the state that holds the independent variable."""
+
+_LARGEST_GUARDED_PRODUCT = 200  # nodes
 
 
 class Scope:
-    """Translates expressions, given the nodes that names stand for."""
+    """Translates expressions, given the nodes that names stand for.
+
+    Args:
+        graph: Where the nodes are made.
+        names: The node of each name that the expressions may use.
+        first_gate: If given, a comparison such as `t > T` becomes a *gate*: an input, in this row or a later
+            one, that is 1 once its *breakpoint* T has passed. The solver stops there and switches the
+            input, so no step straddles the jump.
+
+    Attributes:
+        breakpoints: The time of each gate, in the order of their rows.
+        guarded: States under a root or a logarithm. Rounding may take them just below 0; a model may not.
+    """
 
     def __init__(self, graph: Graph, names: Mapping[str, Node], first_gate: int | None = None) -> None:
-        """With `first_gate`, a comparison of time with a fixed moment becomes an input from that row on.
-
-        The solver stops at that moment and switches the input, so no step straddles the jump.
-        """
-        self.graph, self.names, self.first_gate = graph, dict(names), first_gate
-        self.moments: list[Node] = []
+        self.graph = graph
+        self.names = dict(names)
+        self.first_gate = first_gate
+        self.breakpoints: list[Node] = []
         self.guarded: set[int] = set()
-        """States under a root or a logarithm. Rounding may take them just below 0; a model may not."""
 
     def translate(self, expression: Expression) -> Node:
+        """The expression's node. Its gates and guarded states are recorded on the way."""
         if isinstance(expression, Number):
             return self.graph.number(expression.value)
         if isinstance(expression, Name):
@@ -32,35 +44,43 @@ class Scope:
 
     def _call(self, expression: Call, arguments: list[Node]) -> Node:
         function = expression.function
-        if function == "sqrt" or (function == "^" and not is_whole(self.graph, arguments[1])):
+        is_fractional_power = function == "^" and not is_whole(self.graph, arguments[1])
+        if function == "sqrt" or is_fractional_power:
             arguments[0] = self.not_negative(arguments[0])
-        if function in COMPARISONS[:4] and (gate := self._gate(*arguments)) is not None:
-            return gate if function[0] == ">" else self.graph.sub(ONE, gate)
+        if function in INEQUALITIES:
+            is_greater = self._gate(*arguments)
+            if is_greater is not None:
+                return is_greater if function in (">", ">=") else self.graph.sub(ONE, is_greater)
         return call(self.graph, function, arguments)
 
     def not_negative(self, node: Node) -> Node:
-        """A product or ratio of states, with each state held at 0 or above."""
-        g = self.graph
-        name, *arguments = g.nodes[node]
-        if name == "state" and arguments[0] != CLOCK:
-            self.guarded.add(arguments[0])
-            return g.larger(node, ZERO)
-        if name in ("mul", "div") and g.varies[node] and len(g.reachable([node])) < 200:
-            return g.apply(name, *map(self.not_negative, arguments))
+        """A product or ratio of states, with each state held at 0 or above. Other nodes stay as they are."""
+        graph = self.graph
+        kind = graph.kind(node)
+        if kind == "state" and graph.leaf_index(node) != CLOCK:
+            self.guarded.add(graph.leaf_index(node))
+            return graph.larger(node, ZERO)
+        holds_states = kind in ("mul", "div") and graph.varies[node]
+        if holds_states and len(graph.reachable([node])) < _LARGEST_GUARDED_PRODUCT:
+            return graph.apply(kind, *map(self.not_negative, graph.arguments(node)))
         return node
 
     def _gate(self, a: Node, b: Node) -> Node | None:
-        """The node for a > b, where a - b is a straight line in time."""
-        g = self.graph
+        """The node for a > b in terms of a gate, if a - b is a straight line in time."""
+        graph = self.graph
         if self.first_gate is None:
             return None
-        line = g.affine([g.sub(a, b)])[0]
+        [line] = graph.affine([graph.sub(a, b)])
         if line is None or set(line) - {None} != {CLOCK}:
             return None
-        moment = g.neg(g.div(line.get(None, ZERO), line[CLOCK]))
-        if max(g.leaves([moment], "input"), default=-1) >= self.first_gate:
+        intercept = line.get(None, ZERO)
+        slope = line[CLOCK]
+        crossing = graph.neg(graph.div(intercept, slope))
+        reads_a_gate = max(graph.leaves([crossing], "input"), default=-1) >= self.first_gate
+        if reads_a_gate:
             return None
-        if moment not in self.moments:
-            self.moments.append(moment)
-        passed = g.input(self.first_gate + self.moments.index(moment))
-        return g.select(g.apply("le", ZERO, line[CLOCK]), passed, g.sub(ONE, passed))
+        if crossing not in self.breakpoints:
+            self.breakpoints.append(crossing)
+        has_passed = graph.input(self.first_gate + self.breakpoints.index(crossing))
+        is_rising = graph.apply("le", ZERO, slope)
+        return graph.select(is_rising, has_passed, graph.sub(ONE, has_passed))

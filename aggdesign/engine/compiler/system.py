@@ -1,16 +1,24 @@
 """A model with its dosing routes, as an autonomous system of graph nodes.
 
-Besides the model's own states there are the clock, a rate for each infused state, a weight and an age for
-each transit dose under way, and in a linear system the constant 1. Every dose is then a jump in a state.
+The states are, in order:
+
+- the clock;
+- those of the model's own that an output depends on;
+- for each dosed state, its infusion rate if it is infused, and its *channels* if it has mtt(). A channel
+  carries one transit dose, in two states: the dose's amount and its age;
+- in a linear system with constant terms, the constant 1.
+
+Every dose is then a jump in a state.
 """
 
-import itertools
 import math
 from typing import NamedTuple
 
+from aggdesign.engine.compiler.closed_form import Matrix
 from aggdesign.engine.compiler.derivatives import TINY
 from aggdesign.engine.compiler.functions import log_gamma
 from aggdesign.engine.compiler.graph import ONE, ZERO, Graph, Node
+from aggdesign.engine.compiler.input_rows import InputRows
 from aggdesign.engine.compiler.routes import Routes
 from aggdesign.engine.compiler.scope import CLOCK, Scope
 from aggdesign.engine.inputs import Signature
@@ -18,245 +26,323 @@ from aggdesign.study.design.schedule import form_of
 from aggdesign.study.language.equations import Equations, Kind
 from aggdesign.study.language.statements import influences
 
-_TAIL = 21.0  # A transit dose is spent when exp(-21) of it is left.
+STATES_A_CHANNEL = 2
+CHANNEL_AGE = 1
+"""How far a channel's age lies after its amount."""
+
+_TRANSIT_TAIL = 21.0
+"""A transit dose is spent when exp(-21) of it is left."""
+_FIRST_TRANSIT_STEP = 1e-5
+"""As a share of the standard deviation of the transit time."""
+_STEP_OVER_AGE = 3
+_STEP_OVER_PERIOD = 0.02
 
 
 class Modifiers(NamedTuple):
-    """What a dosed state does to a dose."""
+    """What a dosed state does to a dose.
+
+    Attributes:
+        fraction: The bioavailability, f().
+        lag: The lag time.
+        duration: The modelled duration; under a modelled rate, that of a unit amount.
+        rate: The modelled rate; under a modelled duration, that of a unit amount.
+        lifetime: How long a transit dose takes to arrive in full.
+    """
 
     fraction: Node
     lag: Node
     duration: Node
-    """The modelled duration; under a modelled rate, that of a unit amount."""
-    speed: Node
-    """The fraction over the modelled duration, or else the modelled rate."""
+    rate: Node
     lifetime: Node
-    """How long a transit dose takes to arrive in full."""
 
 
 class System:
+    """The differential equations, outputs and dose modifiers that a `Program` compiles.
+
+    Attributes:
+        graph: Holds all the nodes.
+        input_rows: Where the inputs that events set are kept.
+        state_index: The index of each of the model's own states, by name.
+        infusion_state: By the name of an infused state, the index of the state that holds its rate.
+        first_channel: By the name of a state with mtt(), the index of its first channel's amount.
+        rates: Each state's derivative in time.
+        initial: Each state's initial value.
+        outputs: The signature's outputs, after their transforms.
+        longest_step: The longest step that cannot miss a transit dose or a brief pulse.
+        modifiers: By the name of a dosed state.
+        rate_modifiers: Likewise, for doses at the state's modelled rate.
+        all_modifiers: Both of those, in the order in which the compiled code gives them.
+        modifier_places: Places in `all_modifiers`, by the state and whether the dose has a modelled rate.
+        default_forms: By the name of a dosed state, how a dose enters unless it says otherwise.
+        breakpoints: The time of each gate, or None for one that no rate reads.
+        guarded: The states that must not be negative, as `Scope` describes.
+        uses_clock: Whether a rate reads the time other than through a gate.
+        matrix: A, if the system is y' = A y, and otherwise None.
+    """
+
     def __init__(self, equations: Equations, signature: Signature, routes: Routes) -> None:
-        self.equations, self.signature, self.routes = equations, signature, routes
-        self.graph = g = Graph()
-        needed = influences(equations, (name for name, _ in signature.outputs))
-        own = [name for name in equations.states if name in needed]
-        self.index = {name: place for place, name in enumerate(own, CLOCK + 1)}
-        self._assign_inputs(needed)
-        self._needed = needed
-        self._now = self._scope(self.covariate_rows, self.occasion_row)
-        self._between = self._scope(self.covariate_rows, self.occasion_row, self.first_gate)
-        self.rates = [ZERO, *(self._given("rate", name, ZERO, self._between) for name in own)]
-        self.initial = [g.state(CLOCK), *(self._given("initial", name, ZERO) for name in own)]
-        self.outputs = [self._output(*output) for output in signature.outputs]
-        self.longest_step = g.number(math.inf)
-        self.infusion: dict[str, int] = {}
+        self.equations = equations
+        self.signature = signature
+        self.routes = routes
+        self.graph = graph = Graph()
+        self._needed = influences(equations, (name for name, _ in signature.outputs))
+        states = [name for name in equations.states if name in self._needed]
+        self.state_index = {name: index for index, name in enumerate(states, CLOCK + 1)}
+        self.input_rows = rows = InputRows(equations, signature, routes, self._needed)
+
+        # Only the rates are integrated over time, so only they need gates.
+        self._scope = self._new_scope(rows.covariates, rows.occasion)
+        gated_scope = self._new_scope(rows.covariates, rows.occasion, rows.first_gate)
+        self.rates = [ZERO, *(self._statement("rate", name, ZERO, gated_scope) for name in states)]
+        self.initial = [graph.state(CLOCK), *(self._statement("initial", name, ZERO) for name in states)]
+        self.outputs = [self._output(name, transform) for name, transform in signature.outputs]
+        self.longest_step = graph.number(math.inf)
+
+        self.infusion_state: dict[str, int] = {}
         self.first_channel: dict[str, int] = {}
-        self.modifiers = {name: self._route(name) for name in routes.dosed if name in self.index}
-        self.rate_modifiers = {name: self._by_rate(name) for name in routes.by_rate if name in self.index}
+        self.modifiers = {name: self._add_route(name) for name in routes.dosed if name in states}
+        self.rate_modifiers = {name: self._by_rate(name) for name in routes.by_rate if name in states}
         self.all_modifiers = [*self.modifiers.values(), *self.rate_modifiers.values()]
-        keys = [*((name, False) for name in self.modifiers), *((name, True) for name in self.rate_modifiers)]
+        keys = [(name, False) for name in self.modifiers] + [(name, True) for name in self.rate_modifiers]
         self.modifier_places = {key: place for place, key in enumerate(keys)}
-        """In `all_modifiers`, by the state and whether the dose has a modelled rate."""
         self.default_forms = {name: form_of(equations, name, "default") for name in self.modifiers}
         self._apply_switches()
         self._apply_direction()
-        used = g.leaves(self.rates, "input")
-        self.moments = [
-            x if self.first_gate + k in used else None for k, x in enumerate(self._between.moments)
+
+        rows_in_rates = graph.leaves(self.rates, "input")
+        self.breakpoints = [
+            time if row in rows_in_rates else None
+            for row, time in enumerate(gated_scope.breakpoints, rows.first_gate)
         ]
-        self.guarded = sorted(self._now.guarded)
-        self.uses_clock = CLOCK in g.leaves(self.rates, "state")
-        self.matrix = None if self.uses_clock else self._as_linear()
+        self.guarded = sorted(self._scope.guarded)
+        self.uses_clock = CLOCK in graph.leaves(self.rates, "state")
+        self.matrix: Matrix | None = None
         if self.uses_clock:
             self.rates[CLOCK] = ONE
             self._resolve_periods()
+        else:
+            self.matrix = self._as_linear()
 
-    def _assign_inputs(self, needed: set[str]) -> None:
-        """Give a row to each input that events set. They lie between the signature's and the gates."""
-        routes = self.routes
-        given = {item.name for item in self.signature.inputs}
-        covariates = [name for name in self.equations.free_names if name not in given and name in needed]
-        rows = itertools.count(len(self.signature.inputs))
-        self.covariate_rows = {name: next(rows) for name in covariates}
-        self.occasion_row = next(rows)
-        self.record_rows = {name: next(rows) for name in covariates if routes.recorded}
-        self.record_occasion_row = next(rows) if routes.recorded else self.occasion_row
-        """The covariates and the occasion of the record that a dose came from."""
-        self.switch_rows = {name: next(rows) for name in routes.switched if name in self.index}
-        self.origin_row = next(rows) if routes.runs_up else None
-        self.direction_row = next(rows) if routes.backward else None
-        """The model's time is the origin plus the direction times the solver's clock."""
-        idle = ((self.origin_row, 0.0), (self.direction_row, 1.0))
-        self.idle_inputs = {row: value for row, value in idle if row is not None}
-        self.first_gate = next(rows)
+    def channel_states(self, name: str) -> range:
+        """The amount and the age of each of a state's channels, in turn. Empty if it has no mtt()."""
+        if name not in self.first_channel:
+            return range(0)
+        first = self.first_channel[name]
+        return range(first, first + STATES_A_CHANNEL * self.routes.channels)
 
-    def _scope(self, covariate_rows: dict[str, int], occasion_row: int, gates: int | None = None) -> Scope:
+    def holders(self, name: str) -> list[int]:
+        """A state, and those that hold its doses under way."""
+        states = [self.state_index[name]]
+        if name in self.infusion_state:
+            states.append(self.infusion_state[name])
+        return [*states, *self.channel_states(name)]
+
+    def sources(self) -> list[set[int]]:
+        """For each state, itself and every state that it depends on, however indirectly."""
+        sources = [self.graph.leaves([rate], "state") | {state} for state, rate in enumerate(self.rates)]
+        for middle, behind_middle in enumerate(sources):  # Warshall's transitive closure
+            for upstream in sources:
+                if middle in upstream:
+                    upstream |= behind_middle
+        return sources
+
+    def relative_states(self) -> set[int]:
+        """The states in outputs whose relative error matters however small they get."""
+        outputs = [
+            node
+            for node, (name, transform) in zip(self.outputs, self.signature.outputs, strict=True)
+            if transform or name in self.signature.relative
+        ]
+        return self.graph.leaves(outputs, "state")
+
+    @property
+    def has_moving_switch(self) -> bool:
+        """Whether a rate may jump at a moment that the solver does not locate."""
+        graph = self.graph
+        varying = (node for node in graph.reachable(self.rates) if graph.varies[node])
+        return any(graph.kind(node) in ("floor", "unless_nan") for node in varying)
+
+    def _new_scope(
+        self, covariate_rows: dict[str, int], occasion_row: int, first_gate: int | None = None
+    ) -> Scope:
         """Every name that the outputs need, with the covariates and the occasion read from these rows."""
-        g = self.graph
-        names = self._parameters(occasion_row) | {name: g.input(row) for name, row in covariate_rows.items()}
-        origin = ZERO if self.origin_row is None else g.input(self.origin_row)
-        direction = ONE if self.direction_row is None else g.input(self.direction_row)
-        names[self.equations.independent] = g.add(origin, g.mul(direction, g.state(CLOCK)))
-        names |= {name: g.state(place) for name, place in self.index.items()}
-        scope = Scope(g, names, gates)
+        graph = self.graph
+        names = self._parameters(occasion_row)
+        names |= {name: graph.input(row) for name, row in covariate_rows.items()}
+        names[self.equations.independent] = self._model_time()
+        names |= {name: graph.state(index) for name, index in self.state_index.items()}
+        scope = Scope(graph, names, first_gate)
         for name, statement in self.equations.of_kind("define").items():
             if name in self._needed:
                 scope.names[name] = scope.translate(statement.expression)
         return scope
 
     def _parameters(self, occasion_row: int) -> dict[str, Node]:
-        g, linked = self.graph, dict[str, Node]()
-        for row, item in enumerate(self.signature.inputs):
-            term = g.input(row)
-            if item.occasion is not None:
-                term = g.mul(term, g.apply("eq", g.input(occasion_row), g.number(item.occasion)))
-            linked[item.name] = g.add(linked.get(item.name, ZERO), term)
-        for name, link in {item.name: item.link for item in self.signature.inputs}.items():
+        """The columns of `phi` on their natural scale, each with the shift of the present occasion."""
+        graph = self.graph
+        values: dict[str, Node] = {}
+        for row, column in enumerate(self.signature.inputs):
+            term = graph.input(row)
+            if column.occasion is not None:
+                applies = graph.apply("eq", graph.input(occasion_row), graph.number(column.occasion))
+                term = graph.mul(term, applies)
+            values[column.name] = graph.add(values.get(column.name, ZERO), term)
+        links = {column.name: column.link for column in self.signature.inputs}
+        for name, link in links.items():
             if link == "log":
-                linked[name] = g.apply("exp", linked[name])
+                values[name] = graph.apply("exp", values[name])
             elif link == "logit":
-                linked[name] = g.div(ONE, g.add(ONE, g.apply("exp", g.neg(linked[name]))))
-        return linked
+                odds_against = graph.apply("exp", graph.neg(values[name]))
+                values[name] = graph.div(ONE, graph.add(ONE, odds_against))
+        return values
 
-    def _given(self, kind: Kind, state: str, default: Node, scope: Scope | None = None) -> Node:
+    def _model_time(self) -> Node:
+        graph = self.graph
+        rows = self.input_rows
+        origin = ZERO if rows.origin is None else graph.input(rows.origin)
+        direction = ONE if rows.direction is None else graph.input(rows.direction)
+        return graph.add(origin, graph.mul(direction, graph.state(CLOCK)))
+
+    def _statement(self, kind: Kind, state: str, default: Node, scope: Scope | None = None) -> Node:
+        """The right side of a state's statement of this kind, or the default if the model has none."""
         statement = self.equations.of_kind(kind).get(state)
-        return default if statement is None else (scope or self._now).translate(statement.expression)
+        if statement is None:
+            return default
+        return (scope or self._scope).translate(statement.expression)
+
+    def _dosing_statement(self, kind: Kind, state: str, default: Node) -> Node:
+        """As `_statement`, with the covariates of the dose's own record if this kind reads those."""
+        if kind not in self.routes.recorded:
+            return self._statement(kind, state, default)
+        rows = self.input_rows
+        occasion_row = rows.occasion if kind == "f" else rows.record_occasion
+        return self._statement(kind, state, default, self._new_scope(rows.record_covariates, occasion_row))
 
     def _output(self, name: str, transform: str | None) -> Node:
-        g, value = self.graph, self._now.names[name]
+        graph = self.graph
+        value = self._scope.names[name]
         if transform is None:
             return value
-        value = self._now.not_negative(value)
-        scaled = g.mul(g.apply("log", value), g.number(1 / math.log(10) if transform == "log10" else 1))
-        return g.select(g.apply("lt", g.absolute(value), g.number(TINY)), g.number(-math.inf), scaled)
+        value = self._scope.not_negative(value)
+        factor = 1 / math.log(10) if transform == "log10" else 1
+        logarithm = graph.mul(graph.apply("log", value), graph.number(factor))
+        is_zero = graph.apply("lt", graph.absolute(value), graph.number(TINY))
+        return graph.select(is_zero, graph.number(-math.inf), logarithm)
 
     def _new_state(self, rate: Node = ZERO, initial: Node = ZERO) -> int:
         self.rates.append(rate)
         self.initial.append(initial)
         return len(self.rates) - 1
 
-    def _route(self, name: str) -> Modifiers:
-        g, state = self.graph, self.index[name]
+    def _add_inflow(self, name: str, inflow: Node) -> None:
+        state = self.state_index[name]
+        self.rates[state] = self.graph.add(self.rates[state], inflow)
+
+    def _add_route(self, name: str) -> Modifiers:
+        """Add the states that a state's doses need, and give its modifiers."""
+        graph = self.graph
         if name in self.routes.infused:
-            self.infusion[name] = self._new_state()
-            self.rates[state] = g.add(self.rates[state], g.state(self.infusion[name]))
-        fraction = self._dosing("f", name, ONE)
-        duration = self._dosing("dur", name, ONE)
-        lifetime = self._transit(name) if name in self.equations.of_kind("mtt") else ZERO
-        lag = self._dosing("lag", name, ZERO)
-        return Modifiers(fraction, lag, duration, g.div(fraction, duration), lifetime)
+            self.infusion_state[name] = self._new_state()
+            self._add_inflow(name, graph.state(self.infusion_state[name]))
+        fraction = self._dosing_statement("f", name, ONE)
+        duration = self._dosing_statement("dur", name, ONE)
+        lifetime = self._add_transit(name) if name in self.equations.of_kind("mtt") else ZERO
+        lag = self._dosing_statement("lag", name, ZERO)
+        return Modifiers(fraction, lag, duration, graph.div(fraction, duration), lifetime)
 
     def _by_rate(self, name: str) -> Modifiers:
-        plain = self.modifiers[name]
-        rate = self._dosing("infusion_rate", name, ONE)
-        return plain._replace(duration=self.graph.div(plain.fraction, rate), speed=rate)
+        """A state's modifiers for doses at its modelled rate, where f() scales the duration."""
+        usual = self.modifiers[name]
+        rate = self._dosing_statement("infusion_rate", name, ONE)
+        return usual._replace(duration=self.graph.div(usual.fraction, rate), rate=rate)
 
-    def _dosing(self, kind: Kind, state: str, default: Node) -> Node:
-        """A dosing statement, with the covariates of the dose's own record if it reads those."""
-        if kind not in self.routes.recorded:
-            return self._given(kind, state, default)
-        occasion_row = self.occasion_row if kind == "f" else self.record_occasion_row
-        return self._given(kind, state, default, self._scope(self.record_rows, occasion_row))
+    def _add_transit(self, name: str) -> Node:
+        """Add a state's channels and their inflow, and give the lifetime of a dose.
 
-    def holders(self, name: str) -> list[int]:
-        """A state, and those that hold its doses under way."""
-        found = [self.index[name]]
-        if name in self.infusion:
-            found.append(self.infusion[name])
-        if name in self.first_channel:
-            first = self.first_channel[name]
-            found += range(first, first + 2 * self.routes.channels)
-        return found
+        With n transit compartments and ktr = (n + 1) / MTT, a dose of age a arrives with the gamma density
+        ktr (ktr a)ⁿ exp(-ktr a) / Γ(n + 1).
+        """
+        graph = self.graph
+        mtt = self._statement("mtt", name, ONE)
+        transits = self._statement("transits", name, ZERO)
+        shape = graph.add(transits, ONE)
+        ktr = graph.div(shape, mtt)
+        sd = graph.div(mtt, graph.apply("sqrt", shape))
+        tail = graph.div(graph.number(_TRANSIT_TAIL), shape)
+        lifetime = graph.mul(mtt, graph.total([ONE, graph.apply("sqrt", graph.add(tail, tail)), tail]))
+
+        # The density is written around the mean, as scale (a / MTT)ⁿ exp(-ktr a), and as the nth power of
+        # its nth root, so that no factor overflows when there are many transits.
+        log_numerator = graph.add(graph.apply("log", ktr), graph.mul(transits, graph.apply("log", shape)))
+        log_scale = graph.sub(log_numerator, log_gamma(graph, shape))
+        root = graph.larger(transits, ONE)
+        self.first_channel[name] = len(self.rates)
+        for _ in range(self.routes.channels):
+            amount = graph.state(self._new_state())
+            age = graph.state(self._new_state(rate=ONE))
+            decay = graph.apply("exp", graph.div(graph.sub(log_scale, graph.mul(ktr, age)), root))
+            relative_age = graph.div(graph.larger(age, ZERO), mtt)
+            rise = graph.apply("pow", relative_age, graph.div(transits, root))
+            density = graph.apply("pow", graph.mul(rise, decay), root)
+            self._add_inflow(name, graph.select(amount, graph.mul(amount, density), ZERO))
+            self._resolve_transit(amount, age, mtt, sd)
+        return lifetime
+
+    def _resolve_transit(self, amount: Node, age: Node, mtt: Node, sd: Node) -> None:
+        """Keep steps within the width of a channel's density, until its peak is well past."""
+        graph = self.graph
+        step = graph.smaller(self.longest_step, graph.larger(sd, graph.sub(age, mtt)))
+        # A fractional power is not smooth at 0, so steps start short and grow with the age.
+        first_step = graph.mul(graph.number(_FIRST_TRANSIT_STEP), sd)
+        early_step = graph.larger(first_step, graph.mul(graph.number(_STEP_OVER_AGE), age))
+        step = graph.smaller(step, early_step)
+        self.longest_step = graph.select(amount, step, self.longest_step)
 
     def _apply_switches(self) -> None:
         """A state that is off stays empty. What would flow into it is lost, as in NONMEM."""
-        g = self.graph
-        for name, row in self.switch_rows.items():
-            state = self.index[name]
-            self.rates[state] = g.select(g.input(row), self.rates[state], ZERO)
-            self.initial[state] = g.select(g.input(row), self.initial[state], ZERO)
+        graph = self.graph
+        for name, row in self.input_rows.switches.items():
+            state = self.state_index[name]
+            is_on = graph.input(row)
+            self.rates[state] = graph.select(is_on, self.rates[state], ZERO)
+            self.initial[state] = graph.select(is_on, self.initial[state], ZERO)
 
     def _apply_direction(self) -> None:
         """Going backwards, states at rest are held: their rounding errors would grow without bound."""
-        if self.direction_row is None:
+        if self.input_rows.direction is None:
             return
-        g = self.graph
-        forwards = g.apply("lt", ZERO, g.input(self.direction_row))
-        for name, state in self.index.items():
-            reverse = g.neg(self.rates[state]) if name in self.routes.backward else ZERO
-            self.rates[state] = g.select(forwards, self.rates[state], reverse)
-
-    def _transit(self, name: str) -> Node:
-        """Add the gamma density of each channel to the state's rate, and give the lifetime of a dose."""
-        g, state = self.graph, self.index[name]
-        mean, transits = self._given("mtt", name, ONE), self._given("transits", name, ZERO)
-        shape = g.add(transits, ONE)
-        rate, width = g.div(shape, mean), g.div(mean, g.apply("sqrt", shape))
-        tail = g.div(g.number(_TAIL), shape)
-        lifetime = g.mul(mean, g.total([ONE, g.apply("sqrt", g.add(tail, tail)), tail]))
-        # Written around the mean, so that no factor overflows when there are many transits.
-        log_peak = g.sub(
-            g.add(g.apply("log", rate), g.mul(transits, g.apply("log", shape))), log_gamma(g, shape)
-        )
-        divisor = g.larger(transits, ONE)
-        self.first_channel[name] = len(self.rates)
-        for _ in range(self.routes.channels):
-            weight, age = g.state(self._new_state()), g.state(self._new_state(ONE))
-            decay = g.apply("exp", g.div(g.sub(log_peak, g.mul(rate, age)), divisor))
-            rise = g.apply("pow", g.div(g.larger(age, ZERO), mean), g.div(transits, divisor))
-            density = g.apply("pow", g.mul(rise, decay), divisor)
-            self.rates[state] = g.add(self.rates[state], g.select(weight, g.mul(weight, density), ZERO))
-            limit = g.smaller(self.longest_step, g.larger(width, g.sub(age, mean)))
-            onset = g.larger(
-                g.mul(g.number(1e-5), width), g.mul(g.number(3), age)
-            )  # A fractional power is not smooth at 0.
-            limit = g.smaller(limit, onset)
-            self.longest_step = g.select(weight, limit, self.longest_step)
-        return lifetime
+        graph = self.graph
+        is_forwards = graph.apply("lt", ZERO, graph.input(self.input_rows.direction))
+        for name, state in self.state_index.items():
+            backwards = graph.neg(self.rates[state]) if name in self.routes.backward else ZERO
+            self.rates[state] = graph.select(is_forwards, self.rates[state], backwards)
 
     def _resolve_periods(self) -> None:
         """Keep steps well within the period of floor(t / period), so that no brief pulse is stepped over."""
-        g = self.graph
-        floors = [g.nodes[node][1] for node in g.reachable(self.rates) if g.nodes[node][0] == "floor"]
-        for line in g.affine(floors):
+        graph = self.graph
+        floors = [node for node in graph.reachable(self.rates) if graph.kind(node) == "floor"]
+        for line in graph.affine(graph.arguments(floor)[0] for floor in floors):
             if line is not None and CLOCK in line:
-                self.longest_step = g.smaller(
-                    self.longest_step, g.div(g.number(0.02), g.absolute(line[CLOCK]))
-                )
+                step = graph.div(graph.number(_STEP_OVER_PERIOD), graph.absolute(line[CLOCK]))
+                self.longest_step = graph.smaller(self.longest_step, step)
 
-    def _as_linear(self) -> list[dict[int, Node]] | None:
-        """The rows of A in y' = A y, if the rates have that form. They are rewritten in it."""
-        g, forms = self.graph, self.graph.affine(self.rates)
-        rows = [{j: node for j, node in form.items() if node != ZERO} for form in forms if form is not None]
-        if len(rows) < len(forms):
-            return None
-        if any(None in row for row in rows):
+    def _as_linear(self) -> Matrix | None:
+        """A, if the rates have the form y' = A y + b. They are rewritten in it, with b as a column of A."""
+        graph = self.graph
+        forms = []
+        for form in graph.affine(self.rates):
+            if form is None:
+                return None
+            forms.append({state: node for state, node in form.items() if node != ZERO})
+        if any(None in form for form in forms):
             self._new_state(initial=ONE)
-            rows.append({})
-        matrix = [{len(rows) - 1 if j is None else j: node for j, node in row.items()} for row in rows]
-        self.rates = [g.total(g.mul(node, g.state(j)) for j, node in row.items()) for row in matrix]
+            forms.append({})
+        unit_state = len(forms) - 1
+        matrix = []
+        for form in forms:
+            matrix.append({unit_state if state is None else state: node for state, node in form.items()})
+        self.rates = [
+            graph.total(graph.mul(entry, graph.state(state)) for state, entry in row.items())
+            for row in matrix
+        ]
         return matrix
-
-    def sources(self) -> list[set[int]]:
-        """For each state, itself and every state that it depends on, however indirectly."""
-        found = [self.graph.leaves([rate], "state") | {state} for state, rate in enumerate(self.rates)]
-        for middle, behind in enumerate(found):
-            for known in found:
-                if middle in known:
-                    known |= behind
-        return found
-
-    def relative_states(self) -> set[int]:
-        """The states in outputs whose relative error matters however small they get."""
-        outputs = zip(self.outputs, self.signature.outputs, strict=True)
-        return self.graph.leaves(
-            [node for node, (name, scale) in outputs if scale or name in self.signature.relative], "state"
-        )
-
-    @property
-    def has_moving_switch(self) -> bool:
-        """Whether a rate jumps at a moment that the solver does not locate."""
-        g = self.graph
-        return any(
-            g.nodes[node][0] in ("floor", "taint") for node in g.reachable(self.rates) if g.varies[node]
-        )

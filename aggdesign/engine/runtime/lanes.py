@@ -1,7 +1,9 @@
 """What the solvers need beyond plain Numba: vectors of subjects, raw pointers and calls by address.
 
 A `Lanes` holds one number for each of `LANES` subjects. Arithmetic acts on all at once, and a comparison
-gives 1 or 0 in each lane.
+gives 1 or 0 in each lane. Such a *mask* is combined by arithmetic: `a * b` is "and", and `1.0 - a` is "not".
+
+Each function here is a Numba intrinsic. Its first argument is Numba's own, and a kernel leaves it out.
 """
 
 import operator
@@ -14,15 +16,22 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, lower_cast, models, register_model
 
-from aggdesign.engine.compiler.emit import LANES
+from aggdesign.engine.compiler.emit import SIMD_WIDTH
+
+LANES = SIMD_WIDTH
+ALL_LANES = 2**LANES - 1
+"""A set of lanes has the bit `1 << lane` for each."""
 
 Lanes = Any
 intrinsic: Callable[..., Any] = extending.intrinsic
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_ZEROS, _ONES = (ir.Constant(_VECTOR, [value] * LANES) for value in (0.0, 1.0))
+_ZEROS = ir.Constant(_VECTOR, [0.0] * LANES)
+_ONES = ir.Constant(_VECTOR, [1.0] * LANES)
 
 
 class LanesType(types.Type):
+    """Numba's type for a `Lanes`: an LLVM vector of doubles."""
+
     def __init__(self) -> None:
         super().__init__("lanes")
 
@@ -33,13 +42,17 @@ register_model(LanesType)(lambda manager, kind: models.PrimitiveModel(manager, k
 
 @lower_cast(types.Number, LanesType)
 def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
-    vector, number = _ZEROS, context.cast(builder, value, source, types.float64)
+    """A number may stand wherever a `Lanes` is expected."""
+    number = context.cast(builder, value, source, types.float64)
+    vector = _ZEROS
     for lane in range(LANES):
         vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
     return vector
 
 
 def _define(functions: tuple[Any, ...], build: Callable[[Any, Any, Any], Any]) -> None:
+    """Teach Numba these binary operators, for when either operand is a `Lanes`."""
+
     def generic(self: Any, arguments: Any, keywords: Any) -> Any:
         return lanes_type(lanes_type, lanes_type) if lanes_type in arguments else None
 
@@ -50,25 +63,31 @@ def _define(functions: tuple[Any, ...], build: Callable[[Any, Any, Any], Any]) -
         )
 
 
+def _mask(builder: Any, comparison: str, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(comparison, a, b), _ONES, _ZEROS)
+
+
+# "contract" lets a product and a sum be fused, so regrouping an expression may change its last digit.
 _define((operator.add, operator.iadd), lambda builder, a, b: builder.fadd(a, b, flags=["contract"]))
 _define((operator.sub, operator.isub), lambda builder, a, b: builder.fsub(a, b, flags=["contract"]))
 _define((operator.mul, operator.imul), lambda builder, a, b: builder.fmul(a, b, flags=["contract"]))
 _define((operator.truediv,), lambda builder, a, b: builder.fdiv(a, b))
-_define((operator.lt,), lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), _ONES, _ZEROS))
-_define((operator.gt,), lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), _ONES, _ZEROS))
+_define((operator.lt,), lambda builder, a, b: _mask(builder, "<", a, b))
+_define((operator.gt,), lambda builder, a, b: _mask(builder, ">", a, b))
 
 
 def _unary(name: str) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64"), values
-        )
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
+        return builder.call(function, values)
 
     return intrinsic(lambda typing, x: (lanes_type(lanes_type), build))
 
 
-size, root, floor = _unary("fabs"), _unary("sqrt"), _unary("floor")
+absolute = _unary("fabs")
+sqrt = _unary("sqrt")
+floor = _unary("floor")
 
 
 @intrinsic
@@ -79,8 +98,11 @@ def filled(typing: Any, number: Any) -> Any:
 
 @intrinsic
 def where(typing: Any, condition: Any, a: Any, b: Any) -> Any:
+    """In each lane: b if the condition is 0 or NaN, and otherwise a."""
+
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("!=", values[0], _ZEROS), *values[1:])
+        mask, if_set, if_clear = values
+        return builder.select(builder.fcmp_ordered("!=", mask, _ZEROS), if_set, if_clear)
 
     return lanes_type(lanes_type, lanes_type, lanes_type), build
 
@@ -92,12 +114,15 @@ def _extreme(comparison: str) -> Any:
     return intrinsic(lambda typing, a, b: (lanes_type(lanes_type, lanes_type), build))
 
 
-larger, smaller = _extreme(">"), _extreme("<")
-"""Each gives its second argument where either is NaN."""
+# Each gives its second argument where either is NaN, so the order of the arguments matters.
+larger = _extreme(">")
+smaller = _extreme("<")
 
 
 @intrinsic
 def any_lane(typing: Any, condition: Any) -> Any:
+    """Whether any lane holds a number other than 0. NaN does not count."""
+
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered("!=", values[0], _ZEROS), ir.IntType(LANES))
         return builder.icmp_unsigned("!=", bits, ir.IntType(LANES)(0))
@@ -108,18 +133,23 @@ def any_lane(typing: Any, condition: Any) -> Any:
 @intrinsic
 def ahead(typing: Any, pointer: Any, count: Any) -> Any:
     """The pointer `count` items further on."""
-    return pointer(pointer, types.intp), lambda context, builder, _, values: builder.gep(
-        values[0], values[1:]
-    )
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        start, offset = values
+        return builder.gep(start, [offset])
+
+    return pointer(pointer, types.intp), build
 
 
 @intrinsic
 def numbers(typing: Any, pointer: Any) -> Any:
     """The same memory as plain numbers: lane k of row r is number `r * LANES + k`."""
     kind = types.CPointer(types.float64)
-    return kind(pointer), lambda context, builder, _, values: builder.bitcast(
-        values[0], context.get_value_type(kind)
-    )
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(kind))
+
+    return kind(pointer), build
 
 
 @intrinsic
@@ -129,7 +159,9 @@ def data_of(typing: Any, array: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return context.make_array(array)(context, builder, values[0]).data
 
-    return (types.CPointer(array.dtype)(array), build) if array.layout == "C" else None
+    if array.layout != "C":
+        return None  # Numba then refuses to compile the call.
+    return types.CPointer(array.dtype)(array), build
 
 
 @intrinsic
@@ -137,9 +169,10 @@ def call(typing: Any, address: Any, *arguments: Any) -> Any:
     """Call the C function at this address. It returns nothing."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        given = cgutils.unpack_tuple(builder, values[1])
+        target, packed = values
+        given = cgutils.unpack_tuple(builder, packed)
         kind = ir.FunctionType(ir.VoidType(), [value.type for value in given])
-        builder.call(builder.inttoptr(values[0], kind.as_pointer()), given)
+        builder.call(builder.inttoptr(target, kind.as_pointer()), given)
         return context.get_dummy_value()
 
     return types.none(types.intp, types.StarArgTuple.from_types(arguments)), build

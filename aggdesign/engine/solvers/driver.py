@@ -1,17 +1,21 @@
-"""Takes subjects through their events, `LANES` at a time. Each lane keeps its own clock and schedule."""
+"""Takes subjects through their events, `LANES` at a time. Each lane keeps its own clock and schedule.
+
+Each round handles what is due in every lane, one lane at a time. Then all are advanced together, each to its
+own next stop.
+"""
 
 import math
 
 from aggdesign.core.compiled import subroutine
-from aggdesign.engine.compiler.emit import LANES
-from aggdesign.engine.runtime.lanes import ahead, call, filled, numbers
-from aggdesign.engine.runtime.work import (
+from aggdesign.engine.compiler.program import BREAKPOINTS
+from aggdesign.engine.compiler.scope import CLOCK
+from aggdesign.engine.inputs import VALUE
+from aggdesign.engine.runtime.events import (
     EMPTY,
     ENDLESS,
+    JUMP_TIME,
+    LAST_DOSE_KIND,
     LENGTHEN,
-    MODELLED_RATE,
-    MOMENTS,
-    NEGATIVE,
     REPEAT,
     RESET,
     RUN_UP,
@@ -19,57 +23,76 @@ from aggdesign.engine.runtime.work import (
     SET,
     SET_ASIDE,
     Event,
-    Subject,
-    Work,
     event_at,
-    subject_at,
-    work_at,
 )
+from aggdesign.engine.runtime.faults import NEGATIVE, NO_FAULT
+from aggdesign.engine.runtime.lanes import ALL_LANES, LANES, ahead, call, filled, numbers
+from aggdesign.engine.runtime.work import Subject, Work, subject_at, work_at
+from aggdesign.engine.solvers.doses import give_dose, infuse_endlessly
 from aggdesign.engine.solvers.jumps import (
-    TIME,
     empty,
-    give_dose,
-    infuse_endlessly,
     land_due_boluses,
     make_jump,
     pending_jump,
-    refresh,
-    shift,
+    refresh_constants,
+    shift_time,
 )
 from aggdesign.engine.solvers.steady_state import add_back, lengthen, repeat, restart, run_up, set_aside
 
+# A guarded state may be below 0 by this many tolerances of its peak, plus this share of the largest state.
+_NEGATIVE_TOLERANCES = 10
+_NEGATIVE_ROUNDING = 1e-12
+
 
 def run(address: int, count: int) -> None:
-    """Fill `jets` for `count` rows of `phi`. A subject who fails has NaN from there on."""
+    """Fill the solution for `count` rows of `phi`. A subject who fails has NaN from there on.
+
+    Args:
+        address: Of a `Work` that is set up for the task.
+        count: The number of subjects.
+    """
     work = work_at(address, 0)
-    gaps, faults = numbers(work.gaps), numbers(work.faults)
-    for first in range(0, count, LANES):
-        work.stale, work.stiff, work.noisy, work.since_check = 2**LANES - 1, 0, 0, 0
+    gaps = numbers(work.gaps)
+    faults = numbers(work.faults)
+    for first_row in range(0, count, LANES):
+        work.stale_constants = ALL_LANES
+        work.stiff = 0
+        work.stalled = 0
+        work.steps_since_check = 0
         work.faults[0] = filled(0.0)
+
+        # A spare lane gets the last subject's inputs, and no events.
         for lane in range(LANES):
-            subject, row = subject_at(work.subjects, lane), min(first + lane, count - 1)
-            for column in range(work.width):
-                numbers(work.inputs)[column * LANES + lane] = work.phi[row * work.width + column]
+            row = min(first_row + lane, count - 1)
+            for column in range(work.phi_columns):
+                numbers(work.inputs)[column * LANES + lane] = work.phi[row * work.phi_columns + column]
             schedule = work.schedule_of[row]
-            subject.lane, subject.row, subject.stop = lane, row, 0.0
+            subject = subject_at(work.subjects, lane)
+            subject.lane = lane
+            subject.row = row
+            subject.stop = 0.0
             subject.aside = 0
-            subject.end = work.starts[schedule + 1]
-            subject.next = work.starts[schedule] if first + lane < count else subject.end
+            subject.end_event = work.starts[schedule + 1]
+            subject.next_event = work.starts[schedule] if first_row + lane < count else subject.end_event
+
         busy = True
         while busy:
-            busy, work.unobserved, work.undosed = False, 2**LANES - 1, 2**LANES - 1
+            busy = False
+            work.stale_outputs = ALL_LANES
+            work.stale_modifiers = ALL_LANES
             for lane in range(LANES):  # All clocks first: one call observes every lane.
                 subject = subject_at(work.subjects, lane)
                 subject.time = subject.time + gaps[lane] if faults[lane] else subject.stop
-                numbers(work.y)[lane] = subject.time
+                numbers(work.y)[CLOCK * LANES + lane] = subject.time
             for lane in range(LANES):
-                subject, fault = subject_at(work.subjects, lane), int(faults[lane])
-                if subject.next < subject.end:
-                    fault = fault or _catch_up(work, subject)
+                subject = subject_at(work.subjects, lane)
+                if subject.next_event < subject.end_event:
+                    fault = int(faults[lane]) or _catch_up(work, subject)
                     if fault:
                         _abandon(work, subject, fault)
-                gaps[lane] = subject.stop - subject.time if subject.next < subject.end else 0.0
-                busy |= subject.next < subject.end
+                goes_on = subject.next_event < subject.end_event
+                gaps[lane] = subject.stop - subject.time if goes_on else 0.0
+                busy |= goes_on
             if busy:
                 work.faults[0] = filled(0.0)
                 call(work.propagate, address)
@@ -77,33 +100,35 @@ def run(address: int, count: int) -> None:
 
 @subroutine
 def _catch_up(work: Work, subject: Subject) -> int:
-    """Handle all that is due now, and set the next stop. Gives a fault, or 0."""
-    lane, count = subject.lane, work.components
-    while subject.next < subject.end:
-        event, fault = event_at(work.events, subject.next), 0
+    """Handle the events, gates and jumps that are due, and set the next stop. Gives a fault, or none."""
+    lane = subject.lane
+    components = work.components
+    while subject.next_event < subject.end_event:
+        event = event_at(work.events, subject.next_event)
         if event.time > subject.time:
             break
-        if event.kind != SET:
-            refresh(work, 1 << lane)
+        if event.kind != SET:  # Several inputs in a row then cost one refresh.
+            refresh_constants(work, lane)
+        fault = NO_FAULT
         if event.kind == SAMPLE:
             if subject.waiting:
                 land_due_boluses(work, subject)
-            if work.unobserved & (1 << lane):
+            if work.stale_outputs & (1 << lane):
                 call(work.observe, work.y, work.constants, work.observed)
-                work.unobserved = 0
+                work.stale_outputs = 0
             if work.guards and _is_negative(work, lane):
                 return NEGATIVE
-            jet = ahead(work.jets, (subject.row * work.columns + event.place) * count)
-            observed = ahead(numbers(work.observed), event.target * count * LANES + lane)
-            for c in range(count):
-                jet[c] = observed[c * LANES]
+            prediction = ahead(work.solution, (subject.row * work.samples + event.place) * components)
+            output = ahead(numbers(work.observed), event.target * components * LANES + lane)
+            for component in range(components):
+                prediction[component] = output[component * LANES]
         elif event.kind == SET:
             numbers(work.inputs)[event.target * LANES + lane] = event.value
-            work.stale |= 1 << lane
+            work.stale_constants |= 1 << lane
         elif event.kind == RESET:
             subject.cycles = 0
             restart(work, subject, event.value)
-        elif event.kind <= MODELLED_RATE:
+        elif event.kind <= LAST_DOSE_KIND:
             fault = give_dose(work, subject, event)
         elif event.kind == REPEAT:
             fault = repeat(work, subject, event)
@@ -113,47 +138,53 @@ def _catch_up(work: Work, subject: Subject) -> int:
             fault = _towards_steady_state(work, subject, event)
         if fault:
             return fault
-        subject.next += 1
-    if subject.next == subject.end:
-        return 0
-    subject.stop = event_at(work.events, subject.next).time
-    refresh(work, 1 << lane)
+        subject.next_event += 1
+    if subject.next_event == subject.end_event:
+        return NO_FAULT
+
+    subject.stop = event_at(work.events, subject.next_event).time
+    refresh_constants(work, lane)
     for gate in range(work.gates):
-        _switch(work, subject, gate)
+        _update_gate(work, subject, gate)
     index = 0
     while index < subject.waiting:
-        time = pending_jump(work, subject, index)[TIME]
+        time = pending_jump(work, subject, index)[JUMP_TIME]
         if time > subject.time:
-            subject.stop, index = min(subject.stop, time), index + 1
-            continue
-        fault = make_jump(work, subject, index)
-        if fault:
-            return fault
-    return 0
+            subject.stop = min(subject.stop, time)
+            index += 1
+        else:
+            fault = make_jump(work, subject, index)  # Another jump takes its place in the queue.
+            if fault:
+                return fault
+    return NO_FAULT
 
 
 @subroutine
-def _switch(work: Work, subject: Subject, gate: int) -> None:
-    """Keep an input equal to whether a moment has passed."""
-    lane, inputs = subject.lane, numbers(work.inputs)
-    moment = ahead(numbers(work.constants), (MOMENTS + gate * work.components) * LANES + lane)
-    row, passed = (work.first_gate + gate) * LANES + lane, 1.0 if subject.time >= moment[0] else 0.0
-    if subject.time < moment[0]:
-        subject.stop = min(subject.stop, moment[0])
-    if inputs[row] != passed:
-        sign = 1.0 if subject.time == moment[0] else 0.0
-        for _ in range(2):
-            if sign:
-                shift(work, lane, moment, LANES, sign)
-            if inputs[row] != passed:
-                inputs[row], sign = passed, -sign
-                work.stale |= 1 << lane
-                refresh(work, 1 << lane)
+def _update_gate(work: Work, subject: Subject, gate: int) -> None:
+    """Keep a gate's input equal to whether its breakpoint has passed, and stop there if it has not."""
+    lane = subject.lane
+    inputs = numbers(work.inputs)
+    entry = (work.first_gate + gate) * LANES + lane
+    break_time = ahead(numbers(work.constants), (BREAKPOINTS + gate * work.components) * LANES + lane)
+    if subject.time < break_time[VALUE]:
+        subject.stop = min(subject.stop, break_time[VALUE])
+    has_passed = 1.0 if subject.time >= break_time[VALUE] else 0.0
+    if inputs[entry] == has_passed:
+        return
+    # Only a gate that switches at its own breakpoint switches at a time that moves with the parameters.
+    is_at_breakpoint = subject.time == break_time[VALUE]
+    if is_at_breakpoint:
+        shift_time(work, lane, break_time, LANES, 1.0)
+    inputs[entry] = has_passed
+    work.stale_constants |= 1 << lane
+    refresh_constants(work, lane)
+    if is_at_breakpoint:
+        shift_time(work, lane, break_time, LANES, -1.0)
 
 
 @subroutine
 def _towards_steady_state(work: Work, subject: Subject, event: Event) -> int:
-    """One of the rarer steps that find a steady state. Gives a fault, or 0."""
+    """One of the rarer steps that find a steady state. Gives a fault, or none."""
     if event.kind == RUN_UP:
         return run_up(work, subject, event)
     if event.kind == ENDLESS:
@@ -164,26 +195,33 @@ def _towards_steady_state(work: Work, subject: Subject, event: Event) -> int:
         set_aside(work, subject)
     else:
         add_back(work, subject)
-    return 0
+    return NO_FAULT
 
 
 @subroutine
 def _is_negative(work: Work, lane: int) -> bool:
     """Whether a state under a root or a logarithm is below 0 by more than numerical error."""
-    y, largest, lowest = numbers(work.y), 0.0, 0.0
-    for state in range(1, work.states):
+    y = numbers(work.y)
+    largest = 0.0
+    for state in range(CLOCK + 1, work.states):
         largest = max(largest, abs(y[state * LANES + lane]))
+    lowest = 0.0
     for guard in range(work.guards):
         entry = work.guarded[guard] * LANES + lane
-        lowest = min(lowest, y[entry] + 10 * work.tolerance * numbers(work.peaks)[entry])
-    return lowest < -1e-12 * largest
+        solver_error = _NEGATIVE_TOLERANCES * work.tolerance * numbers(work.peaks)[entry]
+        lowest = min(lowest, y[entry] + solver_error)
+    return lowest < -_NEGATIVE_ROUNDING * largest
 
 
 @subroutine
 def _abandon(work: Work, subject: Subject, fault: int) -> None:
-    work.fault, work.fault_time = fault, subject.time
-    for index in range(subject.next, subject.end):
+    """Record the fault, give NaN to the samples that are left, and skip the subject's other events."""
+    work.fault = fault
+    work.fault_time = subject.time
+    for index in range(subject.next_event, subject.end_event):
         event = event_at(work.events, index)
-        for c in range(work.components if event.kind == SAMPLE else 0):
-            work.jets[(subject.row * work.columns + event.place) * work.components + c] = math.nan
-    subject.next = subject.end
+        if event.kind == SAMPLE:
+            first = (subject.row * work.samples + event.place) * work.components
+            for component in range(work.components):
+                work.solution[first + component] = math.nan
+    subject.next_event = subject.end_event
