@@ -81,8 +81,11 @@ def propagate(address: int) -> None:
         error = work.attempt[ERROR_RATIO]
         accepted = active * (error < 1.0)
         for slot in range(slots):
-            y[slot] = where(accepted, y_next[slot], y[slot])
-            slope[slot] = where(accepted, next_slope[slot], slope[slot])
+            # Both are read before either is written. Otherwise LLVM uses a masked store, which is slower.
+            new_value = where(accepted, y_next[slot], y[slot])
+            new_slope = where(accepted, next_slope[slot], slope[slot])
+            y[slot] = new_value
+            slope[slot] = new_slope
         slope[slots] = where(accepted, next_slope[slots], slope[slots])
         for state in range(work.states):
             work.peaks[state] = larger(absolute(y[state]), work.peaks[state])

@@ -72,7 +72,7 @@ def _set(input_row: int, value: float, time: float = AT_ONCE) -> Row:
 
 
 def _reset(clock: float) -> Row:
-    return _row(AT_ONCE, layout.RESET, value=clock)
+    return AT_ONCE, layout.RESET, 0, 0, clock, 0.0
 
 
 class _Translator:
