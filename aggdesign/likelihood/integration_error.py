@@ -6,56 +6,87 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 
+_LEAST_EIGENVALUE = 1e-8  # of a matrix with a unit diagonal; a direction with less counts as singular
+
 
 class IntegrationError(NamedTuple):
-    """The Monte Carlo error of a fit: how far endless draws could move it, at a confidence of 95%."""
+    """The Monte Carlo error of a fit: how far endless draws could move it, at a confidence of 95%.
+
+    Attributes:
+        samples: The number of draws that were used.
+        ofv: The error of the objective, in -2 log-likelihood.
+        estimates: The largest error of an estimate, in its standard errors.
+    """
 
     samples: int
     ofv: float
     estimates: float
-    """The largest error of an estimate, in its standard errors."""
 
 
 class DrawError(NamedTuple):
-    """Of an objective and its gradient, in a form that adds up over the parts of a sum."""
+    """The Monte Carlo error of an objective and its gradient, in a form that adds up over the parts of a sum.
+
+    Attributes:
+        samples: The number of draws that were used.
+        ofv_bias: How far the mean over sets of draws lies above the objective of endless draws.
+        gradient_bias: The same for the gradient, (parameters,).
+        ofv_scatter: The variance between sets of draws, times the square of Student's 95% point.
+        gradient_scatter: The covariance of the gradient, times that factor, (parameters, parameters).
+    """
 
     samples: int
     ofv_bias: float
     gradient_bias: Floats
     ofv_scatter: float
     gradient_scatter: Floats
-    """The variance and the covariance between sets of draws, times the square of Student's 95% point."""
 
     def plus(self, other: "DrawError") -> "DrawError":
-        """With independent draws. It is the fewer draws that are named."""
+        """The error of the sum of two objectives with independent draws. It names the fewer draws."""
         return DrawError(
-            min(self.samples, other.samples),
-            self.ofv_bias + other.ofv_bias,
-            self.gradient_bias + other.gradient_bias,
-            self.ofv_scatter + other.ofv_scatter,
-            self.gradient_scatter + other.gradient_scatter,
+            samples=min(self.samples, other.samples),
+            ofv_bias=self.ofv_bias + other.ofv_bias,
+            gradient_bias=self.gradient_bias + other.gradient_bias,
+            ofv_scatter=self.ofv_scatter + other.ofv_scatter,
+            gradient_scatter=self.gradient_scatter + other.gradient_scatter,
         )
 
-    def error(self, curvature: Floats) -> IntegrationError:
-        """For a fit whose whole objective has this curvature."""
+    def of_fit(self, curvature: Floats) -> IntegrationError:
+        """The error of a fit whose whole objective has this curvature.
+
+        An error in the gradient moves the minimum by the inverse of the curvature times that error.
+        """
         inverse = generalised_inverse(curvature)
         variances = np.maximum((inverse @ self.gradient_scatter @ inverse).diagonal(), 0.0)
         shifts = np.abs(inverse @ self.gradient_bias) + np.sqrt(variances)
-        errors = np.sqrt(2 * np.where(inverse.diagonal() > 0, inverse.diagonal(), np.inf))
-        of_ofv = abs(self.ofv_bias) + self.ofv_scatter**0.5
-        return IntegrationError(self.samples, of_ofv, float((shifts / errors).max(initial=0)))
+        standard_errors = np.sqrt(2 * positive_diagonal(inverse))
+        return IntegrationError(
+            samples=self.samples,
+            ofv=abs(self.ofv_bias) + self.ofv_scatter**0.5,
+            estimates=float((shifts / standard_errors).max(initial=0)),
+        )
 
 
-def noise_between(ofv: Floats, gradients: Floats, samples: int) -> DrawError:
-    """From evaluations, a row each, that differ in their draws alone. NaN unless two are finite."""
-    finite, size = np.isfinite(ofv), gradients.shape[1]
+def scatter_between(ofv: Floats, gradients: Floats, samples: int) -> DrawError:
+    """The Monte Carlo error that shows between evaluations which differ in their draws alone.
+
+    Args:
+        ofv: The objective from each set of draws, (sets,).
+        gradients: Its gradient from each, (sets, parameters).
+        samples: The number of draws in one set.
+
+    Returns:
+        An error with no bias. Its scatter is NaN unless two of the objectives are finite.
+    """
+    finite = np.isfinite(ofv)
+    size = gradients.shape[1]
     if finite.sum() < 2:
-        return DrawError(samples, 0.0, np.zeros(size), np.nan, np.full((size, size), np.nan))
-    factor = student_square(int(finite.sum()))
-    covariance = np.cov(gradients[finite].T).reshape(size, size)
-    return DrawError(
-        samples, 0.0, np.zeros(size), factor * float(ofv[finite].var(ddof=1)), factor * covariance
-    )
+        ofv_scatter = np.nan
+        gradient_scatter = np.full((size, size), np.nan)
+    else:
+        factor = student_square(int(finite.sum()))
+        ofv_scatter = factor * float(ofv[finite].var(ddof=1))
+        gradient_scatter = factor * np.cov(gradients[finite].T).reshape(size, size)
+    return DrawError(samples, 0.0, np.zeros(size), ofv_scatter, gradient_scatter)
 
 
 def student_square(sets: int) -> float:
@@ -65,10 +96,15 @@ def student_square(sets: int) -> float:
     return float(stdtrit(sets - 1, 0.975)) ** 2
 
 
+def positive_diagonal(matrix: Floats) -> Floats:
+    """The diagonal, with infinity where it is not above 0, so that dividing by it leaves those rows out."""
+    return np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf)
+
+
 def generalised_inverse(matrix: Floats) -> Floats:
     """The inverse over the directions in which a positive semi-definite matrix is not 0."""
-    scale = np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf) ** -0.5
+    scale = positive_diagonal(matrix) ** -0.5
     values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
-    kept = values > 1e-8
+    kept = values > _LEAST_EIGENVALUE
     whitener = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
     return whitener @ whitener.T

@@ -1,104 +1,139 @@
-"""Individual data by their own method and summaries by `aggregate-mc`, fitted together."""
+"""Individual data and summaries fitted together, each by a method that suits it."""
 
 import copy
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.likelihood.integration_error import DrawError
-from aggdesign.likelihood.method import Evaluation, Integration, Objective
-from aggdesign.likelihood.registry import method_named
-from aggdesign.population.population import Population
+from aggdesign.likelihood.method import Evaluation, Integration, Method, Objective
 from aggdesign.study.datasets import Dataset, IndividualData
 
 
 def with_summaries(
     name: str,
-    of_individuals: Callable[[Sequence[Dataset]], Objective],
-    population: Population,
     data: Sequence[Dataset],
-    integration: Integration,
+    of_individuals: Callable[[Sequence[Dataset]], Objective],
+    summary_method: Method,
+    summary_integration: Integration,
 ) -> Objective:
-    individuals, summaries = _split(data)
-    if not individuals:
+    """The objective of a method that needs individual data, for data that may also hold summaries.
+
+    Args:
+        name: That method's name, for the error if there are no individual data.
+        data: All the data sets.
+        of_individuals: Makes that method's objective from the individual data sets.
+        summary_method: What fits the summaries.
+        summary_integration: How that integrates over the random effects.
+    """
+    individual_data, summary_data = _split(data)
+    if not individual_data:
+        cause = f"{name} needs individual data, and these are summaries"
         fix = "Use fo, foi or one of the aggregate methods, such as aggregate-mc"
-        raise InputError(
-            f"{name} needs individual data, and these are summaries", fix, "method", data[0].source
-        )
-    if not summaries:
-        return of_individuals(individuals)
-    return JointObjective(
-        of_individuals(individuals),
-        method_named("aggregate-mc").objective(population, summaries, integration),
-    )
+        raise InputError(cause, fix, "method", data[0].source)
+    individuals = of_individuals(individual_data)
+    if not summary_data:
+        return individuals
+    summaries = summary_method.objective(individuals.population, summary_data, summary_integration)
+    return JointObjective(individuals, summaries, summary_method.name)
 
 
 def _split(data: Sequence[Dataset]) -> tuple[list[Dataset], list[Dataset]]:
-    return [x for x in data if isinstance(x, IndividualData)], [
-        x for x in data if not isinstance(x, IndividualData)
-    ]
+    individuals: list[Dataset] = [dataset for dataset in data if isinstance(dataset, IndividualData)]
+    summaries: list[Dataset] = [dataset for dataset in data if not isinstance(dataset, IndividualData)]
+    return individuals, summaries
 
 
 class JointObjective(Objective):
-    """The sum of two objectives, in every quantity that an objective has."""
+    """The sum of the objectives of independent data sets, in every quantity that an objective has.
 
-    def __init__(self, individuals: Objective, summaries: Objective) -> None:
+    It inherits only `integration_error`, which follows from `draw_error` and the curvature of the sum.
+
+    Args:
+        individuals: The objective of the individual data.
+        summaries: The objective of the summaries, on the same population.
+        summary_method: The name of the method behind `summaries`, of which the user is told.
+    """
+
+    def __init__(self, individuals: Objective, summaries: Objective, summary_method: str) -> None:
         self.population = individuals.population
         self.individuals = individuals
         self.summaries = summaries
+        self.summary_method = summary_method
         self._follow_parts()
+
+    @property
+    def parts(self) -> tuple[Objective, ...]:
+        """The terms of the sum."""
+        return self.individuals, self.summaries
 
     def __copy__(self) -> "JointObjective":
-        return JointObjective(copy.copy(self.individuals), copy.copy(self.summaries))
+        return JointObjective(copy.copy(self.individuals), copy.copy(self.summaries), self.summary_method)
 
     def __call__(self, theta: Floats) -> Evaluation:
-        a, b = self.individuals(theta), self.summaries(theta)
-        return Evaluation(a.ofv + b.ofv, a.gradient + b.gradient, a.curvature + b.curvature)
+        return reduce(Evaluation.plus, [part(theta) for part in self.parts])
 
     def scores(self, theta: Floats, subjects: IndividualData | None = None) -> Floats:
+        """Those of the individual data, as summaries have no subjects of their own."""
         return self.individuals.scores(theta, subjects)
 
-    def score_covariance(self, theta: Floats) -> Floats:
-        return self.individuals.score_covariance(theta) + self.summaries.score_covariance(theta)
-
     def with_data(self, data: Sequence[Dataset]) -> "JointObjective":
-        individuals, summaries = _split(data)
-        return JointObjective(self.individuals.with_data(individuals), self.summaries.with_data(summaries))
+        """Each part takes the data sets of its kind."""
+        individual_data, summary_data = _split(data)
+        individuals = self.individuals.with_data(individual_data)
+        summaries = self.summaries.with_data(summary_data)
+        return JointObjective(individuals, summaries, self.summary_method)
 
-    def check(self, theta: Floats) -> tuple[str, ...]:
-        note = "The summaries are fitted by aggregate-mc, together with the individual data."
-        return *self.individuals.check(theta), *self.summaries.check(theta), note
-
-    def caveats(self, theta: Floats) -> tuple[str, ...]:
-        return *self.individuals.caveats(theta), *self.summaries.caveats(theta)
-
-    def walls(self, theta: Floats) -> Floats | None:
-        found = [part.walls(theta) for part in (self.individuals, self.summaries)]
-        given = [matrix for matrix in found if matrix is not None]
-        return np.sum(given, axis=0) if given else None
-
-    def is_smooth(self, theta: Floats) -> bool:
-        return self.individuals.is_smooth(theta) and self.summaries.is_smooth(theta)
-
-    def draw_error(self, theta: Floats) -> DrawError | None:
-        a, b = self.individuals.draw_error(theta), self.summaries.draw_error(theta)
-        return a.plus(b) if a and b else a or b
-
-    def refresh(self, theta: Floats) -> bool:
-        renewed = self.individuals.refresh(theta) | self.summaries.refresh(theta)
-        self._follow_parts()
-        return renewed
+    def check(self, theta: Floats) -> Warnings:
+        """Every part's warnings, and one that names the method of the summaries."""
+        warnings = [warning for part in self.parts for warning in part.check(theta)]
+        text = f"The summaries are fitted by {self.summary_method}, together with the individual data."
+        return *warnings, WarningText(WarningKind.APPROXIMATION, text)
 
     def approach(self, theta: Floats) -> Floats:
-        near = self.individuals.approach(theta)
+        """Every part prepares for a search from `theta`. The first that moves the start decides it."""
+        starts = [part.approach(theta) for part in self.parts]
         if math.isfinite(self.individuals.ofv_at_start):
             self.ofv_at_start = self.individuals.ofv_at_start + self.summaries(theta).ofv
         self._follow_parts()
-        return near
+        return next((start for start in starts if start is not theta), theta)
+
+    def walls(self, theta: Floats) -> Floats | None:
+        """The sum over the parts that have any."""
+        of_parts = [part.walls(theta) for part in self.parts]
+        matrices = [matrix for matrix in of_parts if matrix is not None]
+        return np.sum(matrices, axis=0) if matrices else None
+
+    def refresh(self, theta: Floats) -> bool:
+        """Every part is renewed, and any of them may ask for another search."""
+        asks_for_search = [part.refresh(theta) for part in self.parts]
+        self._follow_parts()
+        return any(asks_for_search)
+
+    def caveats(self, theta: Floats) -> Warnings:
+        """Those of every part."""
+        return tuple(warning for part in self.parts for warning in part.caveats(theta))
+
+    def is_smooth(self, theta: Floats) -> bool:
+        """Only if every part is."""
+        return all(part.is_smooth(theta) for part in self.parts)
+
+    def score_covariance(self, theta: Floats) -> Floats:
+        """The sum, as the parts' data are independent."""
+        return reduce(np.add, [part.score_covariance(theta) for part in self.parts])
+
+    def draw_error(self, theta: Floats) -> DrawError | None:
+        """The sum over the parts that draw."""
+        of_parts = [part.draw_error(theta) for part in self.parts]
+        draw_errors = [error for error in of_parts if error is not None]
+        return reduce(DrawError.plus, draw_errors) if draw_errors else None
 
     def _follow_parts(self) -> None:
-        self.resolution = max(self.individuals.resolution, self.summaries.resolution)
-        self.slack = max(self.individuals.slack, self.summaries.slack)
+        """Take over the attributes that a part may change in `approach` or `refresh`."""
+        self.resolution = max(part.resolution for part in self.parts)
+        self.slack = max(part.slack for part in self.parts)

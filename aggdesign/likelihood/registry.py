@@ -30,8 +30,8 @@ METHODS = {
 @cache
 def method_named(name: str) -> "Method":
     """The method that the user calls `name`, in any case. An unknown name is an `InputError`."""
-    home = METHODS.get(name.strip().lower())
-    if home is None:
+    location = METHODS.get(name.strip().lower())
+    if location is None:
         raise InputError(f"There is no method '{name}'", suggestion(name, METHODS), place="method")
-    module, attribute = home.split(":")
+    module, attribute = location.split(":")
     return getattr(importlib.import_module(f"aggdesign.likelihood.methods.{module}"), attribute)

@@ -15,19 +15,30 @@ from aggdesign.likelihood.conditional.gradient import BARRIER, CURVE, GRADIENT, 
 
 UNASSIGNED = -1
 """In place of a piece: whichever the search begins in."""
-_MOST_OF_SLACK = 0.99  # that one step may use up
+_MOST_OF_DISTANCE = 0.99  # to an edge, that one step may use up
+_LONGEST_CORRECTION = 2.0  # in the population's SDs
+_TOO_NEAR = 0.25  # of the distance from an edge at which a variable was meant to be
+_STIFFENING = 1.5  # A step feels an edge if the barrier's curvature grows by more than this factor.
+_BISECTIONS = 30
 
 
 class Piece(NamedTuple):
-    """One search's edge variables, a row each."""
+    """One search's edge variables, a row each, and the smooth piece that they must stay in.
+
+    Attributes:
+        jets: Each variable's value, then its derivatives in phi, (variables, components).
+        levels: Where it makes an edge, rising from -inf, (variables, levels).
+        widths: How near to a level the barrier begins. 0 for a variable that has no edge within reach.
+        chosen: The interval that it must stay in, k for that between levels k and k + 1, or `UNASSIGNED`.
+        planned: The value that the last step meant it to take, or NaN.
+        softness: The scale of the barrier, in -2 log-likelihood.
+    """
 
     jets: Floats
     levels: Floats
     widths: Floats
     chosen: Ints
-    """The interval between levels that each must stay in."""
     planned: Floats
-    """The value that the last step meant each to take, or NaN."""
     softness: float
 
 
@@ -35,28 +46,34 @@ class Piece(NamedTuple):
 def _barrier(piece: Piece, row: int, value: float) -> tuple[float, float, float]:
     """One variable's barrier at this value, with its first and second derivatives."""
     width = piece.widths[row]
-    height, slope, bend = 0.0, 0.0, 0.0
+    height = 0.0
+    slope = 0.0
+    curvature = 0.0
     for side in range(2):
-        sign = 1.0 - 2.0 * side
-        slack = sign * (value - piece.levels[row, piece.chosen[row] + side])
-        if not slack > 0:
-            return math.inf, -sign * math.inf, 0.0
-        if slack < width:
-            height += slack / width - 1.0 - math.log(slack / width)
-            slope += sign * (1.0 / width - 1.0 / slack)
-            bend += 1.0 / (slack * slack)
-    return piece.softness * height, piece.softness * slope, piece.softness * bend
+        inwards = 1.0 - 2.0 * side
+        distance = inwards * (value - piece.levels[row, piece.chosen[row] + side])
+        if not distance > 0:
+            return math.inf, -inwards * math.inf, 0.0
+        if distance < width:
+            height += distance / width - 1.0 - math.log(distance / width)
+            slope += inwards * (1.0 / width - 1.0 / distance)
+            curvature += 1.0 / (distance * distance)
+    return piece.softness * height, piece.softness * slope, piece.softness * curvature
 
 
 @subroutine
-def bring_inside(piece: Piece, omega: Floats, eta: Floats, pull: Floats) -> bool:
+def bring_inside(piece: Piece, omega: Floats, eta: Floats, omega_inv_eta: Floats) -> bool:
     """Correct a point that has left its piece, or is far nearer to an edge than planned. True if it moved.
 
-    Once nothing is amiss, each variable without a piece gets the one that it is in.
+    The variable that is furthest off is brought to its target by the shortest move in the population's SDs.
+    `eta` and `omega_inv_eta` change in place. Once nothing is amiss, each variable without a piece gets the
+    one that it is in.
     """
-    q = len(eta)
+    effects = len(eta)
     for assigning in range(2):
-        worst, worst_length, worst_step = -1, 0.0, 0.0
+        worst = -1
+        worst_squared_length = 0.0
+        step = 0.0
         for row in range(len(piece.widths)):
             if piece.widths[row] == 0:
                 continue
@@ -68,18 +85,23 @@ def bring_inside(piece: Piece, omega: Floats, eta: Floats, pull: Floats) -> bool
             if piece.chosen[row] == UNASSIGNED:
                 continue
             shortfall = _target(piece, row) - value
+            if shortfall == 0:
+                continue
             variance = 0.0
-            for j in range(q if shortfall else 0):
-                for k in range(q):
+            for j in range(effects):
+                for k in range(effects):
                     variance += piece.jets[row, 1 + j] * omega[j, k] * piece.jets[row, 1 + k]
-            if variance > 0 and shortfall * shortfall / variance > worst_length:
-                worst, worst_length, worst_step = row, shortfall * shortfall / variance, shortfall / variance
+            squared_length = shortfall * shortfall / variance
+            if variance > 0 and squared_length > worst_squared_length:
+                worst = row
+                worst_squared_length = squared_length
+                step = shortfall / variance
         if worst >= 0:
-            worst_step *= min(1.0, 2.0 / math.sqrt(worst_length))  # at most two of the population's SDs
-            for j in range(q):
-                pull[j] += worst_step * piece.jets[worst, 1 + j]
-                for k in range(q):
-                    eta[j] += worst_step * omega[j, k] * piece.jets[worst, 1 + k]
+            step *= min(1.0, _LONGEST_CORRECTION / math.sqrt(worst_squared_length))
+            for j in range(effects):
+                omega_inv_eta[j] += step * piece.jets[worst, 1 + j]
+                for k in range(effects):
+                    eta[j] += step * omega[j, k] * piece.jets[worst, 1 + k]
             return True
     return False
 
@@ -87,34 +109,48 @@ def bring_inside(piece: Piece, omega: Floats, eta: Floats, pull: Floats) -> bool
 @subroutine
 def _target(piece: Piece, row: int) -> float:
     """Where a variable should be: where it is, unless that is past an edge or unduly near to one."""
-    value, planned, width = piece.jets[row, 0], piece.planned[row], piece.widths[row]
-    low, high = piece.levels[row, piece.chosen[row]], piece.levels[row, piece.chosen[row] + 1]
+    value = piece.jets[row, 0]
+    planned = piece.planned[row]
+    low = piece.levels[row, piece.chosen[row]]
+    high = piece.levels[row, piece.chosen[row] + 1]
+    has_plan = low < planned < high
     for side in range(2):
-        sign = 1.0 - 2.0 * side
+        inwards = 1.0 - 2.0 * side
         level = high if side else low
-        slack, meant = sign * (value - level), min(0.5 * width, 0.5 * (high - low))
-        if low < planned < high:
-            meant = min(meant, sign * (planned - level))
-        if slack < 0.25 * meant and (slack <= 0 or low < planned < high):
-            return level + sign * meant
+        distance = inwards * (value - level)
+        meant_distance = min(0.5 * piece.widths[row], 0.5 * (high - low))
+        if has_plan:
+            meant_distance = min(meant_distance, inwards * (planned - level))
+        if distance < _TOO_NEAR * meant_distance and (distance <= 0 or has_plan):
+            return level + inwards * meant_distance
     return value
 
 
 @subroutine
 def add_barrier(piece: Piece, second: Ints, lines: Floats, squares: Floats) -> float:
-    """The barrier's height. Half its gradient and Hessian in eta are added to those of the loss."""
-    q, total = squares.shape[1], 0.0
+    """The barrier's height. Half its gradient and Hessian in eta are added to those of the loss.
+
+    Args:
+        piece: The edge variables at this eta.
+        second: The places of the second derivatives, as in `Signature.second`.
+        lines: The search's scratch vectors, of which the gradient is added to.
+        squares: Its scratch matrices. One gets the whole Hessian, and one its positive semi-definite part.
+    """
+    effects = squares.shape[1]
+    total = 0.0
     for row in range(len(piece.widths)):
         if piece.widths[row] == 0:
             continue
         if piece.chosen[row] == UNASSIGNED:
             return math.inf
-        height, slope, bend = _barrier(piece, row, piece.jets[row, 0])
+        height, slope, curvature = _barrier(piece, row, piece.jets[row, 0])
         total += height
-        for j in range(q if bend else 0):
+        if curvature == 0:
+            continue
+        for j in range(effects):
             lines[GRADIENT, j] += 0.5 * slope * piece.jets[row, 1 + j]
-            for k in range(q):
-                stiffness = 0.5 * bend * piece.jets[row, 1 + j] * piece.jets[row, 1 + k]
+            for k in range(effects):
+                stiffness = 0.5 * curvature * piece.jets[row, 1 + j] * piece.jets[row, 1 + k]
                 squares[BARRIER, j, k] += stiffness
                 squares[CURVE, j, k] += stiffness + 0.5 * slope * piece.jets[row, np.uint64(second[j, k])]
     return total
@@ -122,35 +158,47 @@ def add_barrier(piece: Piece, second: Ints, lines: Floats, squares: Floats) -> f
 
 @subroutine
 def share_before_edge(piece: Piece, move: Floats, gain: float, share: float, changes: Floats) -> float:
-    """How much of a Newton step to take, up to `share`: to where the barrier plus a parabola is least.
+    """How much of a Newton step to take: to where the barrier plus a parabola is least.
 
-    `gain` is the fall that the whole step promises. `changes` is filled with what it does to each variable.
+    Args:
+        piece: The edge variables where the step starts.
+        move: The whole step in eta, (effects,).
+        gain: The fall in the objective that the whole step promises.
+        share: The most of it that may be taken.
+        changes: Is filled with what the whole step does to each variable, (variables,).
     """
-    smooth, start, feels_edge = 2.0 * gain, -2.0 * gain, False
+    # The parabola is the Newton model along the step, less the barrier's part in it.
+    parabola_curvature = 2.0 * gain
+    parabola_slope = -2.0 * gain
+    feels_edge = False
     for row in range(len(piece.widths)):
         changes[row] = 0.0
         if piece.widths[row] == 0:
             continue
+        value = piece.jets[row, 0]
         for j in range(len(move)):
             changes[row] += piece.jets[row, 1 + j] * move[j]
-        _, slope, bend = _barrier(piece, row, piece.jets[row, 0])
-        smooth -= bend * changes[row] * changes[row]
-        start -= slope * changes[row]
+        _, slope, curvature = _barrier(piece, row, value)
+        parabola_curvature -= curvature * changes[row] * changes[row]
+        parabola_slope -= slope * changes[row]
         if changes[row]:
-            level = piece.levels[row, piece.chosen[row] + (changes[row] > 0)]
-            share = min(share, _MOST_OF_SLACK * (level - piece.jets[row, 0]) / changes[row])
-        there = _barrier(piece, row, piece.jets[row, 0] + share * changes[row])
-        feels_edge |= there[2] > 1.5 * bend
+            level_ahead = piece.levels[row, piece.chosen[row] + (changes[row] > 0)]
+            share = min(share, _MOST_OF_DISTANCE * (level_ahead - value) / changes[row])
+        _, _, curvature_after = _barrier(piece, row, value + share * changes[row])
+        feels_edge |= curvature_after > _STIFFENING * curvature
     if not feels_edge:
         return share
-    low, high = 0.0, share
-    for _ in range(30):
+
+    low = 0.0
+    high = share
+    for _ in range(_BISECTIONS):
         middle = 0.5 * (low + high)
-        slope = start + middle * smooth
+        total_slope = parabola_slope + middle * parabola_curvature
         for row in range(len(piece.widths)):
             if changes[row]:
-                slope += changes[row] * _barrier(piece, row, piece.jets[row, 0] + middle * changes[row])[1]
-        if slope < 0:
+                _, slope, _ = _barrier(piece, row, piece.jets[row, 0] + middle * changes[row])
+                total_slope += changes[row] * slope
+        if total_slope < 0:
             low = middle
         else:
             high = middle
@@ -159,19 +207,32 @@ def share_before_edge(piece: Piece, move: Floats, gain: float, share: float, cha
 
 @subroutine
 def add_barrier_slopes(
-    piece: Piece, slopes: Floats, columns: Ints, second: Ints, lines: Floats, inner_score: Floats
+    piece: Piece, mu_slopes: Floats, columns: Ints, second: Ints, lines: Floats, inner_score: Floats
 ) -> bool:
-    """Add how the typical values change the barrier and half its gradient in eta. True if it is felt."""
-    felt = False
+    """Add how the typical values change the barrier and half its gradient in eta. True if it is felt.
+
+    Args:
+        piece: The edge variables at the mode.
+        mu_slopes: The derivative of mu in each typical value.
+        columns: The column of phi that each typical value moves.
+        second: The places of the second derivatives, as in `Signature.second`.
+        lines: The search's scratch vectors. Each parameter's own gets the change of the half gradient.
+        inner_score: Gets the change of the barrier itself, (parameters,).
+    """
+    is_felt = False
     for row in range(len(piece.widths)):
         if piece.widths[row] == 0:
             continue
-        _, slope, bend = _barrier(piece, row, piece.jets[row, 0])
-        felt |= bend > 0
-        for a in range(len(columns) if bend else 0):
-            moved = piece.jets[row, np.uint64(1 + columns[a])] * slopes[a]
-            inner_score[a] += slope * moved
+        _, slope, curvature = _barrier(piece, row, piece.jets[row, 0])
+        is_felt |= curvature > 0
+        if curvature == 0:
+            continue
+        for parameter in range(len(columns)):
+            column = columns[parameter]
+            in_parameter = piece.jets[row, np.uint64(1 + column)] * mu_slopes[parameter]
+            inner_score[parameter] += slope * in_parameter
             for j in range(lines.shape[1]):
-                bent = piece.jets[row, np.uint64(second[j, columns[a]])] * slopes[a]
-                lines[OWN_LINES + a, j] += 0.5 * (bend * moved * piece.jets[row, 1 + j] + slope * bent)
-    return felt
+                in_eta = piece.jets[row, 1 + j]
+                in_both = piece.jets[row, np.uint64(second[j, column])] * mu_slopes[parameter]
+                lines[OWN_LINES + parameter, j] += 0.5 * (curvature * in_parameter * in_eta + slope * in_both)
+    return is_felt

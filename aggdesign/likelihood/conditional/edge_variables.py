@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
-from itertools import combinations
+from itertools import chain, combinations
 from typing import NamedTuple
 
 from aggdesign.engine.inputs import Signature
@@ -29,35 +29,44 @@ from aggdesign.study.language.parser import names_in
 from aggdesign.study.language.statements import influences
 
 # Covariates of the second model. With their spaces, they are no user's names.
-_AMOUNT, _RATE = "amount of the dose", "rate of the dose"
+_AMOUNT = "amount of the dose"
+_RATE = "rate of the dose"
 _RECENT_DOSES = 3  # Earlier doses are taken to have begun and ended by the time of a sample.
+_COMPARISONS = ("<", "<=", ">", ">=", "min", "max")
 
 Levels = tuple[float, ...] | None
 """The values at which a quantity makes an edge. None stands for every whole number."""
 
 
 class EdgeVariables(NamedTuple):
-    """The second model."""
+    """The second model, whose outputs are the edge variables.
+
+    Attributes:
+        predictor: Takes the same phi as the first model.
+        switches: The outputs that are read at every sample, with their levels.
+        timings: The outputs that are read at a dose, such as "start of depot". Their levels are the times
+            from the dose to the samples.
+    """
 
     predictor: Predictor
     switches: dict[str, Levels]
-    """The outputs that are read at every sample."""
     timings: frozenset[str]
-    """The outputs that are read at a dose, such as "start of depot"."""
 
 
 @lru_cache(maxsize=128)
 def edge_variables(equations: Equations, signature: Signature) -> EdgeVariables | None:
-    """Those that a random effect moves. None if the predictions are smooth in all of them."""
-    random = {item.name for item in signature.inputs[: signature.curved]}
+    """The edge variables that a random effect moves. None if the predictions are smooth in all of them."""
+    random_inputs = {item.name for item in signature.inputs[: signature.curved]}
     needed = influences(equations, (name for name, _ in signature.outputs))
 
     def is_random(expression: Expression) -> bool:
-        return not random.isdisjoint(influences(equations, names_in(expression)))
+        return not random_inputs.isdisjoint(influences(equations, names_in(expression)))
 
-    used = [statement for statement in equations.statements if statement.name in needed]
-    found = dict(pair for statement in used for pair in _switches(statement.expression))
-    moving = [expression for expression in found if is_random(expression)]
+    levels_of: dict[Expression, Levels] = {}
+    for statement in equations.statements:
+        if statement.name in needed:
+            levels_of.update(_switches(statement.expression))
+    moving = filter(is_random, levels_of)
     switches = {f"switch {number}": expression for number, expression in enumerate(moving)}
     timings = {
         name: expression
@@ -69,24 +78,26 @@ def edge_variables(equations: Equations, signature: Signature) -> EdgeVariables 
     outputs = switches | timings
     if not outputs:
         return None
-    added = [Statement("define", name, expression, name, 0) for name, expression in outputs.items()]
+
+    definitions = [Statement("define", name, expression, name, 0) for name, expression in outputs.items()]
     second_model = replace(
         equations,
-        statements=(*equations.statements, *added),
+        statements=(*equations.statements, *definitions),
         free_names=(*equations.free_names, _AMOUNT, _RATE),
     )
     second_signature = replace(signature, outputs=tuple((name, None) for name in outputs), relative=())
     return EdgeVariables(
         predictor=predictor_for(second_model, second_signature),
-        switches={name: found[expression] for name, expression in switches.items()},
+        switches={name: levels_of[expression] for name, expression in switches.items()},
         timings=frozenset(timings),
     )
 
 
 def _switches(expression: Expression) -> Iterator[tuple[Expression, Levels]]:
+    """Each quantity within an expression that makes it bend or jump, with the levels at which it does."""
     if not isinstance(expression, Call):
         return
-    if expression.function in ("<", "<=", ">", ">=", "min", "max"):
+    if expression.function in _COMPARISONS:
         for pair in combinations(expression.arguments, 2):
             yield Call("-", pair), (0.0,)
     elif expression.function == "abs":
@@ -105,40 +116,45 @@ def _timings(equations: Equations, state: str) -> Iterator[tuple[str, Expression
         return None if statement is None else statement.expression
 
     lag = given("lag") or Number(0.0)
+    bioavailability = given("f")
+    amount = Call("*", (bioavailability or Number(1.0), Name(_AMOUNT)))
+
+    def end_at(rate: Expression) -> Expression:
+        return Call("+", (lag, Call("/", (amount, rate))))
+
     yield f"start of {state}", lag
     if duration := given("dur"):
         yield f"modelled end of {state}", Call("+", (lag, duration))
-    amount = Call("*", (given("f") or Number(1.0), Name(_AMOUNT)))
-    if given("f"):
-        yield f"rate end of {state}", Call("+", (lag, Call("/", (amount, Name(_RATE)))))
-    if rate := given("infusion_rate"):
-        yield f"modelled rate end of {state}", Call("+", (lag, Call("/", (amount, rate))))
+    if bioavailability:
+        yield f"rate end of {state}", end_at(Name(_RATE))
+    if modelled_rate := given("infusion_rate"):
+        yield f"modelled rate end of {state}", end_at(modelled_rate)
 
 
 def edge_schedule(variables: EdgeVariables, schedule: Schedule) -> tuple[Schedule, list[Levels]]:
     """The schedule on which the second model is read, and the levels of each of its samples."""
     waits = _waits(schedule)
     events: list[Event] = []
-    levels: list[Levels] = []
+    levels_by_column: list[Levels] = []
     in_force = ChangeEvent(0.0, schedule.covariates)
     for index, event in enumerate(schedule.events):
         if isinstance(event, SampleEvent):
-            for name, own in variables.switches.items():
-                events.append(event._replace(output=name, column=len(levels)))
-                levels.append(own)
+            for name, levels in variables.switches.items():
+                events.append(event._replace(output=name, column=len(levels_by_column)))
+                levels_by_column.append(levels)
             continue
         events.append(event)
         if isinstance(event, ChangeEvent):
             in_force = event
-        if not isinstance(event, DoseEvent) or index not in waits:
-            continue
-        dose = event._replace(form=form_of(variables.predictor.equations, event.state, event.form))
-        covariates = (*in_force.covariates, (_AMOUNT, dose.amount), (_RATE, dose.value or 1.0))
-        events.append(ChangeEvent(dose.time, covariates, in_force.occasion))
-        for name, own in _dose_levels(variables, dose, waits[index]):
-            events.append(SampleEvent(dose.time, name, len(levels)))
-            levels.append(own)
-    return Schedule(tuple(events), (*schedule.covariates, (_AMOUNT, 1.0), (_RATE, 1.0))), levels
+        if isinstance(event, DoseEvent) and index in waits:
+            dose = event._replace(form=form_of(variables.predictor.equations, event.state, event.form))
+            covariates = (*in_force.covariates, (_AMOUNT, dose.amount), (_RATE, dose.value or 1.0))
+            events.append(ChangeEvent(dose.time, covariates, in_force.occasion))
+            for name, levels in _dose_levels(variables, dose, waits[index]):
+                events.append(SampleEvent(dose.time, name, len(levels_by_column)))
+                levels_by_column.append(levels)
+    first_covariates = (*schedule.covariates, (_AMOUNT, 1.0), (_RATE, 1.0))
+    return Schedule(tuple(events), first_covariates), levels_by_column
 
 
 def _waits(schedule: Schedule) -> dict[int, set[float]]:
@@ -153,7 +169,7 @@ def _waits(schedule: Schedule) -> dict[int, set[float]]:
             if event.steady_interval:
                 waits[index].add(event.steady_interval)  # to a sample at the trough
         elif isinstance(event, SampleEvent):
-            for place, dose in (pair for doses in recent.values() for pair in doses):
+            for place, dose in chain.from_iterable(recent.values()):
                 waits[place].add(event.time - dose.time)
                 waits[place].add(event.time - dose.time + dose.steady_interval)
     return waits
@@ -162,13 +178,15 @@ def _waits(schedule: Schedule) -> dict[int, set[float]]:
 def _dose_levels(
     variables: EdgeVariables, dose: DoseEvent, waits: set[float]
 ) -> Iterator[tuple[str, Levels]]:
+    """The timings that are read at this dose, with their levels."""
     start = f"start of {dose.state}"
     end = f"{dose.form} end of {dose.state}"
-    starts = set(waits)
+    start_levels = set(waits)
     if end in variables.timings:
         yield end, tuple(waits)
     elif dose.form in ("rate", "duration"):
+        # An infusion of a fixed length ends at a sample if it starts that much earlier.
         length = dose.value if dose.form == "duration" else dose.amount / dose.value
-        starts |= {wait - length for wait in waits}
+        start_levels |= {wait - length for wait in waits}
     if start in variables.timings:
-        yield start, tuple(starts)
+        yield start, tuple(start_levels)

@@ -1,4 +1,7 @@
-"""The edges that a population's subjects can reach. They cut the random effects into smooth pieces."""
+"""The edges that a population's subjects can reach. They cut the random effects into smooth pieces.
+
+An edge is where a prediction bends or jumps as the random effects change, as when a lag time passes a sample.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,25 +17,35 @@ from aggdesign.population.draws import root_and_inverse, spread_points
 from aggdesign.population.population import Population
 from aggdesign.study.design.schedule import Schedule
 
-_SCOUTS = 64
-_SCOUT_SPREAD = 2.5  # in the population's SDs
+_TRIAL_SUBJECTS = 64  # who show the range of each edge variable
+_TRIAL_SPREAD = 2.5  # of their random effects, in the population's SDs
 _WIDTH = 0.05  # of the barrier beside an edge, in the population's SDs
 _MOST_WHOLE_NUMBERS = 32
+_INTERQUARTILE_RANGE = 1.35  # of a standard normal distribution
 
 
 class Edges(NamedTuple):
-    """Where each edge variable makes an edge. In piece k, it lies between its levels k and k + 1."""
+    """Where each edge variable makes an edge. In piece k, it lies between its levels k and k + 1.
+
+    Attributes:
+        solver: Gives the variables, with their derivatives, as if they were samples.
+        levels: (schedules, variables, levels), rising from -inf and padded with inf.
+        widths: How near to a level the barrier begins, (schedules, variables). 0 where no level is within
+            reach.
+    """
 
     solver: Solver
-    """Gives the variables, with their derivatives."""
     levels: Floats
-    """(schedules, variables, levels), rising from -inf and padded with inf."""
     widths: Floats
-    """(schedules, variables): how near to a level the barrier begins. 0 where no level is within reach."""
 
 
 class EdgeFinder:
-    """Finds the edges of one model on one set of schedules, at any values of its parameters."""
+    """Finds the edges of one model on one set of schedules, at any values of its parameters.
+
+    Attributes:
+        solver: Gives the edge variables. None if there are none.
+        levels: For each schedule and each of its variables, all the levels, whether within reach or not.
+    """
 
     def __init__(self, predictor: Predictor, schedules: Sequence[Schedule]) -> None:
         self.solver: Solver | None = None
@@ -48,20 +61,24 @@ class EdgeFinder:
         """The edges that have subjects of this population, however rare, on both sides. None without any."""
         if self.solver is None:
             return None
-        root = root_and_inverse(population.omega(theta))[0]
-        phi = population.phi(theta, _SCOUT_SPREAD * spread_points(_SCOUTS, len(root)) @ root.T)
+        root, _ = root_and_inverse(population.omega(theta))
+        phi = population.phi(theta, _TRIAL_SPREAD * spread_points(_TRIAL_SUBJECTS, len(root)) @ root.T)
         widths = np.zeros((len(self.levels), self.solver.columns))
         reached: dict[tuple[int, int], list[float]] = {}
         for row, of_schedule in enumerate(self.levels):
-            scouted = self.solver.solve(phi, 0, np.full(_SCOUTS, row), strict=False)[:, :, 0]
+            variables = self.solver.solve(phi, 0, np.full(_TRIAL_SUBJECTS, row), strict=False)[:, :, 0]
             for column, levels in enumerate(of_schedule):
-                values = np.sort(scouted[np.isfinite(scouted[:, column]), column])
-                if len(values) and (between := _between(levels, values[0], values[-1])):
+                values = variables[:, column]
+                values = np.sort(values[np.isfinite(values)])
+                between = _between(levels, values[0], values[-1]) if len(values) else []
+                if between:
                     reached[row, column] = between
-                    widths[row, column] = _WIDTH * _spread(values)
+                    widths[row, column] = _WIDTH * _population_sd(values)
         if not reached:
             return None
-        table = np.full((*widths.shape, 2 + max(map(len, reached.values()))), np.inf)
+
+        most_levels = max(map(len, reached.values()))
+        table = np.full((*widths.shape, most_levels + 2), np.inf)
         table[:, :, 0] = -np.inf
         for (row, column), between in reached.items():
             table[row, column, 1 : 1 + len(between)] = between
@@ -81,17 +98,20 @@ def edge_finder(solver: Solver) -> EdgeFinder:
 def _between(levels: Levels, low: float, high: float) -> list[float]:
     """The levels strictly within a range, in order. Those that differ by rounding alone count once."""
     if levels is None:
-        too_many = high - low > _MOST_WHOLE_NUMBERS
-        levels = () if too_many else tuple(map(float, range(math.ceil(low), math.floor(high) + 1)))
+        if high - low > _MOST_WHOLE_NUMBERS:
+            return []
+        levels = tuple(map(float, range(math.ceil(low), math.floor(high) + 1)))
     between: list[float] = []
     for level in sorted(levels):
-        if low < level < high and not (between and math.isclose(level, between[-1], rel_tol=1e-9)):
+        is_repeat = bool(between) and math.isclose(level, between[-1], rel_tol=1e-9)
+        if low < level < high and not is_repeat:
             between.append(level)
     return between
 
 
-def _spread(values: Floats) -> float:
-    """About the population's SD of a variable, from the scouts' sorted values."""
+def _population_sd(values: Floats) -> float:
+    """About the population's SD of a variable, from the trial subjects' sorted values."""
     quarter = len(values) // 4
     between_quartiles = values[-1 - quarter] - values[quarter]
-    return float(between_quartiles or values[-1] - values[0]) / (1.35 * _SCOUT_SPREAD)
+    whole_range = values[-1] - values[0]
+    return float(between_quartiles or whole_range) / (_INTERQUARTILE_RANGE * _TRIAL_SPREAD)

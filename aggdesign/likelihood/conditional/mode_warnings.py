@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aggdesign.core.arrays import Bools
+from aggdesign.core.arrays import Bools, any_along
+from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.likelihood.conditional.edges import Edges
 from aggdesign.likelihood.conditional.observations import Observations
 from aggdesign.likelihood.conditional.search import LocalModes
@@ -16,32 +17,42 @@ _PRESSED = 0.01  # of the barrier's width
 
 def mode_warnings(
     data: Observations, every: LocalModes, best: LocalModes, edges: Edges | None
-) -> Iterator[str]:
-    """`every` has all modes that matter, and `best` each subject's best, taken right up to any edge."""
+) -> Iterator[WarningText]:
+    """Warnings that FOCE's approximation is poor for these subjects.
+
+    Args:
+        data: The subjects' observations.
+        every: All the modes that matter.
+        best: Each subject's best, taken right up to any edge.
+        edges: Where the predictions bend or jump, if anywhere.
+    """
     above_best = every.inner - best.inner[every.subjects]
     if edges is not None and data.population.autocorrelated:
-        yield (
+        yield WarningText(
+            WarningKind.APPROXIMATION,
             "With autocorrelated errors, foce and focei find a subject's mode only roughly where a lag or a "
-            "threshold meets a sampling time, and often do not converge. Use --method saem."
+            "threshold meets a sampling time, and often do not converge. Use --method saem.",
         )
     elif edges is not None:
         # The mode on a kink is found from both sides. On one side alone, the other is a step higher.
-        alone = np.bincount(every.subjects[above_best < _TIED], minlength=len(data)) == 1
-        if (alone & _pressed_to_an_edge(data, best, edges)).any():
-            yield (
+        on_one_side = np.bincount(every.subjects[above_best < _TIED], minlength=len(data)) == 1
+        if (on_one_side & _pressed_to_an_edge(data, best, edges)).any():
+            yield WarningText(
+                WarningKind.APPROXIMATION,
                 "A prediction jumps as a random effect changes, as with a threshold or a lagged bolus. foce "
                 "and focei cannot see a jump, so their objective and variances may be far off. Use "
-                "--method saem."
+                "--method saem.",
             )
     if (above_best < _COMPETING).sum() > len(data):
-        yield (
+        yield WarningText(
+            WarningKind.APPROXIMATION,
             "Some subjects' random effects have several modes. foce and focei take the best, so their "
             "objective jumps by a few units where modes change places, and small differences in it mean "
-            "little. --method saem counts every mode."
+            "little. --method saem counts every mode.",
         )
 
 
 def _pressed_to_an_edge(data: Observations, modes: LocalModes, edges: Edges) -> Bools:
     schedules = data.schedule_of[modes.subjects]
     distances = np.abs(edges.levels[schedules] - modes.edge_values[:, :, None]).min(axis=2)
-    return np.asarray((distances < _PRESSED * edges.widths[schedules]).any(axis=1))
+    return any_along(distances < _PRESSED * edges.widths[schedules], 1)

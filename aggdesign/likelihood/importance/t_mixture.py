@@ -10,72 +10,95 @@ from aggdesign.likelihood.importance.t_points import t_log_density
 DEFENSIVE_SHARE = 0.05
 """Of the last component, which is the population itself and is never fitted. It bounds every weight."""
 _LEAST_SHARE = 0.02
+_TINY = 1e-300  # keeps a component that claims no draw from dividing by 0
 
 
 class Mixture(NamedTuple):
-    """(subjects, components, ...)."""
+    """A mixture for each of some subjects. Draws are (subjects, draws, effects).
+
+    Attributes:
+        shares: (subjects, components). Each subject's add up to 1.
+        centres: (subjects, components, effects).
+        roots: Square roots of the components' scale matrices, (subjects, components, effects, effects).
+    """
 
     shares: Floats
     centres: Floats
     roots: Floats
-    """Square roots of the components' scale matrices."""
 
     def draw(self, points: Floats, offsets: Floats) -> Floats:
-        """Standard `points` in mirrored halves, dealt out to the components in runs of pairs.
+        """Draws from the mixture, made by dealing out standard points to its components in runs of pairs.
 
-        With `offsets` uniform between 0 and 1, a subject each, every component gets its share on average.
+        Args:
+            points: From a standard t distribution, with the second half mirroring the first.
+            offsets: Uniform between 0 and 1, (subjects,), so that a component gets its share on average.
         """
-        pairs = points.shape[1] // 2
-        places = (np.arange(pairs) + offsets[:, None]) / pairs
-        owners = np.tile((places[:, :, None] > self.shares.cumsum(axis=1)[:, None, :-1]).sum(axis=2), 2)
-        each = self.centres[:, :, None] + points[:, None] @ self.roots.swapaxes(2, 3)
-        return each[np.arange(len(points))[:, None], owners, np.arange(2 * pairs)]
+        subjects, count, _ = points.shape
+        pairs = count // 2
+        quantiles = (np.arange(pairs) + offsets[:, None]) / pairs
+        boundaries = self.shares.cumsum(axis=1)[:, None, :-1]
+        component_of_pair = (quantiles[:, :, None] > boundaries).sum(axis=2)
+        component_of_point = np.tile(component_of_pair, 2)
+        by_component = self.centres[:, :, None] + points[:, None] @ self.roots.swapaxes(2, 3)
+        return by_component[np.arange(subjects)[:, None], component_of_point, np.arange(2 * pairs)]
 
     def densities(self, draws: Floats) -> Floats:
         """Each component's part of the density (subjects, components, draws), without the 2π term."""
-        return np.exp(t_log_density(self._squares(draws), draws.shape[2])) * self._heights
+        return np.exp(t_log_density(self._squared_distances(draws), draws.shape[2])) * self._heights
 
     def calibrated_log_density(self, draws: Floats) -> Floats:
-        """Scaled so that these very draws integrate the fitted components exactly, were those normal.
+        """The log density (subjects, draws), scaled to cancel most of the error of these very draws.
 
-        The posterior is near to that normal mixture, so most of the draws' error cancels.
+        They then integrate the fitted components exactly, were those normal. The posterior is near to that
+        normal mixture.
         """
-        squares, heights = self._squares(draws), self._heights
+        squares = self._squared_distances(draws)
+        heights = self._heights
         density = (np.exp(t_log_density(squares, draws.shape[2])) * heights).sum(axis=1)
-        normal = (np.exp(-0.5 * squares) * heights)[:, :-1].sum(axis=1) / (1 - DEFENSIVE_SHARE)
-        return np.log(density * (normal / density).mean(axis=1, keepdims=True))
-
-    @property
-    def _heights(self) -> Floats:
-        return (self.shares / np.abs(np.linalg.det(self.roots)))[:, :, None]
-
-    def _squares(self, draws: Floats) -> Floats:
-        standard = (draws[:, None] - self.centres[:, :, None]) @ np.linalg.inv(self.roots).swapaxes(2, 3)
-        return np.einsum("nksj,nksj->nks", standard, standard)
+        normal_density = (np.exp(-0.5 * squares) * heights)[:, :-1].sum(axis=1) / (1 - DEFENSIVE_SHARE)
+        integral = (normal_density / density).mean(axis=1, keepdims=True)
+        return np.log(density * integral)
 
     def fitted(self, draws: Floats, weights: Floats, densities: Floats) -> "Mixture":
-        """One step of EM towards draws whose `weights` add up to 1, given this mixture's `densities` at them.
+        """The mixture after one step of EM towards weighted draws.
 
         Each component keeps as much of its old shape as a few draws would give, so that one heavy draw
         cannot collapse it.
+
+        Args:
+            draws: From this mixture.
+            weights: (subjects, draws). Each subject's add up to 1.
+            densities: This mixture's `densities` at the draws.
         """
-        q = draws.shape[2]
-        claims = densities[:, :-1] / densities[:, :-1].sum(axis=1, keepdims=True) * weights[:, None]
-        mass = claims.sum(axis=2)
-        effective_draws = mass**2 / ((claims**2).sum(axis=2) + 1e-300)
-        trust = effective_draws / (effective_draws + q + 2)
-        claims *= (trust / (mass + 1e-300))[:, :, None]
-        old_centres, old_roots = self.centres[:, :-1], self.roots[:, :-1]
-        offsets = draws[:, None] - old_centres[:, :, None]
-        shifts = (claims[:, :, None] @ offsets)[:, :, 0]
-        scales = (offsets.swapaxes(2, 3) * claims[:, :, None]) @ offsets
+        effects = draws.shape[2]
+        old_centres = self.centres[:, :-1]
+        old_roots = self.roots[:, :-1]
+        responsibilities = densities[:, :-1] / densities[:, :-1].sum(axis=1, keepdims=True) * weights[:, None]
+        masses = responsibilities.sum(axis=2)
+        effective_draws = masses**2 / ((responsibilities**2).sum(axis=2) + _TINY)
+        trust = effective_draws / (effective_draws + effects + 2)
+        responsibilities *= (trust / (masses + _TINY))[:, :, None]
+
+        deviations = draws[:, None] - old_centres[:, :, None]
+        shifts = (responsibilities[:, :, None] @ deviations)[:, :, 0]
+        scales = (deviations.swapaxes(2, 3) * responsibilities[:, :, None]) @ deviations
         scales += (1 - trust)[..., None, None] * (old_roots @ old_roots.swapaxes(2, 3))
         scales -= shifts[..., :, None] * shifts[..., None, :]
         return Mixture(
-            with_defence(mass),
-            np.concatenate([old_centres + shifts, self.centres[:, -1:]], axis=1),
-            np.concatenate([np.linalg.cholesky(scales), self.roots[:, -1:]], axis=1),
+            shares=with_defence(masses),
+            centres=np.concatenate([old_centres + shifts, self.centres[:, -1:]], axis=1),
+            roots=np.concatenate([np.linalg.cholesky(scales), self.roots[:, -1:]], axis=1),
         )
+
+    @property
+    def _heights(self) -> Floats:
+        """What multiplies a standard density in each component, (subjects, components, 1)."""
+        return (self.shares / np.abs(np.linalg.det(self.roots)))[:, :, None]
+
+    def _squared_distances(self, draws: Floats) -> Floats:
+        """From each centre, in the component's own scale, (subjects, components, draws)."""
+        standardised = (draws[:, None] - self.centres[:, :, None]) @ np.linalg.inv(self.roots).swapaxes(2, 3)
+        return np.einsum("nksj,nksj->nks", standardised, standardised)
 
 
 def with_defence(masses: Floats) -> Floats:

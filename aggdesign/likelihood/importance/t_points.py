@@ -8,27 +8,37 @@ import numpy as np
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.population.draws import normal_draws
 
-_FREEDOM = 4
+_DEGREES_OF_FREEDOM = 4
 _SETS = 16
 _ROTATIONS = 251  # a prime, so that few subjects share both a set and a rotation
 
+# These keep the random numbers apart from others of the same seed.
+_ROTATION_STREAM = 8
+_RADIUS_STREAM = 9
+_FIRST_SCRAMBLE = 100
+
 
 def t_points(subjects: Ints, count: int, effects: int, seed: int, scramble: int) -> tuple[Floats, Floats]:
-    """Points (subjects, count, effects), whose second half mirrors the first, and their log densities.
+    """Points for these subjects, whose second half mirrors the first.
 
-    Each subject gets them turned another way, so that the subjects' errors cancel instead of adding up. The
-    densities lack the 2π term, and are scaled so that these very points integrate a standard normal exactly.
+    Each subject gets them turned another way, so that the subjects' errors cancel instead of adding up.
+
+    Returns:
+        The points, (subjects, count, effects), and their log densities, (subjects, count). The densities lack
+        the 2π term, and are scaled so that these very points integrate a standard normal exactly.
     """
     points, log_densities = _sets(count, effects, seed, scramble)
     sets = subjects % _SETS
-    return points[sets] @ _rotations(effects, seed, scramble)[subjects % _ROTATIONS], log_densities[sets]
+    rotations = _rotations(effects, seed, scramble)[subjects % _ROTATIONS]
+    return points[sets] @ rotations, log_densities[sets]
 
 
 def t_log_density(squares: Floats, effects: int) -> Floats:
-    """At points of these squared lengths, without the 2π term."""
-    half = (_FREEDOM + effects) / 2
-    constant = math.lgamma(half) - math.lgamma(_FREEDOM / 2) - effects / 2 * math.log(_FREEDOM / 2)
-    return constant - half * np.log1p(squares / _FREEDOM)
+    """The log density of the standard t distribution at points of these squared lengths, less the 2π term."""
+    exponent = (_DEGREES_OF_FREEDOM + effects) / 2
+    half_freedom = _DEGREES_OF_FREEDOM / 2
+    constant = math.lgamma(exponent) - math.lgamma(half_freedom) - effects / 2 * math.log(half_freedom)
+    return constant - exponent * np.log1p(squares / _DEGREES_OF_FREEDOM)
 
 
 @lru_cache(maxsize=32)
@@ -37,19 +47,26 @@ def _sets(count: int, effects: int, seed: int, scramble: int) -> tuple[Floats, F
     from scipy.special import fdtri
 
     pairs = count // 2 if effects else 1
-    rng = np.random.default_rng([seed, 9, scramble])
-    normals = normal_draws(pairs, effects + 1, seed, 100 + scramble)
+    normals = normal_draws(pairs, effects + 1, seed, _FIRST_SCRAMBLE + scramble)
     directions = normals[:, 1:] / np.linalg.norm(normals[:, 1:], axis=1, keepdims=True)
+
+    # The squared radius over the dimension has an F distribution.
+    rng = np.random.default_rng([seed, _RADIUS_STREAM, scramble])
     offsets = (rng.permutation(_SETS) + rng.random(_SETS))[:, None] / _SETS
-    shares = (normals[:, 0].argsort().argsort() + offsets) / pairs
-    points = directions * np.sqrt(effects * fdtri(max(effects, 1), _FREEDOM, shares))[..., None]
-    points = np.concatenate([points, -points], axis=1)
+    ranks = normals[:, 0].argsort().argsort()
+    quantiles = (ranks + offsets) / pairs
+    radii = np.sqrt(effects * fdtri(max(effects, 1), _DEGREES_OF_FREEDOM, quantiles))
+
+    half = directions * radii[..., None]
+    points = np.concatenate([half, -half], axis=1)
     squares = (points**2).sum(axis=2)
-    logs = t_log_density(squares, effects)
-    return points, logs + np.log(np.exp(-0.5 * squares - logs).mean(axis=1, keepdims=True))
+    log_densities = t_log_density(squares, effects)
+    normal_integral = np.exp(-0.5 * squares - log_densities).mean(axis=1, keepdims=True)
+    return points, log_densities + np.log(normal_integral)
 
 
 @lru_cache(maxsize=32)
 def _rotations(effects: int, seed: int, scramble: int) -> Floats:
-    normals = np.random.default_rng([seed, 8, scramble]).standard_normal((_ROTATIONS, effects, effects))
-    return np.linalg.qr(normals)[0]
+    rng = np.random.default_rng([seed, _ROTATION_STREAM, scramble])
+    orthogonal, _ = np.linalg.qr(rng.standard_normal((_ROTATIONS, effects, effects)))
+    return orthogonal

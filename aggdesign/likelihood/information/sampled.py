@@ -1,82 +1,177 @@
-"""Sampled moments as functions of the sampling times.
+"""The information in means and covariances that are integrated over draws of the random effects."""
 
-The draws' curves on a grid are reduced to their few principal components, so a candidate design costs
-nothing that grows with the number of draws.
-"""
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.warnings import Warnings
 from aggdesign.likelihood.information.censoring import patterns
 from aggdesign.likelihood.information.curves import jets_at, model_grid
-from aggdesign.likelihood.method import Fim
+from aggdesign.likelihood.method import InformationRequest
 from aggdesign.likelihood.moments.gaussian import Moments, add_noise, information_in
 from aggdesign.likelihood.moments.sampled import SampledRule, dense
+from aggdesign.likelihood.monte_carlo import SCRAMBLES, ScrambledInformation
 from aggdesign.observation.residual import Samples
 from aggdesign.population.draws import strata
-from aggdesign.population.population import Population
+from aggdesign.population.strata import Strata
 from aggdesign.study import Arm
 
-_NEGLIGIBLE = 1e-7
+_PROBES = 8  # the draws that the grid is refined for
+_GRID_TOLERANCE = 1e-4
+_MOST_NODES = 1200
+_NEGLIGIBLE_VARIANCE = 1e-7  # of a principal component, where each node's observation has variance 1
 _MOST_COMPONENTS = 60
 _DESIGNS_AT_ONCE = 64
 
+# The features of a node. The principal components come last.
+_MEAN = 0
+_RESIDUAL_VARIANCE = 1
+_FIRST_COMPONENT = 2
 
-def censored_information(
-    population: Population, theta: Floats, moments: Moments, outputs: Ints, fim: Fim
-) -> Floats:
+
+def censored_information(request: InformationRequest, moments: Moments, outputs: Ints) -> Floats:
+    """One subject's information in these moments. A sample below a limit of quantification gives none.
+
+    Args:
+        request: Which information.
+        moments: A row for each design.
+        outputs: The output of each sample, (designs, samples).
+
+    Returns:
+        (designs, parameters, parameters).
+    """
+    population = request.population
     if not population.censored:
-        return information_in(moments, population.typical, fim)
-    found = patterns(population, theta, moments.mean, np.einsum("gii->gi", moments.variance), outputs)
-    total = np.zeros((len(moments.mean), *(len(population.names),) * 2))
-    for kept, chance in found:
-        total += chance[:, None, None] * information_in(moments, population.typical, fim, kept)
+        return information_in(moments, population.typical, request.fim)
+    variances = np.einsum("gii->gi", moments.variance)
+    size = len(population.names)
+    total = np.zeros((len(moments.mean), size, size))
+    for quantified, chance in patterns(population, request.theta, moments.mean, variances, outputs):
+        total += chance[:, None, None] * information_in(moments, population.typical, request.fim, quantified)
     return total
 
 
-class SampledOverTimes:
-    def __init__(
-        self, rule: SampledRule, theta: Floats, arm: Arm, span: tuple[float, float], fim: Fim
-    ) -> None:
-        self.population, self.theta, self.fim = rule.population, theta, fim
-        self.shares, arms = zip(*strata(self.population.model, arm), strict=True)
-        phi = rule.subjects(theta)
-        probes = phi[np.argsort(-rule.points[1], kind="stable")[:8]]
-        self.grid = model_grid(self.population, theta, arms, probes, span, 1, 1e-4, 1200)[0]
-        self.values = [
-            self._reduced(rule, jets_at(self.population, one, phi, self.grid.times, rule.order))
-            for one in arms
-        ]
+class SampledInformation:
+    """The information in one subject of each arm, from the moments that a rule predicts.
 
-    def _reduced(self, rule: SampledRule, jets: Floats) -> Floats:
-        """(outputs, nodes, features): the mean, the noise, then each component, with derivatives."""
-        _, outputs, nodes, components = jets.shape
-        jets = jets.reshape(len(jets), -1, components)
-        failed = np.isnan(jets).any(axis=(0, 2))
-        jets[:, failed] = 0.0
-        mean, spread, noise = rule.masked_factors(self.theta, jets, np.repeat(np.arange(outputs), nodes))
-        scaled = spread[:, 0] / np.sqrt((spread[:, 0] ** 2).sum(axis=0) + noise[0, 0] + 1e-300)
-        values, vectors = np.linalg.eigh(scaled.T @ scaled)
-        kept = np.flatnonzero(values > _NEGLIGIBLE)[-_MOST_COMPONENTS:]
-        basis = scaled @ vectors[:, kept] / np.sqrt(values[kept])
-        features = np.concatenate([mean[None], noise, np.tensordot(basis.T, spread, 1)])
-        features[:, :, failed] = np.nan
-        return np.ascontiguousarray(features.reshape(-1, outputs, nodes).transpose(1, 2, 0))
+    Args:
+        rule: What predicts the moments.
+        request: Which information.
+        arms: The design.
+    """
+
+    _latest: Moments
+
+    def __init__(self, rule: SampledRule, request: InformationRequest, arms: Sequence[Arm]) -> None:
+        self.rule = rule
+        self.request = request
+        self.design = Strata(request.population, arms)
+
+    def from_rule(self) -> Floats:
+        """With the rule's own points, (arms, parameters, parameters)."""
+        return self._information_in(self._moments_by(self.rule))
+
+    def from_scrambles(self, count: int) -> ScrambledInformation:
+        """With `count` draws in each scramble. It is the moments that are pooled, and not the matrices."""
+        rules = [replace(self.rule, samples=count, scramble=scramble) for scramble in range(SCRAMBLES)]
+        by_scramble = [self._moments_by(rule) for rule in rules]
+        mean_moments = Moments(*(np.mean(arrays, axis=0) for arrays in zip(*by_scramble, strict=True)))
+        pooled = self._information_in(mean_moments)
+        replicates = np.stack([self._information_in(moments) for moments in by_scramble], axis=1)
+        return ScrambledInformation(pooled, replicates)
+
+    def warnings(self) -> list[Warnings]:
+        """Each arm's, by the variances of the latest draws. The information must be asked for first."""
+        return self.design.warnings(self.request.theta, np.einsum("gii->gi", self._latest.variance))
+
+    def _moments_by(self, rule: SampledRule) -> Moments:
+        every_stratum = np.arange(len(self.design.arms))
+        self._latest = rule.moments(self.request.theta, self.design.solver, every_stratum, strict=True)
+        return self._latest
+
+    def _information_in(self, moments: Moments) -> Floats:
+        return self.design.by_arm(censored_information(self.request, moments, self.design.samples.outputs))
+
+
+class SampledOverTimes:
+    """An `InformationOverTimes` that interpolates a rule's moments from a grid of times.
+
+    The draws' curves on the grid are reduced to their few principal components, so a candidate design costs
+    nothing that grows with the number of draws.
+
+    Args:
+        rule: What predicts the moments.
+        request: Which information.
+        arm: Gives the doses and covariates.
+        span: The earliest and the latest time.
+
+    Attributes:
+        shares: Of the arm's subjects in each stratum of its covariates.
+        values: For each stratum, (outputs, nodes, features × (1 + parameters)). The features are the mean,
+            the residual variance and the principal components, each followed by its derivatives.
+    """
+
+    def __init__(
+        self, rule: SampledRule, request: InformationRequest, arm: Arm, span: tuple[float, float]
+    ) -> None:
+        population = request.population
+        self.request = request
+        self.shares, arms = zip(*strata(population.model, arm), strict=True)
+        phi = rule.subjects(request.theta)
+        _, weights = rule.points
+        probes = phi[np.argsort(-weights, kind="stable")[:_PROBES]]
+        self.grid, _ = model_grid(
+            population, request.theta, arms, probes, span, 1, _GRID_TOLERANCE, _MOST_NODES
+        )
+        self.values = [
+            self._features(rule, jets_at(population, stratum, phi, self.grid.times, rule.order))
+            for stratum in arms
+        ]
 
     def __call__(self, outputs: Ints, times: Floats) -> Floats:
         starts = range(0, len(times), _DESIGNS_AT_ONCE)
-        return np.concatenate(
-            [self._some(outputs, times[start : start + _DESIGNS_AT_ONCE]) for start in starts]
-        )
+        batches = [times[start : start + _DESIGNS_AT_ONCE] for start in starts]
+        return np.concatenate([self._of_batch(outputs, batch) for batch in batches])
 
-    def _some(self, outputs: Ints, times: Floats) -> Floats:
-        samples, each = Samples.at(outputs, times), []
+    def _features(self, rule: SampledRule, solution: Floats) -> Floats:
+        """One stratum's `values`, from its solution (draws, outputs, nodes, components).
+
+        They are NaN at a node where any draw fails.
+        """
+        draws, outputs, nodes, components = solution.shape
+        solution = solution.reshape(draws, -1, components)
+        failed = np.isnan(solution).any(axis=(0, 2))
+        solution[:, failed] = 0.0
+        output_of_node = np.repeat(np.arange(outputs), nodes)
+        mean, spread, residual_variance = rule.masked_factors(self.request.theta, solution, output_of_node)
+
+        deviations = spread[:, 0]
+        scaled = deviations / np.sqrt((deviations**2).sum(axis=0) + residual_variance[0, 0] + 1e-300)
+        variances, axes = np.linalg.eigh(scaled.T @ scaled)
+        kept = np.flatnonzero(variances > _NEGLIGIBLE_VARIANCE)[-_MOST_COMPONENTS:]
+        basis = scaled @ axes[:, kept] / np.sqrt(variances[kept])
+        principal_components = np.tensordot(basis.T, spread, 1)
+
+        features = np.concatenate([mean[None], residual_variance, principal_components])
+        features[:, :, failed] = np.nan
+        return np.ascontiguousarray(features.reshape(-1, outputs, nodes).transpose(1, 2, 0))
+
+    def _of_batch(self, outputs: Ints, times: Floats) -> Floats:
+        request = self.request
+        samples = Samples.at(outputs, times)
+        shape = (len(times), -1, 1 + len(request.theta), len(outputs))
+        by_stratum = []
         for values in self.values:
-            found = self.grid.interpolate(values, outputs, times).swapaxes(1, 2)
-            found = np.ascontiguousarray(found).reshape(len(times), -1, 1 + len(self.theta), len(outputs))
-            found[:, 1, 0] = np.abs(found[:, 1, 0])
+            interpolated = self.grid.interpolate(values, outputs, times).swapaxes(1, 2)
+            features = np.ascontiguousarray(interpolated).reshape(shape)
+            residual_variance = features[:, _RESIDUAL_VARIANCE:_FIRST_COMPONENT]
+            # Interpolation may take a variance near 0 to just below it.
+            residual_variance[:, 0, 0] = np.abs(residual_variance[:, 0, 0])
+            between_subjects = dense(features[:, _MEAN], features[:, _FIRST_COMPONENT:])
             moments = add_noise(
-                dense(found[:, 0], found[:, 2:]), self.population, self.theta, samples, found[:, 1:2]
+                between_subjects, request.population, request.theta, samples, residual_variance
             )
-            each.append(censored_information(self.population, self.theta, moments, samples.outputs, self.fim))
-        return np.tensordot(self.shares, each, 1)
+            by_stratum.append(censored_information(request, moments, samples.outputs))
+        return np.tensordot(self.shares, by_stratum, 1)

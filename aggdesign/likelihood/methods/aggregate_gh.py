@@ -1,54 +1,49 @@
-"""`aggregate-gh`: means and covariances by Gauss-Hermite quadrature.
-
-It suits up to about six random effects.
-"""
-
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Self
+"""`aggregate-gh`: means and covariances by Gauss-Hermite quadrature."""
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.methods.aggregate_mc import AggregateMonteCarlo
+from aggdesign.likelihood.moments.quadrature import QuadratureRule
 from aggdesign.likelihood.moments.sampled import SampledRule
-from aggdesign.population.draws import gauss_hermite
 from aggdesign.population.population import Population
 
 MOST_POINTS = 200_000
 _USUAL_POINTS = 4096
-
-
-@dataclass(frozen=True, eq=False)
-class QuadratureRule(SampledRule):
-    nodes: int = 5
-
-    @cached_property
-    def points(self) -> tuple[Floats, Floats]:
-        return gauss_hermite(self.nodes, self.population.effects)
-
-    def at(self, theta: Floats) -> Self:
-        return self
-
-    def rivals(self, theta: Floats) -> list[Self]:
-        return []
+_FEWEST_USUAL_NODES = 3
+_MOST_USUAL_NODES = 15
 
 
 class AggregateQuadrature(AggregateMonteCarlo):
+    """The likelihood of `aggregate-mc` (Välitalo 2021), with a grid of nodes in the place of the draws.
+
+    It has no Monte Carlo error, and is very precise where the predictions are smooth in the random effects.
+    The grid grows exponentially with their number, so it suits up to about six. admixr2 has the same
+    estimator.
+    """
+
     name = "aggregate-gh"
     cost = "quadrature"
     objective_options = ("nodes",)
     information_options = ("nodes",)
 
     def rule(self, population: Population, theta: Floats, integration: Integration) -> SampledRule:
+        """The tensor-product rule, unless it has too many points."""
         effects = population.effects
-        nodes = integration.nodes or min(max(int(_USUAL_POINTS ** (1 / max(effects, 1)) + 1e-9), 3), 15)
-        if nodes**effects > MOST_POINTS:
+        nodes = integration.nodes or _usual_nodes(effects)
+        points = nodes**effects
+        if points > MOST_POINTS:
             cause = (
                 f"{nodes} nodes for each of {effects} random effects pass the limit of {MOST_POINTS:,} points"
             )
             raise InputError(cause, "Use aggregate-mc, or fewer nodes", "nodes")
-        return QuadratureRule(population, nodes**effects, nodes=nodes)
+        return QuadratureRule(population, points, nodes=nodes)
+
+
+def _usual_nodes(effects: int) -> int:
+    """The nodes for each random effect that make about `_USUAL_POINTS` points in all."""
+    nodes = int(_USUAL_POINTS ** (1 / max(effects, 1)) + 1e-9)  # A whole root may be rounded just below.
+    return min(max(nodes, _FEWEST_USUAL_NODES), _MOST_USUAL_NODES)
 
 
 AGGREGATE_GH = AggregateQuadrature()

@@ -1,15 +1,10 @@
-"""`aggregate-mc`: the exact means and covariances, by quasi-Monte Carlo.
-
-The other sampled methods build on it.
-"""
+"""`aggregate-mc`: the exact means and covariances, by quasi-Monte Carlo."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from aggdesign.core.arrays import Floats
-from aggdesign.likelihood.information.sampled import SampledOverTimes, censored_information
+from aggdesign.likelihood.information.sampled import SampledInformation, SampledOverTimes
 from aggdesign.likelihood.method import (
     Cost,
     Information,
@@ -19,21 +14,31 @@ from aggdesign.likelihood.method import (
     Method,
     Objective,
 )
-from aggdesign.likelihood.moments.gaussian import Moments
 from aggdesign.likelihood.moments.objective import MomentObjective
 from aggdesign.likelihood.moments.sampled import FIRST_SAMPLES, SampledRule
 from aggdesign.likelihood.moments.summaries import summarise
-from aggdesign.likelihood.monte_carlo import SCRAMBLES, until_precise
+from aggdesign.likelihood.monte_carlo import Precision, until_precise, with_warnings
 from aggdesign.population.population import Population
-from aggdesign.population.strata import Strata
 from aggdesign.study import Arm, Model
 from aggdesign.study.datasets import Dataset, IndividualData
 
-TOLERANCE = 0.003
-_SURFACE_SAMPLES = 2048
+_PRECISION = Precision(first=256, most=16384, tolerance=0.003)
+_MOST_SAMPLES_OVER_TIMES = 2048
 
 
 class AggregateMonteCarlo(Method):
+    """The likelihood of summaries, with simulated moments (Välitalo 2021, equations 14, 17 and 18).
+
+    It takes a subject's observations as normal, with the mean and the covariance that the nonlinear model
+    really gives. So it has none of the bias of a linearisation, but ignores what individual data say beyond
+    their first two moments. It suits published summaries, with any number of random effects.
+
+    The other aggregate methods are subclasses, which predict the moments by another rule.
+
+    Attributes:
+        rule_type: What turns the draws into moments.
+    """
+
     name = "aggregate-mc"
     draws_moments = True
     cost: Cost = "sampled-moments"
@@ -43,49 +48,39 @@ class AggregateMonteCarlo(Method):
     rule_type = SampledRule
 
     def rule(self, population: Population, theta: Floats, integration: Integration) -> SampledRule:
+        """What predicts the moments near `theta`. Unless the user set its draws, a fit may add to them."""
         samples = integration.samples or FIRST_SAMPLES
-        return self.rule_type(population, samples, integration.seed, grows=integration.samples is None).at(
-            theta
-        )
+        rule = self.rule_type(population, samples, integration.seed, grows=integration.samples is None)
+        return rule.at(theta)
+
+    def data_from(self, model: Model, trial: IndividualData) -> list[Dataset]:
+        """The trial's means and covariances."""
+        return [summarise(model, trial)]
 
     def objective(
         self, population: Population, data: Sequence[Dataset], integration: Integration
     ) -> Objective:
+        """The normal likelihood of the rule's means and covariances."""
         return MomentObjective(self.rule(population, population.theta, integration), data, self.name)
 
-    def data_from(self, model: Model, trial: IndividualData) -> list[Dataset]:
-        return [summarise(model, trial)]
-
     def information(self, request: InformationRequest, arms: Sequence[Arm]) -> list[Information]:
-        population, theta, fim, integration = request
-        design, rule = Strata(population, arms), self.rule(population, theta, integration)
-        rows, variances = np.arange(len(design.arms)), []
-
-        def of(moments: Moments) -> Floats:
-            variances.append(np.einsum("gii->gi", moments.variance))
-            return design.by_arm(
-                censored_information(population, theta, moments, design.samples.outputs, fim)
-            )
-
-        def scrambles(count: int) -> tuple[Floats, Floats]:
-            rules = (replace(rule, samples=count, scramble=scramble) for scramble in range(SCRAMBLES))
-            each = [one.moments(theta, design.solver, rows, strict=True) for one in rules]
-            pooled = Moments(*(np.mean(part, axis=0) for part in zip(*each, strict=True)))
-            return of(pooled), np.stack([of(moments) for moments in each], axis=1)
-
-        if rule.rivals(theta):
-            found = until_precise(scrambles, integration.samples, 256, 16384, TOLERANCE)
+        """That in the means and covariances, with enough draws to be precise if the rule draws at all."""
+        rule = self.rule(request.population, request.theta, request.integration)
+        sampled = SampledInformation(rule, request, arms)
+        has_monte_carlo_error = bool(rule.rivals(request.theta))
+        if has_monte_carlo_error:
+            by_arm = until_precise(sampled.from_scrambles, request.integration.samples, _PRECISION)
         else:
-            found = list(map(Information, of(rule.moments(theta, design.solver, rows, strict=True))))
-        warnings = design.warnings(theta, variances[-1])
-        return [one._replace(warnings=own) for one, own in zip(found, warnings, strict=True)]
+            by_arm = [Information(matrix) for matrix in sampled.from_rule()]
+        return with_warnings(by_arm, sampled.warnings())
 
     def information_over_times(
         self, request: InformationRequest, arm: Arm, span: tuple[float, float]
     ) -> InformationOverTimes:
-        population, theta, fim, integration = request
-        few = replace(integration, samples=min(integration.samples or _SURFACE_SAMPLES, _SURFACE_SAMPLES))
-        return SampledOverTimes(self.rule(population, theta, few), theta, arm, span, fim)
+        """From a limited number of draws, as each one's curves are solved on a whole grid."""
+        samples = min(request.integration.samples or _MOST_SAMPLES_OVER_TIMES, _MOST_SAMPLES_OVER_TIMES)
+        rule = self.rule(request.population, request.theta, replace(request.integration, samples=samples))
+        return SampledOverTimes(rule, request, arm, span)
 
 
 AGGREGATE_MC = AggregateMonteCarlo()

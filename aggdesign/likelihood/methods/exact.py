@@ -1,19 +1,11 @@
-"""`exact`, also called `saem`: the true likelihood of individual data.
-
-Its information is the covariance of simulated subjects' scores (Riviere, Ueckert and Mentré 2016).
-"""
+"""`exact`, also called `saem`: the true likelihood of individual data."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
-from aggdesign.core.arrays import Floats
-from aggdesign.core.errors import ComputationError
-from aggdesign.core.progress import with_progress
+from aggdesign.likelihood.importance.information import information_from_scores
 from aggdesign.likelihood.importance.objective import ImportanceObjective
-from aggdesign.likelihood.information.linearised import LinearisedOverTimes, at_typical
 from aggdesign.likelihood.joint import with_summaries
 from aggdesign.likelihood.method import (
     Information,
@@ -23,25 +15,39 @@ from aggdesign.likelihood.method import (
     Method,
     Objective,
 )
-from aggdesign.likelihood.moments.linearisation import Linearisation
-from aggdesign.likelihood.monte_carlo import SCRAMBLES, until_precise
-from aggdesign.observation.residual import to_natural_scale
-from aggdesign.observation.simulation import ResidualErrors, censored
-from aggdesign.population.draws import matrix_root, normal_draws
+from aggdesign.likelihood.methods.aggregate_mc import AGGREGATE_MC
+from aggdesign.likelihood.methods.first_order import FO
+from aggdesign.likelihood.monte_carlo import Precision, until_precise, with_warnings
 from aggdesign.population.population import Population
 from aggdesign.population.strata import Strata
 from aggdesign.study import Arm
-from aggdesign.study.datasets import Dataset, IndividualData
+from aggdesign.study.datasets import Dataset
 
-TOLERANCE = 0.012
-_INNER_SAMPLES = 128
+_TOLERANCE = 0.012
+# Simulated subjects in each scramble:
+_FIRST_IN_AN_ARM = 512
+_FEWEST_IN_A_STRATUM = 64
+_MOST_IN_A_STRATUM = 2048
 
 
 class Exact(Method):
+    """Maximum likelihood with no linearisation, so that its only error is Monte Carlo error.
+
+    SAEM (Kuhn and Lavielle 2005) comes near to the estimates, and a gradient search on an importance-sampling
+    objective finishes the fit. It is the slowest method, and the one for sparse data, large variances, and
+    subjects with several modes.
+
+    Its information is the covariance of simulated subjects' scores (Riviere, Ueckert and Mentré 2016), which
+    suits the check of a final design.
+
+    Args:
+        name: What the user calls it.
+    """
+
     needs_individuals = True
     cost = "importance-sampling"
     refit_stand_in = "foi"
-    information_stand_in = "fo"
+    information_stand_in = FO.name
     objective_options = ("samples", "seed")
     information_options = ("samples", "seed")
 
@@ -51,57 +57,27 @@ class Exact(Method):
     def objective(
         self, population: Population, data: Sequence[Dataset], integration: Integration
     ) -> Objective:
-        own = partial(ImportanceObjective, population, integration=integration)
-        return with_summaries(self.name, own, population, data, replace(integration, samples=None))
+        """`samples` are the draws for each subject. Any summaries get `aggregate-mc` with its own number."""
+        of_individuals = partial(ImportanceObjective, population, integration=integration)
+        for_summaries = replace(integration, samples=None)
+        return with_summaries(self.name, data, of_individuals, AGGREGATE_MC, for_summaries)
 
     def information(self, request: InformationRequest, arms: Sequence[Arm]) -> list[Information]:
-        population, theta, fim, integration = request
-        design, typical = Strata(population, arms), population.typical
-        warnings = [one.warnings for one in at_typical(Linearisation(population, theta, False, False), arms)]
-
-        def scrambles(count: int) -> tuple[Floats, Floats]:
-            each = np.empty((len(design.arms), SCRAMBLES, len(theta), len(theta)))
-            for row, scramble in with_progress("Simulating subjects", list(np.ndindex(each.shape[:2]))):
-                scores = _simulated_scores(design, theta, row, count, integration.seed, scramble)
-                each[row, scramble] = scores.T @ scores / (4 * count)
-            if fim == "block":
-                each[..., :typical, typical:] = each[..., typical:, :typical] = 0.0
-            each = design.by_arm(each)
-            return each.mean(axis=1), each
-
-        found = until_precise(
-            scrambles, integration.samples, max(64, 512 * len(arms) // len(design.arms)), 2048, TOLERANCE
-        )
-        return [one._replace(warnings=own) for one, own in zip(found, warnings, strict=True)]
+        """From enough simulated subjects to be precise. The warnings are those of the typical subject."""
+        design = Strata(request.population, arms)
+        first_order = FO.information(request._replace(fim="block"), arms)
+        first = max(_FEWEST_IN_A_STRATUM, _FIRST_IN_AN_ARM * len(arms) // len(design.arms))
+        precision = Precision(first, _MOST_IN_A_STRATUM, _TOLERANCE)
+        from_scrambles = partial(information_from_scores, request, design)
+        by_arm = until_precise(from_scrambles, request.integration.samples, precision)
+        return with_warnings(by_arm, [information.warnings for information in first_order])
 
     def information_over_times(
         self, request: InformationRequest, arm: Arm, span: tuple[float, float]
     ) -> InformationOverTimes:
-        population, theta, _fim, _integration = request
-        return LinearisedOverTimes(Linearisation(population, theta, False, False), arm, span)
+        """The block matrix of `fo` stands in, as every candidate would need a simulation of its own."""
+        return FO.information_over_times(request._replace(fim="block"), arm, span)
 
 
-def _simulated_scores(
-    design: Strata, theta: Floats, row: int, count: int, seed: int, scramble: int
-) -> Floats:
-    population, schedule = design.population, design.arms[row].schedule
-    model = population.model.at_values(dict(zip(population.names, theta.tolist(), strict=True)))
-    noise, q = ResidualErrors(schedule, dict(model.outputs)), population.effects
-    normals = normal_draws(count, q + len(noise.limits), seed, scramble)
-    phi = population.mu(theta)[None].repeat(count, axis=0)
-    phi[:, :q] += normals[:, :q] @ matrix_root(population.omega(theta)).T
-    scaled = design.solver.solve(phi, 1, np.full(count, row))[:, : len(noise.limits), 0]
-    values = noise.observe(to_natural_scale(scaled, noise.transforms), normals[:, q:])
-    data = IndividualData((schedule,), np.zeros(count, np.int64), *censored(values, noise.limits))
-    objective = ImportanceObjective(
-        population, [data], Integration(seed, _INNER_SAMPLES), scramble, thrifty=True
-    )
-    scores = objective.scores(theta)
-    if not np.isfinite(scores).all():
-        raise ComputationError(
-            "The likelihood of a simulated subject is not finite. Give the outputs an additive error."
-        )
-    return scores
-
-
-EXACT, SAEM = Exact("exact"), Exact("saem")
+EXACT = Exact("exact")
+SAEM = Exact("saem")

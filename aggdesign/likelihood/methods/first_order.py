@@ -1,13 +1,8 @@
-"""FO: the model linearised at the typical subject. Individual and aggregate data give the same answer."""
+"""`fo` and `foi`: the model linearised at the typical subject."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-import numpy as np
-
-from aggdesign.core.arrays import Floats, Ints
-from aggdesign.engine.predictor import Solver
-from aggdesign.likelihood.information.linearised import LinearisedOverTimes, at_typical
+from aggdesign.likelihood.information.linearised import LinearisedOverTimes, at_typical, linearisation_for
 from aggdesign.likelihood.method import (
     Information,
     InformationOverTimes,
@@ -16,53 +11,51 @@ from aggdesign.likelihood.method import (
     Method,
     Objective,
 )
-from aggdesign.likelihood.moments.gaussian import Moments
-from aggdesign.likelihood.moments.linearisation import Linearisation
-from aggdesign.likelihood.moments.objective import MomentObjective, MomentRule
-from aggdesign.observation.residual import samples_for
+from aggdesign.likelihood.moments.first_order import FirstOrderRule
+from aggdesign.likelihood.moments.objective import MomentObjective
 from aggdesign.population.population import Population
 from aggdesign.study import Arm
 from aggdesign.study.datasets import Dataset
 
 
-@dataclass(frozen=True)
-class FirstOrderRule(MomentRule):
-    population: Population
-    interaction: bool
-
-    def moments(self, theta: Floats, solver: Solver, rows: Ints, strict: bool = False) -> Moments:
-        at = Linearisation(self.population, theta, True, self.interaction)
-        jets = solver.solve(
-            self.population.mu(theta)[None].repeat(len(rows), axis=0), at.order, rows, strict=strict
-        )
-        samples = samples_for(solver)
-        samples = samples if len(rows) == len(samples.sizes) == 1 else samples.rows(rows)
-        return at.moments(np.ascontiguousarray(jets[:, :, 0]), at.of(jets, samples.outputs), samples)
-
-
 class FirstOrder(Method):
+    """The first-order approximation: NONMEM's FO, and the usual information of PopED and PFIM.
+
+    The predictions are taken as linear in the random effects about 0, which makes a subject's observations
+    normal. Their likelihood then needs only means and covariances, so individual data and their summaries
+    give the same answer (Välitalo 2021).
+
+    It is by far the quickest method, and good where the variability between subjects is small or the model
+    is nearly linear in it. Elsewhere its estimates are biased, however many subjects there are.
+
+    Args:
+        name: What the user calls it.
+        interaction: Whether the residual variance is averaged over the linearised random effects.
+    """
+
     is_first_order = True
     cost = "first-order"
 
     def __init__(self, name: str, interaction: bool) -> None:
-        self.name, self.interaction = name, interaction
+        self.name = name
+        self.interaction = interaction
 
     def objective(
         self, population: Population, data: Sequence[Dataset], integration: Integration
     ) -> Objective:
+        """The normal likelihood of the linearised means and covariances."""
         return MomentObjective(FirstOrderRule(population, self.interaction), data, self.name)
 
     def information(self, request: InformationRequest, arms: Sequence[Arm]) -> list[Information]:
-        population, theta, fim, _integration = request
-        return at_typical(Linearisation(population, theta, fim == "full", self.interaction), arms)
+        """That of the linearised model, which has no Monte Carlo error."""
+        return at_typical(linearisation_for(request, self.interaction), arms)
 
     def information_over_times(
         self, request: InformationRequest, arm: Arm, span: tuple[float, float]
     ) -> InformationOverTimes:
-        population, theta, fim, _integration = request
-        return LinearisedOverTimes(
-            Linearisation(population, theta, fim == "full", self.interaction), arm, span
-        )
+        """From the typical subject's curves on a grid."""
+        return LinearisedOverTimes(linearisation_for(request, self.interaction), arm, span)
 
 
-FO, FOI = FirstOrder("fo", interaction=False), FirstOrder("foi", interaction=True)
+FO = FirstOrder("fo", interaction=False)
+FOI = FirstOrder("foi", interaction=True)

@@ -1,20 +1,16 @@
-"""`foce` and `focei`.
-
-Their information is PopED's: the mean over subjects of the model linearised at each.
-"""
+"""`foce` and `focei`: the model linearised at each subject's own random effects."""
 
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
-from aggdesign.core.arrays import Floats
-from aggdesign.core.progress import with_progress
 from aggdesign.likelihood.conditional.objective import ConditionalObjective
 from aggdesign.likelihood.information.linearised import (
+    DrawnSubjectsInformation,
     LinearisedOverTimes,
-    mean_information,
-    typical_warnings,
+    drawn_etas,
+    linearisation_for,
 )
 from aggdesign.likelihood.joint import with_summaries
 from aggdesign.likelihood.method import (
@@ -25,76 +21,70 @@ from aggdesign.likelihood.method import (
     Method,
     Objective,
 )
-from aggdesign.likelihood.moments.linearisation import Linearisation
-from aggdesign.likelihood.monte_carlo import SCRAMBLES, until_precise
-from aggdesign.population.draws import matrix_root, normal_draws
+from aggdesign.likelihood.methods.aggregate_mc import AGGREGATE_MC
+from aggdesign.likelihood.monte_carlo import SCRAMBLES, Precision, until_precise, with_warnings
 from aggdesign.population.population import Population
-from aggdesign.population.strata import Strata
 from aggdesign.study import Arm
 from aggdesign.study.datasets import Dataset
 
-TOLERANCE = 0.004
-_SURFACE_SAMPLES = 4096
-
-
-def _etas(at: Linearisation, count: int, seed: int, scramble: int) -> Floats:
-    return normal_draws(count, len(at.omega), seed, scramble) @ matrix_root(at.omega).T
+_PRECISION = Precision(first=256, most=8192, tolerance=0.004)
+_MOST_SAMPLES_OVER_TIMES = 4096
+_FEWEST_SAMPLES_IN_SCRAMBLES = 1024
 
 
 class Conditional(Method):
+    """First-order conditional estimation, as in NONMEM (Wang 2007; gradient by Almquist et al. 2015).
+
+    Each subject's likelihood is approximated about the mode of their random effects. That is good where a
+    subject's data determine those well, and makes this the usual method for individual data. It is poorer
+    with sparse data, large variances or several modes, and cannot see a prediction that jumps.
+
+    Its information is PopED's: the mean over subjects of that in the model linearised at each.
+
+    Args:
+        name: What the user calls it.
+        interaction: Whether the residual variance follows the subject's own prediction.
+    """
+
     needs_individuals = True
     cost = "conditional"
     refit_stand_in = "foi"
     information_options = ("samples", "seed")
 
     def __init__(self, name: str, interaction: bool) -> None:
-        self.name, self.interaction = name, interaction
+        self.name = name
+        self.interaction = interaction
 
     def objective(
         self, population: Population, data: Sequence[Dataset], integration: Integration
     ) -> Objective:
-        own = partial(ConditionalObjective, population, interaction=self.interaction)
-        return with_summaries(self.name, own, population, data, integration)
+        """Any summaries beside the individual data are fitted by `aggregate-mc`."""
+        of_individuals = partial(ConditionalObjective, population, interaction=self.interaction)
+        return with_summaries(self.name, data, of_individuals, AGGREGATE_MC, integration)
 
     def information(self, request: InformationRequest, arms: Sequence[Arm]) -> list[Information]:
-        population, theta, fim, integration = request
-        at, design = (
-            Linearisation(population, theta, fim == "full", self.interaction),
-            Strata(population, arms),
-        )
-        mu, rows = population.mu(theta), np.arange(len(design.arms))
-        typical = design.solver.solve(mu[None].repeat(len(rows), axis=0), 2, rows)
-
-        def scrambles(count: int) -> tuple[Floats, Floats]:
-            each = np.empty((len(rows), SCRAMBLES, len(theta), len(theta)))
-            for scramble in with_progress("Sampling subjects", range(SCRAMBLES)):
-                etas, phi = _etas(at, count, integration.seed, scramble), mu[None].repeat(count, axis=0)
-                phi[:, : population.effects] += etas
-                for row in rows.tolist():
-                    jets, own = design.solver.solve(phi, 2, np.full(count, row)), slice(row, row + 1)
-                    bases = None if self.interaction else typical[own]
-                    each[row, scramble] = mean_information(at, jets, design.samples.rows(own), etas, bases)[0]
-            each = design.by_arm(each)
-            return each.mean(axis=1), each
-
-        found = until_precise(scrambles, integration.samples, 256, 8192, TOLERANCE)
-        return [
-            one._replace(warnings=own)
-            for one, own in zip(found, typical_warnings(at, design, typical), strict=True)
-        ]
+        """The mean over enough drawn subjects to be precise."""
+        linearisation = linearisation_for(request, self.interaction)
+        drawn = DrawnSubjectsInformation(linearisation, arms, request.integration.seed)
+        by_arm = until_precise(drawn.from_scrambles, request.integration.samples, _PRECISION)
+        return with_warnings(by_arm, drawn.warnings())
 
     def information_over_times(
         self, request: InformationRequest, arm: Arm, span: tuple[float, float]
     ) -> InformationOverTimes:
-        population, theta, fim, integration = request
-        at = Linearisation(population, theta, fim == "full", self.interaction)
-        samples = min(integration.samples or _SURFACE_SAMPLES, _SURFACE_SAMPLES)
-        same = samples == integration.samples and samples >= 1024  # as `information` draws them
-        scrambles = SCRAMBLES if same else 1
-        etas = np.concatenate(
-            [_etas(at, -(-samples // scrambles), integration.seed, k) for k in range(scrambles)]
-        )
-        return LinearisedOverTimes(at, arm, span, etas)
+        """The mean over a limited number of subjects, as each one's curves are held on a whole grid."""
+        integration = request.integration
+        linearisation = linearisation_for(request, self.interaction)
+        samples = min(integration.samples or _MOST_SAMPLES_OVER_TIMES, _MOST_SAMPLES_OVER_TIMES)
+        drawn_as_in_information = samples == integration.samples and samples >= _FEWEST_SAMPLES_IN_SCRAMBLES
+        scrambles = SCRAMBLES if drawn_as_in_information else 1
+        count = -(-samples // scrambles)
+        etas = [
+            drawn_etas(linearisation.omega, count, integration.seed, scramble)
+            for scramble in range(scrambles)
+        ]
+        return LinearisedOverTimes(linearisation, arm, span, np.concatenate(etas))
 
 
-FOCE, FOCEI = Conditional("foce", interaction=False), Conditional("focei", interaction=True)
+FOCE = Conditional("foce", interaction=False)
+FOCEI = Conditional("focei", interaction=True)

@@ -11,24 +11,30 @@ import numpy as np
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import ComputationError, InputError
 from aggdesign.core.linear_algebra import LEAST_VARIANCE
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.engine.predictor import Solver
-from aggdesign.likelihood.integration_error import DrawError, noise_between
+from aggdesign.likelihood.integration_error import DrawError, scatter_between
 from aggdesign.likelihood.method import Evaluation, Objective
 from aggdesign.likelihood.moments.gaussian import Moments, terms
-from aggdesign.likelihood.moments.summaries import on_error_scale, pooled, summarise
+from aggdesign.likelihood.moments.summaries import on_error_scale, subject_groups, summarise
 from aggdesign.likelihood.moments.variances_only import Marginals
 from aggdesign.observation.residual import samples_for
 from aggdesign.population.population import Population
 from aggdesign.study.datasets import Dataset, IndividualData, Summary
 from aggdesign.study.design.schedule import SampleEvent
 
-_ENTRIES_AT_ONCE = 2**21
+_ENTRIES_AT_ONCE = 2**21  # of the covariance matrices and their derivatives
+_WIDTH_STEP = 8  # Summaries are batched by their number of samples, rounded up to a multiple of this.
 
 
 class MomentRule(ABC):
-    """Predicts means and covariances.
+    """Predicts a subject's means and covariances. It is all that the methods for summaries differ in.
 
     A rule never changes; a search that needs another is given a new one.
+
+    Attributes:
+        population: The model's parameters.
+        samples: The number of draws or quadrature points; 0 if there are none.
     """
 
     population: Population
@@ -36,7 +42,14 @@ class MomentRule(ABC):
 
     @abstractmethod
     def moments(self, theta: Floats, solver: Solver, rows: Ints, strict: bool = False) -> Moments:
-        """On these schedules of the solver. NaN where the model fails, or an error if `strict`."""
+        """The moments on the scale of the residual error, with their derivatives in `theta`.
+
+        Args:
+            theta: The population parameters.
+            solver: The model, bound to some schedules.
+            rows: The places of the wanted schedules among the solver's. The moments have a row for each.
+            strict: Where the model fails, raise an error that names the cause instead of giving NaN.
+        """
 
     def rivals(self, theta: Floats) -> Sequence["MomentRule"]:
         """The same rule with independent draws, where it has Monte Carlo error."""
@@ -47,8 +60,18 @@ class MomentRule(ABC):
         return self
 
 
-class _Batch(NamedTuple):
-    """Summaries of one kind, padded with NaN, and the schedules that they need."""
+class Batch(NamedTuple):
+    """Summaries of one kind and of about one width, whose likelihood is computed together.
+
+    Attributes:
+        summaries: One for each group of subjects.
+        solver: The model, bound to their distinct schedules.
+        rows: Each group's schedule among those, (groups,).
+        counts: Each group's number of subjects, (groups,).
+        means: (groups, samples), padded with NaN.
+        spreads: Covariance matrices, (groups, samples, samples), or variances, (groups, samples). None where
+            the matrices are all 0, as when every group is one subject.
+    """
 
     summaries: list[Summary]
     solver: Solver
@@ -56,190 +79,258 @@ class _Batch(NamedTuple):
     counts: Floats
     means: Floats
     spreads: Floats | None
-    """Covariance matrices or variances; None where every group is one subject."""
+
+
+class _BatchLikelihood(NamedTuple):
+    """One batch's share of the objective. `marginals` is set where it has no covariances."""
+
+    ofv: float
+    gradient: Floats
+    information: Floats
+    marginals: Marginals | None = None
 
 
 class MomentObjective(Objective):
+    """-2 log-likelihood of observed means and covariances (Välitalo 2021, equation 14).
+
+    A group of n subjects with mean ȳ and covariance S adds n [ln det V + tr(V⁻¹ S) + (ȳ - μ)ᵀ V⁻¹ (ȳ - μ)],
+    where the rule predicts μ and V. Individual data are summarised first, which leaves that sum unchanged.
+
+    Args:
+        rule: What predicts the moments.
+        data: Summaries, individual data, or both.
+        name: The method's name.
+
+    Attributes:
+        batches: All the summaries that hold an observation.
+    """
+
     def __init__(self, rule: MomentRule, data: Sequence[Dataset], name: str) -> None:
-        self.population, self.rule, self._first_rule, self.name = rule.population, rule, rule, name
+        self.population = rule.population
+        self.rule = rule
+        self.name = name
+        self._first_rule = rule
         self._bind(data)
         if not self.batches:
             raise InputError("The data hold no observations", file=data[0].source)
 
-    def _bind(self, data: Sequence[Dataset]) -> None:
-        self.data, model = tuple(data), self.population.model
-        parts = [summarise(model, one) if isinstance(one, IndividualData) else one for one in data]
-        kinds: dict[tuple[bool, int], list[Summary]] = {}
-        for summary in (summary for part in parts for summary in part.summaries):
-            used = np.flatnonzero(~np.isnan(summary.mean))
-            if len(used):
-                kinds.setdefault((summary.covariance is None, int(used[-1]) // 8), []).append(summary)
-        self.batches = []
-        for (_, eighths), summaries in kinds.items():
-            step = max(1, _ENTRIES_AT_ONCE // ((1 + len(self.population.names)) * (8 * eighths + 8) ** 2))
-            self.batches += [self._batch(summaries[at : at + step]) for at in range(0, len(summaries), step)]
+    def __call__(self, theta: Floats) -> Evaluation:
+        try:
+            with np.errstate(all="ignore"):
+                first, *others = self._likelihoods(theta)
+        except np.linalg.LinAlgError:
+            size = len(theta)
+            return Evaluation(math.inf, np.zeros(size), np.zeros((size, size)))
+        ofv, gradient, information, _ = first
+        for other in others:
+            ofv = ofv + other.ofv
+            gradient = gradient + other.gradient
+            information = information + other.information
+        return Evaluation(ofv if math.isfinite(ofv) else math.inf, gradient, 2 * information)
 
-    def _batch(self, summaries: list[Summary]) -> _Batch:
-        schedules = {id(summary.schedule): summary.schedule for summary in summaries}
-        place = {key: index for index, key in enumerate(schedules)}
-        solver = self.population.predictor.bind(list(schedules.values()))
-        width, matrices = solver.columns, summaries[0].covariance is not None
-        means = np.full((len(summaries), width), np.nan)
-        spreads = np.zeros((*means.shape, width) if matrices else means.shape)
-        for row, summary in enumerate(summaries):
-            size = min(width, len(summary.mean))
-            means[row, :size] = summary.mean[:size]
-            if summary.covariance is None:
-                spreads[row, :size] = summary.variance[:size]
-            else:
-                spreads[row, :size, :size] = summary.covariance[:size, :size]
-        counts = np.array([summary.subjects for summary in summaries], dtype=np.float64)
-        rows = np.array([place[id(summary.schedule)] for summary in summaries])
-        return _Batch(
-            summaries,
-            solver,
-            rows,
-            counts,
-            means,
-            None if matrices and not np.nansum(np.abs(spreads)) else spreads,
-        )
+    def predicted(self, theta: Floats, strict: bool = False) -> Iterator[tuple[Batch, Moments]]:
+        """Each batch, with the moments of every schedule of its solver. `strict` is as for the rule."""
+        for batch in self.batches:
+            every_schedule = np.arange(len(batch.solver.schedules))
+            yield batch, self.rule.moments(theta, batch.solver, every_schedule, strict)
+
+    def scores(self, theta: Floats, subjects: IndividualData | None = None) -> Floats:
+        """Each subject is taken as normal, with the predicted moments."""
+        if subjects is None:
+            datasets = [dataset for dataset in self.data if isinstance(dataset, IndividualData)]
+        else:
+            datasets = [subjects]
+        no_subjects = np.empty((0, len(theta)))
+        return np.concatenate([no_subjects, *(self._scores(theta, dataset) for dataset in datasets)])
 
     def with_data(self, data: Sequence[Dataset]) -> "MomentObjective":
+        """It starts from the first rule again, so that no fit depends on those before it."""
         other = copy.copy(self)
         other.rule = self._first_rule
         other._bind(data)
         return other
 
-    def predicted(self, theta: Floats, strict: bool = False) -> Iterator[tuple[_Batch, Moments]]:
-        for batch in self.batches:
-            yield (
-                batch,
-                self.rule.moments(theta, batch.solver, np.arange(len(batch.solver.schedules)), strict),
-            )
-
-    def _parts(self, theta: Floats) -> Iterator[tuple[float, Floats, Floats, Marginals | None]]:
-        for batch, moments in self.predicted(theta):
-            residuals = batch.means - moments.mean.take(batch.rows, 0)
-            if math.isnan(moments.mean.max()):
-                yield math.inf, np.zeros(len(theta)), np.zeros((len(theta),) * 2), None
-            elif batch.spreads is not None and batch.spreads.ndim == 2:
-                found = Marginals.of(moments, batch.rows, batch.counts, residuals, batch.spreads)
-                yield found.ofv, found.gradient(), found.information(), found
-            else:
-                ofv, gradient, information = terms(
-                    moments, batch.rows, batch.counts, residuals, batch.spreads
-                )
-                yield float(ofv[0]), gradient[0], information[0], None
-
-    def __call__(self, theta: Floats) -> Evaluation:
-        try:
-            with np.errstate(all="ignore"):
-                (ofv, gradient, information, _), *others = self._parts(theta)
-        except np.linalg.LinAlgError:
-            return Evaluation(math.inf, np.zeros(len(theta)), np.zeros((len(theta),) * 2))
-        for part in others:
-            ofv, gradient, information = ofv + part[0], gradient + part[1], information + part[2]
-        return Evaluation(ofv if math.isfinite(ofv) else math.inf, gradient, 2 * information)
-
-    def scores(self, theta: Floats, subjects: IndividualData | None = None) -> Floats:
-        given = (
-            [one for one in self.data if isinstance(one, IndividualData)] if subjects is None else [subjects]
-        )
-        return np.concatenate([np.empty((0, len(theta))), *(self._scores(theta, one) for one in given)])
-
-    def _scores(self, theta: Floats, data: IndividualData) -> Floats:
-        solver = self.population.predictor.bind(data.schedules)
-        values = on_error_scale(self.population.model, data, data.values, samples_for(solver))[
-            :, : solver.columns
-        ]
-        scores, groups = np.zeros((len(values), len(theta))), list(pooled(data, values))
-        step = max(1, _ENTRIES_AT_ONCE // ((1 + len(theta)) * solver.columns**2))
-        for start in range(0, len(groups), step):
-            some = groups[start : start + step]
-            moments = self.rule.moments(theta, solver, data.schedule_of[[rows[0] for rows in some]])
-            for rows, *own in zip(some, *moments, strict=True):
-                scores[rows] = subject_scores(Moments(*own), values[rows])
-        return scores
-
-    def score_covariance(self, theta: Floats) -> Floats:
-        """Individuals show theirs. For summaries it is what the model implies."""
-        total = super().score_covariance(theta)
-        summaries = copy.copy(self)
-        summaries._bind([one for one in self.data if not isinstance(one, IndividualData)])
-        for _, _, information, marginals in summaries._parts(theta):
-            total += 4 * information if marginals is None else marginals.score_covariance()
-        return total
-
-    def check(self, theta: Floats) -> tuple[str, ...]:
-        notes: list[str] = []
+    def check(self, theta: Floats) -> Warnings:
+        """The model must be solvable, and must give every observation some variance."""
+        warnings: list[WarningText] = []
         for batch, moments in self.predicted(theta, strict=True):
-            notes += batch.solver.caveats(self.population.mu(theta))
-            empty = (np.einsum("gii->gi", moments.variance) < LEAST_VARIANCE)[batch.rows] & ~np.isnan(
-                batch.means
-            )
-            for group, column in np.argwhere(empty).tolist():
-                summary = batch.summaries[group]
-                agrees = (
-                    summary.mean[column] == moments.mean[batch.rows[group], column]
-                    and not summary.variance[column] > 0
-                )
-                notes.append(
-                    zero_variance(
-                        summary.schedule.samples[column],
-                        summary.source,
-                        None if summary.rows is None else summary.rows[column],
-                        agrees,
-                    )
-                )
+            warnings += batch.solver.caveats(self.population.mu(theta))
+            warnings += _zero_variances(batch, moments)
         if not math.isfinite(self(theta).ofv):
             raise ComputationError(
                 "The predicted covariance of the observations is singular at the starting values. "
                 "Start the residual error above 0."
             )
-        return tuple(dict.fromkeys(notes))
-
-    def draw_error(self, theta: Floats) -> DrawError | None:
-        others = []
-        for rule in self.rule.rivals(theta):
-            others.append(copy.copy(self))
-            others[-1].rule = rule
-        if not others:
-            return None
-        evaluations = [one(theta) for one in (self, *others)]
-        ofv = np.array([one.ofv for one in evaluations])
-        return noise_between(ofv, np.array([one.gradient for one in evaluations]), self.rule.samples)
+        return tuple(dict.fromkeys(warnings))
 
     def refresh(self, theta: Floats) -> bool:
-        before, self.rule = self.rule, self.rule.renewed(theta, self)
-        return self.rule is not before
+        """Let the rule renew itself, as by taking more draws."""
+        earlier_rule = self.rule
+        self.rule = earlier_rule.renewed(theta, self)
+        return self.rule is not earlier_rule
+
+    def score_covariance(self, theta: Floats) -> Floats:
+        """Individuals show theirs. For summaries it is what the model implies."""
+        total = super().score_covariance(theta)
+        of_summaries = copy.copy(self)
+        of_summaries._bind([dataset for dataset in self.data if not isinstance(dataset, IndividualData)])
+        for likelihood in of_summaries._likelihoods(theta):
+            if likelihood.marginals is None:
+                total += 4 * likelihood.information
+            else:
+                total += likelihood.marginals.score_covariance()
+        return total
+
+    def draw_error(self, theta: Floats) -> DrawError | None:
+        """The scatter between this objective and the same with independent draws."""
+        redrawn_rules = self.rule.rivals(theta)
+        if not redrawn_rules:
+            return None
+        evaluations = [self(theta)]
+        for rule in redrawn_rules:
+            redrawn = copy.copy(self)
+            redrawn.rule = rule
+            evaluations.append(redrawn(theta))
+        ofv = np.array([evaluation.ofv for evaluation in evaluations])
+        gradients = np.array([evaluation.gradient for evaluation in evaluations])
+        return scatter_between(ofv, gradients, self.rule.samples)
+
+    def _bind(self, data: Sequence[Dataset]) -> None:
+        self.data = tuple(data)
+        summaries: list[Summary] = []
+        for dataset in data:
+            if isinstance(dataset, IndividualData):
+                summaries += summarise(self.population.model, dataset).summaries
+            else:
+                summaries += dataset.summaries
+        self.batches = _in_batches(self.population, summaries)
+
+    def _likelihoods(self, theta: Floats) -> Iterator[_BatchLikelihood]:
+        for batch, moments in self.predicted(theta):
+            residuals = batch.means - moments.mean.take(batch.rows, 0)
+            model_failed = math.isnan(moments.mean.max())
+            if model_failed:
+                size = len(theta)
+                yield _BatchLikelihood(math.inf, np.zeros(size), np.zeros((size, size)))
+            elif batch.spreads is not None and batch.spreads.ndim == 2:
+                marginals = Marginals.of(moments, batch.rows, batch.counts, residuals, batch.spreads)
+                yield _BatchLikelihood(
+                    marginals.ofv, marginals.gradient(), marginals.information(), marginals
+                )
+            else:
+                ofv, gradient, information = terms(
+                    moments, batch.rows, batch.counts, residuals, batch.spreads
+                )
+                yield _BatchLikelihood(float(ofv[0]), gradient[0], information[0])
+
+    def _scores(self, theta: Floats, data: IndividualData) -> Floats:
+        solver = self.population.predictor.bind(data.schedules)
+        samples = samples_for(solver)
+        values = on_error_scale(self.population.model, data, data.values, samples)[:, : solver.columns]
+        groups = list(subject_groups(data, values))
+        step = _schedules_at_once(len(theta), solver.columns)
+        scores = np.zeros((len(values), len(theta)))
+        for start in range(0, len(groups), step):
+            some_groups = groups[start : start + step]
+            schedules = data.schedule_of[[rows[0] for rows in some_groups]]
+            moments = self.rule.moments(theta, solver, schedules)
+            for rows, *of_schedule in zip(some_groups, *moments, strict=True):
+                scores[rows] = subject_scores(Moments(*of_schedule), values[rows])
+        return scores
+
+
+def _schedules_at_once(parameters: int, samples: int) -> int:
+    return max(1, _ENTRIES_AT_ONCE // ((1 + parameters) * samples**2))
+
+
+def _in_batches(population: Population, summaries: Sequence[Summary]) -> list[Batch]:
+    """Sorted by kind and width, so that short summaries are not padded to the width of long ones."""
+    alike: dict[tuple[bool, int], list[Summary]] = {}
+    for summary in summaries:
+        observed = np.flatnonzero(~np.isnan(summary.mean))
+        if len(observed):
+            width = (int(observed[-1]) // _WIDTH_STEP + 1) * _WIDTH_STEP
+            alike.setdefault((summary.covariance is None, width), []).append(summary)
+    batches = []
+    for (_, width), members in alike.items():
+        step = _schedules_at_once(len(population.names), width)
+        for start in range(0, len(members), step):
+            batches.append(_batch(population, members[start : start + step]))
+    return batches
+
+
+def _batch(population: Population, summaries: list[Summary]) -> Batch:
+    schedules = {id(summary.schedule): summary.schedule for summary in summaries}
+    row_of_schedule = {key: row for row, key in enumerate(schedules)}
+    solver = population.predictor.bind(list(schedules.values()))
+    width = solver.columns
+    has_covariances = summaries[0].covariance is not None
+    means = np.full((len(summaries), width), np.nan)
+    spreads = np.zeros((*means.shape, width) if has_covariances else means.shape)
+    for group, summary in enumerate(summaries):
+        size = min(width, len(summary.mean))
+        means[group, :size] = summary.mean[:size]
+        if summary.covariance is None:
+            spreads[group, :size] = summary.variance[:size]
+        else:
+            spreads[group, :size, :size] = summary.covariance[:size, :size]
+    covariances_are_zero = has_covariances and not np.nansum(np.abs(spreads))
+    return Batch(
+        summaries=summaries,
+        solver=solver,
+        rows=np.array([row_of_schedule[id(summary.schedule)] for summary in summaries]),
+        counts=np.array([summary.subjects for summary in summaries], dtype=np.float64),
+        means=means,
+        spreads=None if covariances_are_zero else spreads,
+    )
 
 
 def subject_scores(moments: Moments, values: Floats) -> Floats:
-    """Each subject's gradient, given the moments of their one schedule."""
-    kept = np.flatnonzero(~np.isnan(values[0]) & ~(moments.variance.diagonal() < LEAST_VARIANCE))
-    scale = moments.variance.diagonal()[kept] ** -0.5
+    """Each subject's gradient of ln det V + rᵀ V⁻¹ r, with r their residuals, (subjects, parameters).
+
+    Args:
+        moments: Those of one schedule, without the axis of schedules.
+        values: On the error's scale, (subjects, samples). The same ones are NaN for every subject.
+    """
+    variances = moments.variance.diagonal()
+    kept = np.flatnonzero(~np.isnan(values[0]) & ~(variances < LEAST_VARIANCE))
+    scale = variances[kept] ** -0.5
     scales = np.outer(scale, scale)
     precision = np.linalg.inv(moments.variance[np.ix_(kept, kept)] * scales)
-    slopes = moments.variance_slopes[:, kept[:, None], kept] * scales
-    weighted = (values[:, kept] - moments.mean[kept]) * scale @ precision
-    squares = ((weighted @ slopes) * weighted).sum(axis=2).T
-    return (
-        (slopes * precision).sum(axis=(1, 2))
-        - squares
-        - 2 * weighted @ (moments.mean_slopes[:, kept] * scale).T
-    )
+    variance_slopes = moments.variance_slopes[:, kept[:, None], kept] * scales
+    mean_slopes = moments.mean_slopes[:, kept] * scale
+    weighted_residuals = (values[:, kept] - moments.mean[kept]) * scale @ precision
+    through_determinant = (variance_slopes * precision).sum(axis=(1, 2))
+    through_precision = ((weighted_residuals @ variance_slopes) * weighted_residuals).sum(axis=2).T
+    through_mean = 2 * weighted_residuals @ mean_slopes.T
+    return through_determinant - through_precision - through_mean
 
 
-def zero_variance(sample: SampleEvent, source: str, row: int | None, agrees: bool) -> str:
-    """Refuse an observation that the model gives no variance, unless it was simulated and is just as
-    predicted.
+def _zero_variances(batch: Batch, moments: Moments) -> Iterator[WarningText]:
+    """`zero_variance` for each observation of the batch that the model gives no variance."""
+    has_no_variance = (np.einsum("gii->gi", moments.variance) < LEAST_VARIANCE)[batch.rows]
+    for group, column in np.argwhere(has_no_variance & ~np.isnan(batch.means)).tolist():
+        summary = batch.summaries[group]
+        predicted = moments.mean[batch.rows[group], column]
+        agrees = summary.mean[column] == predicted and not summary.variance[column] > 0
+        row = None if summary.rows is None else summary.rows[column]
+        yield zero_variance(summary.schedule.samples[column], summary.source, row, agrees)
+
+
+def zero_variance(sample: SampleEvent, source: str, row: int | None, agrees: bool) -> WarningText:
+    """Refuse an observation that the model gives no variance, or only warn if it was simulated so.
+
+    Args:
+        sample: The observation's time and output.
+        source: The file that it came from.
+        row: Its line in that file; None if it was simulated.
+        agrees: Whether it is exactly as predicted.
     """
     cause = f"The predicted variance of {sample.output} at time {sample.time:g} is zero"
     if row is None and agrees:
-        return f"{cause}, so that sample carries no information."
+        return WarningText(WarningKind.SAMPLING_TIMES, f"{cause}, so that sample carries no information.")
     fix = (
         "Give the output an additive error on the natural scale, or leave the sample out (MDV = 1 in records)"
     )
-    raise InputError(
-        f"{cause}, because the prediction is 0", fix, "" if row is None else f"row {row}", source
-    )
+    place = "" if row is None else f"row {row}"
+    raise InputError(f"{cause}, because the prediction is 0", fix, place, source)

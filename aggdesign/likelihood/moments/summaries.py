@@ -14,25 +14,34 @@ from aggdesign.study.datasets import AggregateData, IndividualData, Summary
 def on_error_scale(
     model: Model, data: IndividualData, values: Floats, samples: Samples | None = None
 ) -> Floats:
-    """Values of the data's shape, logged where their output is.
+    """Observations on the scale where their residual error is added: logged, if their output is.
 
-    A simulated 0 has no logarithm and is missing.
+    Args:
+        model: Gives each output's transform.
+        data: Gives the output of each value.
+        values: On the natural scale, (subjects, samples).
+        samples: Those of the data's schedules, if they are at hand.
+
+    Returns:
+        `values` itself, if no output is transformed. A simulated 0 has no logarithm, and becomes NaN.
     """
     if not any(output.transform for output in model.outputs.values()):
         return values
-    outputs = (samples or samples_of(data.schedules, tuple(model.outputs))).outputs[data.schedule_of]
+    if samples is None:
+        samples = samples_of(data.schedules, tuple(model.outputs))
+    outputs = samples.outputs[data.schedule_of]
     scaled = values[:, : outputs.shape[1]].copy()
     for index, output in enumerate(model.outputs.values()):
         if output.transform:
-            chosen = outputs == index
-            scaled[chosen] = getattr(np, output.transform)(
-                np.where(scaled[chosen] > 0, scaled[chosen], np.nan)
-            )
+            logarithm = getattr(np, output.transform)
+            of_output = outputs == index
+            natural = scaled[of_output]
+            scaled[of_output] = logarithm(np.where(natural > 0, natural, np.nan))
     return scaled
 
 
-def pooled(data: IndividualData, values: Floats) -> Iterator[Ints]:
-    """The subjects of each group that shares a schedule and has the same samples missing."""
+def subject_groups(data: IndividualData, values: Floats) -> Iterator[Ints]:
+    """The rows of each group of subjects who share a schedule and have the same `values` missing."""
     missing = np.isnan(values)
     if len(data.schedules) == 1 and not missing.any():
         yield np.arange(len(values))
@@ -44,25 +53,37 @@ def pooled(data: IndividualData, values: Floats) -> Iterator[Ints]:
 
 
 def summarise(model: Model, data: IndividualData, samples: Samples | None = None) -> AggregateData:
-    """One summary for each group. A missing sample has the mean NaN."""
+    """One summary for each of the `subject_groups`, on the error's scale and with denominator n.
+
+    A missing sample has the mean NaN.
+
+    Raises:
+        InputError: If an observation is below a limit of quantification.
+    """
     if data.limits is not None and np.isfinite(data.limits).any():
         cause = (
             "Some observations are below a limit of quantification, which means and covariances cannot "
             "describe"
         )
-        raise InputError(
-            cause, "Use foce, focei or saem, which treat them by the M3 method", file=data.source
+        fix = "Use foce, focei or saem, which treat them by the M3 method"
+        raise InputError(cause, fix, file=data.source)
+    values = on_error_scale(model, data, data.values, samples)
+    summaries = []
+    for number, rows in enumerate(subject_groups(data, values), 1):
+        first = rows[0]
+        deviations = values[rows]
+        mean = deviations.sum(axis=0) / len(rows)
+        deviations -= mean
+        covariance = deviations.T @ deviations / len(rows)
+        summary = Summary(
+            name=str(number),
+            subjects=len(rows),
+            schedule=data.schedules[data.schedule_of[first]],
+            mean=mean,
+            variance=covariance.diagonal(),
+            covariance=covariance,
+            rows=None if data.rows is None else data.rows[first],
+            source=data.source,
         )
-    values, summaries = on_error_scale(model, data, data.values, samples), list[Summary]()
-    for rows in pooled(data, values):
-        schedule = data.schedules[data.schedule_of[rows[0]]]
-        own = values[rows]
-        mean = own.sum(axis=0) / len(rows)
-        own -= mean
-        covariance = own.T @ own / len(rows)
-        lines = None if data.rows is None else data.rows[rows[0]]
-        name = str(len(summaries) + 1)
-        summaries.append(
-            Summary(name, len(rows), schedule, mean, covariance.diagonal(), covariance, lines, data.source)
-        )
+        summaries.append(summary)
     return AggregateData(tuple(summaries), data.source, data.notes)

@@ -1,0 +1,64 @@
+"""The exact information: the covariance of simulated subjects' scores (Riviere, Ueckert and Mentré 2016)."""
+
+import numpy as np
+
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import ComputationError
+from aggdesign.core.progress import with_progress
+from aggdesign.likelihood.importance.objective import ImportanceObjective
+from aggdesign.likelihood.method import InformationRequest, Integration
+from aggdesign.likelihood.monte_carlo import SCRAMBLES, ScrambledInformation
+from aggdesign.observation.residual import to_natural_scale
+from aggdesign.observation.simulation import ResidualErrors, censored
+from aggdesign.population.draws import matrix_root, normal_draws
+from aggdesign.population.strata import Strata
+from aggdesign.study.datasets import IndividualData
+
+_DRAWS_A_SUBJECT = 128  # of the importance sampler
+
+
+def information_from_scores(request: InformationRequest, design: Strata, count: int) -> ScrambledInformation:
+    """One subject's information in each arm, from `count` simulated subjects a stratum and scramble."""
+    size = len(request.theta)
+    matrices = np.empty((len(design.arms), SCRAMBLES, size, size))
+    for row, scramble in with_progress("Simulating subjects", list(np.ndindex(matrices.shape[:2]))):
+        subjects = _simulated_subjects(request, design, row, count, scramble)
+        scores = _scores(request, subjects, scramble)
+        matrices[row, scramble] = scores.T @ scores / (4 * count)  # The scores are of -2 log-likelihood.
+    if request.fim == "block":
+        typical = request.population.typical
+        matrices[..., :typical, typical:] = 0.0
+        matrices[..., typical:, :typical] = 0.0
+    return ScrambledInformation.mean_of(design.by_arm(matrices))
+
+
+def _simulated_subjects(
+    request: InformationRequest, design: Strata, row: int, count: int, scramble: int
+) -> IndividualData:
+    """Quasi-random subjects of one stratum, from the model at the values that are taken as true."""
+    population = request.population
+    theta = request.theta
+    effects = population.effects
+    schedule = design.arms[row].schedule
+    model = population.model.at_values(dict(zip(population.names, theta.tolist(), strict=True)))
+    residual_errors = ResidualErrors(schedule, dict(model.outputs))
+    samples = len(residual_errors.limits)
+
+    normals = normal_draws(count, effects + samples, request.integration.seed, scramble)
+    etas = normals[:, :effects] @ matrix_root(population.omega(theta)).T
+    solution = design.solver.solve(population.phi(theta, etas), 1, np.full(count, row))
+    predictions = to_natural_scale(solution[:, :samples, 0], residual_errors.transforms)
+    observations = residual_errors.observe(predictions, normals[:, effects:])
+    values, lloq = censored(observations, residual_errors.limits)
+    return IndividualData((schedule,), np.zeros(count, np.int64), values, lloq)
+
+
+def _scores(request: InformationRequest, subjects: IndividualData, scramble: int) -> Floats:
+    integration = Integration(request.integration.seed, _DRAWS_A_SUBJECT)
+    objective = ImportanceObjective(request.population, [subjects], integration, scramble, single_use=True)
+    scores = objective.scores(request.theta)
+    if not np.isfinite(scores).all():
+        raise ComputationError(
+            "The likelihood of a simulated subject is not finite. Give the outputs an additive error."
+        )
+    return scores
