@@ -1,1 +1,12 @@
-"""Where a study's data really come from: equations, an exported population, SBML or a Python function."""
+"""Where a study's data really come from: equations, an exported population, SBML or a Python function.
+
+Read `source.py` first. Imports point down this list.
+
+- `stored.py`: a population simulated once on a grid of times, for a search.
+- `expected.py` and `trial.py`: a study's expected means and covariances, and whole simulated trials.
+- `registry.py`: the source that a study asks for.
+- `subjects.py`: an arm's subjects, drawn from a source.
+- `sources/`: each kind of source.
+- `source.py`: what they all have in common.
+- `support.py`: what is said when a source cannot heed part of a study.
+"""

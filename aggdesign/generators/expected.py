@@ -7,6 +7,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.source import Source
 from aggdesign.generators.subjects import dimension_of, simulate
@@ -16,67 +17,109 @@ from aggdesign.population.draws import gauss_hermite, normal_draws, strata
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import AggregateData, Summary
 
-SCRAMBLES = 4
-TOLERANCE = 0.01
-"""Subjects are added until the Monte Carlo error is this share of one trial's sampling error."""
+_SCRAMBLES = 4
+_FIRST_SCRAMBLE = 50  # keeps these draws apart from others of the same seed
+_FIRST_SUBJECTS = 1024  # in each scramble
+# The Monte Carlo error, as a share of one trial's sampling error:
+_TOLERANCE = 0.01  # Subjects are added until it is below this.
 _WARNING_LEVEL = 0.2
+
+_ERROR_NODES = 7  # of the quadrature over a residual error
+_MOST_NEGATIVE = 0.01  # the share of samples that this quadrature may take below 0
 
 
 class ExpectedData(NamedTuple):
+    """What a study would show on average.
+
+    Attributes:
+        data: One summary for each arm, or for each of its strata.
+        subjects: The most that were simulated for any one of them.
+        error: The largest Monte Carlo error of their moments, as a share of the sampling error of one trial.
+        warnings: About the generator and its subjects.
+    """
+
     data: AggregateData
     subjects: int
-    """How many were simulated for the largest arm."""
     error: float
-    """The Monte Carlo error of the moments, as a share of their sampling error in one trial."""
-    warnings: tuple[str, ...]
+    warnings: Warnings
 
 
 class Observed(NamedTuple):
-    """Each subject's expected observations on the fitted model's scale, and the SDs of their errors."""
+    """The distribution of some subjects' observations, on the scale of the fitted model's errors.
+
+    Attributes:
+        means: Each subject's expected observations, (subjects, samples). NaN for a subject who failed.
+        sds: Of their residual errors, (subjects, samples).
+        correlation: Of a subject's residual errors, (samples, samples). None if they are independent.
+    """
 
     means: Floats
     sds: Floats
     correlation: Floats | None
 
     def moments(self) -> tuple[Floats, Floats]:
-        means, sds, mean = self.means, self.sds, self.means.mean(axis=0)
-        if not np.isfinite(mean).all():  # Some subjects failed, or some prediction is the log of 0.
+        """The population's mean, (samples,), and covariance with residual error, (samples, samples).
+
+        Subjects who failed are left out. A sample at which any prediction is the log of 0 has the mean NaN.
+        """
+        means = self.means
+        sds = self.sds
+        mean = means.mean(axis=0)
+        if not np.isfinite(mean).all():
             kept = ~np.isnan(means).any(axis=1)
-            vanished = (means[kept] == -np.inf).any(axis=0)
-            means, sds = np.where(vanished, 0.0, means[kept]), np.where(vanished, 0.0, sds[kept])
-            mean = np.where(vanished, np.nan, means.mean(axis=0))
-        centred, noise = means - np.nan_to_num(mean), sds.T @ sds
-        noise *= np.eye(len(mean)) if self.correlation is None else self.correlation
-        return mean, (centred.T @ centred + noise) / len(means)
+            is_log_of_zero = (means[kept] == -np.inf).any(axis=0)
+            means = np.where(is_log_of_zero, 0.0, means[kept])
+            sds = np.where(is_log_of_zero, 0.0, sds[kept])
+            mean = np.where(is_log_of_zero, np.nan, means.mean(axis=0))
+        deviations = means - np.nan_to_num(mean)
+        within_subjects = sds.T @ sds
+        within_subjects *= np.eye(len(mean)) if self.correlation is None else self.correlation
+        return mean, (deviations.T @ deviations + within_subjects) / len(means)
 
 
-def observed(curves: Floats, noise: ResidualErrors, transforms: Sequence[str | None]) -> Observed:
-    """Where the generator's error is on another scale than the model's, it is integrated by quadrature."""
-    means, sds = noise.spread(curves)
-    if list(transforms) != noise.transforms:
-        points, weights = gauss_hermite(7, 1)
-        values = to_error_scale(
-            to_natural_scale(means + points[:, :, None] * sds, noise.transforms), transforms
-        )
-        differ = np.array(transforms, dtype=object) != np.array(noise.transforms, dtype=object)
-        if (np.isinf(values[:, :, differ]).any(axis=0) & (curves[:, differ] > 0)).mean() > 0.01:
-            cause = "The generator's error makes observations negative, and the model takes their logarithm"
-            raise InputError(cause, "Give the generator's output the same transform", "generator.outputs")
-        values = np.where(np.isinf(values), values[len(points) // 2], values)
-        with np.errstate(invalid="ignore"):
-            centre = np.tensordot(weights, values, 1)
-            spread = np.sqrt(np.nan_to_num(np.tensordot(weights, (values - centre) ** 2, 1)))
-        means, sds = np.where(differ, centre, means), np.where(differ, spread, sds)
-    return Observed(means, sds, noise.correlation)
+def observed(curves: Floats, residual_errors: ResidualErrors, transforms: Sequence[str | None]) -> Observed:
+    """What is observed of these curves, as the fitted model takes it.
+
+    Where the generator's error is on another scale than the model's, it is integrated by quadrature.
+
+    Args:
+        curves: The generator's predictions on the natural scale, (subjects, samples).
+        residual_errors: The generator's errors of those samples.
+        transforms: The fitted model's transform of each sample.
+    """
+    means, sds = residual_errors.spread(curves)
+    if list(transforms) == residual_errors.transforms:
+        return Observed(means, sds, residual_errors.correlation)
+
+    points, weights = gauss_hermite(_ERROR_NODES, 1)
+    natural = to_natural_scale(means + points[:, :, None] * sds, residual_errors.transforms)
+    values = to_error_scale(natural, transforms)
+    rescaled = np.array(transforms, dtype=object) != np.array(residual_errors.transforms, dtype=object)
+    made_negative = np.isinf(values[:, :, rescaled]).any(axis=0) & (curves[:, rescaled] > 0)
+    if made_negative.mean() > _MOST_NEGATIVE:
+        cause = "The generator's error makes observations negative, and the model takes their logarithm"
+        raise InputError(cause, "Give the generator's output the same transform", "generator.outputs")
+    without_error = values[_ERROR_NODES // 2]
+    values = np.where(np.isinf(values), without_error, values)
+    with np.errstate(invalid="ignore"):
+        rescaled_means = np.tensordot(weights, values, 1)
+        rescaled_sds = np.sqrt(np.nan_to_num(np.tensordot(weights, (values - rescaled_means) ** 2, 1)))
+    means = np.where(rescaled, rescaled_means, means)
+    sds = np.where(rescaled, rescaled_sds, sds)
+    return Observed(means, sds, residual_errors.correlation)
 
 
 def population_normals(source: Source, arm: Arm, count: int, seed: int, scramble: int = 0) -> Floats:
-    """Sobol subjects; of an exported population, each subject once."""
+    """Rows of standard normal numbers that stand for an arm's population, (subjects, `dimension_of`).
+
+    They are `count` Sobol subjects. Of an exported population they are each subject once, whatever the count.
+    """
+    dimension = dimension_of(source, arm)
     if source.size is None:
-        return normal_draws(count, dimension_of(source, arm), seed, 50 + scramble)
+        return normal_draws(count, dimension, seed, _FIRST_SCRAMBLE + scramble)
     from scipy.special import ndtri
 
-    normals = normal_draws(source.size, dimension_of(source, arm), seed)
+    normals = normal_draws(source.size, dimension, seed)
     normals[:, 0] = ndtri((np.arange(source.size) + 0.5) / source.size)
     return normals
 
@@ -84,70 +127,101 @@ def population_normals(source: Source, arm: Arm, count: int, seed: int, scramble
 def expected_data(
     study: Study, seed: int = 0, samples: int | None = None, jobs: int | None = 1
 ) -> ExpectedData:
-    """One summary an arm, or several where the model uses a covariate that has a distribution."""
-    source, summaries, errors, counts = source_for(study), [], list[float](), list[int]()
-    warnings = list(source.notes)
-    for name, whole in zip(study.arm_names, study.arms, strict=True):
-        parts = strata(study.model, whole)
+    """One summary an arm, or several where the model uses a covariate that has a distribution.
+
+    Args:
+        study: A resolved study. Its generator makes the data, or else its model.
+        seed: Of the simulated subjects.
+        samples: How many to simulate for each summary. None adds them until the Monte Carlo error is small.
+        jobs: How many cores may be used.
+    """
+    source = source_for(study)
+    warnings = list(source.warnings)
+    summaries = []
+    most_simulated = 0
+    monte_carlo_errors = []
+    for name, whole_arm in zip(study.arm_names, study.arms, strict=True):
+        parts = strata(study.model, whole_arm)
         for number, (share, arm) in enumerate(parts, 1):
-            subjects = share * whole.subjects
-            mean, covariance, count, error, notes = _of_arm(study, source, arm, subjects, seed, samples, jobs)
+            subjects = share * whole_arm.subjects
+            moments = _moments_of_arm(study, source, arm, subjects, seed, samples, jobs)
             label = name if len(parts) == 1 else f"{name}, stratum {number}"
-            summaries.append(Summary(label, subjects, arm.schedule, mean, covariance.diagonal(), covariance))
-            errors, counts, warnings = [*errors, error], [*counts, count], [*warnings, *notes]
-    if max(errors) > _WARNING_LEVEL:
-        more = "Export more subjects" if source.size else "Raise --samples"
-        warnings.append(
-            f"The generator's population of {max(counts)} is small for the precision shown: its own sampling "
-            f"error is about {max(errors):.0%} of that of one trial, and shifts the predicted bias by "
-            f"as much. {more}."
+            covariance = moments.covariance
+            summaries.append(
+                Summary(label, subjects, arm.schedule, moments.mean, covariance.diagonal(), covariance)
+            )
+            most_simulated = max(most_simulated, moments.simulated)
+            monte_carlo_errors.append(moments.error)
+            warnings += moments.warnings
+
+    error = max(monte_carlo_errors)
+    if error > _WARNING_LEVEL:
+        fix = "Export more subjects" if source.size else "Raise --samples"
+        text = (
+            f"The generator's population of {most_simulated} is small for the precision shown: its own "
+            f"sampling error is about {error:.0%} of that of one trial, and shifts the predicted bias by "
+            f"as much. {fix}."
         )
-    if study.generator is not None and any(
-        x.lloq is not None for x in (*source.outputs.values(), *study.model.outputs.values())
-    ):
-        warnings.append(
-            "The expected means and covariances ignore lloq. `predict --method focei` allows for it."
-        )
+        warnings.append(WarningText(WarningKind.MONTE_CARLO_ERROR, text))
+    outputs = (*source.outputs.values(), *study.model.outputs.values())
+    if study.generator is not None and any(output.lloq is not None for output in outputs):
+        text = "The expected means and covariances ignore lloq. `predict --method focei` allows for it."
+        warnings.append(WarningText(WarningKind.APPROXIMATION, text))
     return ExpectedData(
-        AggregateData(tuple(summaries)), max(counts), max(errors), tuple(dict.fromkeys(warnings))
+        AggregateData(tuple(summaries)), most_simulated, error, tuple(dict.fromkeys(warnings))
     )
 
 
-def _of_arm(
+class _ArmMoments(NamedTuple):
+    """The expected moments of one arm, from so many `simulated` subjects. `error` is as in `ExpectedData`."""
+
+    mean: Floats
+    covariance: Floats
+    simulated: int
+    error: float
+    warnings: Warnings
+
+
+def _moments_of_arm(
     study: Study, source: Source, arm: Arm, subjects: float, seed: int, samples: int | None, jobs: int | None
-) -> tuple[Floats, Floats, int, float, tuple[str, ...]]:
-    noise = ResidualErrors(arm.schedule, dict(source.outputs))
+) -> _ArmMoments:
+    """For an arm that has so many `subjects` in one trial."""
+    residual_errors = ResidualErrors(arm.schedule, dict(source.outputs))
     transforms = [study.model.outputs[sample.output].transform for sample in arm.schedule.samples]
-    most = -(-samples // SCRAMBLES) if samples else source.affordable // SCRAMBLES
-    count = most if samples or most <= 1024 else 1024
+
+    def observe(normals: Floats) -> tuple[Observed, Warnings]:
+        curves, warnings = simulate(source, arm, normals, jobs)
+        return observed(curves, residual_errors, transforms), warnings
+
+    if source.size:
+        everyone, warnings = observe(population_normals(source, arm, source.size, seed))
+        mean, covariance = everyone.moments()
+        convergence_rate = 0.75 if source.is_quasi_random else 0.5
+        error = subjects**0.5 / source.size**convergence_rate
+        return _ArmMoments(mean, covariance, source.size, error, warnings)
+
+    most = -(-samples // _SCRAMBLES) if samples else source.affordable // _SCRAMBLES
+    count = most if samples else min(most, _FIRST_SUBJECTS)
     while True:
-        normals = [
-            population_normals(source, arm, count, seed, k) for k in range(1 if source.size else SCRAMBLES)
-        ]
-        curves, notes = simulate(source, arm, np.concatenate(normals), jobs)
-        found = observed(curves, noise, transforms)
-        mean, covariance = found.moments()
-        if source.size:
-            return (
-                mean,
-                covariance,
-                source.size,
-                subjects**0.5 / source.size ** (0.75 if source.even else 0.5),
-                notes,
-            )
-        parts = zip(np.split(found.means, SCRAMBLES), np.split(found.sds, SCRAMBLES), strict=True)
-        error = (
-            _error([Observed(*part, found.correlation).moments() for part in parts], covariance)
-            * subjects**0.5
-        )
-        if count >= most or error < TOLERANCE:
-            return mean, covariance, count * SCRAMBLES, error, notes
+        normals = [population_normals(source, arm, count, seed, scramble) for scramble in range(_SCRAMBLES)]
+        everyone, warnings = observe(np.concatenate(normals))
+        mean, covariance = everyone.moments()
+        error = _monte_carlo_error(everyone, covariance) * subjects**0.5
+        if count >= most or error < _TOLERANCE:
+            return _ArmMoments(mean, covariance, count * _SCRAMBLES, error, warnings)
         count = min(most, 4 * count)
 
 
-def _error(scrambles: list[tuple[Floats, Floats]], covariance: Floats) -> float:
-    """The root mean square error of means and variances, in their sampling errors for one subject."""
+def _monte_carlo_error(everyone: Observed, covariance: Floats) -> float:
+    """The root mean square error of means and variances, in their sampling errors for one subject.
+
+    It shows in the scatter between the scrambles, whose subjects follow one another in `everyone`.
+    """
+    scrambles = zip(np.split(everyone.means, _SCRAMBLES), np.split(everyone.sds, _SCRAMBLES), strict=True)
+    moments = [Observed(means, sds, everyone.correlation).moments() for means, sds in scrambles]
     variances = np.where(covariance.diagonal() > 0, covariance.diagonal(), np.inf)
-    of_means = np.nan_to_num([mean for mean, _ in scrambles]).var(axis=0, ddof=1) / variances
-    of_variances = np.array([own.diagonal() / variances for _, own in scrambles]).var(axis=0, ddof=1) / 2
-    return float(np.sqrt((of_means + of_variances).mean() / 2 / len(scrambles)))
+    means = np.nan_to_num([mean for mean, _ in moments])
+    relative_variances = np.array([matrix.diagonal() / variances for _, matrix in moments])
+    of_means = means.var(axis=0, ddof=1) / variances
+    of_variances = relative_variances.var(axis=0, ddof=1) / 2
+    return float(np.sqrt((of_means + of_variances).mean() / 2 / _SCRAMBLES))

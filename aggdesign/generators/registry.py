@@ -15,6 +15,7 @@ SOURCES = {
     "sbml": "sbml.source:SbmlSource",
     "function": "function:FunctionSource",
 }
+"""Each kind of generator, with the module in `sources` and the class in it."""
 
 
 class StudyOnSource(ResolvedStudy):
@@ -32,10 +33,10 @@ def source_for(study: Study) -> Source:
     """What produces a resolved study's data: its generator, or else its model."""
     if isinstance(study, StudyOnSource):
         return study.population
-    generator = study.generator
-    module, name = SOURCES["equations" if generator is None else generator.kind].split(":")
-    kind = getattr(importlib.import_module(f"aggdesign.generators.sources.{module}"), name)
-    warnings = check_support(study, kind.supports)
-    source = kind(study)
-    source.notes += warnings
+    kind = "equations" if study.generator is None else study.generator.kind
+    module, name = SOURCES[kind].split(":")
+    source_type = getattr(importlib.import_module(f"aggdesign.generators.sources.{module}"), name)
+    unsupported = check_support(study, source_type.supports)
+    source = source_type(study)
+    source.warnings += unsupported
     return source

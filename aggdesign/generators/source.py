@@ -4,7 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import ClassVar
 
+import numpy as np
+
 from aggdesign.core.arrays import Floats
+from aggdesign.core.warnings import Warnings
 from aggdesign.generators.support import Feature
 from aggdesign.study import Output
 from aggdesign.study.design.schedule import ChangeEvent, Covariates, DoseEvent, Event, SampleEvent, Schedule
@@ -15,61 +18,85 @@ class Source(ABC):
 
     A source holds no random state. A subject is a row of independent standard normal numbers, which the
     caller draws: quasi-random for expected data, pseudo-random for a trial. A source can be pickled.
+
+    To add a kind, write a subclass in `sources/` that is made from a resolved study, and name it in
+    `registry.SOURCES`. `sources/function.py` is a short example.
+
+    Attributes:
+        supports: The features of a study that this kind of source heeds. `support.py` answers for the rest.
+        dimension: The length of a subject's row.
+        outputs: The residual error of each output, under the fitted model's names.
+        size: The number of distinct subjects, where the population is a finite export. The first number of a
+            row then picks the subject at that quantile of the list.
+        is_quasi_random: Whether those subjects are a quasi-random sample, whose moments are far better than
+            their number says.
+        affordable: The most subjects that are simulated for one arm unasked.
+        warnings: What the user should know about how the source was read.
     """
 
     supports: ClassVar[frozenset[Feature]] = frozenset()
-    """The features of a study that this kind of source heeds. `support.py` answers for the rest."""
     dimension: int
-    """The length of that row."""
     outputs: Mapping[str, Output]
-    """The residual error of each output, under the fitted model's names."""
     size: int | None = None
-    """The number of distinct subjects, where the population is a finite export.
+    is_quasi_random: bool = False
+    affordable: int = 2**17
+    warnings: Warnings = ()
 
-    The first number of a row then picks the subject at that quantile of the list.
-    """
-    even: bool = False
-    """Whether those subjects are a quasi-random sample, whose moments are far better than their number says.
-    """
-    affordable: int = 1 << 17
-    """The most subjects that are simulated for one arm unasked."""
-    notes: tuple[str, ...] = ()
-    """What the user should know about how the source was read."""
+    @property
+    def notes(self) -> Warnings:
+        """Another name for `warnings`."""
+        return self.warnings
 
     @abstractmethod
     def curves(
         self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats], jobs: int | None = 1
     ) -> Floats:
-        """Error-free predictions on the natural scale, (subjects, samples), in the order of the columns.
+        """Some subjects' predictions, on the natural scale and without residual error.
 
-        `schedule` uses the fitted model's names. `covariates` gives one value a subject for each
-        covariate that has a distribution. A subject whose simulation fails has a row of NaN.
+        Args:
+            schedule: The doses and samples, under the fitted model's names.
+            normals: The subjects, (subjects, dimension).
+            covariates: One value a subject, for each covariate that has a distribution.
+            jobs: How many cores may be used. None means all.
+
+        Returns:
+            (subjects, samples), in the order of the samples' columns. A subject whose simulation fails has
+            a row of NaN.
         """
 
     def failure(self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats]) -> str:
-        """Who this one subject is, and why its simulation failed."""
+        """Who one subject is and why their simulation failed, as a clause. Arguments are as for `curves`."""
         return "its curve is not finite"
+
+
+def picked_subjects(table: Floats, normals: Floats) -> Floats:
+    """The rows of a finite population's table at the quantiles that the first column of `normals` gives."""
+    from scipy.special import ndtr
+
+    rows = (ndtr(normals[:, 0]) * len(table)).astype(np.int64)
+    return table[np.minimum(rows, len(table) - 1)]
 
 
 def renamed(schedule: Schedule, names: Mapping[str, str]) -> Schedule:
     """The schedule with its states, outputs and covariates under the generator's names."""
 
-    def translated(covariates: Covariates) -> Covariates:
+    def renamed_covariates(covariates: Covariates) -> Covariates:
         return tuple((names.get(name, name), value) for name, value in covariates)
 
-    def translate(event: Event) -> Event:
+    def renamed_event(event: Event) -> Event:
         if isinstance(event, DoseEvent):
             return event._replace(state=names.get(event.state, event.state))
         if isinstance(event, SampleEvent):
             return event._replace(output=names.get(event.output, event.output))
         if isinstance(event, ChangeEvent):
-            return event._replace(covariates=translated(event.covariates))
+            return event._replace(covariates=renamed_covariates(event.covariates))
         return event
 
     if not names:
         return schedule
-    return Schedule(tuple(map(translate, schedule.events)), translated(schedule.covariates))
+    return Schedule(tuple(map(renamed_event, schedule.events)), renamed_covariates(schedule.covariates))
 
 
 def doses_of(schedule: Schedule) -> tuple[DoseEvent, ...]:
+    """The schedule's doses, in order."""
     return tuple(event for event in schedule.events if isinstance(event, DoseEvent))

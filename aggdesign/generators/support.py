@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 from enum import Enum, auto
 
 from aggdesign.core.errors import InputError
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.study import Generator, Study
 
 
@@ -16,7 +17,7 @@ class Feature(Enum):
     """Curves that depend on a subject's covariates."""
 
 
-def check_support(study: Study, supported: Collection[Feature]) -> tuple[str, ...]:
+def check_support(study: Study, supported: Collection[Feature]) -> Warnings:
     """Refuse what the generator states and cannot do. Warn of what the arms give and it cannot use."""
     generator = study.generator
     if generator is None:
@@ -24,7 +25,7 @@ def check_support(study: Study, supported: Collection[Feature]) -> tuple[str, ..
     if Feature.BETWEEN_OCCASIONS not in supported:
         _refuse_occasions(generator)
     if Feature.COVARIATES not in supported:
-        return tuple(_idle_covariates(study, generator))
+        return tuple(_ignored_covariates(study, generator))
     return ()
 
 
@@ -39,11 +40,13 @@ def _refuse_occasions(generator: Generator) -> None:
             raise InputError(cause, fix, f"generator.parameters.{name}.{key}")
 
 
-def _idle_covariates(study: Study, generator: Generator) -> Iterator[str]:
+def _ignored_covariates(study: Study, generator: Generator) -> Iterator[WarningText]:
     for name in study.model.covariate_names:
         values = {arm.covariates[name] for arm in study.arms}
-        if len(values) > 1 or any(name in arm.distributions for arm in study.arms):
-            yield (
+        has_distribution = any(name in arm.distributions for arm in study.arms)
+        if len(values) > 1 or has_distribution:
+            yield WarningText(
+                WarningKind.GENERATOR,
                 f"The covariate '{name}' differs between subjects, but a generator given by {generator.kind} "
-                "does not depend on it: the generated data show no effect of it."
+                "does not depend on it: the generated data show no effect of it.",
             )

@@ -11,7 +11,7 @@ from aggdesign.core.errors import AggdesignError
 from aggdesign.core.parallel import job_count
 from aggdesign.engine.clock_warnings import clock_warnings
 from aggdesign.engine.inputs import Signature
-from aggdesign.engine.predictor import predictor_for
+from aggdesign.engine.predictor import Solver, predictor_for
 from aggdesign.generators.source import Source, renamed
 from aggdesign.generators.support import Feature
 from aggdesign.population.draws import matrix_root
@@ -21,6 +21,16 @@ from aggdesign.study.design.schedule import Schedule
 
 
 class EquationSource(Source):
+    """A subject's standard normal numbers become the random effects of a model.
+
+    Attributes:
+        rename: The generator's name for a name of the fitted model's.
+        varying: The covariates that it uses and that have a distribution in some arm, under the fitted
+            model's names. They are the last columns of phi.
+        mu: The typical subject's row of phi.
+        root: Turns standard normal numbers into a subject's departure from that, (dimension, inputs).
+    """
+
     supports = frozenset({Feature.BETWEEN_OCCASIONS, Feature.COVARIATES})
 
     def __init__(self, study: Study) -> None:
@@ -28,56 +38,65 @@ class EquationSource(Source):
         model = study.model if generator is None or generator.model is None else generator.model
         self.rename: Mapping[str, str] = {} if generator is None else generator.rename
         self.outputs = study.model.outputs if generator is None else generator.errors(study.model)
+        self.is_scaled = any(output.scale != 1 for output in self.outputs.values())
+
         distributed = dict.fromkeys(name for arm in study.arms for name in arm.distributions)
         self.varying = [name for name in distributed if self.rename.get(name, name) in model.covariate_names]
+        renamed_varying = tuple(self.rename.get(name, name) for name in self.varying)
         occasions = max((arm.schedule.occasions for arm in study.arms), default=1)
-        varying = tuple(self.rename.get(name, name) for name in self.varying)
-        self.population = Population(model, occasions, varying)
-        self.scaled = any(output.scale != 1 for output in self.outputs.values())
+        self.population = Population(model, occasions, renamed_varying)
+
+        theta = self.population.theta
         self.dimension = self.population.effects
-        self.mu = self.population.mu(self.population.theta)
+        self.mu = self.population.mu(theta)
         self.root = np.zeros((self.dimension, len(self.mu)))
-        self.root[:, : self.dimension] = matrix_root(self.population.omega(self.population.theta)).T
+        self.root[:, : self.dimension] = matrix_root(self.population.omega(theta)).T
+
         schedules = [renamed(arm.schedule, self.rename) for arm in study.arms]
-        self.notes = tuple(clock_warnings(model.system, tuple(model.outputs), schedules))
+        self.warnings = tuple(clock_warnings(model.system, tuple(model.outputs), schedules))
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_solvers"}
 
-    @cached_property
-    def _solvers(self) -> dict[Schedule, Any]:
-        return {}
-
-    def _solver(self, schedule: Schedule) -> Any:
-        solver = self._solvers.get(schedule)
-        if solver is None:
-            signature = self.population.signature
-            plain = Signature(
-                signature.inputs,
-                tuple((name, None) for name, _ in signature.outputs),
-                relative=(*signature.relative, *(name for name, scale in signature.outputs if scale)),
-            )
-            predictor = predictor_for(self.population.model.system, plain)
-            solver = self._solvers[schedule] = predictor.bind((renamed(schedule, self.rename),))
-        return solver
-
-    def _inputs(self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats]) -> Floats:
-        phi = normals @ self.root
-        phi += self.mu
-        for column, name in enumerate(self.varying, len(self.mu) - len(self.varying)):
-            phi[:, column] = covariates[name] if name in covariates else dict(schedule.covariates)[name]
-        return phi
-
     def curves(
         self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats], jobs: int | None = 1
     ) -> Floats:
-        phi = self._inputs(schedule, normals, covariates)
+        """All the subjects are solved in one call of the engine."""
+        phi = self._phi(schedule, normals, covariates)
         curves = self._solver(schedule).solve(phi, order=0, jobs=job_count(jobs), strict=False)[:, :, 0]
-        return curves * [self.outputs[x.output].scale for x in schedule.samples] if self.scaled else curves
+        if self.is_scaled:
+            return curves * [self.outputs[sample.output].scale for sample in schedule.samples]
+        return curves
 
     def failure(self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats]) -> str:
+        """The engine's own diagnosis."""
         try:
-            self._solver(schedule).solve(self._inputs(schedule, normals, covariates), order=0)
+            self._solver(schedule).solve(self._phi(schedule, normals, covariates), order=0)
         except AggdesignError as error:
             return str(error)
         return super().failure(schedule, normals, covariates)
+
+    @cached_property
+    def _solvers(self) -> dict[Schedule, Solver]:
+        return {}
+
+    def _solver(self, schedule: Schedule) -> Solver:
+        """It gives predictions on the natural scale, without derivatives."""
+        solver = self._solvers.get(schedule)
+        if solver is None:
+            signature = self.population.signature
+            untransformed = tuple((name, None) for name, _ in signature.outputs)
+            logged = tuple(name for name, transform in signature.outputs if transform)
+            plain = Signature(signature.inputs, untransformed, relative=(*signature.relative, *logged))
+            predictor = predictor_for(self.population.model.system, plain)
+            solver = predictor.bind((renamed(schedule, self.rename),))
+            self._solvers[schedule] = solver
+        return solver
+
+    def _phi(self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats]) -> Floats:
+        phi = normals @ self.root
+        phi += self.mu
+        first_covariate = len(self.mu) - len(self.varying)
+        for column, name in enumerate(self.varying, first_covariate):
+            phi[:, column] = covariates[name] if name in covariates else dict(schedule.covariates)[name]
+        return phi

@@ -19,24 +19,23 @@ class FunctionSource(OneByOneSource):
     def __init__(self, study: Study) -> None:
         assert study.generator is not None
         super().__init__(study, study.generator.parameters_given({}))
-        self.wanted = [
-            error.source or self.generator.output_key(name) for name, error in self.outputs.items()
-        ]
 
     def simulate(
         self, subject: dict[str, float], doses: tuple[DoseEvent, ...], times: Floats
     ) -> Mapping[str, Floats]:
+        """Any exception in the function fails that subject alone. An answer of the wrong form is refused."""
         assert self.generator.function is not None
+        names = list(self.curve_names.values())
         try:
             answer = self.generator.function(dict(subject), doses, times)
         except Exception as error:
             raise SubjectFailed(f"the function raised {type(error).__name__}: {error}") from error
         if not hasattr(answer, "keys"):
-            if len(self.wanted) > 1:
-                fix = f"Return a dict with the keys {', '.join(self.wanted)}"
+            if len(names) > 1:
+                fix = f"Return a dict with the keys {', '.join(names)}"
                 raise InputError("The function returned one curve for several outputs", fix, _PLACE)
-            answer = {self.wanted[0]: answer}
-        return {name: _curve(answer, name, len(times)) for name in self.wanted}
+            answer = {names[0]: answer}
+        return {name: _curve(answer, name, len(times)) for name in names}
 
 
 def _curve(answer: Mapping[str, Floats], name: str, length: int) -> Floats:

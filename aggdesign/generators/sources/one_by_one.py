@@ -16,8 +16,7 @@ from aggdesign.population.draws import matrix_root
 from aggdesign.study import Parameter, Study
 from aggdesign.study.design.schedule import DoseEvent, Schedule
 
-_TASK = 64
-"""Subjects a task."""
+_SUBJECTS_A_TASK = 64
 
 
 class SubjectFailed(Exception):
@@ -25,86 +24,121 @@ class SubjectFailed(Exception):
 
 
 class OneByOneSource(Source):
+    """A source whose simulator takes one subject's values at a time. A subclass gives `simulate`.
+
+    Args:
+        study: A resolved study that has a generator.
+        parameters: The generator's, each with a typical value.
+
+    Attributes:
+        curve_names: For each output of the fitted model, the name of its curve in the simulator: its `from`,
+            or else the generator's name of the output.
+        random: The parameters that vary between subjects, in the order of a subject's normal numbers.
+        root: Of their covariance matrix, (dimension, dimension).
+    """
+
     supports = frozenset({Feature.COVARIATES})
     affordable = 2048
 
     def __init__(self, study: Study, parameters: Mapping[str, Parameter]) -> None:
-        assert study.generator is not None
-        self.generator, self.parameters = study.generator, parameters
-        self.outputs = self.generator.errors(study.model)
+        generator = study.generator
+        assert generator is not None
+        self.generator = generator
+        self.parameters = parameters
+        self.outputs = generator.errors(study.model)
+        self.curve_names = {
+            name: output.source or generator.output_key(name) for name, output in self.outputs.items()
+        }
         self.random = [name for name, parameter in parameters.items() if parameter.iiv]
         self.dimension = len(self.random)
         omega = np.diag([parameters[name].iiv or 0.0 for name in self.random])
-        for pair in self.generator.covariances:
+        for pair in generator.covariances:
             i, j = map(self.random.index, pair.between)
-            omega[i, j] = omega[j, i] = self.generator.covariance(pair)
+            omega[i, j] = omega[j, i] = generator.covariance(pair)
         self.root = matrix_root(omega.reshape(self.dimension, self.dimension))
 
     @abstractmethod
     def simulate(
         self, subject: dict[str, float], doses: tuple[DoseEvent, ...], times: Floats
     ) -> Mapping[str, Floats]:
-        """One subject's curve of each output at ascending, distinct times. It may raise SubjectFailed.
+        """One subject's curves, each (times,), under their `curve_names`.
 
-        `subject` holds parameters and covariates, and `doses` the dosed states, under the generator's
-        names. The curves are keyed by `from`, or else by the generator's name of the output.
+        Args:
+            subject: The parameters and covariates on the natural scale, under the generator's names.
+            doses: With the dosed states under the generator's names.
+            times: Ascending and distinct, in the study's unit.
+
+        Raises:
+            SubjectFailed: If just this subject cannot be simulated.
         """
 
     def curves(
         self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats], jobs: int | None = 1
     ) -> Floats:
+        """The subjects are shared out between the jobs in batches."""
         subjects = self._subjects(schedule, normals, covariates)
-        batches = [subjects[start : start + _TASK] for start in range(0, len(subjects), _TASK)]
+        starts = range(0, len(subjects), _SUBJECTS_A_TASK)
+        batches = [subjects[start : start + _SUBJECTS_A_TASK] for start in starts]
         curves = np.empty((len(subjects), len(schedule.samples)))
         with progress_bar("Simulating subjects", len(subjects)) as advance:
             for index, rows in run_tasks(partial(self._batch, schedule), batches, jobs):
-                curves[index * _TASK : index * _TASK + len(rows)] = rows
+                curves[starts[index] : starts[index] + len(rows)] = rows
                 advance(len(rows))
         return curves
 
     def failure(self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats]) -> str:
+        """The simulator's reason, with the subject's values."""
         subject = self._subjects(schedule, normals, covariates)[0]
         values = ", ".join(f"{name} = {value:.4g}" for name, value in subject.items())
+        times = np.unique([sample.time for sample in schedule.samples])
         try:
-            times = np.unique([sample.time for sample in schedule.samples])
-            self.simulate(subject, doses_of(renamed(schedule, self.generator.rename)), times)
+            self.simulate(subject, self._doses(schedule), times)
         except (SubjectFailed, AggdesignError) as error:
             return f"{error} ({values})"
         return f"its curve is not finite ({values})"
 
+    def _doses(self, schedule: Schedule) -> tuple[DoseEvent, ...]:
+        return doses_of(renamed(schedule, self.generator.rename))
+
     def _subjects(
         self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats]
     ) -> list[dict[str, float]]:
-        effects = dict(zip(self.random, (normals @ self.root.T).T, strict=True))
-        given: dict[str, Floats | float] = {**dict(schedule.covariates), **covariates}
+        """Each subject as `simulate` takes them."""
+        etas = dict(zip(self.random, (normals @ self.root.T).T, strict=True))
         columns = {
-            name: _individual(parameter, effects.get(name)) for name, parameter in self.parameters.items()
+            name: _individual(parameter, etas.get(name)) for name, parameter in self.parameters.items()
         }
-        columns |= {self.generator.rename.get(name, name): value for name, value in given.items()}
+        all_covariates: dict[str, Floats | float] = {**dict(schedule.covariates), **covariates}
+        for name, value in all_covariates.items():
+            columns[self.generator.rename.get(name, name)] = value
         lists = {name: np.broadcast_to(value, len(normals)).tolist() for name, value in columns.items()}
         return [{name: values[row] for name, values in lists.items()} for row in range(len(normals))]
 
     def _batch(self, schedule: Schedule, subjects: list[dict[str, float]]) -> Floats:
-        samples, doses = schedule.samples, doses_of(renamed(schedule, self.generator.rename))
-        times, places = np.unique([sample.time for sample in samples], return_inverse=True)
-        names = np.array([sample.output for sample in samples])
-        columns = {str(name): names == name for name in np.unique(names)}
+        """These subjects' rows of `curves`."""
+        samples = schedule.samples
+        doses = self._doses(schedule)
+        times, time_of_sample = np.unique([sample.time for sample in samples], return_inverse=True)
+        output_of_sample = np.array([sample.output for sample in samples])
+        columns_of_output = {str(name): output_of_sample == name for name in np.unique(output_of_sample)}
         rows = np.full((len(subjects), len(samples)), np.nan)
         for row, subject in zip(rows, subjects, strict=True):
             try:
                 curves = self.simulate(subject, doses, times.copy())
             except SubjectFailed:
                 continue
-            for name, chosen in columns.items():
-                error = self.outputs[name]
-                curve = curves[error.source or self.generator.output_key(name)]
-                row[chosen] = curve[places[chosen]] * (error.scale or 1.0)
+            for name, columns in columns_of_output.items():
+                curve = curves[self.curve_names[name]]
+                row[columns] = curve[time_of_sample[columns]] * (self.outputs[name].scale or 1.0)
         return rows
 
 
-def _individual(parameter: Parameter, effect: Floats | None) -> Floats | float:
-    if effect is None:
+def _individual(parameter: Parameter, etas: Floats | None) -> Floats | float:
+    """The subjects' values of a parameter, on the natural scale."""
+    if etas is None:
         return parameter.value
     if parameter.link == "logit":
-        return 1 / (1 + (1 / parameter.value - 1) * np.exp(-effect))
-    return parameter.value * np.exp(effect) if parameter.link == "log" else parameter.value + effect
+        return 1 / (1 + (1 / parameter.value - 1) * np.exp(-etas))
+    if parameter.link == "log":
+        return parameter.value * np.exp(etas)
+    return parameter.value + etas

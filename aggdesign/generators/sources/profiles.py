@@ -1,122 +1,147 @@
 """A population exported from a PBPK program: one curve a subject, simulated with one dosing."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
-from aggdesign.generators.source import Source, doses_of
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.generators.source import Source, doses_of, picked_subjects
 from aggdesign.generators.sources.interpolation import Curves
 from aggdesign.generators.sources.units import SECONDS, time_factor
 from aggdesign.study import Study
 from aggdesign.study.design.schedule import DoseEvent, Schedule
 from aggdesign.study.resolved import Profiles, contents_of
 
-NEGLIGIBLE = 1e-3
-"""An earlier dose may outlast the export if its last exported value is below this share of the sum."""
+_NEGLIGIBLE = 1e-3  # A dose may outlast the export if its last exported value is below this share of the sum.
 _ROUNDING = 1e-6  # Exports print times to about seven digits.
+_LEAST_LENGTH = 0.9  # A curve has stopped early if it ends before this share of the median end.
+_MOST_NAMED = 10  # subjects in a warning
+
+
+class _Group(NamedTuple):
+    """Subjects who share their time points: their rows among the usable ones, and each output's curves."""
+
+    rows: Ints
+    curves: dict[str, Curves]
 
 
 class ProfileSource(Source):
-    """Other amounts and repeated doses are scaled and shifted copies of the exported curve, added up."""
+    """Other amounts and repeated doses are scaled and shifted copies of the exported curve, added up.
+
+    Attributes:
+        first: The earliest time that every usable curve covers, in the study's unit.
+        last: The latest.
+    """
 
     dimension = 1
+    size: int
 
     def __init__(self, study: Study) -> None:
         generator = study.generator
         export = contents_of(study).generator
         assert generator is not None and isinstance(export, Profiles)
-        self.generator, self.file, self.unit = generator, export.source, study.time_unit
-        self.study_file, self.outputs = study.source, generator.errors(study.model)
-        stated = None if export.time_unit is None else SECONDS[export.time_unit]
-        factor, guessed = time_factor(study, stated, export.source)
+        self.generator = generator
+        self.file = export.source
+        self.study_file = study.source
+        self.unit = study.time_unit
+        self.outputs = generator.errors(study.model)
+
+        stated_unit = None if export.time_unit is None else SECONDS[export.time_unit]
+        factor, unit_warnings = time_factor(study, stated_unit, export.source)
         times = export.times / factor
         values = {
-            name: export.values[error.source or generator.output_key(name)] * (error.scale or 1.0)
-            for name, error in self.outputs.items()
+            name: export.values[output.source or generator.output_key(name)] * (output.scale or 1.0)
+            for name, output in self.outputs.items()
         }
-        usable, failed = self._usable(export, times, values)
-        self.size, self.notes = len(usable), (*export.notes, *guessed, *failed)
+        usable, failure_warnings = self._usable(export, times, values)
+        self.size = len(usable)
+        self.warnings = (*export.notes, *unit_warnings, *failure_warnings)
+
         times = times[usable]
-        self.first, self.last = float(times[:, 0].max()), float(np.nanmax(times, axis=1).min())
-        kinks = {time for arm in study.arms for time in self._kinks(doses_of(arm.schedule))}
-        self.groups = [
-            (
-                rows,
-                {
-                    name: Curves(grid, table[usable[rows], : len(grid)], [*kinks])
-                    for name, table in values.items()
-                },
-            )
-            for grid, rows in _shared_times(times)
-        ]
+        self.first = float(times[:, 0].max())
+        self.last = float(np.nanmax(times, axis=1).min())
+        kinks = list({time for arm in study.arms for time in self._kinks(doses_of(arm.schedule))})
+        self._groups = []
+        for points, rows in _shared_times(times):
+            curves = {
+                name: Curves(points, table[usable[rows], : len(points)], kinks)
+                for name, table in values.items()
+            }
+            self._groups.append(_Group(rows, curves))
+
+        # A sample beyond the export is refused here, before any work is done.
         self._tables: dict[Schedule, Floats] = {}
         for arm in study.arms:
             self._table(arm.schedule)
 
-    def _usable(
-        self, export: Profiles, times: Floats, values: Mapping[str, Floats]
-    ) -> tuple[Ints, tuple[str, ...]]:
-        """The subjects with whole curves, and a note that names the others."""
-        listed = np.isfinite(times)
-        ends = np.where(listed, times, -np.inf).max(axis=1)
-        whole = (listed.sum(axis=1) >= 2) & (ends >= 0.9 * np.median(ends))
-        for table in values.values():
-            whole &= (np.isfinite(table) | ~listed).all(axis=1)
-        if whole.sum() < 2:
-            cause = f"{whole.sum()} of its {len(whole)} subjects have a whole curve, which is no population"
-            raise InputError(cause, "Export a population simulation with no gaps", file=self.file)
-        failed = [export.ids[row] for row in np.flatnonzero(~whole)]
-        named = ", ".join(failed[:10]) + (", ..." if len(failed) > 10 else "")
-        note = (
-            f"{len(failed)} of the {len(whole)} subjects in {self.file} have missing values or a curve that "
-            f"stops early, as after a failed simulation, and are left out: {named}."
-        )
-        return np.flatnonzero(whole), (note,) if failed else ()
-
-    def _kinks(self, doses: tuple[DoseEvent, ...]) -> list[float]:
-        if self.generator.doses is None:
-            return [dose.value for dose in doses[:1]]
-        return [time for dose in doses for time in (dose.time, dose.time + dose.value)]
-
     def curves(
         self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats], jobs: int | None = 1
     ) -> Floats:
-        from scipy.special import ndtr
+        """Each row of `normals` picks an exported subject. Covariates play no part."""
+        return picked_subjects(self._table(schedule), normals)
 
-        table = self._table(schedule)
-        return table[np.minimum((ndtr(normals[:, 0]) * len(table)).astype(np.int64), len(table) - 1)]
+    def _usable(self, export: Profiles, times: Floats, values: Mapping[str, Floats]) -> tuple[Ints, Warnings]:
+        """The subjects with whole curves, and a warning that names the others."""
+        is_point = np.isfinite(times)
+        ends = np.where(is_point, times, -np.inf).max(axis=1)
+        is_whole = (is_point.sum(axis=1) >= 2) & (ends >= _LEAST_LENGTH * np.median(ends))
+        for table in values.values():
+            is_whole &= (np.isfinite(table) | ~is_point).all(axis=1)
+        usable = np.flatnonzero(is_whole)
+        if len(usable) < 2:
+            cause = f"{len(usable)} of its {len(times)} subjects have a whole curve, which is no population"
+            raise InputError(cause, "Export a population simulation with no gaps", file=self.file)
+        failed = [export.ids[row] for row in np.flatnonzero(~is_whole)]
+        if not failed:
+            return usable, ()
+        named = ", ".join(failed[:_MOST_NAMED])
+        if len(failed) > _MOST_NAMED:
+            named += ", ..."
+        text = (
+            f"{len(failed)} of the {len(times)} subjects in {self.file} have missing values or a curve that "
+            f"stops early, as after a failed simulation, and are left out: {named}."
+        )
+        return usable, (WarningText(WarningKind.DATA_HANDLING, text),)
+
+    def _kinks(self, doses: tuple[DoseEvent, ...]) -> list[float]:
+        """Where the exported curves may bend: as a dose starts, and as an infusion ends."""
+        if self.generator.doses is None:  # The export is of a single dose at time 0.
+            return [dose.value for dose in doses[:1]]
+        return [time for dose in doses for time in (dose.time, dose.time + dose.value)]
 
     def _table(self, schedule: Schedule) -> Floats:
+        """Every usable subject's curves on this schedule, (subjects, samples)."""
         if schedule not in self._tables:
             samples = schedule.samples
-            table = np.empty((self.size or 0, len(samples)))
+            doses = doses_of(schedule)
+            table = np.empty((self.size, len(samples)))
             for output in {sample.output for sample in samples}:
-                chosen = [sample for sample in samples if sample.output == output]
-                times = np.array([sample.time for sample in chosen])
-                table[:, [sample.column for sample in chosen]] = self._dosed(
-                    output, doses_of(schedule), times
-                )
+                of_output = [sample for sample in samples if sample.output == output]
+                times = np.array([sample.time for sample in of_output])
+                columns = [sample.column for sample in of_output]
+                table[:, columns] = self._dosed(output, doses, times)
             self._tables[schedule] = table
         return self._tables[schedule]
 
     def _dosed(self, output: str, doses: tuple[DoseEvent, ...], times: Floats) -> Floats:
+        """One output's curves (subjects, times) after these doses."""
         share = self.generator.share_of_export(doses)
         if share is not None:
             return share * self._exported(output, times, times)
-        total = np.zeros((self.size or 0, len(times)))
-        left_out, final = (
-            np.zeros(len(times)),
-            np.abs(self._exported(output, np.array([self.last]), times)).mean(),
-        )
-        for time, amount in self._history(doses):
-            ages, share = times - time, amount / (self.generator.dose or 1.0)
-            expired = ages > self.last * (1 + _ROUNDING)
-            acting = (ages > 0) & ~expired
-            total[:, acting] += share * self._exported(output, ages[acting], times[acting])
-            left_out += share * final * expired
-        unknown = left_out > NEGLIGIBLE * np.abs(total).mean(axis=0)
+        last_value = np.abs(self._exported(output, np.array([self.last]), times)).mean()
+        total = np.zeros((self.size, len(times)))
+        left_out = np.zeros(len(times))
+        for dose_time, amount in self._history(doses):
+            share = amount / (self.generator.dose or 1.0)
+            since_dose = times - dose_time
+            past_export = since_dose > self.last * (1 + _ROUNDING)
+            acting = (since_dose > 0) & ~past_export
+            total[:, acting] += share * self._exported(output, since_dose[acting], times[acting])
+            left_out[past_export] += share * last_value
+        unknown = left_out > _NEGLIGIBLE * np.abs(total).mean(axis=0)
         if unknown.any():
             raise self._beyond(float(times[unknown].max()), " after a dose that still contributes to it")
         return total
@@ -126,20 +151,21 @@ class ProfileSource(Source):
         history = [(dose.time, dose.amount) for dose in doses]
         for dose in doses:
             if dose.steady_interval > 0:
-                count = int(self.last / dose.steady_interval) + 2
-                history += [
-                    (dose.time - back * dose.steady_interval, dose.amount) for back in range(1, count)
-                ]
+                earlier_doses = int(self.last / dose.steady_interval) + 1
+                for back in range(1, earlier_doses + 1):
+                    history.append((dose.time - back * dose.steady_interval, dose.amount))
         return history
 
-    def _exported(self, output: str, ages: Floats, times: Floats) -> Floats:
-        """The curves at these times since the dose; `times` are the sampling times behind them."""
-        outside = (ages > self.last * (1 + _ROUNDING)) | (ages < self.first - _ROUNDING * abs(self.first))
+    def _exported(self, output: str, since_dose: Floats, times: Floats) -> Floats:
+        """The curves at these times since the dose. `times` are the sampling times, for an error to name."""
+        too_early = since_dose < self.first - _ROUNDING * abs(self.first)
+        too_late = since_dose > self.last * (1 + _ROUNDING)
+        outside = too_early | too_late
         if outside.any():
             raise self._beyond(float(times[outside].max()))
-        values = np.empty((self.size or 0, len(ages)))
-        for rows, curves in self.groups:
-            values[rows] = curves[output](ages)
+        values = np.empty((self.size, len(since_dose)))
+        for group in self._groups:
+            values[group.rows] = group.curves[output](since_dose)
         return values
 
     def _beyond(self, time: float, detail: str = "") -> InputError:

@@ -24,7 +24,15 @@ _INSTANT = 1e-8
 
 
 class Delivery(NamedTuple):
-    """A dose, as the model receives it."""
+    """A dose, as the model receives it, in the file's units.
+
+    Attributes:
+        time: When it starts.
+        target: The id that takes it.
+        amount: The whole amount.
+        duration: Of an infusion; 0 for a bolus.
+        steady_interval: Above 0, the dose has been given for ever at this interval.
+    """
 
     time: float
     target: str
@@ -34,10 +42,16 @@ class Delivery(NamedTuple):
 
 
 class Course:
-    """Simulates a subject on a runner of `sbml_inputs.with_inputs`. Earlier subjects leave no trace."""
+    """Simulates one subject. Earlier subjects on the same runner leave no trace.
+
+    Args:
+        runner: libroadrunner's simulator of a model that `with_inputs` has edited.
+        inputs: The ids that it was given inputs for.
+        symbols: The outputs, as libroadrunner names them.
+        start: The initial values that replace the file's.
+    """
 
     def __init__(self, runner: Any, inputs: Inputs, symbols: list[str], start: Mapping[str, float]) -> None:
-        """`symbols` are the outputs, and `start` has the initial values that replace the file's."""
         self.runner = runner
         self.model = runner.model
         self.inputs = inputs
@@ -46,11 +60,12 @@ class Course:
         self.has_events = self.model.getNumEvents() > 0
 
     def initial_values(self) -> Floats:
+        """The outputs (symbols,) at time 0, before any dose."""
         self._begin()
         return self._outputs()
 
     def values(self, doses: Sequence[Delivery], times: Floats) -> Floats:
-        """The outputs (times, symbols). A sample at the time of a dose is taken before it."""
+        """The outputs (times, symbols) at ascending times. A sample at a dose is taken before it."""
         values = np.empty((len(times), len(self.symbols)))
         steady_doses = sorted(dose for dose in doses if dose.steady_interval > 0)
         # A steady state replaces all that came before, so each starts a course of its own.
@@ -62,10 +77,12 @@ class Course:
                 self._reach_steady_state(steady_doses[period - 1])
                 begin = steady_doses[period - 1].time
             later = [dose._replace(time=dose.time - begin) for dose in doses if dose.time >= begin]
-            values[period_of == period] = self._follow(later, times[period_of == period] - begin)
+            in_period = period_of == period
+            values[in_period] = self._follow(later, times[in_period] - begin)
         return values
 
     def _begin(self) -> None:
+        """Put the model at time 0, with this subject's initial values."""
         model = self.model
         for name in self.inputs.started:
             model[f"init({sbml_inputs.start_value(name)})"] = self.start.get(name, 0.0)
@@ -120,16 +137,18 @@ class Course:
         for dose in doses:
             starting[dose.time].append(dose)
         changes = {0.0, *starting, *(dose.time + dose.duration for dose in doses)}
-        edges = [*sorted(time for time in changes if time < times[-1]), times[-1]]
-        first_after = np.searchsorted(times, edges, side="right")
+        stops = [*sorted(time for time in changes if time < times[-1]), times[-1]]
+        first_after = np.searchsorted(times, stops, side="right")
         running: list[Delivery] = []
-        for index, time in enumerate(edges[:-1]):
+        for index, time in enumerate(stops[:-1]):
             instant = _INSTANT * max(origin + time, 1.0)
             running += [dose for dose in starting[time] if dose.duration > instant]
             running = [dose for dose in running if time < dose.time + dose.duration]
-            self._give([dose for dose in starting[time] if dose.duration <= instant], running)
+            boluses = [dose for dose in starting[time] if dose.duration <= instant]
+            self._give(boluses, running)
             inside = slice(first_after[index], first_after[index + 1])
-            values[inside] = self._advance(origin + np.append(times[inside], edges[index + 1]))[:-1]
+            up_to_next_stop = np.append(times[inside], stops[index + 1])
+            values[inside] = self._advance(origin + up_to_next_stop)[:-1]
         return values
 
     def _give(self, boluses: Sequence[Delivery], infusions: Sequence[Delivery]) -> None:
@@ -170,4 +189,5 @@ class Course:
 
 def _is_no_change(change: Floats, values: Floats) -> bool:
     size = np.abs(values)
-    return bool((np.abs(change) <= _STEADY * size + _NEGLIGIBLE * size.max(axis=0, initial=0.0)).all())
+    allowed = _STEADY * size + _NEGLIGIBLE * size.max(axis=0, initial=0.0)
+    return bool((np.abs(change) <= allowed).all())

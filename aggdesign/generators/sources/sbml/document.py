@@ -18,36 +18,52 @@ MOST_FORMULAS = 20_000
 
 
 class Species(NamedTuple):
+    """What dosing or reading a species must allow for.
+
+    Attributes:
+        compartment: The id of the one that it is in.
+        is_concentration: Whether its id stands for a concentration in the model's formulas, not an amount.
+        keeps_amount: Whether it is constant and stated as a concentration, which a larger compartment then
+            dilutes.
+    """
+
     compartment: str
     is_concentration: bool
-    """Whether its id stands for a concentration in the model's formulas, and not for an amount."""
     keeps_amount: bool
-    """Whether it is constant and stated as a concentration, which a larger compartment then dilutes."""
 
 
 class Declared(NamedTuple):
+    """An SBML model's ids, and how they depend on one another.
+
+    Attributes:
+        species: By their ids.
+        compartments: Their ids.
+        parameters: The ids of the global ones.
+        integrated: The ids that follow a rate rule.
+        assigned: Those that follow an assignment rule, and so cannot be set.
+        computed_from: For each id with an initial assignment, the ids that this depends on, directly or not.
+        sized_by: For each compartment, itself and the ids that its initial size depends on.
+        follow_clock: The ids whose assignment rule depends on the time itself.
+        dynamics_follow_clock: Whether a rate or an event does.
+        has_submodels: Whether it is composed of other models, which hide some of the above.
+        seconds: The time unit, where it is stated.
+    """
+
     species: Mapping[str, Species]
     compartments: frozenset[str]
     parameters: frozenset[str]
-    """The global ones."""
     integrated: frozenset[str]
-    """The ids that follow a rate rule."""
     assigned: frozenset[str]
-    """Those that follow an assignment rule, and so cannot be set."""
     computed_from: Mapping[str, frozenset[str]]
-    """For each id with an initial assignment, the ids that this depends on, directly or not."""
     sized_by: Mapping[str, frozenset[str]]
-    """For each compartment, itself and the ids that its initial size depends on."""
     follow_clock: frozenset[str]
-    """The ids whose assignment rule depends on the time itself."""
     dynamics_follow_clock: bool
-    """Whether a rate or an event does."""
     has_submodels: bool
     seconds: float | None
-    """The time unit, where it is stated."""
 
     @property
     def ids(self) -> frozenset[str]:
+        """All that a study can name: parameters, compartments and species."""
         return self.parameters | self.compartments | set(self.species)
 
     def symbol(self, name: str) -> str:
@@ -57,6 +73,7 @@ class Declared(NamedTuple):
 
 @lru_cache(maxsize=4)
 def declared_in(text: str, file: str) -> Declared:
+    """Read an SBML text, or refuse it with an `InputError` that names the `file`."""
     _check_size(text, file)
     model = parsed_model(text, file)
     rules = {name: _names_in(rule) for name, rule in by_id(model, "assignmentRule", "variable").items()}
@@ -99,9 +116,8 @@ def parsed_model(text: str, file: str) -> Any:
     try:
         root = minidom.parseString(text.lstrip(), forbid_dtd=True).documentElement
     except ExpatError as error:
-        raise InputError(
-            f"This is not well-formed XML ({error})", "Export the SBML again", file=file
-        ) from None
+        cause = f"This is not well-formed XML ({error})"
+        raise InputError(cause, "Export the SBML again", file=file) from None
     except DefusedXmlException:
         raise InputError("It has a DOCTYPE, which SBML does not use", "Remove it", file=file) from None
     models = children(root, "model")
@@ -120,30 +136,34 @@ def parsed_model(text: str, file: str) -> Any:
 
 
 def species_of(model: Any) -> dict[str, Species]:
-    points = {
+    """The species of a <model> element, by their ids."""
+    without_size = {
         name
         for name, node in by_id(model, "compartment").items()
         if node.getAttribute("spatialDimensions").strip() in ("0", "0.0")
     }
-    found = {}
+    species = {}
     for name, node in by_id(model, "species").items():
         compartment = node.getAttribute("compartment")
-        is_amount = is_true(node, "hasOnlySubstanceUnits") or compartment in points
+        is_amount = is_true(node, "hasOnlySubstanceUnits") or compartment in without_size
         keeps_amount = is_true(node, "constant") and node.hasAttribute("initialConcentration")
-        found[name] = Species(compartment, not is_amount, keeps_amount)
-    return found
+        species[name] = Species(compartment, not is_amount, keeps_amount)
+    return species
 
 
 def is_true(node: Any, attribute: str) -> bool:
+    """Whether an attribute holds either of XML's spellings of true. An absent one does not."""
     return node.getAttribute(attribute).strip() in ("true", "1")
 
 
 def children(node: Any, tag: str | None = None) -> list[Any]:
+    """The elements directly within a node, or those of them with this tag in any namespace."""
     elements = (child for child in node.childNodes if child.nodeType == child.ELEMENT_NODE)
     return [child for child in elements if tag in (None, child.localName)]
 
 
 def descendants(node: Any, tag: str) -> list[Any]:
+    """The elements with this tag, at any depth and in any namespace."""
     return list(node.getElementsByTagNameNS("*", tag))
 
 
@@ -154,6 +174,7 @@ def entries(node: Any, tag: str) -> Iterator[Any]:
 
 
 def by_id(model: Any, tag: str, attribute: str = "id") -> dict[str, Any]:
+    """The model's `entries` with this tag, keyed by the attribute that names what each is about."""
     return {node.getAttribute(attribute): node for node in entries(model, tag)}
 
 
@@ -166,13 +187,13 @@ def _names_in(node: Any) -> set[str]:
 
 def _reached(names: set[str], formulas: Mapping[str, set[str]]) -> frozenset[str]:
     """These names, and all that their formulas read in turn."""
-    found = set(names)
+    reached = set(names)
     waiting = list(names)
     while waiting:
-        new = formulas.get(waiting.pop(), set()) - found
-        found |= new
+        new = formulas.get(waiting.pop(), set()) - reached
+        reached |= new
         waiting += new
-    return frozenset(found)
+    return frozenset(reached)
 
 
 def _seconds(model: Any) -> float | None:
@@ -187,7 +208,8 @@ def _seconds(model: Any) -> float | None:
         for unit in entries(definition, "unit"):
             exponent = float(unit.getAttribute("exponent") or 1)
             multiplier = float(unit.getAttribute("multiplier") or 1)
-            seconds *= math.pow(multiplier * 10.0 ** float(unit.getAttribute("scale") or 0), exponent)
+            power_of_ten = float(unit.getAttribute("scale") or 0)
+            seconds *= math.pow(multiplier * 10.0**power_of_ten, exponent)
             if unit.getAttribute("kind") == "second":
                 power_of_time += exponent
             elif unit.getAttribute("kind") != "dimensionless":

@@ -22,6 +22,7 @@ DOSE_TIME = "aggdesign_dose_time"
 EVENTS_ON = "aggdesign_events_on"
 """No event of the model is triggered unless this is 1."""
 NEVER = 1e300
+"""A time that no simulation reaches."""
 
 _MATHML = "http://www.w3.org/1998/Math/MathML"
 _LISTS = ("FunctionDefinitions", "UnitDefinitions", "CompartmentTypes", "SpeciesTypes", "Compartments")
@@ -30,17 +31,21 @@ _LISTS += ("Species", "Parameters", "InitialAssignments", "Rules", "Constraints"
 
 
 class Inputs(NamedTuple):
-    """The ids that a study acts on."""
+    """The ids that a study acts on.
+
+    Attributes:
+        started: Those whose initial value it may set.
+        dosed: The species, and parameters with a rate rule, that take doses.
+        infused: Those of them that take infusions.
+    """
 
     started: tuple[str, ...] = ()
-    """Those whose initial value it may set."""
     dosed: tuple[str, ...] = ()
-    """The species, and parameters with a rate rule, that take doses."""
     infused: tuple[str, ...] = ()
-    """Those of them that take infusions."""
 
 
 def start_value(name: str) -> str:
+    """The input that holds a subject's initial value of this id."""
     return f"aggdesign_start_of_{name}"
 
 
@@ -50,14 +55,17 @@ def start_given(name: str) -> str:
 
 
 def bolus(target: str) -> str:
+    """In a model with events, the input that holds the amount to be added at `DOSE_TIME`."""
     return f"aggdesign_bolus_into_{target}"
 
 
 def infusion_rate(target: str) -> str:
+    """The input that holds the amount per time that is being infused."""
     return f"aggdesign_rate_into_{target}"
 
 
 def next_infusion_rate(target: str) -> str:
+    """In a model with events, the input whose value `infusion_rate` takes at `DOSE_TIME`."""
     return f"aggdesign_next_rate_into_{target}"
 
 
@@ -86,6 +94,8 @@ def _with_initial_assignments_allowed(text: str) -> str:
 
 
 class _Editor:
+    """Edits a <model> element in place."""
+
     def __init__(self, model: Any) -> None:
         self.model = model
         self.document = model.ownerDocument
@@ -110,19 +120,21 @@ class _Editor:
                 self._assign_initially(name, self._stated_value(name))
 
     def add_start(self, name: str) -> None:
+        """Let an input replace the initial value, which is otherwise the file's own."""
         self._add_parameter(start_value(name))
         self._add_parameter(start_given(name))
-        own = None
+        assigned = None
         if name in self.initial:
             assignment = self.initial.pop(name)
             assignment.parentNode.removeChild(assignment)
-            own = self._formula_of(assignment)
+            assigned = self._formula_of(assignment)
         is_given = self._apply("gt", self._name(start_given(name)), self._number("0"))
         given = self._mathml("piece", self._name(start_value(name)), is_given)
-        otherwise = self._mathml("otherwise", own or self._stated_value(name))
+        otherwise = self._mathml("otherwise", assigned or self._stated_value(name))
         self._assign_initially(name, self._mathml("piecewise", given, otherwise))
 
     def let_change(self, target: str) -> None:
+        """SBML forbids a dose to change what is declared constant."""
         self.nodes[target].setAttribute("constant", "false")
 
     def add_infusion(self, target: str) -> None:
@@ -131,15 +143,14 @@ class _Editor:
         rate = self._name(infusion_rate(target))
         if target in self.rate_rules:
             rule = self.rate_rules[target]
-            own = self._formula_of(rule) or self._number("0")
-            self._set_formula(rule, self._apply("plus", own, self._in_unit_of(target, rate)))
+            other_change = self._formula_of(rule) or self._number("0")
+            self._set_formula(rule, self._apply("plus", other_change, self._in_unit_of(target, rate)))
             return
         if is_true(self.nodes[target], "boundaryCondition"):
             self._take_out_of_reactions(target)
         # SBML multiplies what a reaction makes by the conversion factor, but a dose is already an amount.
-        factor = self.nodes[target].getAttribute("conversionFactor") or self.model.getAttribute(
-            "conversionFactor"
-        )
+        factor_of_species = self.nodes[target].getAttribute("conversionFactor")
+        factor = factor_of_species or self.model.getAttribute("conversionFactor")
         if factor:
             rate = self._apply("divide", rate, self._name(factor))
         reaction = self._add("Reactions", "reaction", id=f"aggdesign_infusion_{target}", reversible="false")
@@ -152,6 +163,7 @@ class _Editor:
         reaction.appendChild(self._element("kineticLaw")).appendChild(self._math(rate))
 
     def add_event_switch(self) -> None:
+        """Make every trigger of the model's events depend on `EVENTS_ON`."""
         self._add_parameter(EVENTS_ON)
         for event in entries(self.model, "event"):
             for trigger in children(event, "trigger"):

@@ -9,7 +9,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError, suggestion
-from aggdesign.generators.source import doses_of, renamed
+from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.generators.sources.one_by_one import OneByOneSource, SubjectFailed
 from aggdesign.generators.sources.sbml.course import Course, Delivery
 from aggdesign.generators.sources.sbml.document import declared_in
@@ -21,6 +21,7 @@ from aggdesign.study.resolved import SbmlText, contents_of
 
 RELATIVE_TOLERANCE = 1e-8
 ABSOLUTE_TOLERANCE = 1e-15
+_LONGEST_REASON = 300  # the characters of libroadrunner's message that are shown
 
 _loading = threading.Lock()
 _thread = threading.local()
@@ -30,6 +31,17 @@ class SbmlSource(OneByOneSource):
     """A dose is added to the amount of a species, or to a parameter that follows a rate rule.
 
     Any other parameter can only be set to a single dose at time 0.
+
+    Attributes:
+        text: The model, with any submodels written out.
+        declared: Its ids, and how they depend on one another.
+        factor: How many of the file's time units make one of the study's.
+        settable: The ids whose initial value can be set.
+        covariates: The id that each of the study's covariates would have in the file.
+        varied: The ids that take each subject's own parameter or covariate.
+        targets: The ids that take doses.
+        dose_parameters: Those of them that are set to the dose, which the model then gives in its own way.
+        inputs: What the model is edited to accept.
     """
 
     def __init__(self, study: Study) -> None:
@@ -41,22 +53,18 @@ class SbmlSource(OneByOneSource):
         self.file = document.source
         self.text = _flattened(document.text, self.file)
         self.declared = declared_in(self.text, self.file)
-        self.factor, self.notes = time_factor(study, self.declared.seconds, self.file)
+        self.factor, unit_warnings = time_factor(study, self.declared.seconds, self.file)
         self.settable = self.declared.ids - self.declared.assigned
         self.covariates = {
             name: generator.rename.get(name, name) for arm in study.arms for name in arm.covariates
         }
+        self.varied = set(generator.parameters) | (set(self.covariates.values()) & self.settable)
 
-        dosing = [doses_of(renamed(arm.schedule, generator.rename)) for arm in study.arms]
-        doses = [self._delivery(dose) for listed in dosing for dose in listed]
+        doses = [self._delivery(dose) for arm in study.arms for dose in self._doses(arm.schedule)]
         self.targets = {dose.target for dose in doses}
         self._check_ids()
-        dosed = {
-            name for name in self.targets if name in self.declared.species or name in self.declared.integrated
-        }
+        dosed = self.targets & self.declared.integrated.union(self.declared.species)
         self.dose_parameters = sorted(self.targets - dosed)
-        """Those that are set to the dose, which the model then gives in its own way."""
-        self.varied = set(generator.parameters) | (set(self.covariates.values()) & self.settable)
         for dose in doses:
             self._check_dose(dose)
         self.inputs = Inputs(
@@ -67,35 +75,36 @@ class SbmlSource(OneByOneSource):
 
         in_file = self._values_in_file(sorted(self.targets.union(generator.parameters)))
         super().__init__(study, generator.parameters_given(in_file))
-        self.wanted = [error.source or generator.output_key(name) for name, error in self.outputs.items()]
-        self.notes += tuple(self._remarks(in_file))
-        first_sample = min(
-            (min(times, default=0) for arm in study.arms for times in arm.samples.values()), default=0
+        self.warnings = (
+            *unit_warnings,
+            *self._initial_value_warnings(in_file),
+            *self._dilution_warnings(),
+            *self._covariate_warnings(),
+            *self._early_sample_warnings(study),
         )
-        if first_sample < 0 and self._moves_undosed(-first_sample):
-            self.notes += (
-                f"{self.file} starts at time 0 and changes without a dose. Samples before 0 get its initial "
-                "values; shift all times to follow its course.",
-            )
 
     def simulate(
         self, subject: dict[str, float], doses: tuple[DoseEvent, ...], times: Floats
     ) -> Mapping[str, Floats]:
+        """A subject fails where libroadrunner's solver does, or where no steady state is reached."""
+        names = list(self.curve_names.values())
         deliveries = [self._delivery(dose) for dose in doses]
-        own = {name: value for name, value in subject.items() if name in self.varied}
+        individual = {name: value for name, value in subject.items() if name in self.varied}
         amounts = {
             name: sum((dose.amount for dose in deliveries if dose.target == name), 0.0)
             for name in self.dose_parameters
         }
-        stepwise = [dose for dose in deliveries if dose.target in self.inputs.dosed]
+        added = [dose for dose in deliveries if dose.target in self.inputs.dosed]
         try:
-            values = self._course(self.wanted, own | amounts).values(stepwise, times * self.factor)
+            values = self._course(names, individual | amounts).values(added, times * self.factor)
             if any(amounts.values()) and times[0] <= 0:
-                undosed = self._course(self.wanted, own | dict.fromkeys(amounts, 0.0))
+                # A sample at time 0 is taken before the dose, which the initial values already hold.
+                undosed = self._course(names, individual | dict.fromkeys(amounts, 0.0))
                 values[times <= 0] = undosed.initial_values()
         except RuntimeError as error:
-            raise SubjectFailed(f"libroadrunner stopped: {str(error).split(';')[0].strip()}") from None
-        return dict(zip(self.wanted, np.transpose(values), strict=True))
+            reason = str(error).split(";")[0].strip()
+            raise SubjectFailed(f"libroadrunner stopped: {reason}") from None
+        return dict(zip(names, np.transpose(values), strict=True))
 
     def _course(self, names: list[str], start: Mapping[str, float]) -> Course:
         symbols = [self.declared.symbol(name) for name in names]
@@ -105,7 +114,8 @@ class SbmlSource(OneByOneSource):
         return dict(zip(names, self._course(names, {}).initial_values().tolist(), strict=True))
 
     def _moves_undosed(self, span: float) -> bool:
-        course = self._course(self.wanted, dict.fromkeys(self.dose_parameters, 0.0))
+        """Whether any output changes within this time when no dose is given."""
+        course = self._course(list(self.curve_names.values()), dict.fromkeys(self.dose_parameters, 0.0))
         try:
             first, last = course.values([], np.array([0.0, span * self.factor]))
         except RuntimeError:
@@ -123,10 +133,13 @@ class SbmlSource(OneByOneSource):
         )
 
     def _check_ids(self) -> None:
+        """Refuse an id that the file lacks, or that the study sets although a rule computes it."""
         generator = self.generator
         set_by_study = {name: f"generator.parameters.{name}" for name in generator.parameters}
         set_by_study |= {
-            own: "generator.rename" for name, own in self.covariates.items() if name in generator.rename
+            sbml_id: "generator.rename"
+            for name, sbml_id in self.covariates.items()
+            if name in generator.rename
         }
         set_by_study |= dict.fromkeys(sorted(self.targets), "generator.rename")
         read = {column: f"generator.outputs.{name}.from" for name, column in generator.columns.items()}
@@ -141,9 +154,11 @@ class SbmlSource(OneByOneSource):
                 raise InputError(cause, "Name one of the values it is computed from", place, self.study_file)
 
     def _check_dose(self, dose: Delivery) -> None:
+        """Refuse a dose that this model cannot take."""
         declared = self.declared
         target = dose.target
         is_set = target in self.dose_parameters
+        outputs_follow_clock = not declared.follow_clock.isdisjoint(self.generator.columns.values())
         if target in declared.compartments:
             inside = [name for name, species in declared.species.items() if species.compartment == target]
             cause = f"'{target}' is a compartment in {self.file}, so a dose would change its size"
@@ -160,9 +175,7 @@ class SbmlSource(OneByOneSource):
         elif dose.duration > dose.steady_interval > 0:
             cause = "A steady-state infusion outlasts its interval"
             fix = "List the doses with `count`"
-        elif dose.steady_interval > 0 and (
-            declared.dynamics_follow_clock or declared.follow_clock & set(self.generator.columns.values())
-        ):
+        elif dose.steady_interval > 0 and (declared.dynamics_follow_clock or outputs_follow_clock):
             cause = (
                 f"A steady-state dose needs a model that does not depend on the time, and {self.file} does"
             )
@@ -171,35 +184,55 @@ class SbmlSource(OneByOneSource):
             return
         raise InputError(cause, fix, "generator.rename", self.study_file)
 
-    def _remarks(self, in_file: Mapping[str, float]) -> Iterator[str]:
-        """Where the study and the file both have a say, and where the study has none."""
+    def _initial_value_warnings(self, in_file: Mapping[str, float]) -> Iterator[WarningText]:
+        """Where the study and the file both have a say in an initial value."""
         for name in self.inputs.dosed:
             if in_file[name] != 0:
                 start = f"In {self.file}, '{name}' starts at {in_file[name]:g}"
-                yield f"{start}; the study's doses come on top of that."
+                yield WarningText(WarningKind.GENERATOR, f"{start}; the study's doses come on top of that.")
         for name in self.inputs.started:
             causes = self.declared.computed_from.get(name, frozenset()).intersection(self.inputs.started)
             if causes:
-                yield (
+                yield WarningText(
+                    WarningKind.GENERATOR,
                     f"In {self.file}, '{name}' is computed from {', '.join(sorted(causes))}. "
-                    f"The study sets '{name}' itself, so it no longer follows."
+                    f"The study sets '{name}' itself, so it no longer follows.",
                 )
+
+    def _dilution_warnings(self) -> Iterator[WarningText]:
+        """For constant species whose compartment differs between subjects."""
         given = set(self.inputs.started) | self.declared.assigned | set(self.declared.computed_from)
         for name, species in self.declared.species.items():
             sizes = self.declared.sized_by.get(species.compartment, frozenset()) & self.varied
             if species.keeps_amount and sizes and name not in given:
-                yield (
+                yield WarningText(
+                    WarningKind.GENERATOR,
                     f"In {self.file}, the constant species '{name}' keeps its amount, so its concentration "
                     f"changes with {', '.join(sorted(sizes))}. To hold the concentration, give it in "
-                    "[generator.parameters]."
+                    "[generator.parameters].",
                 )
-        for name, own in self.covariates.items():
-            if own not in self.settable:
-                reason = "is computed by a rule" if own in self.declared.ids else "is not an id"
-                yield (
+
+    def _covariate_warnings(self) -> Iterator[WarningText]:
+        """For covariates that the file has no place for."""
+        for name, sbml_id in self.covariates.items():
+            if sbml_id not in self.settable:
+                reason = "is computed by a rule" if sbml_id in self.declared.ids else "is not an id"
+                yield WarningText(
+                    WarningKind.GENERATOR,
                     f"The covariate '{name}' {reason} in {self.file}, so it has no effect on the generated "
-                    "data. Use `rename` if it stands for one."
+                    "data. Use `rename` if it stands for one.",
                 )
+
+    def _early_sample_warnings(self, study: Study) -> Iterator[WarningText]:
+        """For samples before time 0, where the model has no course."""
+        times = [time for arm in study.arms for of_output in arm.samples.values() for time in of_output]
+        earliest = min(times, default=0)
+        if earliest < 0 and self._moves_undosed(-earliest):
+            yield WarningText(
+                WarningKind.GENERATOR,
+                f"{self.file} starts at time 0 and changes without a dose. Samples before 0 get its initial "
+                "values; shift all times to follow its course.",
+            )
 
 
 @lru_cache(maxsize=4)
@@ -230,13 +263,13 @@ def _loaded(text: str, file: str) -> Any:
         with _loading:
             return roadrunner.RoadRunner(text)
     except (RuntimeError, ValueError) as error:
-        reason = " ".join(str(error).split(", at ")[0].split())[:300]
-        raise InputError(
-            f"libroadrunner cannot load the model: {reason}", "Check the SBML", file=file
-        ) from None
+        reason = " ".join(str(error).split(", at ")[0].split())[:_LONGEST_REASON]
+        cause = f"libroadrunner cannot load the model: {reason}"
+        raise InputError(cause, "Check the SBML", file=file) from None
 
 
 def _library() -> Any:
+    """The `roadrunner` module, which is an optional dependency."""
     try:
         import roadrunner
     except ImportError:
