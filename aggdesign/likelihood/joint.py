@@ -65,6 +65,8 @@ class JointObjective(Objective):
         self.individuals = individuals
         self.summaries = summaries
         self.summary_method = summary_method
+        self._start: Floats | None = None
+        self.ofv_at_start = math.inf
         self._follow_parts()
 
     @property
@@ -73,7 +75,10 @@ class JointObjective(Objective):
         return self.individuals, self.summaries
 
     def __copy__(self) -> "JointObjective":
-        return JointObjective(copy.copy(self.individuals), copy.copy(self.summaries), self.summary_method)
+        other = JointObjective(copy.copy(self.individuals), copy.copy(self.summaries), self.summary_method)
+        other._start = self._start
+        other.ofv_at_start = self.ofv_at_start
+        return other
 
     def __call__(self, theta: Floats) -> Evaluation:
         return reduce(Evaluation.plus, [part(theta) for part in self.parts])
@@ -98,8 +103,8 @@ class JointObjective(Objective):
     def approach(self, theta: Floats) -> Floats:
         """Every part prepares for a search from `theta`. The first that moves the start decides it."""
         starts = [part.approach(theta) for part in self.parts]
-        if math.isfinite(self.individuals.ofv_at_start):
-            self.ofv_at_start = self.individuals.ofv_at_start + self.summaries(theta).ofv
+        self._start = theta
+        self.ofv_at_start = self._sum_at_start()
         self._follow_parts()
         return next((start for start in starts if start is not theta), theta)
 
@@ -111,7 +116,10 @@ class JointObjective(Objective):
 
     def refresh(self, theta: Floats) -> bool:
         """Every part is renewed, and any of them may ask for another search."""
+        at_start_before = [part.ofv_at_start for part in self.parts]
         asks_for_search = [part.refresh(theta) for part in self.parts]
+        if [part.ofv_at_start for part in self.parts] != at_start_before:
+            self.ofv_at_start = self._sum_at_start()
         self._follow_parts()
         return any(asks_for_search)
 
@@ -133,7 +141,16 @@ class JointObjective(Objective):
         draw_errors = [error for error in of_parts if error is not None]
         return reduce(DrawError.plus, draw_errors) if draw_errors else None
 
+    def _sum_at_start(self) -> float:
+        """The whole objective at the start, if any part has set its own `ofv_at_start`; else infinity."""
+        if self._start is None or not any(math.isfinite(part.ofv_at_start) for part in self.parts):
+            return math.inf
+        return sum(
+            part.ofv_at_start if math.isfinite(part.ofv_at_start) else part(self._start).ofv
+            for part in self.parts
+        )
+
     def _follow_parts(self) -> None:
-        """Take over the attributes that a part may change in `approach` or `refresh`."""
+        """A fall that one part cannot resolve is lost in the sum too, so each limit is the largest."""
         self.resolution = max(part.resolution for part in self.parts)
         self.slack = max(part.slack for part in self.parts)

@@ -66,8 +66,7 @@ def test_no_member_of_an_objective_is_left_at_its_default():
     members = {name for name in (*vars(Objective), *Objective.__annotations__) if not name.startswith("_")}
     combined = {*vars(JointObjective), *vars(joint_of(1, 2))}
     follows_from_others = {"integration_error"}
-    set_in_approach = {"ofv_at_start"}
-    assert members - combined == follows_from_others | set_in_approach
+    assert members - combined == follows_from_others
 
 
 @pytest.mark.parametrize("weights", [(1, 2), (2, 1)])
@@ -97,3 +96,24 @@ def test_a_copy_leaves_the_parts_alone():
     joint = joint_of(1, 2)
     copy.copy(joint).refresh(THETA)
     assert [part.resolution for part in joint.parts] == [0, 0]
+
+
+def test_a_restart_that_a_part_asks_for_at_the_end_of_a_search_is_passed_on():
+    """FOCE sets `ofv_at_start` in `refresh` if it is only then that a subject shows several modes."""
+
+    class FindsModesLate(Parabola):
+        def approach(self, theta):
+            self.ofv_at_start = math.inf
+            return theta
+
+        def refresh(self, theta):
+            self.ofv_at_start = 20.0
+            return True
+
+    joint = JointObjective(FindsModesLate(1), Parabola(2), "aggregate-mc")
+    joint.approach(THETA)
+    joint.refresh(np.array([1.0]))
+    assert joint.ofv_at_start == 20 + 2 * 5**2
+    assert copy.copy(joint).ofv_at_start == joint.ofv_at_start
+    joint.approach(THETA)
+    assert joint.ofv_at_start == math.inf
