@@ -20,9 +20,9 @@ from aggdesign.population.draws import matrix_root
 from aggdesign.population.population import Population
 from aggdesign.population.strata import Strata
 from aggdesign.questions.answer import Answer
+from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.scorer import Design, Group, Scorer
-from aggdesign.search.searcher import Searcher
 from aggdesign.search.variables.region import union
 from aggdesign.search.variables.time_space import ranges_of
 from aggdesign.study import Arm, Optimize, Study

@@ -15,6 +15,7 @@ from aggdesign.generators.registry import on_source
 from aggdesign.generators.stored import StoredSource
 from aggdesign.likelihood.registry import method_named
 from aggdesign.population.draws import strata
+from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.criteria.interest import interest_of, values_of
 from aggdesign.search.criteria.rmse import with_interest
 from aggdesign.search.optimum import Contender
@@ -22,7 +23,6 @@ from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.refitting import RefitScorer
 from aggdesign.search.scoring.scorer import Design, Scored
-from aggdesign.search.searcher import Searcher
 from aggdesign.study import Study
 
 _FINALISTS = 3

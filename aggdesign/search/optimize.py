@@ -8,13 +8,13 @@ from aggdesign.assess.trials import population_of
 from aggdesign.core.errors import AggdesignError
 from aggdesign.likelihood.registry import method_named
 from aggdesign.search.algorithms.best_so_far import finishing
+from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.algorithms.splitting import split
 from aggdesign.search.algorithms.support import fragility, support_of
 from aggdesign.search.optimum import Contender, Optimum
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.scorer import Design, Scored, Scorer
-from aggdesign.search.searcher import Searcher
 from aggdesign.search.undefined_times import GeneratedCurves, gap_warnings, gaps_in, without_end_gaps
 
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.search.algorithms.best_so_far import Leader
+from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.algorithms.times import Effort, search_times
 from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.scorer import Design, Group, Scored, Scorer
-from aggdesign.search.searcher import Searcher
 from aggdesign.search.variables.allocation import Allocation, Size
 from aggdesign.search.variables.time_space import TimeSpace
 
