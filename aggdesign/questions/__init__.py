@@ -1,1 +1,1 @@
-"""A trial designer's further questions, one file each."""
+"""A trial designer's further questions, a file each, and what they share."""

@@ -9,10 +9,21 @@ from aggdesign.assess.wording import counted
 from aggdesign.core.results import Result, Table
 from aggdesign.study import Study, limits
 
+FEW_SUBJECTS = 20
+"""Below this, an answer from large-sample theory comes with a warning."""
+_HALVINGS = 60
+
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Answer(Result):
-    """`numbers` are the JSON's keys, and can be read as attributes too."""
+    """The answer to a question about a design.
+
+    Attributes:
+        command: The question that was asked.
+        sentence: The answer in words.
+        numbers: The JSON's keys, which can be read as attributes too.
+        shown: The tables.
+    """
 
     command: str  # type: ignore[misc]
     sentence: str
@@ -26,22 +37,28 @@ class Answer(Result):
             raise AttributeError(name) from None
 
     def conclusion(self) -> str:
+        """The `sentence`."""
         return self.sentence
 
     def tables(self) -> Sequence[Table]:
+        """Those that are `shown`."""
         return self.shown
 
     def fields(self) -> Mapping[str, Any]:
+        """The `numbers`."""
         return self.numbers
 
 
 def least_factor(study: Study, is_enough: Callable[[float], bool]) -> float | None:
-    """The least factor on the study's size that passes a test; None if none within the limits does."""
+    """The least factor on the study's size that passes a test; None if none within the limits does.
+
+    It bisects, so any larger study must pass too.
+    """
     low = 0.0
     high = largest_factor(study)
     if not is_enough(high):
         return None
-    for _ in range(60):
+    for _ in range(_HALVINGS):
         middle = (low + high) / 2
         if is_enough(middle):
             high = middle
@@ -60,7 +77,12 @@ def least_subjects(study: Study, is_enough: Callable[[float], bool]) -> list[int
     factor = least_factor(study, is_enough)
     if factor is None:
         return None
-    return [max(1, math.ceil(factor * arm.subjects - 1e-6)) for arm in study.arms]
+    return [max(1, whole_subjects(factor * arm.subjects)) for arm in study.arms]
+
+
+def whole_subjects(subjects: float) -> int:
+    """Rounded up, unless only numerical error has carried it past a whole number."""
+    return math.ceil(subjects - 1e-6)
 
 
 def subjects_text(arms: Sequence[int]) -> str:

@@ -7,8 +7,11 @@ from aggdesign.assess.wording import information_sentence
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.results import Table
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.estimate.uncertainty import Uncertainty, listed
 from aggdesign.likelihood.registry import method_named
+from aggdesign.search.criteria.d import D
+from aggdesign.search.design import Group
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.information import InformationScorer
 
@@ -17,6 +20,18 @@ class Departures:
     """The planned design, and the measures of any other information that its subjects might give.
 
     The matrices that it takes are the new study's alone. It adds the prior, which no departure changes.
+
+    Args:
+        problem: Its starting design is the plan. One that cannot estimate every parameter is refused.
+        span: The times that a sample may stray to.
+
+    Attributes:
+        method: The name of the method whose information is used.
+        sentence: Says which information that is.
+        design: The planned groups.
+        planned_by_group: The information (p, p) of all the subjects of each.
+        planned: The uncertainty of the estimates if all goes to plan.
+        warnings: Those that every question about departures shares.
     """
 
     def __init__(self, problem: Problem, span: tuple[float, float]) -> None:
@@ -24,45 +39,61 @@ class Departures:
         if study.generator is not None:
             cause = "This question adds up information over subjects, which does not hold under a generator"
             raise InputError(cause, "Remove [generator], or `compare` the designs", "generator")
-        stand_in = method_named(problem.method).information_stand_in
-        self.method = stand_in or problem.method
-        """The method whose information is used."""
+        self.method = method_named(problem.method).information_stand_in or problem.method
         self.sentence = information_sentence(study, self.method, problem.fim)
-        settings = study.optimize.unchecked(
+        whole_span = study.optimize.unchecked(
             times=(span,), allowed_times=None, avoid_times=(), min_gap=0.0, same_times=()
         )
-        self.scorer = InformationScorer(
-            Problem(study.unchecked(optimize=settings), self.method, problem.fim, "D", problem.integration)
+        unlimited = study.unchecked(optimize=whole_span)
+        self._scorer = InformationScorer(
+            Problem(unlimited, self.method, problem.fim, D.name, problem.integration)
         )
+        self._population = self._scorer.criterion.population
         self.design = problem.start
-        self.population = self.scorer.criterion.population
-        self.each = [
-            group.subjects * self.scorer.information_at(0, group, group.times) for group in self.design
+        self.planned_by_group = [
+            group.subjects * self.per_subject(group, group.times) for group in self.design
         ]
-        self.planned = self.uncertainty(sum(self.each, np.zeros(())))
+        self.planned = self.uncertainty(self.planned_information())
         if self.planned.warnings:
-            reason = self.scorer.fault_in(self.design) or self.planned.warnings[0]
+            reason = self._scorer.fault_in(self.design) or self.planned.warnings[0]
             raise InputError(reason, place="arms")
-        self.warnings = study.warnings + curve_warnings(study, self.population, self.population.theta)
-        if stand_in:
-            self.warnings += (f"The information is that of {stand_in}: {problem.method} is too costly here.",)
+        self.warnings = self._warnings(problem)
+
+    def _warnings(self, problem: Problem) -> Warnings:
+        study = problem.study
+        warnings = [*study.warnings, *curve_warnings(study, self._population, self._population.theta)]
+        if self.method != problem.method:
+            text = f"The information is that of {self.method}: {problem.method} is too costly here."
+            warnings.append(WarningText(WarningKind.APPROXIMATION, text))
         if study.optimize.prior:
-            self.warnings += (
+            text = (
                 f"The information includes that of {listed(study.optimize.prior)}. The efficiency is that "
-                "of the prior and this study together, and not of this study alone.",
+                "of the prior and this study together, and not of this study alone."
             )
+            warnings.append(WarningText(WarningKind.COMPARISON, text))
+        return tuple(warnings)
+
+    def planned_information(self) -> Floats:
+        """The study's information (p, p) if all goes to plan."""
+        return sum(self.planned_by_group, np.zeros(()))
+
+    def per_subject(self, group: Group, times: Floats) -> Floats:
+        """The information (..., p, p) in one subject of a group who is sampled at times (..., samples)."""
+        return self._scorer.information_at(0, group, times)
 
     def uncertainty(self, information: Floats) -> Uncertainty:
-        return Uncertainty.of(self.population.names, self.population.theta, information + self.scorer.prior)
-
-    def errors_table(self, after: Uncertainty) -> Table:
-        errors = self.planned.relative_errors.tolist(), after.relative_errors.tolist()
-        rows = list(zip(after.names, *errors, strict=True))
-        return Table(
-            "parameters", "Relative standard errors, in percent", ("parameter", "rse_planned", "rse"), rows
-        )
+        """The standard errors that a study with this information (p, p) gives."""
+        population = self._population
+        return Uncertainty.of(population.names, population.theta, information + self._scorer.prior)
 
     def efficiency(self, information: Floats) -> Floats:
-        """D-efficiency against the planned design, for any number of matrices."""
-        scores = self.scorer.criterion.values(information + self.scorer.prior)
+        """D-efficiency against the planned design, as a fraction, for any number of matrices (..., p, p)."""
+        scores = self._scorer.criterion.values(information + self._scorer.prior)
         return np.exp(scores - self.planned.log_det / self.planned.dimension)
+
+    def rse_table(self, actual: Uncertainty) -> Table:
+        """The relative standard errors as planned, beside those with the departures."""
+        planned_rses = self.planned.relative_errors.tolist()
+        rows = list(zip(actual.names, planned_rses, actual.relative_errors.tolist(), strict=True))
+        columns = ("parameter", "rse_planned", "rse")
+        return Table("parameters", "Relative standard errors, in percent", columns, rows)

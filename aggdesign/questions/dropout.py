@@ -1,93 +1,111 @@
 """What do missed visits and subjects who leave cost? Both happen at random, whatever is observed."""
 
-import math
 from collections import Counter
 
 import numpy as np
 
 from aggdesign.assess.wording import typed_percent
-from aggdesign.core.arrays import Floats
+from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import InputError
-from aggdesign.questions.answer import Answer, least_factor
+from aggdesign.questions.answer import Answer, least_factor, whole_subjects
 from aggdesign.questions.departures import Departures
 from aggdesign.search.problem import Problem
 from aggdesign.study.settings.questions import DropoutQuestion
 
-_ALL_PATTERNS_UP_TO, _DRAWS = 10, 1024
+_MOST_VISITS_LISTED = 10
+"""With up to so many visits every pattern of missed ones is listed. With more, patterns are drawn."""
+_DRAWN_VISITS = 8192
+_FEWEST_DRAWS = 64
+
+_Pattern = tuple[bool, ...]
+"""Whether a subject attends each visit."""
 
 
 def dropout(problem: Problem, question: DropoutQuestion) -> Answer:
+    """The D-efficiency that is left, and the number of subjects that makes up for the loss.
+
+    A visit is all of an arm's samples at one time.
+    """
     if not (question.missed or question.dropout):
-        raise InputError(
-            "Nothing is missed", "Give a chance, as in --missed 0.1 or --dropout 0.2", "questions.dropout"
-        )
-    study, sampled = problem.study, np.concatenate([group.times for group in problem.start])
-    found = Departures(problem, (min(sampled.min(), 0.0), sampled.max()))
-    total = np.zeros_like(found.each[0])
-    for group in found.design:
-        visits, visit_of = np.unique(group.times, return_inverse=True)
-        for attended, chance in _patterns(visits, question, problem.seed).items():
-            if (kept := np.array(attended)[visit_of]).any():
-                total += (
-                    chance
-                    * group.subjects
-                    * found.scorer.information_at(
-                        0, group._replace(outputs=group.outputs[kept]), group.times[kept]
-                    )
-                )
-    efficiency = float(found.efficiency(total))
-    after = found.uncertainty(total)
+        fix = "Give a chance, as in --missed 0.1 or --dropout 0.2"
+        raise InputError("Nothing is missed", fix, "questions.dropout")
+    study = problem.study
+    times = problem.start_times
+    departures = Departures(problem, (min(times.min(), 0.0), times.max()))
+    information = _expected_information(departures, question, problem.seed)
+    efficiency = float(departures.efficiency(information))
+    actual = departures.uncertainty(information)
     # More subjects scale the new study's information, and leave the prior's as it is.
-    factor = least_factor(study, lambda factor: bool(found.efficiency(factor * total) >= 1))
+    factor = least_factor(study, lambda factor: bool(departures.efficiency(factor * information) >= 1))
     planned = sum(arm.subjects for arm in study.arms)
     if factor is None:
         subjects = None
         remedy = "No study within the limit on subjects makes up for that."
     else:
-        subjects = max(planned, math.ceil(planned * factor - 1e-6))
+        subjects = max(planned, whole_subjects(planned * factor))
         remedy = f"About {subjects} subjects make up for that, in place of {planned}."
     return Answer(
         command="dropout",
         sentence=(
             f"With {typed_percent(question.missed)} of visits missed and {typed_percent(question.dropout)} "
-            f"of subjects gone by the last, the D-efficiency is {efficiency:.1%}. {remedy} {found.sentence}"
+            f"of subjects gone by the last, the D-efficiency is {efficiency:.1%}. {remedy} "
+            f"{departures.sentence}"
         ),
         numbers={
             "method": problem.method,
             "fim": problem.fim,
             "efficiency": efficiency,
             "subjects": subjects,
-            "log_det": after.log_det,
-            **after.fields(),
+            "log_det": actual.log_det,
+            **actual.fields(),
         },
-        shown=(found.errors_table(after),),
+        shown=(departures.rse_table(actual),),
         study=study,
         seed=problem.seed,
-        warnings=found.warnings + after.warnings,
+        warnings=departures.warnings + actual.warnings,
     )
 
 
-def _patterns(visits: Floats, question: DropoutQuestion, seed: int) -> dict[tuple[bool, ...], float]:
-    """Which visits a subject attends, with the chance of that.
+def _expected_information(departures: Departures, question: DropoutQuestion, seed: int) -> Floats:
+    """The study's information (p, p), averaged over the visits that its subjects attend."""
+    total = np.zeros_like(departures.planned_by_group[0])
+    for group in departures.design:
+        visits, visit_of_sample = np.unique(group.times, return_inverse=True)
+        for attends, chance in _patterns(visits, question, seed).items():
+            is_taken = np.array(attends)[visit_of_sample]
+            if is_taken.any():
+                remaining = group._replace(outputs=group.outputs[is_taken], times=group.times[is_taken])
+                total += chance * group.subjects * departures.per_subject(remaining, remaining.times)
+    return total
 
-    Subjects leave at a constant rate from time 0.
-    """
-    count, missed = len(visits), question.missed
-    present = (1 - question.dropout) ** (np.maximum(visits, 0) / (visits[-1] if visits[-1] > 0 else np.inf))
-    last_visit = -np.diff(present, append=0.0)
+
+def _patterns(visits: Floats, question: DropoutQuestion, seed: int) -> dict[_Pattern, float]:
+    """Which visits a subject attends, with the chance of that."""
+    chance_of_last = _chance_of_last_visit(visits, question.dropout)
+    attendances, weights = _attendances(len(visits), question.missed, seed)
+    chances: Counter[_Pattern] = Counter()
+    for last in np.flatnonzero(chance_of_last > 0):
+        until_leaving = attendances & (np.arange(len(visits)) <= last)
+        for pattern, weight in zip(until_leaving.tolist(), weights, strict=True):
+            chances[tuple(pattern)] += weight * chance_of_last[last]
+    return dict(chances)
+
+
+def _chance_of_last_visit(visits: Floats, dropout: float) -> Floats:
+    """The chance that a subject leaves after each visit and before the next. The rate is constant from 0."""
+    duration = visits[-1] if visits[-1] > 0 else np.inf
+    still_in_study = (1 - dropout) ** (np.maximum(visits, 0) / duration)
+    return -np.diff(still_in_study, append=0.0)
+
+
+def _attendances(visits: int, missed: float, seed: int) -> tuple[Bools, Floats]:
+    """What a subject who stays in the study attends, (patterns, visits), and each pattern's chance."""
     if not missed:
-        attends, weights = np.ones((1, count), bool), np.ones(1)
-    elif count <= _ALL_PATTERNS_UP_TO:
-        attends = np.indices((2,) * count).reshape(count, -1).T == 1
-        weights = np.where(attends, 1 - missed, missed).prod(axis=1)
-    else:
-        draws = max(64, 8 * _DRAWS // count)
-        strata = np.random.default_rng(seed).permuted(
-            np.tile((np.arange(draws) + 0.5) / draws, (count, 1)), axis=1
-        )
-        attends, weights = missed <= strata.T, np.full(draws, 1 / draws)
-    found: Counter[tuple[bool, ...]] = Counter()
-    for last in np.flatnonzero(last_visit > 0):
-        for pattern, weight in zip((attends & (np.arange(count) <= last)).tolist(), weights, strict=True):
-            found[tuple(pattern)] += weight * last_visit[last]
-    return dict(found)
+        return np.ones((1, visits), bool), np.ones(1)
+    if visits <= _MOST_VISITS_LISTED:
+        attendances = np.indices((2,) * visits).reshape(visits, -1).T == 1
+        return attendances, np.where(attendances, 1 - missed, missed).prod(axis=1)
+    draws = max(_FEWEST_DRAWS, _DRAWN_VISITS // visits)
+    midpoints = (np.arange(draws) + 0.5) / draws
+    latin_hypercube = np.random.default_rng(seed).permuted(np.tile(midpoints, (visits, 1)), axis=1)
+    return missed <= latin_hypercube.T, np.full(draws, 1 / draws)

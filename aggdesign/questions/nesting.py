@@ -22,19 +22,30 @@ class Nesting(NamedTuple):
     """Whether the reduced model has fewer variances above 0."""
 
 
+class _Likeness(NamedTuple):
+    """How alike two parameters are. Comparisons go by `use` first."""
+
+    use: float
+    """The share of the statements that mention either which mention both."""
+    declaration: int
+    """How many features of their declarations agree."""
+
+
 def nesting_of(full: Model, reduced: Model) -> Nesting:
+    """Match the two models' estimated parameters: by name, or else by their part in the equations."""
     renamed = _renamed(full, reduced)
-    ours = {_key(entry, {}): entry.name for entry in entries(full) if entry.estimated}
-    theirs = {_key(entry, renamed): entry.name for entry in entries(reduced) if entry.estimated}
+    in_full = {_key(entry, {}): entry.name for entry in entries(full) if entry.estimated}
+    in_reduced = {_key(entry, renamed): entry.name for entry in entries(reduced) if entry.estimated}
     return Nesting(
-        tested=[name for key, name in ours.items() if key not in theirs],
+        tested=[name for key, name in in_full.items() if key not in in_reduced],
         renamed=renamed,
-        unmatched=[name for key, name in theirs.items() if key not in ours],
+        unmatched=[name for key, name in in_reduced.items() if key not in in_full],
         tests_zero_variance=_variance_count(full) > _variance_count(reduced),
     )
 
 
 def _key(entry: Entry, renamed: dict[str, str]) -> tuple[str, frozenset[str]]:
+    """What a population parameter is, in the full model's names."""
     return entry.kind, frozenset(renamed.get(owner, owner) for owner in entry.owners)
 
 
@@ -44,34 +55,39 @@ def _variance_count(model: Model) -> int:
 
 def _renamed(full: Model, reduced: Model) -> dict[str, str]:
     """Pairs of parameters that only one model has, each of which is the other's one best match."""
-    ours = [name for name in full.parameters if name not in reduced.parameters]
-    theirs = [name for name in reduced.parameters if name not in full.parameters]
-    likeness = {(old, new): _likeness(reduced, old, full, new) for old in theirs for new in ours}
+    only_full = [name for name in full.parameters if name not in reduced.parameters]
+    only_reduced = [name for name in reduced.parameters if name not in full.parameters]
+    likeness = {(old, new): _likeness(reduced, old, full, new) for old in only_reduced for new in only_full}
     renamed = {}
-    for (old, new), own in likeness.items():
-        others = [value for pair, value in likeness.items() if (pair[0] == old) != (pair[1] == new)]
-        if own[0] > 0 and all(own > other for other in others):
+    for (old, new), match in likeness.items():
+        competing = [likeness[old, other] for other in only_full if other != new]
+        competing += [likeness[other, new] for other in only_reduced if other != old]
+        if match.use > 0 and all(match > other for other in competing):
             renamed[old] = new
     return renamed
 
 
-def _likeness(reduced: Model, old: str, full: Model, new: str) -> tuple[float, int]:
-    """How alike two parameters are: first in where the equations use them, then in how they are declared."""
+def _likeness(reduced: Model, old: str, full: Model, new: str) -> _Likeness:
+    """A parameter from which the full model defines the old name is as alike in use as can be."""
     before = _uses(reduced, old)
     after = _uses(full, new)
     is_part_of_old = ("define", old) in after
-    place = 1.0 if is_part_of_old else len(before & after) / max(len(before | after), 1)
-    one = reduced.parameters[old]
-    other = full.parameters[new]
+    use = 1.0 if is_part_of_old else len(before & after) / max(len(before | after), 1)
+    of_reduced = reduced.parameters[old]
+    of_full = full.parameters[new]
     agreements = (
-        (one.iiv is None) == (other.iiv is None),
-        (one.iov is None) == (other.iov is None),
-        one.link == other.link,
-        one.value == other.value,
+        (of_reduced.iiv is None) == (of_full.iiv is None),
+        (of_reduced.iov is None) == (of_full.iov is None),
+        of_reduced.link == of_full.link,
+        of_reduced.value == of_full.value,
     )
-    return place, sum(agreements)
+    return _Likeness(use, sum(agreements))
 
 
 def _uses(model: Model, name: str) -> set[tuple[str, str]]:
     """The statements that mention a name."""
-    return {(one.kind, one.name) for one in model.system.statements if name in names_in(one.expression)}
+    return {
+        (statement.kind, statement.name)
+        for statement in model.system.statements
+        if name in names_in(statement.expression)
+    }

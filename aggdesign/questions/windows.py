@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,23 +15,44 @@ from aggdesign.population.draws import normal_draws
 from aggdesign.questions.answer import Answer
 from aggdesign.questions.departures import Departures
 from aggdesign.questions.window_limits import WindowLimits
+from aggdesign.search.design import Design, Group
 from aggdesign.search.problem import Problem
-from aggdesign.search.scoring.scorer import Design, Group
-from aggdesign.search.variables.region import decimal
+from aggdesign.search.variables.region import Range, decimal
+from aggdesign.search.variables.ties import number_of
 from aggdesign.study.settings.questions import WindowsQuestion
 from aggdesign.study.time_text import TimeCell, time_text
 
 _DRAWS = 512
 _STEPS = np.append(0.0, np.geomspace(1e-4, 1, 80))
 """The shares of its room by which a sample is moved, to see what that costs."""
+_CHANGES_SEARCHED = (1e-9, 10.0)
+"""The range of the change in log efficiency that one sample at the end of its window may make."""
+_LARGEST_CHANGE = 1e3
+"""Stands for an infinite change, which could not be interpolated."""
+_HALVINGS = 24
 _USUAL_EFFICIENCY = 0.95
-_COLUMNS = ("arm", "output", "time", "low", "high")
+_ROOM_BEYOND = 0.25
+"""Where [optimize] gives no range, a window may pass the last sample by this share of its time."""
 
 
-class _Strays:
-    """Subjects whose samples are spread evenly over given windows."""
+class _Window(NamedTuple):
+    """One sample's row in the table."""
 
-    def __init__(self, problem: Problem, span: tuple[float, float]) -> None:
+    arm: str
+    output: str
+    time: float
+    low: float
+    high: float
+
+    def fields(self) -> dict[str, Any]:
+        """With its times as plain numbers."""
+        return {**self._asdict(), "time": float(self.time), "low": float(self.low), "high": float(self.high)}
+
+
+class _SpreadSamples:
+    """Subjects whose samples are spread evenly over given windows. Limits are as in `WindowLimits`."""
+
+    def __init__(self, problem: Problem, span: Range) -> None:
         from scipy.special import ndtr
 
         self.allowed = WindowLimits(problem.study, problem.start, span)
@@ -40,41 +61,40 @@ class _Strays:
         self.shares = []
         """For each group, how far through its window each sample of each drawn subject is taken."""
         for group, windows in self.groups:
-            draws = _draw_of(group, windows)
-            self.shares.append(ndtr(normal_draws(_DRAWS, draws.max() + 1, problem.seed))[:, draws])
+            draw_of = _draw_of_each_sample(group, windows)
+            uniforms = ndtr(normal_draws(_DRAWS, draw_of.max() + 1, problem.seed))
+            self.shares.append(uniforms[:, draw_of])
 
     def information(self, limits: Floats) -> Floats:
-        """The study's expected information, without the prior."""
+        """The study's expected information (p, p), without the prior."""
         total = np.zeros(())
         for (group, windows), shares in zip(self.groups, self.shares, strict=True):
             low, high = limits[:, windows]
-            each = self.departures.scorer.information_at(0, group, low + (high - low) * shares)
-            total = total + group.subjects * each.mean(axis=0)
+            by_subject = self.departures.per_subject(group, low + (high - low) * shares)
+            total = total + group.subjects * by_subject.mean(axis=0)
         return total
 
     def widest(self, target: float) -> Floats:
-        """The windows that keep an efficiency, each as wide as changes it by one common amount."""
+        """The limits that keep an efficiency, each window as wide as changes it by one common amount."""
         distances = np.abs(self.allowed.rooms - self.allowed.times)[:, :, None] * _STEPS
         changes = self._changes()
 
-        def limits_at(level: float) -> Floats:
-            reaches = [
-                [np.interp(level, change, distance) for change, distance in zip(*side, strict=True)]
-                for side in zip(changes, distances, strict=True)
-            ]
-            return self.allowed.rounded(self.allowed.fitted(np.array(reaches)))
+        def limits_at(change: float) -> Floats:
+            reaches = np.empty_like(self.allowed.rooms)
+            for end in np.ndindex(reaches.shape):
+                reaches[end] = np.interp(change, changes[end], distances[end])
+            return self.allowed.rounded(self.allowed.fitted(reaches))
 
         best = np.array([self.allowed.times, self.allowed.times])
-        low = 1e-9
-        high = 10.0
-        for _ in range(24):
-            level = (low * high) ** 0.5
-            limits = limits_at(level)
+        low, high = _CHANGES_SEARCHED
+        for _ in range(_HALVINGS):
+            middle = (low * high) ** 0.5
+            limits = limits_at(middle)
             if self.departures.efficiency(self.information(limits)) >= target:
-                low = level
+                low = middle
                 best = limits
             else:
-                high = level
+                high = middle
         return best
 
     def _changes(self) -> Floats:
@@ -82,119 +102,124 @@ class _Strays:
 
         It is (sides, windows, steps). Where samples share a window, the most sensitive one counts.
         """
-        found = self.departures
-        changes = np.zeros((*self.allowed.rooms.shape, len(_STEPS)))
-        for (group, windows), own in zip(self.groups, found.each, strict=True):
-            others = sum(found.each, np.zeros(())) - own
+        departures = self.departures
+        rooms = self.allowed.rooms
+        changes = np.zeros((*rooms.shape, len(_STEPS)))
+        for (group, windows), planned in zip(self.groups, departures.planned_by_group, strict=True):
+            of_other_groups = departures.planned_information() - planned
             for sample, window in enumerate(windows):
-                moved = np.tile(group.times, (2, len(_STEPS), 1))
-                moved[:, :, sample] += np.outer(self.allowed.rooms[:, window] - group.times[sample], _STEPS)
-                information = others + group.subjects * found.scorer.information_at(0, group, moved)
+                moved = np.tile(group.times, (len(rooms), len(_STEPS), 1))
+                moved[:, :, sample] += np.outer(rooms[:, window] - group.times[sample], _STEPS)
+                information = of_other_groups + group.subjects * departures.per_subject(group, moved)
                 with np.errstate(divide="ignore"):
-                    change = np.abs(np.log(found.efficiency(information)))
-                changes[:, window] = np.maximum(changes[:, window], np.minimum(change, 1e3))
+                    change = np.abs(np.log(departures.efficiency(information)))
+                changes[:, window] = np.maximum(changes[:, window], np.minimum(change, _LARGEST_CHANGE))
         return np.maximum.accumulate(changes, axis=2)
 
 
 def windows(problem: Problem, question: WindowsQuestion) -> Answer:
-    """Windows keep to the limits on times in [optimize], and neither overlap nor cross a dose."""
-    study = problem.study
-    strays = _Strays(problem, _span(problem, question))
-    allowed = strays.allowed
-    found = strays.departures
-    target = question.efficiency or _USUAL_EFFICIENCY
-    if question.within is None:
-        limits = strays.widest(target)
-    else:
-        limits = allowed.without_noise(allowed.fitted(np.full_like(allowed.rooms, question.within)))
-    total = strays.information(limits)
-    if not np.isfinite(total).all():
-        cause = "The model has no value somewhere in these windows"
-        raise InputError(
-            cause, "Narrow them, or leave those times out of optimize.times", "questions.windows"
-        )
-    efficiency = float(found.efficiency(total))
-    after = found.uncertainty(total)
+    """The widest windows that keep a D-efficiency, or the efficiency of windows of a given width.
 
-    sentences = [
-        f"With each subject's samples spread evenly over these windows, the D-efficiency is {efficiency:.1%}."
-    ]
-    if efficiency > 1.0005:
-        sentences.append("It is above 100%: such a spread of times tells more than the planned ones.")
-    if question.within is not None:
-        sentences += _shortened(allowed, limits, question.within)
-    elif efficiency > target + 0.2 * (1 - target):
-        sentences.append(
-            f"It does not fall to {typed_percent(target)}, because the windows stop at each other, at doses "
-            "or at the limits on times."
-        )
-    outputs = list(study.model.outputs)
-    rows = [
-        (study.arm_names[group.origin], outputs[output], *map(TimeCell, (time, *limits[:, window])))
-        for group, windows in strays.groups
-        for output, time, window in zip(group.outputs, group.times, windows, strict=True)
-    ]
+    Windows keep to the limits on times in [optimize], and neither overlap nor cross a dose.
+    """
+    spread = _SpreadSamples(problem, _span(problem, question))
+    allowed = spread.allowed
+    departures = spread.departures
+    if question.within is None:
+        limits = spread.widest(question.efficiency or _USUAL_EFFICIENCY)
+    else:
+        limits = allowed.as_decimals(allowed.fitted(np.full_like(allowed.rooms, question.within)))
+    information = spread.information(limits)
+    if not np.isfinite(information).all():
+        cause = "The model has no value somewhere in these windows"
+        fix = "Narrow them, or leave those times out of optimize.times"
+        raise InputError(cause, fix, "questions.windows")
+    efficiency = float(departures.efficiency(information))
+    actual = departures.uncertainty(information)
+    rows = list(_rows(allowed, limits))
+    table = Table("windows", "Sampling windows", _Window._fields, rows, _note(rows, problem.start))
     return Answer(
         command="windows",
-        sentence=" ".join([*sentences, found.sentence]),
+        sentence=" ".join([*_sentences(question, efficiency, allowed, limits), departures.sentence]),
         numbers={
             "method": problem.method,
             "fim": problem.fim,
             "efficiency": efficiency,
-            "windows": [
-                dict(zip(_COLUMNS, (arm, output, *map(float, times)), strict=True))
-                for arm, output, *times in rows
-            ],
-            **after.fields(),
+            "windows": [row.fields() for row in rows],
+            **actual.fields(),
         },
-        shown=(
-            Table("windows", "Sampling windows", _COLUMNS, rows, _note(rows, problem.start)),
-            found.errors_table(after),
-        ),
-        study=study,
+        shown=(table, departures.rse_table(actual)),
+        study=problem.study,
         seed=problem.seed,
-        warnings=(*found.warnings, *allowed.warnings),
+        warnings=(*departures.warnings, *allowed.warnings),
     )
 
 
-def _note(rows: Sequence[tuple[Any, ...]], design: Design) -> str:
+def _sentences(
+    question: WindowsQuestion, efficiency: float, allowed: WindowLimits, limits: Floats
+) -> Iterator[str]:
+    """The efficiency, and why it or the windows are not as was asked."""
+    yield (
+        f"With each subject's samples spread evenly over these windows, the D-efficiency is {efficiency:.1%}."
+    )
+    if efficiency > 1.0005:  # which prints as more than 100.0%
+        yield "It is above 100%: such a spread of times tells more than the planned ones."
+    if question.within is None:
+        target = question.efficiency or _USUAL_EFFICIENCY
+        well_above_target = target + 0.2 * (1 - target)
+        if efficiency > well_above_target:
+            yield (
+                f"It does not fall to {typed_percent(target)}, because the windows stop at each other, at "
+                "doses or at the limits on times."
+            )
+        return
+    is_short = (np.abs(limits - allowed.times) < question.within * (1 - 1e-6)).any(axis=0)
+    if is_short.any():
+        times = sorted(set(allowed.times[is_short].tolist()))
+        yield (
+            f"At {times_of(times)}, the window stops short of ± {time_text(question.within)}, at a dose, "
+            "a neighbour or a limit on times."
+        )
+
+
+def _rows(allowed: WindowLimits, limits: Floats) -> Iterator[_Window]:
+    study = allowed.study
+    output_names = list(study.model.outputs)
+    for group, windows in zip(allowed.design, allowed.window_of, strict=True):
+        arm = study.arm_names[group.origin]
+        for output, time, window in zip(group.outputs, group.times, windows, strict=True):
+            low, high = limits[:, window]
+            yield _Window(arm, output_names[output], TimeCell(time), TimeCell(low), TimeCell(high))
+
+
+def _note(rows: Sequence[_Window], design: Design) -> str:
     """How to read the table, where that is not plain."""
-    notes = []
+    sentences = []
     if len(set(rows)) < len(rows):
-        notes.append("Replicates share a window, and each is taken anywhere in it.")
+        sentences.append("Replicates share a window, and each is taken anywhere in it.")
     doses = {time for group in design for dose in group.arm.doses for time in dose.times}
-    if any(low < high and doses & {low, high} for *_, low, high in rows):
-        notes.append(
+    if any(row.low < row.high and doses & {row.low, row.high} for row in rows):
+        sentences.append(
             "A window that starts at a dose opens after it, and one that ends at a dose closes before it."
         )
-    return " ".join(notes)
+    return " ".join(sentences)
 
 
-def _span(problem: Problem, question: WindowsQuestion) -> tuple[float, float]:
+def _span(problem: Problem, question: WindowsQuestion) -> Range:
     """The range of times where [optimize] gives none: from 0, or before, to beyond the last sample."""
-    sampled = np.concatenate([group.times for group in problem.start])
-    first = float(sampled.min())
-    last = float(sampled.max())
-    start = 0.0 if first >= 0 else first - (question.within or 0.25 * abs(first))
-    return decimal(start), decimal(last + (question.within or 0.25 * abs(last)))
+    first = float(problem.start_times.min())
+    last = float(problem.start_times.max())
+    start = 0.0 if first >= 0 else first - (question.within or _ROOM_BEYOND * abs(first))
+    end = last + (question.within or _ROOM_BEYOND * abs(last))
+    return decimal(start), decimal(end)
 
 
-def _draw_of(group: Group, windows: Ints) -> Ints:
+def _draw_of_each_sample(group: Group, windows: Ints) -> Ints:
     """Which random number times each sample. Outputs that share a window are taken at one moment."""
-    seen: Counter[Hashable] = Counter()
+    replicates: Counter[Hashable] = Counter()
     numbers: dict[Hashable, int] = {}
     draws = []
     for output, window in zip(group.outputs.tolist(), windows.tolist(), strict=True):
-        draws.append(numbers.setdefault((window, seen[output, window]), len(numbers)))
-        seen[output, window] += 1
+        draws.append(number_of((window, replicates[output, window]), numbers))
+        replicates[output, window] += 1
     return np.array(draws)
-
-
-def _shortened(allowed: WindowLimits, limits: Floats, within: float) -> Iterator[str]:
-    """The sentence that names the windows which are narrower than was asked."""
-    is_short = (np.abs(limits - allowed.times) < within * (1 - 1e-6)).any(axis=0)
-    if is_short.any():
-        yield (
-            f"At {times_of(sorted(set(allowed.times[is_short].tolist())))}, the window stops short of "
-            f"± {time_text(within)}, at a dose, a neighbour or a limit on times."
-        )

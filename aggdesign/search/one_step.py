@@ -2,151 +2,216 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from aggdesign.assess.prediction.predict import predict_outcome
+from aggdesign.assess.simulation.outcome import Outcome
 from aggdesign.assess.trials import population_of
 from aggdesign.assess.truth.pseudo_true import pseudo_true_fit
 from aggdesign.assess.truth.reference import reference_values, rich_study
+from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.progress import silenced
+from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.generators.registry import on_source
 from aggdesign.generators.stored import StoredSource
 from aggdesign.likelihood.registry import method_named
 from aggdesign.population.draws import strata
 from aggdesign.search.algorithms.searcher import Searcher
-from aggdesign.search.criteria.interest import interest_of, values_of
-from aggdesign.search.criteria.rmse import with_interest
-from aggdesign.search.optimum import Contender
-from aggdesign.search.problem import Problem
+from aggdesign.search.criteria.d import D
+from aggdesign.search.criteria.interest import interest_of, values_of, with_default_interest
+from aggdesign.search.design import Design, Scored
+from aggdesign.search.optimum import Candidate
 from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.refitting import RefitScorer
-from aggdesign.search.scoring.scorer import Design, Scored
 from aggdesign.study import Study
 
 _FINALISTS = 3
 _REFIT_SAMPLES = 256
+_FEWEST_REFITS = 20
+_AMBIGUITY_PENALTY = 1.5
+"""The factor on the RMSE of a design whose fit has a competing minimum, when the best is chosen."""
+_CLEAR_GAIN = 0.9
+"""One step is clearly better than two if its RMSE is at most this share of theirs."""
+_MISLEADING_FORMULA = 1.5
+"""The ratio of the resampled RMSE to the search's own, above which the search may have been misled."""
+
+
+class _Finalist(NamedTuple):
+    design: Design
+    candidate: Candidate
+
+    def penalised_rmse(self) -> float:
+        """What the best is chosen by. A design whose trials could not be fitted comes last."""
+        rmse = np.nan_to_num(self.candidate.rmse, nan=np.inf)
+        return rmse * _AMBIGUITY_PENALTY if self.candidate.ambiguous else rmse
 
 
 class OneStep:
-    def __init__(self, problem: Problem, searcher: Searcher, jobs: int | None) -> None:
-        study, self.method = problem.study, method_named(problem.method)
-        self.problem, self.searcher, self.jobs = problem, searcher, jobs
-        self.cheap, self.population = (
-            method_named(self.method.refit_stand_in or problem.method),
-            population_of(study),
-        )
-        sampled = np.concatenate([group.times for group in problem.start])
-        span = min(problem.span[0], sampled.min()), max(problem.span[1], sampled.max())
-        own_samples = problem.integration.samples if self.cheap is self.method else None
-        self.source = StoredSource(study, span, problem.seed, own_samples, jobs)
-        sampled_rule = self.method.draws_moments and problem.integration.samples is None
-        self.integration = (
-            replace(problem.integration, samples=_REFIT_SAMPLES) if sampled_rule else problem.integration
-        )
-        stored, plain = self.stored(study), replace(problem.integration, samples=None)
-        self.rich = pseudo_true_fit(rich_study(stored, problem.span), self.cheap, plain, 1)
-        given = [
-            study.reference.get(name, value)
-            for name, value in zip(self.population.names, self.rich.theta, strict=True)
-        ]
-        self.scorer = RefitScorer(problem, self.cheap, self.source, self.rich.theta, np.array(given))
+    """Optimises the design directly for the fit of the model to a generator's data.
+
+    The generator's subjects are simulated once, over the whole range of times, and every design samples
+    the same subjects.
+
+    Args:
+        searcher: Of a problem whose study has a generator.
+
+    Attributes:
+        method: The user's, by which the best designs are judged.
+        search_method: That which refits every candidate: the same, or its cheaper stand-in.
+        reference: What the bias of the best designs is measured against.
+        scorer: What the search maximises.
+        warnings: Those so far. `run` adds to them.
+    """
+
+    def __init__(self, searcher: Searcher) -> None:
+        problem = searcher.problem
+        study = problem.study
+        self.problem = problem
+        self.searcher = searcher
+        self.method = method_named(problem.method)
+        self.search_method = method_named(self.method.refit_stand_in or problem.method)
+        self.population = population_of(study)
+        self.source = self._stored_source()
+        self.integration = problem.integration
+        if self.method.draws_moments and problem.integration.samples is None:
+            self.integration = replace(problem.integration, samples=_REFIT_SAMPLES)
+
+        stored = self._on_stored_subjects(study)
+        rich_values = self._pseudo_true_values(rich_study(stored, problem.span))
+        names_and_values = zip(self.population.names, rich_values, strict=True)
+        search_reference = np.array([study.reference.get(name, value) for name, value in names_and_values])
+        self.scorer = RefitScorer(problem, self.search_method, self.source, rich_values, search_reference)
         self.reference = reference_values(stored, self.method, self.integration, 1, problem.span)
-        self.notes = [*self.source.notes, *self.reference.warnings]
-        if self.cheap is not self.method:
-            self.notes.append(
-                f"The search refitted by {self.cheap.name}; {self.method.name} judged its best "
-                "designs and gives the figures."
+        self.warnings = [*self.source.notes, *self.reference.warnings]
+        if self.search_method is not self.method:
+            self._warn(
+                WarningKind.APPROXIMATION,
+                f"The search refitted by {self.search_method.name}; {self.method.name} judged its best "
+                "designs and gives the figures.",
             )
 
-    def stored(self, study: Study) -> Study:
-        """The study on the stored population, unless each subject's covariates must be drawn with their
-        curve.
+    def run(self) -> tuple[Scored, tuple[Candidate, ...]]:
+        """Search, and judge the outcome by resampling.
+
+        Returns:
+            The best design, and the starting, two-step and one-step candidates in that order.
         """
+        includes_bias = self.problem.criterion_type.includes_bias
+        two_step_design = self._two_step_design()
+        designs = self._optima(_FINALISTS if includes_bias else 1)
+        starting = self._judged("starting", self.problem.start)
+        two_step = self._judged("two-step", two_step_design)
+        finalists = [_Finalist(design, self._judged("one-step", design)) for design in designs]
+        if includes_bias:  # Resampling measures the criterion itself, so it may overrule the search.
+            finalists.append(_Finalist(two_step_design, two_step))
+            if self._start_keeps_limits():
+                finalists.append(_Finalist(self.searcher.start, starting))
+        design, winner = min(finalists, key=_Finalist.penalised_rmse)
+        score = self.scorer.score(design)
+        if includes_bias:
+            self._warn_of_weak_optimum(winner, two_step, score)
+        if winner.outcome:
+            self.warnings += winner.outcome.warnings
+        return Scored(score, design), (starting, two_step, winner._replace(label="one-step"))
+
+    def _warn(self, kind: WarningKind, text: str) -> None:
+        self.warnings.append(WarningText(kind, text))
+
+    def _stored_source(self) -> StoredSource:
+        """The generator's subjects, over the range of the search and the times of the starting design."""
+        problem = self.problem
+        low, high = problem.span
+        span = (min(low, problem.start_times.min()), max(high, problem.start_times.max()))
+        subjects = problem.integration.samples if self.search_method is self.method else None
+        return StoredSource(problem.study, span, problem.seed, subjects, self.searcher.jobs)
+
+    def _on_stored_subjects(self, study: Study) -> Study:
+        """The study on the stored subjects, unless each one's covariates must be drawn with their curve."""
         if study.generator is None or any(len(strata(study.model, arm)) > 1 for arm in study.arms):
             return study
         for arm in study.arms:
             self.source.stored(arm)
         return on_source(study, self.source)
 
-    def _two_step(self) -> Design:
+    def _pseudo_true_values(self, study: Study) -> Floats:
+        """What the search's method converges to on a study's expected data."""
+        integration = replace(self.problem.integration, samples=None)
+        return pseudo_true_fit(study, self.search_method, integration, 1).theta
+
+    def _two_step_design(self) -> Design:
         """Fit the model to the starting design, then find the D-optimal design as if that fit were true."""
         study = self.problem.study
-        fit = pseudo_true_fit(self.stored(study), self.cheap, replace(self.integration, samples=None), 1)
-        values = dict(zip(self.population.names, fit.theta.tolist(), strict=True))
+        theta = self._pseudo_true_values(self._on_stored_subjects(study))
+        values = dict(zip(self.population.names, theta.tolist(), strict=True))
         fitted = study.at_values(values).unchecked(generator=None)
-        problem = replace(self.problem, study=fitted, method=self.cheap.name, fim="block", criterion="D")
-        searcher, scorer = Searcher(problem), InformationScorer(problem)
-        return searcher.tidied(scorer, searcher.run(scorer)[0]).design
-
-    def run(self) -> tuple[Scored, tuple[Contender, ...]]:
-        usual = self._two_step()
-        optima = [one for one in self.searcher.run(self.scorer) if math.isfinite(one.score)]
-        by_rmse = self.problem.criterion == "rmse"
-        finalists = [
-            self.searcher.tidied(self.scorer, one).design for one in optima[: _FINALISTS if by_rmse else 1]
-        ]
-        others = [self._judged("starting", self.problem.start), self._judged("two-step", usual)]
-        judged = [(design, self._judged("one-step", design)) for design in finalists]
-        if by_rmse:
-            judged.append((usual, others[1]))
-            if (
-                self.problem.study_with(self.searcher.start).arms
-                == self.problem.study_with(self.problem.start).arms
-            ):
-                judged.append((self.searcher.start, others[0]))
-        design, winner = min(
-            judged,
-            key=lambda pair: np.nan_to_num(pair[1].rmse, nan=np.inf) * (1.5 if pair[1].ambiguous else 1),
+        problem = replace(
+            self.problem, study=fitted, method=self.search_method.name, fim="block", criterion=D.name
         )
-        if winner.label != "one-step":
-            self.notes.append(
-                f"Under resampling no design that the search found beat the {winner.label} design, "
-                "which is kept."
-            )
-        elif by_rmse and winner.rmse > 0.9 * others[1].rmse:
-            self.notes.append(
-                "One step is little better than two here: the relative RMSEs differ by less than a tenth."
-            )
-        if (
-            by_rmse
-            and self.cheap is self.method
-            and winner.rmse > 1.5 * self.scorer.measure(self.scorer.score(design))[1]
-        ):
-            self.notes.append(
-                "Resampling shows much larger errors than the formula that guided the search, so a "
-                "better design may exist."
-            )
-        self.notes += winner.outcome.warnings if winner.outcome else ()
-        return Scored(self.scorer.score(design), design), (*others, winner._replace(label="one-step"))
+        return Searcher(problem).best_design(InformationScorer(problem))
 
-    def _judged(self, label: str, design: Design) -> Contender:
-        study, refits = self.problem.study_with(design), self.problem.settings.confirm
-        try:
-            with silenced():
-                outcome = predict_outcome(
-                    self.stored(study),
-                    self.method,
-                    self.integration,
-                    self.reference,
-                    max(refits, 20) if refits else None,
-                    1,
-                )
-        except ComputationError:
-            return Contender(label, study.description())
-        asked = with_interest(study, self.population)
-        names, truth, _ = interest_of(asked, self.population, self.reference.of(self.population.names))
+    def _optima(self, count: int) -> list[Design]:
+        """The search's best few designs, with tidied times."""
+        optima = [optimum for optimum in self.searcher.run(self.scorer) if math.isfinite(optimum.score)]
+        return [self.searcher.tidied(self.scorer, optimum).design for optimum in optima[:count]]
+
+    def _start_keeps_limits(self) -> bool:
+        within_limits = self.problem.study_with(self.searcher.start)
+        return within_limits.arms == self.problem.study_with(self.problem.start).arms
+
+    def _warn_of_weak_optimum(self, winner: Candidate, two_step: Candidate, score: float) -> None:
+        if winner.label != "one-step":
+            self._warn(
+                WarningKind.COMPARISON,
+                f"Under resampling no design that the search found beat the {winner.label} design, "
+                "which is kept.",
+            )
+        elif winner.rmse > _CLEAR_GAIN * two_step.rmse:
+            self._warn(
+                WarningKind.COMPARISON,
+                "One step is little better than two here: the relative RMSEs differ by less than a tenth.",
+            )
+        if self.search_method is not self.method:
+            return
+        if winner.rmse > _MISLEADING_FORMULA * self.scorer.criterion.measure(score):
+            self._warn(
+                WarningKind.APPROXIMATION,
+                "Resampling shows much larger errors than the formula that guided the search, so a "
+                "better design may exist.",
+            )
+
+    def _judged(self, label: str, design: Design) -> Candidate:
+        """The design with the errors in its quantities of interest, relative to their reference values."""
+        study = self.problem.study_with(design)
+        outcome = self._outcome(study)
+        if outcome is None:
+            return Candidate(label, study.description())
+        asked = with_default_interest(study, self.population)
+        truth = interest_of(asked, self.population, self.reference.of(self.population.names))
         estimates = outcome.estimates[np.isfinite(outcome.estimates).all(axis=1)]
-        errors = 100 * (values_of(asked, self.population, estimates) - truth) / np.abs(truth)
-        rmse = np.sqrt((errors**2).mean(axis=0))
-        rows = zip(truth.tolist(), errors.mean(axis=0).tolist(), rmse.tolist(), strict=True)
-        overall = float(np.sqrt((rmse**2).mean()))
-        return Contender(
+        estimated = values_of(asked, self.population, estimates)
+        percent_errors = 100 * (estimated - truth.values) / np.abs(truth.values)
+        bias = percent_errors.mean(axis=0)
+        rmse = np.sqrt((percent_errors**2).mean(axis=0))
+        rows = zip(truth.values.tolist(), bias.tolist(), rmse.tolist(), strict=True)
+        return Candidate(
             label,
             study.description(),
             outcome,
-            overall,
-            dict(zip(names, rows, strict=True)),
-            outcome.ambiguous,
+            rmse=float(np.sqrt((rmse**2).mean())),
+            quantities=dict(zip(truth.names, rows, strict=True)),
+            ambiguous=outcome.ambiguous,
         )
+
+    def _outcome(self, study: Study) -> Outcome | None:
+        """What `predict` gives with `optimize.confirm` refits; None if the trials cannot be fitted."""
+        confirm = self.problem.settings.confirm
+        refits = max(confirm, _FEWEST_REFITS) if confirm else None
+        try:
+            with silenced():
+                stored = self._on_stored_subjects(study)
+                return predict_outcome(stored, self.method, self.integration, self.reference, refits, 1)
+        except ComputationError:
+            return None

@@ -10,194 +10,218 @@ from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.schedule import arm_fields, times_of
 from aggdesign.assess.simulation.outcome import Outcome
 from aggdesign.core.results import Table
-from aggdesign.search.algorithms.splitting import Bound
+from aggdesign.search.algorithms.splitting import EfficiencyBound
 from aggdesign.search.algorithms.support import SupportPoint
+from aggdesign.search.criteria.registry import criterion_named
 from aggdesign.study import Study
 from aggdesign.study.time_text import TimeCell
 
+_QUANTITY_KEYS = ("reference", "relative_bias", "relative_rmse")
+_STATISTICS = ("reference", "mean", "bias", "sd", "rmse")
 
-class Contender(NamedTuple):
-    """A design under a generator, judged by refitting resampled trials."""
+
+class Candidate(NamedTuple):
+    """A design under a generator, judged by refitting resampled trials.
+
+    Attributes:
+        label: "starting", "two-step" or "one-step".
+        study: The study with this design.
+        outcome: What `predict` gives for it; None if the trials could not be fitted.
+        rmse: The relative RMSE in percent, over the quantities of interest.
+        quantities: For each of those its reference value, and its relative bias and RMSE in percent.
+        ambiguous: Whether its expected data have a competing minimum that is nearly as good.
+    """
 
     label: str
     study: Study
     outcome: Outcome | None = None
-    """None if the trials could not be fitted."""
     rmse: float = math.nan
-    """In percent, over the quantities of interest."""
     quantities: Mapping[str, tuple[float, float, float]] = {}
-    """The reference value, relative bias and relative RMSE of each."""
     ambiguous: bool = False
+
+    def fields(self) -> dict[str, Any]:
+        """Its entry under the JSON key `designs`."""
+        parameters = {}
+        if self.outcome:
+            for index, name in enumerate(self.outcome.names):
+                parameters[name] = {key: self.outcome.statistics[key][index] for key in _STATISTICS}
+        quantities = {
+            name: dict(zip(_QUANTITY_KEYS, row, strict=True)) for name, row in self.quantities.items()
+        }
+        return {
+            "label": self.label,
+            "arms": arm_fields(self.study),
+            "relative_rmse": self.rmse,
+            "quantities": quantities,
+            "parameters": parameters,
+        }
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Optimum(Precision):
-    """The best design found. `study` is a new Study with that design."""
+    """The best design found, with all that `evaluate` says of it. `study` is a new Study with that design.
+
+    Attributes:
+        criterion: The name of the criterion that was optimised.
+        measure: The name of the scale on which the field quotes that criterion, and the value on it.
+        efficiency: Against the starting design: without a prior, the factor by which that needs more
+            subjects. For `rmse` under a generator, a ratio of mean squared errors. NaN if the starting
+            design cannot estimate everything.
+        start: What `evaluate` gives for the starting design; None if it could not be evaluated.
+        origins: The index of the starting study's arm that each arm comes from.
+        support: The distinct sampling times, with what each is worth.
+        bound: With `max_arms`, how near the design is to the best mixture of schedules.
+        contenders: Under a generator, the starting design, the two-step design and this one, in that order.
+        cost: What the design costs, if there is a budget.
+        interrupted: Whether Ctrl-C ended the search, so that this is only the best design so far.
+    """
 
     command: ClassVar[str] = "optimize"
 
     criterion: str
     measure: tuple[str, float]
-    """The criterion's name and value as the field quotes them."""
     efficiency: float
-    """Against the starting design: without a prior, the factor by which that needs more subjects."""
     start: Precision | None
     origins: tuple[int, ...]
-    """The arm of the starting study that each arm comes from."""
     support: tuple[SupportPoint, ...] = ()
-    bound: Bound | None = None
-    contenders: tuple[Contender, ...] = ()
+    bound: EfficiencyBound | None = None
+    contenders: tuple[Candidate, ...] = ()
     cost: float | None = None
     interrupted: bool = False
 
     def conclusion(self) -> str:
-        arm = self.study.arms[0]
-        simple = len(self.study.arms) == len(arm.samples) == 1
-        output = next(iter(arm.samples))
-        sentences = [
-            f"Sample {output} at {times_of(arm.samples[output])}." if simple else "Use the schedule below."
-        ]
-        if math.isfinite(self.efficiency) and self.contenders and self.criterion == "rmse":
-            sentences.append(
-                f"By criterion rmse it is {self.efficiency:.3f} times as efficient as the starting design, "
-                "which is a ratio of mean squared errors and not of subjects."
-            )
-        elif math.isfinite(self.efficiency):
-            sentences.append(
-                f"By criterion {self.criterion} it is {self.efficiency:.3f} times as efficient as the "
-                "starting design."
-            )
+        """When to sample, what that gains, and how precise the estimates will be."""
+        sentences = [self._advice()]
+        if math.isfinite(self.efficiency):
+            sentences.append(self._efficiency_sentence())
         if self.contenders:
-            errors = (
-                f"{one.rmse:.3g}% for the {one.label} design"
-                for one in self.contenders
-                if math.isfinite(one.rmse)
-            )
-            sentences.append(
-                f"For fits by method {self.method}, the relative RMSE, with bias, is "
-                f"{', '.join(errors) or 'not known for any design'}."
-            )
+            sentences.append(self._rmse_sentence())
         else:
             sentences += self._of_precision()
         if self.cost is not None:
             sentences.append(f"It costs {self.cost:g}.")
         if self.bound:
-            sentences.append(
-                f"Its efficiency is at least {_floored(self.bound.after)}, and was at least "
-                f"{_floored(self.bound.before)} before "
-                "merging and rounding. That bound holds against any mixture of the "
-                f"{self.bound.candidates:,} schedules "
-                "that the search tried, with the same doses, limits and number of samples."
-            )
+            sentences.append(_bound_sentence(self.bound))
         if not self.contenders:  # under a generator, the warnings of the refits say it
             sentences += information_warning(self.method, self.method_biases)
         return " ".join(sentences)
 
+    def _advice(self) -> str:
+        arms = self.study.arms
+        if len(arms) > 1 or len(arms[0].samples) > 1:
+            return "Use the schedule below."
+        [(output, times)] = arms[0].samples.items()
+        return f"Sample {output} at {times_of(times)}."
+
+    def _efficiency_sentence(self) -> str:
+        ratio = f"{self.efficiency:.3f} times as efficient as the starting design"
+        if self.contenders and criterion_named(self.criterion).includes_bias:
+            ratio += ", which is a ratio of mean squared errors and not of subjects"
+        return f"By criterion {self.criterion} it is {ratio}."
+
+    def _rmse_sentence(self) -> str:
+        known = [
+            f"{candidate.rmse:.3g}% for the {candidate.label} design"
+            for candidate in self.contenders
+            if math.isfinite(candidate.rmse)
+        ]
+        figures = ", ".join(known) or "not known for any design"
+        return f"For fits by method {self.method}, the relative RMSE, with bias, is {figures}."
+
     def fields(self) -> Mapping[str, Any]:
-        found = {
+        """The keys of `evaluate`, and those of the search."""
+        _, criterion_value = self.measure
+        fields = {
             **super().fields(),
             "criterion": self.criterion,
-            "criterion_value": self.measure[1],
+            "criterion_value": criterion_value,
             "efficiency": self.efficiency,
+            "support": [point._asdict() for point in self.support],
+            "interrupted": self.interrupted,
+            "method_bias": {bias.name: bias.error for bias in self.method_biases},
         }
-        found |= {"support": [point._asdict() for point in self.support], "interrupted": self.interrupted}
-        found["method_bias"] = {bias.name: bias.error for bias in self.method_biases}
         if self.start:
-            found["start"] = {key: self.start.fields()[key] for key in ("parameters", "log_det", "arms")}
+            of_start = self.start.fields()
+            fields["start"] = {key: of_start[key] for key in ("parameters", "log_det", "arms")}
         if self.bound:
-            found |= {"efficiency_bound": self.bound.before, "efficiency_bound_rounded": self.bound.after}
+            fields["efficiency_bound"] = self.bound.before
+            fields["efficiency_bound_rounded"] = self.bound.after
         if self.contenders:
-            found["designs"] = [_contender_fields(one) for one in self.contenders]
-            for name, entry in found["parameters"].items():
-                entry |= found["designs"][-1]["parameters"].get(name, {})
-        return found | ({} if self.cost is None else {"cost": self.cost})
+            fields["designs"] = [candidate.fields() for candidate in self.contenders]
+            resampled = fields["designs"][-1]["parameters"]
+            for name, entry in fields["parameters"].items():
+                entry.update(resampled.get(name, {}))
+        if self.cost is not None:
+            fields["cost"] = self.cost
+        return fields
 
     def tables(self) -> Sequence[Table]:
+        """Those of `evaluate`, with the designs under a generator and the support points."""
         schedule, parameters, correlations = super().tables()
-        before = (
-            self.start.uncertainty.relative_errors.tolist() if self.start else [None] * len(parameters.rows)
-        )
-        rows = [(*row, start) for row, start in zip(parameters.rows, before, strict=True)]
-        note = parameters.note + ("" if self.criterion == "D" else " The {} is {:.5g}.".format(*self.measure))
-        tables = [
-            schedule,
-            Table("parameters", parameters.title, (*parameters.columns, "rse_at_start"), rows, note),
-            correlations,
-        ]
+        tables = [schedule]
         if self.contenders:
-            designs = [
-                (
-                    x.label,
-                    " | ".join(times_of(times) for arm in x.study.arms for times in arm.samples.values()),
-                    x.rmse,
-                )
-                for x in self.contenders
-            ]
-            each = [
-                (name, x.label, *x.quantities[name])
-                for name in self.contenders[-1].quantities
-                for x in self.contenders
-                if x.quantities
-            ]
-            note = "The two-step design fits the model once and is then D-optimal as if that fit were true."
-            tables[1:1] = [
-                Table(
-                    "designs",
-                    "Designs under the generator",
-                    ("design", "times", "relative_rmse"),
-                    designs,
-                    note,
-                ),
-                Table(
-                    "errors",
-                    "Bias and RMSE in percent, from refits of resampled trials",
-                    ("quantity", "design", "reference", "relative_bias", "relative_rmse"),
-                    each,
-                ),
-            ]
+            tables += [self._designs_table(), self._bias_table()]
+        tables += [self._beside_start(parameters), correlations]
         if self.support:
-            points = [
-                (x.arm, x.output, TimeCell(x.time), x.replicates, 100 * x.if_dropped, 100 * x.if_merged)
-                for x in self.support
-            ]
-            note = (
-                "Efficiency lost, in percent, if a point's samples are dropped or moved to a "
-                "neighbouring point."
-            )
-            if any(point.if_merged < -1e-6 for point in self.support) and self.study.optimize.min_gap:
-                note += " A merger may gain, since it takes no account of min_gap."
-            if any(point.if_dropped == 1 for point in self.support):
-                note += " At 100, some parameter can no longer be estimated."
-            tables.append(
-                Table(
-                    "support",
-                    "Support points",
-                    ("arm", "output", "time", "replicates", "lost_if_dropped", "lost_if_merged"),
-                    points,
-                    note,
-                )
-            )
+            tables.append(self._support_table())
         return tables
 
+    def _beside_start(self, parameters: Table) -> Table:
+        """The table of parameters, with a column for the RSEs of the starting design."""
+        at_start = [None] * len(parameters.rows)
+        if self.start:
+            at_start = self.start.uncertainty.relative_errors.tolist()
+        rows = [(*row, rse) for row, rse in zip(parameters.rows, at_start, strict=True)]
+        note = parameters.note
+        if not criterion_named(self.criterion).is_given_by_evaluate:
+            label, value = self.measure
+            note += f" The {label} is {value:.5g}."
+        return Table("parameters", parameters.title, (*parameters.columns, "rse_at_start"), rows, note)
 
-def _floored(bound: float) -> str:
-    return f"{math.floor(1e4 * bound) / 1e4:.4f}"
+    def _designs_table(self) -> Table:
+        rows = []
+        for candidate in self.contenders:
+            schedules = [times_of(times) for arm in candidate.study.arms for times in arm.samples.values()]
+            rows.append((candidate.label, " | ".join(schedules), candidate.rmse))
+        note = "The two-step design fits the model once and is then D-optimal as if that fit were true."
+        return Table(
+            "designs", "Designs under the generator", ("design", "times", "relative_rmse"), rows, note
+        )
+
+    def _bias_table(self) -> Table:
+        rows = [
+            (name, candidate.label, *candidate.quantities[name])
+            for name in self.contenders[-1].quantities
+            for candidate in self.contenders
+            if candidate.quantities
+        ]
+        title = "Bias and RMSE in percent, from refits of resampled trials"
+        return Table("errors", title, ("quantity", "design", *_QUANTITY_KEYS), rows)
+
+    def _support_table(self) -> Table:
+        rows = []
+        for point in self.support:
+            losses = (100 * point.if_dropped, 100 * point.if_merged)
+            rows.append((point.arm, point.output, TimeCell(point.time), point.replicates, *losses))
+        note = (
+            "Efficiency lost, in percent, if a point's samples are dropped or moved to a neighbouring point."
+        )
+        if self.study.optimize.min_gap and any(point.if_merged < -1e-6 for point in self.support):
+            note += " A merger may gain, since it takes no account of min_gap."
+        if any(point.if_dropped == 1 for point in self.support):
+            note += " At 100, some parameter can no longer be estimated."
+        columns = ("arm", "output", "time", "replicates", "lost_if_dropped", "lost_if_merged")
+        return Table("support", "Support points", columns, rows, note)
 
 
-def _contender_fields(one: Contender) -> dict[str, Any]:
-    keys = ("reference", "mean", "bias", "sd", "rmse")
-    names = one.outcome.names if one.outcome else ()
-    return {
-        "label": one.label,
-        "arms": arm_fields(one.study),
-        "relative_rmse": one.rmse,
-        "quantities": {
-            name: dict(zip(("reference", "relative_bias", "relative_rmse"), row, strict=True))
-            for name, row in one.quantities.items()
-        },
-        "parameters": {
-            name: {key: one.outcome.statistics[key][k] for key in keys}
-            for k, name in enumerate(names)
-            if one.outcome
-        },
-    }
+def _bound_sentence(bound: EfficiencyBound) -> str:
+    return (
+        f"Its efficiency is at least {_rounded_down(bound.after)}, and was at least "
+        f"{_rounded_down(bound.before)} before merging and rounding. That bound holds against any mixture of "
+        f"the {bound.candidates:,} schedules that the search tried, with the same doses, limits and number "
+        "of samples."
+    )
+
+
+def _rounded_down(efficiency: float) -> str:
+    return f"{math.floor(1e4 * efficiency) / 1e4:.4f}"

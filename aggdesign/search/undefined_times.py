@@ -10,11 +10,12 @@ from aggdesign.assess.evaluate import evaluate
 from aggdesign.assess.truth.measurable import sizes_where_defined
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import InputError
+from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.estimate.uncertainty import listed
 from aggdesign.generators.registry import source_for
 from aggdesign.likelihood.registry import method_named
+from aggdesign.search.design import Group
 from aggdesign.search.problem import Problem
-from aggdesign.search.scoring.scorer import Group
 from aggdesign.study.time_text import time_text
 
 _PROBES = 65
@@ -26,13 +27,15 @@ _GENERATED_SUBJECTS = 4
 class Curves(Protocol):
     """What knows where the outputs have values. Every `Scorer` is one."""
 
-    def usable(self, group: Group, output: int, times: Floats) -> Bools: ...
+    def usable(self, group: Group, output: int, times: Floats) -> Bools:
+        """At which of these times this output has a value."""
 
-    def fault(self, group: Group) -> str: ...
+    def fault(self, group: Group) -> str:
+        """Why this group cannot be solved, where that is known; else ""."""
 
 
 class Gap(NamedTuple):
-    """A stretch of time in which an output has no value."""
+    """A stretch of time in which an output has no value, with the reason where that is known."""
 
     output: str
     start: float
@@ -48,6 +51,7 @@ class GeneratedCurves:
         self.source = source_for(problem.study)
 
     def usable(self, group: Group, output: int, times: Floats) -> Bools:
+        """Where the output is finite for any of a few generated subjects."""
         name = list(self.study.model.outputs)[output]
         sizes = sizes_where_defined(
             self.study, self.source, group.arm, name, times.tolist(), _GENERATED_SUBJECTS
@@ -55,6 +59,7 @@ class GeneratedCurves:
         return np.count_nonzero(np.isfinite(sizes), axis=0) > 0
 
     def fault(self, group: Group) -> str:
+        """No reason is known."""
         return ""
 
 
@@ -75,34 +80,36 @@ def gaps_in(problem: Problem, curves: Curves) -> list[Gap]:
                 continue
             if not usable.any():
                 _refuse(problem, names[output])
-            reason = curves.fault(group._replace(outputs=np.array([output]), times=probes[~usable][:1]))
+            one_bad_sample = group._replace(outputs=np.array([output]), times=probes[~usable][:1])
+            reason = curves.fault(one_bad_sample)
             edges = _edges(curves, group, output, probes, usable)
             for start, end in zip(edges[::2], edges[1::2], strict=True):
                 gaps.append(Gap(names[output], start, end, reason))
     return gaps
 
 
-def gap_warnings(gaps: list[Gap]) -> list[str]:
+def gap_warnings(gaps: list[Gap]) -> list[WarningText]:
     """One for each output, with the times and, where it is known, the equation."""
     warnings = []
-    for output, reason in {gap.output: gap.reason for gap in gaps}.items():
+    reasons = {gap.output: gap.reason for gap in gaps}
+    for output, reason in reasons.items():
         stretches = [_in_words(gap) for gap in gaps if gap.output == output]
         if len(stretches) > _MOST_NAMED:
             stretches[_MOST_NAMED:] = [f"{len(stretches) - _MOST_NAMED} more"]
         text = f"The search avoided times at which the model has no value for {output}: {listed(stretches)}."
-        warnings.append(f"{text} {reason}".strip())
+        warnings.append(WarningText(WarningKind.SAMPLING_TIMES, f"{text} {reason}".strip()))
     return warnings
 
 
 def without_end_gaps(problem: Problem, gaps: list[Gap]) -> Problem:
     """The problem on the part of its range that is left by the gaps at either end."""
     low, high = problem.span
-    margin = 10.0 ** -_places(low, high)
+    margin = 10.0 ** -_decimals(low, high)
     start = max((gap.end + margin for gap in gaps if gap.start == low), default=low)
     end = min((gap.start - margin for gap in gaps if gap.end == high), default=high)
     if (start, end) == (low, high) or start > end:
         return problem
-    return replace(problem, defined=(start, end))
+    return replace(problem, defined_span=(start, end))
 
 
 def _in_words(gap: Gap) -> str:
@@ -122,22 +129,25 @@ def _refuse(problem: Problem, output: str) -> None:
         raise InputError(cause, error.fix, error.place, error.file) from None
 
 
-def _places(low: float, high: float) -> int:
+def _decimals(low: float, high: float) -> int:
     """The decimal places to which an edge within this range is known."""
     return 5 - math.floor(math.log10(high - low or 1.0))
 
 
 def _edges(curves: Curves, group: Group, output: int, probes: Floats, usable: Bools) -> list[float]:
-    """The start and the end of each run of probes without a value, found by bisection."""
+    """The start and the end of each run of probes without a value, found by bisection.
+
+    Some of the probes must be usable, and some not.
+    """
     changes = np.flatnonzero(usable[1:] != usable[:-1])
     before = probes[changes]
     after = probes[changes + 1]
-    for _ in range(_HALVINGS if len(changes) else 0):
+    for _ in range(_HALVINGS):
         middle = (before + after) / 2
         is_as_before = curves.usable(group, output, middle) == usable[changes]
         before = np.where(is_as_before, middle, before)
         after = np.where(is_as_before, after, middle)
-    edges = [round(edge, _places(probes[0], probes[-1])) for edge in after.tolist()]
+    edges = [round(edge, _decimals(probes[0], probes[-1])) for edge in after.tolist()]
     if not usable[0]:
         edges.insert(0, float(probes[0]))
     if not usable[-1]:

@@ -1,1 +1,1 @@
-"""How a search moves: exchange, local ascent, and the splitting of arms."""
+"""How a search moves: exchange, local ascent, dosing and subjects, and the splitting of arms."""

@@ -1,28 +1,35 @@
 """Keeping the best design through an interruption."""
 
+import math
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
-
 from aggdesign.core.progress import notice
-from aggdesign.search.scoring.scorer import Design, Scored, Scorer
+from aggdesign.search.design import Design, Scored
+from aggdesign.search.scoring.scorer import Scorer
 
 
-class Leader:
+class BestSoFar:
     """The best design so far under each scorer. Only designs that meet every constraint are offered."""
 
     def __init__(self) -> None:
-        self.best: dict[Scorer, Scored] = {}
+        self._by_scorer: dict[Scorer, Scored] = {}
 
-    def record(self, scorer: Scorer) -> float:
-        return self.best[scorer].score if scorer in self.best else -np.inf
+    def score_to_beat(self, scorer: Scorer) -> float:
+        """The highest score so far under this scorer; -inf before the first."""
+        best = self._by_scorer.get(scorer)
+        return -math.inf if best is None else best.score
 
     def offer(self, scorer: Scorer, score: float, design: Design) -> None:
-        if score > self.record(scorer):
-            self.best[scorer] = Scored(float(score), design)
+        """Keep the design if it is the best yet under this scorer."""
+        if score > self.score_to_beat(scorer):
+            self._by_scorer[scorer] = Scored(float(score), design)
+
+    def designs(self) -> list[Design]:
+        """The best under each scorer. Their scores are left out, as those of two scorers do not compare."""
+        return [best.design for best in self._by_scorer.values()]
 
 
 @contextmanager

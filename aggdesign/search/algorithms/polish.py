@@ -1,6 +1,7 @@
 """Local ascent of many starting points at once, with derivatives from one batch of differences."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,143 +9,203 @@ from aggdesign.core.arrays import Floats, Ints
 from aggdesign.search.variables.time_space import Box
 
 _STEP_LENGTHS = np.array([0.03, 0.3, 1.0, 2.2])
+"""The multiples of the quasi-Newton step that are tried together, in place of a line search."""
+_LONGEST_STEP = 3.0
+"""In the logarithm of the distance from the anchor."""
 _MOST_STEPS = 60
+_OPTIMISM = 10
+"""A start is taken to have at most this many times its last gain still to come."""
+_WORST_LOSS = 1e3
+"""What SLSQP is told of a design that cannot be scored, as it needs a finite number."""
 
 
 class Landscape(ABC):
-    """Scores as a function of a vector."""
+    """Scores as a function of a vector.
+
+    Attributes:
+        step: The relative step for finite differences.
+        tolerance: Gains below this are not worth pursuing.
+    """
 
     step: float
     tolerance: float
 
     @abstractmethod
-    def at(self, vectors: Floats) -> Floats:
-        """The scores of vectors (..., coordinates)."""
+    def scores(self, vectors: Floats) -> Floats:
+        """The scores (...) of vectors (..., coordinates)."""
 
-    def moved(self, vectors: Floats, coordinates: Ints, values: Floats) -> Floats:
-        """The scores (vectors, moves) when, in each move, one coordinate takes a new value."""
+    def scores_of_moves(self, vectors: Floats, coordinates: Ints, values: Floats) -> Floats:
+        """The scores (vectors, moves) when, in each move, one coordinate takes a new value.
+
+        Args:
+            vectors: (vectors, coordinates).
+            coordinates: The one that each move changes, (moves,).
+            values: What it changes to, (vectors, moves).
+        """
         trials = np.repeat(vectors[:, None, :], len(coordinates), axis=1)
         trials[:, np.arange(len(coordinates)), coordinates] = values
-        return self.at(trials)
+        return self.scores(trials)
+
+
+class _Derivatives(NamedTuple):
+    """Of the score, in the log of each time's distance from its anchor. All are (vectors, coordinates)."""
+
+    log_reach: Floats
+    slopes: Floats
+    second: Floats
+
+    def curvatures(self, least: float) -> Floats:
+        """A positive stand-in for minus the second derivatives, under which no Newton step exceeds 1."""
+        return np.maximum(np.maximum(-self.second, np.abs(self.slopes)), least)
 
 
 def polish(
-    landscape: Landscape, vectors: Floats, scores: Floats, box: Box, rival: float = -np.inf
+    landscape: Landscape, vectors: Floats, scores: Floats, box: Box, score_to_beat: float = -np.inf
 ) -> tuple[Floats, Floats]:
     """Climb from each row by projected BFGS, on the logarithm of the distance from the box's anchor.
 
-    A row is left early once it has no prospect of passing the best row or `rival`.
+    Args:
+        landscape: Gives the scores.
+        vectors: The starts, (vectors, coordinates).
+        scores: Theirs, (vectors,).
+        box: The limits of each start.
+        score_to_beat: A row is left early once it has no prospect of passing this, or the best row.
+
+    Returns:
+        The vectors that were reached, and their scores.
     """
-    vectors, scores = vectors.copy(), scores.copy()
+    vectors = vectors.copy()
+    scores = scores.copy()
     count, size = vectors.shape
-    hessians, identity = np.zeros((count, size, size)), np.eye(size)
-    last_places, last_slopes = np.zeros((count, size)), np.zeros((count, size))
-    rows = np.flatnonzero(np.isfinite(scores) & (box.low < box.high).any(axis=1))
+    identity = np.eye(size)
+    hessians = np.zeros((count, size, size))
+    last_log_reach = np.zeros((count, size))
+    last_slopes = np.zeros((count, size))
+    active = np.flatnonzero(np.isfinite(scores) & (box.low < box.high).any(axis=1))
     for iteration in range(_MOST_STEPS):
-        if not len(rows):
+        if not len(active):
             break
-        here, limits = vectors[rows], Box(*(part[rows] for part in box))
-        places, slopes, bends = differences(landscape, here, scores[rows], limits)
-        fresh = np.maximum(np.maximum(-bends, np.abs(slopes)), 1e-9)
-        hessian = fresh[:, :, None] * identity
+        current = vectors[active]
+        limits = box.rows(active)
+        derivatives = _derivatives(landscape, current, scores[active], limits)
+        slopes = derivatives.slopes
+        hessian = derivatives.curvatures(1e-9)[:, :, None] * identity
         if iteration:
-            hessian = _updated(
-                hessians[rows], places - last_places[rows], last_slopes[rows] - slopes, hessian
-            )
-        hessians[rows], last_places[rows], last_slopes[rows] = hessian, places, slopes
-        free = ((slopes > 0) & (here < limits.high)) | ((slopes < 0) & (here > limits.low))
-        system = np.where(free[:, :, None] & free[:, None, :], hessian, identity)
-        direction = np.linalg.solve(system, (slopes * free)[:, :, None])[:, :, 0]
-        promise = (direction * slopes).sum(axis=1) / 2
-        steps = np.minimum(np.maximum(direction[:, None, :] * _STEP_LENGTHS[:, None], -3.0), 3.0)
-        trials = here[:, None, :] + (here - limits.anchor)[:, None, :] * np.expm1(steps)
-        trials = np.minimum(np.maximum(trials, limits.low[:, None, :]), limits.high[:, None, :])
-        found = landscape.at(trials)
-        best = found.argmax(axis=1)
-        gains = found.max(axis=1) - scores[rows]
-        better = np.flatnonzero(gains > 0)
-        vectors[rows[better]], scores[rows[better]] = (
-            trials[better, best[better]],
-            found[better, best[better]],
-        )
-        prospect = scores[rows] + 10 * np.maximum(gains, promise)
-        rows = rows[(gains > landscape.tolerance) & (prospect >= max(rival, scores.max()))]
+            moves = derivatives.log_reach - last_log_reach[active]
+            hessian = _bfgs_update(hessians[active], moves, last_slopes[active] - slopes, hessian)
+        hessians[active] = hessian
+        last_log_reach[active] = derivatives.log_reach
+        last_slopes[active] = slopes
+
+        is_free = ((slopes > 0) & (current < limits.high)) | ((slopes < 0) & (current > limits.low))
+        system = np.where(is_free[:, :, None] & is_free[:, None, :], hessian, identity)
+        direction = np.linalg.solve(system, (slopes * is_free)[:, :, None])[:, :, 0]
+        predicted_gains = (direction * slopes).sum(axis=1) / 2
+
+        trials = _trials_along(direction, current, limits)
+        trial_scores = landscape.scores(trials)
+        best = trial_scores.argmax(axis=1)
+        gains = trial_scores.max(axis=1) - scores[active]
+        improved = np.flatnonzero(gains > 0)
+        vectors[active[improved]] = trials[improved, best[improved]]
+        scores[active[improved]] = trial_scores[improved, best[improved]]
+
+        prospects = scores[active] + _OPTIMISM * np.maximum(gains, predicted_gains)
+        active = active[(gains > landscape.tolerance) & (prospects >= max(score_to_beat, scores.max()))]
     return vectors, scores
 
 
-def differences(
-    landscape: Landscape, vectors: Floats, scores: Floats, box: Box
-) -> tuple[Floats, Floats, Floats]:
-    """The log distances from the anchor, and two derivatives in them, taken from inside the box."""
+def _trials_along(direction: Floats, vectors: Floats, box: Box) -> Floats:
+    """Steps of several lengths, cut off at the box: (vectors, lengths, coordinates)."""
+    steps = direction[:, None, :] * _STEP_LENGTHS[:, None]
+    steps = np.minimum(np.maximum(steps, -_LONGEST_STEP), _LONGEST_STEP)
     reach = vectors - box.anchor
-    below, above = np.log((box.low - box.anchor) / reach), np.log((box.high - box.anchor) / reach)
+    trials = vectors[:, None, :] + reach[:, None, :] * np.expm1(steps)
+    return np.minimum(np.maximum(trials, box.low[:, None, :]), box.high[:, None, :])
+
+
+def _derivatives(landscape: Landscape, vectors: Floats, scores: Floats, box: Box) -> _Derivatives:
+    """From a parabola through two more points a coordinate: one each side, or both inwards beside a limit.
+
+    They are 0 for a coordinate that cannot move, or whose neighbours cannot be scored.
+    """
+    reach = vectors - box.anchor
+    below = np.log((box.low - box.anchor) / reach)
+    above = np.log((box.high - box.anchor) / reach)
     step = np.minimum(landscape.step, (above - below) / 4)
-    first = np.where(above < step, -2 * step, step)
-    second = np.where(below > -step, 2 * step, -step)
+    first_offset = np.where(above < step, -2 * step, step)
+    second_offset = np.where(below > -step, 2 * step, -step)
     free = np.flatnonzero((step > 0).any(axis=0))
-    offsets = np.concatenate([first[:, free], second[:, free]], axis=1)
-    twice = np.concatenate([free, free])
-    found = landscape.moved(vectors, twice, vectors[:, twice] + reach[:, twice] * np.expm1(offsets))
-    slopes, bends = np.zeros_like(vectors), np.zeros_like(vectors)
+    offsets = np.concatenate([first_offset[:, free], second_offset[:, free]], axis=1)
+    coordinates = np.concatenate([free, free])
+    times = vectors[:, coordinates] + reach[:, coordinates] * np.expm1(offsets)
+    nearby_scores = landscape.scores_of_moves(vectors, coordinates, times)
+    slopes = np.zeros_like(vectors)
+    second = np.zeros_like(vectors)
     with np.errstate(all="ignore"):
-        ratios = (found - scores[:, None]) / offsets
-        bends[:, free] = 2 * (ratios[:, : len(free)] - ratios[:, len(free) :]) / (first - second)[:, free]
-        slopes[:, free] = ratios[:, : len(free)] - (bends * first)[:, free] / 2
-    known = np.isfinite(slopes)
-    return np.log(reach), np.where(known, slopes, 0.0), np.where(known, bends, 0.0)
+        secants = (nearby_scores - scores[:, None]) / offsets
+        first_secant = secants[:, : len(free)]
+        second_secant = secants[:, len(free) :]
+        second[:, free] = 2 * (first_secant - second_secant) / (first_offset - second_offset)[:, free]
+        slopes[:, free] = first_secant - (second * first_offset)[:, free] / 2
+    is_known = np.isfinite(slopes)
+    return _Derivatives(np.log(reach), np.where(is_known, slopes, 0.0), np.where(is_known, second, 0.0))
 
 
-def _updated(hessians: Floats, moves: Floats, changes: Floats, fresh: Floats) -> Floats:
-    """The BFGS update; a fresh diagonal where the last step met no downward curve."""
-    changes = changes * (moves != 0)
-    pushed = (hessians @ moves[:, :, None])[:, :, 0]
-    expected, met = (moves * pushed).sum(axis=1), (moves * changes).sum(axis=1)
-    sound = (met > 1e-3 * expected) & (expected > 0)
-    gained = changes / np.sqrt(np.where(sound, met, 1.0))[:, None]
-    lost = pushed / np.sqrt(np.where(sound, expected, 1.0))[:, None]
-    updated = hessians + gained[:, :, None] * gained[:, None, :] - lost[:, :, None] * lost[:, None, :]
-    return np.where(sound[:, None, None], updated + 1e-8 * fresh, fresh)
+def _bfgs_update(hessians: Floats, moves: Floats, slope_falls: Floats, diagonals: Floats) -> Floats:
+    """The BFGS update of minus the Hessians; `diagonals` where the last step met no downward curve."""
+    slope_falls = slope_falls * (moves != 0)
+    predicted_falls = (hessians @ moves[:, :, None])[:, :, 0]
+    predicted_curvature = (moves * predicted_falls).sum(axis=1)
+    curvature = (moves * slope_falls).sum(axis=1)
+    is_sound = (curvature > 1e-3 * predicted_curvature) & (predicted_curvature > 0)
+    added = slope_falls / np.sqrt(np.where(is_sound, curvature, 1.0))[:, None]
+    removed = predicted_falls / np.sqrt(np.where(is_sound, predicted_curvature, 1.0))[:, None]
+    updated = hessians + added[:, :, None] * added[:, None, :] - removed[:, :, None] * removed[:, None, :]
+    return np.where(is_sound[:, None, None], updated + 1e-8 * diagonals, diagonals)
 
 
 def polish_apart(
     landscape: Landscape, vector: Floats, score: float, box: Box, series: list[Ints], gap: float
 ) -> Floats:
-    """Climb from one vector by SLSQP, keeping each series in its order and `gap` apart."""
+    """Climb from one vector by SLSQP, keeping each series in its order and `gap` apart.
+
+    SLSQP moves in steps from `vector`, scaled so that the score curves about equally in each.
+    """
     from scipy.optimize import minimize
 
     if not np.isfinite(score) or not (box.low < box.high).any():
         return vector
-    limits = Box(*(part[None] for part in box))
-    _, slopes, bends = differences(landscape, vector[None], np.array([score]), limits)
-    scale = (vector - box.anchor) / np.sqrt(np.maximum(np.maximum(-bends[0], np.abs(slopes[0])), 1e-4))
+    batch_box = box.rows(None)
+    curvatures = _derivatives(landscape, vector[None], np.array([score]), batch_box).curvatures(1e-4)[0]
+    scale = (vector - box.anchor) / np.sqrt(curvatures)
     orders = [members[np.argsort(vector[members])] for members in series]
     identity = np.eye(len(vector))
-    rises = np.concatenate([identity[order[1:]] - identity[order[:-1]] for order in orders])
+    to_gaps = np.concatenate([identity[order[1:]] - identity[order[:-1]] for order in orders])
 
-    def place(steps: Floats) -> Floats:
-        return np.clip(vector + scale * steps, box.low, box.high)[None]
+    def times_at(steps: Floats) -> Floats:
+        return np.clip(vector + scale * steps, box.low, box.high)
 
     def loss(steps: Floats) -> float:
-        return min(score - float(landscape.at(place(steps))[0]), 1e3)
+        return min(score - float(landscape.scores(times_at(steps)[None])[0]), _WORST_LOSS)
 
     def gradient(steps: Floats) -> Floats:
-        here = place(steps)
-        return (
-            -differences(landscape, here, landscape.at(here), limits)[1][0] * scale / (here[0] - box.anchor)
-        )
+        times = times_at(steps)
+        slopes = _derivatives(landscape, times[None], landscape.scores(times[None]), batch_box).slopes[0]
+        return -slopes * scale / (times - box.anchor)
 
-    apart = {
+    keep_apart = {
         "type": "ineq",
-        "fun": lambda s: rises @ (vector + scale * s) - gap,
-        "jac": lambda s: rises * scale,
+        "fun": lambda steps: to_gaps @ (vector + scale * steps) - gap,
+        "jac": lambda steps: to_gaps * scale,
     }
-    found = minimize(
+    minimum = minimize(
         loss,
         np.zeros(len(vector)),
         jac=gradient,
         method="SLSQP",
         bounds=list(zip((box.low - vector) / scale, (box.high - vector) / scale, strict=True)),
-        constraints=[apart] if len(rises) else [],
+        constraints=[keep_apart] if len(to_gaps) else [],
         options={"ftol": landscape.tolerance, "maxiter": _MOST_STEPS},
     )
-    return place(found.x)[0] if found.fun < 0 else vector
+    return times_at(minimum.x) if minimum.fun < 0 else vector

@@ -4,20 +4,47 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from aggdesign.core.arrays import Ints
 from aggdesign.core.errors import ComputationError, InputError
-from aggdesign.search.algorithms.best_so_far import Leader
+from aggdesign.search.algorithms.best_so_far import BestSoFar
+from aggdesign.search.algorithms.dosing_and_subjects import allocate_subjects, choose_values
 from aggdesign.search.algorithms.times import Effort, search_times, settle_times
+from aggdesign.search.design import Design, Group, Scored, best_first
 from aggdesign.search.problem import Problem
-from aggdesign.search.scoring.scorer import Design, Group, Scored, Scorer
+from aggdesign.search.scoring.scorer import Scorer
 from aggdesign.search.variables import choices
 from aggdesign.search.variables.allocation import Allocation
 from aggdesign.search.variables.region import Region
-from aggdesign.search.variables.time_space import TimeSpace
+from aggdesign.search.variables.time_space import TimeSpace, within_time_limits
 
-_ROUNDS, _GAIN, _RESTARTS = 12, 1e-6, 3
+_MOST_ROUNDS = 12
+_LEAST_GAIN = 1e-6
+_RESTARTS = 3
+_BUDGET_FOR_RESTARTS = 50_000
+_RESTART_STREAM = 5
+"""Sets the random numbers of restarts apart from others with the same seed."""
+_QUICK_STARTS = 2
+_SURROGATE_OPTIMA = 2
+"""How many of the surrogate's optima are polished with the true scorer."""
+_DECIMALS_TO_TRY = (1, 2, 3, 5)
+"""After the first significant digit of a time's reach."""
+_COST_OF_ROUNDING = 2e-6
 
 
 class Searcher:
+    """Searches one problem under any scorer. Conflicting limits are refused before anything is solved.
+
+    Args:
+        problem: What may change, within which limits.
+        jobs: Processes for the search of times; None for the default.
+        scheduler: A cluster to use instead.
+        by_output: Further regions of time that the samples of some outputs keep to.
+
+    Attributes:
+        start: The problem's start, moved within every limit.
+        best_so_far: What is left if a search is interrupted.
+    """
+
     def __init__(
         self,
         problem: Problem,
@@ -25,134 +52,142 @@ class Searcher:
         scheduler: str | None = None,
         by_output: Mapping[int, Region] | None = None,
     ) -> None:
-        """Limits that cannot all hold are refused here, before anything is solved.
-
-        `by_output` keeps the samples of some outputs to further regions of time.
-        """
+        self.problem = problem
+        self.settings = problem.settings
+        self.jobs = jobs
+        self.scheduler = scheduler
         self.by_output = by_output
-        self.problem, self.settings, self.jobs, self.scheduler = problem, problem.settings, jobs, scheduler
-        self.variables, self.allocation = choices.variables_of(problem.study), Allocation.of(problem.study)
-        self.leader = Leader()
+        self.variables = choices.variables_of(problem.study)
+        self.allocation = Allocation.of(problem.study)
+        self.best_so_far = BestSoFar()
         start = choices.within_limits(self.variables, problem.start)
         if self.settings.sample_counts:
-            start = tuple(
-                self._counted(group, dict.fromkeys(group.outputs.tolist(), self.settings.sample_counts[0]))
-                for group in start
-            )
-        self.start = self.allocation.within_limits(self._repaired(start))
-
-    def space(self, design: Design) -> TimeSpace:
-        return TimeSpace(design, self.settings, self.by_output)
+            fewest, _ = self.settings.sample_counts
+            start = tuple(_with_sample_count(group, group.outputs, fewest) for group in start)
+        self.start = self._within_limits(start)
 
     def run(self, scorer: Scorer) -> list[Scored]:
-        """The distinct optima, best first."""
-        self.leader.offer(scorer, scorer.score(self.start), self.start)
-        found = self._climb(scorer, self.start)
-        rng = np.random.default_rng([self.problem.seed, 5])
-        for _ in range(_RESTARTS if self.variables and scorer.budget > 50_000 else 0):
-            found += self._climb(
-                scorer, choices.scattered(self.variables, found[0].design, rng), thorough=False
-            )[:1]
-        found.sort(key=lambda one: -one.score)
-        while self.settings.sample_counts:
-            others = [
-                self._climb(scorer, design, thorough=False)[0] for design in self._recounted(found[0].design)
-            ]
-            if (
-                not others
-                or not (best := max(others, key=lambda one: one.score)).score > found[0].score + _GAIN
-            ):
-                break
-            found.insert(0, best)
-        if not np.isfinite(found[0].score):
+        """The distinct optima, best first. If no design can be scored, that is a `ComputationError`."""
+        self.best_so_far.offer(scorer, scorer.score(self.start), self.start)
+        optima = self._climb(scorer, self.start, thorough=True)
+        if self.variables and scorer.budget > _BUDGET_FOR_RESTARTS:
+            optima = best_first(optima + self._restarts(scorer, optima[0].design))
+        if self.settings.sample_counts:
+            while better := self._with_better_sample_counts(scorer, optima[0]):
+                optima.insert(0, better)
+        if not np.isfinite(optima[0].score):
             reason = scorer.fault_in(self.start)
             raise ComputationError(f"No design within the limits could be evaluated. {reason}".strip())
-        return found
+        return optima
 
-    def _climb(self, scorer: Scorer, design: Design, thorough: bool = True) -> list[Scored]:
-        found = self.times(scorer, design, thorough)
-        for number in range(_ROUNDS if self.variables or self.allocation.sizes else 0):
-            before = best = found[0]
-            best = self.allocation.allocate(scorer, choices.choose(self.variables, scorer, best))
-            self.leader.offer(scorer, *best)
-            found = sorted(
-                [best, *self.times(scorer, best.design, thorough and number == 0)], key=lambda one: -one.score
-            )
-            if not found[0].score > before.score + max(_GAIN, scorer.tolerance):
+    def _restarts(self, scorer: Scorer, design: Design) -> list[Scored]:
+        """The optima that are reached from random dosing and covariates."""
+        rng = np.random.default_rng([self.problem.seed, _RESTART_STREAM])
+        starts = [choices.scattered(self.variables, design, rng) for _ in range(_RESTARTS)]
+        return [self._climb(scorer, start, thorough=False)[0] for start in starts]
+
+    def _with_better_sample_counts(self, scorer: Scorer, best: Scored) -> Scored | None:
+        """The best optimum with a few samples more or fewer; None if none gains."""
+        optima = [self._climb(scorer, design, thorough=False)[0] for design in self._recounted(best.design)]
+        if not optima:
+            return None
+        candidate = max(optima, key=lambda optimum: optimum.score)
+        return candidate if candidate.score > best.score + _LEAST_GAIN else None
+
+    def _climb(self, scorer: Scorer, design: Design, thorough: bool) -> list[Scored]:
+        """Optimise the times and the other variables by turns, until a round gains nothing."""
+        optima = self.optimise_times(scorer, design, thorough)
+        if not (self.variables or self.allocation.sizes):
+            return optima
+        for number in range(_MOST_ROUNDS):
+            before = optima[0]
+            best = choose_values(self.variables, scorer, before)
+            best = allocate_subjects(self.allocation, scorer, best)
+            self.best_so_far.offer(scorer, best.score, best.design)
+            optima = best_first([best, *self.optimise_times(scorer, best.design, thorough and number == 0)])
+            if not optima[0].score > before.score + max(_LEAST_GAIN, scorer.tolerance):
                 break
-        return found
+        return optima
 
-    def times(self, scorer: Scorer, design: Design, thorough: bool = True) -> list[Scored]:
-        """Optima of the times alone, scored exactly, best first. The given design is among them."""
+    def optimise_times(self, scorer: Scorer, design: Design, thorough: bool) -> list[Scored]:
+        """Optima of the times alone, scored exactly, best first. The given design is among them.
+
+        A search that is not `thorough` has only two starts.
+        """
         designs = [design]
         if self.settings.times:
-            space, rough = self.space(design), scorer.rough()
-            effort = Effort.of(space, rough.budget, self.settings.starts if thorough else 2)
+            space = self._space(design)
+            surrogate = scorer.surrogate()
+            effort = Effort.of(space, surrogate.budget, self.settings.starts if thorough else _QUICK_STARTS)
             optima = search_times(
-                space, rough, self.leader, effort, self.problem.seed, self.jobs, self.scheduler
+                space, surrogate, self.best_so_far, effort, self.problem.seed, self.jobs, self.scheduler
             )
-            if rough is not scorer:
-                optima = [self.settle(scorer, one.design) for one in optima[:2]]
-            designs += [one.design for one in optima]
-        found = sorted(map(Scored, scorer.score_each(designs).tolist(), designs), key=lambda one: -one.score)
-        self.leader.offer(scorer, *found[0])
-        return found
+            if surrogate is not scorer:
+                optima = [self.settle(scorer, optimum.design) for optimum in optima[:_SURROGATE_OPTIMA]]
+            designs += [optimum.design for optimum in optima]
+        scores = scorer.score_each(designs).tolist()
+        ranked = best_first(list(map(Scored, scores, designs)))
+        self.best_so_far.offer(scorer, ranked[0].score, ranked[0].design)
+        return ranked
 
     def settle(self, scorer: Scorer, design: Design) -> Scored:
-        return settle_times(self.space(design), scorer, self.leader)
+        """The optimum of the times that is nearest to this design."""
+        return settle_times(self._space(design), scorer, self.best_so_far)
 
     def tidied(self, scorer: Scorer, best: Scored) -> Scored:
         """With the fewest digits in its times that cost nothing to speak of."""
         if not self.settings.times:
             return best
-        space = self.space(best.design)
-        vector = space.in_order(space.vector(best.design))
-        places = -np.floor(np.log10(vector - space.box(vector).anchor)).astype(int)
-        rounded = (
-            [
-                round(time, place + digits)
-                for time, place in zip(vector.tolist(), places.tolist(), strict=True)
-            ]
-            for digits in (1, 2, 3, 5)
-        )
-        for design in (space.design_at(space.repaired(np.array(times))) for times in rounded):
-            if (score := scorer.score(design)) > best.score - max(2e-6, scorer.tolerance):
+        space = self._space(best.design)
+        vector = space.in_order(space.vector())
+        first_digits = -np.floor(np.log10(space.reach(vector))).astype(int)
+        good_enough = best.score - max(_COST_OF_ROUNDING, scorer.tolerance)
+        for decimals in _DECIMALS_TO_TRY:
+            pairs = zip(vector.tolist(), first_digits.tolist(), strict=True)
+            rounded = np.array([round(time, first_digit + decimals) for time, first_digit in pairs])
+            design = space.design_at(space.repaired(rounded))
+            score = scorer.score(design)
+            if score > good_enough:
                 return Scored(score, design)
         return best
 
-    def _repaired(self, design: Design) -> Design:
-        if not self.settings.times:
-            return design
-        space = self.space(design)
-        return space.design_at(space.repaired(space.vector(design)))
+    def best_design(self, scorer: Scorer) -> Design:
+        """Run the search, and give its best design with tidied times."""
+        return self.tidied(scorer, self.run(scorer)[0]).design
 
-    def _counted(self, group: Group, counts: dict[int, int]) -> Group:
-        """With these numbers of samples of some outputs, spread as the present ones are."""
-        outputs, times = [], []
-        for output in dict.fromkeys(group.outputs.tolist()):
-            own = group.times[group.outputs == output]
-            count = counts.get(output, len(own))
-            outputs += [output] * count
-            times += np.quantile(own, np.linspace(0, 1, count), method="nearest").tolist()
-        return group._replace(outputs=np.array(outputs), times=np.array(times))
+    def _space(self, design: Design) -> TimeSpace:
+        return TimeSpace(design, self.settings, self.by_output)
+
+    def _within_limits(self, design: Design) -> Design:
+        """With times that meet every constraint, and subjects shared out afresh."""
+        return self.allocation.within_limits(within_time_limits(design, self.settings, self.by_output))
 
     def _recounted(self, design: Design) -> Iterator[Design]:
-        """The designs with one or two samples more or fewer in one series, and subjects to fit the budget."""
+        """With one sample fewer, or one or two more, in one series, and subjects to fit the budget."""
         assert self.settings.sample_counts is not None
-        (fewest, most), space = self.settings.sample_counts, self.space(design)
+        fewest, most = self.settings.sample_counts
+        space = self._space(design)
         for members in space.series:
-            for count in {min(max(len(members) + change, fewest), most) for change in (-1, 1, 2)} - {
-                len(members)
-            }:
-                touched = (
-                    group.outputs[np.isin(columns, members)].tolist()
+            counts = {min(max(len(members) + change, fewest), most) for change in (-1, 1, 2)}
+            for count in counts - {len(members)}:
+                changed = tuple(
+                    _with_sample_count(group, group.outputs[np.isin(columns, members)], count)
                     for group, columns in zip(design, space.columns, strict=True)
                 )
-                changed = tuple(
-                    self._counted(group, dict.fromkeys(own, count))
-                    for group, own in zip(design, touched, strict=True)
-                )
                 try:
-                    yield self.allocation.within_limits(self._repaired(changed))
-                except InputError:
+                    feasible = self._within_limits(changed)
+                except InputError:  # So many samples do not fit within the limits or the budget.
                     continue
+                yield feasible
+
+
+def _with_sample_count(group: Group, changed_outputs: Ints, count: int) -> Group:
+    """With `count` samples of each of some outputs, spread as the present ones are."""
+    outputs = []
+    times = []
+    for output in group.distinct_outputs():
+        present = group.times[group.outputs == output]
+        wanted = count if output in changed_outputs else len(present)
+        outputs += [output] * wanted
+        times += np.quantile(present, np.linspace(0, 1, wanted), method="nearest").tolist()
+    return group._replace(outputs=np.array(outputs), times=np.array(times))

@@ -2,210 +2,216 @@
 
 Weights on candidate schedules are optimised, and the schedule with the greatest sensitivity is added, until
 none has any to speak of. The heaviest are then kept, polished and rounded to whole subjects.
+
+Here `unsplit` is a design with one group for each arm of the study, which holds all of that arm's subjects.
 """
 
-from collections.abc import Sequence
+from collections import Counter
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.core.arrays import Bools, Floats, Ints
-from aggdesign.search.algorithms.best_so_far import Leader
+from aggdesign.core.arrays import Floats
+from aggdesign.search.algorithms.best_so_far import BestSoFar
+from aggdesign.search.algorithms.dosing_and_subjects import allocate_subjects
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.algorithms.times import Effort, search_times
+from aggdesign.search.design import Design, Group, Scored
+from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.information import InformationScorer
-from aggdesign.search.scoring.scorer import Design, Group, Scored, Scorer
+from aggdesign.search.scoring.sensitivity import LEAST_SENSITIVITY, SensitivityScorer, TriedSchedules
 from aggdesign.search.variables.allocation import Allocation, Size
 from aggdesign.search.variables.time_space import TimeSpace
 
-_ROUNDS, _TARGET = 40, 0.9995
+_MOST_ROUNDS = 40
+_TARGET_EFFICIENCY = 0.9995
+_STARTS = 8
+_ADDED_A_ROUND = 4
+_SHARE_OF_ADDED = 0.02
+"""The share of its arm's subjects with which a new schedule starts."""
+
+_MOST_WEIGHT_STEPS = 400
+_CONVERGED_SENSITIVITY = 1.0001
+_LEAST_SHARE = 1e-3
+_FREE_MERGER = 1e-4
+"""A fall in the score that is worth one schedule fewer."""
+_POLISHES = 3
+
+_PLOTTED_SCHEDULES = 600
+_PLOT_GRID_POINTS = 60
+_PLOT_STREAM = 6
+"""Sets the random numbers of the plotted schedules apart from others with the same seed."""
 
 
-class Bound(NamedTuple):
+class EfficiencyBound(NamedTuple):
+    """How near a split design is to the best mixture of schedules, and the evidence for a plot of that.
+
+    Attributes:
+        before: The efficiency, at least, of the weighted design before merging and rounding.
+        after: The same of the final design.
+        candidates: The number of distinct schedules that the bound holds against.
+        times: The median time of some random schedules of the first arm, and then of its weighted ones.
+        sensitivities: Of the same schedules, relative to the mean of the weighted ones.
+        support: How many of them, at the end, are the weighted ones.
+    """
+
     before: float
-    """The efficiency, at least, of the weighted design before merging and rounding."""
     after: float
     candidates: int
-    """The distinct schedules that the bound holds against."""
     times: Floats
     sensitivities: Floats
-    """Of random schedules and then of the weighted ones, in the first arm, with each one's median time."""
     support: int
 
 
-class _Tried:
-    """The distinct schedules that a search has scored. The order of a schedule's samples does not count."""
-
-    def __init__(self, min_gap: float) -> None:
-        self.min_gap = min_gap
-        self.hashes: set[int] = set()
-
-    def add(self, outputs: Ints, times: Floats) -> None:
-        """`times` is (..., samples). Schedules that break `min_gap` are scored too, but never used."""
-        rows = times.reshape(-1, len(outputs))
-        series = [np.sort(rows[:, outputs == output], axis=1) for output in np.unique(outputs)]
-        gaps = np.concatenate([np.diff(one, axis=1) for one in series], axis=1)
-        allowed = np.concatenate(series, axis=1)[(gaps >= self.min_gap * (1 - 1e-9)).all(axis=1)]
-        self.hashes.update(hash(row.tobytes()) for row in allowed)
-
-
-class _Sensitivity(Scorer):
-    """How fast the criterion would gain from subjects on one schedule."""
-
-    def __init__(self, scorer: InformationScorer, design: Design, tried: _Tried) -> None:
-        self.scorer = scorer
-        self.budget = min(scorer.budget, 20_000)
-        self.tried = tried
-        self.slopes = [
-            scorer.criterion.slope(total) / len(scorer.scenarios) for total in scorer.totals([design])[0]
-        ]
-
-    def score(self, design: Design) -> float:
-        return float(self.score_times(design, [design[0].times]))
-
-    def score_times(self, design: Design, times: Sequence[Floats]) -> Floats:
-        self.tried.add(design[0].outputs, times[0])
-        each = (
-            np.tensordot(self.scorer.information_at(index, design[0], times[0]), slope)
-            for index, slope in enumerate(self.slopes)
-        )
-        return np.nan_to_num(np.log(np.maximum(sum(each), 1e-300)), nan=-np.inf)
-
-    def usable(self, group: Group, output: int, times: Floats) -> Bools:
-        return self.scorer.usable(group, output, times)
-
-
-def split(searcher: Searcher, scorer: InformationScorer, single: Scored) -> tuple[Scored, Bound]:
-    design = single.design
-    bound = 0.0
-    tried = _Tried(searcher.settings.min_gap)
-    for number in range(_ROUNDS):
-        sensitivity, added = _Sensitivity(scorer, design, tried), list[Group]()
-        ceiling = float(sum(np.sum(slope * scorer.prior) for slope in sensitivity.slopes))
-        for whole in single.design:
-            space = TimeSpace((whole,), searcher.settings)
-            found = search_times(
-                space,
-                sensitivity,
-                Leader(),
-                Effort.of(space, sensitivity.budget, 8),
-                searcher.problem.seed + number,
-            )
-            own = [sensitivity.score((group,)) for group in design if group.origin == whole.origin]
-            ceiling += whole.subjects * np.exp(max(found[0].score, *own))
-            added += [one.design[0]._replace(subjects=0.02 * whole.subjects) for one in found[:4]]
-        bound = min(1 / ceiling, 1.0)
-        if bound > _TARGET or number == _ROUNDS - 1:
+def split(searcher: Searcher, scorer: InformationScorer, unsplit: Scored) -> tuple[Scored, EfficiencyBound]:
+    """Split each arm over up to `max_arms` schedules. The unsplit design is kept if that gains nothing."""
+    problem = searcher.problem
+    tried = TriedSchedules(problem.settings.min_gap)
+    weighted = unsplit.design
+    for number in range(_MOST_ROUNDS):
+        sensitivity = SensitivityScorer(scorer, weighted, tried)
+        added, bound = _most_sensitive(problem, sensitivity, weighted, unsplit.design, problem.seed + number)
+        if bound > _TARGET_EFFICIENCY or number == _MOST_ROUNDS - 1:
             break
-        design = _weighted(scorer, (*design, *added), single.design)
-    seen = len(tried.hashes)
-    weighted = scorer.score(design)
-    best = max(single, _merged(searcher, scorer, design, single.design), key=lambda one: one.score)
-    first, space = (
-        [group for group in design if group.origin == 0],
-        TimeSpace(single.design[:1], searcher.settings),
-    )
-    rng = np.random.default_rng([searcher.problem.seed, 6])
-    grids = [space.grid(kind, 60, rng) for kind in space.kind_of]
-    random = np.array(
-        [space.repaired(np.array([rng.choice(grid) for grid in grids]))[space.columns[0]] for _ in range(600)]
-    )
-    times = np.concatenate([random, [group.times for group in first]])
-    values = np.exp(sensitivity.score_times(single.design[:1], [times]))
-    level = np.average(values[-len(first) :], weights=[group.subjects for group in first])
-    return best, Bound(
-        bound,
-        min(1.0, bound * float(np.exp(best.score - weighted))),
-        seen,
-        np.median(times, axis=1),
-        values / level,
-        len(first),
-    )
+        weighted = _with_best_weights(scorer, (*weighted, *added), unsplit.design)
+    candidates = len(tried)
+    weighted_score = scorer.score(weighted)
+    practical = _practical(searcher, scorer, weighted, unsplit.design)
+    best = practical if practical.score > unsplit.score else unsplit
+    bound_after = min(1.0, bound * float(np.exp(best.score - weighted_score)))
+
+    first_arm = [group for group in weighted if group.origin == 0]
+    times, sensitivities = _sensitivities_to_plot(problem, sensitivity, unsplit.design[0], first_arm)
+    return best, EfficiencyBound(bound, bound_after, candidates, times, sensitivities, len(first_arm))
 
 
-def _weighted(scorer: InformationScorer, design: Design, wholes: Design) -> Design:
-    """The best real numbers of subjects, by the multiplicative algorithm.
+def _most_sensitive(
+    problem: Problem, sensitivity: SensitivityScorer, weighted: Design, unsplit: Design, seed: int
+) -> tuple[list[Group], float]:
+    """The schedules to add to each arm, and the bound on the weighted design's efficiency.
 
-    Groups left with none are dropped.
+    The criterion is concave, so no mixture gains more than its linearisation does when all of each arm's
+    subjects move to the most sensitive schedule.
     """
-    each, origins = np.array(scorer.per_subject(design)), np.array([group.origin for group in design])
-    weights = np.array([group.subjects for group in design], dtype=np.float64) * np.isfinite(each).all(
-        axis=(1, 2, 3)
-    )
-    each, totals = np.nan_to_num(each), np.array([whole.subjects for whole in wholes])[origins]
-    power = 0.5 if scorer.problem.criterion in ("A", "rmse", "Ds") else 1.0
-    for _ in range(400):
-        weights *= totals / np.bincount(origins, weights)[origins]
-        slopes = np.array(
-            [scorer.criterion.slope(total) for total in np.tensordot(weights, each, 1) + scorer.prior]
-        )
-        gains = np.maximum(np.tensordot(each, slopes, 3), 1e-300)
-        gains /= np.bincount(origins, weights * gains)[origins] / totals
-        weights *= gains**power
-        if gains.max() < 1.0001:
-            break
-    weights[weights < 1e-3 * totals] = 0.0
-    weights *= totals / np.bincount(origins, weights)[origins]
-    kept = sorted(
-        (
-            group._replace(subjects=weight)
-            for group, weight in zip(design, weights.tolist(), strict=True)
-            if weight
-        ),
-        key=lambda group: (group.origin, -group.subjects),
-    )
+    added = []
+    greatest_ratio = sensitivity.of_prior()
+    for arm in unsplit:
+        space = TimeSpace((arm,), problem.settings)
+        effort = Effort.of(space, sensitivity.budget, _STARTS)
+        peaks = search_times(space, sensitivity, BestSoFar(), effort, seed)
+        in_use = [sensitivity.score((group,)) for group in weighted if group.origin == arm.origin]
+        greatest_ratio += arm.subjects * np.exp(max(peaks[0].score, *in_use))
+        for peak in peaks[:_ADDED_A_ROUND]:
+            added.append(peak.design[0]._replace(subjects=_SHARE_OF_ADDED * arm.subjects))
+    return added, min(1 / greatest_ratio, 1.0)
+
+
+def _with_best_weights(scorer: InformationScorer, design: Design, unsplit: Design) -> Design:
+    """With the best real numbers of subjects, heaviest first in each arm, and no empty group."""
+    weights = _best_weights(scorer, design, unsplit).tolist()
+    kept = [group._replace(subjects=weight) for group, weight in zip(design, weights, strict=True) if weight]
+    kept.sort(key=lambda group: (group.origin, -group.subjects))
+    origins = [group.origin for group in kept]
     return tuple(
-        group._replace(variant=sum(other.origin == group.origin for other in kept[:place]))
-        for place, group in enumerate(kept)
+        group._replace(variant=origins[:position].count(group.origin)) for position, group in enumerate(kept)
     )
 
 
-def _merged(searcher: Searcher, scorer: InformationScorer, design: Design, wholes: Design) -> Scored:
+def _best_weights(scorer: InformationScorer, design: Design, unsplit: Design) -> Floats:
+    """Each group's subjects by the multiplicative algorithm, which keeps each arm's total."""
+    criterion = scorer.criterion
+    assert criterion.multiplicative_exponent is not None  # `Problem.check` refuses the rest.
+    origins = np.array([group.origin for group in design])
+    arm_totals = np.array([arm.subjects for arm in unsplit])[origins]
+
+    def summed_over_arm(values: Floats) -> Floats:
+        return np.bincount(origins, values)[origins]
+
+    per_subject = np.array(scorer.per_subject(design))  # (groups, scenarios, p, p)
+    is_solved = np.isfinite(per_subject).all(axis=(1, 2, 3))
+    per_subject = np.nan_to_num(per_subject)
+    weights = np.array([group.subjects for group in design], dtype=np.float64) * is_solved
+    for _ in range(_MOST_WEIGHT_STEPS):
+        weights *= arm_totals / summed_over_arm(weights)
+        totals = np.tensordot(weights, per_subject, 1) + scorer.prior
+        slopes = np.array([criterion.slope(total) for total in totals])
+        sensitivities = np.maximum(np.tensordot(per_subject, slopes, 3), LEAST_SENSITIVITY)
+        sensitivities /= summed_over_arm(weights * sensitivities) / arm_totals
+        weights *= sensitivities**criterion.multiplicative_exponent
+        if sensitivities.max() < _CONVERGED_SENSITIVITY:
+            break
+    weights[weights < _LEAST_SHARE * arm_totals] = 0.0
+    weights *= arm_totals / summed_over_arm(weights)
+    return weights
+
+
+def _practical(searcher: Searcher, scorer: InformationScorer, weighted: Design, unsplit: Design) -> Scored:
+    """A design near the weighted one that can be run: few enough schedules, each with whole subjects."""
+    design = _merged(scorer, weighted, unsplit, searcher.settings.max_arms)
+    for _ in range(_POLISHES):
+        design = _with_best_weights(scorer, searcher.settle(scorer, design).design, unsplit)
+    design = _with_whole_subjects(design, unsplit)
+    best = Scored(scorer.score(design), design)
+    for arm in unsplit:
+        allowed = range(1, int(arm.subjects) + 1)
+        positions = [position for position, group in enumerate(design) if group.origin == arm.origin]
+        within_arm = Allocation([Size((position,), allowed) for position in positions])
+        best = allocate_subjects(within_arm, scorer, best)
+    return searcher.optimise_times(scorer, best.design, thorough=False)[0]
+
+
+def _merged(scorer: InformationScorer, design: Design, unsplit: Design, max_arms: int) -> Design:
     """Merge schedules, the cheapest pair first, until few enough are left and no merger is free."""
     while True:
-        origins = [group.origin for group in design]
-        crowded = {
-            whole.origin
-            for whole in wholes
-            if origins.count(whole.origin) > min(searcher.settings.max_arms, whole.subjects)
-        }
-        pairs = [
-            (a, b)
-            for a, x in enumerate(origins)
-            for b, y in enumerate(origins)
-            if a != b and x == y and (x in crowded or not crowded)
+        schedules = Counter(group.origin for group in design)
+        crowded = {arm.origin for arm in unsplit if schedules[arm.origin] > min(max_arms, arm.subjects)}
+        origins = crowded or set(schedules)
+        mergers = [
+            _with_subjects_moved(design, giver, taker)
+            for taker, giver in permutations(range(len(design)), 2)
+            if design[taker].origin == design[giver].origin and design[taker].origin in origins
         ]
-        options = [
-            tuple(
-                x._replace(subjects=x.subjects + design[b].subjects) if k == a else x
-                for k, x in enumerate(design)
-                if k != b
-            )
-            for a, b in pairs
-        ]
-        scores = scorer.score_each(options) if options else np.array([-np.inf])
-        if not crowded and scores.max() < scorer.score(design) - 1e-4:
-            break
-        design = options[int(scores.argmax())]
-    for _ in range(3):
-        design = _weighted(scorer, searcher.settle(scorer, design).design, wholes)
-    groups = []
-    for whole in wholes:
-        own = [group for group in design if group.origin == whole.origin]
-        counts = np.diff(np.round(np.cumsum([group.subjects for group in own])), prepend=0)
-        groups += [
-            group._replace(subjects=int(count)) for group, count in zip(own, counts, strict=True) if count
-        ]
-    best = Scored(scorer.score(tuple(groups)), tuple(groups))
-    for whole in wholes:
-        allocation = Allocation(
-            searcher.problem.study,
-            [
-                Size((k,), range(1, int(whole.subjects) + 1))
-                for k, x in enumerate(groups)
-                if x.origin == whole.origin
-            ],
-        )
-        allocation.budget = None
-        best = allocation.allocate(scorer, best)
-    return searcher.times(scorer, best.design, thorough=False)[0]
+        if not mergers:
+            return design
+        scores = scorer.score_each(mergers)
+        if not crowded and scores.max() < scorer.score(design) - _FREE_MERGER:
+            return design
+        design = mergers[int(scores.argmax())]
+
+
+def _with_subjects_moved(design: Design, giver: int, taker: int) -> Design:
+    """Without one group, whose subjects join another."""
+    groups = list(design)
+    groups[taker] = design[taker]._replace(subjects=design[taker].subjects + design[giver].subjects)
+    del groups[giver]
+    return tuple(groups)
+
+
+def _with_whole_subjects(design: Design, unsplit: Design) -> Design:
+    """Rounds each arm's running total of subjects, which keeps its sum. Groups left with none are dropped."""
+    rounded = []
+    for arm in unsplit:
+        groups = [group for group in design if group.origin == arm.origin]
+        running_totals = np.round(np.cumsum([group.subjects for group in groups]))
+        for group, count in zip(groups, np.diff(running_totals, prepend=0), strict=True):
+            if count:
+                rounded.append(group._replace(subjects=int(count)))
+    return tuple(rounded)
+
+
+def _sensitivities_to_plot(
+    problem: Problem, sensitivity: SensitivityScorer, arm: Group, weighted: list[Group]
+) -> tuple[Floats, Floats]:
+    """Median times and relative sensitivities: of an arm's random schedules, then of its weighted ones."""
+    space = TimeSpace((arm,), problem.settings)
+    rng = np.random.default_rng([problem.seed, _PLOT_STREAM])
+    grids = [space.grid(kind, _PLOT_GRID_POINTS, rng) for kind in space.kind_of]
+    schedules = []
+    for _ in range(_PLOTTED_SCHEDULES):
+        vector = space.repaired(np.array([rng.choice(grid) for grid in grids]))
+        schedules.append(vector[space.columns[0]])
+    times = np.array(schedules + [group.times for group in weighted])
+    sensitivities = np.exp(sensitivity.score_times((arm,), [times]))
+    level = np.average(sensitivities[_PLOTTED_SCHEDULES:], weights=[group.subjects for group in weighted])
+    return np.median(times, axis=1), sensitivities / level

@@ -1,99 +1,119 @@
-"""What a criterion is, and the factorisation that all of them rest on."""
+"""What a criterion is. The search asks it for what it needs, and never tests its name."""
 
-import math
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
-import numpy as np
-
+from aggdesign.assess.evaluate import Precision
 from aggdesign.core.arrays import Floats
-from aggdesign.core.compiled import kernel
 from aggdesign.population.population import Population
+from aggdesign.search.criteria.factorisation import RIDGE
 from aggdesign.study import Study
 
-RIDGE = 1e-11
-"""The share by which the diagonal is raised. Singular designs then rank by how much they can estimate."""
-_FLOOR = 1e-40
+OPTIONAL_KEYS = ("parameters", "derived", "uncertainty")
+"""The keys of [optimize] that only some criteria read."""
+
+
+class Refusal(NamedTuple):
+    """Why a request cannot be met and what to do instead, in the words of an `InputError`."""
+
+    cause: str
+    fix: str
+
+
+class Scenario(NamedTuple):
+    """A model with the values that are taken as true, on their natural scale, (parameters,)."""
+
+    population: Population
+    theta: Floats
+
+
+class Assessed(NamedTuple):
+    """What is known of a design once the search is over, besides its score.
+
+    Attributes:
+        precision: What `evaluate` gives, or None if it could not evaluate the design.
+        rmse: The relative RMSE in percent from refits of resampled trials, or None without a generator.
+    """
+
+    precision: Precision | None
+    rmse: float | None
+
+
+class Verdict(NamedTuple):
+    """The optimum's value on the scale of `Criterion.measure`, and its efficiency against the start."""
+
+    value: float
+    efficiency: float
 
 
 class Criterion(ABC):
-    """The logarithm of a concave function of the information that doubles when the information does.
+    """A way to score an information matrix.
 
-    Differences are therefore log efficiencies, and the equivalence theorem applies (Pukelsheim 2006,
-    Optimal Design of Experiments, chapter 5).
+    A score is the logarithm of a concave function of the information that doubles when the information
+    does. Higher is always better, so a criterion that the field minimises changes the sign in `values`
+    and changes it back in `measure`. Differences of scores are log efficiencies, and the equivalence
+    theorem applies (Pukelsheim 2006, Optimal Design of Experiments, chapter 5).
+
+    A new criterion gives `name`, `label`, `values` and `measure`, and gets a line in `registry.CRITERIA`.
+    It then works under a generator too. To serve `max_arms`, it also gives `slope` and
+    `multiplicative_exponent`.
+
+    Args:
+        study: Its [optimize] table holds the criterion's settings. The constructor refuses unusable ones.
+        population: The model's estimated parameters, in the order of the information's rows.
+        theta: Their values on the natural scale, (parameters,).
     """
 
-    keys: ClassVar[tuple[str, ...]] = ()
-    """The keys of [optimize] that it reads, of those that only some criteria read."""
+    name: ClassVar[str]
+    """Its key in the registry."""
     label: ClassVar[str]
-    """What `measure` is."""
+    """What `measure` gives, as results name it."""
+    keys: ClassVar[tuple[str, ...]] = ()
+    """Those of `OPTIONAL_KEYS` that it reads. The user is told of others that were given."""
+    multiplicative_exponent: ClassVar[float | None] = None
+    """The power of the sensitivities by which the multiplicative algorithm scales the weights of schedules.
+    With None, `max_arms` is refused."""
+    generator_refusal: ClassVar[Refusal | None] = None
+    """Why it cannot be used under a generator, if it cannot."""
+    includes_bias: ClassVar[bool] = False
+    """Whether under a generator it is the mean squared error of the quantities of interest, and no function
+    of the information. Resampled trials then choose among the best designs, and a prior is refused."""
+    is_given_by_evaluate: ClassVar[bool] = False
+    """Whether the result of `evaluate` shows its value already, by the method that the user asked for."""
+    held_information: ClassVar[float] = 1e30
+    """The information that stands for a parameter held at a bound, which counts as known."""
 
     def __init__(self, study: Study, population: Population, theta: Floats) -> None:
-        self.study, self.population, self.theta = study, population, theta
+        self.study = study
+        self.population = population
+        self.theta = theta
 
     @abstractmethod
     def values(self, information: Floats, ridge: float = RIDGE) -> Floats:
-        """The scores of matrices (..., p, p); -inf for one that is not finite."""
+        """Score many information matrices at once.
 
-    @abstractmethod
-    def slope(self, information: Floats) -> Floats:
-        """The derivative of one matrix's score in that matrix."""
+        Args:
+            information: Of whole studies, on the parameters' natural scale, (..., p, p).
+            ridge: The share by which to raise the diagonal. A design whose score moves with it is taken
+                to be unable to estimate what the criterion asks for.
+
+        Returns:
+            The scores (...), with -inf for a matrix that is not finite.
+        """
 
     @abstractmethod
     def measure(self, score: float) -> float:
-        """A score on the scale that the field quotes."""
+        """A score on the scale that the field quotes, which `label` names."""
 
-    def scenarios(self, seed: int) -> list[tuple[Population, Floats]]:
-        """The parameter values that scores are averaged over."""
-        return [(self.population, self.theta)]
+    def slope(self, information: Floats) -> Floats:
+        """The derivative (p, p) of one matrix's score in that matrix. Only `max_arms` needs it."""
+        raise NotImplementedError(f"Criterion {self.name} has no slope")
 
+    def scenarios(self, seed: int) -> list[Scenario]:
+        """The parameter values that scores are averaged over: by default, the study's own alone."""
+        return [Scenario(self.population, self.theta)]
 
-def log_determinants(matrices: Floats, ridge: float) -> Floats:
-    return _factorise(matrices, np.empty((0, matrices.shape[-1])), ridge)[0]
-
-
-def covariances(information: Floats, gradients: Floats, ridge: float = RIDGE) -> Floats:
-    """G M⁻¹ Gᵀ for each matrix M; NaN for one that is not finite."""
-    return _factorise(information, gradients, ridge)[1]
-
-
-def _factorise(matrices: Floats, gradients: Floats, ridge: float) -> tuple[Floats, Floats]:
-    shape, size, rows = matrices.shape[:-2], matrices.shape[-1], len(gradients)
-    flat = np.ascontiguousarray(matrices).reshape(-1, size, size)
-    log_dets, products = np.empty(len(flat)), np.empty((len(flat), rows, rows))
-    _cholesky_each(flat, gradients, ridge, np.empty((size + rows, size)), log_dets, products)
-    return log_dets.reshape(shape), products.reshape(*shape, rows, rows)
-
-
-@kernel
-def _cholesky_each(
-    matrices: Floats, gradients: Floats, ridge: float, factor: Floats, log_dets: Floats, products: Floats
-) -> None:
-    """The gradients ride along as extra rows of the factor, which solves for them."""
-    size, rows = matrices.shape[1], gradients.shape[0]
-    for index in range(matrices.shape[0]):
-        total = 0.0
-        for j in range(size):
-            least = ridge * abs(matrices[index, j, j]) + _FLOOR
-            pivot = matrices[index, j, j] + least
-            for k in range(j):
-                pivot -= factor[j, k] * factor[j, k]
-            scale = 0.0
-            if pivot < 0.5 * least:  # Only rounding error is left in this column.
-                pivot = least
-            else:
-                scale = 1.0 / math.sqrt(pivot)
-            total += math.log(pivot)
-            for i in range(j + 1, size + rows):
-                entry = matrices[index, i, j] if i < size else gradients[i - size, j]
-                for k in range(j):
-                    entry -= factor[i, k] * factor[j, k]
-                factor[i, j] = entry * scale if i < size else entry / math.sqrt(pivot)
-        finite = abs(total) < math.inf
-        log_dets[index] = total if finite else -math.inf
-        for i in range(rows):
-            for j in range(rows):
-                entry = 0.0
-                for k in range(size):
-                    entry += factor[size + i, k] * factor[size + j, k]
-                products[index, i, j] = entry if finite else math.nan
+    @classmethod
+    def verdict(cls, by_scores: Verdict, start: Assessed, optimum: Assessed) -> Verdict:
+        """The figures to report: those from the search's scores, unless the assessments hold better ones."""
+        return by_scores

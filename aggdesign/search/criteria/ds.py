@@ -5,36 +5,56 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.population.population import Population
-from aggdesign.search.criteria.base import RIDGE, Criterion, covariances, log_determinants
+from aggdesign.search.criteria.base import Criterion
+from aggdesign.search.criteria.factorisation import RIDGE, covariances, inverse, log_determinants
 from aggdesign.search.criteria.interest import interest_of
 from aggdesign.study import Study
 
+_COVARIANCE_RIDGE = 1e-15
+"""For G M⁻¹ Gᵀ, which is regular already, because M has had its ridge."""
+_RANK_TOLERANCE = 1e-9
+
 
 class Ds(Criterion):
-    """-ln det(G M⁻¹ Gᵀ). For a subset of the parameters that is ln det M less ln det of the others' block."""
+    """-ln det(G M⁻¹ Gᵀ), where G holds the gradients of the s quantities of interest.
 
-    keys = ("parameters", "derived")
+    For a subset of the parameters that is ln det M less ln det of the others' block.
+    """
+
+    name = "Ds"
     label = "log_det of interest"
+    keys = ("parameters", "derived")
+    multiplicative_exponent = 0.5
 
     def __init__(self, study: Study, population: Population, theta: Floats) -> None:
         super().__init__(study, population, theta)
-        if not (study.optimize and (study.optimize.parameters or study.optimize.derived)):
+        if not (study.optimize.parameters or study.optimize.derived):
             fix = f'Name them, as in parameters = ["{population.names[0]}"], or use criterion D'
             raise InputError("Criterion Ds needs parameters of interest", fix, place="optimize.parameters")
         interest = interest_of(study, population, theta)
-        self.gradients = interest.gradients
-        scaled = self.gradients * np.where(theta == 0, 1.0, theta)
-        if np.linalg.matrix_rank(scaled / np.abs(scaled).max(axis=1, keepdims=True), 1e-9) < len(scaled):
+        if not _are_independent(interest.gradients, theta):
             cause = f"Of {', '.join(interest.names)}, some follow from the others, so Ds has no value"
             raise InputError(cause, "Leave one out, or use criterion A", place="optimize.derived")
+        self.gradients = interest.gradients
 
     def values(self, information: Floats, ridge: float = RIDGE) -> Floats:
-        log_dets = log_determinants(covariances(information, self.gradients, ridge), 1e-15)
+        """-ln det(G M⁻¹ Gᵀ) / s."""
+        log_dets = log_determinants(covariances(information, self.gradients, ridge), _COVARIANCE_RIDGE)
         return np.where(np.isfinite(log_dets), -log_dets / len(self.gradients), -np.inf)
 
     def slope(self, information: Floats) -> Floats:
-        spread = self.gradients @ covariances(information, np.eye(len(self.theta)))
-        return covariances(spread @ self.gradients.T, spread.T.copy(), 1e-15) / len(self.gradients)
+        """M⁻¹ Gᵀ (G M⁻¹ Gᵀ)⁻¹ G M⁻¹ / s."""
+        cross_covariance = self.gradients @ inverse(information)
+        covariance = cross_covariance @ self.gradients.T
+        return covariances(covariance, cross_covariance.T.copy(), _COVARIANCE_RIDGE) / len(self.gradients)
 
     def measure(self, score: float) -> float:
+        """-ln det(G M⁻¹ Gᵀ), of which higher is better."""
         return score * len(self.gradients)
+
+
+def _are_independent(gradients: Floats, theta: Floats) -> bool:
+    """Whether no row follows from the others, whatever the units of the quantities and the parameters."""
+    relative = gradients * np.where(theta == 0, 1.0, theta)
+    normalised = relative / np.abs(relative).max(axis=1, keepdims=True)
+    return bool(np.linalg.matrix_rank(normalised, _RANK_TOLERANCE) == len(gradients))

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,129 +13,162 @@ from aggdesign.core.arrays import Bools, Floats, all_along
 from aggdesign.core.errors import AggdesignError
 from aggdesign.likelihood.method import InformationOverTimes, InformationRequest
 from aggdesign.likelihood.registry import method_named
-from aggdesign.population.population import Population
-from aggdesign.search.criteria import criterion_for
-from aggdesign.search.criteria.base import RIDGE
+from aggdesign.search.criteria.base import Scenario
+from aggdesign.search.criteria.factorisation import RIDGE
+from aggdesign.search.design import Design, Group
 from aggdesign.search.problem import Problem
-from aggdesign.search.scoring.scorer import Design, Group, Scorer
+from aggdesign.search.scoring.scorer import CriterionScorer, Scorer
 from aggdesign.study import Arm
 
-_ROUGH_SAMPLES = 128
-_ROUGH_SCENARIOS = 8
-_MOST_KEPT = 4096
+_SURROGATE_SAMPLES = 128
+_SURROGATE_SCENARIOS = 8
+_MOST_SOLVED_KEPT = 4096
+_SUBJECTS_A_SEARCH = 3_000_000
+"""How many subjects' information a search of the times may spend, over candidates, scenarios and draws."""
+_LEAST_BUDGET = 200
+_MOST_RIDGE_EFFECT = 0.01
+"""The change in an estimable design's score when the ridge is ten times as high."""
 
 
-class InformationScorer(Scorer):
-    """Whole designs are scored as `evaluate` would; moves of the times, on the method's surface."""
+# Each cache holds on to its arm, so that no other arm can take the `id` in its key.
+class _Solved(NamedTuple):
+    arm: Arm
+    information: Floats
+
+
+class _OverTimes(NamedTuple):
+    arm: Arm
+    information: InformationOverTimes
+
+
+class _Unmoved(NamedTuple):
+    arm: Arm
+    samples: tuple[Any, ...]
+    information: Floats
+
+
+class InformationScorer(CriterionScorer):
+    """Scores a design by the criterion of its expected information, with any prior added.
+
+    Whole designs are solved as `evaluate` would solve them. Moves of the times use the method's information
+    over times, for which each arm is solved once.
+
+    Attributes:
+        criterion: The problem's, at the study's values.
+        scenarios: The values that scores are averaged over.
+        prior: The information already in hand, (p, p); zeros if there is none.
+        samples: The Monte Carlo draws that every score uses; 0 for a method that draws nothing.
+    """
 
     def __init__(self, problem: Problem) -> None:
         study = problem.study
-        self.problem, self.method, self.integration = (
-            problem,
-            method_named(problem.method),
-            problem.integration,
-        )
+        self.problem = problem
+        self.method = method_named(problem.method)
+        self.integration = problem.integration
         population = population_of(study)
-        self.criterion = criterion_for(problem.criterion, study, population, population.theta)
+        self.criterion = problem.criterion_type(study, population, population.theta)
         self.scenarios = self.criterion.scenarios(problem.seed)
         prior = prior_information(study, population.names, self.method, problem.fim, self.integration)
-        self.prior = np.zeros((len(population.names),) * 2) if prior is None else prior
-        self._forget()
-        self._rough: Scorer | None = None
-        self._fix_samples(population)
-
-    def _fix_samples(self, population: Population) -> None:
-        """Hold the Monte Carlo sample at the size that suits the start, so that scores are smooth."""
-        arms = [self.problem.arm_of(group) for group in self.problem.feasible_start]
-        try:
-            found = self.method.information(
-                InformationRequest(population, population.theta, self.problem.fim, self.integration), arms
-            )
-        except AggdesignError:
-            found = []
-        self.samples = max((item.samples or 0 for item in found), default=0)
-        if self.samples:
-            self.integration = dataclasses.replace(self.integration, samples=self.samples)
-        self._set_budget()
-
-    def _set_budget(self) -> None:
-        repeats = len(self.scenarios) * (max(self.samples, 1) if self.method.needs_individuals else 1)
-        self.budget = min(Scorer.budget, max(3_000_000 // repeats, 200))
-
-    def _forget(self) -> None:
-        self._surfaces: dict[tuple[int, int], tuple[Arm, InformationOverTimes]] = {}
-        self._exact: dict[tuple[int, bytes, bytes], tuple[Arm, Floats]] = {}
-        self._recent: dict[tuple[int, int], tuple[Arm, tuple[Any, ...], Floats]] = {}
+        size = len(population.names)
+        self.prior = np.zeros((size, size)) if prior is None else prior
+        self._solved: dict[tuple[int, bytes, bytes], _Solved] = {}
+        self._over_times: dict[tuple[int, int], _OverTimes] = {}
+        self._unmoved: dict[tuple[int, int], _Unmoved] = {}
+        self._surrogate: Scorer | None = None
+        self._hold_samples(self._samples_for_start(Scenario(population, population.theta)))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_surfaces": {}, "_exact": {}, "_recent": {}}
+        """A copy, in this process or another, starts with empty caches."""
+        return {**self.__dict__, "_solved": {}, "_over_times": {}, "_unmoved": {}}
 
-    def rough(self) -> Scorer:
-        many_samples = self.method.needs_individuals and self.samples > 2 * _ROUGH_SAMPLES
-        if not many_samples and len(self.scenarios) <= 2 * _ROUGH_SCENARIOS:
+    def _request(self, scenario: Scenario) -> InformationRequest:
+        return InformationRequest(scenario.population, scenario.theta, self.problem.fim, self.integration)
+
+    def _samples_for_start(self, scenario: Scenario) -> int:
+        """The number of Monte Carlo draws that the method takes for the starting design."""
+        arms = [self.problem.arm_of(group) for group in self.problem.feasible_start]
+        try:
+            by_arm = self.method.information(self._request(scenario), arms)
+        except AggdesignError:
+            return 0
+        return max((information.samples or 0 for information in by_arm), default=0)
+
+    def _hold_samples(self, samples: int) -> None:
+        """Use this many draws for every design, so that scores are smooth, and set the budget to match."""
+        self.samples = samples
+        if samples:
+            self.integration = dataclasses.replace(self.integration, samples=samples)
+        subjects_a_scenario = max(samples, 1) if self.method.needs_individuals else 1
+        affordable = _SUBJECTS_A_SEARCH // (len(self.scenarios) * subjects_a_scenario)
+        self.budget = min(Scorer.budget, max(affordable, _LEAST_BUDGET))
+
+    def surrogate(self) -> Scorer:
+        """A copy with fewer scenarios and draws, if that would save more than half of either."""
+        has_many_samples = self.method.needs_individuals and self.samples > 2 * _SURROGATE_SAMPLES
+        if not has_many_samples and len(self.scenarios) <= 2 * _SURROGATE_SCENARIOS:
             return self
-        if self._rough is None:
-            self._rough = rough = copy.copy(self)
-            rough.scenarios = self.scenarios[:_ROUGH_SCENARIOS]
-            if many_samples:
-                rough.samples = _ROUGH_SAMPLES
-                rough.integration = dataclasses.replace(self.integration, samples=_ROUGH_SAMPLES)
-            rough._set_budget()
-        return self._rough
+        if self._surrogate is None:
+            surrogate = copy.copy(self)
+            surrogate.scenarios = self.scenarios[:_SURROGATE_SCENARIOS]
+            surrogate._hold_samples(_SURROGATE_SAMPLES if has_many_samples else self.samples)
+            self._surrogate = surrogate
+        return self._surrogate
 
     def score(self, design: Design) -> float:
+        """The mean score over the scenarios, with the model solved at the design's own times."""
         return float(self.score_each([design])[0])
 
     def score_each(self, designs: Sequence[Design]) -> Floats:
+        """Solves the groups of all the designs in one batch."""
         return self.criterion.values(self.totals(designs)).mean(axis=1)
 
     def estimable(self, design: Design) -> bool:
         """A score that rests on the ridge moves with it."""
         total = self.totals([design])
-        usual, raised = (float(self.criterion.values(total, ridge).mean()) for ridge in (RIDGE, 10 * RIDGE))
-        return abs(raised - usual) < 0.01
-
-    def measure(self, score: float) -> tuple[str, float]:
-        return self.criterion.label, self.criterion.measure(score)
+        usual = float(self.criterion.values(total, RIDGE).mean())
+        raised = float(self.criterion.values(total, 10 * RIDGE).mean())
+        return abs(raised - usual) < _MOST_RIDGE_EFFECT
 
     def totals(self, designs: Sequence[Design]) -> Floats:
         """The information of whole studies, with the prior: (designs, scenarios, p, p)."""
-        each = iter(self.per_subject([group for design in designs for group in design]))
+        by_group = iter(self.per_subject([group for design in designs for group in design]))
         totals = np.empty((len(designs), len(self.scenarios), *self.prior.shape))
         for total, design in zip(totals, designs, strict=True):
-            total[...] = sum((group.subjects * next(each) for group in design), self.prior)
+            total[...] = sum((group.subjects * next(by_group) for group in design), self.prior)
         return totals
 
     def per_subject(self, groups: Sequence[Group]) -> list[Floats]:
-        """Each group's information (scenarios, p, p), solved at its own times; NaN where that fails."""
-        if len(self._exact) > _MOST_KEPT:
-            self._exact.clear()
+        """One subject's information (scenarios, p, p) for each group; NaN where it cannot be solved."""
+        if len(self._solved) > _MOST_SOLVED_KEPT:
+            self._solved.clear()
         keys = [(id(group.arm), group.outputs.tobytes(), group.times.tobytes()) for group in groups]
-        missing = {key: group for key, group in zip(keys, groups, strict=True) if key not in self._exact}
+        missing = {key: group for key, group in zip(keys, groups, strict=True) if key not in self._solved}
         if missing:
-            for (key, group), found in zip(
-                missing.items(), self._solved(list(missing.values())), strict=True
-            ):
-                self._exact[key] = group.arm, found
-        return [self._exact[key][1] for key in keys]
+            solved = self._solve_or_nan(list(missing.values()))
+            for (key, group), information in zip(missing.items(), solved, strict=True):
+                self._solved[key] = _Solved(group.arm, information)
+        return [self._solved[key].information for key in keys]
 
-    def _solved(self, groups: Sequence[Group]) -> Floats:
+    def _solve_or_nan(self, groups: Sequence[Group]) -> Floats:
+        """A batch that fails is solved group by group, so that one failure does not spoil the rest."""
         try:
             return self._solve(groups)
         except AggdesignError:
             if len(groups) == 1:
                 return np.full((1, len(self.scenarios), *self.prior.shape), np.nan)
-            return np.concatenate([self._solved([group]) for group in groups])
+            return np.concatenate([self._solve_or_nan([group]) for group in groups])
 
     def _solve(self, groups: Sequence[Group]) -> Floats:
-        arms, fim = [self.problem.arm_of(group) for group in groups], self.problem.fim
-        found = [
-            self.method.information(InformationRequest(*scenario, fim, self.integration), arms)
-            for scenario in self.scenarios
-        ]
-        return np.array([[item.matrix for item in row] for row in found]).swapaxes(0, 1)
+        """One subject's information, (groups, scenarios, p, p)."""
+        arms = [self.problem.arm_of(group) for group in groups]
+        matrices = []
+        for scenario in self.scenarios:
+            by_arm = self.method.information(self._request(scenario), arms)
+            matrices.append([information.matrix for information in by_arm])
+        return np.array(matrices).swapaxes(0, 1)
 
     def fault(self, group: Group) -> str:
+        """The message of the error that solving this group raises."""
         try:
             self._solve([group])
         except AggdesignError as error:
@@ -143,50 +176,58 @@ class InformationScorer(Scorer):
         return ""
 
     def usable(self, group: Group, output: int, times: Floats) -> Bools:
+        """Where a single sample has finite information, in the first scenario."""
         probe = group._replace(outputs=np.array([output]))
         return all_along(np.isfinite(self.information_at(0, probe, times[:, None])), (1, 2))
 
     def score_times(self, design: Design, times: Sequence[Floats]) -> Floats:
-        scores = [
-            self.criterion.values(self.total_at(index, design, times)) for index in range(len(self.scenarios))
-        ]
+        """Uses the information over times, so the model is not solved again."""
+        scenarios = range(len(self.scenarios))
+        scores = [self.criterion.values(self._total_at(scenario, design, times)) for scenario in scenarios]
         return scores[0] if len(scores) == 1 else np.mean(scores, axis=0)
 
-    def total_at(self, scenario: int, design: Design, times: Sequence[Floats]) -> Floats:
+    def _total_at(self, scenario: int, design: Design, times: Sequence[Floats]) -> Floats:
         """The study's information at many times. The groups that stay put are remembered and summed first."""
         total = self.prior
-        largest = max(block.size // block.shape[-1] for block in times)
+        most_schedules = max(block.size // block.shape[-1] for block in times)
         moving = []
         for position, (group, block) in enumerate(zip(design, times, strict=True)):
-            if block.size // block.shape[-1] == largest:
+            if block.size // block.shape[-1] == most_schedules:
                 moving.append((group, block))
-                continue
-            key, recent = (
-                (group.outputs.tobytes(), block.shape, block.tobytes()),
-                self._recent.get((scenario, position)),
-            )
-            if recent is None or recent[0] is not group.arm or recent[1] != key:
-                recent = self._recent[scenario, position] = (
-                    group.arm,
-                    key,
-                    self.information_at(scenario, group, block),
-                )
-            total = total + group.subjects * recent[2]
+            else:
+                total = total + group.subjects * self._unmoved_information(scenario, position, group, block)
         for group, block in moving:
             total = total + group.subjects * self.information_at(scenario, group, block)
         return total
 
+    def _unmoved_information(self, scenario: int, position: int, group: Group, times: Floats) -> Floats:
+        """`information_at`, remembering the last answer for each position in the design."""
+        samples = (group.outputs.tobytes(), times.shape, times.tobytes())
+        last = self._unmoved.get((scenario, position))
+        if last is None or last.arm is not group.arm or last.samples != samples:
+            last = _Unmoved(group.arm, samples, self.information_at(scenario, group, times))
+            self._unmoved[scenario, position] = last
+        return last.information
+
     def information_at(self, scenario: int, group: Group, times: Floats) -> Floats:
-        """One subject's information (..., p, p) at times (..., samples)."""
-        key = scenario, id(group.arm)
-        if key not in self._surfaces:
-            if len(self._surfaces) >= 2 * len(self.scenarios) * len(self.problem.start):
-                del self._surfaces[next(iter(self._surfaces))]
-            population, theta = self.scenarios[scenario]
-            request = InformationRequest(population, theta, self.problem.fim, self.integration)
-            self._surfaces[key] = (
-                group.arm,
-                self.method.information_over_times(request, group.arm, self.problem.span),
-            )
-        flat = np.ascontiguousarray(times).reshape(-1, times.shape[-1])
-        return self._surfaces[key][1](group.outputs, flat).reshape(*times.shape[:-1], *self.prior.shape)
+        """One subject's information at other times than the group's own.
+
+        Args:
+            scenario: An index into `scenarios`.
+            group: Gives the arm and each sample's output.
+            times: Within the problem's span, (..., samples).
+
+        Returns:
+            (..., p, p), with NaN for a schedule on which the model is not finite.
+        """
+        key = (scenario, id(group.arm))
+        if key not in self._over_times:
+            if len(self._over_times) >= 2 * len(self.scenarios) * len(self.problem.start):
+                oldest = next(iter(self._over_times))
+                del self._over_times[oldest]
+            request = self._request(self.scenarios[scenario])
+            over_times = self.method.information_over_times(request, group.arm, self.problem.span)
+            self._over_times[key] = _OverTimes(group.arm, over_times)
+        schedules = np.ascontiguousarray(times).reshape(-1, times.shape[-1])
+        information = self._over_times[key].information(group.outputs, schedules)
+        return information.reshape(*times.shape[:-1], *self.prior.shape)

@@ -3,51 +3,77 @@
 import math
 from collections.abc import Sequence
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from aggdesign.assess.prior import prior_information
 from aggdesign.assess.trials import population_of
-from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.errors import AggdesignError
-from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.estimate.covariance import hessian
 from aggdesign.estimate.optimiser.minimise import Minimum, minimise
 from aggdesign.estimate.sandwich import held_inverse
 from aggdesign.generators.expected import Observed, observed
 from aggdesign.generators.stored import StoredSource
 from aggdesign.likelihood.method import Integration, Method, Objective
-from aggdesign.likelihood.moments.gaussian import Moments
 from aggdesign.likelihood.moments.objective import MomentObjective
 from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.population.draws import strata
-from aggdesign.search.criteria import criterion_for
 from aggdesign.search.criteria.interest import interest_of
+from aggdesign.search.design import Design, Group
 from aggdesign.search.problem import Problem
-from aggdesign.search.scoring.scorer import Design, Scorer
+from aggdesign.search.scoring.gradient_covariance import gradient_covariance
+from aggdesign.search.scoring.scorer import CriterionScorer
 from aggdesign.study.datasets import AggregateData, Summary
 
-_SCORED_SUBJECTS = 256
+_FIT_TOLERANCE = 1e-4
+_MOST_ITERATIONS = 60
+_BUDGET_A_SAMPLE = 130
 
 
-class RefitScorer(Scorer):
-    budget, step, tolerance = 2200, 0.03, 4e-3
+class _ExpectedData(NamedTuple):
+    """A summary for each stratum of each group, and the generator's subjects behind each summary."""
+
+    summaries: list[Summary]
+    subjects: list[Observed]
+
+
+class RefitScorer(CriterionScorer):
+    """Scores a design by the pseudo-true fit: what the model converges to on the generator's data.
+
+    A criterion that includes bias gets the mean squared relative error of that fit. Any other gets half
+    the Hessian of the fit's objective as its information.
+
+    Args:
+        problem: Its study has a generator.
+        method: Fits means and covariances.
+        source: The generator's stored subjects.
+        start: Where every fit begins, on the natural scale, (parameters,).
+        reference: The values that bias is measured against, likewise.
+    """
+
+    # A score costs a fit, and is only as exact as that fit has converged.
+    budget = 2200
+    step = 0.03
+    tolerance = 4e-3
 
     def __init__(
         self, problem: Problem, method: Method, source: StoredSource, start: Floats, reference: Floats
     ) -> None:
-        """Every fit begins at `start`. Bias is measured against `reference`."""
-        self.problem, self.method, self.source, self.start = problem, method, source, start
-        self.population = population = population_of(problem.study)
-        self.criterion = criterion_for(problem.criterion, problem.study, population, reference)
-        self.reference = interest_of(self.criterion.study, population, reference).values
-        self.prior = prior_information(problem.study, population.names, method, "full", problem.integration)
-        self.budget = max(self.budget, 130 * sum(len(group.times) for group in problem.start))
-
-    def measure(self, score: float) -> tuple[str, float]:
-        return self.criterion.label, self.criterion.measure(score)
+        study = problem.study
+        self.problem = problem
+        self.method = method
+        self.source = source
+        self.start = start
+        self.population = population_of(study)
+        self.criterion = problem.criterion_type(study, self.population, reference)
+        self.reference_quantities = interest_of(self.criterion.study, self.population, reference).values
+        self.prior = prior_information(study, self.population.names, method, "full", problem.integration)
+        self.budget = max(self.budget, _BUDGET_A_SAMPLE * len(problem.start_times))
 
     def score(self, design: Design) -> float:
+        """-inf if the fit fails, leaves a parameter undetermined, or puts a typical value at a bound."""
         try:
             with np.errstate(all="ignore"):
                 score = self._score(design)
@@ -56,13 +82,15 @@ class RefitScorer(Scorer):
         return score if math.isfinite(score) else -math.inf
 
     def fault_in(self, design: Design) -> str:
+        """What is wrong with the fit, for a design that is known to score -inf."""
         try:
             with np.errstate(all="ignore"):
-                fit = self._fit(self._expected(design)[0])[1]
+                _, fit = self._fit(self._expected(design).summaries)
         except (AggdesignError, np.linalg.LinAlgError) as error:
             return str(error)
-        values = zip(self.population.names[: self.population.typical], fit.theta, strict=False)
-        if held := [f"{name} = {value:.3g}" for name, value in compress(values, fit.at_bound)]:
+        typical_values = zip(self.population.names[: self.population.typical], fit.theta, strict=False)
+        held = [f"{name} = {value:.3g}" for name, value in compress(typical_values, fit.at_bound)]
+        if held:
             return (
                 f"The fit to the generator's data ends at a bound, {', '.join(held)}, where a typical value "
                 "has no precision to improve. Widen the bound, or fix the value."
@@ -71,99 +99,65 @@ class RefitScorer(Scorer):
             return f"The fit to the generator's data does not converge ({fit.message})."
         return "The fit to the generator's data does not determine every parameter. See `evaluate` for which."
 
-    def _fit(self, summaries: Sequence[Summary]) -> tuple[Objective, Minimum]:
-        objective = self.method.objective(self.population, [AggregateData(tuple(summaries))], Integration())
-        return objective, minimise(objective, self.start, 1e-4, 60)
-
-    def _expected(self, design: Design) -> tuple[list[Summary], list[Observed]]:
-        model, summaries, subjects = self.population.model, [], []
-        for group in design:
-            order = np.argsort(
-                [group.outputs.tolist().index(output) for output in group.outputs.tolist()], kind="stable"
-            )
-            outputs, times = group.outputs[order], group.times[order]
-            transforms = [model.outputs[self.population.outputs[output]].transform for output in outputs]
-            for share, arm in strata(model, self.problem.arm_of(group)):
-                subjects.append(
-                    observed(
-                        self.source.at(arm, outputs, times),
-                        ResidualErrors(arm.schedule, dict(self.source.outputs)),
-                        transforms,
-                    )
-                )
-                mean, covariance = subjects[-1].moments()
-                summaries.append(
-                    Summary("", share * group.subjects, arm.schedule, mean, covariance.diagonal(), covariance)
-                )
-        return summaries, subjects
-
     def _score(self, design: Design) -> float:
-        summaries, subjects = self._expected(design)
-        objective, fit = self._fit(summaries)
+        expected = self._expected(design)
+        objective, fit = self._fit(expected.summaries)
         free = ~fit.at_bound
         if not fit.converged or not free[: self.population.typical].all():
             return -math.inf
-        matrix = hessian(objective, fit.theta, free, central=False, centre=fit.evaluation)
-        inverse = held_inverse(matrix, free)
-        if np.isnan(inverse).any():
+        curvature = hessian(objective, fit.theta, free, central=False, centre=fit.evaluation)
+        is_determined = not np.isnan(held_inverse(curvature, free)).any()
+        if not is_determined:
             return -math.inf
-        if self.problem.criterion != "rmse":
-            return self._of_information(matrix / 2 + (0.0 if self.prior is None else self.prior), free)
+        if not self.criterion.includes_bias:
+            return self._score_by_information(curvature, free)
+
         assert isinstance(objective, MomentObjective)
-        spread = self._score_covariance(objective, fit.theta, summaries, subjects)
+        score_covariance = gradient_covariance(objective, fit.theta, expected.summaries, expected.subjects)
         interest = interest_of(self.criterion.study, self.population, fit.theta)
-        slopes = interest.gradients @ inverse
-        squares = (interest.values - self.reference) ** 2 + ((slopes @ spread) * slopes).sum(axis=1)
-        return -math.log(float(np.mean(squares / self.reference**2)))
+        variances = _sandwich_variances(interest.gradients, curvature, score_covariance, free)
+        squared_errors = (interest.values - self.reference_quantities) ** 2 + variances
+        return -math.log(float(np.mean(squared_errors / self.reference_quantities**2)))
 
-    def _of_information(self, information: Floats, free: Bools) -> float:
+    def _score_by_information(self, curvature: Floats, free: Bools) -> float:
         """A parameter at a bound counts as known, as in `evaluate`."""
-        known = np.diag(np.where(free, 0.0, 1.0 if self.problem.criterion == "D" else 1e30))
-        return float(self.criterion.values(np.where(np.outer(free, free), information, known)))
+        prior = 0.0 if self.prior is None else self.prior
+        information = curvature / 2 + prior
+        held = np.diag(np.where(free, 0.0, self.criterion.held_information))
+        return float(self.criterion.values(np.where(np.outer(free, free), information, held)))
 
-    def _score_covariance(
-        self,
-        objective: MomentObjective,
-        theta: Floats,
-        summaries: Sequence[Summary],
-        subjects: Sequence[Observed],
-    ) -> Floats:
-        of_summary, total = dict(zip(map(id, summaries), subjects, strict=True)), np.zeros((len(theta),) * 2)
-        for batch, moments in objective.predicted(theta):
-            for summary, row in zip(batch.summaries, batch.rows.tolist(), strict=True):
-                own = Moments(*(part[row] for part in moments))
-                total += summary.subjects * score_covariance(
-                    own, of_summary[id(summary)], ~np.isnan(summary.mean)
-                )
-        return total
+    def _fit(self, summaries: Sequence[Summary]) -> tuple[Objective, Minimum]:
+        objective = self.method.objective(self.population, [AggregateData(tuple(summaries))], Integration())
+        return objective, minimise(objective, self.start, _FIT_TOLERANCE, _MOST_ITERATIONS)
+
+    def _expected(self, design: Design) -> _ExpectedData:
+        model = self.population.model
+        expected = _ExpectedData([], [])
+        for group in design:
+            outputs, times = _in_order_of_schedule(group)
+            transforms = [model.outputs[self.population.outputs[output]].transform for output in outputs]
+            for share, arm in strata(model, self.problem.arm_of(group)):
+                curves = self.source.at(arm, outputs, times)
+                residual_errors = ResidualErrors(arm.schedule, dict(self.source.outputs))
+                subjects = observed(curves, residual_errors, transforms)
+                mean, covariance = subjects.moments()
+                size = share * group.subjects
+                summary = Summary("", size, arm.schedule, mean, covariance.diagonal(), covariance)
+                expected.summaries.append(summary)
+                expected.subjects.append(subjects)
+        return expected
 
 
-def score_covariance(moments: Moments, subjects: Observed, seen: Bools) -> Floats:
-    """Of one subject's gradient under the generator, with the normal residual error integrated exactly.
+def _in_order_of_schedule(group: Group) -> tuple[Ints, Floats]:
+    """The group's outputs and times, with each output's samples together as `Problem.arm_of` puts them."""
+    outputs = group.outputs.tolist()
+    order = np.argsort([outputs.index(output) for output in outputs], kind="stable")
+    return group.outputs[order], group.times[order]
 
-    The gradient is a constant less rᵀ A r + 2 bᵀ r, for residuals r.
-    """
-    kept = np.flatnonzero(seen & (moments.variance.diagonal()[: len(seen)] > LEAST_VARIANCE))
-    precision = np.linalg.inv(moments.variance[np.ix_(kept, kept)])
-    quadratic = precision @ moments.variance_slopes[:, kept[:, None], kept] @ precision
-    linear = moments.mean_slopes[:, kept] @ precision
-    residuals, sds = (
-        subjects.means[:_SCORED_SUBJECTS, kept] - moments.mean[kept],
-        subjects.sds[:_SCORED_SUBJECTS, kept],
-    )
-    correlation = (
-        np.eye(len(kept)) if subjects.correlation is None else subjects.correlation[np.ix_(kept, kept)]
-    )
-    count, size = len(sds), len(linear)
-    slopes = (residuals @ quadratic.reshape(-1, len(kept)).T).reshape(count, size, -1) + linear
-    expected = (
-        np.einsum("sai,si->sa", slopes + linear, residuals)
-        + ((sds @ (quadratic * correlation)) * sds).sum(axis=2).T
-    )
-    expected -= expected.mean(axis=0)
-    scaled = (slopes * sds[:, None]).swapaxes(0, 1)
-    between = (
-        expected.T @ expected + 4 * (scaled @ correlation).reshape(size, -1) @ scaled.reshape(size, -1).T
-    )
-    product = quadratic @ (sds.T @ sds / count * correlation)
-    return between / count + 2 * np.einsum("aij,bji->ab", product, product)
+
+def _sandwich_variances(
+    gradients: Floats, curvature: Floats, score_covariance: Floats, free: Bools
+) -> Floats:
+    """The variances of functions of the estimates: the diagonal of G H⁻¹ S H⁻¹ Gᵀ."""
+    weights = gradients @ held_inverse(curvature, free)
+    return ((weights @ score_covariance) * weights).sum(axis=1)

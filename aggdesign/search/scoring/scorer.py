@@ -1,44 +1,17 @@
-"""A design as the optimisers hold it, and the scorer through which alone they judge it."""
+"""The scorer, through which alone the algorithms judge a design."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.core.arrays import Bools, Floats, Ints
-from aggdesign.study import Arm
-
-
-class Group(NamedTuple):
-    """Subjects who share their dosing and their sampling times."""
-
-    arm: Arm
-    """Gives the doses, covariates and occasions; its own samples and subjects are not used.
-
-    It stays the same object while only times and subjects move.
-    """
-    subjects: float
-    outputs: Ints
-    """Each sample's output, as an index into the model's."""
-    times: Floats
-    """Each sample's time, in no particular order."""
-    origin: int
-    """The arm of the study that this group comes from."""
-    variant: int = 0
-    """Tells apart the schedules that one arm is split over."""
-
-
-Design = tuple[Group, ...]
-
-
-class Scored(NamedTuple):
-    score: float
-    design: Design
+from aggdesign.core.arrays import Bools, Floats
+from aggdesign.search.criteria.base import Criterion
+from aggdesign.search.design import Design, Group
 
 
 class Scorer(ABC):
-    """Says how good designs are.
+    """Says how good designs are. A subclass needs only `score`; the rest makes a search faster or clearer.
 
     A score is a logarithm, scaled so that `exp(a - b)` is the efficiency of a against b: the factor by
     which b needs more subjects to do as well. It depends on the design alone, whatever was scored before,
@@ -48,32 +21,37 @@ class Scorer(ABC):
     budget: int = 200_000
     """About how many candidates one search of the times may spend."""
     step: float = 1e-4
-    """The relative step for finite differences. It must be well above the noise in the scores."""
+    """The relative step for finite differences. It must be well above the numerical error of the scores."""
     tolerance: float = 1e-7
     """Gains below this are not worth pursuing."""
 
     @abstractmethod
-    def score(self, design: Design) -> float: ...
+    def score(self, design: Design) -> float:
+        """The score of one design."""
 
     def score_each(self, designs: Sequence[Design]) -> Floats:
-        """The scores of designs that may differ in anything."""
+        """The scores (designs,) of designs that may differ in anything."""
         return np.array([self.score(design) for design in designs])
 
     def score_times(self, design: Design, times: Sequence[Floats]) -> Floats:
-        """The scores of the design at many other times.
+        """The scores of one design at many other times.
 
-        `times` has an array (..., samples) for each group. Their leading axes broadcast against each
-        other, to the shape of the answer.
+        Args:
+            design: Gives everything but the times.
+            times: An array (..., samples) for each group. Their leading axes broadcast against each other.
+
+        Returns:
+            The scores, in the shape of the broadcast leading axes.
         """
         shape = np.broadcast_shapes(*(block.shape[:-1] for block in times))
         blocks = [np.broadcast_to(block, (*shape, block.shape[-1])) for block in times]
-        designs = [
-            tuple(group._replace(times=block[index]) for group, block in zip(design, blocks, strict=True))
-            for index in np.ndindex(shape)
-        ]
+        designs = []
+        for index in np.ndindex(shape):
+            groups = (group._replace(times=block[index]) for group, block in zip(design, blocks, strict=True))
+            designs.append(tuple(groups))
         return self.score_each(designs).reshape(shape)
 
-    def rough(self) -> "Scorer":
+    def surrogate(self) -> "Scorer":
         """A cheaper likeness to explore with. Its best designs are then polished with this scorer."""
         return self
 
@@ -82,17 +60,22 @@ class Scorer(ABC):
         return np.ones(len(times), dtype=np.bool_)
 
     def fault(self, group: Group) -> str:
-        """Why this group cannot be scored, where that is known."""
+        """Why this group cannot be scored, where that is known; else ""."""
         return ""
 
     def fault_in(self, design: Design) -> str:
-        """Why this design cannot be scored, where that is known."""
-        return next(filter(None, map(self.fault, design)), "")
+        """Why this design cannot be scored, where that is known; else ""."""
+        for group in design:
+            if reason := self.fault(group):
+                return reason
+        return ""
 
     def estimable(self, design: Design) -> bool:
         """Whether the design can estimate all that the criterion asks for."""
         return bool(np.isfinite(self.score(design)))
 
-    def measure(self, score: float) -> tuple[str, float]:
-        """A score on the scale that users know, and that scale's name."""
-        return "score", score
+
+class CriterionScorer(Scorer):
+    """A scorer whose scores are those of the problem's criterion, so that results can quote them."""
+
+    criterion: Criterion

@@ -1,49 +1,70 @@
-"""The times that one sample may take, and the placing of several samples a least gap apart."""
+"""The times that one sample may take."""
 
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
+from operator import itemgetter
 
 import numpy as np
 
-from aggdesign.core.arrays import Floats
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
 from aggdesign.study import Optimize
 
-MOST_STRETCHES = 10_000
-_MOST_ORDERS = 20_000
+Range = tuple[float, float]
+"""From a low time to a high one, both included."""
+
+_MOST_STRETCHES = 10_000
+_LOW_END = itemgetter(0)
+_HIGH_END = itemgetter(1)
 
 
 def decimal(value: float) -> float:
-    """The value without the noise of binary arithmetic: 0.1 + 0.2 becomes 0.3."""
+    """The value without the rounding error of binary arithmetic: 0.1 + 0.2 becomes 0.3."""
     return float(f"{value:.14g}")
 
 
 class Region:
-    """Closed stretches of time, in order. An allowed time is a stretch of no length."""
+    """Closed stretches of time, in order. An allowed time is a stretch of no length.
 
-    def __init__(self, stretches: Iterable[tuple[float, float]]) -> None:
+    Attributes:
+        stretches: The low and the high end of each.
+        lows: The low ends, (stretches,).
+        highs: The high ends, likewise.
+        is_list: Whether every stretch is a single time.
+    """
+
+    def __init__(self, stretches: Iterable[Range]) -> None:
         self.stretches = list(stretches)
         self.lows = np.array([low for low, _ in self.stretches], dtype=np.float64)
         self.highs = np.array([high for _, high in self.stretches], dtype=np.float64)
         self.is_list = bool((self.lows == self.highs).all())
 
-    def stretch(self, times: Floats) -> np.ndarray:
+    def stretch(self, times: Floats) -> Ints:
         """The index of the stretch nearest to each time."""
-        return np.searchsorted((self.highs[:-1] + self.lows[1:]) / 2, times)
+        watersheds = (self.highs[:-1] + self.lows[1:]) / 2
+        return np.searchsorted(watersheds, times)
 
     def nearest(self, times: Floats) -> Floats:
+        """The time in the region that is closest to each of these."""
         index = self.stretch(times)
         return np.minimum(np.maximum(times, self.lows[index]), self.highs[index])
 
     def earliest(self, time: float) -> float:
         """The first time from this one on; infinite when there is none."""
-        index = bisect_left(self.stretches, time, key=lambda stretch: stretch[1])
-        return max(time, self.stretches[index][0]) if index < len(self.stretches) else math.inf
+        index = bisect_left(self.stretches, time, key=_HIGH_END)
+        if index == len(self.stretches):
+            return math.inf
+        low, _ = self.stretches[index]
+        return max(time, low)
 
     def latest(self, time: float) -> float:
-        index = bisect_right(self.stretches, time, key=lambda stretch: stretch[0])
-        return min(time, self.stretches[index - 1][1]) if index else -math.inf
+        """The last time up to this one; minus infinity when there is none."""
+        index = bisect_right(self.stretches, time, key=_LOW_END)
+        if index == 0:
+            return -math.inf
+        _, high = self.stretches[index - 1]
+        return min(time, high)
 
     def within(self, other: "Region") -> "Region":
         """The times that are in both."""
@@ -55,7 +76,7 @@ class Region:
         )
 
     def cut(self, breaks: Sequence[float], delay: float) -> "Region":
-        """Split at moments where the curve may jump or bend. What follows one starts `delay` later."""
+        """Split at sorted moments where the curve may jump or bend. What follows one starts `delay` later."""
         pieces = []
         for low, high in self.stretches:
             for moment in breaks[bisect_left(breaks, low) : bisect_left(breaks, high)]:
@@ -66,12 +87,18 @@ class Region:
         return Region(pieces)
 
 
-def union(ranges: Iterable[tuple[float, float]]) -> Region:
+def hull(ranges: Sequence[Range]) -> Range:
+    """The shortest range that holds all of these."""
+    return min(low for low, _ in ranges), max(high for _, high in ranges)
+
+
+def union(ranges: Iterable[Range]) -> Region:
     """The times that are in any of these ranges."""
-    stretches: list[tuple[float, float]] = []
+    stretches: list[Range] = []
     for low, high in sorted(ranges):
         if stretches and low <= stretches[-1][1]:
-            stretches[-1] = stretches[-1][0], max(high, stretches[-1][1])
+            last_low, last_high = stretches.pop()
+            stretches.append((last_low, max(high, last_high)))
         else:
             stretches.append((low, high))
     return Region(stretches)
@@ -79,82 +106,40 @@ def union(ranges: Iterable[tuple[float, float]]) -> Region:
 
 def permitted(low: float, high: float, settings: Optimize) -> Region:
     """What `allowed_times` and `avoid_times` leave of a range. The ends of an avoided stretch remain."""
-    stretches = [(low, high)]
-    if settings.allowed_times:
-        stretches = [(time, time) for time in sorted(set(settings.allowed_times)) if low <= time <= high]
-    gaps, free_from = [], -math.inf
-    for start, end in sorted(_avoided(low, high, settings)):
+    not_avoided = _outside(_avoided(low, high, settings))
+    if not settings.allowed_times:
+        return Region([(low, high)]).within(not_avoided)
+    listed = [time for time in sorted(set(settings.allowed_times)) if low <= time <= high]
+    return Region((time, time) for time in listed if not_avoided.earliest(time) == time)
+
+
+def _outside(ranges: Iterable[Range]) -> Region:
+    """All time that is not strictly inside one of these ranges."""
+    stretches = []
+    free_from = -math.inf
+    for start, end in sorted(ranges):
         if start >= free_from:
-            gaps.append((free_from, start))
+            stretches.append((free_from, start))
         free_from = max(free_from, end)
-    gaps.append((free_from, math.inf))
-    if settings.allowed_times:
-        free = Region(gaps)
-        return Region(stretch for stretch in stretches if free.earliest(stretch[0]) == stretch[0])
-    return Region((max(low, start), min(high, end)) for start, end in gaps if start <= high and end >= low)
+    stretches.append((free_from, math.inf))
+    return Region(stretches)
 
 
-def _avoided(low: float, high: float, settings: Optimize) -> list[tuple[float, float]]:
+def _avoided(low: float, high: float, settings: Optimize) -> list[Range]:
+    """`avoid_times`, repeated by `avoid_every` as far as is needed to cover a range."""
     period = settings.avoid_every
     stretches = [(start, end) for start, end in settings.avoid_times if start < end]
     if period is None:
         return stretches
     if any(end - start > period for start, end in stretches):
         return [(-math.inf, math.inf)]
-    if (high - low) / period * len(stretches) > MOST_STRETCHES:
-        cause = f"This makes more than {MOST_STRETCHES} stretches to avoid"
+    if (high - low) / period * len(stretches) > _MOST_STRETCHES:
+        cause = f"This makes more than {_MOST_STRETCHES} stretches to avoid"
         raise InputError(cause, "Check its unit", place="optimize.avoid_every")
-    return [
-        (decimal(start + repeat * period), decimal(end + repeat * period))
-        for start, end in stretches
-        for repeat in range(math.floor((low - end) / period), math.ceil((high - start) / period) + 1)
-    ]
-
-
-def spread_apart(times: Sequence[float], regions: Sequence[Region], gap: float) -> list[float] | None:
-    """Times near these, in their order, within their regions and `gap` apart; None if that order has none."""
-    order = sorted(range(len(times)), key=times.__getitem__)
-    placed, limit = list(times), -math.inf
-    for index in order:
-        placed[index] = regions[index].earliest(max(placed[index], limit))
-        limit = decimal(placed[index] + gap)
-    limit = math.inf
-    for index in reversed(order):
-        placed[index] = regions[index].latest(min(placed[index], limit))
-        limit = decimal(round(placed[index] - gap, 12))
-    return placed if limit > -math.inf else None
-
-
-def any_placement(regions: Sequence[Region], gap: float) -> list[float] | None:
-    """One time in each region, all `gap` apart; None when no order of the samples allows it.
-
-    Samples are placed as early as they can be, the most urgent first, with backtracking.
-    """
-    dead_ends: dict[tuple[int, ...], float] = {}
-    placed = [0.0] * len(regions)
-    urgent_first = tuple(sorted(range(len(regions)), key=lambda index: regions[index].highs[-1]))
-    stack = [(urgent_first, -math.inf, -1, 0.0)]
-    while stack:
-        waiting, limit, last, time = stack.pop()
-        if last >= 0:
-            placed[last] = time
-        if not waiting:
-            return placed
-        if dead_ends.get(waiting, math.inf) <= limit:
-            continue
-        dead_ends[waiting] = limit
-        if len(dead_ends) > _MOST_ORDERS:
-            cause = "No order of the samples was found that keeps min_gap within these ranges"
-            raise InputError(cause, "Widen the ranges or lower min_gap", place="optimize.times")
-        options = {id(regions[index]): index for index in reversed(waiting)}
-        starts = {index: regions[index].earliest(limit) for index in options.values()}
-        soonest = min(starts.values())
-        deadlines = (regions[index].highs[-1] for index in waiting)
-        crowded = any(decimal(soonest + k * gap) > deadline for k, deadline in enumerate(deadlines))
-        if crowded or math.inf in starts.values():
-            continue
-        for index, start in starts.items():
-            if start < soonest + gap:
-                rest = tuple(other for other in waiting if other != index)
-                stack.append((rest, decimal(start + gap), index, start))
-    return None
+    repeated = []
+    for start, end in stretches:
+        first = math.floor((low - end) / period)
+        last = math.ceil((high - start) / period)
+        for repeat in range(first, last + 1):
+            repeated.append((decimal(start + repeat * period), decimal(end + repeat * period)))
+    return repeated

@@ -9,144 +9,146 @@ import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats, Ints, any_along
 from aggdesign.core.errors import InputError
-from aggdesign.search.scoring.scorer import Design, Group
-from aggdesign.search.variables.region import Region, any_placement, decimal, permitted, spread_apart
+from aggdesign.search.design import Design
+from aggdesign.search.variables.region import Range, Region, decimal, permitted
+from aggdesign.search.variables.spacing import GAP_SLACK, any_placement, spread_apart
+from aggdesign.search.variables.ties import number_of, ties_of
 from aggdesign.study import Arm, Optimize
 from aggdesign.study.design.schedule import DoseEvent
 from aggdesign.study.time_text import time_text
 
+_OFFSET = 1e-3
+"""A logarithmic scale of time starts this share of an interval before the dose, so as to include it."""
+_MOST_GRID_INTERVALS = 8
+
 
 class Box(NamedTuple):
-    """Limits for a polish. It works on the logarithm of the distance from `anchor`, which is below `low`."""
+    """Limits for a polish, each in the shape of the vectors that it is for.
+
+    Attributes:
+        low: The earliest times.
+        high: The latest times.
+        anchor: Just before the last break ahead of `low`. A polish works on the logarithm of the distance
+            from here, because curves change fastest after a dose.
+    """
 
     low: Floats
     high: Floats
     anchor: Floats
 
+    def rows(self, chosen: Ints | int | None) -> "Box":
+        """The limits of some of the vectors. None makes those of a single vector a batch of one."""
+        return Box(self.low[chosen], self.high[chosen], self.anchor[chosen])
+
 
 class TimeSpace:
-    """Samples that `same_times` ties share a coordinate.
+    """Maps between designs and vectors of times. Samples that `same_times` ties share a coordinate.
 
-    A series is the coordinates of one output in an arm, which `min_gap` keeps apart. A block is a set of
-    groups that share coordinates.
+    A *block* is a set of groups that share coordinates. A *series* is the coordinates of one output in an
+    arm, which `min_gap` keeps apart. A *kind* is the coordinates of a series that have the same range, and
+    so can swap their times without changing anything. Limits that cannot all hold are refused.
+
+    Args:
+        design: Gives everything but the times.
+        settings: The limits on times. Its `times` must be given.
+        by_output: Further regions that the samples of some outputs keep to.
+
+    Attributes:
+        size: The number of coordinates.
+        coordinates: What is known of each.
+        columns: For each group, the coordinate of each sample.
+        blocks: For each block, the positions of its groups in the design.
+        series: For each series, its coordinates.
+        kinds: For each kind, its coordinates.
+        block_of: Each coordinate's block, (size,). `series_of` and `kind_of` are alike.
+        regions: The times that each coordinate may take.
+        is_list: Whether every coordinate is chosen from a list of times.
     """
 
     def __init__(
         self, design: Design, settings: Optimize, by_output: Mapping[int, Region] | None = None
     ) -> None:
-        """`settings.times` must be given. `by_output` narrows it further for the samples of some outputs."""
-        self.design, self.settings, self.gap = design, settings, settings.min_gap
-        self.columns: list[Ints] = []
-        """For each group, the coordinate of each sample."""
-        self.owner: list[tuple[int, int]] = []
-        """For each coordinate, a group and a sample that take it."""
-        self.blocks: list[list[int]] = []
-        block_of, series_of, limits = self._tie()
-        self.size = len(limits)
-        self.block_of, self.series_of = np.array(block_of), np.array(series_of)
-        self.series = [np.flatnonzero(self.series_of == index) for index in range(max(series_of) + 1)]
-        self.regions = self._regions(limits, by_output or {})
+        self.design = design
+        self.settings = settings
+        self.gap = settings.min_gap
+        self.coordinates, self.columns, self.blocks = ties_of(design, settings)
+        self.size = len(self.coordinates)
+        self.block_of = np.array([coordinate.block for coordinate in self.coordinates])
+        self.series_of = np.array([coordinate.series for coordinate in self.coordinates])
+        self.series = _members(self.series_of)
+        kind_numbers: dict[Hashable, int] = {}
+        kind_keys = [(coordinate.series, coordinate.limits) for coordinate in self.coordinates]
+        self.kind_of = np.array([number_of(key, kind_numbers) for key in kind_keys])
+        self.kinds = _members(self.kind_of)
+        self.regions = self._regions(by_output or {})
         self.is_list = all(region.is_list for region in self.regions)
-        kinds: dict[Hashable, int] = {}
-        self.kind_of = np.array(
-            [kinds.setdefault(key, len(kinds)) for key in zip(series_of, limits, strict=True)]
-        )
-        self.kinds = [np.flatnonzero(self.kind_of == index) for index in range(len(kinds))]
-        """Sets of coordinates that can swap their times without changing anything."""
-        self.fallback = self._placement()
+        self._fallback = self._any_feasible_vector()
 
-    def _tie(self) -> tuple[list[int], list[int], list[tuple[float, float]]]:
-        same = self.settings.same_times
-        blocks: dict[Hashable, int] = {}
-        series: dict[Hashable, int] = {}
-        coordinates: dict[Hashable, int] = {}
-        block_of, series_of, limits = [], [], list[tuple[float, float]]()
-        counts: dict[int, int] = {}
-        for position, group in enumerate(self.design):
-            block = blocks.setdefault((group.variant, "arms" in same or group.origin), len(blocks))
-            if block == len(self.blocks):
-                self.blocks.append([])
-            self.blocks[block].append(position)
-            outputs, columns = group.outputs.tolist(), []
-            for column, (low, high) in enumerate(ranges_of(group, self.settings)):
-                output = outputs[column]
-                member = series.setdefault((block, "outputs" in same or (output,)), len(series))
-                if counts.setdefault(member, outputs.count(output)) != outputs.count(output):
-                    cause = (
-                        f"Schedules of {counts[member]} and of {outputs.count(output)} samples cannot be "
-                        "the same"
-                    )
-                    raise InputError(cause, "Give them equally many samples", place="optimize.same_times")
-                index = coordinates.setdefault((member, outputs[:column].count(output)), len(coordinates))
-                if index == len(limits):
-                    block_of.append(block)
-                    series_of.append(member)
-                    limits.append((low, high))
-                    self.owner.append((position, column))
-                limits[index] = max(low, limits[index][0]), min(high, limits[index][1])
-                columns.append(index)
-            self.columns.append(np.array(columns, dtype=np.int64))
-        return block_of, series_of, limits
-
-    def _regions(self, limits: list[tuple[float, float]], by_output: Mapping[int, Region]) -> list[Region]:
+    def _regions(self, by_output: Mapping[int, Region]) -> list[Region]:
         """The times that each coordinate may take. Coordinates with the same limits share the object."""
-        outputs: list[set[int]] = [set() for _ in limits]
+        confined_outputs: list[set[int]] = [set() for _ in self.coordinates]
         for group, columns in zip(self.design, self.columns, strict=True):
-            for output, coordinate in zip(group.outputs.tolist(), columns.tolist(), strict=True):
+            for output, index in zip(group.outputs.tolist(), columns.tolist(), strict=True):
                 if output in by_output:
-                    outputs[coordinate].add(output)
-        keys = list(zip(limits, map(frozenset, outputs), strict=True))
-        regions = {
-            (pair, own): self._region(*pair, [by_output[output] for output in own]) for pair, own in set(keys)
-        }
+                    confined_outputs[index].add(output)
+        keys = [
+            (coordinate.limits, frozenset(outputs))
+            for coordinate, outputs in zip(self.coordinates, confined_outputs, strict=True)
+        ]
+        regions = {}
+        for limits, outputs in set(keys):
+            regions[limits, outputs] = self._region(limits, [by_output[output] for output in outputs])
         return [regions[key] for key in keys]
 
-    def _region(self, low: float, high: float, others: Sequence[Region]) -> Region:
+    def _region(self, limits: Range, further: Sequence[Region]) -> Region:
+        low, high = limits
         if low > high:
             cause = (
                 "times and same_times conflict: samples that move together have ranges that do not overlap"
             )
             raise InputError(cause, "Make them overlap", place="optimize")
         region = permitted(low, high, self.settings)
-        for other in others:
+        for other in further:
             region = region.within(other)
         if not region.stretches:
-            cause = (
-                f"{self._named()} conflict: they leave no time between {time_text(low)} and {time_text(high)}"
-            )
+            between = f"between {time_text(low)} and {time_text(high)}"
+            cause = f"{self._limiting_keys()} conflict: they leave no time {between}"
             raise InputError(cause, "Relax one of them", place="optimize")
         return region
 
-    def _named(self, *more: str) -> str:
-        names = [
-            "times",
-            *(key for key in ("allowed_times", "avoid_times") if getattr(self.settings, key)),
-            *more,
-        ]
-        if len(names) == 1:
-            names.append("same_times")
-        return ", ".join(names[:-1]) + " and " + names[-1]
+    def _limiting_keys(self, *more: str) -> str:
+        """The keys to blame for a conflict, in words."""
+        given = [key for key in ("allowed_times", "avoid_times") if getattr(self.settings, key)]
+        keys = ["times", *given, *more]
+        if len(keys) == 1:
+            keys.append("same_times")
+        return f"{', '.join(keys[:-1])} and {keys[-1]}"
 
-    def _placement(self) -> Floats:
-        """Some vector that meets every constraint."""
+    def _any_feasible_vector(self) -> Floats:
         vector = np.array([region.lows[0] for region in self.regions])
-        for members in self.series if self.gap else ():
+        if not self.gap:
+            return vector
+        for members in self.series:
             placed = any_placement([self.regions[index] for index in members], self.gap)
             if placed is None:
-                arm = self.design[self.owner[members[0]][0]].origin + 1
+                group = self.design[self.coordinates[members[0]].position]
                 cause = (
-                    f"{self._named('min_gap')} conflict: {len(members)} samples of one output in arm {arm} "
-                    f"do not fit {self.gap:g} apart"
+                    f"{self._limiting_keys('min_gap')} conflict: {len(members)} samples of one output in "
+                    f"arm {group.origin + 1} do not fit {self.gap:g} apart"
                 )
                 raise InputError(cause, "Lower min_gap, allow more times or take fewer samples", "optimize")
             vector[members] = placed
         return vector
 
-    def vector(self, design: Design) -> Floats:
-        return np.array([design[position].times[column] for position, column in self.owner])
+    def vector(self) -> Floats:
+        """The times (size,) of the space's own design. Of tied samples, the first counts."""
+        return np.array(
+            [self.design[coordinate.position].times[coordinate.sample] for coordinate in self.coordinates]
+        )
 
-    def design_at(self, vector: Floats, design: Design = ()) -> Design:
-        pairs = zip(design or self.design, self.columns, strict=True)
+    def design_at(self, vector: Floats) -> Design:
+        """The design with these times."""
+        pairs = zip(self.design, self.columns, strict=True)
         return tuple(group._replace(times=vector[columns]) for group, columns in pairs)
 
     def repaired(self, vector: Floats) -> Floats:
@@ -154,13 +156,16 @@ class TimeSpace:
         vector = vector.copy()
         for members in self.kinds:
             vector[members] = self.regions[members[0]].nearest(vector[members])
-        for members in self.series if self.gap else ():
-            placed = spread_apart(vector[members].tolist(), [self.regions[i] for i in members], self.gap)
-            vector[members] = self.fallback[members] if placed is None else placed
+        if not self.gap:
+            return vector
+        for members in self.series:
+            regions = [self.regions[index] for index in members]
+            placed = spread_apart(vector[members].tolist(), regions, self.gap)
+            vector[members] = self._fallback[members] if placed is None else placed
         return vector
 
     def in_order(self, vectors: Floats) -> Floats:
-        """The same designs, with interchangeable samples sorted."""
+        """The same designs (..., size), with interchangeable samples sorted."""
         vectors = vectors.copy()
         for members in self.kinds:
             vectors[..., members] = np.sort(vectors[..., members], axis=-1)
@@ -168,83 +173,119 @@ class TimeSpace:
 
     def too_close(self, vectors: Floats, coordinate: int, times: Floats) -> Bools:
         """Which of the times (vectors, candidates) for this coordinate would break `min_gap`."""
-        others = self.series[self.series_of[coordinate]]
-        distance = np.abs(times[:, :, None] - vectors[:, None, others[others != coordinate]])
-        return any_along(distance < self.gap * (1 - 1e-9), 2)
+        series = self.series[self.series_of[coordinate]]
+        others = series[series != coordinate]
+        distances = np.abs(times[:, :, None] - vectors[:, None, others])
+        return any_along(distances < self.gap * GAP_SLACK, 2)
 
     @cached_property
     def delay(self) -> float:
-        """How soon after a dose a sample may be put."""
-        width = max(region.highs[-1] for region in self.regions) - min(r.lows[0] for r in self.regions)
+        """How soon after a dose a sample may be put: a power of ten, about 1e-5 of the whole range."""
+        first = min(region.lows[0] for region in self.regions)
+        last = max(region.highs[-1] for region in self.regions)
+        width = last - first
         return 10.0 ** math.floor(math.log10(1e-5 * width)) if width > 0 else 0.0
 
     @cached_property
     def breaks(self) -> list[Floats]:
-        """For each block, the moments at which its curves start afresh."""
-        found = []
+        """For each block, the sorted moments at which its curves start afresh, from 0 or earlier."""
+        breaks = []
         for block, positions in enumerate(self.blocks):
-            first = min(self.regions[i].lows[0] for i in np.flatnonzero(self.block_of == block))
-            moments = {moment for position in positions for moment in moments_of(self.design[position].arm)}
-            found.append(np.array(sorted({min(first, 0.0), *moments})))
-        return found
+            first = min(self.regions[index].lows[0] for index in np.flatnonzero(self.block_of == block))
+            moments = {moment for position in positions for moment in _breaks_of(self.design[position].arm)}
+            breaks.append(np.array(sorted({min(first, 0.0), *moments})))
+        return breaks
 
     @cached_property
     def pieces(self) -> list[Region]:
         """For each kind, its region cut into pieces on which the information is smooth."""
-        firsts = [members[0] for members in self.kinds]
-        return [self.regions[i].cut(self.breaks[self.block_of[i]].tolist(), self.delay) for i in firsts]
+        return [
+            self.regions[members[0]].cut(self._breaks_for(kind).tolist(), self.delay)
+            for kind, members in enumerate(self.kinds)
+        ]
 
-    def box(self, vectors: Floats, smooth: bool = True) -> Box:
-        """The smooth piece that each time lies in, or else its whole stretch."""
-        low, high, anchor = (np.empty_like(vectors) for _ in range(3))
+    def _breaks_for(self, kind: int) -> Floats:
+        return self.breaks[self.block_of[self.kinds[kind][0]]]
+
+    def box(self, vectors: Floats) -> Box:
+        """The smooth piece that each time (..., size) lies in."""
+        box = Box(np.empty_like(vectors), np.empty_like(vectors), np.empty_like(vectors))
         for kind, members in enumerate(self.kinds):
-            region = self.pieces[kind] if smooth else self.regions[members[0]]
-            times, breaks = vectors[..., members], self.breaks[self.block_of[members[0]]]
-            index = region.stretch(times)
-            lows, highs = np.minimum(region.lows[index], times), np.maximum(region.highs[index], times)
-            since = breaks[np.searchsorted(breaks, lows, "right") - 1]
-            low[..., members], high[..., members] = lows, highs
-            anchor[..., members] = since - 1e-3 * (highs - since) - 1e-9 * (1 + np.abs(since))
-        return Box(low, high, anchor)
+            pieces = self.pieces[kind]
+            breaks = self._breaks_for(kind)
+            times = vectors[..., members]
+            index = pieces.stretch(times)
+            lows = np.minimum(pieces.lows[index], times)
+            highs = np.maximum(pieces.highs[index], times)
+            last_break = breaks[np.searchsorted(breaks, lows, "right") - 1]
+            margin = 1e-9 * (1 + np.abs(last_break))  # for a piece that is a single time, at a break
+            box.low[..., members] = lows
+            box.high[..., members] = highs
+            box.anchor[..., members] = last_break - _OFFSET * (highs - last_break) - margin
+        return box
+
+    def reach(self, vectors: Floats) -> Floats:
+        """Each time's distance from its anchor: the scale against which a move is small or large."""
+        return vectors - self.box(vectors).anchor
 
     def grid(self, kind: int, count: int, rng: np.random.Generator) -> Floats:
-        """About `count` times for each dose (up to four), closest together just after it, with the ends."""
-        region = self.pieces[kind]
-        if region.is_list and len(region.lows) <= 3 * count:
-            return region.lows
-        first, last = region.lows[0], region.highs[-1]
-        breaks = self.breaks[self.block_of[self.kinds[kind][0]]]
-        starts = breaks[max(np.searchsorted(breaks, first, "right") - 1, 0) : np.searchsorted(breaks, last)]
-        ends = np.append(starts[1:], last)
-        chosen = np.arange(len(starts))
-        if len(starts) > 8:
-            chosen = np.array([0, 1, *rng.choice(chosen[2:-2], 4, replace=False), -2, -1])
-        each = max(3, math.ceil(count * min(len(chosen), 4) ** 0.75 / len(chosen)))
+        """Sorted times to try for one kind of coordinate, shifted at random at each call.
+
+        There are about `count` for each dose (up to four), closest together just after it, with the ends.
+        A short list of allowed times is given whole.
+        """
+        pieces = self.pieces[kind]
+        if pieces.is_list and len(pieces.lows) <= 3 * count:
+            return pieces.lows
+        first = pieces.lows[0]
+        last = pieces.highs[-1]
+        starts, ends = _some_intervals(self._breaks_for(kind), first, last, rng)
+        count_each = max(3, math.ceil(count * min(len(starts), 4) ** 0.75 / len(starts)))
         times = [np.array([first, last])]
-        for start, end in zip(starts[chosen], ends[chosen], strict=True):
-            offset = 1e-3 * (end - start)
-            near, far = max(first - start, 0.0) + offset, end - start + offset
-            shares = (np.arange(each) + rng.random()) / each
-            shares = 1 - (1 - shares) ** 1.5
-            times += [start - offset + near * (far / near) ** shares, np.array([start + self.delay, end])]
-        return np.unique(region.nearest(np.concatenate(times)))
+        for start, end in zip(starts, ends, strict=True):
+            offset = _OFFSET * (end - start)
+            near = max(first - start, 0.0) + offset
+            far = end - start + offset
+            even_shares = (np.arange(count_each) + rng.random()) / count_each
+            shares = 1 - (1 - even_shares) ** 1.5  # A purely geometric grid is too sparse late on.
+            times.append(start - offset + near * (far / near) ** shares)
+            times.append(np.array([start + self.delay, end]))
+        return np.unique(pieces.nearest(np.concatenate(times)))
 
 
-def ranges_of(group: Group, settings: Optimize) -> list[tuple[float, float]]:
-    """Each sample's range in `settings.times`: one for all, one for each, or one for each of an output's."""
-    pairs = list(settings.times or ())
-    outputs = group.outputs.tolist()
-    if len(pairs) == 1:
-        return pairs * len(outputs)
-    if len(pairs) == len(outputs):
-        return pairs
-    if all(outputs.count(output) == len(pairs) for output in set(outputs)):
-        return pairs * len(set(outputs))
-    cause = f"There are {len(pairs)} ranges, and arm {group.origin + 1} has {len(outputs)} samples"
-    raise InputError(cause, "Give one range for all samples, or one for each", place="optimize.times")
+def within_time_limits(
+    design: Design, settings: Optimize, by_output: Mapping[int, Region] | None = None
+) -> Design:
+    """The design with its times moved as far as the limits demand. It is unchanged if times are not free."""
+    if not settings.times:
+        return design
+    space = TimeSpace(design, settings, by_output)
+    return space.design_at(space.repaired(space.vector()))
 
 
-def moments_of(arm: Arm) -> set[float]:
+def _members(labels: Ints) -> list[Ints]:
+    """For each label from 0, the indices that have it."""
+    return [np.flatnonzero(labels == label) for label in range(max(labels.tolist()) + 1)]
+
+
+def _some_intervals(
+    breaks: Floats, first: float, last: float, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """The starts and ends of the intervals between breaks that cover a range.
+
+    Of many, it keeps the first two, the last two, and some at random between them.
+    """
+    first_index = max(np.searchsorted(breaks, first, "right") - 1, 0)
+    starts = breaks[first_index : np.searchsorted(breaks, last)]
+    ends = np.append(starts[1:], last)
+    if len(starts) <= _MOST_GRID_INTERVALS:
+        return starts, ends
+    between = rng.choice(np.arange(2, len(starts) - 2), _MOST_GRID_INTERVALS - 4, replace=False)
+    chosen = np.array([0, 1, *between, -2, -1])
+    return starts[chosen], ends[chosen]
+
+
+def _breaks_of(arm: Arm) -> set[float]:
     """When doses start, infusions end and occasions change."""
     doses = [event for event in arm.schedule.events if isinstance(event, DoseEvent)]
     ends = {decimal(dose.time + dose.value) for dose in doses if dose.form == "duration"}

@@ -1,0 +1,208 @@
+"""The Wald and the likelihood-ratio test, each reduced to the non-centrality of its chi-squared statistic."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aggdesign.assess.evaluate import Precision
+from aggdesign.assess.trials import population_of
+from aggdesign.assess.truth.pseudo_true import PseudoTrueFit, pseudo_true_fit
+from aggdesign.assess.wording import counted, information_sentence
+from aggdesign.core.errors import InputError, suggestion
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.estimate.uncertainty import listed
+from aggdesign.likelihood.method import Integration, Method
+from aggdesign.questions.nesting import Nesting, nesting_of
+from aggdesign.questions.scaling import ScaledPrecision
+from aggdesign.study import Generator, Model, Study
+from aggdesign.study.resolved import ResolvedStudy, contents_of
+from aggdesign.study.settings.questions import PowerQuestion
+
+PLACE = "questions.power"
+_VARIANCE_AT_BOUND = WarningText(
+    WarningKind.AT_BOUND,
+    "A variance is tested at its bound of 0, where the usual test is conservative and this power is rough.",
+)
+
+
+class HypothesisTest(NamedTuple):
+    """A test, ready to be run on a study of any size.
+
+    Attributes:
+        name: What the field calls it.
+        noncentrality: Of its statistic, as a function of the factor on the number of subjects.
+        tested: The parameters that the null hypothesis restricts.
+        df: The statistic's degrees of freedom.
+        hypothesis: What is tested, in words.
+        estimator: The sentence that names the estimator.
+        warnings: Those that hold at any size.
+    """
+
+    name: str
+    noncentrality: Callable[[float], float]
+    tested: list[str]
+    df: int
+    hypothesis: str
+    estimator: str
+    warnings: Warnings
+
+
+def wald_test(precision: Precision, question: PowerQuestion) -> HypothesisTest:
+    """The non-centrality is dᵀ C⁻¹ d, for the distance d from the null values and its covariance C."""
+    null = question.null
+    scaled = ScaledPrecision(precision)
+    indices = [scaled.index_of(name, f"{PLACE}.null") for name in null]
+    assumed = scaled.values[indices]
+    effect = assumed - list(null.values())
+
+    def noncentrality(factor: float) -> float:
+        covariance = scaled.at(factor).covariance[np.ix_(indices, indices)]
+        return float(effect @ np.linalg.solve(covariance, effect))
+
+    warnings = scaled.design_warnings() + scaled.bias_warnings()
+    if any("_var." in name and value == 0 for name, value in null.items()):
+        warnings.append(_VARIANCE_AT_BOUND)
+    return HypothesisTest(
+        name="Wald",
+        noncentrality=noncentrality,
+        tested=list(null),
+        df=len(null),
+        hypothesis=_null_in_words(question, dict(zip(null, assumed, strict=True))),
+        estimator=information_sentence(precision.study, precision.method, precision.fim),
+        warnings=tuple(warnings),
+    )
+
+
+def likelihood_ratio_test(
+    study: Study,
+    question: PowerQuestion,
+    reduced: Model | None,
+    method: Method,
+    integration: Integration,
+    jobs: int | None,
+) -> HypothesisTest:
+    """The non-centrality is the fall in the objective between the two models' fits to the expected data.
+
+    Without `reduced`, the reduced model is the study's with the parameters of `question.null` fixed.
+    """
+    reduced = reduced or _restricted(study, question.null)
+    full_study, reduced_study = _on_same_data(study, reduced)
+    names = population_of(full_study).names
+    df = len(names) - len(population_of(reduced_study).names)
+    if df <= 0 or _transforms(reduced) != _transforms(study.model):
+        cause = "The reduced model is not nested in the study's"
+        raise InputError(cause, "It needs fewer parameters and the same outputs", f"{PLACE}.reduced")
+    full_fit = pseudo_true_fit(full_study, method, integration, jobs, starts=1)
+    reduced_fit = pseudo_true_fit(
+        _with_covariates_of(study, reduced_study), method, integration, jobs, starts=1
+    )
+    fall = max(reduced_fit.ofv - full_fit.ofv, 0.0)
+
+    nesting = nesting_of(study.model, reduced)
+    if question.null:
+        assumed = population_of(study).theta if study.generator is None else full_fit.theta
+        hypothesis = _null_in_words(question, dict(zip(names, assumed, strict=True)))
+    elif nesting.unmatched:
+        hypothesis = f"the study's model against one with {counted(df, 'parameter')} fewer"
+    else:
+        hypothesis = ", ".join(nesting.tested)
+    estimator = f"Both models are fitted by method {method.name}."
+    if nesting.renamed:
+        pairs = [f"{old} is taken to be {new}" for old, new in nesting.renamed.items()]
+        estimator += f" The reduced model's {listed(pairs)}."
+    return HypothesisTest(
+        name="likelihood-ratio",
+        noncentrality=lambda factor: factor * fall,
+        tested=nesting.tested,
+        df=df,
+        hypothesis=hypothesis,
+        estimator=estimator,
+        warnings=(*study.warnings, *full_fit.warnings, *_ratio_warnings(study, method, nesting, reduced_fit)),
+    )
+
+
+def _null_in_words(question: PowerQuestion, assumed: Mapping[str, float]) -> str:
+    """The null values, with the side that a one-sided test looks to and the values taken as true."""
+    text = listed([f"{name} = {value:.10g}" for name, value in question.null.items()])
+    if question.sides == 1:
+        name, value = next(iter(question.null.items()))
+        side = "<" if assumed[name] < value else ">"
+        text += f" against {name} {side} {value:.10g}"
+    truth = listed([f"{name} is {assumed[name]:.4g}" for name in question.null])
+    return f"{text} (when {truth})"
+
+
+def _restricted(study: Study, null: Mapping[str, float]) -> Model:
+    """The study's model with some population parameters fixed at their null values."""
+    names = population_of(study).names
+    parameters = dict(study.model.parameters)
+    outputs = dict(study.model.outputs)
+    for name, value in null.items():
+        prefix, _, owner = name.rpartition(".")
+        if name not in names or prefix.startswith("iiv_cov"):
+            fix = suggestion(name, names) + " Or give a reduced model"
+            raise InputError(f"'{name}' cannot be fixed here", fix, f"{PLACE}.null")
+        table: dict[str, Any] = outputs if prefix and owner in outputs else parameters
+        key = prefix or "value"
+        changes: dict[str, Any] = {key: value, "fixed": (*table[owner].fixed, key)}
+        if key.endswith("_var"):  # The file may state it as an SD, and may not state both.
+            changes[key.replace("_var", "_sd")] = None
+        table[owner] = table[owner].replace(**changes)
+    return study.model.replace(parameters=parameters, outputs=outputs)
+
+
+def _on_same_data(study: Study, reduced: Model) -> tuple[Study, Study]:
+    """Studies of the full and the reduced model under one generator: the study's, or else the full model."""
+    generator = study.generator
+    if generator is None:
+        generator = Generator(**{key: getattr(study.model, key) for key in study.model.model_fields_set})
+    full_study = study.unchecked(generator=generator)
+    reduced_study = Study(reduced, study.arms, time_unit=study.time_unit).unchecked(generator=generator)
+    return full_study, ResolvedStudy.of(reduced_study, contents_of(study))
+
+
+def _with_covariates_of(study: Study, reduced_study: Study) -> Study:
+    """Both must see the same data, so the reduced model is made to mention the covariates that it lacks."""
+    reduced = reduced_study.model
+    lacking = set(study.model.covariate_names) - set(reduced.covariate_names)
+    if not any(name in lacking for arm in study.arms for name in arm.distributions):
+        return reduced_study
+    mentions = "".join(f"\n_uses_{name} = {name}" for name in study.model.covariate_names)
+    return reduced_study.unchecked(model=reduced.replace(equations=reduced.equations + mentions))
+
+
+def _transforms(model: Model) -> list[str | None]:
+    return [output.transform for output in model.outputs.values()]
+
+
+def _ratio_warnings(
+    study: Study, method: Method, nesting: Nesting, reduced_fit: PseudoTrueFit
+) -> Iterator[WarningText]:
+    if not reduced_fit.minimum.converged:
+        yield WarningText(
+            WarningKind.NOT_CONVERGED,
+            f"The fit of the reduced model did not converge ({reduced_fit.minimum.message}), so this power "
+            "may be too high.",
+        )
+    if nesting.unmatched:
+        yield WarningText(
+            WarningKind.COMPARISON,
+            f"The reduced model estimates {listed(nesting.unmatched)}, for which the study's model has no "
+            "clear counterpart. The test holds only if it is a special case of the study's.",
+            nesting.unmatched,
+        )
+    if not method.needs_individuals:
+        yield WarningText(
+            WarningKind.APPROXIMATION,
+            f"{method.name} takes the observations as normal, which can overstate the power of a "
+            "likelihood-ratio test. For individual data, use --method focei.",
+        )
+    if nesting.tests_zero_variance:
+        yield _VARIANCE_AT_BOUND
+    if study.optimize.prior:
+        yield WarningText(
+            WarningKind.UNUSED_SETTING,
+            "optimize.prior plays no part in a likelihood-ratio test, which fits this study's data alone. "
+            "The Wald test uses it.",
+        )

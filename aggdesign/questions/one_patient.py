@@ -1,0 +1,161 @@
+"""What samples tell of one patient's random effects, and the samples that tell the most.
+
+Both come from the Bayesian information (Combes et al. 2013), linearised at the typical subject.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.linear_algebra import LEAST_VARIANCE
+from aggdesign.core.warnings import WarningKind, WarningText
+from aggdesign.likelihood.information.curves import model_grid
+from aggdesign.likelihood.method import Integration
+from aggdesign.observation.residual import Samples, autocorrelation, residual_at
+from aggdesign.population.draws import matrix_root
+from aggdesign.population.population import Population
+from aggdesign.search.algorithms.searcher import Searcher
+from aggdesign.search.criteria.d import D
+from aggdesign.search.design import Design, Group
+from aggdesign.search.problem import Problem
+from aggdesign.search.scoring.scorer import Scorer
+from aggdesign.search.variables.region import Range, hull, union
+from aggdesign.search.variables.ties import ranges_of
+from aggdesign.study import Arm, Optimize, Study
+
+_LIMITS = ("allowed_times", "avoid_times", "avoid_every", "min_gap", "same_times")
+"""The keys of [optimize], besides `times`, that one patient's samples keep to."""
+_SINGULAR_CORRELATION = 1e-10
+
+
+def posterior_covariance(population: Population, solution: Floats, samples: Samples) -> Floats:
+    """The covariance (Fᵀ R⁻¹ F + Ω⁻¹)⁻¹ of a patient's random effects, given their samples.
+
+    F holds the predictions' sensitivities to the random effects, and R is the covariance of the residual
+    errors. It is worked out through a root of Ω, which may then be singular. A sample tells nothing if its
+    prediction is at or below the LLOQ, or has no residual variance.
+
+    Args:
+        population: At its own values.
+        solution: The typical subject's predictions and then their sensitivities, random effects first,
+            (schedules, samples, components).
+        samples: The outputs and times of each schedule.
+
+    Returns:
+        (schedules, effects, effects).
+    """
+    theta = population.theta
+    predictions = solution[:, :, 0]
+    sensitivities = solution[:, :, 1 : 1 + population.effects]
+    variance = residual_at(population, theta, predictions[None], samples.outputs).variance[0]
+    lloq = population.limits[samples.outputs]
+    is_padding = samples.outputs < 0
+    is_informative = ~(is_padding | (variance < LEAST_VARIANCE) | (predictions <= lloq))
+    sds = np.sqrt(np.where(is_informative, variance, np.inf))
+    root = matrix_root(population.omega(theta))
+    slopes = sensitivities @ root / sds[:, :, None]
+    weighted = slopes
+    if population.autocorrelated:
+        half_lives = population.errors(theta)[samples.outputs, 3]
+        correlation = autocorrelation(samples.times, samples.series, half_lives * is_informative)[0]
+        are_informative = is_informative[:, None] & is_informative[:, :, None]
+        weighted = (
+            np.linalg.pinv(correlation * are_informative, _SINGULAR_CORRELATION, hermitian=True) @ slopes
+        )
+    information = np.eye(len(root)) + slopes.swapaxes(1, 2) @ weighted
+    return root @ np.linalg.inv(information) @ root.T
+
+
+class _PosteriorScorer(Scorer):
+    """Scores one arm's schedule by -ln det of the posterior covariance of some random effects, per effect."""
+
+    def __init__(self, population: Population, arm: Arm, span: Range, effects: Ints) -> None:
+        self.population = population
+        self.effects = effects
+        typical = population.mu(population.theta)[None]
+        self.grid, solution = model_grid(population, population.theta, [arm], typical, span, 1)
+        self.solution_on_grid = np.ascontiguousarray(solution[0, 0])
+
+    def score(self, design: Design) -> float:
+        """The design has one group."""
+        return float(self.score_times(design, [design[0].times]))
+
+    def score_times(self, design: Design, times: Sequence[Floats]) -> Floats:
+        """Interpolates the typical subject's solution."""
+        [group] = design
+        [block] = times
+        schedules = block.reshape(-1, block.shape[-1])
+        solution = self.grid.interpolate(self.solution_on_grid, group.outputs, schedules)
+        is_undefined = np.isnan(solution).any(axis=(1, 2))
+        samples = Samples.at(group.outputs, schedules)
+        covariance = posterior_covariance(self.population, np.nan_to_num(solution, neginf=-np.inf), samples)
+        _, log_dets = np.linalg.slogdet(covariance[:, self.effects[:, None], self.effects])
+        return np.where(is_undefined, -np.inf, -log_dets / len(self.effects)).reshape(block.shape[:-1])
+
+
+class BestSamples:
+    """The search for one patient's best sampling times, within the limits on times in [optimize]."""
+
+    def __init__(self, study: Study, population: Population, seed: int) -> None:
+        self.population = population
+        only_times = study.unchecked(optimize=_limits_of(study.optimize, study.optimize.times))
+        # The scorer is not the problem's, so its method and criterion play no part.
+        self.problem = Problem(only_times, "fo", "block", D.name, Integration(seed))
+
+    def arms(self, count: int, effects: Ints) -> list[Arm]:
+        """Each arm with the `count` samples of each output that tell most about these random effects."""
+        return [self._best_arm(group, count, effects) for group in self.problem.start]
+
+    def warnings(self) -> Iterator[WarningText]:
+        """Of limits on times that are missing, or that have no meaning for one patient."""
+        settings = self.problem.study.optimize
+        if not (settings.times or settings.allowed_times):
+            yield self.problem.free_times_warning()
+        if "arms" in settings.same_times and len(self.problem.start) > 1:
+            yield WarningText(
+                WarningKind.UNUSED_SETTING,
+                "optimize.same_times does not tie the arms here: each patient has best samples of their own.",
+            )
+
+    def _best_arm(self, group: Group, count: int, effects: Ints) -> Arm:
+        """An output that has `count` samples already keeps the range of each.
+
+        Otherwise its samples may lie in any of its ranges.
+        """
+        study = self.problem.study
+        given = [self.problem.span] * len(group.times)
+        if study.optimize.times:
+            given = ranges_of(group, study.optimize)
+        all_ranges: list[Range] = []
+        regions = {}
+        samples = {}
+        for output in group.distinct_outputs():
+            ranges = list(compress(given, group.outputs == output))
+            regions[output] = union(ranges)
+            if len(ranges) != count:
+                ranges = [hull(ranges)] * count
+            all_ranges += ranges
+            samples[self.population.outputs[output]] = _spread_over(ranges)
+        if len(set(all_ranges)) == 1:
+            all_ranges = all_ranges[:1]
+        start = group.arm.replace(samples=samples)
+        one_arm = study.unchecked(arms=(start,), optimize=_limits_of(study.optimize, all_ranges))
+        problem = replace(self.problem, study=one_arm)
+        searcher = Searcher(problem, by_output=regions)
+        scorer = _PosteriorScorer(self.population, group.arm, problem.span, effects)
+        return problem.study_with(searcher.best_design(scorer)).arms[0]
+
+
+def _spread_over(ranges: list[Range]) -> list[float]:
+    """A starting time in each range, each further through its range than the last."""
+    shares = np.linspace(0, 1, len(ranges) + 2)[1:-1].tolist()
+    return [low + share * (high - low) for (low, high), share in zip(ranges, shares, strict=True)]
+
+
+def _limits_of(settings: Optimize, times: Sequence[Range] | None) -> Optimize:
+    """These ranges with the other limits on times, and nothing else that [optimize] may free."""
+    limits = {key: getattr(settings, key) for key in _LIMITS if getattr(settings, key)}
+    return Optimize(times=times, **limits)

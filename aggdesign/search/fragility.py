@@ -1,0 +1,56 @@
+"""Warnings for an optimum that exploits the model in a way that no real study can."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from aggdesign.core.warnings import WarningKind, WarningText
+from aggdesign.search.design import Design, Group
+from aggdesign.search.problem import Problem
+from aggdesign.search.scoring.scorer import Scorer
+from aggdesign.study import Model
+
+_ALMOST_TOGETHER = 0.05
+"""As a share of the half-life of the residual errors' correlation."""
+_SHIFTS = (0.99, 1.01)
+_MOST_LOSS = 0.02
+
+
+def fragility_warnings(problem: Problem, scorer: Scorer, design: Design) -> Iterator[WarningText]:
+    """Of samples that crowd together under autocorrelation, or sit on the edge of a lag or an input time."""
+    model = problem.study.model
+    yield from _crowding_warnings(model, design)
+    has_edges = model.system.of_kind("lag") or model.system.of_kind("dur")
+    if has_edges and not problem.study.generator and _sits_on_edge(scorer, design):
+        yield WarningText(
+            WarningKind.SAMPLING_TIMES,
+            "This optimum sits on the edge of the typical lag or input time: a 1% shift of the samples loses "
+            "over 2% of its efficiency, and real subjects' edges vary. Use --method foce, or criterion ED.",
+        )
+
+
+def _crowding_warnings(model: Model, design: Design) -> Iterator[WarningText]:
+    for group in design:
+        for index, (name, output) in enumerate(model.outputs.items()):
+            half_life = output.autocorrelation or 0
+            gaps = np.diff(np.sort(group.times[group.outputs == index]))
+            if gaps.min(initial=np.inf) < _ALMOST_TOGETHER * half_life:
+                yield WarningText(
+                    WarningKind.SAMPLING_TIMES,
+                    f"Some samples of {name} are almost together, which exploits the autocorrelation. Set "
+                    "min_gap.",
+                )
+
+
+def _sits_on_edge(scorer: Scorer, design: Design) -> bool:
+    full_score = scorer.score(design)
+    shifted_designs = (tuple(_shifted(group, factor) for group in design) for factor in _SHIFTS)
+    return any(scorer.score(shifted) < full_score - _MOST_LOSS for shifted in shifted_designs)
+
+
+def _shifted(group: Group, factor: float) -> Group:
+    """With each sample's time since the last dose scaled. A trough does not move past its dose."""
+    doses = np.array(sorted({0.0, *(time for dose in group.arm.doses for time in dose.times)}))
+    last_dose = doses[np.maximum(np.searchsorted(doses, group.times) - 1, 0)]
+    stays = np.isin(group.times, doses) & (factor > 1)
+    return group._replace(times=last_dose + (group.times - last_dose) * np.where(stays, 1, factor))
