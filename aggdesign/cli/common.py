@@ -53,7 +53,7 @@ def command(
     ) -> None:
         import inspect
 
-        from aggdesign.api.commands import Command
+        from aggdesign.api.invocation import Command
         from aggdesign.files.outputs import noting_failure, save_held
         from aggdesign.report.saving import Targets
 

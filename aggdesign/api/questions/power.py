@@ -6,7 +6,7 @@ An argument overrides its key in [questions].
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
-from aggdesign.api.evaluate import evaluate
+from aggdesign.api.commands.evaluate import evaluate
 from aggdesign.api.options import fim_for
 from aggdesign.api.studies import StudyLike, as_study, described, placing_faults
 from aggdesign.assess.sizes.check import check_size, check_size_without_method
