@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import compress
 from typing import Any
 
 from aggdesign.api.studies import StudyLike, as_study, described, placing_faults
@@ -11,34 +10,79 @@ from aggdesign.core.errors import InputError
 from aggdesign.core.text.ledger import note_input
 from aggdesign.engine.compiler.traits import model_traits
 from aggdesign.files.data.reading import read_datasets
-from aggdesign.study import Generator, Study
+from aggdesign.study import Arm, Generator, Model, Study
 from aggdesign.study.datasets import AggregateData, Dataset, IndividualData
 
 
 def read_data(model: StudyLike, data: Any, covariance: Any = None) -> Dataset:
-    """Records or summaries from a file or a DataFrame, read as the model's [data] table says."""
-    return datasets_of(as_study(model), [data], covariance)[0]
+    """Read individual records or summaries once, for several fits.
+
+    Args:
+        model: A `Study`, or the path of a study file. Its `[data]` table says how the columns map to its
+            model.
+        data: The path of a CSV, text or xlsx file, or a DataFrame.
+        covariance: A table of covariance matrices for the summaries, as a path or a DataFrame. Default: none.
+
+    Returns:
+        `IndividualData` for records, or `AggregateData` for summaries. `fit` takes either.
+
+    Raises:
+        InputError: The table cannot be read, is ambiguous, or does not suit the model.
+
+    Examples:
+        >>> import aggdesign as ad
+        >>> study = ad.load("examples/warfarin.toml")
+        >>> trial = ad.simulate(study, out="trial.csv")
+        >>> records = ad.read_data(study, "trial.csv")
+        >>> records.values.shape  # subjects, samples
+        (32, 8)
+    """
+    (dataset,) = datasets_of(as_study(model), [data], covariance)
+    return dataset
 
 
 def datasets_of(study: Study, given: Sequence[Any], covariance: Any, seed: int = 0) -> list[Dataset]:
-    given = [one.data if getattr(type(one), "command", "") == "simulate" else one for one in given]
-    models = [
-        isinstance(x, Study) or (isinstance(x, str | os.PathLike) and os.fspath(x).lower().endswith(".toml"))
-        for x in given
-    ]
-    ready = [isinstance(one, IndividualData | AggregateData) for one in given]
-    for one in compress(given, ready):
-        if one.source:
-            note_input(one.source)
-    sources = [x for x, *other in zip(given, models, ready, strict=True) if not any(other)]
+    """One data set for each entry of `given`, in its order.
+
+    Args:
+        study: The study that is to be fitted.
+        given: Tables, data sets, results of `simulate`, and studies of published models.
+        covariance: A table of covariance matrices for the summaries among the tables, or None.
+        seed: For the draws behind a published model's summaries.
+    """
+    entries = [entry.data if _is_simulation(entry) else entry for entry in given]
+    sources = []
+    for entry in entries:
+        if isinstance(entry, IndividualData | AggregateData):
+            if entry.source:
+                note_input(entry.source)
+        elif not _is_study(entry):
+            sources.append(entry)
+    # The tables are read together, because they share the covariance matrices.
     tables = iter(read_datasets(sources, study, covariance, model_traits(study.model)))
-    return [
-        _published(study, described(one), seed) if is_model else one if is_ready else next(tables)
-        for one, is_model, is_ready in zip(given, models, ready, strict=True)
-    ]
+    datasets: list[Dataset] = []
+    for entry in entries:
+        if _is_study(entry):
+            datasets.append(_published_summaries(study, described(entry), seed))
+        elif isinstance(entry, IndividualData | AggregateData):
+            datasets.append(entry)
+        else:
+            datasets.append(next(tables))
+    return datasets
 
 
-def _published(study: Study, published: Study, seed: int) -> AggregateData:
+def _is_simulation(entry: Any) -> bool:
+    """Asked of the class, because a DataFrame has its columns as attributes."""
+    return getattr(type(entry), "command", "") == "simulate"
+
+
+def _is_study(entry: Any) -> bool:
+    if isinstance(entry, str | os.PathLike):
+        return os.fspath(entry).lower().endswith(".toml")
+    return isinstance(entry, Study)
+
+
+def _published_summaries(study: Study, published: Study, seed: int) -> AggregateData:
     """The summaries that a published model implies for its own arms."""
     from aggdesign.generators.expected import expected_data
 
@@ -52,25 +96,34 @@ def _published(study: Study, published: Study, seed: int) -> AggregateData:
             "Use one unit",
             file=published.source,
         )
-    target = study.data.dose_to if isinstance(study.data.dose_to, str) else None
-    absent = {dose.to for arm in published.arms for dose in arm.doses} - set(study.model.system.states)
-    generator = published.generator or Generator(
-        **{key: getattr(published.model, key) for key in published.model.model_fields_set}
-    )
+    generator = published.generator or _as_generator(published.model)
     arms = published.arms
-    if target and len(absent) == 1:
-        generator = generator.replace(
-            rename={**generator.rename, target: generator.rename.get(*[min(absent)] * 2)}
-        )
-        arms = tuple(
-            arm.replace(doses=[x.replace(to=target) if x.to in absent else x for x in arm.doses])
-            for arm in arms
-        )
-        generator = generator.replace(
-            rename={key: value for key, value in generator.rename.items() if key not in absent}
-        )
+    dosed_states = {dose.to for arm in arms for dose in arm.doses}
+    unknown_states = dosed_states - set(study.model.system.states)
+    model_state = study.data.dose_to
+    if isinstance(model_state, str) and model_state and len(unknown_states) == 1:
+        (published_state,) = unknown_states
+        generator = _with_state_renamed(generator, published_state, model_state)
+        arms = tuple(_with_doses_moved(arm, published_state, model_state) for arm in arms)
     with placing_faults(published):
         implied = Study(study.model, arms, generator=generator, time_unit=study.time_unit)
-        found = expected_data(as_study(implied), seed)
-    summaries = tuple(replace(summary, source=published.source) for summary in found.data.summaries)
-    return AggregateData(summaries, published.source, found.warnings)
+        expected = expected_data(as_study(implied), seed)
+    summaries = tuple(replace(summary, source=published.source) for summary in expected.data.summaries)
+    return AggregateData(summaries, published.source, expected.warnings)
+
+
+def _as_generator(model: Model) -> Generator:
+    return Generator(**{key: getattr(model, key) for key in model.model_fields_set})
+
+
+def _with_state_renamed(generator: Generator, published_state: str, model_state: str) -> Generator:
+    """The generator, with doses into `model_state` entering where those into `published_state` did."""
+    rename = dict(generator.rename)
+    rename[model_state] = rename.get(published_state, published_state)
+    rename.pop(published_state, None)
+    return generator.replace(rename=rename)
+
+
+def _with_doses_moved(arm: Arm, published_state: str, model_state: str) -> Arm:
+    doses = [dose.replace(to=model_state) if dose.to == published_state else dose for dose in arm.doses]
+    return arm.replace(doses=doses)

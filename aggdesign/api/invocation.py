@@ -15,39 +15,50 @@ from typing import Any
 import numba  # noqa: F401
 import numpy as np
 
+from aggdesign.api.declarations import Command, Option
 from aggdesign.api.usage import Usage, spelled
 from aggdesign.core.progress import notice
 from aggdesign.core.results import Result
 from aggdesign.core.text.ledger import Ledger, same_file
+from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.files.study_file import file_of
 from aggdesign.study import Study
 
-_STUDY_UPDATED_BY_OUT = {"optimize": "study", "fit": "model"}
-"""The commands whose `out` may be the study that they were given, and the argument that gives it."""
-_SAVING_A_RUN = ("sse",)
-_PLAIN = (str, int, float, np.number)
-_RUNNING = {"seed": 0, "jobs": 1, "scheduler": None}
+CommandFunction = Callable[..., Result]
+
+_PLAIN_TYPES = (str, int, float, np.number)
+_RUNNING_DEFAULTS = {"seed": 0, "jobs": 1, "scheduler": None}
 """The options that the command line offers everywhere, and what a function without them does."""
 
 
-class Command:
-    """One call of a command. The command line takes the steps one by one, to show the result between them."""
+class Invocation:
+    """One call of a command. The command line takes the steps one by one, to show the result between them.
 
-    def __init__(self, function: Callable[..., Result], on_command_line: bool = False) -> None:
+    Attributes:
+        command: Its declaration.
+        function: Its function, as its module defines it.
+        on_command_line: Whether messages spell an option as "--data-out", and not as `data_out`.
+        ledger: The files that it has read, and those that it is to write.
+    """
+
+    def __init__(self, command: Command, function: CommandFunction, on_command_line: bool = False) -> None:
+        self.command = command
         self.function = function
         self.on_command_line = on_command_line
         self.ledger = Ledger()
 
     def compute(self, /, *arguments: Any, **options: Any) -> Result:
         """The result. Nothing but the replicates of a run has been saved yet."""
-        given = dict(zip(_positional(self.function), arguments, strict=False), **options)
-        if "out" in given or "data_out" in given:
-            self._claim_outputs(given)
+        given = dict(zip(_positional_names(self.function), arguments, strict=False), **options)
+        for option in self.command.options:
+            if option.writes:
+                self._claim_output(option, given)
         if self.on_command_line:
-            options = {name: options[name] for name in options if name in _defaults(self.function)}
+            taken = _defaults(self.function)
+            options = {name: value for name, value in options.items() if name in taken}
         with self.ledger:
             result = self.function(*arguments, **options)
-        usage = Usage(result, self._settings(given), self.on_command_line)
+        usage = Usage(result, self._changed_options(given), self.on_command_line)
         return result.amended(usage.warnings, notes=usage.notes, inputs=tuple(self.ledger.inputs))
 
     def save(self, result: Result) -> Result:
@@ -56,58 +67,61 @@ class Command:
             from aggdesign.files.outputs import save_held
 
             save_held(self.ledger)
-        failures = tuple(map(str, self.ledger.failures))
+        if not self.ledger.failures:
+            return result
+        failures = tuple(WarningText(WarningKind.NOT_SAVED, str(error)) for error in self.ledger.failures)
         for failure in failures:
             notice(f"Warning: {failure}")
-        return result.amended(failures, save_failures=failures) if failures else result
+        return result.amended(failures, save_failures=failures)
 
-    def _settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """The plain options that differ from their defaults."""
+    def _changed_options(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The texts and numbers among the options that differ from their defaults."""
         defaults = _defaults(self.function)
         return {
             name: value
             for name, value in given.items()
-            if isinstance(value, _PLAIN) and value != defaults.get(name, _RUNNING.get(name))
+            if isinstance(value, _PLAIN_TYPES) and value != defaults.get(name, _RUNNING_DEFAULTS.get(name))
         }
 
-    def _claim_outputs(self, given: Mapping[str, Any]) -> None:
-        name = self.function.__name__
-        for option in ("out", "data_out"):
-            path = given.get(option)
-            if not isinstance(path, str | os.PathLike):
-                continue
-            from aggdesign.files.outputs import claim_file, claim_run
+    def _claim_output(self, option: Option, given: Mapping[str, Any]) -> None:
+        path = given.get(option.name)
+        if path is None or not isinstance(path, str | os.PathLike):
+            return
+        from aggdesign.files.outputs import claim_file, claim_run
 
-            if name in _SAVING_A_RUN:
-                claim_run(self.ledger, path, spelled(option, self.on_command_line))
-            else:
-                study = given.get(_STUDY_UPDATED_BY_OUT.get(name, ""))
-                claim_file(self.ledger, path, spelled(option, self.on_command_line), _is_file_of(study, path))
+        as_typed = spelled(option.name, self.on_command_line)
+        if option.writes == "run":
+            claim_run(self.ledger, path, as_typed)
+        else:
+            study = given.get(option.may_replace) if option.may_replace else None
+            claim_file(self.ledger, path, as_typed, updates_input=_is_file_of(study, path))
 
 
-def as_command(function: Callable[..., Result]) -> Callable[..., Result]:
-    """The function as `aggdesign` offers it."""
+def as_command(command: Command, function: CommandFunction) -> CommandFunction:
+    """The function as `aggdesign` offers it, with its own signature and docstring."""
 
     @functools.wraps(function)
     def run(*arguments: Any, **options: Any) -> Result:
-        command = Command(function)
-        return command.save(command.compute(*arguments, **options))
+        invocation = Invocation(command, function)
+        result = invocation.compute(*arguments, **options)
+        return invocation.save(result)
 
     run.__module__ = "aggdesign"  # Where pickle finds it.
     return run
 
 
 @functools.cache
-def _defaults(function: Callable[..., Result]) -> Mapping[str, Any]:
+def _defaults(function: CommandFunction) -> Mapping[str, Any]:
     return {name: parameter.default for name, parameter in inspect.signature(function).parameters.items()}
 
 
 @functools.cache
-def _positional(function: Callable[..., Result]) -> tuple[str, ...]:
+def _positional_names(function: CommandFunction) -> tuple[str, ...]:
     """The names of the arguments that may be given by position, up to any list of studies or data files."""
     return tuple(inspect.getfullargspec(function).args)
 
 
 def _is_file_of(study: Any, path: str | os.PathLike[str]) -> bool:
+    """Whether the study, given as an object or as a path, is the one in this file."""
     source = file_of(study) if isinstance(study, Study) else study
     return isinstance(source, str | os.PathLike) and same_file(source, path)

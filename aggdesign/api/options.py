@@ -6,6 +6,9 @@ from aggdesign.study import Study
 
 
 def fim_for(study: Study, fim: str | None) -> Fim:
-    if fim not in (None, "block", "full"):
+    """The form of the information matrix: the one asked for, or else block, and full under a generator."""
+    if fim is None:
+        return "block" if study.generator is None else "full"
+    if fim not in ("block", "full"):
         raise InputError(f"There is no form '{fim}'", "Choose block or full", "fim")
-    return "full" if fim == "full" or (fim is None and study.generator is not None) else "block"
+    return "full" if fim == "full" else "block"

@@ -1,4 +1,4 @@
-"""Studies from and to files."""
+"""Studies from and to files, and the study that a command works on."""
 
 import os
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from numpy.linalg import LinAlgError
 
 from aggdesign.core.errors import ComputationError, InputError
-from aggdesign.core.text.files import check_writable
+from aggdesign.core.text.files import check_writable, write_new
 from aggdesign.core.text.ledger import current_ledger
 from aggdesign.files.study_file import files_of, located_in, read_study
 from aggdesign.study import Study
@@ -15,15 +15,82 @@ from aggdesign.study.resolved import ResolvedStudy, names_files
 
 FilePath = str | os.PathLike[str]
 StudyLike = Study | FilePath
+"""A study, or the path of a study file."""
+
+
+def new(name: str | None = None, out: FilePath | None = None) -> str:
+    """A commented study file to start from, for a model of the library.
+
+    Args:
+        name: The model, such as "one-compartment-oral". Join a PK and a PD model with "+". By default, the
+            library is listed instead.
+        out: A new file to write the text to. Default: none.
+
+    Returns:
+        The text of the study file, or of the list.
+
+    Raises:
+        InputError: The library has no such model, or `out` exists already or cannot be written.
+
+    Examples:
+        >>> import aggdesign as ad
+        >>> text = ad.new("one-compartment-oral", out="study.toml")
+        >>> list(ad.load("study.toml").model.outputs)
+        ['cp']
+    """
+    from aggdesign.files.new_study import library_listing, study_text
+
+    text = library_listing() if name is None else study_text(name)
+    if out is not None:
+        write_new(out, text)
+    return text
 
 
 def load(path: FilePath) -> Study:
-    """Read a study file. The files that it names are checked now, and read again by each command."""
+    """Read a study file.
+
+    The priors, profiles and SBML files that it names are checked now, and read again by each command.
+
+    Args:
+        path: The TOML file.
+
+    Returns:
+        The study. It is frozen: `replace` and `with_values` give changed copies.
+
+    Raises:
+        InputError: The file, or one that it names, cannot be read or has a fault.
+
+    Examples:
+        >>> import aggdesign as ad
+        >>> study = ad.load("examples/warfarin.toml")
+        >>> study.arms[0].subjects
+        32
+        >>> study.model.values["CL"]
+        0.15
+    """
     return as_study(read_study(path)).description()
 
 
 def save(study: Study, path: FilePath) -> None:
-    """Write a study file. A study that came from one keeps its comments."""
+    """Write a study file.
+
+    A study that came from a file keeps its comments. The paths in it are rewritten for the new folder.
+
+    Args:
+        study: The study to write.
+        path: The TOML file. One that exists is replaced.
+
+    Raises:
+        InputError: The file cannot be written or is one that the study names, or the study's generator is a
+            Python function.
+
+    Examples:
+        >>> import aggdesign as ad
+        >>> study = ad.load("examples/warfarin.toml")
+        >>> ad.save(study.with_values({"CL": 0.2}), "faster.toml")
+        >>> ad.load("faster.toml").model.values["CL"]
+        0.2
+    """
     from aggdesign.files.study_writer import write_study
 
     write_study(study, path)
@@ -31,25 +98,12 @@ def save(study: Study, path: FilePath) -> None:
 
 def check_out(study: Study, out: FilePath | None) -> None:
     """Refuse a study that could not be saved to `out`, before the work that would be lost with it."""
-    if out is not None:
-        from aggdesign.files.study_writer import check_savable
+    if out is None:
+        return
+    from aggdesign.files.study_writer import check_savable
 
-        check_writable(out)
-        check_savable(study, out)
-
-
-def new(name: str | None = None, out: FilePath | None = None) -> str:
-    """The text of a commented study for a library model, also written to `out`.
-
-    Without a name, the library.
-    """
-    from aggdesign.core.text.files import write_new
-    from aggdesign.files.new_study import library_listing, study_text
-
-    text = library_listing() if name is None else study_text(name)
-    if out is not None:
-        write_new(out, text)
-    return text
+    check_writable(out)
+    check_savable(study, out)
 
 
 def as_study(given: StudyLike) -> Study:
@@ -80,7 +134,8 @@ def placing_faults(study: Study) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise error if error.file else located_in(error, study) from None
+        placed = error if error.file else located_in(error, study)
+        raise placed from None
     except MemoryError as error:
         from aggdesign.assess.sizes.check import out_of_memory
 

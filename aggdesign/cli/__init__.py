@@ -7,24 +7,27 @@ import sys
 
 import click
 
-from aggdesign.cli import data, designs, questions, studies
+from aggdesign.api.declarations import COMMANDS
+from aggdesign.cli import studies
+from aggdesign.cli.building import click_command
 from aggdesign.core.errors import AggdesignError, InputError
 from aggdesign.core.progress import printable
 from aggdesign.version import __version__
 
+_EXIT_FAILED_COMPUTATION = 1
+_EXIT_FAULTY_INPUT = 2
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+
+@click.group(
+    commands=[studies.new, studies.schema, *map(click_command, COMMANDS.values())],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
 @click.version_option(__version__, prog_name="aggdesign")
 def commands() -> None:
     """Sampling times and expected precision for population PK/PD studies.
 
     Start with `aggdesign new`.
     """
-
-
-for _module in (designs, data, questions, studies):
-    for _command in _module.COMMANDS:
-        commands.add_command(_command)
 
 
 def main() -> None:
@@ -38,13 +41,13 @@ def main() -> None:
         commands(prog_name="aggdesign")
     except AggdesignError as error:
         click.echo(f"Error: {printable(str(error))}", err=True)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        sys.exit(_EXIT_FAULTY_INPUT if isinstance(error, InputError) else _EXIT_FAILED_COMPUTATION)
     except MemoryError:
         click.echo(
             "Error: There is not enough memory for this work. Use a smaller study or table, or a computer "
             "with more memory.",
             err=True,
         )
-        sys.exit(2)
+        sys.exit(_EXIT_FAULTY_INPUT)
     finally:
-        gc.freeze()
+        gc.freeze()  # The interpreter need not look for garbage on its way out.

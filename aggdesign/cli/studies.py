@@ -1,11 +1,10 @@
-"""The commands that write study files."""
+"""`new` and `schema`. They give text and not a result, so they have none of the other commands' steps."""
 
 import json
 
 import click
 
 import aggdesign
-from aggdesign.cli.common import command
 from aggdesign.version import RESULT_FORMAT
 
 
@@ -23,9 +22,8 @@ def new(name: str | None, out: str | None, as_json: bool, quiet: bool) -> None:
     """
     text = aggdesign.new(name, out)
     if as_json:
-        click.echo(
-            json.dumps({"format": RESULT_FORMAT, "command": "new", "text": text, "warnings": []}, indent=2)
-        )
+        keys = {"format": RESULT_FORMAT, "command": "new", "text": text, "warnings": []}
+        click.echo(json.dumps(keys, indent=2))
     elif out is None:
         click.echo(text, nl=False)
     elif not quiet:
@@ -36,18 +34,3 @@ def new(name: str | None, out: str | None, as_json: bool, quiet: bool) -> None:
 def schema() -> None:
     """Print the JSON Schema of the study file, for editors."""
     click.echo(aggdesign.schema(), nl=False)
-
-
-convert = command(
-    "convert",
-    "A study file from a NONMEM control stream.",
-    click.Argument(["run"]),
-    click.Option(
-        ["--out"], metavar="FILE", help="Write it there instead of printing it. An existing file is kept."
-    ),
-    click.Option(
-        ["--data-out"], metavar="FILE.csv", help="Also write the data set as NONMEM selects and names it."
-    ),
-)
-
-COMMANDS = [new, schema, convert]

@@ -1,6 +1,5 @@
-"""What every result shares. Results are frozen data; `_report` is their one seam to presentation."""
+"""What every result shares. Results are frozen data, and are shown through `core.presentation`."""
 
-import importlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -12,6 +11,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from aggdesign.core.errors import InputError, suggestion
+from aggdesign.core.presentation import presenter
+from aggdesign.core.warnings import Warnings, WarningText
 from aggdesign.version import RESULT_FORMAT
 
 if TYPE_CHECKING:
@@ -21,7 +22,10 @@ if TYPE_CHECKING:
     from aggdesign.study import Study
 
 Cell = str | int | float | None
-Texts = tuple[str, ...] | Callable[[], tuple[str, ...]]
+"""One entry of a table. None is a number that does not exist."""
+LazyWarnings = Warnings | Callable[[], Warnings]
+"""Warnings, or a function that gives them when they are first read."""
+_LazyTexts = tuple[str, ...] | Callable[[], tuple[str, ...]]
 
 
 @dataclass(frozen=True)
@@ -31,10 +35,13 @@ class Table:
     name: str
     """Its key in `to_frame` and `to_csv`, such as "parameters"."""
     title: str
+    """Its heading in the terminal and the report."""
     columns: Sequence[str]
+    """The name of each column."""
     rows: Sequence[Sequence[Any]]
     """Of cells: text, numbers, or None."""
     note: str = ""
+    """A remark that is shown below it."""
     shown: bool = True
     """False for a long table that is saved on request, and left out of the terminal and the report."""
 
@@ -50,27 +57,35 @@ class _Messages:
 
     def __get__(self, result: object, owner: type | None = None) -> tuple[str, ...]:
         if result is None:
-            return ()
+            return ()  # The dataclass takes this as the field's default.
         stored = vars(result)[self.name]
         if callable(stored):
-            stored = vars(result)[self.name] = stored()
+            stored = stored()
+            vars(result)[self.name] = stored
         return stored
 
-    def __set__(self, result: object, texts: Texts) -> None:
+    def __set__(self, result: object, texts: _LazyTexts) -> None:
         vars(result)[self.name] = texts
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Result(ABC):
-    """The answer to one command."""
+    """The answer to one command.
+
+    Printing a result shows its conclusion, its main tables and its warnings. A notebook shows them as HTML.
+    """
 
     command: ClassVar[str]
+    """The command that gives it, as it is typed on the command line."""
     plots: ClassVar[str] = ""
     """The module of `report.plots` that draws this kind of result."""
 
     study: "Study | None" = None
+    """The study that it is about. After `optimize` it has the new design, and after `fit` the estimates."""
     seed: int | None = None
-    warnings: tuple[str, ...] = _Messages()  # type: ignore[assignment]
+    """The seed of its random draws."""
+    warnings: Warnings = _Messages()  # type: ignore[assignment]
+    """Sentences to read before the numbers are used. Each is a `str`."""
     notes: tuple[str, ...] = _Messages()  # type: ignore[assignment]
     """Remarks that need no action."""
     given: "Study | None" = None
@@ -86,13 +101,15 @@ class Result(ABC):
 
     def __post_init__(self) -> None:
         """A result's studies only describe, so that a command that is given one reads its files afresh."""
-        if self.study is not None and (described := self.study.description()) is not self.study:
-            object.__setattr__(self, "resolved", self.study)
-            object.__setattr__(self, "study", described)
+        if self.study is not None:
+            described = self.study.description()
+            if described is not self.study:
+                object.__setattr__(self, "resolved", self.study)
+                object.__setattr__(self, "study", described)
         if self.given is not None:
             object.__setattr__(self, "given", self.given.description())
 
-    def amended(self, warnings: Texts = (), **changes: Any) -> Self:
+    def amended(self, warnings: LazyWarnings = (), **changes: Any) -> Self:
         """A quick copy with further warnings and other fields. Lazy warnings stay lazy."""
         copy = object.__new__(type(self))
         vars(copy).update(vars(self), **changes)
@@ -103,7 +120,9 @@ class Result(ABC):
     def studies(self) -> Mapping[str, "Study"]:
         """What the result was computed from, by label."""
         study = self.given or self.study
-        return {study.source or "The study": study} if study else {}
+        if not study:
+            return {}
+        return {study.source or "The study": study}
 
     @abstractmethod
     def conclusion(self) -> str:
@@ -122,12 +141,25 @@ class Result(ABC):
         return None
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints. A number that does not exist is None."""
-        head = {"format": RESULT_FORMAT, "command": self.command}
-        return _plain({**head, **self.fields(), "warnings": self.warnings, "notes": self.notes})
+        """What `--json` prints, as plain dicts, lists, numbers and text. A missing number is None."""
+        keys = {
+            "format": RESULT_FORMAT,
+            "command": self.command,
+            **self.fields(),
+            "warnings": self.warnings,
+            "notes": self.notes,
+        }
+        return _plain(keys)
 
     def table(self, name: str | None = None) -> Table:
-        """One table by name. The default is "parameters", or else the first."""
+        """One of the tables.
+
+        Args:
+            name: The table's name. Default: "parameters", or else the first.
+
+        Raises:
+            InputError: The result has no such table.
+        """
         tables = {table.name: table for table in self.tables()}
         if name is None:
             return tables.get("parameters") or next(iter(tables.values()))
@@ -136,44 +168,74 @@ class Result(ABC):
         return tables[name]
 
     def to_frame(self, name: str | None = None) -> "DataFrame":
-        """A table as a pandas DataFrame, indexed by its first column."""
-        return _report("tables").frame(self.table(name))
+        """A table as a pandas DataFrame, indexed by its first column.
+
+        Args:
+            name: The table's name. Default: "parameters", or else the first.
+
+        Raises:
+            InputError: The result has no such table.
+        """
+        return presenter().frame(self.table(name))
 
     def to_csv(self, path: "str | PathLike[str]", name: str | None = None) -> None:
-        """Save a table as CSV."""
-        _report("saving").check_spares_inputs(self, path, "`to_csv`")
-        _report("tables").save(self.table(name), path)
+        """Save a table as CSV.
+
+        Args:
+            path: The file to write.
+            name: The table's name. Default: "parameters", or else the first.
+
+        Raises:
+            InputError: There is no such table, or the file is an input of the result or cannot be written.
+        """
+        presenter().save_csv(self, path, name)
 
     def to_html(self, path: "str | PathLike[str] | None" = None) -> str:
-        """The self-contained report, also written to `path` when one is given."""
-        if path is not None:
-            _report("saving").check_spares_inputs(self, path, "`to_html`")
-        return _report("page").render(self, path)
+        """The report: one page that works offline, with all plots and what reproduces it.
+
+        Args:
+            path: A file to write it to. Default: none.
+
+        Raises:
+            InputError: The file is an input of the result, or cannot be written.
+        """
+        return presenter().html_page(self, path)
 
     def plot(self, name: str | None = None) -> "Figure":
-        """A plot by name; the default is the main one."""
-        return _report("plots").figure(self, name)
+        """A plot, as a Matplotlib figure.
+
+        Args:
+            name: The plot's name, such as "precision" or "vpc". Default: the main one.
+
+        Raises:
+            InputError: The result has no such plot, or nothing to show in it.
+        """
+        return presenter().figure(self, name)
 
     def __repr__(self) -> str:
-        return _report("terminal").render(self)
+        return presenter().text(self)
 
     def _repr_html_(self) -> str:
-        return _report("page").fragment(self)
+        return presenter().html_fragment(self)
 
 
-def _joined(*parts: Texts) -> tuple[str, ...]:
-    return tuple(text for part in parts for text in (part() if callable(part) else part))
-
-
-def _report(module: str) -> Any:
-    return importlib.import_module(f"aggdesign.report.{module}")
+def _joined(*parts: LazyWarnings) -> Warnings:
+    warnings: list[WarningText] = []
+    for part in parts:
+        warnings += part() if callable(part) else part
+    return tuple(warnings)
 
 
 def _plain(value: Any) -> Any:
+    """The value in the built-in types that JSON has."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, WarningText):
+        return str(value)
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return value

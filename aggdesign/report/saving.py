@@ -2,6 +2,7 @@
 
 import io
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,21 +13,27 @@ from aggdesign.core.text.ledger import AnyPath, Ledger, current_ledger
 from aggdesign.files.outputs import claim_file, noting_failure, save_held
 from aggdesign.files.study_file import files_of
 from aggdesign.report import tables
-from aggdesign.report.table_names import TABLE_NAMES
 
 _PICTURES = (".png", ".pdf", ".svg")
+_PAGES = (".html", ".htm")
+_PICTURE_DPI = 150
 
 
 @dataclass(frozen=True)
 class Targets:
-    """Where `--report`, `--plot` and `--csv` go."""
+    """Where `--report`, `--plot` and `--csv` go. Each is None where it was not asked for."""
 
     report: str | None
     plot: str | None
     folder: str | None
 
-    def claim(self, ledger: Ledger, command: str) -> None:
-        """Refuse, before any work is done, what could not be saved afterwards."""
+    def claim(self, ledger: Ledger, table_names: Sequence[str]) -> None:
+        """Refuse, before any work is done, what could not be saved afterwards.
+
+        Args:
+            ledger: The command's.
+            table_names: The tables that its result may have.
+        """
         if self.plot is not None:
             if Path(self.plot).suffix.lower() not in _PICTURES:
                 fix = f"End the name with {', '.join(_PICTURES)}"
@@ -34,17 +41,23 @@ class Targets:
             check_writable(self.plot)
             claim_file(ledger, self.plot, "--plot")
         if self.report is not None:
-            if Path(self.report).suffix.lower() not in (".html", ".htm"):
+            if Path(self.report).suffix.lower() not in _PAGES:
                 raise InputError("A report is an HTML page", "End the name with .html", file=self.report)
             check_writable(self.report)
             claim_file(ledger, self.report, "--report")
         if self.folder is not None:
             check_writable(self._table_path("table"))
-            for name in TABLE_NAMES.get(command, ()):
+            for name in table_names:
                 claim_file(ledger, self._table_path(name), "--csv")
 
     def save(self, ledger: Ledger, result: Result, invocation: str) -> None:
-        """Save all that can be saved, and enter the failures in the ledger. Slow drawing is last."""
+        """Save all that can be saved, and enter the failures in the ledger. Slow drawing is last.
+
+        Args:
+            ledger: The one in which the targets were claimed.
+            result: What the command gave.
+            invocation: The command line as it was typed, for the report.
+        """
         with ledger:
             if self.folder is not None:
                 with noting_failure(ledger):
@@ -85,6 +98,8 @@ def check_spares_inputs(result: Result, path: AnyPath, method: str) -> None:
 
 
 def _picture(result: Result, path: str) -> bytes:
+    """The main plot, in the format that the path's ending names."""
+    image_format = Path(path).suffix.removeprefix(".").lower()
     image = io.BytesIO()
-    result.plot().savefig(image, format=Path(path).suffix[1:].lower(), dpi=150)
+    result.plot().savefig(image, format=image_format, dpi=_PICTURE_DPI)
     return image.getvalue()

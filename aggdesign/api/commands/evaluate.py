@@ -3,6 +3,7 @@
 from aggdesign.api.options import fim_for
 from aggdesign.api.studies import StudyLike, as_study, placing_faults
 from aggdesign.assess import evaluate as assess
+from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.sizes.check import check_size
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
@@ -18,15 +19,45 @@ def evaluate(
     seed: int = 0,
     jobs: int | None = None,
     scheduler: str | None = None,
-) -> assess.Precision:
+) -> Precision:
     """How precise will this design be?
 
-    With a generator, the model is first fitted to the expected data, and the information is taken there.
+    The standard errors come from the expected Fisher information, with that of any `optimize.prior`. With a
+    generator, the model is first fitted to the expected data, and the information is taken there.
+
+    Args:
+        study: A `Study`, or the path of a study file.
+        method: How the information is worked out: any name under `aggdesign evaluate --help`. Default: "fo".
+        fim: "block" takes typical values and variances to share no information, and "full" does not.
+            Default: "block", and "full" with a generator.
+        samples: The number of Monte Carlo draws, where any are made. Default: until their error is small.
+        nodes: Quadrature nodes for each random effect, for "aggregate-gh". Default: 3 to 15, fewer with more
+            random effects.
+        seed: The same seed gives the same numbers. Default: 0.
+        jobs: The number of cores to use. Default: all.
+        scheduler: The address of a Dask scheduler to run on. Default: this computer.
+
+    Returns:
+        The standard errors on each parameter's natural scale and in percent, their correlations, and the
+            information matrix with its log determinant.
+
+    Raises:
+        InputError: The study or an option has a fault, or the work would be too large.
+        ComputationError: The model cannot be solved, or cannot be fitted to the generator's data.
+
+    Examples:
+        >>> import aggdesign as ad
+        >>> study = ad.load("examples/warfarin.toml")
+        >>> precision = ad.evaluate(study)
+        >>> print(f"{precision.log_det:.2f}")
+        52.45
+        >>> precision.to_frame()["rse"].round(1).head(3).to_dict()  # in percent
+        {'CL': 4.7, 'V': 2.8, 'KA': 13.9}
     """
     study = as_study(study)
-    chosen = method_named(method)
-    kind = fim_for(study, fim)
+    estimator = method_named(method)
+    form = fim_for(study, fim)
     integration = Integration(seed, samples, nodes)
     with placing_faults(study):
-        check_size("evaluate", study, chosen, integration)
-        return assess.evaluate(study, chosen, kind, integration, jobs, scheduler)
+        check_size("evaluate", study, estimator, integration)
+        return assess.evaluate(study, estimator, form, integration, jobs, scheduler)

@@ -26,23 +26,58 @@ def optimize(
     jobs: int | None = None,
     scheduler: str | None = None,
 ) -> Optimum:
-    """When should I sample? `out` is a file for the study with its new design, comments kept.
+    """When should I sample?
 
-    Ctrl-C ends the search and gives the best design so far.
+    The search changes what the study's `[optimize]` table allows. Where that names nothing, it moves the
+    sampling times within their present span. Ctrl-C ends the search and gives the best design so far.
+
+    Args:
+        study: A `Study`, or the path of a study file.
+        method: How the information is worked out: any name under `aggdesign evaluate --help`. Default: "fo".
+        fim: "block" takes typical values and variances to share no information, and "full" does not.
+            Default: "block", and "full" with a generator.
+        criterion: What the design is to be best by: any name under `aggdesign optimize --help`. Default: the
+            study's `optimize.criterion`, or else "D", and "rmse" with a generator.
+        out: A file for the study with its new design, comments kept. It may be the study's own.
+            Default: none.
+        samples: The number of Monte Carlo draws, where any are made. Default: until their error is small.
+        nodes: Quadrature nodes for each random effect, for "aggregate-gh". Default: 3 to 15, fewer with more
+            random effects.
+        seed: The same seed gives the same numbers. Default: 0.
+        jobs: The number of cores to use. Default: all.
+        scheduler: The address of a Dask scheduler to run on. Default: this computer.
+
+    Returns:
+        The best design as `study`, its precision as `evaluate` gives it, and its `efficiency` as a ratio to
+            the starting design's.
+
+    Raises:
+        InputError: The study or an option has a fault, `out` cannot be used, or the work would be too large.
+        ComputationError: The model cannot be solved, or cannot be fitted to the generator's data.
+
+    Examples:
+        >>> import aggdesign as ad
+        >>> study = ad.load("examples/warfarin.toml")
+        >>> optimum = ad.optimize(study, out="best.toml", jobs=1)
+        >>> print(f"{optimum.efficiency:.2f}")
+        1.05
+        >>> max(optimum.study.arms[0].samples["cp"])
+        120.0
     """
     study = as_study(study)
+    default_criterion = "D" if study.generator is None else "rmse"
     with placing_faults(study):
-        usual = "D" if study.generator is None else "rmse"
-        criterion = criterion_name(criterion or study.optimize.criterion or usual)
-    problem = Problem(
-        study, method_named(method).name, fim_for(study, fim), criterion, Integration(seed, samples, nodes)
-    )
+        criterion = criterion_name(criterion or study.optimize.criterion or default_criterion)
+    estimator = method_named(method)
+    form = fim_for(study, fim)
+    integration = Integration(seed, samples, nodes)
+    problem = Problem(study, estimator.name, form, criterion, integration)
     check_out(study, out)
     with placing_faults(study):
-        check_size("optimize", study, method_named(method), problem.integration)
-        result = search.optimize(problem, jobs, scheduler)
+        check_size("optimize", study, estimator, integration)
+        optimum = search.optimize(problem, jobs, scheduler)
     if out is not None:
         from aggdesign.files.study_writer import write_study
 
-        write_study(result.study, out, result.origins)
-    return replace(result, given=study)
+        write_study(optimum.study, out, optimum.origins)
+    return replace(optimum, given=study)

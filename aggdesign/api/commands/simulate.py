@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from aggdesign.assess.sizes.check import check_size_without_method
 from aggdesign.core.errors import InputError
 from aggdesign.core.results import Result, Table
 from aggdesign.core.text.files import check_writable
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.engine.compiler.traits import model_traits
 from aggdesign.files.data.writing.records import records_table
 from aggdesign.files.data.writing.summaries import summaries_table
@@ -28,7 +29,14 @@ MOST_RECORDS = 5_000_000
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Simulation(Result):
-    """Simulated data. `fit` takes this result as it is, and `to_frame` gives its table."""
+    """Simulated data. `fit` takes this result as it is, and `to_frame` gives its table.
+
+    Attributes:
+        kind: "records", "records without observations", "summaries" or "expected summaries".
+        data: The data as `fit` uses them.
+        records: The data as they are written to a file.
+        out: That file, if one was asked for.
+    """
 
     command: ClassVar[str] = "simulate"
 
@@ -38,18 +46,31 @@ class Simulation(Result):
     out: str | None
 
     def conclusion(self) -> str:
-        return f"{len(self.records.rows)} rows of {self.kind}" + (f" are in {self.out}." if self.out else ".")
+        """How many rows there are, and where."""
+        rows = f"{len(self.records.rows)} rows of {self.kind}"
+        return f"{rows} are in {self.out}." if self.out else f"{rows}."
 
     def tables(self) -> Sequence[Table]:
+        """The data alone."""
         return [self.records]
 
     def fields(self) -> Mapping[str, Any]:
+        """The shape of the table, without its cells."""
         return {
             "kind": self.kind,
             "rows": len(self.records.rows),
             "columns": self.records.columns,
             "out": self.out,
         }
+
+
+class _Simulated(NamedTuple):
+    """The part of a `Simulation` that depends on which table was asked for."""
+
+    kind: str
+    data: Dataset
+    table: Table
+    warnings: Warnings
 
 
 def simulate(
@@ -62,63 +83,103 @@ def simulate(
     seed: int = 0,
     jobs: int | None = None,
 ) -> Simulation:
-    """One trial's records, its summary (`aggregate`), the `expected` summary, or a `template` with no
-    observations.
+    """One trial's records, its summary, or the summary that trials show on average.
+
+    The data come from the study's generator, or else from its model. Records have NONMEM's columns.
+
+    Args:
+        study: A `Study`, or the path of a study file.
+        aggregate: Give the trial's means and covariances for each arm, instead of its records.
+        expected: Give the means and covariances that trials show on average.
+        out: A CSV file for the table, which `fit` can read. Default: none.
+        template: Give records with no observations, for simulation in another program.
+        seed: The same seed gives the same numbers. Default: 0.
+        jobs: The number of cores to use for `expected`. Default: all.
+
+    Returns:
+        The data. `fit` takes this result as it is, and `to_frame` gives its table.
+
+    Raises:
+        InputError: The study has a fault or no arms, more than one table is asked for, one summary cannot
+            describe an arm, `out` cannot be used, or the work would be too large.
+        ComputationError: Too many subjects cannot be simulated.
+
+    Examples:
+        >>> import aggdesign as ad
+        >>> study = ad.load("examples/warfarin.toml")
+        >>> print(ad.simulate(study, out="trial.csv").conclusion())
+        288 rows of records are in trial.csv.
+        >>> print(ad.simulate(study, aggregate=True).conclusion())
+        8 rows of summaries.
     """
-    study, seed = as_study(study), Integration(seed).seed
-    if aggregate + expected + template > 1:
+    study = as_study(study)
+    checked_seed = Integration(seed).seed
+    if sum((aggregate, expected, template)) > 1:
         raise InputError("aggregate, expected and template each ask for another table", "Choose one")
     if not study.arms:
         raise InputError(
             "The study has no arms", "Add [[arms]] with subjects, doses and samples", file=study.source
         )
     check_writable(out)
-    data: Dataset
     with placing_faults(study):
-        if expected or aggregate:
-            _check_summarisable(study, expected)
         if expected:
-            check_size_without_method("simulate --expected", study)
-            data, _, _, notes = expected_data(study, seed, jobs=jobs)
-            kind, table = (
-                "expected summaries",
-                summaries_table(study, list(zip(study.arms, data.summaries, strict=True)), "n"),
-            )
+            simulated = _expected_summaries(study, checked_seed, jobs)
+        elif aggregate:
+            simulated = _trial_summaries(study, checked_seed)
         else:
-            size = sum(arm.subjects * len(arm.schedule.events) for arm in study.arms)
-            limits.at_most(MOST_RECORDS, size, "simulated records", "arms")
-            check_size_without_method("simulate", study)
-            data = TrialSimulator(study, every_covariate=not aggregate).draw(stream(seed, 0))
-            notes = data.notes
-            if aggregate:
-                pairs = list(_by_arm(study, data))
-                data = AggregateData(tuple(summary for _, summary in pairs))
-                kind, table = "summaries", summaries_table(study, pairs, study.data.denominator)
-            else:
-                kind, table = (
-                    "records without observations" if template else "records",
-                    records_table(study, model_traits(study.model), data, template),
-                )
-                notes += (*_duration_warnings(table), *_size_warnings(table))
+            simulated = _trial_records(study, checked_seed, template)
     result = Simulation(
-        kind=kind,
-        data=data,
-        records=table,
+        kind=simulated.kind,
+        data=simulated.data,
+        records=simulated.table,
         out=None if out is None else str(out),
         study=study,
-        seed=seed,
-        warnings=tuple(dict.fromkeys((*study.warnings, *notes))),
+        seed=checked_seed,
+        warnings=tuple(dict.fromkeys((*study.warnings, *simulated.warnings))),
     )
     if out is not None:
         result.to_csv(out)
     return result
 
 
+def _expected_summaries(study: Study, seed: int, jobs: int | None) -> _Simulated:
+    _check_summarisable(study, expected=True)
+    check_size_without_method("simulate --expected", study)
+    expected = expected_data(study, seed, jobs=jobs)
+    by_arm = list(zip(study.arms, expected.data.summaries, strict=True))
+    table = summaries_table(study, by_arm, "n")
+    return _Simulated("expected summaries", expected.data, table, expected.warnings)
+
+
+def _trial_summaries(study: Study, seed: int) -> _Simulated:
+    _check_summarisable(study, expected=False)
+    trial = _draw_trial(study, seed, every_covariate=False)
+    by_arm = list(_summaries_by_arm(study, trial))
+    data = AggregateData(tuple(summary for _, summary in by_arm))
+    table = summaries_table(study, by_arm, study.data.denominator)
+    return _Simulated("summaries", data, table, trial.notes)
+
+
+def _trial_records(study: Study, seed: int, template: bool) -> _Simulated:
+    trial = _draw_trial(study, seed, every_covariate=True)
+    kind = "records without observations" if template else "records"
+    table = records_table(study, model_traits(study.model), trial, template)
+    return _Simulated(kind, trial, table, (*trial.notes, *_record_warnings(table)))
+
+
+def _draw_trial(study: Study, seed: int, every_covariate: bool) -> IndividualData:
+    records = sum(arm.subjects * len(arm.schedule.events) for arm in study.arms)
+    limits.at_most(MOST_RECORDS, records, "simulated records", "arms")
+    check_size_without_method("simulate", study)
+    return TrialSimulator(study, every_covariate=every_covariate).draw(stream(seed, 0))
+
+
 def _check_summarisable(study: Study, expected: bool) -> None:
     for number, arm in enumerate(study.arms, 1):
-        if used := [name for name in arm.distributions if name in study.model.covariate_names]:
+        varying = [name for name in arm.distributions if name in study.model.covariate_names]
+        if varying:
             cause = (
-                f"The model uses '{used[0]}', which differs between subjects, so one summary cannot "
+                f"The model uses '{varying[0]}', which differs between subjects, so one summary cannot "
                 "describe the arm"
             )
             raise InputError(cause, "Give it one value, or simulate records", f"arms[{number}].covariates")
@@ -126,32 +187,33 @@ def _check_summarisable(study: Study, expected: bool) -> None:
             raise InputError("One subject has no spread", "Simulate records", f"arms[{number}].subjects")
 
 
-def _by_arm(study: Study, trial: IndividualData) -> Iterator[tuple[Arm, Summary]]:
+def _summaries_by_arm(study: Study, trial: IndividualData) -> Iterator[tuple[Arm, Summary]]:
+    """Each arm with its summary. Where `summarise` splits an arm, the largest group stands for it."""
+    has_observations = ~np.isnan(trial.values).all(axis=1)
     for index, (name, arm) in enumerate(zip(study.arm_names, study.arms, strict=True)):
-        rows = (trial.schedule_of == index) & ~np.isnan(trial.values).all(axis=1)
-        own = replace(
+        rows = (trial.schedule_of == index) & has_observations
+        of_arm = replace(
             trial,
             schedule_of=trial.schedule_of[rows],
             values=trial.values[rows],
             limits=None if trial.limits is None else trial.limits[rows],
         )
-        yield (
-            arm,
-            replace(max(summarise(study.model, own).summaries, key=lambda one: one.subjects), name=name),
+        largest = max(summarise(study.model, of_arm).summaries, key=lambda summary: summary.subjects)
+        yield arm, replace(largest, name=name)
+
+
+def _record_warnings(records: Table) -> Iterator[WarningText]:
+    """What to know before another program, or `fit`, reads the file."""
+    if "DUR" in records.columns:
+        yield WarningText(
+            WarningKind.DATA_HANDLING,
+            "Infusions whose rate f() scales are written with RATE -2, and their length in DUR. In NONMEM, "
+            "set the compartment's duration parameter to DUR.",
         )
-
-
-def _size_warnings(records: Table) -> tuple[str, ...]:
-    cells = (len(records.rows) + 1) * len(records.columns)
-    if cells <= MAX_CELLS:
-        return ()
-    return (f"These records have {cells:,} cells, and `fit` reads a file of at most {MAX_CELLS:,}.",)
-
-
-def _duration_warnings(records: Table) -> tuple[str, ...]:
-    if "DUR" not in records.columns:
-        return ()
-    return (
-        "Infusions whose rate f() scales are written with RATE -2, and their length in DUR. In NONMEM, set "
-        "the compartment's duration parameter to DUR.",
-    )
+    lines = len(records.rows) + 1  # with the header
+    cells = lines * len(records.columns)
+    if cells > MAX_CELLS:
+        yield WarningText(
+            WarningKind.DATA_HANDLING,
+            f"These records have {cells:,} cells, and `fit` reads a file of at most {MAX_CELLS:,}.",
+        )

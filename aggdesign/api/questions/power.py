@@ -1,60 +1,18 @@
-"""`sample_size`, `power`, `shrinkage`, `windows` and `dropout`.
+"""`power`."""
 
-An argument overrides its key in [questions].
-"""
+from collections.abc import Mapping
 
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
-
-from aggdesign.api.commands.evaluate import evaluate
 from aggdesign.api.options import fim_for
+from aggdesign.api.questions.settings import overridden
 from aggdesign.api.studies import StudyLike, as_study, described, placing_faults
-from aggdesign.assess.sizes.check import check_size, check_size_without_method
-from aggdesign.assess.trials import population_of
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
-from aggdesign.questions import dropout as of_dropout
-from aggdesign.questions import power as of_power
-from aggdesign.questions import sample_size as of_sample_size
-from aggdesign.questions import shrinkage as of_shrinkage
-from aggdesign.questions import windows as of_windows
 from aggdesign.questions.answer import Answer
-from aggdesign.search.problem import Problem
+from aggdesign.questions.power import power as answer_power
 from aggdesign.study import Model
-from aggdesign.study.base import Frozen
 
-Question = TypeVar("Question", bound=Frozen)
-
-
-def _asked(question: Question, **given: Any) -> Question:
-    return question.replace(**{key: value for key, value in given.items() if value is not None})
-
-
-def _problem(study: StudyLike, method: str, fim: str | None, samples: int | None, seed: int) -> Problem:
-    study = as_study(study)
-    population_of(study)
-    return Problem(study, method_named(method).name, fim_for(study, fim), "D", Integration(seed, samples))
-
-
-def sample_size(
-    study: StudyLike,
-    rse: float | None = None,
-    parameters: Sequence[str] | None = None,
-    targets: Mapping[str, float] | None = None,
-    *,
-    method: str = "fo",
-    fim: str | None = None,
-    samples: int | None = None,
-    seed: int = 0,
-    jobs: int | None = None,
-) -> Answer:
-    """How many subjects give a stated RSE, in percent? The arms keep their proportions."""
-    study = as_study(study)
-    question = _asked(study.questions.sample_size, rse=rse, parameters=parameters, targets=targets)
-    with placing_faults(study):
-        return of_sample_size.sample_size(
-            evaluate(study, method, fim, samples=samples, seed=seed, jobs=jobs), question
-        )
+_GIVEN_SEPARATELY = "given"
+"""Stands in the question for the path of a reduced model, which is passed on as an object."""
 
 
 def power(
@@ -72,80 +30,61 @@ def power(
     seed: int = 0,
     jobs: int | None = None,
 ) -> Answer:
-    """The power to reject `null`, such as {"BETA": 0}, or a `reduced` model, and the subjects for `target`.
+    """How likely is the study to show an effect, and with how many subjects?
 
-    The method is fo for the Wald test and focei for the likelihood-ratio test, unless it is given.
+    The effect is the one that the study's values state, and the power is a large-sample result. An argument
+    that is left out takes its key in `[questions.power]`, if the study has one.
+
+    Args:
+        study: A `Study`, or the path of a study file.
+        null: The parameters to test, with their values if there is no effect, on the natural scale:
+            `{"BETA": 0}`. Default: none, so that `reduced` is needed.
+        reduced: Instead of `null`, a nested model, as a `Model`, a `Study` or a path. Default: none.
+        test: "wald", or "lrt" for the likelihood-ratio test. Default: "wald", and "lrt" with `reduced`.
+        alpha: The significance level, as a fraction. Default: 0.05.
+        target: The power to find the number of subjects for, as a fraction. Default: 0.8.
+        sides: 2, or 1 to test only in the direction of the assumed effect. Default: 2.
+        method: Any name under `aggdesign power --help`. Default: "fo" for the Wald test, and "focei" for the
+            likelihood-ratio test.
+        fim: The form of the information in a Wald test: "block" or "full". Default: "block", and "full" with
+            a generator.
+        samples: The number of Monte Carlo draws, where any are made. Default: until their error is small.
+        seed: The same seed gives the same numbers. Default: 0.
+        jobs: The number of cores to use. Default: all.
+
+    Returns:
+        The `power` of the study as it is, as a fraction, and the fewest `subjects` that reach `target`, with
+            their numbers in the `arms`. Those two are None if no study within the limits reaches it.
+
+    Raises:
+        InputError: The study or an option has a fault, there is not exactly one null hypothesis, or the work
+            would be too large.
+        ComputationError: A model cannot be solved, or cannot be fitted to the expected data.
+
+    Examples:
+        >>> import aggdesign as ad
+        >>> study = ad.load("examples/warfarin.toml")
+        >>> answer = ad.power(study, null={"KA": 0.7})
+        >>> print(f"{answer.power:.2f} now, and 0.8 with {answer.subjects} subjects")
+        0.58 now, and 0.8 with 55 subjects
     """
     study = as_study(study)
     stored = study.questions.power
+    # A null hypothesis among the arguments, in either form, takes the place of the study's.
     if reduced is None and null is None and stored.reduced is not None:
         reduced = stored.reduced.location
-    hypothesis = {
-        "null": null or ({} if reduced is not None else stored.null),
-        "reduced": None if reduced is None else "given",
-    }
-    question = _asked(
-        stored.replace(test=test or stored.test, **hypothesis), alpha=alpha, target=target, sides=sides
-    )
-    nested = reduced if reduced is None or isinstance(reduced, Model) else described(reduced).model
+    if reduced is None:
+        question = stored.replace(test=test or stored.test, null=null or stored.null, reduced=None)
+    else:
+        question = stored.replace(test=test or stored.test, null=null or {}, reduced=_GIVEN_SEPARATELY)
+    question = overridden(question, alpha=alpha, target=target, sides=sides)
+    reduced_model = None if reduced is None else _model_of(reduced)
     with placing_faults(study):
-        return of_power.power(
-            study,
-            question,
-            nested,
-            method_named(method) if method else None,
-            fim_for(study, fim),
-            Integration(seed, samples),
-            jobs,
-        )
+        estimator = method_named(method) if method else None
+        form = fim_for(study, fim)
+        integration = Integration(seed, samples)
+        return answer_power(study, question, reduced_model, estimator, form, integration, jobs)
 
 
-def shrinkage(
-    study: StudyLike, best: int | None = None, parameters: Sequence[str] | None = None, *, seed: int = 0
-) -> Answer:
-    """The expected shrinkage of each random effect and, with `best`, that many best times for one patient."""
-    study = as_study(study)
-    question = _asked(study.questions.shrinkage, best=best, parameters=parameters)
-    with placing_faults(study):
-        if question.best:
-            check_size_without_method("shrinkage --best", study)
-        return of_shrinkage.shrinkage(study, question, seed)
-
-
-def windows(
-    study: StudyLike,
-    efficiency: float | None = None,
-    within: float | None = None,
-    *,
-    method: str = "fo",
-    fim: str | None = None,
-    samples: int | None = None,
-    seed: int = 0,
-) -> Answer:
-    """The sampling windows that keep a D-efficiency, or the efficiency of each time ± `within`."""
-    problem = _problem(study, method, fim, samples, seed)
-    question = problem.study.questions.windows
-    if efficiency is not None or within is not None:
-        question = question.replace(efficiency=efficiency, within=within)
-    with placing_faults(problem.study):
-        command = "windows" if question.within is None else "windows --within"
-        check_size(command, problem.study, method_named(method), problem.integration)
-        return of_windows.windows(problem, question)
-
-
-def dropout(
-    study: StudyLike,
-    missed: float | None = None,
-    dropout: float | None = None,
-    *,
-    method: str = "fo",
-    fim: str | None = None,
-    samples: int | None = None,
-    seed: int = 0,
-) -> Answer:
-    """The efficiency when each visit is `missed` by chance and a fraction has left by the last sample."""
-    problem = _problem(study, method, fim, samples, seed)
-    question = _asked(problem.study.questions.dropout, missed=missed, dropout=dropout)
-    with placing_faults(problem.study):
-        check_size("dropout", problem.study, method_named(method), problem.integration)
-        return of_dropout.dropout(problem, question)
+def _model_of(given: StudyLike | Model) -> Model:
+    return given if isinstance(given, Model) else described(given).model

@@ -4,21 +4,33 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from aggdesign.api.declarations import Basis, commands_based_on
 from aggdesign.likelihood.method import Method
 from aggdesign.likelihood.registry import method_named
 from aggdesign.study import Study
 from aggdesign.study.datasets import AggregateData, IndividualData, Summary
 
-ESTIMATING = ("predict", "sse", "compare")
-"""The commands that fit simulated trials."""
-BY_INFORMATION = ("evaluate", "optimize", "sample-size", "power")
-BY_SURFACE = ("windows", "dropout")
-"""The commands that need the information at many sampling times."""
+BY_TRIALS = commands_based_on(Basis.SIMULATED_TRIALS)
+BY_INFORMATION = commands_based_on(Basis.INFORMATION)
+BY_INFORMATION_OVER_TIMES = commands_based_on(Basis.INFORMATION_OVER_TIMES)
+BY_DATA = commands_based_on(Basis.DATA)
+WITH_METHOD = (*BY_INFORMATION, *BY_INFORMATION_OVER_TIMES, *BY_TRIALS, *BY_DATA)
+WITH_STUDY = (*WITH_METHOD, *commands_based_on(Basis.STUDY))
+WITHOUT_STUDY = commands_based_on(Basis.OTHER_FILE)
+
+_METHOD_OF_JOINT_SUMMARIES = "aggregate-mc"
+"""What `likelihood.joint` fits summaries by, beside individual data."""
 
 
 @dataclass(frozen=True)
 class Call:
-    """A command with one of its studies. Only `compare` has several, and two commands have none."""
+    """A command with one of its studies. Only `compare` has several.
+
+    Attributes:
+        result: What the command gave. Each rule knows which kind of result its commands give.
+        options: Those that were given, where they differ from their defaults.
+        given_study: None for a command that takes no study.
+    """
 
     result: Any
     options: Mapping[str, Any]
@@ -26,10 +38,12 @@ class Call:
 
     @property
     def command(self) -> str:
+        """Its name, as it is typed."""
         return self.result.command
 
     @property
     def study(self) -> Study:
+        """The study, for a rule of commands that have one."""
         assert self.given_study is not None
         return self.given_study
 
@@ -37,17 +51,18 @@ class Call:
     def method(self) -> Method:
         """The method whose figures the result gives."""
         method = method_named(self.result.method)
-        if self.command in BY_SURFACE and method.information_stand_in:
+        if self.command in BY_INFORMATION_OVER_TIMES and method.information_stand_in:
             return method_named(method.information_stand_in)
         return method
 
     @property
     def generated(self) -> bool:
         """Whether a generator made the data."""
-        return self.study.generator is not None and self.command not in ("fit", "shrinkage")
+        return self.study.generator is not None and self.command not in (*BY_DATA, "shrinkage")
 
     @property
     def tests_ratio(self) -> bool:
+        """Whether it is the power of a likelihood-ratio test."""
         return self.command == "power" and self.result.test == "lrt"
 
     @property
@@ -57,12 +72,13 @@ class Call:
 
     @property
     def uses_objective(self) -> bool:
-        return self.command in ("fit", *ESTIMATING) or self.fits_expected_data
+        """Whether the method's objective was evaluated, on data of any kind."""
+        return self.command in (*BY_DATA, *BY_TRIALS) or self.fits_expected_data
 
     @property
     def uses_information(self) -> bool:
         """Under a generator the full information is the objective's Hessian, and not the method's formula."""
-        if self.command not in (*BY_INFORMATION, *BY_SURFACE) or self.tests_ratio:
+        if self.command not in (*BY_INFORMATION, *BY_INFORMATION_OVER_TIMES) or self.tests_ratio:
             return False
         of_earlier_study = any(not file.lower().endswith(".json") for file in self.study.optimize.prior)
         return not self.generated or self.options.get("fim") == "block" or of_earlier_study
@@ -75,12 +91,13 @@ class Call:
     @property
     def has_records(self) -> bool:
         """Whether `fit` had individual data."""
-        return any(isinstance(one, IndividualData) for one in self.result.data)
+        return any(isinstance(dataset, IndividualData) for dataset in self.result.data)
 
     @property
     def summaries(self) -> list[Summary]:
         """Those that `fit` had."""
-        return [x for one in self.result.data if isinstance(one, AggregateData) for x in one.summaries]
+        aggregates = [dataset for dataset in self.result.data if isinstance(dataset, AggregateData)]
+        return [summary for dataset in aggregates for summary in dataset.summaries]
 
     def method_reads(self, option: str) -> bool:
         """Whether the method read this field of Integration in what the command asked of it."""
@@ -88,5 +105,5 @@ class Call:
             return True
         if self.uses_information and option in self.method.information_options:
             return True
-        joint = self.command == "fit" and self.method.needs_individuals and bool(self.summaries)
-        return joint and option in method_named("aggregate-mc").objective_options
+        joint = self.command in BY_DATA and self.method.needs_individuals and bool(self.summaries)
+        return joint and option in method_named(_METHOD_OF_JOINT_SUMMARIES).objective_options

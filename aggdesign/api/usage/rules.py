@@ -3,43 +3,57 @@
 Three tables are plainly another command's and draw no warning: [data], each table of [questions], and the
 arms under `fit`. A few keys count as used because the command says more about them itself: the keys that a
 criterion does not read, the generator in `shrinkage`, and the prior in a likelihood-ratio test.
+
+Each function of a `Call` here is the `unless` of a rule. It gives the circumstance that left its key or
+option unused, in words that end the warning's sentence, or else `_USED`.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from aggdesign.api.usage.call import BY_INFORMATION, BY_SURFACE, ESTIMATING, Call
+from aggdesign.api.declarations import commands_taking
+from aggdesign.api.usage.call import (
+    BY_DATA,
+    BY_INFORMATION,
+    BY_INFORMATION_OVER_TIMES,
+    BY_TRIALS,
+    WITH_METHOD,
+    WITH_STUDY,
+    Call,
+)
 from aggdesign.study import Study
 
-_WITH_METHOD = (*BY_INFORMATION, *BY_SURFACE, *ESTIMATING, "fit")
-_WITH_STUDY = (*_WITH_METHOD, "shrinkage", "simulate")
+_USED = ""
 
 
-def _never(call: Call) -> str:
-    return ""
+def _always_used(call: Call) -> str:
+    return _USED
 
 
 class Rule(NamedTuple):
-    """Where one key or option counts."""
+    """Where one key or option counts.
+
+    Attributes:
+        commands: The commands that use it.
+        unless: When even they do not: a circumstance such as "with method fo", or else an empty text.
+        routine: Whether it is to be expected that it is unused, which deserves a note instead of a warning.
+    """
 
     commands: tuple[str, ...]
-    """The commands that use it."""
-    unless: Callable[[Call], str] = _never
-    """When even they do not: a circumstance such as "with method fo", or else ""."""
+    unless: Callable[[Call], str] = _always_used
     routine: Callable[[Study], bool] = lambda study: False
-    """Whether its being idle is to be expected, and deserves a note instead of a warning."""
 
 
 def _model_values(call: Call) -> str:
     simulated = call.command == "simulate" and call.generated and not call.options.get("template")
-    return "with a generator" if simulated else ""
+    return "with a generator" if simulated else _USED
 
 
 def _bounds(call: Call) -> str:
     if call.command == "fit":
-        return "" if call.estimated else "without estimation"
+        return _USED if call.estimated else "without estimation"
     if call.uses_objective:
-        return ""
+        return _USED
     return "as it searches" if call.command == "optimize" else "where nothing is fitted"
 
 
@@ -50,28 +64,28 @@ def _lloq(call: Call) -> str:
 
 
 def _template(call: Call) -> str:
-    return "for a template" if call.options.get("template") else ""
+    return "for a template" if call.options.get("template") else _USED
 
 
 def _occasions(call: Call) -> str:
     if call.command == "fit":
-        borrowed = any(summary.schedule.occasions > 1 for summary in call.summaries)
-        if not borrowed:
+        summaries_have_occasions = any(summary.schedule.occasions > 1 for summary in call.summaries)
+        if not summaries_have_occasions:
             return "where the data give the occasions"
     if call.command in ("windows", "simulate"):
-        return ""  # A window stays within its occasion, and simulated data have a column for them.
+        return _USED  # A window stays within its occasion, and simulated data have a column for them.
     parameters = list(call.study.model.parameters.values())
     if call.generated and call.study.generator:
         parameters += call.study.generator.parameters.values()
-    return "" if any(parameter.iov is not None for parameter in parameters) else "without iov_var"
+    return _USED if any(parameter.iov is not None for parameter in parameters) else "without iov_var"
 
 
 def _under_generator(call: Call) -> str:
-    return "" if call.generated else "without a generator"
+    return _USED if call.generated else "without a generator"
 
 
 def _reference(call: Call) -> str:
-    return _under_generator(call) if call.command == "optimize" else ""
+    return _under_generator(call) if call.command == "optimize" else _USED
 
 
 def _interest(call: Call) -> str:
@@ -82,39 +96,41 @@ def _interest(call: Call) -> str:
             return "in any design but the first"
         if not set(first.optimize.parameters) & set(call.result.outcome.names):
             return "unless it names estimated parameters"
-    return ""
+    return _USED
 
 
 def _draws(call: Call) -> str:
     from aggdesign.search.criteria import CRITERIA
 
     criterion = call.result.criterion
-    return "" if "uncertainty" in CRITERIA[criterion].keys else f"with criterion {criterion}"
+    keys_read = CRITERIA[criterion].keys
+    return _USED if "uncertainty" in keys_read else f"with criterion {criterion}"
 
 
 def _moving_times(call: Call) -> str:
     if call.command == "shrinkage":
-        return "" if "best" in call.result.fields() else "unless the best times are asked for"
+        return _USED if "best" in call.result.fields() else "unless the best times are asked for"
     if call.command == "optimize":
         from aggdesign.likelihood.method import Integration
         from aggdesign.search.problem import Problem
 
-        found = call.result
-        problem = Problem(call.study, found.method, found.fim, found.criterion, Integration())
-        return "" if problem.settings.times else "while the times stay as they are"
-    return ""
+        optimum = call.result
+        problem = Problem(call.study, optimum.method, optimum.fim, optimum.criterion, Integration())
+        return _USED if problem.settings.times else "while the times stay as they are"
+    return _USED
 
 
 def _span(call: Call) -> str:
     """Besides a search, the span bounds the rich design that gives reference values under a generator."""
-    if call.command not in ESTIMATING:
+    if call.command not in BY_TRIALS:
         return _moving_times(call)
-    origins = [origin for *_, one in call.result.outcomes() for origin in one.reference.origins.values()]
-    return "" if "rich design" in origins else "unless a rich design gives the reference"
+    outcomes = [outcome for _, _, outcome in call.result.outcomes()]
+    origins = [origin for outcome in outcomes for origin in outcome.reference.origins.values()]
+    return _USED if "rich design" in origins else "unless a rich design gives the reference"
 
 
 def _times(call: Call) -> str:
-    if call.command in ESTIMATING and call.study.optimize.allowed_times:
+    if call.command in BY_TRIALS and call.study.optimize.allowed_times:
         return _span(call) or "beside allowed_times"
     return _span(call)
 
@@ -127,32 +143,32 @@ def _keeps_to_times(study: Study) -> bool:
 
 
 def _of_records(call: Call) -> str:
-    return "without individual data" if call.command == "fit" and not call.has_records else ""
+    return "without individual data" if call.command == "fit" and not call.has_records else _USED
 
 
 def _denominator(call: Call) -> str:
     if call.command == "fit" and not any(summary.rows is not None for summary in call.summaries):
         return "without a table of summaries"
-    return "for expected summaries" if call.options.get("expected") else ""
+    return "for expected summaries" if call.options.get("expected") else _USED
 
 
 _SEARCH = Rule(("optimize",))
-_LIMIT = Rule(("optimize", "windows", "shrinkage"), _moving_times)
-_BOUND = Rule((*BY_INFORMATION, *ESTIMATING, "fit"), _bounds)
-_OF_RECORDS = Rule(_WITH_STUDY, _of_records)
+_ON_TIMES = Rule(("optimize", "windows", "shrinkage"), _moving_times)
+_BOUND = Rule((*BY_INFORMATION, *BY_TRIALS, *BY_DATA), _bounds)
+_OF_RECORDS = Rule(WITH_STUDY, _of_records)
 _NOWHERE = Rule(())
 
 KEYS = {
-    "model.parameters": Rule(_WITH_STUDY, _model_values),
+    "model.parameters": Rule(WITH_STUDY, _model_values),
     "model.parameters.*.lower": _BOUND,
     "model.parameters.*.upper": _BOUND,
-    "model.outputs.*.lloq": Rule(_WITH_STUDY, _lloq),
-    "generator": Rule(tuple(command for command in _WITH_STUDY if command != "fit"), _template),
+    "model.outputs.*.lloq": Rule(WITH_STUDY, _lloq),
+    "generator": Rule(tuple(command for command in WITH_STUDY if command not in BY_DATA), _template),
     "generator.parameters.*.lower": _NOWHERE,
     "generator.parameters.*.upper": _NOWHERE,
-    "reference": Rule((*ESTIMATING, "optimize"), _reference),
-    "arms.*.occasions": Rule(_WITH_STUDY, _occasions),
-    "optimize.prior": Rule((*BY_INFORMATION, *BY_SURFACE)),
+    "reference": Rule((*BY_TRIALS, "optimize"), _reference),
+    "arms.*.occasions": Rule(WITH_STUDY, _occasions),
+    "optimize.prior": Rule((*BY_INFORMATION, *BY_INFORMATION_OVER_TIMES)),
     "optimize.criterion": _SEARCH,
     "optimize.parameters": Rule(("optimize", "compare"), _interest),
     "optimize.derived": _SEARCH,
@@ -160,12 +176,12 @@ KEYS = {
     "optimize.draws": Rule(("optimize",), _draws),
     "optimize.confirm": Rule(("optimize",), _under_generator),
     "optimize.starts": Rule(("optimize",), _moving_times),
-    "optimize.times": Rule((*_LIMIT.commands, *ESTIMATING), _times, _keeps_to_times),
-    "optimize.allowed_times": Rule((*_LIMIT.commands, *ESTIMATING), _span),
-    "optimize.avoid_times": _LIMIT,
-    "optimize.avoid_every": _LIMIT,
-    "optimize.min_gap": _LIMIT,
-    "optimize.same_times": _LIMIT,
+    "optimize.times": Rule((*_ON_TIMES.commands, *BY_TRIALS), _times, _keeps_to_times),
+    "optimize.allowed_times": Rule((*_ON_TIMES.commands, *BY_TRIALS), _span),
+    "optimize.avoid_times": _ON_TIMES,
+    "optimize.avoid_every": _ON_TIMES,
+    "optimize.min_gap": _ON_TIMES,
+    "optimize.same_times": _ON_TIMES,
     "optimize.max_arms": _SEARCH,
     "optimize.doses": _SEARCH,
     "optimize.durations": _SEARCH,
@@ -179,7 +195,7 @@ KEYS = {
     "data.occasion": _OF_RECORDS,
     "data.initial_values": _OF_RECORDS,
     "data.addl_bioavailability": _OF_RECORDS,
-    "data.denominator": Rule(_WITH_STUDY, _denominator),
+    "data.denominator": Rule(WITH_STUDY, _denominator),
 }
 """By path, in which "*" stands for any entry of a table or a list."""
 
@@ -192,7 +208,7 @@ def _samples(call: Call) -> str:
     """For a method that draws nothing itself, it is the number of subjects behind the expected data."""
     if call.fits_expected_data and call.method.is_first_order:
         exported = call.study.generator is not None and call.study.generator.profiles
-        return "with an exported population" if exported else ""
+        return "with an exported population" if exported else _USED
     return _by_method("samples")(call)
 
 
@@ -201,17 +217,18 @@ def _kappa(call: Call) -> str:
     if not call.method_reads("kappa"):
         return f"with method {call.result.method}"
     population = call.result.objective.population
-    if (population.columns < population.effects).all():
+    has_random_effect = population.columns < population.effects
+    if has_random_effect.all():
         return "where every typical value has a random effect"
-    return "" if call.estimated or call.result.errors != "none" else "without estimation"
+    return _USED if call.estimated or call.result.errors != "none" else "without estimation"
 
 
 def _fim(call: Call) -> str:
-    return "in a likelihood-ratio test" if call.tests_ratio else ""
+    return "in a likelihood-ratio test" if call.tests_ratio else _USED
 
 
 def _starts(call: Call) -> str:
-    return "" if call.estimated else "without estimation"
+    return _USED if call.estimated else "without estimation"
 
 
 def _several_starts(call: Call) -> bool:
@@ -221,35 +238,36 @@ def _several_starts(call: Call) -> bool:
 def _seed(call: Call) -> str:
     nothing_drawn = "where nothing is drawn at random"
     if call.command == "shrinkage":
-        return nothing_drawn if _moving_times(call) else ""
+        return nothing_drawn if _moving_times(call) else _USED
     if call.command == "simulate":
         drawn = not call.options.get("template") or any(arm.distributions for arm in call.study.arms)
-        return "" if drawn else nothing_drawn
+        return _USED if drawn else nothing_drawn
     if call.command == "fit":
         published = any(summary.rows is None for summary in call.summaries)
         if published or _several_starts(call) or call.method_reads("seed"):
-            return ""
+            return _USED
         return "outside the plot of the predictive check" if call.has_records else nothing_drawn
     if call.command in ("evaluate", "sample-size", "power"):
-        return "" if call.fits_expected_data or call.method_reads("seed") else nothing_drawn
-    return ""
+        return _USED if call.fits_expected_data or call.method_reads("seed") else nothing_drawn
+    return _USED
 
 
 def _scheduler(call: Call) -> str:
     if call.command == "fit":
-        return "" if _several_starts(call) else "without several starts"
+        return _USED if _several_starts(call) else "without several starts"
     if call.command == "evaluate":
         return _under_generator(call)
     return _moving_times(call)
 
 
 OPTIONS = {
-    "samples": Rule(_WITH_METHOD, _samples),
-    "nodes": Rule(_WITH_METHOD, _by_method("nodes")),
+    "samples": Rule(WITH_METHOD, _samples),
+    "nodes": Rule(WITH_METHOD, _by_method("nodes")),
     "kappa": Rule(("fit",), _kappa),
-    "fim": Rule(_WITH_METHOD, _fim),
+    "fim": Rule(WITH_METHOD, _fim),
     "starts": Rule(("fit",), _starts),
-    "seed": Rule((*_WITH_STUDY, "empirical-d"), _seed),
-    "jobs": Rule((*BY_INFORMATION, *ESTIMATING, "fit", "simulate")),
-    "scheduler": Rule((*ESTIMATING, "evaluate", "optimize", "fit"), _scheduler),
+    "seed": Rule(commands_taking("seed"), _seed),
+    "jobs": Rule(commands_taking("jobs")),
+    "scheduler": Rule(commands_taking("scheduler"), _scheduler),
 }
+"""By their names in the functions."""

@@ -1,0 +1,56 @@
+"""`predict`."""
+
+from aggdesign.api.commands.trials import TrialFitting, label_of
+from aggdesign.api.studies import StudyLike, as_study, placing_faults
+from aggdesign.assess.performance import Design, Performance
+from aggdesign.likelihood.method import Integration
+from aggdesign.likelihood.registry import method_named
+
+
+def predict(
+    study: StudyLike,
+    method: str = "fo",
+    *,
+    refits: int | None = None,
+    samples: int | None = None,
+    seed: int = 0,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+) -> Performance:
+    """What would a simulation-estimation study (SSE) find?
+
+    The model is fitted to the expected data, and the sandwich formula gives the spread of the estimates.
+    Refits of resampled trials check the formula. Where they do not bear it out, more refits take its place.
+
+    Args:
+        study: A `Study`, or the path of a study file.
+        method: The estimator that the trial will use, such as "focei". Default: "fo".
+        refits: Refit this many resampled trials, at least 20, instead of using the formula. By default the
+            formula is tried first.
+        samples: The number of Monte Carlo draws, where any are made. Default: until their error is small.
+        seed: The same seed gives the same numbers. Default: 0.
+        jobs: The number of cores to use. Default: all.
+        scheduler: The address of a Dask scheduler to run on. Default: this computer.
+
+    Returns:
+        The mean, bias, SD and RMSE of each estimate, on its natural scale and in percent of its reference
+            value.
+
+    Raises:
+        InputError: The study or an option has a fault, or the work would be too large.
+        ComputationError: The model cannot be solved, or cannot be fitted to the expected data.
+
+    Examples:
+        >>> import aggdesign as ad
+        >>> study = ad.load("examples/warfarin.toml")
+        >>> predicted = ad.predict(study, "focei", jobs=1)
+        >>> clearance = predicted.to_dict()["parameters"]["CL"]
+        >>> print(f"{clearance['mean']:.2f}, SD {clearance['sd']:.3f}")
+        0.15, SD 0.007
+    """
+    study = as_study(study)
+    fitting = TrialFitting(method_named(method), Integration(seed, samples), jobs, scheduler)
+    with placing_faults(study):
+        fitting.check_size("predict" if refits is None else "predict --refits", study)
+        outcome = fitting.predict(study, refits=refits)
+    return fitting.performance("predict", study, Design(label_of(study), predicted=outcome))

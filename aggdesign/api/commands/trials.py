@@ -1,0 +1,65 @@
+"""What `predict`, `sse` and `compare` share."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from aggdesign.assess.performance import Design, Performance
+from aggdesign.assess.prediction.predict import predict_outcome
+from aggdesign.assess.simulation.outcome import Outcome
+from aggdesign.assess.simulation.sse import Plan, Store, simulate_outcome
+from aggdesign.assess.sizes.check import check_size
+from aggdesign.assess.truth.reference import Reference
+from aggdesign.likelihood.method import Integration, Method
+from aggdesign.study import Study
+
+
+class TrialFitting(NamedTuple):
+    """How simulated trials are fitted, and where.
+
+    Attributes:
+        method: The estimator.
+        integration: The seed, and the estimator's draws.
+        jobs: The number of cores, or None for all.
+        scheduler: The address of a Dask scheduler, or None for this computer.
+    """
+
+    method: Method
+    integration: Integration
+    jobs: int | None
+    scheduler: str | None
+
+    def check_size(self, command: str, study: Study) -> None:
+        """Refuse a study that is too large for the command."""
+        check_size(command, study, self.method, self.integration)
+
+    def predict(self, study: Study, reference: Reference | None = None, refits: int | None = None) -> Outcome:
+        """What fits to the study's trials would find, by formula or from `refits` resampled trials."""
+        return predict_outcome(
+            study, self.method, self.integration, reference, refits, self.jobs, self.scheduler
+        )
+
+    def simulate(
+        self, study: Study, plan: Plan, reference: Reference | None = None, store: Store | None = None
+    ) -> Outcome:
+        """What fits to simulated trials of the study do find. `store` keeps them as they finish."""
+        return simulate_outcome(
+            study, self.method, self.integration, plan, reference, store, self.jobs, self.scheduler
+        )
+
+    def performance(self, command: str, study: Study, design: Design, robust: bool = False) -> Performance:
+        """The result of a command that has one design, with one outcome."""
+        (outcome,) = design.outcomes().values()
+        return Performance(
+            command=command,
+            method=self.method.name,
+            designs=(design,),
+            robust=robust,
+            study=study,
+            seed=self.integration.seed,
+            warnings=outcome.warnings,
+        )
+
+
+def label_of(study: Study, number: int = 1) -> str:
+    """What a design is called in results: after its file, or else its title, or else its number."""
+    return Path(study.source).stem or study.title or f"design {number}"
