@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterator
 from functools import cache
 from os import PathLike
-from typing import Any
+from typing import NamedTuple
 
 import jinja2
 
@@ -15,6 +15,31 @@ from aggdesign.files.study_writer import text_of_study
 from aggdesign.report import plots
 from aggdesign.report.tables import numeric_columns, text_of
 from aggdesign.version import __version__
+
+_DPI = 140
+
+
+class _EmbeddedFigure(NamedTuple):
+    caption: str
+    data: str
+    """A PNG, in base 64."""
+
+
+def fragment(result: Result) -> str:
+    """The conclusion, the main tables, the warnings and the notes, without plots or styles."""
+    return _templates().get_template("summary.html").render(result=result)
+
+
+def render(result: Result, path: str | PathLike[str] | None = None) -> str:
+    """The whole report, with every plot and the text of each study. It is also written to any `path`."""
+    studies = [(label, text_of_study(study)) for label, study in result.studies().items()]
+    template = _templates().get_template("page.html")
+    page = template.render(
+        result=result, figures=list(_figures(result)), studies=studies, version=__version__
+    )
+    if path is not None:
+        write_text(path, page)
+    return page
 
 
 @cache
@@ -26,25 +51,11 @@ def _templates() -> jinja2.Environment:
     return templates
 
 
-def fragment(result: Result) -> str:
-    return _templates().get_template("summary.html").render(result=result)
-
-
-def render(result: Result, path: str | PathLike[str] | None = None) -> str:
-    studies = [(label, study, text_of_study(study)) for label, study in result.studies().items()]
-    page = (
-        _templates()
-        .get_template("page.html")
-        .render(result=result, figures=list(_figures(result)), studies=studies, version=__version__)
-    )
-    if path is not None:
-        write_text(path, page)
-    return page
-
-
-def _figures(result: Result) -> Iterator[dict[str, Any]]:
+def _figures(result: Result) -> Iterator[_EmbeddedFigure]:
     for draw in plots.plots_of(result).values():
-        if (figure := draw(result)) is not None:
-            image = io.BytesIO()
-            figure.savefig(image, format="png", dpi=140)
-            yield {"caption": draw.__doc__ or "", "data": base64.b64encode(image.getvalue()).decode()}
+        figure = draw(result)
+        if figure is None:
+            continue
+        image = io.BytesIO()
+        figure.savefig(image, format="png", dpi=_DPI)
+        yield _EmbeddedFigure(caption=draw.__doc__ or "", data=base64.b64encode(image.getvalue()).decode())

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 
 def frame(table: Table) -> "DataFrame":
+    """The table indexed by its first column, with NaN for a number that does not exist."""
     from pandas import DataFrame
 
     if isinstance(table.rows, ColumnRows):
@@ -24,6 +25,7 @@ def frame(table: Table) -> "DataFrame":
 
 
 def save(table: Table, path: str | PathLike[str]) -> None:
+    """Write the table as CSV."""
     write_csv(path, table.columns, table.rows)
 
 
@@ -34,11 +36,14 @@ def text_of(cell: Cell) -> str:
     if isinstance(cell, TimeCell):
         return time_text(cell)
     if isinstance(cell, float):
-        return f"{cell:.0f}" if 1e4 <= abs(cell) < 1e7 else f"{cell + 0.0:.4g}"
+        if 1e4 <= abs(cell) < 1e7:  # These are read more easily whole than with an exponent.
+            return f"{cell:.0f}"
+        return f"{cell + 0.0:.4g}"  # Adding 0 turns -0 into 0.
     return str(cell)
 
 
 def numeric_columns(table: Table) -> list[bool]:
+    """Whether each column is free of text, and so is aligned on the right."""
     return [
         not any(isinstance(row[column], str) for row in table.rows) for column in range(len(table.columns))
     ]

@@ -1,6 +1,7 @@
-"""Plots. Each module has `PLOTS`: functions of a result, the main one first, whose docstrings are captions.
+"""Plots. A result's `plots` names the module here that draws it.
 
-A function gives None where its plot does not apply.
+Each module has `PLOTS`: functions of a result by name, the main one first. A function gives None where its
+plot does not apply. Its docstring is the caption in the report, so it is written for users.
 """
 
 import importlib
@@ -15,14 +16,22 @@ if TYPE_CHECKING:
 
 
 def plots_of(result: Result) -> Mapping[str, Callable[[Any], "Figure | None"]]:
-    return importlib.import_module(f"aggdesign.report.plots.{result.plots}").PLOTS if result.plots else {}
+    """The functions that draw this kind of result. Matplotlib is imported only if there are any."""
+    if not result.plots:
+        return {}
+    return importlib.import_module(f"{__name__}.{result.plots}").PLOTS
 
 
 def figure(result: Result, name: str | None = None) -> "Figure":
+    """The plot of this name, or else the first that applies to the result."""
     plots = plots_of(result)
     if name is not None and name not in plots:
         raise InputError(f"This result has no plot '{name}'", suggestion(name, plots))
-    for key in plots if name is None else [name]:
-        if (found := plots[key](result)) is not None:
-            return found
-    raise InputError(f"This result has nothing to plot{f' as {name!r}' if name else ''}")
+    candidates = list(plots.values()) if name is None else [plots[name]]
+    for draw in candidates:
+        drawn = draw(result)
+        if drawn is not None:
+            return drawn
+    if name:
+        raise InputError(f"This result has nothing to plot as {name!r}")
+    raise InputError("This result has nothing to plot")

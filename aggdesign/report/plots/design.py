@@ -1,132 +1,83 @@
 """Plots of `evaluate` and `optimize`."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from aggdesign.assess.bands import Band, band_of
 from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.schedule import axis_of, support_points
-from aggdesign.report.plots.style import COLOURS, name_ticks, new_figure, panels, shared_legend
+from aggdesign.core.arrays import Floats
+from aggdesign.report.plots.style import BLUE, VERMILION, name_ticks, new_figure, panels, shared_legend
 from aggdesign.study import Arm, Study
 
-
-def _series(study: Study) -> list[tuple[int, Arm, str]]:
-    return [
-        (index, arm, output)
-        for index, arm in enumerate(study.arms)
-        for output, times in arm.samples.items()
-        if times
-    ]
-
-
-def draw_band(axes: Any, study: Study, index: int, output: str) -> Band:
-    band = band_of(study, study.arms[index], output)
-    source = "generator" if study.generator else "population"
-    axes.fill_between(
-        band.times,
-        band.low,
-        band.high,
-        color=COLOURS[0],
-        alpha=0.18,
-        linewidth=0,
-        label=f"{source}, central 90%",
-    )
-    axes.plot(band.times, band.median, color=COLOURS[0], label=f"{source} median")
-    axes.set(
-        xlabel=axis_of(study),
-        ylabel=output,
-        title=f"{study.arm_names[index]}, {study.arms[index].subjects} subjects",
-    )
-    sampled = np.interp(study.arms[index].samples[output], band.times, band.median)
-    sampled = sampled[sampled > 0]
-    if study.model.outputs[output].transform and len(sampled) and band.median.max() > 30 * sampled.min():
-        axes.set_yscale("log")
-        axes.set_ylim(max(sampled.min() / 10, band.high.max() * 1e-9), 2 * band.high.max())
-    return band
+_NEGLIGIBLE = 1e-9
+"""The share of a curve's peak below which it is not shown."""
+_LOG_HEIGHT_RATIO = 30
+"""An output with a transform gets a log axis if its peak is this many times its lowest sample."""
+_LOG_TIME_RATIO = 50
+"""A single dose gets a log axis of time if its last time is this many times its first."""
+_LONGEST_BAR = 250.0
+"""In percent. A longer one is cut, and its label still gives its value."""
+_MISFIT_RANGE = (-105, 200)
+"""In percent."""
 
 
-def _mark_samples(axes: Any, arm: Arm, output: str, times: Any, heights: Any) -> None:
-    points, counts = np.array(support_points(arm, output)).T
-    levels = np.interp(points, times, heights)
-    axes.plot(
-        points,
-        levels,
-        "o",
-        color=COLOURS[1],
-        markeredgecolor="white",
-        markersize=8,
-        label="samples",
-        clip_on=False,
-        zorder=5,
-    )
-    for point, level, count in zip(points, levels, counts, strict=True):
-        if count > 1:
-            axes.annotate(
-                f"×{count:.0f}",
-                (point, level),
-                xytext=(0, 8),
-                ha="center",
-                textcoords="offset points",
-                color=COLOURS[1],
-            )
+class _Series(NamedTuple):
+    """One output that is sampled in one arm. Each gets a panel."""
+
+    arm_index: int
+    arm: Arm
+    output: str
+
+    @property
+    def times(self) -> tuple[float, ...]:
+        """Those of its samples."""
+        return self.arm.samples[self.output]
 
 
 def schedule(result: Precision) -> Figure:
     """The population's median and central 90%, without residual error, with the samples on the median."""
-    study, start = result.resolved or result.study, getattr(result, "start", None)
-    figure, grid = panels(len(_series(study)))
-    for axes, (index, arm, output) in zip(grid, _series(study), strict=False):
-        band = draw_band(axes, study, index, output)
-        _mark_samples(axes, arm, output, band.times, band.median)
-        if start is not None:
-            before = start.study.arms[getattr(result, "origins", ())[index]].samples[output]
-            axes.plot(
-                before,
-                [0.025] * len(before),
-                "^",
-                color="0.4",
-                markersize=5,
-                transform=axes.get_xaxis_transform(),
-                label="starting samples",
-            )
+    study = result.resolved or result.study
+    all_series = _series_of(study)
+    figure, grid = panels(len(all_series))
+    for axes, series in zip(grid, all_series, strict=False):
+        band = band_of(study, series.arm, series.output)
+        _draw_band(axes, study, series, band)
+        _mark_samples(axes, series, band.times, band.median)
+        _mark_starting_samples(axes, result, series)
     shared_legend(figure, 4)
     return figure
 
 
 def precision(result: Precision) -> Figure | None:
     """The expected relative standard error of each parameter."""
-    start, names = getattr(result, "start", None), list(result.uncertainty.names)
-    series = (
-        [("starting design", start, "0.65"), ("best design", result, COLOURS[0])]
-        if start
-        else [("this design", result, COLOURS[0])]
-    )
-    errors = np.array([one.uncertainty.relative_errors for _, one, _ in series])
-    if not np.isfinite(errors).any():
+    start = _start_of(result)
+    if start:
+        designs = [("starting design", start, "0.65"), ("best design", result, BLUE)]
+    else:
+        designs = [("this design", result, BLUE)]
+    relative_errors = np.array([design.uncertainty.relative_errors for _, design, _ in designs])
+    if not np.isfinite(relative_errors).any():
         return None
-    figure, grid = new_figure(1, 1, 7.0, 1.4 + len(names) * (0.14 + 0.12 * len(series)))
-    axes, height = grid[0, 0], 0.8 / len(series)
-    limit = min(np.nanmax(errors), 250.0)
-    for row, ((label, _, colour), values) in enumerate(zip(series, errors, strict=True)):
-        bars = axes.barh(
-            np.arange(len(names)) - 0.4 + height * (row + 0.5),
-            np.minimum(np.nan_to_num(values), limit),
-            height,
-            color=colour,
-            label=label,
-        )
-        axes.bar_label(
-            bars,
-            [f"{value:.3g}" if np.isfinite(value) else "none" for value in values],
-            padding=3,
-            fontsize=8,
-        )
+    names = list(result.uncertainty.names)
+    figure, grid = new_figure(1, 1, width=7.0, height=1.4 + len(names) * (0.14 + 0.12 * len(designs)))
+    axes = grid[0, 0]
+    thickness = 0.8 / len(designs)
+    longest = min(np.nanmax(relative_errors), _LONGEST_BAR)
+    for index, (label, _, colour) in enumerate(designs):
+        percents = relative_errors[index]
+        places = np.arange(len(names)) - 0.4 + thickness * (index + 0.5)
+        lengths = np.minimum(np.nan_to_num(percents), longest)
+        bars = axes.barh(places, lengths, thickness, color=colour, label=label)
+        texts = [f"{percent:.3g}" if np.isfinite(percent) else "none" for percent in percents]
+        axes.bar_label(bars, texts, padding=3, fontsize=8)
     name_ticks(axes, names)
     axes.set(
         xlabel="Relative standard error (%)",
-        xlim=(0, 1.12 * limit),
+        xlim=(0, 1.12 * longest),
         title=f"Expected precision by {result.method}, {result.fim} information",
     )
     if start:
@@ -141,35 +92,10 @@ def misfit(result: Precision) -> Figure | None:
         return None
     values = dict(zip(result.uncertainty.names, result.uncertainty.values.tolist(), strict=True))
     fitted = study.at_values(values).unchecked(generator=None)
-    figure, grid = panels(len(_series(study)))
-    for axes, (index, arm, output) in zip(grid, _series(study), strict=False):
-        truth, ours = band_of(study, arm, output), band_of(fitted, arm, output)
-        shown = (truth.median > 1e-9 * truth.median.max()) & (
-            truth.times >= min(*arm.samples[output], *np.ravel(study.optimize.times or [np.inf]))
-        )
-        times = truth.times[shown]
-        for key, style, label in (
-            ("high", "--", "95th percentile"),
-            ("median", "-", "median"),
-            ("low", ":", "5th percentile"),
-        ):
-            with np.errstate(all="ignore"):
-                gap = 100 * (
-                    np.interp(times, ours.times, getattr(ours, key)) / getattr(truth, key)[shown] - 1
-                )
-            axes.plot(times, gap, style, color=COLOURS[0], label=label)
-            if key == "median" and len(times):
-                _mark_samples(axes, arm, output, times, gap)
-        axes.axhline(0, color="0.4", linewidth=0.8)
-        axes.set(
-            xlabel=axis_of(study),
-            ylabel=f"Fitted {output} against the generator's (%)",
-            title=study.arm_names[index],
-            ylim=np.clip(axes.get_ylim(), -105, 200),
-        )
-        if len(times) and times[-1] > 50 * times[0] > 0 and arm.dose_count == 1:
-            axes.set_xscale("log")
-            axes.xaxis.set_major_formatter("{x:.10g}")
+    all_series = _series_of(study)
+    figure, grid = panels(len(all_series))
+    for axes, series in zip(grid, all_series, strict=False):
+        _draw_misfit(axes, study, fitted, series)
     shared_legend(figure, 4)
     return figure
 
@@ -180,19 +106,25 @@ def equivalence(result: Precision) -> Figure | None:
     if bound is None:
         return None
     figure, grid = new_figure(1, 1)
-    axes, last = grid[0, 0], -bound.support
+    axes = grid[0, 0]
+    random = slice(None, -bound.support)
+    weighted = slice(-bound.support, None)
     axes.plot(
-        bound.times[:last],
-        bound.sensitivities[:last],
+        bound.times[random],
+        bound.sensitivities[random],
         ".",
         color="0.6",
         markersize=4,
         label="random schedules",
     )
     axes.plot(
-        bound.times[last:], bound.sensitivities[last:], "o", color=COLOURS[1], label="schedules with weight"
+        bound.times[weighted],
+        bound.sensitivities[weighted],
+        "o",
+        color=VERMILION,
+        label="schedules with weight",
     )
-    axes.axhline(1, color=COLOURS[0], linewidth=1)
+    axes.axhline(1, color=BLUE, linewidth=1)
     axes.set(
         xlabel=f"The schedule's median {axis_of(result.study)}",
         ylabel="Relative sensitivity",
@@ -203,3 +135,114 @@ def equivalence(result: Precision) -> Figure | None:
 
 
 PLOTS = {"schedule": schedule, "precision": precision, "misfit": misfit, "equivalence": equivalence}
+
+
+def _series_of(study: Study) -> list[_Series]:
+    return [
+        _Series(index, arm, output)
+        for index, arm in enumerate(study.arms)
+        for output, times in arm.samples.items()
+        if times
+    ]
+
+
+def _start_of(result: Precision) -> Precision | None:
+    """The precision of the starting design, which only a result of `optimize` has."""
+    return getattr(result, "start", None)
+
+
+def _draw_band(axes: Axes, study: Study, series: _Series, band: Band) -> None:
+    source = "generator" if study.generator else "population"
+    axes.fill_between(
+        band.times, band.low, band.high, color=BLUE, alpha=0.18, linewidth=0, label=f"{source}, central 90%"
+    )
+    axes.plot(band.times, band.median, color=BLUE, label=f"{source} median")
+    axes.set(
+        xlabel=axis_of(study),
+        ylabel=series.output,
+        title=f"{study.arm_names[series.arm_index]}, {series.arm.subjects} subjects",
+    )
+    sampled = np.interp(series.times, band.times, band.median)
+    positive = sampled[sampled > 0]
+    if not study.model.outputs[series.output].transform or not len(positive):
+        return
+    if band.median.max() > _LOG_HEIGHT_RATIO * positive.min():
+        peak = band.high.max()
+        axes.set_yscale("log")
+        axes.set_ylim(max(positive.min() / 10, peak * _NEGLIGIBLE), 2 * peak)
+
+
+def _mark_samples(axes: Axes, series: _Series, times: Floats, curve: Floats) -> None:
+    """A dot on the curve at each sampling time, with the number of samples where there are several."""
+    points, counts = np.array(support_points(series.arm, series.output)).T
+    levels = np.asarray(np.interp(points, times, curve))
+    axes.plot(
+        points,
+        levels,
+        "o",
+        color=VERMILION,
+        markeredgecolor="white",
+        markersize=8,
+        label="samples",
+        clip_on=False,
+        zorder=5,
+    )
+    for point, level, count in zip(points, levels, counts, strict=True):
+        if count > 1:
+            axes.annotate(
+                f"×{count:.0f}",
+                (point, level),
+                xytext=(0, 8),
+                ha="center",
+                textcoords="offset points",
+                color=VERMILION,
+            )
+
+
+def _mark_starting_samples(axes: Axes, result: Precision, series: _Series) -> None:
+    """Along the axis of time, the samples of the starting arm that this arm came from."""
+    start = _start_of(result)
+    if start is None:
+        return
+    origin = getattr(result, "origins", ())[series.arm_index]
+    times = start.study.arms[origin].samples[series.output]
+    axes.plot(
+        times,
+        [0.025] * len(times),
+        "^",
+        color="0.4",
+        markersize=5,
+        transform=axes.get_xaxis_transform(),
+        label="starting samples",
+    )
+
+
+def _draw_misfit(axes: Axes, study: Study, fitted: Study, series: _Series) -> None:
+    """The fitted model's percentiles against the generator's, from the first time that may be sampled."""
+    true_band = band_of(study, series.arm, series.output)
+    fitted_band = band_of(fitted, series.arm, series.output)
+    earliest = min(*series.times, *np.ravel(study.optimize.times or [np.inf]))
+    is_measurable = true_band.median > _NEGLIGIBLE * true_band.median.max()
+    shown = is_measurable & (true_band.times >= earliest)
+    times = true_band.times[shown]
+
+    def percent_off(fitted_curve: Floats, true_curve: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return 100 * (np.interp(times, fitted_band.times, fitted_curve) / true_curve[shown] - 1)
+
+    of_median = percent_off(fitted_band.median, true_band.median)
+    axes.plot(times, percent_off(fitted_band.high, true_band.high), "--", color=BLUE, label="95th percentile")
+    axes.plot(times, of_median, "-", color=BLUE, label="median")
+    if len(times):
+        _mark_samples(axes, series, times, of_median)
+    axes.plot(times, percent_off(fitted_band.low, true_band.low), ":", color=BLUE, label="5th percentile")
+    axes.axhline(0, color="0.4", linewidth=0.8)
+    axes.set(
+        xlabel=axis_of(study),
+        ylabel=f"Fitted {series.output} against the generator's (%)",
+        title=study.arm_names[series.arm_index],
+        ylim=np.clip(axes.get_ylim(), *_MISFIT_RANGE),
+    )
+    if len(times) and times[-1] > _LOG_TIME_RATIO * times[0] > 0 and series.arm.dose_count == 1:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:.10g}")

@@ -3,14 +3,29 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from aggdesign.assess.schedule import axis_of
+from aggdesign.core.arrays import Floats
 from aggdesign.estimate.fitted import Fit
-from aggdesign.estimate.predictive import LEVELS, predictive_checks
-from aggdesign.report.plots.style import COLOURS, new_figure, panels, shared_legend
+from aggdesign.estimate.predictive import LEVELS, Check, predictive_checks
+from aggdesign.report.plots.style import (
+    BLUE,
+    COLOURS,
+    VERMILION,
+    colour_of,
+    new_figure,
+    panels,
+    shared_legend,
+)
 
 _MOST_OUTPUTS = 4
+_MOST_LEGEND_ENTRIES = 16
+_MARKERS = "os^D"
+"""The next is taken each time that the colours run out."""
+_LOG_RATIO = 50
+"""A panel of moments gets log axes if its largest value is this many times its smallest."""
 _DOTS: dict[str, Any] = {
     "marker": "o",
     "linestyle": "",
@@ -20,41 +35,36 @@ _DOTS: dict[str, Any] = {
 }
 
 
-def _identity(axes: Any) -> None:
-    limits = min(axes.get_xlim()[0], axes.get_ylim()[0]), max(axes.get_xlim()[1], axes.get_ylim()[1])
-    axes.plot(limits, limits, color="0.3", linewidth=0.8, zorder=0)
-
-
 def goodness(result: Fit) -> Figure | None:
     """Observations against population and individual predictions, and conditional weighted residuals."""
-    found = result.diagnostics
-    if found is None:
+    if result.diagnostics is None:
         return None
-    data, columns = found.observations, found.columns
+    data = result.diagnostics.observations
+    columns = result.diagnostics.columns
     samples = data.samples.rows(data.schedule_of)
-    observed = [
-        (name, own)
-        for k, name in enumerate(data.population.outputs)
-        if (own := (samples.outputs == k) & ~np.isnan(data.values) & ~data.censored).any()
-    ]
+    is_measured = ~np.isnan(data.values) & ~data.censored
+    observed = []
+    for index, output in enumerate(data.population.outputs):
+        of_output = (samples.outputs == index) & is_measured
+        if of_output.any():
+            observed.append((output, of_output))
     shown = observed[:_MOST_OUTPUTS]
-    figure, grid = new_figure(2 * len(shown), 2, 8.0, 6.2 * len(shown))
-    left_out = f": the first {len(shown)} of {len(observed)} outputs" if len(shown) < len(observed) else ""
-    figure.suptitle(f"The fit by {result.method}{left_out}")
-    for (name, own), axes in zip(shown, grid.reshape(-1, 4), strict=True):
-        for panel, key, label in zip(axes, ("PRED", "IPRED"), ("Population", "Individual"), strict=False):
-            panel.plot(columns[key][own], columns["DV"][own], color=COLOURS[0], **_DOTS)
-            panel.set(xlabel=f"{label} prediction ({key})", ylabel=f"Observed {name}")
-            _identity(panel)
-        for panel, values, label in zip(
-            axes[2:],
-            (samples.times, columns["PRED"]),
-            (axis_of(result.study), "Population prediction (PRED)"),
-            strict=True,
-        ):
-            panel.plot(values[own], columns["CWRES"][own], color=COLOURS[0], **_DOTS)
-            panel.axhline(0, color="0.3", linewidth=0.8)
-            panel.set(xlabel=label, ylabel=f"CWRES of {name}")
+    figure, grid = new_figure(2 * len(shown), 2, width=8.0, height=6.2 * len(shown))
+    title = f"The fit by {result.method}"
+    if len(shown) < len(observed):
+        title += f": the first {len(shown)} of {len(observed)} outputs"
+    figure.suptitle(title)
+    for index, (output, of_output) in enumerate(shown):
+        top = grid[2 * index]
+        bottom = grid[2 * index + 1]
+        observations = columns["DV"][of_output]
+        population = columns["PRED"][of_output]
+        individual = columns["IPRED"][of_output]
+        residuals = columns["CWRES"][of_output]
+        _draw_agreement(top[0], population, observations, "Population prediction (PRED)", output)
+        _draw_agreement(top[1], individual, observations, "Individual prediction (IPRED)", output)
+        _draw_residuals(bottom[0], samples.times[of_output], residuals, axis_of(result.study), output)
+        _draw_residuals(bottom[1], population, residuals, "Population prediction (PRED)", output)
     return figure
 
 
@@ -62,29 +72,31 @@ def moments(result: Fit) -> Figure | None:
     """Observed against predicted means, SDs and covariances of the summaries, on the scale of each output's
     error.
     """
-    found = list(result.moments())
-    if not found:
+    predicted = list(result.moments())
+    if not predicted:
         return None
-    with_matrices = any(summary.covariance is not None for summary, _, _ in found)
-    figure, grid = new_figure(1, 2 + with_matrices, 8.0 + 2 * with_matrices, 4.4)
-    names = list(dict.fromkeys(summary.name for summary, _, _ in found))
-    for summary, mean, variance in found:
-        index, size, upper = names.index(summary.name), len(mean), np.triu_indices(len(mean), 1)
-        look = _DOTS | {
-            "color": COLOURS[index % len(COLOURS)],
-            "marker": "os^D"[index // len(COLOURS) % 4],
-            "markersize": 5,
-            "alpha": 0.8,
-        }
-        grid[0, 0].plot(mean, summary.mean[:size], label=summary.name if len(names) <= 16 else None, **look)
-        grid[0, 1].plot(np.sqrt(variance.diagonal()), np.sqrt(summary.variance[:size]), **look)
+    summaries = [summary for summary, _, _ in predicted]
+    if any(summary.covariance is not None for summary in summaries):
+        figure, grid = new_figure(1, 3, width=10.0, height=4.4)
+    else:
+        figure, grid = new_figure(1, 2, width=8.0, height=4.4)
+    row = grid[0]
+    names = list(dict.fromkeys(summary.name for summary in summaries))
+    for summary, mean, covariance in predicted:
+        look = _look_of_study(names.index(summary.name))
+        label = summary.name if len(names) <= _MOST_LEGEND_ENTRIES else None
+        size = len(mean)
+        row[0].plot(mean, summary.mean[:size], label=label, **look)
+        row[1].plot(np.sqrt(covariance.diagonal()), np.sqrt(summary.variance[:size]), **look)
         if summary.covariance is not None:
-            grid[0, 2].plot(variance[upper], summary.covariance[upper], **look)
-    for axes, label in zip(grid[0], ("mean", "SD", "covariance"), strict=False):
-        axes.set(xlabel=f"Predicted {label}", ylabel=f"Observed {label}")
-        if axes.dataLim.xmax > 50 * min(axes.dataLim.xmin, axes.dataLim.ymin) > 0:
+            above_diagonal = np.triu_indices(size, 1)
+            row[2].plot(covariance[above_diagonal], summary.covariance[above_diagonal], **look)
+    for axes, moment in zip(row, ("mean", "SD", "covariance"), strict=False):
+        axes.set(xlabel=f"Predicted {moment}", ylabel=f"Observed {moment}")
+        smallest = min(axes.dataLim.xmin, axes.dataLim.ymin)
+        if axes.dataLim.xmax > _LOG_RATIO * smallest > 0:
             axes.set(xscale="log", yscale="log")
-        _identity(axes)
+        _draw_identity(axes)
     shared_legend(figure, 4)
     return figure
 
@@ -95,32 +107,54 @@ def vpc(result: Fit) -> Figure | None:
     """
     if result.diagnostics is None:
         return None
-    checks = list(
-        predictive_checks(result.diagnostics.observations, result.uncertainty.values, result.seed or 0)
-    )
-    figure, grid = panels(len(checks), 3.4)
+    data = result.diagnostics.observations
+    checks = list(predictive_checks(data, result.uncertainty.values, result.seed or 0))
+    figure, grid = panels(len(checks), height=3.4)
     for axes, check in zip(grid, checks, strict=False):
-        axes.plot(check.times, check.values, color="0.6", label="observations", **_DOTS | {"markersize": 2.5})
-        for index, level in enumerate(LEVELS):
-            colour, name = (COLOURS[1], "median") if level == 0.5 else (COLOURS[0], "10th and 90th")
-            axes.fill_between(
-                check.centres,
-                *check.simulated[:, index].T,
-                color=colour,
-                alpha=0.22,
-                linewidth=0,
-                label=f"simulated {name}",
-            )
-            axes.plot(
-                check.centres,
-                check.observed[:, index],
-                "-" if level == 0.5 else "--",
-                color=colour,
-                label=f"observed {name}",
-            )
+        _draw_check(axes, check)
         axes.set(xlabel=axis_of(result.study), ylabel=check.output)
     shared_legend(figure)
     return figure
 
 
 PLOTS = {"goodness": goodness, "moments": moments, "vpc": vpc}
+
+
+def _draw_agreement(axes: Axes, predictions: Floats, observations: Floats, xlabel: str, output: str) -> None:
+    axes.plot(predictions, observations, color=BLUE, **_DOTS)
+    axes.set(xlabel=xlabel, ylabel=f"Observed {output}")
+    _draw_identity(axes)
+
+
+def _draw_residuals(axes: Axes, against: Floats, residuals: Floats, xlabel: str, output: str) -> None:
+    axes.plot(against, residuals, color=BLUE, **_DOTS)
+    axes.axhline(0, color="0.3", linewidth=0.8)
+    axes.set(xlabel=xlabel, ylabel=f"CWRES of {output}")
+
+
+def _draw_identity(axes: Axes) -> None:
+    """The line on which the observed equals the predicted, across all that is drawn so far."""
+    left, right = axes.get_xlim()
+    bottom, top = axes.get_ylim()
+    ends = (min(left, bottom), max(right, top))
+    axes.plot(ends, ends, color="0.3", linewidth=0.8, zorder=0)
+
+
+def _look_of_study(index: int) -> dict[str, Any]:
+    marker = _MARKERS[index // len(COLOURS) % len(_MARKERS)]
+    return _DOTS | {"color": colour_of(index), "marker": marker, "markersize": 5, "alpha": 0.8}
+
+
+def _draw_check(axes: Axes, check: Check) -> None:
+    small_dots: dict[str, Any] = _DOTS | {"markersize": 2.5}
+    axes.plot(check.times, check.values, color="0.6", label="observations", **small_dots)
+    for index, level in enumerate(LEVELS):
+        is_median = level == 0.5
+        colour = VERMILION if is_median else BLUE
+        name = "median" if is_median else "10th and 90th"
+        line = "-" if is_median else "--"
+        low, high = check.simulated[:, index].T
+        axes.fill_between(
+            check.centres, low, high, color=colour, alpha=0.22, linewidth=0, label=f"simulated {name}"
+        )
+        axes.plot(check.centres, check.observed[:, index], line, color=colour, label=f"observed {name}")

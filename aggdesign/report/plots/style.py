@@ -1,43 +1,55 @@
-"""The look that all plots share."""
+"""The look that all plots share. Sizes are in inches."""
 
 import io
+import math
 import textwrap
 import warnings
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from aggdesign.core.progress import printable
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 """Okabe and Ito's, which colour-blind readers can tell apart."""
 MOST_PANELS = 12
+_TITLE_CHARACTERS_AN_INCH = 11
 
 
 class PlainFigure(Figure):
     """Draws labels as typed, so a user's $ never starts TeX. A notebook shows it without pyplot."""
 
     def draw(self, renderer: Any) -> None:
-        labels = [*self.texts, *(text for legend in self.legends for text in legend.get_texts())]
+        """Wrap each panel's title and make every label literal, whenever they were set, and then draw."""
         for axes in self.axes:
-            room = int(11 * self.get_figwidth() / getattr(axes.get_gridspec(), "ncols", 1))
+            columns = getattr(axes.get_gridspec(), "ncols", 1)
+            room = int(_TITLE_CHARACTERS_AN_INCH * self.get_figwidth() / columns)
             axes.set_title(textwrap.fill(axes.get_title(), room), fontsize=10.5)
-            legend = axes.get_legend()
-            labels += [
-                axes.title,
-                axes.xaxis.label,
-                axes.yaxis.label,
-                *axes.texts,
-                *(legend.get_texts() if legend else ()),
-            ]
-        for label in labels:
-            _as_typed(label)
+        for label in self._labels():
+            lines = [printable(line) for line in label.get_text().split("\n")]
+            label.set(parse_math=False, usetex=False, text="\n".join(lines))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from font")
             super().draw(renderer)
+
+    def _labels(self) -> list[Text]:
+        """Every text that may hold a user's words, but the ticks, which `name_ticks` sees to."""
+        labels = list(self.texts)
+        legends = list(self.legends)
+        for axes in self.axes:
+            labels += [axes.title, axes.xaxis.label, axes.yaxis.label, *axes.texts]
+            legend = axes.get_legend()
+            if legend:
+                legends.append(legend)
+        for legend in legends:
+            labels += legend.get_texts()
+        return labels
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
@@ -45,16 +57,16 @@ class PlainFigure(Figure):
         return image.getvalue()
 
 
-def _as_typed(label: Text) -> None:
-    label.set(parse_math=False, usetex=False, text="\n".join(map(printable, label.get_text().split("\n"))))
+def colour_of(index: int) -> str:
+    """The colour of a series. They repeat after the last."""
+    return COLOURS[index % len(COLOURS)]
 
 
-def new_figure(
-    rows: int, columns: int, width: float = 7.0, height: float = 4.0, **keys: Any
-) -> tuple[Figure, np.ndarray]:
+def new_figure(rows: int, columns: int, width: float = 7.0, height: float = 4.0) -> tuple[Figure, np.ndarray]:
+    """A figure, and its axes as an array of shape (rows, columns)."""
     figure = PlainFigure(figsize=(width, height), layout="constrained")
     FigureCanvasAgg(figure)
-    grid = figure.subplots(rows, columns, squeeze=False, **keys)
+    grid = figure.subplots(rows, columns, squeeze=False)
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(color="0.92", linewidth=0.6)
@@ -63,13 +75,12 @@ def new_figure(
     return figure, grid
 
 
-def panels(count: int, height: float = 3.0) -> tuple[Figure, list[Any]]:
-    """Up to `MOST_PANELS` axes, in rows of two or three. The figure says so if that leaves some out."""
-    wanted = count
+def panels(wanted: int, height: float = 3.0) -> tuple[Figure, list[Axes]]:
+    """Up to `MOST_PANELS` axes, in rows of this `height`. The figure says so if that leaves some out."""
     count = min(wanted, MOST_PANELS)
-    columns = 1 if count == 1 else 2 if count in (2, 4, 8) else 3
-    rows = -(-count // columns)
-    figure, grid = new_figure(rows, columns, 7.0 + 1.5 * (columns - 1), 0.9 + height * rows)
+    columns = _columns_for(count)
+    rows = math.ceil(count / columns)
+    figure, grid = new_figure(rows, columns, width=7.0 + 1.5 * (columns - 1), height=0.9 + height * rows)
     for axes in grid.flat[count:]:
         axes.remove()
     if wanted > count:
@@ -77,15 +88,21 @@ def panels(count: int, height: float = 3.0) -> tuple[Figure, list[Any]]:
     return figure, list(grid.flat[:count])
 
 
+def _columns_for(count: int) -> int:
+    if count == 1:
+        return 1
+    return 2 if count in (2, 4, 8) else 3
+
+
 def shared_legend(figure: Figure, columns: int = 3) -> None:
-    entries = {
-        label: handle
-        for axes in figure.axes
-        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
+    """One legend below all the panels, with each label once."""
+    handle_of = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        handle_of.update(zip(labels, handles, strict=True))
     figure.legend(
-        entries.values(),
-        entries,
+        handle_of.values(),
+        handle_of.keys(),
         loc="outside lower center",
         ncols=columns,
         frameon=False,
@@ -94,7 +111,7 @@ def shared_legend(figure: Figure, columns: int = 3) -> None:
     )
 
 
-def name_ticks(axes: Any, names: list[str]) -> None:
+def name_ticks(axes: Axes, names: list[str]) -> None:
     """Rows from the top down, labelled with users' text."""
     axes.set_yticks(range(len(names)), map(printable, names), parse_math=False)
     axes.set_ylim(max(len(names), 1) - 0.5, -0.5)
