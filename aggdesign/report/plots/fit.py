@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from aggdesign.assess.schedule import axis_of
 from aggdesign.core.arrays import Floats
 from aggdesign.estimate.fitted import Fit
-from aggdesign.estimate.predictive import LEVELS, Check, predictive_checks
+from aggdesign.estimate.predictive import LEVELS, predictive_checks
 from aggdesign.report.plots.style import (
     BLUE,
     COLOURS,
@@ -110,8 +110,10 @@ def vpc(result: Fit) -> Figure | None:
     data = result.diagnostics.observations
     checks = list(predictive_checks(data, result.uncertainty.values, result.seed or 0))
     figure, grid = panels(len(checks), height=3.4)
+    small_dots: dict[str, Any] = _DOTS | {"markersize": 2.5}
     for axes, check in zip(grid, checks, strict=False):
-        _draw_check(axes, check)
+        axes.plot(check.times, check.values, color="0.6", label="observations", **small_dots)
+        _draw_percentiles(axes, check.centres, check.observed, check.simulated)
         axes.set(xlabel=axis_of(result.study), ylabel=check.output)
     shared_legend(figure)
     return figure
@@ -145,16 +147,22 @@ def _look_of_study(index: int) -> dict[str, Any]:
     return _DOTS | {"color": colour_of(index), "marker": marker, "markersize": 5, "alpha": 0.8}
 
 
-def _draw_check(axes: Axes, check: Check) -> None:
-    small_dots: dict[str, Any] = _DOTS | {"markersize": 2.5}
-    axes.plot(check.times, check.values, color="0.6", label="observations", **small_dots)
+def _draw_percentiles(axes: Axes, centres: Floats, observed: Floats, simulated: Floats) -> None:
+    """A line for each of `LEVELS`, on the range that simulated trials give for it.
+
+    Args:
+        axes: The output's panel.
+        centres: The time of each bin, (bins,).
+        observed: The data's percentiles, (bins, levels).
+        simulated: The ends of each range, (bins, levels, 2).
+    """
     for index, level in enumerate(LEVELS):
         is_median = level == 0.5
         colour = VERMILION if is_median else BLUE
         name = "median" if is_median else "10th and 90th"
         line = "-" if is_median else "--"
-        low, high = check.simulated[:, index].T
+        low, high = simulated[:, index].T
         axes.fill_between(
-            check.centres, low, high, color=colour, alpha=0.22, linewidth=0, label=f"simulated {name}"
+            centres, low, high, color=colour, alpha=0.22, linewidth=0, label=f"simulated {name}"
         )
-        axes.plot(check.centres, check.observed[:, index], line, color=colour, label=f"observed {name}")
+        axes.plot(centres, observed[:, index], line, color=colour, label=f"observed {name}")

@@ -7,6 +7,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -96,7 +97,7 @@ def _columns_for(count: int) -> int:
 
 def shared_legend(figure: Figure, columns: int = 3) -> None:
     """One legend below all the panels, with each label once."""
-    handle_of = {}
+    handle_of: dict[str, Artist] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         handle_of.update(zip(labels, handles, strict=True))
