@@ -172,8 +172,12 @@ def _draw_band(axes: Axes, study: Study, series: _Series, band: Band) -> None:
         axes.set_ylim(max(positive.min() / 10, peak * _NEGLIGIBLE), 2 * peak)
 
 
-def _mark_samples(axes: Axes, series: _Series, times: Floats, curve: Floats) -> None:
-    """A dot on the curve at each sampling time, with the number of samples where there are several."""
+def _mark_samples(axes: Axes, series: _Series, times: Floats, curve: Floats, clip: bool = False) -> None:
+    """A dot on the curve at each sampling time, with the number of samples where there are several.
+
+    A dot on the edge of the axes is drawn whole. Where the curve may leave them, ask to `clip`, or the layout
+    tries to make room for a dot that is far outside.
+    """
     points, counts = np.array(support_points(series.arm, series.output)).T
     levels = np.asarray(np.interp(points, times, curve))
     axes.plot(
@@ -184,7 +188,7 @@ def _mark_samples(axes: Axes, series: _Series, times: Floats, curve: Floats) -> 
         markeredgecolor="white",
         markersize=8,
         label="samples",
-        clip_on=False,
+        clip_on=clip,
         zorder=5,
     )
     for point, level, count in zip(points, levels, counts, strict=True):
@@ -234,7 +238,7 @@ def _draw_misfit(axes: Axes, study: Study, fitted: Study, series: _Series) -> No
     axes.plot(times, percent_off(fitted_band.high, true_band.high), "--", color=BLUE, label="95th percentile")
     axes.plot(times, of_median, "-", color=BLUE, label="median")
     if len(times):
-        _mark_samples(axes, series, times, of_median)
+        _mark_samples(axes, series, times, of_median, clip=True)
     axes.plot(times, percent_off(fitted_band.low, true_band.low), ":", color=BLUE, label="5th percentile")
     axes.axhline(0, color="0.4", linewidth=0.8)
     axes.set(
