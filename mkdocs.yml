@@ -43,6 +43,7 @@ nav:
       - mathematics.md
       - engine.md
       - limits.md
+      - glossary.md
   - Python API:
       - Overview: api.md
       - api/study.md

@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+from aggdesign.search.criteria.registry import criteria_help
 from aggdesign.study import Generator, Optimize, Study
 from aggdesign.study.base import Frozen
 
@@ -27,6 +28,7 @@ def schema() -> str:
     _keep_file_keys(root, Study)
     _keep_file_keys(root["$defs"]["Generator"], Generator)
     _keep_file_keys(root["$defs"]["Optimize"], Optimize)
+    root["$defs"]["Optimize"]["properties"]["criterion"]["description"] = criteria_help()
     # TOML reads a dotted name such as iiv_var.CL as a table.
     root["properties"]["reference"]["additionalProperties"] = {"type": ["number", "object"]}
     return json.dumps(_HEAD | _tidied(root), indent=1, ensure_ascii=False) + "\n"

@@ -42,11 +42,6 @@ class Source(ABC):
     affordable: int = 2**17
     warnings: Warnings = ()
 
-    @property
-    def notes(self) -> Warnings:
-        """Another name for `warnings`."""
-        return self.warnings
-
     @abstractmethod
     def curves(
         self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats], jobs: int | None = 1

@@ -85,7 +85,7 @@ class OneStep:
         search_reference = np.array([study.reference.get(name, value) for name, value in names_and_values])
         self.scorer = RefitScorer(problem, self.search_method, self.source, rich_values, search_reference)
         self.reference = reference_values(stored, self.method, self.integration, 1, problem.span)
-        self.warnings = [*self.source.notes, *self.reference.warnings]
+        self.warnings = [*self.source.warnings, *self.reference.warnings]
         if self.search_method is not self.method:
             self._warn(
                 WarningKind.APPROXIMATION,

@@ -12,7 +12,7 @@ from aggdesign.api.declarations import COMMANDS
 from aggdesign.api.declarations.options import RUNNING
 from aggdesign.core.results import Result
 from aggdesign.likelihood.registry import METHODS
-from aggdesign.search.criteria import CRITERIA
+from aggdesign.search.criteria.registry import CRITERIA
 
 
 def output_of(code):

@@ -14,10 +14,10 @@ import pytest
 from support import EXAMPLES
 
 import aggdesign as ad
+from aggdesign.api.declarations import TABLE_NAMES
 from aggdesign.cli import commands
 from aggdesign.core.text import files as text
 from aggdesign.files import runs
-from aggdesign.report.table_names import TABLE_NAMES
 
 WARFARIN = (EXAMPLES / "warfarin.toml").read_text()
 ARMS = '[[arms]]\nsubjects = 20\ndoses = [{ amount = 70, to = "depot" }]\nsamples.cp = [1, 2, 6, 24, 72]\n'

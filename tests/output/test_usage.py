@@ -16,11 +16,11 @@ import usage_cases as cases
 from usage_cases import METHOD_OPTIONS, OPTION_CHANGES, STUDY_CHANGES, USES, Change, Use
 
 import aggdesign as ad
+from aggdesign.api.declarations import TABLE_NAMES
 from aggdesign.api.usage.rules import KEYS, OPTIONS
 from aggdesign.cli import commands
 from aggdesign.core import parallel
 from aggdesign.likelihood.registry import METHODS
-from aggdesign.report.table_names import TABLE_NAMES
 from aggdesign.study import Optimize
 from aggdesign.study.base import Frozen
 

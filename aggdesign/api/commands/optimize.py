@@ -8,7 +8,7 @@ from aggdesign.assess.sizes.check import check_size
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
 from aggdesign.search import optimize as search
-from aggdesign.search.criteria import criterion_name
+from aggdesign.search.criteria.registry import criterion_named, default_criterion
 from aggdesign.search.optimum import Optimum
 from aggdesign.search.problem import Problem
 
@@ -65,9 +65,9 @@ def optimize(
         120.0
     """
     study = as_study(study)
-    default_criterion = "D" if study.generator is None else "rmse"
+    default = default_criterion(has_generator=study.generator is not None)
     with placing_faults(study):
-        criterion = criterion_name(criterion or study.optimize.criterion or default_criterion)
+        criterion = criterion_named(criterion or study.optimize.criterion or default).name
     estimator = method_named(method)
     form = fim_for(study, fim)
     integration = Integration(seed, samples, nodes)

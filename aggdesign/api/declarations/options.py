@@ -1,26 +1,13 @@
 """The arguments and options that several commands share."""
 
-from collections.abc import Iterable
-
 from aggdesign.api.declarations.parts import Argument, Option
 from aggdesign.likelihood.registry import METHODS
-
-# The keys of `search.criteria.CRITERIA`, which cannot be imported without NumPy.
-CRITERIA = ("D", "Ds", "A", "ED", "rmse")
-
-
-def _alternatives(names: Iterable[str]) -> str:
-    """As in "D, A or ED"."""
-    *others, last = names
-    return f"{', '.join(others)} or {last}"
-
+from aggdesign.search.criteria.registry import alternatives, criteria_help
 
 STUDY = Argument("study")
 
-METHOD = Option("--method", f"{_alternatives(METHODS)}.", metavar="M")
-CRITERION = Option(
-    "--criterion", f"{_alternatives(CRITERIA)}. Default: D, and rmse with a generator.", metavar="C"
-)
+METHOD = Option("--method", f"{alternatives(METHODS)}.", metavar="M")
+CRITERION = Option("--criterion", criteria_help(), metavar="C")
 FIM = Option("--fim", "Default: block, and full with a generator.", choices=("block", "full"))
 SAMPLES = Option("--samples", "Monte Carlo draws. Default: until their error is small.", int)
 NODES = Option("--nodes", "Quadrature nodes a random effect, for aggregate-gh.", int)

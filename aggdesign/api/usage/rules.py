@@ -100,10 +100,10 @@ def _interest(call: Call) -> str:
 
 
 def _draws(call: Call) -> str:
-    from aggdesign.search.criteria import CRITERIA
+    from aggdesign.search.criteria.registry import criterion_named
 
     criterion = call.result.criterion
-    keys_read = CRITERIA[criterion].keys
+    keys_read = criterion_named(criterion).keys
     return _USED if "uncertainty" in keys_read else f"with criterion {criterion}"
 
 

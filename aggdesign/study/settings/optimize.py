@@ -133,10 +133,8 @@ class Optimize(Frozen):
         ((0.0, 24.0),)
     """
 
-    criterion: str | None = Field(
-        None, description="D, Ds, A, ED or rmse. Default: D, and rmse with a generator."
-    )
-    parameters: Names = Field((), description="The parameters of interest, for Ds, A and rmse.")
+    criterion: str | None = Field(None, description="The criterion's name, as `optimize --help` lists them.")
+    parameters: Names = Field((), description="The parameters of interest, for criteria such as Ds and A.")
     derived: Named[str] = Field(FrozenDict(), description="Further quantities of interest, as expressions.")
     uncertainty: Named[Uncertainty] = Field(FrozenDict(), description="What ED averages over.")
     draws: Count = Field(64, le=1024, description="Parameter sets drawn from the uncertainty.")
