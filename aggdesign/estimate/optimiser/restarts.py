@@ -17,18 +17,26 @@ from aggdesign.population.population import Population
 
 TIE = 0.01
 """Minima whose objectives differ by less than this fit equally well."""
-_SAME = 0.02  # Relative difference below which two estimates are the same.
+_SAME = 0.02
+"""The relative difference below which two estimates are the same."""
+_MIRROR_STEPS = (-3, -1, 1, 3)
+"""The logs of the factors by which mirrored starts scale two typical values."""
 
 
 class Minima(NamedTuple):
+    """What searches from several starts found.
+
+    Attributes:
+        best: The lowest; among ties, a converged one, and then the one nearest the start.
+        others: Distinct converged minima that are worse, lowest first.
+        ties: Distinct minima as good as the best.
+        reached: How many searches ended at the best objective.
+    """
+
     best: Minimum
-    """The lowest; among ties, a converged one, and then the one nearest the start."""
     others: tuple[Minimum, ...]
-    """Distinct converged minima that are worse, lowest first."""
     ties: tuple[Minimum, ...]
-    """Distinct minima as good as the best."""
     reached: int
-    """How many searches ended at the best objective."""
 
 
 def minimise_from_several(
@@ -40,15 +48,27 @@ def minimise_from_several(
     scheduler: str | None = None,
     tolerance: float = TOLERANCE,
 ) -> Minima:
-    """Search from `start` and, if `starts` is above 1, from points scattered around it and mirrored."""
+    """Search from `start` and, if `starts` is above 1, from points scattered around it and mirrored.
+
+    The objective is left renewed at the best minimum, ready for the covariance step.
+
+    Args:
+        objective: What is minimised.
+        start: On the natural scale, (parameters,).
+        starts: `start` and the scattered points together. Up to four mirrored ones come on top.
+        seed: Of the scatter.
+        jobs: The processes that share the further searches.
+        scheduler: A Dask scheduler that runs them instead.
+        tolerance: See `minimise`.
+    """
     first = minimise(objective, start, tolerance)
-    found = [first]
+    ends = [first]
     if starts > 1:
-        points = scattered(objective.population, start, starts - 1, seed)
-        points += mirrored(objective.population, first)
+        points = _scattered_starts(objective.population, start, starts - 1, seed)
+        points += _mirrored_starts(objective.population, first)
         finished = dict(run_tasks(partial(_search, objective, tolerance), points, jobs, scheduler))
-        found += [finished[index] for index in range(len(points))]
-    minima = _sort_out(objective.population, found, start)
+        ends += [finished[index] for index in range(len(points))]
+    minima = _sort_out(objective.population, ends, start)
     if minima.best is not first:
         for _ in range(RENEWALS):
             if not objective.refresh(minima.best.theta):
@@ -56,10 +76,13 @@ def minimise_from_several(
     return minima
 
 
-def scattered(population: Population, start: Floats, count: int, seed: int) -> list[Floats]:
+def _scattered_starts(population: Population, start: Floats, count: int, seed: int) -> list[Floats]:
     """Starts in opposite pairs, typically a factor of two or three from `start`."""
-    space, rng = space_of(population), np.random.default_rng([seed, len(start)])
-    centre, points, shift = space.coordinates(start), [], np.zeros(len(start))
+    space = space_of(population)
+    rng = np.random.default_rng([seed, len(start)])
+    centre = space.coordinates(start)
+    shift = np.zeros(len(start))
+    points = []
     for index in range(count):
         shift = -shift if index % 2 else rng.standard_normal(len(start))
         linear = np.where(centre != 0, centre * np.exp(0.5 * shift), 0.5 * space.size * np.abs(shift))
@@ -69,48 +92,58 @@ def scattered(population: Population, start: Floats, count: int, seed: int) -> l
     return points
 
 
-def mirrored(population: Population, found: Minimum) -> list[Floats]:
+def _mirrored_starts(population: Population, minimum: Minimum) -> list[Floats]:
     """Starts that scale the two most correlated typical values together, which is where a flip-flop lies."""
     space = space_of(population)
     logged = np.flatnonzero(space.links[: population.typical] == LOG)
-    if len(logged) < 2 or not math.isfinite(found.ofv):
+    if len(logged) < 2 or not math.isfinite(minimum.ofv):
         return []
-    covariance = np.linalg.pinv(
-        found.curvature[np.ix_(logged, logged)] * np.outer(*[found.theta[logged]] * 2)
-    )
-    spreads = np.sqrt(np.abs(covariance.diagonal())) + 1e-150
-    correlations = np.triu(covariance / np.outer(spreads, spreads), 1)
-    pair = np.unravel_index(np.abs(correlations).argmax(), correlations.shape)
-    direction = np.zeros(len(found.theta))
-    direction[logged[list(pair)]] = 1.0, np.sign(correlations[pair])
+    values = minimum.theta[logged]
+    curvature_in_logs = minimum.curvature[np.ix_(logged, logged)] * np.outer(values, values)
+    covariance = np.linalg.pinv(curvature_in_logs)
+    sds = np.sqrt(np.abs(covariance.diagonal())) + 1e-150
+    correlations = np.triu(covariance / np.outer(sds, sds), 1)
+    first, second = np.unravel_index(np.abs(correlations).argmax(), correlations.shape)
+    direction = np.zeros(len(minimum.theta))
+    direction[logged[first]] = 1.0
+    direction[logged[second]] = np.sign(correlations[first, second])
     return [
-        np.clip(found.theta * np.exp(step * direction), space.least, space.most) for step in (-3, -1, 1, 3)
+        np.clip(minimum.theta * np.exp(step * direction), space.least, space.most) for step in _MIRROR_STEPS
     ]
 
 
 def _search(objective: Objective, tolerance: float, start: Floats) -> Minimum:
+    """On a copy of the objective, because a search renews it."""
     return minimise(copy.copy(objective), start, tolerance)
 
 
-def _sort_out(population: Population, found: list[Minimum], start: Floats) -> Minima:
+def _sort_out(population: Population, ends: list[Minimum], start: Floats) -> Minima:
+    """Group the ends of the searches into distinct minima."""
     space = space_of(population)
-    lowest = min(minimum.ofv for minimum in found)
+    lowest = min(minimum.ofv for minimum in ends)
     if not math.isfinite(lowest):
-        return Minima(found[0], (), (), 0)
+        return Minima(ends[0], (), (), 0)
+    # A linear parameter may lie near 0, where any difference is large beside its value.
+    least_scale = np.where(space.links == LINEAR, 0.1 * np.abs(population.theta) + 1e-12, 0.0)
 
-    def apart(first: Floats, second: Floats) -> Floats:
-        floor = np.where(space.links == LINEAR, 0.1 * np.abs(population.theta) + 1e-12, 0.0)
-        return np.abs(first - second) / (np.maximum(np.abs(first), np.abs(second)) + floor)
+    def relative_differences(first: Floats, second: Floats) -> Floats:
+        return np.abs(first - second) / (np.maximum(np.abs(first), np.abs(second)) + least_scale)
 
-    def same(first: Minimum, second: Minimum) -> bool:
-        return bool(((apart(first.theta, second.theta) < _SAME) | (first.at_bound & second.at_bound)).all())
+    def is_same(first: Minimum, second: Minimum) -> bool:
+        is_close = relative_differences(first.theta, second.theta) < _SAME
+        return bool((is_close | (first.at_bound & second.at_bound)).all())
 
-    level = [minimum for minimum in found if minimum.ofv - lowest < TIE]
-    nearest = min(level, key=lambda minimum: (not minimum.converged, apart(minimum.theta, start).sum()))
-    distinct = [next(one for one in level if one.converged == nearest.converged and same(one, nearest))]
-    for minimum in sorted(found, key=lambda minimum: minimum.ofv):
-        if minimum.converged and not any(same(minimum, known) for known in distinct):
+    def preference(minimum: Minimum) -> tuple[bool, float]:
+        return not minimum.converged, relative_differences(minimum.theta, start).sum()
+
+    at_lowest = [minimum for minimum in ends if minimum.ofv - lowest < TIE]
+    nearest = min(at_lowest, key=preference)
+    # Of the searches that ended there, the earliest stands for all.
+    best = next(end for end in at_lowest if end.converged == nearest.converged and is_same(end, nearest))
+    distinct = [best]
+    for minimum in sorted(ends, key=lambda minimum: minimum.ofv):
+        if minimum.converged and not any(is_same(minimum, known) for known in distinct):
             distinct.append(minimum)
     others = tuple(minimum for minimum in distinct[1:] if minimum.ofv >= lowest + TIE)
     ties = tuple(minimum for minimum in distinct[1:] if minimum.ofv < lowest + TIE)
-    return Minima(distinct[0], others, ties, len(level))
+    return Minima(best, others, ties, len(at_lowest))
