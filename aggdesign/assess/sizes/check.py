@@ -24,8 +24,11 @@ MINUTES_VARIABLE = "AGGDESIGN_MAX_MINUTES"
 _PATIENCE_WITH_ORDINARY_SIZES = 60
 """Where no size is large, a long run comes from the choice of method, and may last so many times longer."""
 _SECONDS_UNTOLD = 20.0
+"""Longer work is announced."""
 _PROGRAM_BYTES = 2e8
 """What Python and the libraries take before any work."""
+_GIGABYTE = 1e9
+_COMMANDS_WITHOUT_METHOD = ("simulate", "shrinkage")
 
 ESTIMATES: dict[str, commands.Estimate] = {
     "evaluate": commands.evaluate,
@@ -44,10 +47,21 @@ ESTIMATES: dict[str, commands.Estimate] = {
     "fit": commands.fit,
     "fit --no-estimate": commands.objective,
 }
+"""The formula for each command's cost, under the name that a refusal gives it."""
 
 
 def check_size(command: str, study: Study, method: Method, integration: Integration) -> None:
-    """Before a command works on the study's arms. `command` is a key of ESTIMATES."""
+    """Before a command works on the study's arms: refuse it if it is too large, and announce it if long.
+
+    Args:
+        command: A key of ESTIMATES.
+        study: Its model and its arms give the sizes.
+        method: The one that the command will use.
+        integration: The draws and nodes that the user has set.
+
+    Raises:
+        InputError: It names the size to cut, and how far.
+    """
     if not study.arms or (command == "evaluate" and _is_plainly_small(study, method)):
         return
     schedules = [arm.schedule for arm in study.arms]
@@ -56,73 +70,71 @@ def check_size(command: str, study: Study, method: Method, integration: Integrat
 
 
 def check_size_without_method(command: str, study: Study) -> None:
-    """Before a command that offers no choice of method."""
+    """`check_size` for a command that offers no choice of method."""
     check_size(command, study, method_named("fo"), Integration())
 
 
 def check_size_of_data(
     command: str, study: Study, data: Sequence[Dataset], method: Method, integration: Integration
 ) -> None:
-    """Before a fit."""
+    """`check_size` for a fit, whose subjects and samples are those of the data."""
     groups = subjects_by_schedule(data)
     if not groups:
         return
     schedules = [schedule for schedule, _ in groups]
     population = population_for(study.model, schedules)
     shape = shape_of_data(groups, population, integration)
-    if not any(isinstance(one, IndividualData) for one in data):
+    if not any(isinstance(dataset, IndividualData) for dataset in data):
         shape = replace(shape, has_records=False)
     try:
         _check(command, shape, method, population, schedules)
     except InputError as error:
         if error.place != "arms":
             raise
+        # What a design has in its arms, a fit has in its data file.
         raise InputError(error.cause, error.fix, "", data[0].source or "the data") from None
 
 
 def check_size_of_estimates(rows: int, parameters: int, resamples: int) -> None:
-    """Before `empirical-d`."""
+    """Refuse a table whose bootstrap by `empirical-d` needs too much memory or time."""
     cost = commands.bootstrap(rows, parameters, resamples)
-    seconds = 60 * _minutes()
+    allowed_seconds = _allowed_seconds()
     cause = f"{rows:,} rows of {parameters:,} estimates are too large for empirical-d"
     if cost.memory + _PROGRAM_BYTES > memory_limit():
-        cause += (
-            f": they need {cost.memory / 1e9:,.1f} GB of memory, where there are {memory_limit() / 1e9:.1f}"
-        )
+        cause += f": they need {_memory_shortfall(cost)}"
         raise InputError(cause, "Name fewer with --parameter, or use fewer rows")
-    if cost.seconds > seconds:
+    if cost.seconds > allowed_seconds:
         cause += f" with {resamples:,} resamples, which would take roughly {_duration(cost.seconds)}."
-        cause += f" The limit is about {resamples * seconds / cost.seconds:,.0f} resamples"
-        raise InputError(
-            cause, f"Lower --resamples, or set {MINUTES_VARIABLE}=inf to wait for it", "resamples"
-        )
+        cause += f" The limit is about {resamples * allowed_seconds / cost.seconds:,.0f} resamples"
+        fix = f"Lower --resamples, or set {MINUTES_VARIABLE}=inf to wait for it"
+        raise InputError(cause, fix, "resamples")
 
 
 def out_of_memory(study: Study) -> InputError:
-    """For work that passed the check and then ran out of memory all the same."""
+    """The error for work that passed the check and then ran out of memory all the same."""
     sizes = ""
     if study.arms:
         subjects = sum(arm.subjects for arm in study.arms)
         samples = max(sum(map(len, arm.samples.values())) for arm in study.arms)
         sizes = f", with {subjects:,} subjects and up to {samples:,} samples each,"
     available = memory_limit()
-    limit = f"the {available / 1e9:.1f} GB of memory" if math.isfinite(available) else "the memory"
+    memory = f"the {available / _GIGABYTE:.1f} GB of memory" if math.isfinite(available) else "the memory"
     fix = "Use fewer subjects, samples or Monte Carlo draws, or a computer with more memory"
-    return InputError(f"This work{sizes} needs more than {limit} that there is", fix, file=study.source)
+    return InputError(f"This work{sizes} needs more than {memory} that there is", fix, file=study.source)
 
 
 def memory_limit() -> float:
     """The bytes that this process may use, as far as the operating system tells."""
-    limits = [math.inf]
+    bounds = [math.inf]
     with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        bounds.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with suppress(ImportError):
         import resource
 
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+        bounds.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     with suppress(OSError, ValueError), open("/sys/fs/cgroup/memory.max", encoding="ascii") as container:
-        limits.append(int(container.read()))
-    return min(limit for limit in limits if limit > 0)
+        bounds.append(int(container.read()))
+    return min(bound for bound in bounds if bound > 0)
 
 
 def _is_plainly_small(study: Study, method: Method) -> bool:
@@ -139,8 +151,8 @@ def _is_plainly_small(study: Study, method: Method) -> bool:
 def _check(
     command: str, shape: Shape, method: Method, population: Population, schedules: Sequence[Schedule]
 ) -> None:
-    seconds = 60 * _minutes()
-    memory = memory_limit()
+    allowed_seconds = _allowed_seconds()
+    allowed_memory = memory_limit()
 
     def cost_of(shape: Shape) -> Cost:
         cost = ESTIMATES[command](shape, method)
@@ -149,12 +161,13 @@ def _check(
     def passes(shape: Shape) -> bool:
         cost = cost_of(shape)
         patience = 1 if dimensions.any_is_large(shape) else _PATIENCE_WITH_ORDINARY_SIZES
-        return cost.seconds <= patience * seconds and cost.memory <= memory
+        return cost.seconds <= patience * allowed_seconds and cost.memory <= allowed_memory
 
-    if cost_of(shape.with_slowest_model()).seconds > min(seconds, _SECONDS_UNTOLD):
+    # The model is timed only where its speed could matter.
+    if cost_of(shape.with_slowest_model()).seconds > min(allowed_seconds, _SECONDS_UNTOLD):
         shape = timed(shape, population, schedules)
     cost = cost_of(shape)
-    name = command if command.startswith(("simulate", "shrinkage")) else f"{command} by {method.name}"
+    name = command if command.startswith(_COMMANDS_WITHOUT_METHOD) else f"{command} by {method.name}"
     if not passes(shape):
         raise _refusal(name, shape, cost, passes)
     if cost.seconds > _SECONDS_UNTOLD:
@@ -162,8 +175,9 @@ def _check(
 
 
 def _refusal(name: str, shape: Shape, cost: Cost, passes: Callable[[Shape], bool]) -> InputError:
+    """It names the largest size that could be cut alone to pass, or else the two largest."""
     if cost.memory > memory_limit():
-        need = f"{cost.memory / 1e9:,.1f} GB of memory, where there are {memory_limit() / 1e9:.1f}"
+        need = _memory_shortfall(cost)
         otherwise = "use a computer with more memory"
     else:
         need = _duration(cost.seconds)
@@ -173,26 +187,30 @@ def _refusal(name: str, shape: Shape, cost: Cost, passes: Callable[[Shape], bool
     for size in ranked:
         most = size.most_that_passes(shape, passes)
         if most is not None:
-            cause += f" With the rest as it is, the limit is about {most:,} {size.what},"
+            cause += f" With the rest as it is, the limit is about {most:,} {size.label},"
             cause += f" and here there are {size.of(shape):,.0f}"
             return InputError(cause, f"{size.fix}, or {otherwise}", size.place)
-    cause += " It has " + " and ".join(f"{size.of(shape):,.0f} {size.what}" for size in ranked[:2])
+    cause += " It has " + " and ".join(f"{size.of(shape):,.0f} {size.label}" for size in ranked[:2])
     return InputError(cause, f"Lower both, choose a simpler method, or {otherwise}")
 
 
-def _minutes() -> float:
+def _allowed_seconds() -> float:
     given = os.environ.get(MINUTES_VARIABLE)
     if not given:
-        return MINUTES
+        return 60 * MINUTES
     with suppress(ValueError):
         if float(given) > 0:
-            return float(given)
-    raise InputError(
-        f"'{given}' is not a number of minutes", "Give one above 0, or inf", file=MINUTES_VARIABLE
-    )
+            return 60 * float(given)
+    cause = f"'{given}' is not a number of minutes"
+    raise InputError(cause, "Give one above 0, or inf", file=MINUTES_VARIABLE)
+
+
+def _memory_shortfall(cost: Cost) -> str:
+    return f"{cost.memory / _GIGABYTE:,.1f} GB of memory, where there are {memory_limit() / _GIGABYTE:.1f}"
 
 
 def _duration(seconds: float) -> str:
+    """In the largest unit of which it is at least two."""
     for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * length:
             return f"{seconds / length:,.0f} {unit}"

@@ -1,5 +1,6 @@
 """What each command costs at the least, from the steps that it takes.
 
+Factors are in seconds of one core, or in bytes.
 Replicates, refits and starts that the user asks for count as one. Their number is the user's own choice.
 """
 
@@ -8,25 +9,36 @@ from dataclasses import replace
 
 import numpy as np
 
-from aggdesign.assess.sizes.methods import FLOAT, Cost, FirstOrder, costs_of, in_turn, moments_memory
+from aggdesign.assess.sizes.methods import FLOAT, Cost, FirstOrderCosts, costs_of, in_turn, moments_memory
 from aggdesign.assess.sizes.shape import Shape
-from aggdesign.assess.trials import MOST_SUBJECTS
+from aggdesign.assess.trials import enlarged_total
 from aggdesign.likelihood.method import Method
 
 Estimate = Callable[[Shape, Method], Cost]
+"""The formula for one command. A command that takes no method ignores it."""
+
+# The work of the commands, as their own modules set it.
+_TEST_REFITS = 32
+_POOL_SCRAMBLES = 8
+_EXPECTED_SUBJECTS = 4096
+_WINDOW_STEPS = 162
+_WINDOW_WIDTHS = 25
+_WINDOW_SUBJECTS = 512
 
 
 def evaluate(shape: Shape, method: Method) -> Cost:
+    """The information of the design; under a generator, the pseudo-true fit with its Hessian."""
     if shape.has_generator:
         return _pseudo_true_fit(shape, method, with_hessian=True)
     return costs_of(method).information(shape)
 
 
 def optimize(shape: Shape, method: Method) -> Cost:
+    """Three evaluations, and a search whose candidates grow with the number of sampling times."""
     costs = costs_of(method)
     times = shape.samples.sum()
     if shape.has_generator:
-        refit = _evaluations(shape) * FirstOrder().objective(_by_stratum(shape))
+        refit = _evaluations(shape) * FirstOrderCosts().objective(_by_stratum(shape))
         search = 130 * times * refit + 200 * _fit(shape, method)
     else:
         search = in_turn(300 * shape.samples * costs.search_share * costs.candidate(shape))
@@ -36,34 +48,39 @@ def optimize(shape: Shape, method: Method) -> Cost:
 
 
 def predict(shape: Shape, method: Method) -> Cost:
-    """By the formula, which at least 32 refits test."""
-    return _before_refits(shape, method) + 32 * _refit(shape, method)
+    """By the formula, with the fewest refits that can confirm it."""
+    return _before_refits(shape, method) + _TEST_REFITS * _refit(shape, method)
 
 
 def predict_by_refits(shape: Shape, method: Method) -> Cost:
+    """Without the formula, and with one of the refits."""
     return _before_refits(shape, method) + _refit(shape, method)
 
 
 def sse(shape: Shape, method: Method) -> Cost:
+    """One replicate; under a generator, with the pseudo-true fit that it starts from."""
     replicate = _simulation(shape) + _fit(shape, method)
-    return (
-        replicate + _pseudo_true_fit(shape, method, with_hessian=False) if shape.has_generator else replicate
-    )
+    if shape.has_generator:
+        return replicate + _pseudo_true_fit(shape, method, with_hessian=False)
+    return replicate
 
 
 def likelihood_ratio(shape: Shape, method: Method) -> Cost:
+    """The pseudo-true fits of the full and the reduced model."""
     return 2 * _pseudo_true_fit(shape, method, with_hessian=False)
 
 
 def windows(shape: Shape, method: Method) -> Cost:
-    """Each sample is moved in 162 steps, and 512 subjects are drawn for each of 25 widths."""
-    candidates = 162 * shape.samples + 25 * 512
-    search = in_turn(candidates * costs_of(method).candidate(shape), FLOAT * 162 * shape.samples**2)
+    """Each sample is moved in steps, and subjects are drawn for each width that is tried."""
+    candidates = _WINDOW_STEPS * shape.samples + _WINDOW_WIDTHS * _WINDOW_SUBJECTS
+    memory = FLOAT * _WINDOW_STEPS * shape.samples**2
+    search = in_turn(candidates * costs_of(method).candidate(shape), memory)
     return evaluate(shape, method) + search
 
 
 def stated_windows(shape: Shape, method: Method) -> Cost:
-    return evaluate(shape, method) + in_turn(512 * costs_of(method).candidate(shape))
+    """Subjects are drawn once, within the windows that the user gives."""
+    return evaluate(shape, method) + in_turn(_WINDOW_SUBJECTS * costs_of(method).candidate(shape))
 
 
 def dropout(shape: Shape, method: Method) -> Cost:
@@ -79,15 +96,18 @@ def best_for_one_patient(shape: Shape, method: Method) -> Cost:
 
 def summaries(shape: Shape, method: Method) -> Cost:
     """The expected means and covariances, which are kept for every arm."""
-    seconds = 4096 * shape.strata * (shape.solving(0) + 5e-8 * shape.samples + 2e-10 * shape.samples**2)
+    a_subject = shape.solving(0) + 5e-8 * shape.samples + 2e-10 * shape.samples**2
+    seconds = _EXPECTED_SUBJECTS * shape.strata * a_subject
     return in_turn(seconds, FLOAT * (shape.strata * shape.samples**2).sum())
 
 
 def records(shape: Shape, method: Method) -> Cost:
+    """One simulated trial."""
     return _simulation(shape)
 
 
 def fit(shape: Shape, method: Method) -> Cost:
+    """The search, the covariance step and the residuals."""
     return _fit(shape, method) + _hessian(shape, method) + objective(shape, method)
 
 
@@ -124,9 +144,11 @@ def _hessian(shape: Shape, method: Method) -> Cost:
 
 def _simulation(shape: Shape) -> Cost:
     values = shape.subjects.sum() * shape.samples.max()
-    own_schedules = shape.subjects[shape.strata > 1].sum()
+    individual_schedules = shape.subjects[shape.strata > 1].sum()
     solving = (shape.subjects * shape.solving(0)).sum()
-    return Cost(solving + 1e-7 * values + 1e-5 * own_schedules, 130 * values + 500 * own_schedules)
+    return Cost(
+        solving + 1e-7 * values + 1e-5 * individual_schedules, 130 * values + 500 * individual_schedules
+    )
 
 
 def _refit(shape: Shape, method: Method) -> Cost:
@@ -136,28 +158,31 @@ def _refit(shape: Shape, method: Method) -> Cost:
 
 def _pseudo_true_fit(shape: Shape, method: Method, with_hessian: bool) -> Cost:
     if method.needs_individuals:
-        large = _enlarged(shape, 16, 1024)
-        data = _simulation(large)
+        fitted = _enlarged(shape, times=16, least=1024)
+        data = _simulation(fitted)
     else:
-        large = _by_stratum(shape)
+        fitted = _by_stratum(shape)
         data = summaries(shape, method)
     starts = 4 if shape.has_generator and not method.needs_individuals else 1
-    cost = data + starts * _fit(large, method)
-    return cost + _hessian(large, method) if with_hessian else cost
+    cost = data + starts * _fit(fitted, method)
+    return cost + _hessian(fitted, method) if with_hessian else cost
 
 
 def _before_refits(shape: Shape, method: Method) -> Cost:
-    pool = _enlarged(shape, 8, 256) if method.needs_individuals else _enlarged(shape, 32, 2048)
-    pool = replace(pool, subjects=8 * pool.subjects)
+    """The pseudo-true fit, and the pool that trials are drawn from."""
+    if method.needs_individuals:
+        scramble = _enlarged(shape, times=8, least=256)
+    else:
+        scramble = _enlarged(shape, times=32, least=2048)
+    pool = replace(scramble, subjects=_POOL_SCRAMBLES * scramble.subjects)
     stored = replace(_simulation(pool), memory=3 * FLOAT * pool.subjects.sum() * pool.samples.max())
     return _pseudo_true_fit(shape, method, with_hessian=True) + stored
 
 
 def _enlarged(shape: Shape, times: int, least: int) -> Shape:
     """As `trials.enlarged` has it, but for the rounding."""
-    subjects = shape.subjects.sum()
-    total = max(least, min(times * subjects, MOST_SUBJECTS), 4 * subjects / shape.subjects.min())
-    return replace(shape, subjects=shape.subjects * total / subjects)
+    total = enlarged_total(shape.subjects, times, least)
+    return replace(shape, subjects=shape.subjects * total / shape.subjects.sum())
 
 
 def _by_stratum(shape: Shape) -> Shape:

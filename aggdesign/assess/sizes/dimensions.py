@@ -11,19 +11,28 @@ from aggdesign.assess.sizes.shape import Shape
 
 @dataclass(frozen=True, kw_only=True)
 class Size:
-    what: str
+    """One way in which a request can be large.
+
+    Attributes:
+        label: What is counted, as it follows a number in a sentence.
+        place: The key or option that sets it.
+        usual: Nobody is asked to go below this.
+        large: Hardly any real study passes this.
+        of: Counts it in a shape.
+        cut_to: Gives the shape with only so many, and the rest as it is.
+        fix: How the user can lower it.
+    """
+
+    label: str
     place: str
-    """The key or option that sets it."""
     usual: int
-    """Nobody is asked to go below this."""
     large: int
-    """Hardly any real study passes this."""
     of: Callable[[Shape], float]
     cut_to: Callable[[Shape, int], Shape]
     fix: str
 
     def most_that_passes(self, shape: Shape, passes: Callable[[Shape], bool]) -> int | None:
-        """To two digits, or None if cutting this size alone is not enough."""
+        """By bisection, rounded down to two digits. None if cutting this size alone is not enough."""
         low = self.usual
         high = round(self.of(shape))
         if high <= low or not passes(self.cut_to(shape, low)):
@@ -34,27 +43,35 @@ class Size:
                 low = middle
             else:
                 high = middle
-        step = 10 ** max(len(str(low)) - 2, 0)
-        return low // step * step
+        dropped_digits = max(len(str(low)) - 2, 0)
+        return low - low % 10**dropped_digits
 
 
 def any_is_large(shape: Shape) -> bool:
+    """Whether the request is, in some way, beyond what real studies ask."""
     return any(size.of(shape) > size.large for size in SIZES)
 
 
 def largest_first(shape: Shape) -> list[Size]:
+    """The sizes, by how near each is to what counts as large, or how far past it."""
     return sorted(SIZES, key=lambda size: -size.of(shape) / size.large)
 
 
 def _fewer_groups(shape: Shape, count: int) -> Shape:
-    arrays = ("subjects", "samples", "doses", "strata")
-    return replace(shape, **{name: getattr(shape, name)[:count] for name in arrays})
+    return replace(
+        shape,
+        subjects=shape.subjects[:count],
+        samples=shape.samples[:count],
+        doses=shape.doses[:count],
+        strata=shape.strata[:count],
+    )
 
 
 def _fewer_subjects(shape: Shape, count: int) -> Shape:
     """Arms shrink alike. Data lose their last subjects, and with them their schedules."""
     if not shape.is_design:
-        shape = _fewer_groups(shape, int(np.searchsorted(shape.subjects.cumsum(), count)) + 1)
+        last_group = int(np.searchsorted(shape.subjects.cumsum(), count))
+        shape = _fewer_groups(shape, last_group + 1)
     return replace(shape, subjects=shape.subjects * count / shape.subjects.sum())
 
 
@@ -72,7 +89,7 @@ def _fewer_states(shape: Shape, count: int) -> Shape:
 
 SIZES = (
     Size(
-        what="samples a subject",
+        label="samples a subject",
         place="arms",
         usual=10,
         large=100,
@@ -81,7 +98,7 @@ SIZES = (
         fix="Use fewer samples",
     ),
     Size(
-        what="subjects",
+        label="subjects",
         place="arms",
         usual=100,
         large=10_000,
@@ -90,7 +107,7 @@ SIZES = (
         fix="Use fewer subjects",
     ),
     Size(
-        what="arms",
+        label="arms",
         place="arms",
         usual=4,
         large=50,
@@ -99,7 +116,7 @@ SIZES = (
         fix="Merge arms that are alike",
     ),
     Size(
-        what="doses a subject",
+        label="doses a subject",
         place="arms",
         usual=20,
         large=500,
@@ -108,7 +125,7 @@ SIZES = (
         fix="Give a long regimen as a steady state",
     ),
     Size(
-        what="Monte Carlo draws",
+        label="Monte Carlo draws",
         place="samples",
         usual=128,
         large=16_384,
@@ -117,7 +134,7 @@ SIZES = (
         fix="Lower --samples",
     ),
     Size(
-        what="nodes a random effect",
+        label="nodes a random effect",
         place="nodes",
         usual=3,
         large=15,
@@ -126,7 +143,7 @@ SIZES = (
         fix="Lower --nodes",
     ),
     Size(
-        what="estimated parameters",
+        label="estimated parameters",
         place="model",
         usual=10,
         large=50,
@@ -135,7 +152,7 @@ SIZES = (
         fix="Fix some of them",
     ),
     Size(
-        what="random effects, counting each occasion's",
+        label="random effects, counting each occasion's",
         place="model",
         usual=4,
         large=20,
@@ -144,7 +161,7 @@ SIZES = (
         fix="Use fewer effects or occasions",
     ),
     Size(
-        what="states",
+        label="states",
         place="model",
         usual=4,
         large=30,

@@ -18,13 +18,20 @@ from aggdesign.likelihood.monte_carlo import SCRAMBLES
 FLOAT = 8
 """Bytes."""
 USUAL_DRAWS = 2048
+"""What a method is taken to draw where the user has set no number."""
 
 
 @dataclass(frozen=True)
 class Cost:
+    """What some work takes. `a + b` is one after the other, and `n * a` is the same work n times.
+
+    Attributes:
+        seconds: Of one core.
+        memory: The most bytes in use at once.
+    """
+
     seconds: float = 0.0
     memory: float = 0.0
-    """The most bytes in use at once."""
 
     def __add__(self, later: "Cost") -> "Cost":
         return Cost(self.seconds + later.seconds, max(self.memory, later.memory))
@@ -57,8 +64,14 @@ def moments_memory(shape: Shape) -> Floats:
 
 
 class Costs(ABC):
+    """The formulas of one family of methods, for the three steps from which every command is made.
+
+    Attributes:
+        search_share: The share of `candidate`'s cost that a search pays, where it mostly works with fewer
+            draws.
+    """
+
     search_share = 1.0
-    """The share of `candidate`'s cost that a search pays, where it mostly works with fewer draws."""
 
     @abstractmethod
     def information(self, shape: Shape) -> Cost:
@@ -73,107 +86,141 @@ class Costs(ABC):
         """One evaluation, with its gradient, on a trial of this shape."""
 
 
-class FirstOrder(Costs):
+class FirstOrderCosts(Costs):
+    """Only the typical subject is solved, with second derivatives."""
+
     def information(self, shape: Shape) -> Cost:
+        """One solve and one linearised information for each stratum."""
         seconds = shape.strata * (shape.solving(2) + linearised_information(shape))
         # Arms are solved together, each padded to the longest.
-        jets = FLOAT * shape.strata.sum() * shape.samples.max() * shape.components(2)
-        return in_turn(seconds, 2 * jets)
+        solution_bytes = FLOAT * shape.strata.sum() * shape.samples.max() * shape.components(2)
+        return in_turn(seconds, 2 * solution_bytes)
 
     def candidate(self, shape: Shape) -> Floats:
+        """One linearised information for each stratum."""
         return shape.strata * linearised_information(shape)
 
     def objective(self, shape: Shape) -> Cost:
+        """Subjects share a solve, unless their covariates differ."""
         schedules = np.where(shape.strata > 1, shape.subjects, 1.0)
         return in_turn(schedules * (shape.solving(2) + normal_likelihood(shape)), 2.5 * moments_memory(shape))
 
 
-class SampledMoments(Costs):
+class SampledMomentsCosts(Costs):
+    """Means and covariances are taken over draws of the random effects.
+
+    Attributes:
+        order: Of the derivatives that each draw is solved with.
+        sets: The independent sets of draws from which `information` takes its error.
+    """
+
     order = 1
     sets = SCRAMBLES
-    """The independent sets of draws from which `information` takes its error."""
 
     def draws(self, shape: Shape) -> float:
+        """The number of points of the random effects."""
         return shape.draws or USUAL_DRAWS
 
     def moments(self, shape: Shape) -> Floats:
+        """Seconds to solve all the draws of each group, and to sum their moments."""
         samples = shape.samples
         products = (shape.parameters + 1) * samples * (1e-8 + 4e-11 * samples)
         return self.draws(shape) * (shape.solving(self.order) + products)
 
     def draws_memory(self, shape: Shape) -> Floats:
+        """Bytes of all the draws' predictions and derivatives."""
         predictions = shape.samples * (shape.components(self.order) + 1.5 * (shape.parameters + 1))
         moves = shape.parameters * shape.components(1)
         return FLOAT * self.draws(shape) * (predictions + moves)
 
     def information(self, shape: Shape) -> Cost:
+        """The moments of every set are kept, but the draws of only one."""
         seconds = shape.strata * (self.moments(shape) + self.sets * normal_likelihood(shape))
         kept = (2 * self.sets + 1) * shape.strata.sum() * moments_memory(shape).max()
         return in_turn(seconds, np.maximum(kept, self.draws_memory(shape) / self.sets))
 
     def candidate(self, shape: Shape) -> Floats:
+        """The moments are known, so no draw is touched."""
         return shape.strata * normal_likelihood(shape)
 
     def objective(self, shape: Shape) -> Cost:
+        """It does not grow with the subjects."""
         memory = self.draws_memory(shape) + 3 * moments_memory(shape)
         return in_turn(self.moments(shape) + normal_likelihood(shape), memory)
 
 
-class LinearisedDraws(SampledMoments):
+class LinearisedDrawsCosts(SampledMomentsCosts):
+    """Each draw is linearised too, which takes second derivatives."""
+
     order = 2
 
 
-class Quadrature(SampledMoments):
+class QuadratureCosts(SampledMomentsCosts):
+    """One grid of nodes stands in for the draws."""
+
     sets = 1
 
     def draws(self, shape: Shape) -> float:
         """More points than it allows are refused by the method itself, in its own words."""
-        nodes = shape.nodes or min(max(int(4097 ** (1 / max(shape.effects, 1))), 3), 15)
+        affordable = int(4097 ** (1 / max(shape.effects, 1)))  # nodes a random effect, for 4,096 points
+        nodes = shape.nodes or min(max(affordable, 3), 15)
         points = nodes**shape.effects
         return points if points <= MOST_POINTS else 0
 
 
-class Conditional(Costs):
+class ConditionalCosts(Costs):
+    """The model is linearised at each subject's own random effects."""
+
     search_share = 1 / 16
 
     def information(self, shape: Shape) -> Cost:
+        """A solve and a linearised information for each draw."""
         draws = shape.draws or USUAL_DRAWS
         seconds = draws * shape.strata * (shape.solving(2) + linearised_information(shape))
-        return in_turn(
-            seconds, FLOAT * draws / SCRAMBLES * shape.samples * (shape.components(2) + shape.parameters)
-        )
+        memory = FLOAT * draws / SCRAMBLES * shape.samples * (shape.components(2) + shape.parameters)
+        return in_turn(seconds, memory)
 
     def candidate(self, shape: Shape) -> Floats:
-        return min(shape.draws or USUAL_DRAWS, 4096) * shape.strata * linearised_information(shape)
+        """A linearised information for each draw, of which a search keeps only so many."""
+        draws = min(shape.draws or USUAL_DRAWS, 4096)
+        return draws * shape.strata * linearised_information(shape)
 
     def objective(self, shape: Shape) -> Cost:
+        """About two solves find a subject's mode, from where it last was."""
         effects = shape.effects
         algebra = 1.5e-8 * shape.samples * effects * (effects + shape.parameters)
         return in_turn(shape.subjects * (2 * shape.solving(2) + algebra))
 
 
-class ImportanceSampling(Costs):
+class ImportanceSamplingCosts(Costs):
+    """Each subject's likelihood is integrated over draws of its own."""
+
     def information(self, shape: Shape) -> Cost:
+        """Subjects are simulated, and each is integrated over 128 draws."""
         subjects = shape.draws or 2 * USUAL_DRAWS
         return in_turn(subjects * 128 * self._draw(shape))
 
     def candidate(self, shape: Shape) -> Floats:
-        return FirstOrder().candidate(shape)
+        """A search uses the first-order information instead."""
+        return FirstOrderCosts().candidate(shape)
 
     def objective(self, shape: Shape) -> Cost:
-        return in_turn(shape.subjects * (shape.draws or 512) * self._draw(shape))
+        """Every draw of every subject is solved."""
+        draws = shape.draws or 512
+        return in_turn(shape.subjects * draws * self._draw(shape))
 
     def _draw(self, shape: Shape) -> Floats:
+        """Seconds for the density of one subject's data at one draw."""
         return shape.solving(1) + 5e-7 + 3e-8 * shape.samples
 
 
-_COSTS = {
-    "first-order": FirstOrder(),
-    "sampled-moments": SampledMoments(),
-    "linearised-draws": LinearisedDraws(),
-    "quadrature": Quadrature(),
-    "conditional": Conditional(),
-    "importance-sampling": ImportanceSampling(),
+_COSTS: dict[str, Costs] = {
+    "first-order": FirstOrderCosts(),
+    "sampled-moments": SampledMomentsCosts(),
+    "linearised-draws": LinearisedDrawsCosts(),
+    "quadrature": QuadratureCosts(),
+    "conditional": ConditionalCosts(),
+    "importance-sampling": ImportanceSamplingCosts(),
 }
 
 

@@ -4,7 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -27,39 +27,61 @@ _LEAST_EVENTS = 10
 
 @dataclass(frozen=True)
 class Shape:
-    """Arrays have an entry for each group of subjects on one schedule: an arm, or its like in data."""
+    """The sizes of one request.
+
+    Arrays have an entry for each group of subjects on one schedule: an arm, or its like in data.
+
+    Attributes:
+        subjects: In each group.
+        samples: Of one subject, over all outputs.
+        doses: Of one subject. In data, every event that is not a sample counts.
+        strata: The points over which a group's covariate distributions are averaged. Above 1, subjects
+            differ.
+        parameters: All those that are estimated.
+        typical_values: Those among them that are typical values.
+        effects: The random effects, counting each occasion's.
+        states: Of the model's differential equations.
+        draws: Monte Carlo draws, where the user has set them.
+        nodes: Quadrature nodes a random effect, where the user has set them.
+        is_design: True for arms, and False for data.
+        has_generator: Whether the data come from another source than the model.
+        has_records: False for data that are all summaries.
+        seconds_an_event: To solve the model, without derivatives, from one dose or sample to the next. It
+            is 0 until the model is timed.
+    """
 
     subjects: Floats
     samples: Floats
     doses: Floats
     strata: Floats
-    """The points over which a group's covariate distributions are averaged. Above 1, subjects differ."""
     parameters: int
     typical_values: int
     effects: int
     states: int
     draws: int | None
-    """Monte Carlo draws, where the user has set them."""
     nodes: int | None
     is_design: bool = False
     has_generator: bool = False
     has_records: bool = True
-    """False for data that are all summaries."""
     seconds_an_event: float = 0.0
-    """To solve the model, without derivatives, from one dose or sample to the next."""
 
     @property
     def groups(self) -> int:
+        """The number of arms, or of distinct schedules in data."""
         return len(self.subjects)
 
     def components(self, order: int) -> float:
         """The numbers in a prediction with its derivatives up to this order."""
         directions = max(self.typical_values, self.effects)
-        second = self.effects * (directions - (self.effects - 1) / 2)
-        return (1, 1 + directions, 1 + directions + second)[order]
+        components = 1.0
+        if order >= 1:
+            components += directions
+        if order >= 2:  # in a random effect and any direction, counting a pair of random effects once
+            components += self.effects * (directions - (self.effects - 1) / 2)
+        return components
 
     def solving(self, order: int) -> Floats:
-        """Seconds for one subject of each group."""
+        """Seconds to solve one subject of each group, with derivatives up to this order."""
         events = self.samples + self.doses + _LEAST_EVENTS
         return self.seconds_an_event * events * (1 + _DERIVATIVE_SHARE * (self.components(order) - 1))
 
@@ -68,49 +90,64 @@ class Shape:
         return replace(self, seconds_an_event=2e-7 * (self.states + 3) ** 2)
 
 
+class _Group(NamedTuple):
+    """One entry of each of a shape's arrays."""
+
+    subjects: int
+    samples: int
+    doses: int
+    strata: int = 1
+
+
 def shape_of_study(study: Study, population: Population, integration: Integration) -> Shape:
-    rows = []
+    """The sizes of a design, with a group for each arm."""
+    groups = []
     for arm in study.arms:
-        varying = sum(name in study.model.covariate_names for name in arm.distributions)
-        strata = NODES_BY_COVARIATES[varying] ** varying if varying in NODES_BY_COVARIATES else SOBOL_STRATA
         samples = sum(map(len, arm.samples.values()))
-        rows.append((arm.subjects, samples, arm.dose_count, strata if varying else 1))
-    return replace(
-        _shape(rows, population, integration), is_design=True, has_generator=study.generator is not None
-    )
+        varying = sum(name in study.model.covariate_names for name in arm.distributions)
+        groups.append(_Group(arm.subjects, samples, arm.dose_count, _strata(varying)))
+    shape = _shape(groups, population, integration)
+    return replace(shape, is_design=True, has_generator=study.generator is not None)
+
+
+def _strata(varying_covariates: int) -> int:
+    if not varying_covariates:
+        return 1
+    if varying_covariates in NODES_BY_COVARIATES:
+        return NODES_BY_COVARIATES[varying_covariates] ** varying_covariates
+    return SOBOL_STRATA
 
 
 def subjects_by_schedule(data: Sequence[Dataset]) -> list[tuple[Schedule, int]]:
-    """A summary counts as one subject, because it costs no more."""
-    found = []
-    for one in data:
-        if isinstance(one, IndividualData):
-            counts = Counter(one.schedule_of.tolist())
-            found += [(one.schedules[index], count) for index, count in counts.items()]
+    """Each schedule in the data with its subjects. A summary counts as one, because it costs no more."""
+    groups = []
+    for dataset in data:
+        if isinstance(dataset, IndividualData):
+            counts = Counter(dataset.schedule_of.tolist())
+            groups += [(dataset.schedules[index], count) for index, count in counts.items()]
         else:
-            found += [(summary.schedule, 1) for summary in one.summaries]
-    return found
+            groups += [(summary.schedule, 1) for summary in dataset.summaries]
+    return groups
 
 
 def shape_of_data(
     groups: Sequence[tuple[Schedule, int]], population: Population, integration: Integration
 ) -> Shape:
-    rows = []
+    """The sizes of data, from what `subjects_by_schedule` gives."""
+    sizes = []
     for schedule, subjects in groups:
         samples = sum(type(event) is SampleEvent for event in schedule.events)
-        rows.append((subjects, samples, len(schedule.events) - samples, 1))
-    return _shape(rows, population, integration)
+        sizes.append(_Group(subjects, samples, doses=len(schedule.events) - samples))
+    return _shape(sizes, population, integration)
 
 
-def _shape(
-    rows: Sequence[tuple[int, int, int, int]], population: Population, integration: Integration
-) -> Shape:
-    columns = np.array(rows, dtype=np.float64).T
+def _shape(groups: Sequence[_Group], population: Population, integration: Integration) -> Shape:
+    subjects, samples, doses, strata = np.array(groups, dtype=np.float64).T
     return Shape(
-        subjects=columns[0],
-        samples=columns[1],
-        doses=columns[2],
-        strata=columns[3],
+        subjects=subjects,
+        samples=samples,
+        doses=doses,
+        strata=strata,
         parameters=len(population.names),
         typical_values=population.typical,
         effects=population.effects,
@@ -132,8 +169,11 @@ def timed(shape: Shape, population: Population, schedules: Sequence[Schedule]) -
         solver.solve(phi, 0, strict=False)
         return time.thread_time() - start
 
-    subjects = LANES
+    subjects = LANES  # as many as the engine solves at once
     seconds_for(subjects)  # This one compiles.
-    while (seconds := seconds_for(subjects)) < _LEAST_TIMED_SECONDS and subjects < _MOST_TIMED_SUBJECTS:
+    seconds = seconds_for(subjects)
+    while seconds < _LEAST_TIMED_SECONDS and subjects < _MOST_TIMED_SUBJECTS:
         subjects *= 4
-    return replace(shape, seconds_an_event=seconds / subjects / (len(longest.events) + _LEAST_EVENTS))
+        seconds = seconds_for(subjects)
+    events = len(longest.events) + _LEAST_EVENTS
+    return replace(shape, seconds_an_event=seconds / subjects / events)
