@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, ClassVar, NamedTuple
+from itertools import compress
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -16,24 +17,48 @@ from aggdesign.assess.trials import population_of
 from aggdesign.assess.wording import counted, information_sentence
 from aggdesign.core.arrays import Floats
 from aggdesign.core.results import Result, Table
-from aggdesign.estimate.uncertainty import Uncertainty, listed
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.estimate.uncertainty import Uncertainty
+from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.method import Fim, Information, InformationRequest, Integration, Method
 from aggdesign.likelihood.registry import method_named
 from aggdesign.study import Study
 
+if TYPE_CHECKING:
+    from aggdesign.assess.truth.pseudo_true import PseudoTrueFit
+
 
 class MonteCarlo(NamedTuple):
-    """Standard errors that come from simulation."""
+    """The Monte Carlo error of an information matrix. Under a generator, only `samples` is known.
+
+    Attributes:
+        samples: The number of draws, or of the generator's subjects in the expected data.
+        log_det: The standard error of `log_det`.
+        relative: The largest standard error of a standard error, as a share of it.
+    """
 
     samples: int
     log_det: float = math.nan
     relative: float = math.nan
-    """The largest, among the standard errors, as a share of each."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Precision(Result):
-    """The expected standard errors of a design."""
+    """The result of `evaluate`: the standard errors to expect of a design. They leave out bias.
+
+    Attributes:
+        study: The study that was evaluated.
+        method: The name of the method whose information this is.
+        fim: "block" if typical values and variances are taken to share no information, else "full".
+        information: The Fisher information of the whole study, with any prior, (parameters, parameters). It
+            is on the natural scale, in the order of `uncertainty.names`.
+        prior: The part of `information` that was already in hand. None without `optimize.prior`.
+        uncertainty: The parameters by name, with their values and expected standard errors. Under a
+            generator, the values are those that the fit converges to.
+        monte_carlo: The error that comes from a finite number of draws. None where it is not estimated.
+        ofv: Under a generator, the objective (-2 log-likelihood) on the expected data. Otherwise None.
+        at_bound: Under a generator, the parameters that the fit leaves at a bound. They count as known.
+    """
 
     command: ClassVar[str] = "evaluate"
     plots: ClassVar[str] = "design"
@@ -43,19 +68,19 @@ class Precision(Result):
     fim: Fim
     information: Floats
     prior: Floats | None = None
-    """The part of `information` that was already in hand."""
     uncertainty: Uncertainty
     monte_carlo: MonteCarlo | None = None
     ofv: float | None = None
-    """Under a generator, the objective on the expected data."""
     at_bound: tuple[str, ...] = ()
 
     @property
     def log_det(self) -> float:
+        """The natural log of the information's determinant. NaN if some parameter cannot be estimated."""
         return self.uncertainty.log_det
 
     @property
     def d_criterion(self) -> float:
+        """det(information)^(1/p), for p parameters. The ratio of two designs' is their D-efficiency."""
         return math.exp(self.log_det / max(self.uncertainty.dimension, 1))
 
     @cached_property
@@ -64,6 +89,7 @@ class Precision(Result):
         return quickly_known_biases(self.study, method_named(self.method), self.uncertainty.values)
 
     def conclusion(self) -> str:
+        """The largest relative standard errors, or the parameters that cannot be estimated."""
         sentences = self._of_precision()
         if self.study.generator is not None:  # the values are a fit's, and the check costs far less than that
             sentences += information_warning(self.method, self.method_biases)
@@ -73,45 +99,51 @@ class Precision(Result):
         return [self._largest_errors(), information_sentence(self.study, self.method, self.fim)]
 
     def _largest_errors(self) -> str:
-        found, subjects = self.uncertainty, sum(arm.subjects for arm in self.study.arms)
-        lost = [
-            name
-            for name, error in zip(found.names, found.errors, strict=True)
-            if np.isnan(error) and name not in self.at_bound
-        ]
-        if lost:
+        names = self.uncertainty.names
+        without_error = compress(names, np.isnan(self.uncertainty.errors))
+        if lost := [name for name in without_error if name not in self.at_bound]:
             return f"This design cannot estimate {listed(lost)}."
-        typical = np.array([name in self.study.model.parameters for name in found.names])
+        is_typical = np.array([name in self.study.model.parameters for name in names])
         parts = []
-        for kind, chosen in (("typical values", typical), ("other parameters", ~typical)):
-            errors = np.where(chosen, found.relative_errors, np.nan)
-            if np.isfinite(errors).any():
-                parts.append(
-                    f"{np.nanmax(errors):.3g}% among the {kind} ({found.names[np.nanargmax(errors)]})"
-                )
+        for kind, of_kind in (("typical values", is_typical), ("other parameters", ~is_typical)):
+            rses = np.where(of_kind, self.uncertainty.relative_errors, np.nan)
+            if np.isfinite(rses).any():
+                parts.append(f"{np.nanmax(rses):.3g}% among the {kind} ({names[np.nanargmax(rses)]})")
+        subjects = sum(arm.subjects for arm in self.study.arms)
         return (
             f"With {counted(subjects, 'subject')}, the largest relative standard error is "
             f"{' and '.join(parts) or 'not defined'}."
         )
 
     def fields(self) -> Mapping[str, Any]:
-        found = {"method": self.method, "fim": self.fim, **self.uncertainty.fields()}
-        found |= {"log_det": self.log_det, "d_criterion": self.d_criterion, "arms": arm_fields(self.study)}
+        """`ofv` and `at_bound` are there only under a generator, and `monte_carlo` only if it is not None."""
+        fields = {
+            "method": self.method,
+            "fim": self.fim,
+            **self.uncertainty.fields(),
+            "log_det": self.log_det,
+            "d_criterion": self.d_criterion,
+            "arms": arm_fields(self.study),
+        }
         if self.ofv is not None:
-            found |= {"ofv": self.ofv, "at_bound": self.at_bound}
-        return found | ({"monte_carlo": self.monte_carlo._asdict()} if self.monte_carlo else {})
+            fields["ofv"] = self.ofv
+            fields["at_bound"] = self.at_bound
+        if self.monte_carlo:
+            fields["monte_carlo"] = self.monte_carlo._asdict()
+        return fields
 
     def tables(self) -> Sequence[Table]:
+        """The tables "schedule", "parameters" and "correlations"."""
         note = f"Method {self.method}, {self.fim} information."
         if math.isfinite(self.log_det):
             note += f" log_det {self.log_det:.3f}, D-criterion {self.d_criterion:.5g}."
         if self.ofv is not None:
             note += f" Values are what the fit converges to; its objective is {self.ofv:.2f}."
-        if self.monte_carlo and math.isfinite(self.monte_carlo.relative):
-            samples, of_log_det, relative = self.monte_carlo
+        error = self.monte_carlo
+        if error and math.isfinite(error.relative):
             note += (
-                f" From {samples} draws: Monte Carlo error {of_log_det:.2g} in log_det and up to "
-                f"{relative:.1%} of an SE."
+                f" From {error.samples} draws: Monte Carlo error {error.log_det:.2g} in log_det and up to "
+                f"{error.relative:.1%} of an SE."
             )
         return [schedule_table(self.study), *self.uncertainty.tables("Expected precision", note)]
 
@@ -124,33 +156,49 @@ def evaluate(
     jobs: int | None = None,
     scheduler: str | None = None,
 ) -> Precision:
+    """The standard errors that the study's design should give, from its information and any prior.
+
+    Under a generator the information is taken at the pseudo-true fit. The full one is then half the Hessian
+    of that fit's objective (Välitalo 2021), and the block one is the method's own at the fit's values.
+
+    Args:
+        study: A resolved study.
+        method: Whose information is wanted.
+        fim: With "block", typical values and variances are taken to share no information.
+        integration: The method's seed, and its draws or nodes.
+        jobs: The processes that share the work under a generator.
+        scheduler: A Dask scheduler that runs the starts of the fit instead.
+    """
     population = population_of(study)
-    theta, free, notes, monte_carlo = population.theta, None, list(study.warnings), None
-    extra: dict[str, Any] = {}
     prior = prior_information(study, population.names, method, fim, integration)
+    warnings = list(study.warnings)
+    theta = population.theta
+    free = pseudo_true = ofv = monte_carlo = None
+    at_bound: tuple[str, ...] = ()
     if study.generator is not None:
         from aggdesign.assess.truth.pseudo_true import pseudo_true_fit
 
-        limit = pseudo_true_fit(study, method, integration, jobs, scheduler=scheduler)
-        theta, free = limit.theta, limit.free
-        extra = {"ofv": limit.ofv, "at_bound": tuple(np.array(population.names)[~free].tolist())}
-        notes += limit.warnings
-        notes += [
-            "A parameter at a bound has no standard error; the others' errors and log_det take it as known."
-        ] * (not free.all())
-        monte_carlo = MonteCarlo(limit.expected.subjects) if limit.expected else None
-    if study.generator is not None and fim == "full":
-        information = limit.hessian / 2 + (0.0 if prior is None else prior)
+        pseudo_true = pseudo_true_fit(study, method, integration, jobs, scheduler=scheduler)
+        theta = pseudo_true.theta
+        free = pseudo_true.free
+        ofv = pseudo_true.ofv
+        at_bound = tuple(compress(population.names, ~free))
+        warnings += _pseudo_true_warnings(pseudo_true, at_bound)
+        if pseudo_true.expected:
+            monte_carlo = MonteCarlo(pseudo_true.expected.subjects)
+
+    if pseudo_true is not None and fim == "full":
+        information = pseudo_true.hessian / 2 + (0.0 if prior is None else prior)
     else:
-        each = method.information(InformationRequest(population, theta, fim, integration), study.arms)
-        information = np.zeros((len(theta),) * 2) if prior is None else prior
-        for arm, one in zip(study.arms, each, strict=True):
-            information = information + arm.subjects * one.matrix
-        notes += [warning for one in each for warning in one.warnings]
+        by_arm = method.information(InformationRequest(population, theta, fim, integration), study.arms)
+        information = np.zeros((len(theta), len(theta))) if prior is None else prior
+        for arm, of_subject in zip(study.arms, by_arm, strict=True):
+            information = information + arm.subjects * of_subject.matrix
+            warnings += of_subject.warnings
     uncertainty = Uncertainty.of(population.names, theta, information, free)
-    if study.generator is None and each[0].replicates is not None:
-        monte_carlo = _monte_carlo(study, each, uncertainty)
-    notes += [*uncertainty.warnings, *uncertainty.zero_warnings()]
+    if pseudo_true is None and by_arm[0].replicates is not None:
+        monte_carlo = _monte_carlo(study, by_arm, uncertainty.covariance)
+    warnings += [*uncertainty.warnings, *uncertainty.zero_warnings()]
     return Precision(
         study=study,
         seed=integration.seed,
@@ -160,28 +208,39 @@ def evaluate(
         prior=prior,
         uncertainty=uncertainty,
         monte_carlo=monte_carlo,
-        warnings=partial(_warnings, study.description(), tuple(notes)),  # type: ignore[arg-type]
-        **extra,
+        ofv=ofv,
+        at_bound=at_bound,
+        warnings=partial(_all_warnings, study.description(), tuple(warnings)),  # type: ignore[arg-type]
     )
 
 
-def _warnings(study: Study, found: tuple[str, ...]) -> tuple[str, ...]:
-    """Those found, and those about the typical curve, which can cost more than the information itself."""
+def _pseudo_true_warnings(pseudo_true: "PseudoTrueFit", at_bound: Sequence[str]) -> Warnings:
+    if not at_bound:
+        return pseudo_true.warnings
+    text = "A parameter at a bound has no standard error; the others' errors and log_det take it as known."
+    return (*pseudo_true.warnings, WarningText(WarningKind.AT_BOUND, text, at_bound))
+
+
+def _all_warnings(study: Study, known: Warnings) -> Warnings:
+    """Those known, and those about the typical curve, which can cost more than the information itself."""
     population = population_of(study)
-    warnings = [*found, *curve_warnings(study, population, population.theta)]
+    warnings = [*known, *curve_warnings(study, population, population.theta)]
     if study.optimize.prior:
-        warnings.append(f"The information includes that of {listed(study.optimize.prior)}.")
+        text = f"The information includes that of {listed(study.optimize.prior)}."
+        warnings.append(WarningText(WarningKind.DATA_HANDLING, text))
     return tuple(dict.fromkeys(warnings))
 
 
-def _monte_carlo(study: Study, each: Sequence[Information], found: Uncertainty) -> MonteCarlo:
+def _monte_carlo(study: Study, by_arm: Sequence[Information], covariance: Floats) -> MonteCarlo:
     """By the delta method, from the scatter between scrambles."""
-    totals = np.sum(
-        [arm.subjects * np.array(one.replicates) for arm, one in zip(study.arms, each, strict=True)], axis=0
-    )
-    covariance, root = found.covariance, math.sqrt(len(totals))
-    of_log_det = (totals * covariance).sum(axis=(1, 2)).std(ddof=1) / root
-    of_variances = np.einsum("ij,kjl,li->ki", covariance, totals, covariance).std(axis=0, ddof=1) / root
-    return MonteCarlo(
-        each[0].samples or 0, float(of_log_det), float((of_variances / covariance.diagonal()).max() / 2)
-    )
+    of_arms = [
+        arm.subjects * np.array(of_subject.replicates)
+        for arm, of_subject in zip(study.arms, by_arm, strict=True)
+    ]
+    by_scramble = np.sum(of_arms, axis=0)
+    root = math.sqrt(len(by_scramble))
+    error_of_log_det = (by_scramble * covariance).sum(axis=(1, 2)).std(ddof=1) / root
+    variances = np.einsum("ij,kjl,li->ki", covariance, by_scramble, covariance)
+    error_of_variances = variances.std(axis=0, ddof=1) / root
+    relative = (error_of_variances / covariance.diagonal()).max() / 2
+    return MonteCarlo(by_arm[0].samples or 0, float(error_of_log_det), float(relative))

@@ -10,27 +10,35 @@ from aggdesign.study.resolved import contents_of
 
 
 class Truth(NamedTuple):
-    """What a study says of its population, whatever the design: the fitted model and the source of data."""
+    """What a study says of its population, whatever the design: the fitted model and the source of data.
+
+    Attributes:
+        time_unit: The study's.
+        tables: The keys of the model and of the generator, but for equations and paths.
+        statements: The equations of each as parsed, with those of library models.
+        file_digest: Of the generator's files. Empty if it has none.
+        function: A generator's Python function. Nothing can show that two agree everywhere, so a function
+            equals only itself.
+    """
 
     time_unit: str
     tables: tuple[dict[str, Any] | None, ...]
-    """The keys of the model and the generator, but for equations and paths."""
     statements: tuple[list[tuple[object, ...]] | None, ...]
-    """Their equations as parsed, with those of library models."""
     file_digest: str
     function: Callable[..., Any] | None
-    """Nothing can show that two Python functions agree everywhere, so a function equals only itself."""
 
 
 def truth_of(study: Study) -> Truth:
     """Equal for two resolved studies only if they fit the same model to the same population."""
     generator = study.generator
+    generator_keys = _keys(generator) if generator else None
+    generator_statements = _statements(generator.model) if generator and generator.model else None
     return Truth(
-        study.time_unit,
-        (_keys(study.model), _keys(generator) if generator else None),
-        (_statements(study.model), _statements(generator.model) if generator and generator.model else None),
-        contents_of(study).generator_digest,
-        generator.function if generator else None,
+        time_unit=study.time_unit,
+        tables=(_keys(study.model), generator_keys),
+        statements=(_statements(study.model), generator_statements),
+        file_digest=contents_of(study).generator_digest,
+        function=generator.function if generator else None,
     )
 
 
@@ -41,27 +49,30 @@ def fingerprint(study: Study) -> str:
     data that it gives for two subjects an arm.
     """
     truth = truth_of(study)
-    parts: list[object] = [
-        truth.time_unit,
-        [(arm.subjects, arm.schedule, sorted(arm.distributions.items())) for arm in study.arms],
-    ]
+    arms = [(arm.subjects, arm.schedule, sorted(arm.distributions.items())) for arm in study.arms]
+    parts: list[object] = [truth.time_unit, arms]
     for table in (study.model, study.generator):
-        parts.append(table and table.model_dump_json(exclude=_read_otherwise(table), exclude_defaults=True))
+        if table is None:
+            parts.append(None)
+        else:
+            parts.append(table.model_dump_json(exclude=_known_by_content(table), exclude_defaults=True))
     parts += truth.statements
     if truth.file_digest:
         parts.append(truth.file_digest)
     if truth.function:
         from aggdesign.generators.trial import TrialSimulator
 
-        parts.append(TrialSimulator(study).quasi([2] * len(study.arms), 0, 0).values.astype("f4").tolist())
+        trial = TrialSimulator(study).quasi([2] * len(study.arms), 0, 0)
+        parts.append(trial.values.astype("f4").tolist())
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
 def _keys(table: Model | Generator) -> dict[str, Any]:
-    return table.model_dump(exclude=_read_otherwise(table))
+    return table.model_dump(exclude=_known_by_content(table))
 
 
-def _read_otherwise(table: Model | Generator) -> set[str]:
+def _known_by_content(table: Model | Generator) -> set[str]:
+    """The keys that count by what they stand for, and not by their text."""
     return {"equations", "library", *(key[0] for key in path_keys(type(table)))}
 
 

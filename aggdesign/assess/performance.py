@@ -1,35 +1,78 @@
 """The one result of `predict`, `sse` and `compare`: how one or more designs perform."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from aggdesign.assess.compare import Efficiency, Ranking
+from aggdesign.assess.criteria import RANKING_CRITERIA, deciding_criterion
 from aggdesign.assess.simulation.empirical import Interval, d_criterion
 from aggdesign.assess.simulation.outcome import QUANTILES, Outcome
 from aggdesign.assess.simulation.replicates import columns
 from aggdesign.core.results import Cell, Result, Table
-from aggdesign.estimate.uncertainty import listed
+from aggdesign.estimate.wording import listed
 from aggdesign.study import Study
 
 _ORIGINS = {"file": "[reference]", "model": "the model's values", "rich design": "the fit to a rich design"}
+_BASIS_SENTENCES = {
+    "simulated": (
+        "Of {replicates} simulated trials fitted by {method}, {converged} converged, {at_bound} ended at a "
+        "bound and {failed} failed."
+    ),
+    "resampled": "Predicted for {method} from {replicates} refits of resampled trials.",
+    "asymptotic": (
+        "Predicted for {method} by the sandwich formula, which {replicates} refits of resampled trials bore "
+        "out."
+    ),
+}
+_ABSOLUTE_KEYS = ("reference", "mean", "median", "bias", "sd", "rmse")
+_RELATIVE_KEYS = (
+    "relative_bias",
+    "relative_bias_mcse",
+    "relative_rmse",
+    "relative_rmse_mcse",
+    "coverage",
+    "coverage_mcse",
+)
+_EFFICIENCY_COLUMNS = ("design", "against", "source", "criterion", *Interval._fields, "differs")
+_EFFICIENCY_NOTE = "Above 1 is better. By rmse it is a ratio of RMSEs, and not of their squares."
+_DIFFERS_IN_WORDS = {True: "yes", False: "not shown", None: None}
 
 
 class Design(NamedTuple):
+    """What is known of one design.
+
+    Attributes:
+        label: Its name in tables and sentences.
+        predicted: What `predict` finds. None in the result of `sse`.
+        simulated: What an SSE finds. None where none was run.
+    """
+
     label: str
     predicted: Outcome | None = None
     simulated: Outcome | None = None
 
     def outcomes(self) -> dict[str, Outcome]:
+        """Those that exist, under "predicted" and "simulated"."""
         both = {"predicted": self.predicted, "simulated": self.simulated}
         return {source: outcome for source, outcome in both.items() if outcome is not None}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Performance(Result):
-    """Mean, bias, SD and RMSE of every estimate, predicted or simulated, for each design."""
+    """The result of `predict`, `sse` and `compare`: the mean, bias, SD and RMSE of every estimate.
+
+    For one design, the figures are in `outcome.statistics`.
+
+    Attributes:
+        command: "predict", "sse" or "compare".
+        method: The name of the estimation method.
+        designs: Each design with its predicted and simulated outcomes, in the order given.
+        rankings: For `compare`, the designs by each criterion: first as predicted, then as simulated.
+        robust: Whether each simulated trial had true values of its own, from 50% to 200% of the study's.
+    """
 
     plots: ClassVar[str] = "performance"
 
@@ -46,33 +89,40 @@ class Performance(Result):
                 yield design.label, source, outcome
 
     def studies(self) -> Mapping[str, Study]:
-        """By file, or by label where several designs were made from one file."""
-        studies = {label: outcome.study for label, _, outcome in self.outcomes()}
-        files = [study.source for study in studies.values()]
-        return {
-            study.source if study.source and files.count(study.source) == 1 else label: study
-            for label, study in studies.items()
-        }
+        """The designs' studies by file, or by label where several designs were made from one file."""
+        by_label = {label: outcome.study for label, _, outcome in self.outcomes()}
+        files = [study.source for study in by_label.values()]
+        studies = {}
+        for label, study in by_label.items():
+            has_own_file = study.source and files.count(study.source) == 1
+            studies[study.source if has_own_file else label] = study
+        return studies
 
     @property
     def outcome(self) -> Outcome:
         """The first outcome: the only one, for `predict` and `sse`."""
-        return next(self.outcomes())[2]
+        _, _, first = next(self.outcomes())
+        return first
 
     @property
     def deciding(self) -> Ranking:
-        """Simulation if there is any. Under a generator D would reward precisely wrong estimates, so RMSE."""
-        wrong_model = any(outcome.study.generator is not None for _, _, outcome in self.outcomes())
-        return [one for one in self.rankings if one.criterion == ("rmse" if wrong_model else "D")][-1]
+        """For `compare`, the ranking that names the best design.
+
+        It is the simulated one if there is any. Its criterion is RMSE under a generator, and D otherwise.
+        """
+        has_generator = any(outcome.study.generator is not None for _, _, outcome in self.outcomes())
+        criterion = deciding_criterion(has_generator)
+        return [ranking for ranking in self.rankings if ranking.criterion == criterion.name][-1]
 
     def efficiencies(self) -> list[Efficiency]:
-        """Every later design against the first."""
+        """Every later design against the first, in each ranking."""
         first, *others = (design.label for design in self.designs)
         return [ranking.efficiencies[label, first] for ranking in self.rankings for label in others]
 
     def conclusion(self) -> str:
+        """Which design ranks first; or for one design, its largest relative RMSE and bias."""
         sentences = self._of_comparison() if self.rankings else self._of_one_design()
-        biased = list(dict.fromkeys(label for label, _, one in self.outcomes() if one.method_biases))
+        biased = list(dict.fromkeys(label for label, _, outcome in self.outcomes() if outcome.method_biases))
         if biased and self.rankings:
             sentences.append(
                 f"Method {self.method} is badly biased for {listed(biased)}, so another estimator may rank "
@@ -84,174 +134,188 @@ class Performance(Result):
 
     def _of_comparison(self) -> list[str]:
         sentences = [self.deciding.verdict(), f"These figures are for fits by method {self.method}."]
-        sizes = {label: sum(arm.subjects for arm in one.study.arms) for label, _, one in self.outcomes()}
-        if len(set(sizes.values())) > 1:
-            each = listed([f"{size} in {label}" for label, size in sizes.items()])
-            sentences.append(f"They are for whole studies, whose numbers of subjects differ: {each}.")
+        subjects = {label: _subjects(outcome) for label, _, outcome in self.outcomes()}
+        if len(set(subjects.values())) > 1:
+            sizes = listed([f"{count} in {label}" for label, count in subjects.items()])
+            sentences.append(f"They are for whole studies, whose numbers of subjects differ: {sizes}.")
         return sentences
 
     def _of_one_design(self) -> list[str]:
-        outcome, counts = self.outcome, self.outcome.counts()
-        if outcome.basis == "simulated":
-            how = (
-                "Of {replicates} simulated trials fitted by {method}, {converged} converged, {at_bound} "
-                "ended at a bound and {failed} failed."
-            )
-        elif outcome.basis == "resampled":
-            how = "Predicted for {method} from {replicates} refits of resampled trials."
-        else:
-            how = (
-                "Predicted for {method} by the sandwich formula, which {replicates} refits of resampled "
-                "trials bore out."
-            )
-        sentences = [how.format(method=self.method, **counts)]
-        for key, name in (("relative_rmse", "relative RMSE"), ("relative_bias", "relative bias")):
-            values = outcome.statistics[key]
-            if np.isfinite(values).any():
-                worst = int(np.nanargmax(np.abs(values)))
-                sentence = f"The largest {name} is {values[worst]:.3g}%, for {outcome.names[worst]}"
-                noise = outcome.statistics[f"{key}_mcse"][worst]
-                if key == "relative_bias" and abs(values[worst]) < 2 * noise:
-                    sentence += f", which is within twice its Monte Carlo error of {noise:.2g}%"
-                sentences.append(f"{sentence}.")
+        outcome = self.outcome
+        sentences = [_BASIS_SENTENCES[outcome.basis].format(method=self.method, **outcome.counts())]
+        sentences += _largest_errors(outcome)
         if np.isfinite(outcome.empirical_d.value):
             sentences.append(f"The empirical D-criterion is {outcome.empirical_d}.")
         return sentences
 
     def fields(self) -> Mapping[str, Any]:
+        """One design's figures are at the top level. A comparison has them under `designs`."""
         head = {"method": self.method, "robust": self.robust}
         if not self.rankings:
-            return head | _fields(self.outcome)
-        deciding = self.deciding
-        best = deciding.best
-        others = [design.label for design in self.designs if best and design.label != best]
+            return head | _outcome_fields(self.outcome)
         return head | {
-            "criterion": deciding.criterion,
-            "best": best,
-            "differs": bool(others) and all(deciding.efficiencies[best or "", one].differs for one in others),
+            "criterion": self.deciding.criterion,
+            "best": self.deciding.best,
+            "differs": _best_differs_from_all(self.deciding),
             "conclusion": self.conclusion(),
-            "designs": [
-                {"label": design.label} | {source: _fields(one) for source, one in design.outcomes().items()}
-                for design in self.designs
+            "designs": [_design_fields(design) for design in self.designs],
+            "efficiencies": [
+                dict(zip(_EFFICIENCY_COLUMNS, _efficiency_row(efficiency, efficiency.differs), strict=True))
+                for efficiency in self.efficiencies()
             ],
-            "efficiencies": [dict(zip(_EFFICIENCY, row, strict=True)) for row in self._efficiency_rows()],
         }
 
     def tables(self) -> Sequence[Table]:
-        single = not self.rankings
-        relative = ("relative_bias", "relative_rmse", "coverage")
-        tables = [
-            *(() if single else self._comparison_tables()),
-            self._statistics(
-                "parameters",
-                "Estimates",
-                ("reference", "mean", "median", "bias", "sd", "rmse"),
-                self._reference_note(),
-            ),
+        """The tables "parameters", "relative", "errors", "quantiles" and "statistics", and some more.
+
+        A comparison begins with "efficiencies" and "criteria". Figures that rest on fits add "fits", and for
+        one design "replicates".
+        """
+        tables = []
+        if self.rankings:
+            tables += [self._efficiencies_table(), self._criteria_table()]
+        tables += [
+            self._statistics("parameters", "Estimates", _ABSOLUTE_KEYS, self._reference_note()),
             self._statistics(
                 "relative",
                 "Relative figures, in percent",
-                [key + suffix for key in relative for suffix in ("", "_mcse")],
+                _RELATIVE_KEYS,
                 "mcse: Monte Carlo standard error.",
             ),
             self._statistics(
                 "errors",
                 "Quantiles of the relative estimation error, in percent",
                 [f"ree_{key}" for key in QUANTILES],
-                shown=single,
+                shown=not self.rankings,
             ),
-            self._statistics("quantiles", "Quantiles of the estimates", list(QUANTILES), shown=False),
-            self._statistics("statistics", "Every statistic", list(self._keys()), shown=False),
+            self._statistics("quantiles", "Quantiles of the estimates", QUANTILES, shown=False),
+            self._statistics("statistics", "Every statistic", self._keys(), shown=False),
         ]
-        fitted = [(label, source, one) for label, source, one in self.outcomes() if one.basis != "asymptotic"]
-        if fitted:
-            counts = [(label, one.basis, *one.counts().values()) for label, _, one in fitted]
+        counts = [
+            (label, outcome.basis, *outcome.counts().values())
+            for label, _, outcome in self.outcomes()
+            if not outcome.is_from_formula
+        ]
+        if counts:
             tables.append(Table("fits", "Fits", ("design", "basis", *self.outcome.counts()), counts))
-        if fitted and single:
-            rows = [[int(row[0]), int(row[1]), *row[2:]] for row in self.outcome.replicates.rows.tolist()]
-            tables.append(Table("replicates", "Every fit", columns(self.outcome.names), rows, shown=False))
+        if counts and not self.rankings:
+            tables.append(_replicates_table(self.outcome))
         return tables
 
-    def _keys(self) -> dict[str, None]:
-        return {key: None for _, _, outcome in self.outcomes() for key in outcome.statistics}
+    def _keys(self) -> list[str]:
+        """Of every statistic that some outcome has."""
+        return list(dict.fromkeys(key for _, _, outcome in self.outcomes() for key in outcome.statistics))
 
     def _statistics(
-        self, name: str, title: str, keys: Sequence[str], note: str = "", shown: bool = True
+        self, name: str, title: str, wanted: Iterable[str], note: str = "", shown: bool = True
     ) -> Table:
-        keys = [key for key in keys if key in self._keys()]
+        """Those of the wanted statistics that exist, with a row for each parameter of each outcome."""
+        known = self._keys()
+        keys = [key for key in wanted if key in known]
         rows: list[Sequence[Cell]] = []
         for parameter in self.outcome.names:
             for label, source, outcome in self.outcomes():
-                found = _of_parameter(outcome, parameter)
-                rows.append((parameter, *((label, source) if self.rankings else ()), *map(found.get, keys)))
+                labels = (parameter, label, source) if self.rankings else (parameter,)
+                statistics = _of_parameter(outcome, parameter)
+                rows.append((*labels, *map(statistics.get, keys)))
         heads = ("parameter", "design", "source") if self.rankings else ("parameter",)
         return Table(name, title, (*heads, *keys), rows, note, shown)
 
     def _reference_note(self) -> str:
-        origins = self.outcome.reference.origins
-        groups = {kind: [name for name in origins if origins[name] == kind] for kind in origins.values()}
-        parts = [
-            _ORIGINS[kind] + (f" for {', '.join(names)}" if len(groups) > 1 else "")
-            for kind, names in groups.items()
-        ]
-        shifted = " Each estimate is shifted by the reference minus its trial's true value." * self.robust
-        return f"Bias is measured against {'; '.join(parts)}.{shifted}"
+        names_by_origin: dict[str, list[str]] = {}
+        for name, origin in self.outcome.reference.origins.items():
+            names_by_origin.setdefault(origin, []).append(name)
+        if len(names_by_origin) > 1:
+            parts = [
+                f"{_ORIGINS[origin]} for {', '.join(names)}" for origin, names in names_by_origin.items()
+            ]
+        else:
+            parts = [_ORIGINS[origin] for origin in names_by_origin]
+        note = f"Bias is measured against {'; '.join(parts)}."
+        if self.robust:
+            note += " Each estimate is shifted by the reference minus its trial's true value."
+        return note
 
-    def _efficiency_rows(self) -> list[tuple[Any, ...]]:
-        return [
-            (one.design, one.against, one.source, one.criterion, *one.ratio, one.differs)
-            for one in self.efficiencies()
+    def _efficiencies_table(self) -> Table:
+        rows = [
+            _efficiency_row(efficiency, _DIFFERS_IN_WORDS[efficiency.differs])
+            for efficiency in self.efficiencies()
         ]
+        title = "Efficiency, with 95% intervals"
+        return Table("efficiencies", title, _EFFICIENCY_COLUMNS, rows, _EFFICIENCY_NOTE)
 
-    def _comparison_tables(self) -> list[Table]:
-        words = {True: "yes", False: "not shown", None: None}
-        ratios = [(*row[:-1], words[row[-1]]) for row in self._efficiency_rows()]
-        values = [
-            (label, one.source, one.criterion, *interval)
-            for one in self.rankings
-            for label, interval in one.values.items()
+    def _criteria_table(self) -> Table:
+        rows = [
+            (label, ranking.source, ranking.criterion, *interval)
+            for ranking in self.rankings
+            for label, interval in ranking.values.items()
         ]
-        last = {one.criterion: ", ".join(one.parameters) for one in self.rankings}
-        note = (
-            f"D is over {last['D']}; higher is better. rmse is in percent, over {last['rmse']}; lower is "
-            "better."
-        )
-        return [
-            Table("efficiencies", "Efficiency, with 95% intervals", _EFFICIENCY, ratios, _EFFICIENCY_NOTE),
-            Table(
-                "criteria",
-                "Criteria, with 95% intervals",
-                ("design", "source", "criterion", *Interval._fields),
-                values,
-                note,
-            ),
-        ]
+        # Where a criterion has two rankings, the note is about the later, simulated one.
+        parameters = {ranking.criterion: ranking.parameters for ranking in self.rankings}
+        note = " ".join(RANKING_CRITERIA[name].explanation(names) for name, names in parameters.items())
+        heads = ("design", "source", "criterion", *Interval._fields)
+        return Table("criteria", "Criteria, with 95% intervals", heads, rows, note)
 
 
-_EFFICIENCY = ("design", "against", "source", "criterion", *Interval._fields, "differs")
-_EFFICIENCY_NOTE = "Above 1 is better. By rmse it is a ratio of RMSEs, and not of their squares."
+def _subjects(outcome: Outcome) -> int:
+    return sum(arm.subjects for arm in outcome.study.arms)
+
+
+def _largest_errors(outcome: Outcome) -> Iterator[str]:
+    """A sentence on the largest relative RMSE, and one on the largest relative bias."""
+    rmses = outcome.statistics["relative_rmse"]
+    if np.isfinite(rmses).any():
+        worst = int(np.nanargmax(rmses))
+        yield f"The largest relative RMSE is {rmses[worst]:.3g}%, for {outcome.names[worst]}."
+    biases = outcome.statistics["relative_bias"]
+    if np.isfinite(biases).any():
+        worst = int(np.nanargmax(np.abs(biases)))
+        sentence = f"The largest relative bias is {biases[worst]:.3g}%, for {outcome.names[worst]}"
+        monte_carlo_error = outcome.statistics["relative_bias_mcse"][worst]
+        if abs(biases[worst]) < 2 * monte_carlo_error:
+            sentence += f", which is within twice its Monte Carlo error of {monte_carlo_error:.2g}%"
+        yield f"{sentence}."
+
+
+def _best_differs_from_all(ranking: Ranking) -> bool:
+    best = ranking.best
+    if not best:
+        return False
+    return all(ranking.efficiencies[best, label].differs for label in ranking.values if label != best)
+
+
+def _efficiency_row(efficiency: Efficiency, differs: bool | str | None) -> tuple[Any, ...]:
+    labels = (efficiency.design, efficiency.against, efficiency.source, efficiency.criterion)
+    return (*labels, *efficiency.ratio, differs)
+
+
+def _replicates_table(outcome: Outcome) -> Table:
+    rows = [[int(number), int(status), *rest] for number, status, *rest in outcome.replicates.rows.tolist()]
+    return Table("replicates", "Every fit", columns(outcome.names), rows, shown=False)
 
 
 def _of_parameter(outcome: Outcome, name: str) -> dict[str, Cell]:
+    """Its statistics as plain numbers, with None for one that does not exist."""
     index = outcome.names.index(name)
     values = {key: column[index].item() for key, column in outcome.statistics.items()}
     return {key: value if np.isfinite(value) else None for key, value in values.items()}
 
 
-def _fields(outcome: Outcome) -> dict[str, Any]:
+def _design_fields(design: Design) -> dict[str, Any]:
+    outcomes = {source: _outcome_fields(outcome) for source, outcome in design.outcomes().items()}
+    return {"label": design.label, **outcomes}
+
+
+def _outcome_fields(outcome: Outcome) -> dict[str, Any]:
     parameters = {
         name: _of_parameter(outcome, name) | {"reference_from": outcome.reference.origins[name]}
         for name in outcome.names
     }
-    head = {"parameters": parameters, "subjects": sum(arm.subjects for arm in outcome.study.arms)}
-    if outcome.basis == "simulated":
-        return head | outcome.counts() | {"empirical_d": outcome.empirical_d._asdict()}
-    counted = outcome.covariance[np.ix_(outcome.counted, outcome.counted)]
-    criterion = d_criterion(counted[None])[0] if counted.size else None
+    head = {"parameters": parameters, "subjects": _subjects(outcome)}
     counts = outcome.counts()
-    return head | {
-        "basis": outcome.basis,
-        "refits": counts.pop("replicates"),
-        **counts,
-        "d_criterion": criterion,
-    }
+    if outcome.basis == "simulated":
+        return {**head, **counts, "empirical_d": outcome.empirical_d._asdict()}
+    covariance = outcome.covariance[np.ix_(outcome.counted, outcome.counted)]
+    criterion = d_criterion(covariance[None])[0] if covariance.size else None
+    refits = counts.pop("replicates")
+    return {**head, "basis": outcome.basis, "refits": refits, **counts, "d_criterion": criterion}

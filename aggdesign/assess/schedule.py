@@ -13,47 +13,47 @@ CLOSE = 0.02
 
 
 def clusters(arm: Arm, times: Sequence[float]) -> list[list[int]]:
-    """The places of the samples at each support point, in order of time."""
-    doses = [time for dose in arm.doses for time in dose.times]
-    found: list[list[int]] = []
+    """For each support point in order of time, the places in `times` of its samples."""
+    dose_times = [time for dose in arm.doses for time in dose.times]
+    points: list[list[int]] = []
     for place in sorted(range(len(times)), key=times.__getitem__):
         time = times[place]
-        since = time - max((dose for dose in doses if dose < time), default=0.0)
-        if found and time - times[found[-1][0]] <= CLOSE * abs(since):
-            found[-1].append(place)
+        last_dose = max((dose_time for dose_time in dose_times if dose_time < time), default=0.0)
+        if points and time - times[points[-1][0]] <= CLOSE * abs(time - last_dose):
+            points[-1].append(place)
         else:
-            found.append([place])
-    return found
+            points.append([place])
+    return points
 
 
 def support_points(arm: Arm, output: str) -> list[tuple[float, int]]:
-    """Each support point's time and its number of samples."""
+    """Each support point's time, which is that of its middle sample, and its number of samples."""
     times = arm.samples[output]
     return [(times[places[len(places) // 2]], len(places)) for places in clusters(arm, times)]
 
 
 def arm_fields(study: Study) -> list[dict[str, Any]]:
-    return [
-        {
-            "name": name,
-            "subjects": arm.subjects,
-            "doses": [dose.model_dump(exclude_defaults=True) for dose in arm.doses],
-            "covariates": arm.model_dump(include={"covariates"})["covariates"],
-            "samples": arm.samples,
-            "support_points": {
-                output: [time for time, _ in support_points(arm, output)] for output in arm.samples
-            },
-            "replicates": {
-                output: [count for _, count in support_points(arm, output)] for output in arm.samples
-            },
-        }
-        for name, arm in zip(study.arm_names, study.arms, strict=True)
-    ]
+    """The value of the JSON key `arms`."""
+    return [_fields_of(name, arm) for name, arm in zip(study.arm_names, study.arms, strict=True)]
+
+
+def _fields_of(name: str, arm: Arm) -> dict[str, Any]:
+    support = {output: support_points(arm, output) for output in arm.samples}
+    return {
+        "name": name,
+        "subjects": arm.subjects,
+        "doses": [dose.model_dump(exclude_defaults=True) for dose in arm.doses],
+        "covariates": arm.model_dump(include={"covariates"})["covariates"],
+        "samples": arm.samples,
+        "support_points": {output: [time for time, _ in points] for output, points in support.items()},
+        "replicates": {output: [count for _, count in points] for output, points in support.items()},
+    }
 
 
 def schedule_table(study: Study) -> Table:
+    """The table "schedule", with a row for each output of each arm."""
     rows = [
-        (name, arm.subjects, dosing_of(arm), output, times_of(arm.samples[output]))
+        (name, arm.subjects, _dosing_text(arm), output, times_of(arm.samples[output]))
         for name, arm in zip(study.arm_names, study.arms, strict=True)
         for output in arm.samples
     ]
@@ -61,27 +61,30 @@ def schedule_table(study: Study) -> Table:
 
 
 def axis_of(study: Study) -> str:
-    """What the samples are placed along."""
-    return (
-        f"time ({study.time_unit})" if study.model.independent in ("t", "time") else study.model.independent
-    )
+    """What the samples are placed along: time with its unit, or another independent variable."""
+    if study.model.independent in ("t", "time"):
+        return f"time ({study.time_unit})"
+    return study.model.independent
 
 
 def times_of(times: Sequence[float]) -> str:
-    """The times in order, with the number of samples at any that is repeated."""
+    """The times in order, with the number of samples at any that is repeated, as in "0.5, 2 ×3, 24"."""
     counts = Counter(time_texts(sorted(times)))
     return ", ".join(time if count == 1 else f"{time} ×{count}" for time, count in counts.items())
 
 
-def dosing_of(arm: Arm) -> str:
-    covariates = [
-        f"{name} = {value:g}" if isinstance(value, float | int) else f"{name} = {value.mean:g} ± {value.sd:g}"
-        for name, value in arm.covariates.items()
-    ]
-    return "; ".join([*map(_dose, arm.doses), *covariates]) or "none"
+def _dosing_text(arm: Arm) -> str:
+    """The arm's doses, and then its covariates."""
+    parts = [_dose_text(dose) for dose in arm.doses]
+    for name, value in arm.covariates.items():
+        if isinstance(value, float | int):
+            parts.append(f"{name} = {value:g}")
+        else:
+            parts.append(f"{name} = {value.mean:g} ± {value.sd:g}")
+    return "; ".join(parts) or "none"
 
 
-def _dose(dose: Dose) -> str:
+def _dose_text(dose: Dose) -> str:
     parts = [f"{dose.amount:g} to {dose.to}"]
     if dose.time:
         parts.append(f"at {time_text(dose.time)}")

@@ -17,130 +17,173 @@ from aggdesign.study.datasets import IndividualData
 
 _SUBJECTS_AT_ONCE = 128
 _ENTRIES_AT_ONCE = 2**23
-_SURVEYED = 1000  # With more subjects, probes decide whether each needs a full survey of its modes.
+_MOST_SURVEYED = 1000
+"""With more subjects, probes decide whether each needs a full survey of its modes."""
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
+    """How a fit meets each subject's data.
+
+    Attributes:
+        observations: The individual data, as the likelihood arranges them.
+        columns: DV, PRED, RES, WRES, NWRES, IPRED, IWRES, CWRES and CWRESI, and CENS if any value is
+            censored. Each is (subjects, samples). DV, PRED and IPRED are on the natural scale, and the
+            residuals on the scale of the residual error. A missing or censored value has NaN residuals.
+        etas: The empirical Bayes estimates of each random effect, (subjects,), under names like "eta.CL".
+        subject_ofv: Each subject's part of the conditional objective, in -2 log-likelihood, (subjects,).
+        shrinkage: Of each random effect, and under "residual" of IWRES. In percent, on the scale of SDs.
+    """
+
     observations: Observations
     columns: dict[str, Floats]
-    """(subjects, samples) each. DV, PRED and IPRED are on the natural scale, and residuals on the error's."""
     etas: dict[str, Floats]
     subject_ofv: Floats
     shrinkage: dict[str, float]
-    """In percent, on the scale of SDs."""
 
     def tables(self) -> list[Table]:
-        data, outputs = self.observations, self.observations.population.outputs
-        ids = data.data.ids or tuple(map(str, range(1, len(data) + 1)))
+        """The tables "shrinkage", "residuals" (a row an observation) and "subjects"."""
+        ids = self.observations.data.ids or tuple(map(str, range(1, len(self.observations) + 1)))
+        shrinkage = list(self.shrinkage.items())
+        return [
+            Table("shrinkage", "Shrinkage, in percent of the SD", ("effect", "shrinkage"), shrinkage),
+            self._residuals_table(ids),
+            self._subjects_table(ids),
+        ]
+
+    def _residuals_table(self, ids: Sequence[str]) -> Table:
+        data = self.observations
         subjects, places = np.nonzero(~np.isnan(data.values))
-        samples = data.schedule_of[subjects], places
+        schedules = data.schedule_of[subjects]
         labels = [
             np.array(ids, dtype=object)[subjects],
-            np.array(outputs, dtype=object)[data.samples.outputs[samples]],
-            data.samples.times[samples],
+            np.array(data.population.outputs, dtype=object)[data.samples.outputs[schedules, places]],
+            data.samples.times[schedules, places],
         ]
         numbers = [column[subjects, places] for column in self.columns.values()]
-        effects = np.column_stack([*self.etas.values(), self.subject_ofv]).tolist()
-        return [
-            Table(
-                "shrinkage",
-                "Shrinkage, in percent of the SD",
-                ("effect", "shrinkage"),
-                list(self.shrinkage.items()),
-            ),
-            Table(
-                "residuals",
-                "Predictions and residuals",
-                ("ID", "output", "TIME", *self.columns),
-                ColumnRows([*labels, *numbers], absent=""),
-                shown=False,
-            ),
-            Table(
-                "subjects",
-                "Empirical Bayes estimates",
-                ("ID", *self.etas, "ofv"),
-                [(x, *y) for x, y in zip(ids, effects, strict=True)],
-                shown=False,
-            ),
-        ]
+        rows = ColumnRows([*labels, *numbers], absent="")
+        heads = ("ID", "output", "TIME", *self.columns)
+        return Table("residuals", "Predictions and residuals", heads, rows, shown=False)
+
+    def _subjects_table(self, ids: Sequence[str]) -> Table:
+        numbers = np.column_stack([*self.etas.values(), self.subject_ofv]).tolist()
+        rows = [(subject, *row) for subject, row in zip(ids, numbers, strict=True)]
+        return Table("subjects", "Empirical Bayes estimates", ("ID", *self.etas, "ofv"), rows, shown=False)
 
 
 def diagnose(
     population: Population, theta: Floats, parts: Sequence[IndividualData], interaction: bool
 ) -> Diagnostics:
-    """With `interaction`, WRES allows for the η-ε interaction; NWRES never does."""
+    """Find each subject's conditional mode, and the residuals and shrinkage that follow.
+
+    Args:
+        population: The fitted model.
+        theta: Its estimates on the natural scale, (parameters,).
+        parts: The individual data.
+        interaction: Whether the modes and WRES allow for the η-ε interaction. NWRES never does.
+    """
     objective = ConditionalObjective(population, parts, interaction, needs_gradient=False)
-    objective.survey_at(theta, thorough=len(objective.observations) <= _SURVEYED)
-    data, modes = objective.observations, objective.best_modes(theta)
+    data = objective.observations
+    objective.survey_at(theta, thorough=len(data) <= _MOST_SURVEYED)
+    modes = objective.best_modes(theta)
+    columns = _columns(data, theta, modes.etas, interaction)
+    etas = dict(zip(_eta_names(population), modes.etas.T, strict=True))
+
+    # A subject whose data say nothing of an effect, such as that of an occasion not attended, is left out.
+    is_informed = np.einsum("nkk->nk", modes.informations) > 0
+    variances = population.omega(theta).diagonal()
+    shrinkage = {
+        name: _shrinkage(estimates[informed], variance)
+        for (name, estimates), informed, variance in zip(etas.items(), is_informed.T, variances, strict=True)
+    }
+    iwres = columns["IWRES"]
+    shrinkage["residual"] = _shrinkage(iwres[np.isfinite(iwres)], 1.0)
+    return Diagnostics(data, columns, etas, modes.ofv, shrinkage)
+
+
+def _eta_names(population: Population) -> list[str]:
+    """As in "eta.CL", and "eta.CL.2" for the second occasion."""
+    return [
+        f"eta.{effect.name}" if effect.occasion is None else f"eta.{effect.name}.{effect.occasion + 1}"
+        for effect in population.signature.inputs[: population.effects]
+    ]
+
+
+def _shrinkage(estimates: Floats, variance: float) -> float:
+    """How far the SD of the estimates falls short of the population's, in percent."""
+    if variance > 0 and len(estimates) > 1:
+        return 100 * (1 - estimates.std(ddof=1) / variance**0.5)
+    return np.nan
+
+
+def _columns(data: Observations, theta: Floats, etas: Floats, interaction: bool) -> dict[str, Floats]:
+    """`Diagnostics.columns`, worked out for a few subjects at a time to bound the memory."""
     entries = (1 + len(theta)) * data.values.shape[1] ** 2  # of a subject's covariance matrix and its slopes
-    step = max(1, min(_SUBJECTS_AT_ONCE, _ENTRIES_AT_ONCE // max(entries, 1)))
+    at_once = max(1, min(_SUBJECTS_AT_ONCE, _ENTRIES_AT_ONCE // max(entries, 1)))
     chunks = [
-        _residuals(data, theta, modes.etas, slice(at, at + step), interaction)
-        for at in with_progress("Computing residuals", range(0, len(data), step))
+        _residuals(data, theta, etas, slice(first, first + at_once), interaction)
+        for first in with_progress("Computing residuals", range(0, len(data), at_once))
     ]
     columns = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
-    for index, output in enumerate(population.model.outputs.values()):
-        chosen = data.samples.outputs[data.schedule_of] == index
+    for index, output in enumerate(data.population.model.outputs.values()):
+        of_output = data.samples.outputs[data.schedule_of] == index
         for name in ("DV", "PRED", "IPRED"):
-            columns[name][chosen] = to_natural_scale(columns[name][chosen][:, None], [output.transform])[:, 0]
+            transformed = columns[name][of_output][:, None]
+            natural = to_natural_scale(transformed, [output.transform])
+            columns[name][of_output] = natural[:, 0]
     if data.censored.any():
         columns["CENS"] = data.censored.astype(np.float64)
-    names = [
-        f"eta.{x.name}" + ("" if x.occasion is None else f".{x.occasion + 1}")
-        for x in population.signature.inputs[: population.effects]
-    ]
-    informed, shrinkage = np.einsum("nkk->nk", modes.informations) > 0, {}
-    for name, etas, used, variance in zip(
-        names, modes.etas.T, informed.T, population.omega(theta).diagonal(), strict=True
-    ):
-        shrinkage[name] = (
-            100 * (1 - etas[used].std(ddof=1) / variance**0.5) if variance > 0 and used.sum() > 1 else np.nan
-        )
-    weighted = columns["IWRES"][np.isfinite(columns["IWRES"])]
-    shrinkage["residual"] = 100 * (1 - weighted.std(ddof=1)) if len(weighted) > 1 else np.nan
-    return Diagnostics(data, columns, dict(zip(names, modes.etas.T, strict=True)), modes.ofv, shrinkage)
+    return columns
 
 
 def _residuals(
-    data: Observations, theta: Floats, etas: Floats, part: slice, interaction: bool
+    data: Observations, theta: Floats, etas: Floats, subjects: slice, interaction: bool
 ) -> dict[str, Floats]:
-    population, rows, values = data.population, data.schedule_of[part], data.values[part]
-    samples, measured = data.samples.rows(rows), np.where(data.censored[part], np.nan, values)
+    """The columns of these subjects, all on the scale of the residual error."""
+    population = data.population
+    effects = population.effects
+    rows = data.schedule_of[subjects]
+    samples = data.samples.rows(rows)
+    values = data.values[subjects]
+    measured = np.where(data.censored[subjects], np.nan, values)
+
+    # Along its last axis, a solution has the prediction and then its sensitivities to the random effects.
     phi = population.mu(theta)[None].repeat(len(rows), axis=0)
     typical = data.solver.solve(phi, 2, rows, strict=False)
-    phi[:, : population.effects] += etas[part]
-    own = data.solver.solve(phi, 2, rows, strict=False)
-    linearised = own.copy()
-    linearised[:, :, 0] -= (own[:, :, 1 : 1 + population.effects] @ etas[part, :, None])[:, :, 0]
+    phi[:, :effects] += etas[subjects]
+    individual = data.solver.solve(phi, 2, rows, strict=False)
+    linearised = individual.copy()  # around the subject's mode, and followed back to η = 0
+    linearised[:, :, 0] -= (individual[:, :, 1 : 1 + effects] @ etas[subjects, :, None])[:, :, 0]
+    pred = typical[:, :, 0]
+    ipred = individual[:, :, 0]
+    conditional_mean = linearised[:, :, 0]
 
-    def whitened(jets: Floats, mean: Floats, interacting: bool) -> Floats:
-        """By the symmetric root of the covariance matrix."""
-        at = Linearisation(population, theta, False, interacting)
-        variance = at.moments(mean, at.of(jets, samples.outputs), samples).variance
-        seen = (
-            np.isfinite(measured - mean)
-            & (np.einsum("nii->ni", variance) > 0)
-            & np.isfinite(variance).all(axis=2)
-        )
-        spreads, axes = np.linalg.eigh(
-            np.where(seen[:, None] & seen[:, :, None], variance, np.eye(seen.shape[1]))
-        )
-        rotated = (np.where(seen, measured - mean, 0.0)[:, None] @ axes) / np.sqrt(spreads)[:, None]
-        return np.where(seen, (rotated @ axes.swapaxes(1, 2))[:, 0], np.nan)
+    def weighted_residuals(solution: Floats, mean: Floats, with_interaction: bool) -> Floats:
+        linearisation = Linearisation(population, theta, False, with_interaction)
+        terms = linearisation.of(solution, samples.outputs)
+        covariance = linearisation.moments(mean, terms, samples).variance
+        return _whitened(measured - mean, covariance)
 
-    pred, ipred, mean = typical[:, :, 0], own[:, :, 0], linearised[:, :, 0]
     with np.errstate(all="ignore"):
-        found = {
+        residual_variance = residual_at(population, theta, ipred[None], samples.outputs).variance[0]
+        return {
             "DV": values.copy(),
             "PRED": pred,
             "RES": measured - pred,
-            "WRES": whitened(typical, pred, interaction),
-            "NWRES": whitened(typical, pred, False),
-        }
-        found |= {
+            "WRES": weighted_residuals(typical, pred, interaction),
+            "NWRES": weighted_residuals(typical, pred, False),
             "IPRED": ipred,
-            "IWRES": (measured - ipred)
-            / np.sqrt(residual_at(population, theta, ipred[None], samples.outputs).variance[0]),
+            "IWRES": (measured - ipred) / np.sqrt(residual_variance),
+            "CWRES": weighted_residuals(individual, conditional_mean, False),
+            "CWRESI": weighted_residuals(linearised, conditional_mean, True),
         }
-        return found | {"CWRES": whitened(own, mean, False), "CWRESI": whitened(linearised, mean, True)}
+
+
+def _whitened(residuals: Floats, covariance: Floats) -> Floats:
+    """Residuals (subjects, samples) over the symmetric root of their covariance. NaN where there is none."""
+    has_variance = (np.einsum("nii->ni", covariance) > 0) & np.isfinite(covariance).all(axis=2)
+    usable = np.isfinite(residuals) & has_variance
+    padded = np.where(usable[:, None] & usable[:, :, None], covariance, np.eye(usable.shape[1]))
+    eigenvalues, axes = np.linalg.eigh(padded)
+    rotated = (np.where(usable, residuals, 0.0)[:, None] @ axes) / np.sqrt(eigenvalues)[:, None]
+    return np.where(usable, (rotated @ axes.swapaxes(1, 2))[:, 0], np.nan)

@@ -1,23 +1,76 @@
 """`fit`: the search, the covariance step, and what the user should know about both."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
+from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import ComputationError, InputError
+from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.estimate.covariance import covariance_step
 from aggdesign.estimate.fitted import Fit
+from aggdesign.estimate.identifiability import Status
+from aggdesign.estimate.optimiser.minimise import Minimum
 from aggdesign.estimate.optimiser.restarts import Minima, minimise_from_several
-from aggdesign.estimate.uncertainty import Uncertainty, listed
-from aggdesign.likelihood.method import Integration, Method
+from aggdesign.estimate.uncertainty import Uncertainty
+from aggdesign.estimate.wording import listed
+from aggdesign.likelihood.method import Integration, Method, Objective
 from aggdesign.population.population import population_for
 from aggdesign.study import Study
-from aggdesign.study.datasets import AggregateData, Dataset, IndividualData
+from aggdesign.study.datasets import AggregateData, Dataset, IndividualData, Summary
+from aggdesign.study.design.schedule import SampleEvent, Schedule
 
 ERRORS = ("sandwich", "r", "s", "none")
+"""The kinds of standard errors. `estimate.covariance` gives their formulas."""
 MOST_STARTS = 1000
-_WEAK = 50.0  # percent
-_NOISY = 0.5  # standard errors
+_WEAK_RSE = 50.0
+"""The relative standard error, in percent, from which a parameter is called weakly identified."""
+_MOST_MONTE_CARLO_ERROR = 0.5
+"""In standard errors. More gets a warning."""
+_MOST_TIES_NAMED = 2
+_NOTABLE_DIFFERENCE = 0.05
+"""The relative difference between two minima for which a parameter is named."""
+
+
+class _Data:
+    """The data sets of a fit, sorted into individual records and summaries."""
+
+    def __init__(self, data: Sequence[Dataset]) -> None:
+        self.individuals = [dataset for dataset in data if isinstance(dataset, IndividualData)]
+        self.summaries = [
+            summary for dataset in data if isinstance(dataset, AggregateData) for summary in dataset.summaries
+        ]
+        self.lacks_covariances = any(summary.covariance is None for summary in self.summaries)
+
+    def schedules(self) -> list[Schedule]:
+        """Those of the summaries, then those of the individuals."""
+        schedules = [summary.schedule for summary in self.summaries]
+        for dataset in self.individuals:
+            schedules += dataset.schedules
+        return schedules
+
+    def default_estimator(self) -> str:
+        """The sandwich, unless the data are all summaries with covariances."""
+        return "sandwich" if self.individuals or self.lacks_covariances else "r"
+
+    def subjects(self) -> int:
+        """Summaries of one cohort count once, by the largest of them."""
+        by_size = sorted(self.summaries, key=lambda summary: summary.subjects)
+        largest = {_cohort_of(summary): summary.subjects for summary in by_size}
+        return round(sum(largest.values()) + sum(len(dataset.values) for dataset in self.individuals))
+
+    def observations(self) -> int:
+        """A summary's mean counts once for each of its subjects."""
+        summarised = sum(summary.subjects * np.isfinite(summary.mean).sum() for summary in self.summaries)
+        recorded = sum(float(np.isfinite(dataset.values).sum()) for dataset in self.individuals)
+        return round(summarised + recorded)
+
+
+def _cohort_of(summary: Summary) -> tuple[object, ...]:
+    """Equal for summaries of one study that differ only in their samples."""
+    regimen = [event for event in summary.schedule.events if not isinstance(event, SampleEvent)]
+    return (summary.source, summary.name, summary.schedule.covariates, *regimen)
 
 
 def fit(
@@ -31,69 +84,58 @@ def fit(
     jobs: int | None,
     scheduler: str | None,
 ) -> Fit:
-    summaries = [summary for one in data if isinstance(one, AggregateData) for summary in one.summaries]
-    individuals = [one for one in data if isinstance(one, IndividualData)]
-    marginal = any(summary.covariance is None for summary in summaries)
-    if errors not in (None, *ERRORS):
-        raise InputError(
-            f"There are no standard errors called '{errors}'", f"Choose from: {', '.join(ERRORS)}", "errors"
-        )
-    if not 1 <= starts <= MOST_STARTS:
-        raise InputError(f"A fit cannot have {starts} starts", f"Give 1 to {MOST_STARTS}", "starts")
-    schedules = [
-        *(summary.schedule for summary in summaries),
-        *(x for one in individuals for x in one.schedules),
+    """Estimate the model's parameters by maximum likelihood, from all the data sets together.
+
+    Args:
+        study: Its model is fitted, starting from its values.
+        data: Individual records, summaries, or both.
+        method: The approximation of the likelihood.
+        integration: The method's seed, and its draws or nodes.
+        estimate: False gives the objective and the residuals at the model's own values.
+        errors: The kind of standard errors, one of ERRORS. None chooses by the kind of data.
+        starts: The number of starting points.
+        jobs: The processes that share the starts.
+        scheduler: A Dask scheduler that runs them instead.
+
+    Raises:
+        ComputationError: If the objective is not finite where the fit ends.
+    """
+    _check_options(errors, starts)
+    sorted_data = _Data(data)
+    population = population_for(study.model, sorted_data.schedules())
+    objective = method.objective(population, data, integration)
+    names = population.names
+    theta = population.theta
+    warnings = [
+        *study.warnings,
+        *(text for dataset in data for text in dataset.notes),
+        *objective.check(theta),
     ]
-    population = population_for(study.model, schedules)
-    objective, theta, names = (
-        method.objective(population, data, integration),
-        population.theta,
-        population.names,
-    )
-    notes = [*study.warnings, *(note for one in data for note in one.notes), *objective.check(theta)]
-    estimate, free, converged, verdict = estimate and bool(names), np.ones(len(names), np.bool_), None, ""
-    errors = errors or ("none" if not estimate else "sandwich" if individuals or marginal else "r")
-    at_kink = False
+    estimate = estimate and bool(names)
+    if not errors:
+        errors = sorted_data.default_estimator() if estimate else "none"
+
+    best = None
     if estimate:
         minima = minimise_from_several(objective, theta, starts, integration.seed, jobs, scheduler)
-        theta, free, converged, verdict = (
-            minima.best.theta,
-            ~minima.best.at_bound,
-            minima.best.converged,
-            minima.best.message,
-        )
-        at_kink = minima.best.at_kink
-        notes += _search_warnings(names, minima)
-        notes += objective.caveats(theta)
+        best = minima.best
+        theta = best.theta
+        warnings += _search_warnings(names, minima)
+        warnings += objective.caveats(theta)
     ofv = objective(theta).ofv
     if not np.isfinite(ofv):
-        raise ComputationError(f"The fit failed: {verdict}.")
-    if errors == "none" or not names:
-        uncertainty = Uncertainty(
-            names, theta, np.full((len(names),) * 2, np.nan), warnings=("Standard errors were not computed.",)
-        )
-    else:
-        uncertainty, errors = covariance_step(objective, theta, free, errors, at_kink)
-        if converged and any("not at a minimum" in text for text in uncertainty.warnings):
-            converged, verdict = False, "it ended where the objective is flat or falls in some direction"
-    notes += [*uncertainty.warnings, *uncertainty.zero_warnings()]
-    if marginal and estimate and not individuals:
-        notes.append(_without_covariances(uncertainty))
+        raise ComputationError(f"The fit failed: {best.message if best else ''}.")
+
+    errors, uncertainty = _standard_errors(objective, theta, best, errors)
+    converged, verdict = _verdict(best, uncertainty.status)
+    warnings += [*uncertainty.warnings, *uncertainty.zero_warnings()]
+    if estimate and sorted_data.lacks_covariances and not sorted_data.individuals:
+        warnings.append(_without_covariances_warning(uncertainty))
     monte_carlo = objective.integration_error(theta) if names else None
-    if estimate and monte_carlo and monte_carlo.estimates > _NOISY:
-        notes.append(
-            f"The Monte Carlo error is up to {monte_carlo.estimates:.2g} standard errors. Raise --samples."
-        )
-    counts = [(float(len(one.values)), float(np.isfinite(one.values).sum())) for one in individuals]
-    largest = {
-        (
-            x.source,
-            x.name,
-            x.schedule.covariates,
-            *(e for e in x.schedule.events if not hasattr(e, "column")),
-        ): x.subjects
-        for x in sorted(summaries, key=lambda x: x.subjects)
-    }
+    if estimate and monte_carlo and monte_carlo.estimates > _MOST_MONTE_CARLO_ERROR:
+        text = f"The Monte Carlo error is up to {monte_carlo.estimates:.2g} standard errors. Raise --samples."
+        warnings.append(WarningText(WarningKind.MONTE_CARLO_ERROR, text))
+
     return Fit(
         study=study.at_values(dict(zip(names, theta.tolist(), strict=True))),
         given=study,
@@ -106,63 +148,93 @@ def fit(
         ofv=ofv,
         converged=converged,
         verdict=verdict,
-        at_bound=tuple(name for name, own in zip(names, free, strict=True) if not own),
-        subjects=round(sum(largest.values()) + sum(count for count, _ in counts)),
-        observations=round(
-            sum(x.subjects * np.isfinite(x.mean).sum() for x in summaries) + sum(count for _, count in counts)
-        ),
+        at_bound=tuple(compress(names, best.at_bound)) if best else (),
+        subjects=sorted_data.subjects(),
+        observations=sorted_data.observations(),
         monte_carlo=monte_carlo,
-        warnings=tuple(dict.fromkeys(notes)),
+        warnings=tuple(dict.fromkeys(warnings)),
     )
 
 
-def _search_warnings(names: Sequence[str], minima: Minima) -> Iterator[str]:
+def _check_options(errors: str | None, starts: int) -> None:
+    if errors not in (None, *ERRORS):
+        cause = f"There are no standard errors called '{errors}'"
+        raise InputError(cause, f"Choose from: {', '.join(ERRORS)}", "errors")
+    if not 1 <= starts <= MOST_STARTS:
+        raise InputError(f"A fit cannot have {starts} starts", f"Give 1 to {MOST_STARTS}", "starts")
+
+
+def _standard_errors(
+    objective: Objective, theta: Floats, best: Minimum | None, kind: str
+) -> tuple[str, Uncertainty]:
+    """The kind of standard errors that were really computed, and those. `best` is None without a search."""
+    names = objective.population.names
+    if kind == "none" or not names:
+        return kind, Uncertainty.not_computed(names, theta)
+    if best is None:
+        step = covariance_step(objective, theta, np.ones(len(names), np.bool_), kind)
+    else:
+        step = covariance_step(objective, theta, ~best.at_bound, kind, best.at_kink)
+    return step.estimator, Uncertainty.from_covariance(names, theta, step.covariance)
+
+
+def _verdict(best: Minimum | None, status: Status) -> tuple[bool | None, str]:
+    """Whether the fit converged, and why it ended. The covariance step can overrule the search."""
+    if best is None:
+        return None, ""
+    if best.converged and status is Status.NOT_A_MINIMUM:
+        return False, "it ended where the objective is flat or falls in some direction"
+    return best.converged, best.message
+
+
+def _search_warnings(names: Sequence[str], minima: Minima) -> Iterator[WarningText]:
     best = minima.best
     if not best.converged:
-        yield (
+        yield WarningText(
+            WarningKind.NOT_CONVERGED,
             f"The fit did not converge: {best.message}. Try other starting values, more starts, or fewer "
-            "parameters."
+            "parameters.",
         )
     if best.at_bound.any():
-        held = [
-            f"{name} = {value:.3g}"
-            for name, value, own in zip(names, best.theta, best.at_bound, strict=True)
-            if own
-        ]
-        yield (
-            f"The fit ends at a bound: {listed(held)}. Those have no standard errors; the others' take "
-            "them as known."
+        held = {names[index]: best.theta[index] for index in np.flatnonzero(best.at_bound).tolist()}
+        yield WarningText(
+            WarningKind.AT_BOUND,
+            f"The fit ends at a bound: {_listed_values(held)}. Those have no standard errors; the others' "
+            "take them as known.",
+            held,
         )
-    for tie in minima.ties[:2]:
-        moved = [
-            f"{name} = {there:.3g}"
-            for name, there, here in zip(names, tie.theta, best.theta, strict=True)
-            if abs(there - here) > 0.05 * abs(here)
-        ]
-        yield (
-            f"Another minimum fits equally well, with {listed(moved) or 'nearly the same values'}. Bounds "
-            "can rule it out."
+    for tie in minima.ties[:_MOST_TIES_NAMED]:
+        differs = np.abs(tie.theta - best.theta) > _NOTABLE_DIFFERENCE * np.abs(best.theta)
+        moved = {names[index]: tie.theta[index] for index in np.flatnonzero(differs).tolist()}
+        yield WarningText(
+            WarningKind.SEVERAL_MINIMA,
+            f"Another minimum fits equally well, with {_listed_values(moved) or 'nearly the same values'}. "
+            "Bounds can rule it out.",
+            moved,
         )
     if minima.others:
-        yield (
-            "Some starts ended at other local minima, the best of them "
-            f"{minima.others[0].ofv - best.ofv:.2f} higher."
-        )
+        gap = minima.others[0].ofv - best.ofv
+        text = f"Some starts ended at other local minima, the best of them {gap:.2f} higher."
+        yield WarningText(WarningKind.SEVERAL_MINIMA, text)
 
 
-def _without_covariances(found: Uncertainty) -> str:
-    random = [
-        (name, error)
-        for name, error in zip(found.names, found.relative_errors, strict=True)
-        if name.startswith(("iiv_", "iov_"))
+def _listed_values(values: dict[str, float]) -> str:
+    return listed([f"{name} = {value:.3g}" for name, value in values.items()])
+
+
+def _without_covariances_warning(uncertainty: Uncertainty) -> WarningText:
+    """For a fit to summaries alone, of which some give only means and SDs."""
+    weak = [
+        name
+        for name, rse in zip(uncertainty.names, uncertainty.relative_errors, strict=True)
+        if name.startswith(("iiv_", "iov_")) and not rse < _WEAK_RSE
     ]
-    weak = [name for name, error in random if not error < _WEAK]
-    which = (
-        f"Weakly identified, with an RSE over {_WEAK:.0f}% or none: {listed(weak)}."
-        if weak
-        else "Read their standard errors with care."
-    )
-    return (
+    if weak:
+        advice = f"Weakly identified, with an RSE over {_WEAK_RSE:.0f}% or none: {listed(weak)}."
+    else:
+        advice = "Read their standard errors with care."
+    text = (
         "Without covariances between times, the random effects and the residual error are hard to tell "
-        f"apart. {which}"
+        f"apart. {advice}"
     )
+    return WarningText(WarningKind.IMPRECISE, text, weak)

@@ -11,6 +11,7 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.results import Result, Table
+from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.estimate.diagnostics import Diagnostics, diagnose
 from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.likelihood.integration_error import IntegrationError
@@ -18,12 +19,34 @@ from aggdesign.likelihood.method import Objective
 from aggdesign.likelihood.moments.objective import MomentObjective
 from aggdesign.likelihood.registry import method_named
 from aggdesign.study import Study
-from aggdesign.study.datasets import Dataset, IndividualData, Summary
+from aggdesign.study.datasets import AggregateData, Dataset, IndividualData, Summary
+
+_SUMMARY_COLUMNS = ("study", "output", "time", "n", "mean", "predicted_mean", "sd", "predicted_sd")
+_CLEARLY_WORSE = -0.01
+"""A likelihood-ratio statistic below this is negative beyond the tolerance of the fits."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Fit(Result):
-    """Estimates with their standard errors. `study` has the estimates as its values."""
+    """The result of `fit`: estimates with their standard errors.
+
+    Attributes:
+        study: The study with the estimates as its values, ready for `evaluate` or `optimize`.
+        method: The name of the estimation method.
+        objective: The objective function of these data. Call it with values in the order of
+            `uncertainty.names`.
+        data: The data sets that were fitted.
+        uncertainty: The estimates by name, with their standard errors, covariance and correlations.
+        errors: The kind of standard errors that were really computed: "sandwich", "r", "s" or "none".
+        ofv: The objective function value: -2 log-likelihood without the 2π term, as NONMEM reports it.
+        converged: Whether the search ended at a minimum. None where nothing was estimated.
+        verdict: Why the search ended, in words. Empty where nothing was estimated.
+        at_bound: The parameters that ended at a bound. They have no standard errors.
+        subjects: The number of subjects, in records and summaries together.
+        observations: The number of observations. A summary's mean counts once for each of its subjects.
+        monte_carlo: How far more draws could move the objective and the estimates. None for a method that
+            draws nothing.
+    """
 
     command: ClassVar[str] = "fit"
     plots: ClassVar[str] = "fit"
@@ -36,7 +59,6 @@ class Fit(Result):
     errors: str
     ofv: float
     converged: bool | None
-    """None where nothing was estimated."""
     verdict: str
     at_bound: tuple[str, ...]
     subjects: float
@@ -45,88 +67,117 @@ class Fit(Result):
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion: `ofv` plus 2 for each estimated parameter. Lower is better."""
         return self.ofv + 2 * len(self.uncertainty.names)
 
     @property
     def bic(self) -> float:
+        """The Bayesian information criterion: `ofv` plus log(`observations`) for each estimated parameter."""
         return self.ofv + math.log(self.observations) * len(self.uncertainty.names)
 
     @cached_property
     def diagnostics(self) -> Diagnostics | None:
-        """Of the individual data, if there are any."""
-        parts = [one for one in self.data if isinstance(one, IndividualData)]
+        """Residuals, empirical Bayes estimates and shrinkage. None without individual data."""
+        individuals = [dataset for dataset in self.data if isinstance(dataset, IndividualData)]
+        if not individuals:
+            return None
         interaction = method_named(self.method).interaction
-        return (
-            diagnose(self.objective.population, self.uncertainty.values, parts, interaction)
-            if parts
-            else None
-        )
+        return diagnose(self.objective.population, self.uncertainty.values, individuals, interaction)
 
     def moments(self) -> Iterator[tuple[Summary, Floats, Floats]]:
-        """Each summary, with its predicted means and covariances."""
-        objective = getattr(self.objective, "summaries", self.objective)
-        if isinstance(objective, MomentObjective):
-            given = {id(summary) for one in self.data for summary in getattr(one, "summaries", ())}
-            for batch, found in objective.predicted(self.uncertainty.values) if given else ():
-                for summary, row in zip(batch.summaries, batch.rows, strict=True):
-                    if id(summary) in given:
-                        size = len(summary.schedule.samples)
-                        yield summary, found.mean[row, :size], found.variance[row, :size, :size]
+        """Each summary in the data, with its predicted means (samples,) and covariance (samples, samples)."""
+        objective = getattr(self.objective, "summaries", self.objective)  # A joint fit has a part for them.
+        # A first-order objective also makes summaries of individuals, which are not wanted here.
+        given = {
+            id(summary)
+            for dataset in self.data
+            if isinstance(dataset, AggregateData)
+            for summary in dataset.summaries
+        }
+        if not given or not isinstance(objective, MomentObjective):
+            return
+        for batch, predicted in objective.predicted(self.uncertainty.values):
+            for summary, row in zip(batch.summaries, batch.rows, strict=True):
+                if id(summary) in given:
+                    size = len(summary.schedule.samples)
+                    yield summary, predicted.mean[row, :size], predicted.variance[row, :size, :size]
 
     def conclusion(self) -> str:
-        what = f"{self.observations:.0f} observations of {self.subjects:.0f} subjects"
+        """Whether the fit converged, with its objective, AIC and BIC."""
+        data = f"{self.observations:.0f} observations of {self.subjects:.0f} subjects"
         if self.converged is None:
-            return f"At the model's own values, the {self.method} objective of {what} is {self.ofv:.3f}."
+            return f"At the model's own values, the {self.method} objective of {data} is {self.ofv:.3f}."
         outcome = self.verdict if self.converged else f"did not converge: {self.verdict}"
         return (
-            f"The {self.method} fit to {what} {outcome}. The objective is {self.ofv:.3f}, AIC "
+            f"The {self.method} fit to {data} {outcome}. The objective is {self.ofv:.3f}, AIC "
             f"{self.aic:.2f} and BIC {self.bic:.2f}."
         )
 
     def fields(self) -> Mapping[str, Any]:
-        found = {"method": self.method, **self.uncertainty.fields()}
-        found |= {
-            key: getattr(self, key)
-            for key in ("ofv", "aic", "bic", "converged", "errors", "at_bound", "subjects", "observations")
+        """`shrinkage` is there only with individual data, and `monte_carlo` only for a method that draws."""
+        fields = {
+            "method": self.method,
+            **self.uncertainty.fields(),
+            "ofv": self.ofv,
+            "aic": self.aic,
+            "bic": self.bic,
+            "converged": self.converged,
+            "errors": self.errors,
+            "at_bound": self.at_bound,
+            "subjects": self.subjects,
+            "observations": self.observations,
         }
         if self.diagnostics:
-            found["shrinkage"] = self.diagnostics.shrinkage
-        return found | ({"monte_carlo": self.monte_carlo._asdict()} if self.monte_carlo else {})
+            fields["shrinkage"] = self.diagnostics.shrinkage
+        if self.monte_carlo:
+            fields["monte_carlo"] = self.monte_carlo._asdict()
+        return fields
 
     def tables(self) -> Sequence[Table]:
-        note = {"sandwich": "Standard errors are from the sandwich.", "none": ""}.get(
-            self.errors, f"Standard errors are from the {self.errors.upper()} matrix."
-        )
-        if self.monte_carlo:
+        """The tables "parameters" and "correlations", and those that the data allow.
+
+        Individual data add "shrinkage", "residuals" and "subjects". Aggregate data add "summaries".
+        """
+        tables = self.uncertainty.tables("Estimates", self._estimates_note())
+        if self.diagnostics:
+            tables += self.diagnostics.tables()
+        if rows := list(self._summary_rows()):
+            title = "Observed and predicted summaries"
+            tables.append(Table("summaries", title, _SUMMARY_COLUMNS, rows, shown=False))
+        return tables
+
+    def _estimates_note(self) -> str:
+        if self.errors == "none":
+            note = ""
+        elif self.errors == "sandwich":
+            note = "Standard errors are from the sandwich."
+        else:
+            note = f"Standard errors are from the {self.errors.upper()} matrix."
+        if error := self.monte_carlo:
             note += (
-                " From {} draws: the Monte Carlo error is within {:.2g} in the objective and {:.2g} SE in an "
-                "estimate, with 95% confidence."
-            ).format(*self.monte_carlo)
-        tables = self.uncertainty.tables("Estimates", note) + (
-            self.diagnostics.tables() if self.diagnostics else []
-        )
-        rows = [
-            (summary.name, sample.output, sample.time, summary.subjects, *map(float, numbers))
-            for summary, mean, variance in self.moments()
-            for sample, *numbers in zip(
-                summary.schedule.samples,
-                summary.mean,
-                mean,
-                np.sqrt(summary.variance),
-                np.sqrt(variance.diagonal()),
-                strict=False,
+                f" From {error.samples} draws: the Monte Carlo error is within {error.ofv:.2g} in the "
+                f"objective and {error.estimates:.2g} SE in an estimate, with 95% confidence."
             )
-        ]
-        columns = ("study", "output", "time", "n", "mean", "predicted_mean", "sd", "predicted_sd")
-        return tables + (
-            [Table("summaries", "Observed and predicted summaries", columns, rows, shown=False)]
-            if rows
-            else []
-        )
+        return note
+
+    def _summary_rows(self) -> Iterator[tuple[Any, ...]]:
+        for summary, mean, covariance in self.moments():
+            columns = (summary.mean, mean, np.sqrt(summary.variance), np.sqrt(covariance.diagonal()))
+            for sample, *numbers in zip(summary.schedule.samples, *columns, strict=False):
+                yield (summary.name, sample.output, sample.time, summary.subjects, *map(float, numbers))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class RatioTest(Result):
+    """The result of `likelihood_ratio_test`: whether the larger of two nested models fits better.
+
+    Attributes:
+        method: The name of the estimation method of both fits.
+        statistic: The smaller model's objective less the larger one's, in -2 log-likelihood.
+        df: The degrees of freedom: how many more parameters the larger model estimates.
+        p_value: The chance of so large a statistic if the smaller model is true, by the χ² distribution.
+    """
+
     command: ClassVar[str] = "likelihood-ratio-test"
 
     method: str
@@ -135,59 +186,76 @@ class RatioTest(Result):
     p_value: float
 
     def conclusion(self) -> str:
+        """The fall in the objective, and its p-value."""
         return (
             f"The larger model lowers the {self.method} objective by {self.statistic:.3f} with {self.df} "
             f"more parameter(s): p = {self.p_value:.3g}."
         )
 
     def fields(self) -> Mapping[str, Any]:
+        """The keys `statistic`, `df` and `p_value`."""
         return {"statistic": self.statistic, "df": self.df, "p_value": self.p_value}
 
     def tables(self) -> Sequence[Table]:
-        return [
-            Table(
-                "test",
-                "Likelihood-ratio test",
-                ("statistic", "df", "p_value"),
-                [(self.statistic, self.df, self.p_value)],
-            )
-        ]
+        """The table "test", of one row."""
+        row = (self.statistic, self.df, self.p_value)
+        return [Table("test", "Likelihood-ratio test", ("statistic", "df", "p_value"), [row])]
 
 
 def likelihood_ratio_test(first: Fit, second: Fit) -> RatioTest:
-    """Between two nested models fitted to the same data by the same method, given in either order."""
+    """Test whether the larger of two nested models fits the same data better.
+
+    That one model is a special case of the other is taken on trust.
+
+    Args:
+        first: The fit of either model.
+        second: The fit of the other, to the same data by the same method.
+
+    Returns:
+        The statistic, its degrees of freedom and its p-value.
+
+    Raises:
+        InputError: If the fits estimate equally many parameters, or differ in method, in the numbers of
+            subjects or observations, or in an output's transform.
+    """
     from scipy.special import chdtrc
 
     small, large = sorted((first, second), key=lambda fit: len(fit.uncertainty.names))
-    df, statistic = len(large.uncertainty.names) - len(small.uncertainty.names), small.ofv - large.ofv
-    alike = [
-        (x.method, x.subjects, x.observations, [y.transform for y in x.study.model.outputs.values()])
-        for x in (small, large)
-    ]
-    if alike[0] != alike[1] or not df:
-        cause = (
-            "These fits differ in method, data or transform"
-            if df
-            else "These models estimate equally many parameters"
-        )
-        raise InputError(
-            f"{cause}, so they are not nested",
-            "Fit both to the same data by one method" if df else "Compare their AIC",
-        )
-    variances = [sum("_var." in name for name in fit.uncertainty.names) for fit in (small, large)]
-    doubts = {
-        (
-            "The larger model fits worse, so its fit has not found the minimum or the models are not nested."
-        ): statistic < -0.01,
-        "A fit did not converge, so the test is unreliable.": not (small.converged and large.converged),
-        "A variance is tested at its bound of 0, so the p-value is conservative.": variances[1]
-        > variances[0],
-    }
-    warnings = tuple(text for text, applies in doubts.items() if applies)
+    df = len(large.uncertainty.names) - len(small.uncertainty.names)
+    if not df:
+        cause = "These models estimate equally many parameters, so they are not nested"
+        raise InputError(cause, "Compare their AIC")
+    if _setting_of(small) != _setting_of(large):
+        cause = "These fits differ in method, data or transform, so they are not nested"
+        raise InputError(cause, "Fit both to the same data by one method")
+    statistic = small.ofv - large.ofv
     return RatioTest(
         method=small.method,
         statistic=statistic,
         df=df,
         p_value=float(chdtrc(df, max(statistic, 0))),
-        warnings=warnings,
+        warnings=tuple(_ratio_warnings(small, large, statistic)),
     )
+
+
+def _setting_of(fit: Fit) -> tuple[object, ...]:
+    """What two fits must share for their objectives to be comparable."""
+    transforms = [output.transform for output in fit.study.model.outputs.values()]
+    return fit.method, fit.subjects, fit.observations, transforms
+
+
+def _ratio_warnings(small: Fit, large: Fit, statistic: float) -> Iterator[WarningText]:
+    if statistic < _CLEARLY_WORSE:
+        yield WarningText(
+            WarningKind.COMPARISON,
+            "The larger model fits worse, so its fit has not found the minimum or the models are not nested.",
+        )
+    if not (small.converged and large.converged):
+        yield WarningText(WarningKind.NOT_CONVERGED, "A fit did not converge, so the test is unreliable.")
+    if _count_variances(large) > _count_variances(small):
+        text = "A variance is tested at its bound of 0, so the p-value is conservative."
+        yield WarningText(WarningKind.AT_BOUND, text)
+
+
+def _count_variances(fit: Fit) -> int:
+    return sum("_var." in name for name in fit.uncertainty.names)

@@ -1,7 +1,6 @@
-"""Standard errors from an information matrix, naming what it cannot determine."""
+"""Parameter values with their standard errors, as results hold and show them."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,51 +8,97 @@ from typing import Any
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats
-from aggdesign.core.compiled import kernel
-from aggdesign.core.linear_algebra import cholesky, invert, log_determinant
 from aggdesign.core.results import Table
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.estimate.covariance import Covariance, invert_if_regular, invert_information
+from aggdesign.estimate.identifiability import Status
+from aggdesign.estimate.wording import listed
 
-SINGULAR = 1e-10
-"""Of the smallest eigenvalue, once each parameter's own information is scaled to 1."""
+_STRONG_CORRELATION = 0.9
+_MOST_PAIRS_NAMED = 6
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
+    """The values of the estimated parameters, with the covariance of their estimates.
+
+    Every array is in the order of `names`, and on the natural scale: a variance is a variance, and a
+    clearance is not logged.
+
+    Attributes:
+        names: The parameters, such as "CL", "iiv_var.CL" and "prop_var.cp".
+        values: Their estimates, or the values that a design is evaluated at, (parameters,).
+        covariance: Of the estimates, (parameters, parameters). NaN in the row and column of a parameter that
+            is held at a bound or not determined.
+        log_det: The natural log of the determinant of the information. NaN if that is singular.
+        dimension: The number of parameters that `log_det` is over: those not held at a bound.
+        warnings: Which standard errors are missing or not of the kind asked for, and why.
+        status: The gravest of those faults, for code to read.
+    """
+
     names: tuple[str, ...]
     values: Floats
     covariance: Floats
-    """NaN for a parameter that is held at a bound or not determined."""
     log_det: float = math.nan
     dimension: int = 0
-    """The parameters that `log_det` is over."""
-    warnings: tuple[str, ...] = ()
+    warnings: Warnings = ()
+    status: Status = Status.DETERMINED
 
     @classmethod
     def of(
         cls, names: tuple[str, ...], values: Floats, information: Floats, free: Bools | None = None
     ) -> "Uncertainty":
-        """Parameters that are not `free` are taken as known."""
+        """From the Fisher information of a whole study. Parameters that are not `free` are taken as known."""
         if free is None:
             covariance = np.empty(information.shape)
-            log_det = _invert_if_regular(np.array(information, np.float64, order="C"), covariance)
+            log_det = invert_if_regular(np.array(information, np.float64, order="C"), covariance)
             if not math.isnan(log_det):
                 return cls(names, values, covariance, log_det, len(names))
-        return _with_gaps(names, values, information, np.ones(len(names), np.bool_) if free is None else free)
+            free = np.ones(len(names), np.bool_)
+        return cls.from_covariance(names, values, invert_information(names, information, free))
+
+    @classmethod
+    def from_covariance(cls, names: tuple[str, ...], values: Floats, covariance: Covariance) -> "Uncertainty":
+        """From a covariance that is already worked out, as by a fit's covariance step."""
+        return cls(
+            names=names,
+            values=values,
+            covariance=covariance.matrix,
+            log_det=covariance.log_det,
+            dimension=covariance.dimension,
+            warnings=covariance.warnings,
+            status=covariance.status,
+        )
+
+    @classmethod
+    def not_computed(cls, names: tuple[str, ...], values: Floats) -> "Uncertainty":
+        """Values with no standard errors."""
+        unknown = np.full((len(names), len(names)), np.nan)
+        warning = WarningText(WarningKind.STANDARD_ERRORS, "Standard errors were not computed.")
+        return cls(names, values, unknown, warnings=(warning,), status=Status.NOT_COMPUTED)
+
+    @property
+    def is_determined(self) -> bool:
+        """Whether every parameter that is not at a bound has a standard error, of the kind asked for."""
+        return self.status is Status.DETERMINED
 
     @cached_property
     def errors(self) -> Floats:
+        """The standard errors, (parameters,). NaN where there is none."""
         return np.sqrt(self.covariance.diagonal())
 
     @cached_property
     def relative_errors(self) -> Floats:
-        """In percent."""
+        """The relative standard errors, in percent. NaN also where the value is 0."""
         return 100 * self.errors / np.where(self.values == 0, np.nan, np.abs(self.values))
 
     @property
     def correlations(self) -> Floats:
+        """Of the estimates, (parameters, parameters)."""
         return self.covariance / np.outer(self.errors, self.errors)
 
-    def zero_warnings(self) -> tuple[str, ...]:
+    def zero_warnings(self) -> Warnings:
+        """A warning of any parameters that have a standard error but, being 0, no relative one."""
         if self.values.all():
             return ()
         zero = [
@@ -61,9 +106,13 @@ class Uncertainty:
             for name, value, error in zip(self.names, self.values, self.errors, strict=True)
             if not value and error > 0
         ]
-        return (f"The value of {listed(zero)} is 0, so there is no relative standard error.",) if zero else ()
+        if not zero:
+            return ()
+        text = f"The value of {listed(zero)} is 0, so there is no relative standard error."
+        return (WarningText(WarningKind.STANDARD_ERRORS, text, zero),)
 
     def fields(self) -> dict[str, Any]:
+        """The JSON keys `parameters` and `correlations`."""
         rows = zip(self.names, self.values, self.errors, self.relative_errors, strict=True)
         return {
             "parameters": {name: {"value": value, "se": se, "rse": rse} for name, value, se, rse in rows},
@@ -74,23 +123,15 @@ class Uncertainty:
         }
 
     def tables(self, title: str, note: str = "") -> list[Table]:
-        rows = list(
-            zip(
-                self.names,
-                self.values.tolist(),
-                self.errors.tolist(),
-                self.relative_errors.tolist(),
-                strict=True,
-            )
-        )
+        """The table "parameters", with this title and note, and the table "correlations"."""
+        columns = (self.values.tolist(), self.errors.tolist(), self.relative_errors.tolist())
+        rows = list(zip(self.names, *columns, strict=True))
+        note += " rse is in percent."
+        if pairs := self._strongly_correlated():
+            note += f" Strongly correlated: {'; '.join(pairs[:_MOST_PAIRS_NAMED])}."
         correlations = [
             (name, *row) for name, row in zip(self.names, self.correlations.tolist(), strict=True)
         ]
-        strong = [
-            f"{self.names[i]} and {self.names[j]} ({self.correlations[i, j]:.2f})"
-            for i, j in np.argwhere(np.triu(np.abs(np.nan_to_num(self.correlations)), 1) > 0.9)
-        ]
-        note += " rse is in percent." + (f" Strongly correlated: {'; '.join(strong[:6])}." if strong else "")
         return [
             Table("parameters", title, ("parameter", "value", "se", "rse"), rows, note.strip()),
             Table(
@@ -102,55 +143,11 @@ class Uncertainty:
             ),
         ]
 
-
-def listed(names: Sequence[str]) -> str:
-    return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
-
-
-@kernel
-def _invert_if_regular(matrix: Floats, inverse: Floats) -> float:
-    """Overwrites the matrix. Gives its log-determinant, or NaN unless it is safely far from singular."""
-    size, trace = len(matrix), 0.0
-    if not cholesky(matrix, size):
-        return math.nan
-    invert(matrix, inverse, size)
-    for i in range(size):  # The scaled inverse's trace is at least its largest eigenvalue.
-        for j in range(i + 1):
-            trace += inverse[i, i] * matrix[i, j] ** 2
-    return log_determinant(matrix, size) if 0 < trace < 1 / SINGULAR else math.nan
-
-
-def _with_gaps(names: tuple[str, ...], values: Floats, information: Floats, free: Bools) -> Uncertainty:
-    diagonal, labels = information.diagonal(), np.array(names)
-    informed = free & (diagonal > 0) & np.isfinite(np.where(free, information, 0.0)).all(axis=1)
-    block, scale = np.ix_(informed, informed), diagonal[informed] ** -0.5
-    eigenvalues, vectors = np.linalg.eigh(information[block] * np.outer(scale, scale))
-    flat = eigenvalues <= SINGULAR
-    projector = vectors[:, flat] @ vectors[:, flat].T
-    tangled = projector.diagonal() > 1e-6
-    kept = vectors[:, ~flat] * scale[:, None]
-    covariance = np.full(information.shape, np.nan)
-    covariance[block] = np.where(tangled | tangled[:, None], np.nan, kept / eigenvalues[~flat] @ kept.T)
-    warnings = []
-    if (blank := free & ~informed).any():
-        warnings.append(
-            f"There is no information about {listed(labels[blank].tolist())}, so it has no standard error."
-        )
-    linked = (
-        np.linalg.matrix_power(np.abs(projector) > 1e-6, len(projector)) if tangled.any() else projector[:0]
-    )
-    for group in dict.fromkeys(
-        tuple(labels[informed][row & tangled].tolist()) for row in linked[tangled[: len(linked)]]
-    ):
-        if eigenvalues[0] < -1e-6:
-            warnings.append(
-                f"The objective is not at a minimum in {listed(group)}, so they have no standard errors."
-            )
-        else:
-            warnings.append(
-                f"{listed(group)} cannot be told apart: only a combination of them is determined, so "
-                "they have no "
-                "standard errors. Fix one of them, or add samples, outputs or routes that separate them."
-            )
-    log_det = math.nan if warnings or not free.any() else float(np.log(eigenvalues / scale**2).sum())
-    return Uncertainty(names, values, covariance, log_det, int(free.sum()), tuple(warnings))
+    def _strongly_correlated(self) -> list[str]:
+        """Each pair, as in "CL and V (0.95)"."""
+        correlations = self.correlations
+        sizes = np.triu(np.abs(np.nan_to_num(correlations)), 1)
+        return [
+            f"{self.names[i]} and {self.names[j]} ({correlations[i, j]:.2f})"
+            for i, j in np.argwhere(sizes > _STRONG_CORRELATION)
+        ]

@@ -1,8 +1,8 @@
 """The bias that a first-order estimator has of its own, even when the model is true.
 
 The model is fitted to the means and covariances of its own subjects. That is what the estimator converges
-to in large trials, so neither a generator nor the noise of an SSE enters. The subjects are drawn twice,
-and only a bias that both draws show is reported.
+to in large trials, so neither a generator nor the Monte Carlo error of an SSE enters. The subjects are drawn
+twice, and only a bias that both draws show is reported.
 """
 
 from collections.abc import Iterator
@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.assess.trials import population_of
+from aggdesign.assess.trials import population_of, total_information
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import AggdesignError
-from aggdesign.estimate.uncertainty import Uncertainty, listed
+from aggdesign.core.warnings import WarningKind, WarningText
+from aggdesign.estimate.uncertainty import Uncertainty
+from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.method import InformationRequest, Integration, Method
-from aggdesign.likelihood.methods.first_order import FirstOrder
 from aggdesign.observation.residual import to_natural_scale
 from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.population.draws import matrix_root, strata
@@ -30,18 +31,24 @@ this share and by two standard errors."""
 BAD_SHARE_OF_VARIANCE = 0.25
 """The same for the other parameters."""
 _SUBJECTS = 256
+_RANDOM_STREAM = 7
 _MOST_NAMED = 4
 _MOST_QUICK_WORK = 5_000
 """Samples times parameters."""
 
 
 class Bias(NamedTuple):
-    """Of one parameter."""
+    """A method's own bias in one parameter, on the natural scale.
+
+    Attributes:
+        name: The parameter's.
+        value: Its true value.
+        error: The estimate in large trials, less the value.
+    """
 
     name: str
     value: float
     error: float
-    """The estimate in large trials, less the value."""
 
     def __str__(self) -> str:
         if self.value == 0:
@@ -50,33 +57,70 @@ class Bias(NamedTuple):
 
 
 def bad_biases(study: Study, method: Method, theta: Floats) -> tuple[Bias, ...]:
-    """The parameters that `method` gets badly wrong if the model is true at `theta`, the worst first.
+    """The parameters that `method` gets badly wrong if the model is true at `theta`.
 
-    Empty for a method that does not linearise at the typical subject, and where the check cannot be made.
+    Typical values come first, and within each kind the worst. Empty for a method that does not linearise at
+    the typical subject, and where the check cannot be made.
     """
     population = population_of(study)
-    if not isinstance(method, FirstOrder) or not population.effects:
+    if not method.is_first_order or not population.effects:
         return ()
     try:
         with np.errstate(all="ignore"):
-            errors = np.array([_converges_to(study, method, population, theta, k) - theta for k in (0, 1)])
+            first = _converges_to(study, method, population, theta, draw=0) - theta
+            second = _converges_to(study, method, population, theta, draw=1) - theta
             standard_errors = _standard_errors(study, method, population, theta)
     except (AggdesignError, ArithmeticError, np.linalg.LinAlgError):
         return ()
-    agreed = np.abs(errors).min(axis=0) * (np.sign(errors[0]) == np.sign(errors[1]))
-    is_bad = _is_bad(population, theta, agreed, standard_errors)
-    order = sorted(
-        np.flatnonzero(is_bad), key=lambda k: (k >= population.typical, -agreed[k] / standard_errors[k])
+    same_sign = np.sign(first) == np.sign(second)
+    shown_by_both = np.where(same_sign, np.minimum(np.abs(first), np.abs(second)), 0.0)
+    bad = np.flatnonzero(_is_bad(population, theta, shown_by_both, standard_errors))
+
+    def rank(index: int) -> tuple[bool, float]:
+        return index >= population.typical, -shown_by_both[index] / standard_errors[index]
+
+    mean = (first + second) / 2
+    return tuple(
+        Bias(population.names[index], float(theta[index]), float(mean[index]))
+        for index in sorted(bad.tolist(), key=rank)
     )
-    return tuple(Bias(population.names[k], float(theta[k]), float(errors[:, k].mean())) for k in order)
 
 
 def quickly_known_biases(study: Study, method: Method, theta: Floats) -> tuple[Bias, ...]:
     """`bad_biases` for a command that fits no trials itself. It passes over a study that is slow to fit."""
-    sizes = [len(arm.schedule.samples) * len(strata(study.model, arm)) for arm in study.arms]
-    if sum(sizes) * len(population_of(study).names) > _MOST_QUICK_WORK:
+    samples = sum(len(arm.schedule.samples) * len(strata(study.model, arm)) for arm in study.arms)
+    if samples * len(population_of(study).names) > _MOST_QUICK_WORK:
         return ()
     return bad_biases(study, method, theta)
+
+
+def fit_warning(study: Study, method: str, biases: tuple[Bias, ...]) -> Iterator[WarningText]:
+    """A warning of any biases, for results that describe fits by the method."""
+    if not biases:
+        return
+    if study.generator is None:
+        cause = "That comes from its linearisation, and more subjects do not remove it."
+    else:
+        cause = (
+            "That is with the fitted model taken as true, so it comes from the linearisation and not from "
+            "the generator. A reference value from a rich design is such a fit too, and can hide it."
+        )
+    text = (
+        f"Method {method} is badly biased for this study: in large trials it misses {_named(biases)}, "
+        f"roughly. {cause} Unless you will fit by {method}, use --method focei."
+    )
+    yield WarningText(WarningKind.BIAS, text, [bias.name for bias in biases])
+
+
+def information_warning(method: str, biases: tuple[Bias, ...]) -> Iterator[WarningText]:
+    """A warning of any biases, for results that rest on the method's information, which is blind to them."""
+    if not biases:
+        return
+    text = (
+        f"A fit by {method} would be badly biased here even if the model is true, missing "
+        f"{_named(biases)}, roughly. Fit by focei, and check the design with `predict --method focei`."
+    )
+    yield WarningText(WarningKind.BIAS, text, [bias.name for bias in biases])
 
 
 def _named(biases: tuple[Bias, ...]) -> str:
@@ -87,86 +131,62 @@ def _named(biases: tuple[Bias, ...]) -> str:
     return listed(named)
 
 
-def fit_warning(study: Study, method: str, biases: tuple[Bias, ...]) -> Iterator[str]:
-    """For results that describe fits by the method."""
-    if not biases:
-        return
-    if study.generator is None:
-        cause = "That comes from its linearisation, and more subjects do not remove it."
-    else:
-        cause = (
-            "That is with the fitted model taken as true, so it comes from the linearisation and not from "
-            "the generator. A reference value from a rich design is such a fit too, and can hide it."
-        )
-    yield (
-        f"Method {method} is badly biased for this study: in large trials it misses {_named(biases)}, "
-        f"roughly. {cause} Unless you will fit by {method}, use --method focei."
-    )
-
-
-def information_warning(method: str, biases: tuple[Bias, ...]) -> Iterator[str]:
-    """For results that rest on the method's information, which says nothing of bias."""
-    if biases:
-        yield (
-            f"A fit by {method} would be badly biased here even if the model is true, missing "
-            f"{_named(biases)}, roughly. Fit by focei, and check the design with `predict --method focei`."
-        )
-
-
-def _is_bad(population: Population, theta: Floats, errors: Floats, standard_errors: Floats) -> Bools:
+def _is_bad(population: Population, theta: Floats, sizes: Floats, standard_errors: Floats) -> Bools:
+    """Whether biases of these absolute sizes are bad, as BAD_SHARE has it."""
     is_typical = np.arange(len(theta)) < population.typical
-    much = np.abs(theta) * np.where(is_typical, BAD_SHARE, BAD_SHARE_OF_VARIANCE)
-    is_large = (theta != 0) & (errors >= much) & (errors >= standard_errors / 2)
-    is_certain = (errors >= much / 2) & (errors >= 2 * standard_errors)
+    bad_size = np.abs(theta) * np.where(is_typical, BAD_SHARE, BAD_SHARE_OF_VARIANCE)
+    is_large = (theta != 0) & (sizes >= bad_size) & (sizes >= standard_errors / 2)
+    is_certain = (sizes >= bad_size / 2) & (sizes >= 2 * standard_errors)
     return is_large | is_certain
 
 
 def _standard_errors(study: Study, method: Method, population: Population, theta: Floats) -> Floats:
     """NaN for a parameter that the design does not determine, whose estimate says nothing of bias."""
-    each = method.information(InformationRequest(population, theta, "block", Integration()), study.arms)
-    total = np.sum([arm.subjects * one.matrix for arm, one in zip(study.arms, each, strict=True)], axis=0)
-    return Uncertainty.of(population.names, theta, total).errors
+    request = InformationRequest(population, theta, "block", Integration())
+    return Uncertainty.of(population.names, theta, total_information(study, method, request)).errors
 
 
 def _converges_to(study: Study, method: Method, population: Population, theta: Floats, draw: int) -> Floats:
+    """A coarse fit to the moments of one draw of subjects, for whom the model is true at `theta`."""
     from aggdesign.estimate.optimiser.minimise import minimise
 
     model = study.model.at_values(dict(zip(population.names, theta.tolist(), strict=True)))
+    etas = _normals(population.effects, draw) @ matrix_root(population.omega(theta)).T
     phi = np.tile(population.mu(theta), (_SUBJECTS, 1))
-    phi[:, : population.effects] += (
-        _normals(population.effects, draw) @ matrix_root(population.omega(theta)).T
-    )
+    phi[:, : population.effects] += etas
     summaries = []
-    for whole in study.arms:
-        for share, arm in strata(study.model, whole):
-            noise = ResidualErrors(arm.schedule, dict(model.outputs))
-            summaries.append(_summary(population, arm, share * whole.subjects, phi, noise))
+    for arm in study.arms:
+        for share, stratum in strata(study.model, arm):
+            residual_errors = ResidualErrors(stratum.schedule, dict(model.outputs))
+            summaries.append(_summary(population, stratum, share * arm.subjects, phi, residual_errors))
     objective = method.objective(population, [AggregateData(tuple(summaries))], Integration())
-    return minimise(objective, theta, 1e-2, 30).theta
+    return minimise(objective, theta, tolerance=1e-2, iterations=30).theta
 
 
 def _summary(
-    population: Population, arm: Arm, subjects: float, phi: Floats, noise: ResidualErrors
+    population: Population, arm: Arm, subjects: float, phi: Floats, residual_errors: ResidualErrors
 ) -> Summary:
     """The moments of these subjects' observations. A sample that is mostly below its lloq is left out."""
     from aggdesign.generators.expected import Observed
 
-    scaled = population.predictor.bind((arm.schedule,)).solve(phi, 1, strict=False)[:, :, 0]
-    curves = to_natural_scale(scaled, noise.transforms)
-    mean, covariance = Observed(*noise.spread(curves), noise.correlation).moments()
-    mean = np.where(np.median(curves, axis=0) < noise.limits, np.nan, mean)
+    transformed = population.predictor.bind((arm.schedule,)).solve(phi, 1, strict=False)[:, :, 0]
+    curves = to_natural_scale(transformed, residual_errors.transforms)
+    means, sds = residual_errors.spread(curves)
+    mean, covariance = Observed(means, sds, residual_errors.correlation).moments()
+    is_mostly_censored = np.median(curves, axis=0) < residual_errors.limits
+    mean = np.where(is_mostly_censored, np.nan, mean)
     return Summary("", subjects, arm.schedule, mean, covariance.diagonal(), covariance)
 
 
 def _normals(dimension: int, draw: int) -> Floats:
     """A Latin hypercube of opposite pairs, made uncorrelated. Sobol points would cost a slow import."""
     half = _SUBJECTS // 2
-    quantiles = [NormalDist().inv_cdf(0.5 + (k + 0.5) / _SUBJECTS) for k in range(half)]
-    rng = np.random.default_rng([7, draw])
-    sizes = rng.permuted(np.tile(quantiles, (dimension, 1)), axis=1).T
+    upper_quantiles = [NormalDist().inv_cdf(0.5 + (rank + 0.5) / _SUBJECTS) for rank in range(half)]
+    rng = np.random.default_rng([_RANDOM_STREAM, draw])
+    sizes = rng.permuted(np.tile(upper_quantiles, (dimension, 1)), axis=1).T
     normals = sizes * rng.choice([-1.0, 1.0], sizes.shape)
     normals = np.concatenate([normals, -normals])
-    if 2 * dimension >= half:
+    if 2 * dimension >= half:  # too few points to whiten
         return normals
-    spreads, axes = np.linalg.eigh(normals.T @ normals / _SUBJECTS)
-    return normals @ (axes / np.sqrt(spreads)) @ axes.T
+    eigenvalues, axes = np.linalg.eigh(normals.T @ normals / _SUBJECTS)
+    return normals @ (axes / np.sqrt(eigenvalues)) @ axes.T

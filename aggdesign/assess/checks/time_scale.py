@@ -8,19 +8,25 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.core.arrays import Floats
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.engine.predictor import Predictor
-from aggdesign.estimate.uncertainty import listed
+from aggdesign.estimate.wording import listed
 from aggdesign.observation.residual import to_natural_scale
 from aggdesign.population.population import Population
 from aggdesign.study import Arm, Output, Study
 from aggdesign.study.design.schedule import Schedule
 from aggdesign.study.time_text import time_texts
 
-FAINT = 1e-3
-"""A prediction below this share of its curve's peak is near zero."""
+# Levels, as shares of a curve's peak.
+_NEAR_ZERO = 1e-3
+_VANISHED = 1e-6
+_HARDLY_FALLEN = 0.9
+
 _MOST_ARMS = 20
-_PROBES = 40
-_REACH = 10
+_MOST_TIMES_NAMED = 6
+_GRID_POINTS = 40
+_LOOK_AHEAD = 10
+"""After a single dose, the grid goes on to so many times the study's duration."""
 
 
 class _Probe(NamedTuple):
@@ -33,7 +39,7 @@ class _Probe(NamedTuple):
     times: list[float]
     grid: list[float]
     looks_ahead: bool
-    """Whether the grid goes on to `_REACH` times the study's last sample, after a single dose."""
+    """Whether the grid goes on past the study's last sample."""
 
 
 class _Curve(NamedTuple):
@@ -48,25 +54,20 @@ class _Curve(NamedTuple):
     peak: float
 
 
-def curve_warnings(study: Study, population: Population, theta: Floats) -> tuple[str, ...]:
+def curve_warnings(study: Study, population: Population, theta: Floats) -> Warnings:
     """Samples that are near zero, or far from the time scale of the typical curve at `theta`.
 
     The time scale is judged on all arms together, since one arm may well sample only early or only late.
     """
-    typical = population.mu(theta)[None]
-    duration = max(max(map(max, filter(None, arm.samples.values()))) - _start_of(arm) for arm in study.arms)
+    phi = population.mu(theta)[None]
+    duration = max(_last_sample_of(arm) - _start_of(arm) for arm in study.arms)
     curves = []
     for label, arm in zip(study.arm_names[:_MOST_ARMS], study.arms, strict=False):
         for probe in _probes(population.predictor, arm, tuple(arm.samples), duration):
-            values = population.predictor.bind((probe.schedule,)).solve(typical, 1, strict=False)[0, :, 0]
+            values = population.predictor.bind((probe.schedule,)).solve(phi, 1, strict=False)[0, :, 0]
             if transform := study.model.outputs[probe.output].transform:
                 values = to_natural_scale(values, [transform] * len(values))
-            at_start, *later = np.abs(values).tolist()
-            at_samples = later[:-_PROBES]
-            on_grid = [value if value < math.inf else 0.0 for value in later[-_PROBES:]]
-            curves.append(
-                _Curve(label, arm, probe, at_start, at_samples, on_grid, max(*on_grid, *at_samples))
-            )
+            curves.append(_curve(label, arm, probe, values))
     dosed = [curve for curve in curves if curve.arm.doses]
     return (*_too_late(study, dosed), *_too_early(study, dosed, duration), *_near_zero(study, curves))
 
@@ -75,40 +76,58 @@ def _start_of(arm: Arm) -> float:
     return min((dose.time for dose in arm.doses), default=0.0)
 
 
+def _last_sample_of(arm: Arm) -> float:
+    return max(max(times) for times in arm.samples.values() if times)
+
+
 @lru_cache(maxsize=256)
 def _probes(predictor: Predictor, arm: Arm, outputs: tuple[str, ...], duration: float) -> tuple[_Probe, ...]:
-    """`outputs` gives their order, which the equality of arms ignores.
+    """One for each output that is sampled after the first dose.
 
-    `duration` is the longest time in the study from an arm's first dose to its last sample.
+    `outputs` gives their order, which the equality of arms ignores. `duration` is the longest time in the
+    study from an arm's first dose to its last sample.
     """
     start = _start_of(arm)
     looks_ahead = arm.dose_count == 1 and predictor.is_linear(arm.schedule)
-    reach = _REACH * duration if looks_ahead else duration
-    found = []
+    reach = _LOOK_AHEAD * duration if looks_ahead else duration
+    probes = []
     for name in outputs:
         times = list(arm.samples[name])
         if not times or max(times) <= start:
             continue
-        grid = (start + np.geomspace(1e-6 * (max(times) - start), reach, _PROBES)).tolist()
-        schedule = arm.schedule_at([name] * (1 + len(times) + _PROBES), [start, *times, *grid])
-        found.append(_Probe(name, schedule, start, times, grid, looks_ahead))
-    return tuple(found)
+        soonest = 1e-6 * (max(times) - start)
+        grid = (start + np.geomspace(soonest, reach, _GRID_POINTS)).tolist()
+        probed = [start, *times, *grid]
+        schedule = arm.schedule_at([name] * len(probed), probed)
+        probes.append(_Probe(name, schedule, start, times, grid, looks_ahead))
+    return tuple(probes)
 
 
-def _check_units(study: Study) -> str:
+def _curve(label: str, arm: Arm, probe: _Probe, values: Floats) -> _Curve:
+    """From the predictions at all of the probe's times. On the grid, one that is not finite counts as 0."""
+    at_start, *later = np.abs(values).tolist()
+    at_samples = later[:-_GRID_POINTS]
+    on_grid = [value if value < math.inf else 0.0 for value in later[-_GRID_POINTS:]]
+    return _Curve(label, arm, probe, at_start, at_samples, on_grid, max(*on_grid, *at_samples))
+
+
+def _advice_on_units(study: Study) -> str:
     return f"Check that the times and the rate constants are both in {study.time_unit}."
 
 
-def _too_late(study: Study, curves: list[_Curve]) -> Iterator[str]:
+def _too_late(study: Study, curves: list[_Curve]) -> Iterator[WarningText]:
     """An output that has vanished at most of the samples that the whole study takes of it after a dose."""
     for name in dict.fromkeys(curve.probe.output for curve in curves):
-        own = [curve for curve in curves if curve.probe.output == name]
-        vanished = [_vanished(curve) for curve in own]
-        if 2 * sum(map(sum, vanished)) > sum(map(len, vanished)):
-            arms = listed([curve.label for curve, flags in zip(own, vanished, strict=True) if any(flags)])
-            yield (
-                f"In {arms}, {name} has all but vanished at most sampling times, far beyond the model's "
-                f"time scale. {_check_units(study)}"
+        of_output = [curve for curve in curves if curve.probe.output == name]
+        vanished = [_vanished(curve) for curve in of_output]
+        samples = sum(map(len, vanished))
+        vanished_samples = sum(map(sum, vanished))
+        if 2 * vanished_samples > samples:
+            arms = [curve.label for curve, flags in zip(of_output, vanished, strict=True) if any(flags)]
+            yield WarningText(
+                WarningKind.SAMPLING_TIMES,
+                f"In {listed(arms)}, {name} has all but vanished at most sampling times, far beyond the "
+                f"model's time scale. {_advice_on_units(study)}",
             )
 
 
@@ -117,20 +136,21 @@ def _vanished(curve: _Curve) -> list[bool]:
     probe = curve.probe
     peak_time = probe.grid[curve.on_grid.index(max(curve.on_grid))]
     return [
-        time > peak_time and value < 1e-6 * curve.peak
+        time > peak_time and value < _VANISHED * curve.peak
         for time, value in zip(probe.times, curve.at_samples, strict=True)
         if time > probe.start
     ]
 
 
-def _too_early(study: Study, curves: list[_Curve], duration: float) -> Iterator[str]:
+def _too_early(study: Study, curves: list[_Curve], duration: float) -> Iterator[WarningText]:
     """A study in which no curve that should fall after its one dose does, even long after the last sample."""
     judged = [curve for curve in curves if curve.probe.looks_ahead and _should_fall(curve, duration)]
-    if judged and all(curve.on_grid[-1] > 0.9 * curve.peak for curve in judged):
-        arms = listed(list(dict.fromkeys(curve.label for curve in judged)))
-        yield (
-            f"In {arms}, {judged[0].probe.output} has hardly begun to fall at ten times the study's last "
-            f"sampling time. {_check_units(study)}"
+    if judged and all(curve.on_grid[-1] > _HARDLY_FALLEN * curve.peak for curve in judged):
+        arms = list(dict.fromkeys(curve.label for curve in judged))
+        yield WarningText(
+            WarningKind.SAMPLING_TIMES,
+            f"In {listed(arms)}, {judged[0].probe.output} has hardly begun to fall at ten times the study's "
+            f"last sampling time. {_advice_on_units(study)}",
         )
 
 
@@ -140,25 +160,27 @@ def _should_fall(curve: _Curve, duration: float) -> bool:
     if has_baseline or not curve.peak > 0:
         return False
     final = curve.on_grid[-1]
+    ends_at_peak = final >= (1 - 1e-6) * curve.peak
     at_last_sample = np.interp(curve.probe.start + duration, curve.probe.grid, curve.on_grid)
-    piles_up = final >= (1 - 1e-6) * curve.peak and at_last_sample > final / 2 > curve.on_grid[0]
-    return not piles_up
+    passes_half_in_study = at_last_sample > final / 2 > curve.on_grid[0]
+    return not (ends_at_peak and passes_half_in_study)
 
 
-def _near_zero(study: Study, curves: list[_Curve]) -> Iterator[str]:
+def _near_zero(study: Study, curves: list[_Curve]) -> Iterator[WarningText]:
     for curve in curves:
         name = curve.probe.output
         samples = zip(curve.probe.times, curve.at_samples, strict=True)
-        faint = {time for time, value in samples if 0 < value < FAINT * curve.peak}
+        faint = {time for time, value in samples if 0 < value < _NEAR_ZERO * curve.peak}
         if faint and is_purely_proportional(study.model.outputs[name]):
-            listing = ", ".join(time_texts(sorted(faint)[:6]))
-            yield (
-                f"In {curve.label}, {name} at {listing} is near zero, below {FAINT:.1%} of its peak. Under "
-                "purely proportional error such samples look as precise as any, and the design leans on "
-                "them. Add an additive error or an lloq."
+            times = ", ".join(time_texts(sorted(faint)[:_MOST_TIMES_NAMED]))
+            yield WarningText(
+                WarningKind.SAMPLING_TIMES,
+                f"In {curve.label}, {name} at {times} is near zero, below {_NEAR_ZERO:.1%} of its peak. "
+                "Under purely proportional error such samples look as precise as any, and the design leans "
+                "on them. Add an additive error or an lloq.",
             )
 
 
 def is_purely_proportional(output: Output) -> bool:
-    """Whether the error shrinks with the prediction all the way to zero."""
+    """Whether the residual error shrinks with the prediction all the way to zero."""
     return output.lloq is None and bool(output.transform or not output.add)

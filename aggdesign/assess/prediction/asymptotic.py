@@ -5,115 +5,176 @@ from functools import cached_property
 
 import numpy as np
 
+from aggdesign.assess.prediction.bounded_steps import bounded_steps
 from aggdesign.assess.truth.pseudo_true import PseudoTrueFit
-from aggdesign.core.arrays import Floats
+from aggdesign.core.arrays import Bools, Floats
+from aggdesign.estimate.covariance import held_inverse, is_definite, sandwich, standard_errors
 from aggdesign.estimate.optimiser.space import space_of
-from aggdesign.estimate.sandwich import bounded_steps, held_inverse, is_definite, robust_mean, standard_errors
 
 DRAWS = 4096
+_RANDOM_STREAM = 2
+"""Sets these draws apart from others that come from the same seed."""
+_SD_PER_MAD = 1.4826
+"""A normal distribution's SD over its median absolute deviation."""
 
 
 @dataclass(frozen=True, eq=False)
-class Linearised:
-    """A trial whose gradient at the limit is g has the estimates limit - H⁻¹ g, projected onto the bounds."""
+class LargeSampleFormula:
+    """A trial whose gradient at the pseudo-true θ is g has the estimates θ - H⁻¹ g, kept within the bounds.
 
-    limit: PseudoTrueFit
+    Attributes:
+        pseudo_true: The fit that gives θ.
+        hessian: H, positive definite, for a trial of the study's size, (parameters, parameters).
+        gradient_means: The mean of g, from each independent scramble, (scrambles, parameters).
+        gradient_covariances: Its covariance from each, (scrambles, parameters, parameters).
+        seed: Of `draws`.
+    """
+
+    pseudo_true: PseudoTrueFit
     hessian: Floats
-    means: Floats
-    covariances: Floats
-    """The mean and the covariance of g, from each independent scramble."""
+    gradient_means: Floats
+    gradient_covariances: Floats
     seed: int
 
     def estimates(self, gradients: Floats) -> Floats:
-        theta, space = self.limit.theta, space_of(self.limit.population)
+        """Those of trials with these gradients, on the natural scale. Both are (trials, parameters)."""
+        theta = self.pseudo_true.theta
+        space = space_of(self.pseudo_true.population)
         unit = np.diag(self.hessian) ** -0.5
-        scaled = self.hessian * np.outer(unit, unit), gradients * unit
-        steps = bounded_steps(*scaled, (space.least - theta) / unit, (space.most - theta) / unit) * unit
-        near = np.abs(theta + steps - space.least) < 1e-9 * unit
-        return np.where(near, space.least, np.minimum(theta + steps, space.most))
+        scaled_steps = bounded_steps(
+            hessian=self.hessian * np.outer(unit, unit),
+            gradients=gradients * unit,
+            lower=(space.least - theta) / unit,
+            upper=(space.most - theta) / unit,
+        )
+        estimates = theta + scaled_steps * unit
+        at_least = np.abs(estimates - space.least) < 1e-9 * unit  # but for rounding
+        return np.where(at_least, space.least, np.minimum(estimates, space.most))
 
-    @cached_property
-    def _inverse(self) -> Floats:
-        return held_inverse(self.hessian, np.ones_like(self.limit.free))
+    @property
+    def _all_free(self) -> Bools:
+        return np.ones_like(self.pseudo_true.free)
 
     @cached_property
     def sandwiches(self) -> Floats:
-        """H⁻¹ J H⁻¹ from each scramble, before any bound applies."""
-        return self._inverse @ self.covariances @ self._inverse
+        """The covariance of the estimates from each scramble, before any bound applies."""
+        return sandwich(self.hessian, self.gradient_covariances, self._all_free)
+
+    @cached_property
+    def unbounded_covariance(self) -> Floats:
+        """The same from all the scrambles together."""
+        return _robust_mean(self.sandwiches)
 
     @cached_property
     def unbounded_sd(self) -> Floats:
-        return np.sqrt(np.diag(robust_mean(self.sandwiches)))
+        """The SDs that the estimates would have without bounds."""
+        return np.sqrt(np.diag(self.unbounded_covariance))
 
     @cached_property
     def draws(self) -> Floats:
-        """Estimates from normal gradients, which have exactly the intended mean and covariance."""
-        half = np.random.default_rng([self.seed, 2]).standard_normal((DRAWS // 2, len(self.hessian)))
+        """Estimates (DRAWS, parameters) from normal gradients of exactly the intended mean and covariance."""
+        rng = np.random.default_rng([self.seed, _RANDOM_STREAM])
+        half = rng.standard_normal((DRAWS // 2, len(self.hessian)))
         normals = np.concatenate([half, -half])
-        normals = np.linalg.solve(np.linalg.cholesky(np.atleast_2d(np.cov(normals.T))), normals.T).T
+        sample_root = np.linalg.cholesky(np.atleast_2d(np.cov(normals.T)))
+        normals = np.linalg.solve(sample_root, normals.T).T
+
         sd = self.unbounded_sd
-        values, vectors = np.linalg.eigh(robust_mean(self.sandwiches) / np.outer(sd, sd))
-        steps = normals @ (vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T) * sd
-        return self.estimates(self.means.mean(axis=0) + steps @ self.hessian)
+        eigenvalues, vectors = np.linalg.eigh(self.unbounded_covariance / np.outer(sd, sd))
+        correlation_root = vectors * np.sqrt(np.maximum(eigenvalues, 0)) @ vectors.T
+        steps = normals @ correlation_root * sd
+        return self.estimates(self.gradient_means.mean(axis=0) + steps @ self.hessian)
 
     def monte_carlo_errors(self) -> tuple[Floats, Floats]:
         """Of the mean and of the SD, as shares of the SD, from the scatter between scrambles."""
+        shifts = self.gradient_means @ held_inverse(self.hessian, self._all_free)
         sds = np.sqrt(np.einsum("kii->ki", self.sandwiches))
-        root = np.sqrt(len(sds)) * self.unbounded_sd
-        return (self.means @ self._inverse).std(axis=0, ddof=1) / root, sds.std(axis=0, ddof=1) / root
+        scale = np.sqrt(len(sds)) * self.unbounded_sd
+        return shifts.std(axis=0, ddof=1) / scale, sds.std(axis=0, ddof=1) / scale
 
 
-def usable_hessian(limit: PseudoTrueFit) -> Floats | None:
+def _robust_mean(covariances: Floats) -> Floats:
+    """The mean of covariance matrices from independent scrambles, safe from one extreme subject.
+
+    Each variance is capped at the median plus three robust SDs of its values, by scaling its row and column.
+    """
+    variances = np.einsum("kii->ki", covariances)
+    median = np.median(variances, axis=0)
+    cap = median + 3 * _SD_PER_MAD * np.median(np.abs(variances - median), axis=0)
+    scale = np.sqrt(np.divide(cap, variances, out=np.ones_like(variances), where=variances > cap))
+    return np.einsum("ki,kij,kj->ij", scale, covariances, scale) / len(covariances)
+
+
+def usable_hessian(pseudo_true: PseudoTrueFit) -> Floats | None:
     """The Hessian, made convex in the parameters at a bound. None if no quadratic describes the fit.
 
     Past a bound the objective may curve downwards. What is left of those parameters' curvature once the
     free ones are fitted (the Schur complement) is then taken from the expected information.
     """
-    free, held, space = limit.free, ~limit.free, space_of(limit.population)
-    on_face = (limit.theta == space.least) | (limit.theta == space.most)
-    if not (
-        limit.minimum.converged and on_face[held].all() and is_definite(limit.hessian[np.ix_(free, free)])
-    ):
+    free = pseudo_true.free
+    held = ~free
+    space = space_of(pseudo_true.population)
+    # A parameter can also be held because it ran off its link scale, or because a block is singular.
+    is_on_bound = (pseudo_true.theta == space.least) | (pseudo_true.theta == space.most)
+    if not pseudo_true.minimum.converged or not is_on_bound[held].all():
         return None
-    expected = limit.weight * limit.objective(limit.theta).curvature
+    hessian = pseudo_true.hessian
+    if not is_definite(hessian[np.ix_(free, free)]):
+        return None
+    expected = pseudo_true.weight * pseudo_true.objective(pseudo_true.theta).curvature
     if np.isinf(standard_errors(expected[None], free[None])).any():
         return None
-    if is_definite(limit.hessian):
-        return limit.hessian
+    if is_definite(hessian):
+        return hessian
 
-    def explained(matrix: Floats) -> Floats:
-        return (matrix @ held_inverse(matrix, free) @ matrix)[np.ix_(held, held)]
+    held_block = np.ix_(held, held)
 
-    convex = limit.hessian.copy()
-    convex[np.ix_(held, held)] = explained(limit.hessian) + expected[np.ix_(held, held)] - explained(expected)
+    def explained_by_free(matrix: Floats) -> Floats:
+        return (matrix @ held_inverse(matrix, free) @ matrix)[held_block]
+
+    convex = hessian.copy()
+    convex[held_block] = explained_by_free(hessian) + expected[held_block] - explained_by_free(expected)
     return convex if is_definite(convex) else None
 
 
 @dataclass(frozen=True, eq=False)
-class Check:
-    """Refits beside what the formula says for the very same trials. The pairing makes a few dozen enough."""
+class FormulaCheck:
+    """Refits beside what the formula says for the very same trials. The pairing makes a few dozen enough.
 
-    formula: Linearised
+    Attributes:
+        formula: What is tested.
+        refits: The estimates of real fits, (trials, parameters).
+        predicted: The formula's, of the same shape.
+    """
+
+    formula: LargeSampleFormula
     refits: Floats
     predicted: Floats
 
     @cached_property
-    def _floor(self) -> Floats:
-        """A parameter that rarely leaves its bound is judged against the spread it would have without one."""
+    def _added_variance(self) -> Floats:
+        """A parameter that rarely leaves its bound is judged against half of its unbounded SD."""
         return np.maximum(0.25 * self.formula.unbounded_sd**2 - self.predicted.var(axis=0), 0.0)
 
     @cached_property
     def remainder(self) -> Floats:
+        """What the formula misses in each trial."""
         return self.refits - self.predicted
 
     @property
     def scatter(self) -> Floats:
-        """The SD of what the formula misses, as a share of the SD that it predicts."""
-        return self.remainder.std(axis=0) / np.sqrt(self.predicted.var(axis=0) + self._floor)
+        """The SD of the remainder, as a share of the SD that the formula predicts, (parameters,)."""
+        return self.remainder.std(axis=0) / np.sqrt(self.predicted.var(axis=0) + self._added_variance)
 
     def log_ratio(self) -> tuple[Floats, Floats]:
         """The log of the refits' SD over the formula's, and its standard error by the delta method."""
-        ours, theirs = ((one - one.mean(axis=0)) ** 2 + self._floor for one in (self.refits, self.predicted))
-        influence = ours / ours.mean(axis=0) - theirs / theirs.mean(axis=0)
-        ratio = np.log(ours.mean(axis=0) / theirs.mean(axis=0)) / 2
-        return ratio, influence.std(axis=0, ddof=1) / np.sqrt(len(ours)) / 2
+        refit_squares = self._squared_deviations(self.refits)
+        formula_squares = self._squared_deviations(self.predicted)
+        refit_variance = refit_squares.mean(axis=0)
+        formula_variance = formula_squares.mean(axis=0)
+        influence = refit_squares / refit_variance - formula_squares / formula_variance
+        log_ratio = np.log(refit_variance / formula_variance) / 2
+        return log_ratio, influence.std(axis=0, ddof=1) / np.sqrt(len(influence)) / 2
+
+    def _squared_deviations(self, estimates: Floats) -> Floats:
+        return (estimates - estimates.mean(axis=0)) ** 2 + self._added_variance

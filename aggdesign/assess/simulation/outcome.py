@@ -13,6 +13,7 @@ from aggdesign.assess.simulation.replicates import CONVERGED, FAILED, NOT_CONVER
 from aggdesign.assess.truth.reference import Reference
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import ComputationError
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.likelihood.method import Method
 from aggdesign.study import Study
 
@@ -26,32 +27,51 @@ QUANTILES = {
     "q84": 0.8413,
     "q975": 0.975,
 }
+"""By their keys in results. For a normal distribution, q16 and q84 lie one SD from the mean."""
 Z95 = 1.959963984540054
+"""Half the width of a normal 95% interval, in standard errors."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Outcome:
+    """The distribution of one design's estimates, on their natural scale.
+
+    Attributes:
+        study: The design.
+        names: The estimated parameters, in the order of every array here.
+        basis: "asymptotic" for the large-sample formula, "resampled" for refits of resampled trials, and
+            "simulated" for an SSE.
+        reference: The values that bias is measured against.
+        statistics: One value a parameter, under the JSON's keys, such as "mean", "bias", "sd" and "rmse".
+            "coverage" and the keys that begin with "relative_" or "ree_" (the relative estimation error) are
+            in percent. `<key>_mcse` is a Monte Carlo standard error.
+        covariance: Of the estimates, (parameters, parameters).
+        counted: The parameters that a D-criterion can include: those determined, and mostly off their bounds.
+        replicates: Every fit that was made, failed ones too. For the formula, those that tested it.
+        estimates: What the statistics summarise, (rows, parameters): a row a fit, with NaN for one that is
+            left out, or draws from the formula.
+        empirical_d: For an SSE, det(covariance)^(-1/p) of the counted parameters, with its 95% interval.
+        own_truths: Whether each trial was simulated from its own starting values, as in robustness mode.
+            Each estimate is then shifted by the reference minus its trial's true value.
+        ambiguous: For a prediction, whether the expected data have another minimum that is nearly as good.
+        method_biases: Where the method is badly biased even if the model is true.
+        warnings: What the user should know of these figures.
+    """
+
     study: Study
     names: tuple[str, ...]
     basis: Basis
     reference: Reference
     statistics: Mapping[str, Floats]
-    """One value a parameter, under the JSON's keys. `<key>_mcse` is a Monte Carlo standard error."""
     covariance: Floats
     counted: Bools
-    """The parameters that a D-criterion can include: those determined, and mostly off their bounds."""
     replicates: Replicates
-    """Every fit that was made, failed ones too."""
     estimates: Floats
-    """What the statistics summarise, a row a fit, with NaN for one that is left out."""
     empirical_d: Interval = field(default_factory=Interval)
     own_truths: bool = False
-    """Whether each trial was simulated from its own starting values, as in robustness mode."""
     ambiguous: bool = False
-    """Whether the expected data have another minimum that is nearly as good."""
     method_biases: tuple[Bias, ...] = ()
-    """Where the method is badly biased even if the model is true."""
-    warnings: tuple[str, ...] = ()
+    warnings: Warnings = ()
 
     def with_method_biases(self, method: Method, theta: Floats) -> "Outcome":
         """With the method's own bias, and a warning of it, for a model that is true at `theta`."""
@@ -60,12 +80,19 @@ class Outcome:
         return replace(self, method_biases=biases, warnings=warnings)
 
     @property
+    def is_from_formula(self) -> bool:
+        """Whether `estimates` are draws from the large-sample formula, and not fits."""
+        return self.basis == "asymptotic"
+
+    @property
     def relative_errors(self) -> Floats:
-        """Each row's relative estimation error, in percent."""
-        values = self.reference.of(self.names)
-        return percent(self.estimates - values, self.replicates.starts if self.own_truths else values)
+        """Each row's relative estimation error, in percent, (rows, parameters)."""
+        reference = self.reference.of(self.names)
+        truth = self.replicates.starts if self.own_truths else reference
+        return percent(self.estimates - reference, truth)
 
     def counts(self) -> dict[str, int]:
+        """How many fits were made, how they ended, and how many have some estimate at a bound."""
         status = self.replicates.status
         return {
             "replicates": len(status),
@@ -77,46 +104,72 @@ class Outcome:
 
 
 def describe(estimates: Floats, reference: Floats, truth: Floats | None = None) -> dict[str, Floats]:
-    """Bias, SD, RMSE and quantiles, with their Monte Carlo errors. Relative figures are in percent.
+    """Bias, SD, RMSE and quantiles, with their Monte Carlo errors, as in `Outcome.statistics`.
 
-    Where each row has its own `truth`, estimates are shifted by `reference - truth`, while relative errors
-    stay those of the unshifted estimates (Strömberg & Hooker 2016).
+    Args:
+        estimates: From independent trials, (trials, parameters).
+        reference: What bias is measured against, (parameters,).
+        truth: Each trial's own true values. Estimates are then shifted by `reference - truth`, while relative
+            errors stay those of the unshifted estimates (Strömberg & Hooker 2016).
     """
     truth = reference if truth is None else truth
-    root = np.sqrt(len(estimates))
+    root_n = np.sqrt(len(estimates))
     errors = estimates - truth
     with np.errstate(all="ignore"):
-        relative = percent(errors, truth)
-        sd, sd_error = _root_mean_square((errors - errors.mean(axis=0)) * root / np.sqrt(root**2 - 1))
-        found = {"reference": reference, "mean": reference + errors.mean(axis=0), "mean_mcse": sd / root}
-        found |= {"bias": errors.mean(axis=0), "bias_mcse": sd / root, "sd": sd, "sd_mcse": sd_error}
-        found["rmse"], found["rmse_mcse"] = _root_mean_square(errors)
-        found["relative_bias"] = relative.mean(axis=0)
-        found["relative_bias_mcse"] = relative.std(axis=0, ddof=1) / root
-        found["relative_rmse"], found["relative_rmse_mcse"] = _root_mean_square(relative)
-        levels = [*QUANTILES.values(), 0.5 - 0.5 / root, 0.5 + 0.5 / root]
-        for prefix, values in (("", reference + errors), ("ree_", relative)):
-            *quantiles, below, above = np.quantile(values, levels, axis=0)
-            found |= {prefix + key: value for key, value in zip(QUANTILES, quantiles, strict=True)}
-            found[prefix + "median_mcse"] = (above - below) / 2
-    return found
+        relative_errors = percent(errors, truth)
+        bias = errors.mean(axis=0)
+        deviations = (errors - bias) * root_n / np.sqrt(root_n**2 - 1)  # with Bessel's correction
+        sd, sd_mcse = _root_mean_square(deviations)
+        rmse, rmse_mcse = _root_mean_square(errors)
+        relative_rmse, relative_rmse_mcse = _root_mean_square(relative_errors)
+        return {
+            "reference": reference,
+            "mean": reference + bias,
+            "mean_mcse": sd / root_n,
+            "bias": bias,
+            "bias_mcse": sd / root_n,
+            "sd": sd,
+            "sd_mcse": sd_mcse,
+            "rmse": rmse,
+            "rmse_mcse": rmse_mcse,
+            "relative_bias": relative_errors.mean(axis=0),
+            "relative_bias_mcse": relative_errors.std(axis=0, ddof=1) / root_n,
+            "relative_rmse": relative_rmse,
+            "relative_rmse_mcse": relative_rmse_mcse,
+            **_quantiles(reference + errors, prefix=""),
+            **_quantiles(relative_errors, prefix="ree_"),
+        }
 
 
 def percent(errors: Floats, truth: Floats) -> Floats:
+    """Errors in percent of the size of the truth. NaN where that is 0."""
     return 100 * errors / np.where(truth != 0, np.abs(truth), np.nan)
 
 
 def _root_mean_square(values: Floats) -> tuple[Floats, Floats]:
     """With its standard error by the delta method, which assumes no shape for the distribution."""
-    root = np.sqrt((values**2).mean(axis=0))
-    return root, (values**2).std(axis=0, ddof=1) / np.sqrt(len(values)) / (2 * np.where(root == 0, 1, root))
+    squares = values**2
+    root = np.sqrt(squares.mean(axis=0))
+    error_of_mean_square = squares.std(axis=0, ddof=1) / np.sqrt(len(values))
+    return root, error_of_mean_square / (2 * np.where(root == 0, 1, root))
 
 
-def coverage(estimates: Floats, errors: Floats, truth: Floats) -> dict[str, Floats]:
+def _quantiles(values: Floats, prefix: str) -> dict[str, Floats]:
+    """Each column's QUANTILES, and the Monte Carlo error of its median."""
+    error_of_level = 0.5 / np.sqrt(len(values))  # the SD of the share of values below the true median
+    levels = [*QUANTILES.values(), 0.5 - error_of_level, 0.5 + error_of_level]
+    *quantiles, below, above = np.quantile(values, levels, axis=0)
+    statistics = {prefix + key: value for key, value in zip(QUANTILES, quantiles, strict=True)}
+    statistics[prefix + "median_mcse"] = (above - below) / 2
+    return statistics
+
+
+def _coverage(estimates: Floats, standard_errors: Floats, truth: Floats) -> dict[str, Floats]:
     """How often estimate ± 1.96 SE holds the truth, in percent of the fits that have such an interval."""
-    intervals = np.isfinite(errors).sum(axis=0)
-    held = (np.isfinite(errors) & (np.abs(estimates - truth) <= Z95 * errors)).sum(axis=0)
-    share = held / np.where(intervals > 0, intervals, np.nan)
+    has_interval = np.isfinite(standard_errors)
+    holds_truth = has_interval & (np.abs(estimates - truth) <= Z95 * standard_errors)
+    intervals = has_interval.sum(axis=0)
+    share = holds_truth.sum(axis=0) / np.where(intervals > 0, intervals, np.nan)
     error = np.sqrt(share * (1 - share) / np.maximum(intervals, 1))
     return {"coverage": 100 * share, "coverage_mcse": 100 * error, "intervals": intervals}
 
@@ -130,36 +183,42 @@ def summarise_fits(
     own_truths: bool = False,
     converged_only: bool = False,
 ) -> Outcome:
-    """The outcome that a set of fits shows.
+    """The outcome that a set of fits shows. A parameter that most of them do not determine gets NaN.
 
-    With `own_truths`, each was simulated from its starting values.
+    The arguments are as in `Outcome`. Fits that failed are left out, and with `converged_only` so are those
+    that did not converge.
+
+    Raises:
+        ComputationError: If that leaves fewer than two.
     """
     used = fits.status == CONVERGED if converged_only else fits.status != FAILED
     if used.sum() < 2:
+        failed = (fits.status == FAILED).sum()
         raise ComputationError(
-            f"Only {used.sum()} of {len(fits)} fits can be summarised "
-            f"({(fits.status == FAILED).sum()} failed). "
-            "Simulate one trial and fit it to see why."
+            f"Only {used.sum()} of {len(fits)} fits can be summarised ({failed} failed). Simulate one trial "
+            "and fit it to see why."
         )
     values = reference.of(names)
     truth = fits.starts if own_truths else np.broadcast_to(values, fits.estimates.shape)
     statistics = describe(fits.estimates[used], values, truth[used])
-    statistics |= coverage(fits.estimates[used], fits.errors[used], truth[used])
+    statistics |= _coverage(fits.estimates[used], fits.errors[used], truth[used])
     undetermined = np.isinf(fits.errors[used]).mean(axis=0) > 0.5
     for key in statistics.keys() - {"reference", "intervals"}:
         statistics[key] = np.where(undetermined, np.nan, statistics[key])
     statistics["at_bound"] = fits.at_bound.sum(axis=0)
-    estimates = np.where(used[:, None], fits.estimates + (values - truth), np.nan)
+
+    shifted = fits.estimates + (values - truth)
+    mostly_at_bound = fits.at_bound[used].mean(axis=0) > 0.5
     return Outcome(
         study=study.description(),
         names=names,
         basis=basis,
         reference=reference,
         statistics=statistics,
-        covariance=np.atleast_2d(np.cov(estimates[used].T)),
-        counted=~undetermined & (fits.at_bound[used].mean(axis=0) <= 0.5),
+        covariance=np.atleast_2d(np.cov(shifted[used].T)),
+        counted=~undetermined & ~mostly_at_bound,
         replicates=fits,
-        estimates=estimates,
+        estimates=np.where(used[:, None], shifted, np.nan),
         own_truths=own_truths,
         warnings=(
             *_fit_warnings(names, fits, converged_only),
@@ -168,49 +227,52 @@ def summarise_fits(
     )
 
 
-def listed(names: Sequence[str], chosen: Bools) -> str:
-    return ", ".join(compress(names, chosen))
-
-
-def _fit_warnings(names: Sequence[str], fits: Replicates, converged_only: bool) -> Iterator[str]:
+def _fit_warnings(names: Sequence[str], fits: Replicates, converged_only: bool) -> Iterator[WarningText]:
     if failed := (fits.status == FAILED).sum():
-        yield f"{failed} of {len(fits)} fits failed and gave no estimates; the statistics describe the rest."
-    if stalled := (fits.status == NOT_CONVERGED).sum():
-        fate = (
-            "They are left out, which may flatter the design"
-            if converged_only
-            else "Their estimates are kept"
-        )
-        yield f"{stalled} of {len(fits)} fits did not converge. {fate}."
-    if fits.at_bound.any():
-        each = ", ".join(
-            f"{name} in {count}"
-            for name, count in zip(names, fits.at_bound.sum(axis=0), strict=True)
-            if count
-        )
-        yield (
-            f"{fits.at_bound.any(axis=1).sum()} of {len(fits)} fits ended at a bound ({each}). They "
-            "are kept; "
-            "a parameter has no interval where it is at a bound."
-        )
-
-
-def _shape_warnings(names: Sequence[str], found: Mapping[str, Floats], undetermined: Bools) -> Iterator[str]:
-    if undetermined.any():
-        yield (
-            f"In most fits the data do not determine {listed(names, undetermined)}, so the estimates "
-            "stay wherever "
-            "they start. No statistics are given for them. Fix one, or change the design."
-        )
-    width = (found["q84"] - found["q16"]) / 2
-    if (wild := (found["sd"] > 2 * width) & (found["q16"] < found["median"])).any():
-        yield (
-            f"A few extreme fits dominate the mean, SD and RMSE of {listed(names, wild)}. Those figures are "
-            "unstable; read the median and the quantiles."
+        text = f"{failed} of {len(fits)} fits failed and gave no estimates; the statistics describe the rest."
+        yield WarningText(WarningKind.FAILURES, text)
+    if unconverged := (fits.status == NOT_CONVERGED).sum():
+        if converged_only:
+            fate = "They are left out, which may flatter the design."
+        else:
+            fate = "Their estimates are kept."
+        text = f"{unconverged} of {len(fits)} fits did not converge. {fate}"
+        yield WarningText(WarningKind.NOT_CONVERGED, text)
+    if bounded := fits.at_bound.any(axis=1).sum():
+        counts = {name: count for name, count in zip(names, fits.at_bound.sum(axis=0), strict=True) if count}
+        by_parameter = ", ".join(f"{name} in {count}" for name, count in counts.items())
+        yield WarningText(
+            WarningKind.AT_BOUND,
+            f"{bounded} of {len(fits)} fits ended at a bound ({by_parameter}). They are kept; a parameter "
+            "has no interval where it is at a bound.",
+            counts,
         )
 
 
-def reference_warnings(names: Sequence[str], reference: Reference) -> Iterator[str]:
+def _shape_warnings(
+    names: Sequence[str], statistics: Mapping[str, Floats], undetermined: Bools
+) -> Iterator[WarningText]:
+    if lost := list(compress(names, undetermined)):
+        yield WarningText(
+            WarningKind.NOT_IDENTIFIABLE,
+            f"In most fits the data do not determine {', '.join(lost)}, so the estimates stay wherever they "
+            "start. No statistics are given for them. Fix one, or change the design.",
+            lost,
+        )
+    robust_sd = (statistics["q84"] - statistics["q16"]) / 2
+    has_spread = statistics["q16"] < statistics["median"]  # Estimates that pile up at a bound have none.
+    if heavy_tailed := list(compress(names, has_spread & (statistics["sd"] > 2 * robust_sd))):
+        yield WarningText(
+            WarningKind.IMPRECISE,
+            f"A few extreme fits dominate the mean, SD and RMSE of {', '.join(heavy_tailed)}. Those figures "
+            "are unstable; read the median and the quantiles.",
+            heavy_tailed,
+        )
+
+
+def reference_warnings(names: Sequence[str], reference: Reference) -> Iterator[WarningText]:
+    """The reference's own warnings, and one for any of its values that is 0."""
     yield from reference.warnings
-    if (zero := reference.of(names) == 0).any():
-        yield f"The reference value of {listed(names, zero)} is 0, so no relative figures exist there."
+    if zero := list(compress(names, reference.of(names) == 0)):
+        text = f"The reference value of {', '.join(zero)} is 0, so no relative figures exist there."
+        yield WarningText(WarningKind.STANDARD_ERRORS, text, zero)

@@ -1,6 +1,6 @@
 """Stochastic simulation and estimation: simulate trials, fit each, and summarise the estimates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, get_args
@@ -23,6 +23,7 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.parallel import job_count
 from aggdesign.core.progress import notice, progress_bar
+from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.estimate.optimiser.space import space_of
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import Integration, Method
@@ -32,7 +33,11 @@ from aggdesign.study.datasets import IndividualData
 
 MOST_REPLICATES = 1_000_000
 ROBUST_RANGE = (0.5, 2.0)
+"""In robustness mode, true values lie between these multiples of the study's."""
+_MOST_ATTEMPTS = 10_000
+"""At drawing true values that form a covariance matrix."""
 _RECHECKED = 2
+"""So many saved replicates are fitted again, to see whether they still come out the same."""
 _SAME_OBJECTIVE = 1.0
 
 
@@ -42,12 +47,21 @@ class Store(Protocol):
     def open(self, identity: Mapping[str, Any], columns: Sequence[str]) -> Floats:
         """The rows saved so far. It refuses a run with another identity."""
 
-    def append(self, rows: Floats) -> None: ...
+    def append(self, rows: Floats) -> None:
+        """Keep a batch of rows, (fits, columns)."""
 
 
 @dataclass(frozen=True)
 class Plan:
-    """How an SSE is run and summarised."""
+    """How an SSE is run and summarised.
+
+    Attributes:
+        replicates: The number of trials.
+        robust: Whether each trial has true values of its own, within ROBUST_RANGE.
+        intervals: The standard errors behind the coverage.
+        converged_only: Whether the statistics leave out fits that did not converge.
+        resamples: Of the bootstrap for the empirical D-criterion.
+    """
 
     replicates: int
     robust: bool = False
@@ -67,13 +81,14 @@ class Plan:
 
 @dataclass(frozen=True, eq=False)
 class _Simulated:
-    """Trials of the study as written."""
+    """Trials of the study as written, each with the values that its fit starts from."""
 
     study: Study
     start: Floats
 
     @cached_property
     def simulator(self) -> TrialSimulator:
+        """Made once, in whichever process first draws."""
         return TrialSimulator(self.study)
 
     def __call__(self, rng: np.random.Generator) -> tuple[IndividualData, Floats]:
@@ -88,11 +103,11 @@ class _Perturbed:
     population: Population
 
     def __call__(self, rng: np.random.Generator) -> tuple[IndividualData, Floats]:
-        population, space = self.population, space_of(self.population)
-        low, high = np.clip(
-            np.sort(np.outer(ROBUST_RANGE, population.theta), axis=0), space.least, space.most
-        )
-        for _ in range(10_000):
+        population = self.population
+        space = space_of(population)
+        ends = np.sort(np.outer(ROBUST_RANGE, population.theta), axis=0)  # A value may be negative.
+        low, high = np.clip(ends, space.least, space.most)
+        for _ in range(_MOST_ATTEMPTS):
             truth = np.asarray(rng.uniform(low, high))
             if not space.blocks or np.linalg.eigvalsh(population.omega(truth))[0] >= 0:
                 study = self.study.at_values(dict(zip(population.names, truth.tolist(), strict=True)))
@@ -113,74 +128,100 @@ def simulate_outcome(
     jobs: int | None = None,
     scheduler: str | None = None,
 ) -> Outcome:
-    """Run the SSE. Fits start at the true values; under a generator, at those the estimator converges to."""
-    job_count(jobs)
+    """Run the SSE. Fits start at the true values; under a generator, at the pseudo-true ones.
+
+    Args:
+        study: A resolved study.
+        method: The estimator.
+        integration: Its draws or nodes, and the seed of the trials.
+        plan: How many trials there are, and how they are summarised.
+        reference: What bias is measured against. The default is the study's `reference_values`.
+        store: Keeps each fit, and supplies those that an earlier run has made.
+        jobs: The processes that share the fits.
+        scheduler: A Dask scheduler that runs them instead.
+    """
+    job_count(jobs)  # It refuses a wrong number before any work is done.
     population = population_of(study)
+    names = population.names
     if plan.robust and (study.generator is not None or study.reference):
         cause = (
             "Robustness mode draws the model's own true values, so it allows no [generator] or [reference]"
         )
         raise InputError(cause, "Remove that table, or leave out --robust", file=study.source)
-    saved = np.empty((0, len(columns(population.names))))
-    if store is not None:
-        identity = {"method": method.name, "seed": integration.seed, "samples": integration.samples}
-        saved = store.open(
-            identity | {"robust": plan.robust, "intervals": plan.intervals}, columns(population.names)
-        )
+    saved = _saved_fits(store, names, method, integration, plan)
 
-    simulated, notes = _Simulated(study, population.theta), list(study.warnings)
+    warnings = list(study.warnings)
+    start = population.theta
     if study.generator is not None:
-        limit = pseudo_true_fit(study, method, integration, jobs, scheduler=scheduler)
-        simulated, notes = _Simulated(study, limit.theta), [*notes, *limit.warnings]
+        pseudo_true = pseudo_true_fit(study, method, integration, jobs, scheduler=scheduler)
+        start = pseudo_true.theta
+        warnings += pseudo_true.warnings
     reference = reference or reference_values(study, method, integration, jobs)
+    simulated = _Simulated(study, start)
     trials = _Perturbed(study, population) if plan.robust else simulated
     refitter = Refitter(population, method, integration, trials, plan.intervals)
-    notes += [*replace(refitter).check(), *simulated.simulator.warnings]
+    # The checks work on copies, so that the refitter that goes to the workers holds no objective yet.
+    warnings += replace(refitter).check()
+    warnings += simulated.simulator.warnings
+    warnings += _outdated_warning(replace(refitter), saved)
 
-    notes += _outdated(refitter, saved)
-    fits = _complete(refitter, saved[saved[:, 0] < plan.replicates], plan.replicates, store, jobs, scheduler)
-    names = population.names
+    fits = _complete(refitter, saved, plan.replicates, store, jobs, scheduler)
     outcome = summarise_fits(study, names, "simulated", reference, fits, plan.robust, plan.converged_only)
     draws = bootstrap_d(outcome.estimates[:, outcome.counted], plan.resamples, integration.seed)
-    criterion = Interval.of(draws[0], draws[1:])
-    usable = int(np.isfinite(outcome.estimates[:, 0]).sum())
-    notes += [*outcome.warnings, *reference_warnings(names, reference)]
-    notes += d_warnings(criterion, names, outcome.counted, usable)
-    outcome = replace(outcome, empirical_d=criterion, warnings=tuple(dict.fromkeys(notes)))
-    return outcome.with_method_biases(method, simulated.start)
+    criterion = Interval.of_draws(draws)
+    summarised = int(np.isfinite(outcome.estimates[:, 0]).sum())
+    warnings += [*outcome.warnings, *reference_warnings(names, reference)]
+    warnings += d_warnings(criterion, names, outcome.counted, summarised)
+    outcome = replace(outcome, empirical_d=criterion, warnings=tuple(dict.fromkeys(warnings)))
+    return outcome.with_method_biases(method, start)
 
 
-def _outdated(refitter: Refitter, saved: Floats) -> list[str]:
+def _saved_fits(
+    store: Store | None, names: Sequence[str], method: Method, integration: Integration, plan: Plan
+) -> Replicates:
+    if store is None:
+        return Replicates(np.empty((0, len(columns(names)))))
+    identity = {
+        "method": method.name,
+        "seed": integration.seed,
+        "samples": integration.samples,
+        "robust": plan.robust,
+        "intervals": plan.intervals,
+    }
+    return Replicates(store.open(identity, columns(names)))
+
+
+def _outdated_warning(refitter: Refitter, saved: Replicates) -> Iterator[WarningText]:
     """A warning if the first saved replicates are not what a fit gives today, as after a corrected fault."""
-    then = Replicates(saved[np.isfinite(saved[:, 2])][:_RECHECKED])
-    if not len(then):
-        return []
-    now = Replicates(replace(refitter)(then.rows[:, 0].astype(np.int64).tolist()))
-    moved = np.abs(now.estimates - then.estimates) > now.errors
-    if not moved.any() and (np.abs(now.ofv - then.ofv) < _SAME_OBJECTIVE).all():
-        return []
-    return [
-        "The saved replicates differ from those that this version of aggdesign computes for the same trials. "
-        "They are used as they were saved; give a new folder to compute them all anew."
-    ]
+    old = Replicates(saved.rows[np.isfinite(saved.ofv)][:_RECHECKED])
+    if not len(old):
+        return
+    new = Replicates(refitter(old.numbers.astype(np.int64).tolist()))
+    estimate_moved = np.abs(new.estimates - old.estimates) > new.errors
+    same_objective = np.abs(new.ofv - old.ofv) < _SAME_OBJECTIVE
+    if estimate_moved.any() or not same_objective.all():
+        yield WarningText(
+            WarningKind.DATA_HANDLING,
+            "The saved replicates differ from those that this version of aggdesign computes for the same "
+            "trials. They are used as they were saved; give a new folder to compute them all anew.",
+        )
 
 
 def _complete(
     refitter: Refitter,
-    saved: Floats,
+    saved: Replicates,
     count: int,
     store: Store | None,
     jobs: int | None,
     scheduler: str | None,
 ) -> Replicates:
-    """The saved replicates, and the rest of the first `count`."""
-    missing = np.setdiff1d(np.arange(count), saved[:, 0]).tolist()
-    if len(saved):
-        notice(
-            f"{count - len(missing)} of {count} replicates are already saved; {len(missing)} are left to run."
-        )
-    batches = [saved]
-    with progress_bar("Fitting trials", count, count - len(missing)) as advance:
+    """The first `count` replicates: those that are saved, and the rest, which are fitted and stored."""
+    missing = np.setdiff1d(np.arange(count), saved.numbers).tolist()
+    done = count - len(missing)
+    if done:
+        notice(f"{done} of {count} replicates are already saved; {len(missing)} are left to run.")
+    batches = [saved.rows[saved.numbers < count]]
+    with progress_bar("Fitting trials", count, done) as advance:
         for rows in refit(refitter, missing, jobs, scheduler):
             if store is not None:
                 store.append(rows)

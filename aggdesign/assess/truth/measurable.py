@@ -29,50 +29,71 @@ class Measurable:
     With an lloq, the median must reach that. Without one, an error that is purely proportional would claim
     any precision near zero, so nearly all subjects must be within an assay's range of the peak. That floor
     is lower where the study itself samples lower, unless it leaves its times to [optimize].
+
+    Args:
+        study: Its generator, or else its model, gives the subjects.
+        arm: Their doses and covariates.
+        output: The output's name.
+        span: The first and the last time that are considered.
+        times: Enough to show the curve's peak.
+
+    Attributes:
+        quantile: The quantile of the subjects' absolute values that is called the level.
+        floor: The least level that can be measured.
+        known: The level at each time that has been looked at; NaN where there is no value.
     """
 
     def __init__(
         self, study: Study, arm: Arm, output: str, span: tuple[float, float], times: Sequence[float]
     ) -> None:
-        """`times` are enough to show the curve's peak."""
         self.study = study
         self.arm = arm
         self.output = output
         self.source = source_for(study)
         self.known: dict[float, float] = {}
-        """The level at each time that has been looked at; NaN where there is no value."""
-        errors = study.model.outputs[output]
-        limits = [one.lloq for one in (errors, self.source.outputs[output]) if one.lloq is not None]
-        self.quantile = 0.5 if limits else _NEARLY_ALL
-        self.floor = max(limits, default=-np.inf)
-        if not limits and is_purely_proportional(errors):
-            is_free = study.optimize.times or study.optimize.allowed_times
-            planned = [] if is_free else [time for time in arm.samples[output] if span[0] <= time <= span[1]]
-            levels = np.nan_to_num(self._levels([*times, *planned]))
-            at_planned = levels[len(times) :]
-            credible = at_planned[at_planned > _VANISHED * levels.max()]
-            self.floor = credible.min(initial=_ASSAY_RANGE * levels.max())
+        fitted = study.model.outputs[output]
+        generated = self.source.outputs[output]
+        lloqs = [lloq for lloq in (fitted.lloq, generated.lloq) if lloq is not None]
+        self.quantile = 0.5 if lloqs else _NEARLY_ALL
+        if lloqs:
+            self.floor = max(lloqs)
+        elif is_purely_proportional(fitted):
+            self.floor = self._assay_floor(span, times)
+        else:
+            self.floor = -np.inf
 
     def among(self, times: Sequence[float]) -> list[float]:
         """Those of these times at which it can be measured."""
-        return np.array(times)[self._at(times)].tolist()
+        return np.array(times)[self._is_measurable(times)].tolist()
 
     def last(self, start: float, end: float) -> float:
         """The last time after `start` and up to `end` at which it can be measured; `end` if there is none."""
-        if self._at([end])[0] or start == end:
+        if self._is_measurable([end])[0] or start == end:
             return end
         probes = start + (end - start) * np.geomspace(1e-4, 1, _PROBES)[:-1]
         return max(self.among(probes.tolist()), default=end)
 
-    def _at(self, times: Sequence[float]) -> Bools:
+    def _assay_floor(self, span: tuple[float, float], times: Sequence[float]) -> float:
+        """The bottom of an assay's range, or the lowest credible level that the study plans to sample."""
+        low, high = span
+        planned = []
+        if not (self.study.optimize.times or self.study.optimize.allowed_times):
+            planned = [time for time in self.arm.samples[self.output] if low <= time <= high]
+        levels = np.nan_to_num(self._levels([*times, *planned]))
+        peak = levels.max()
+        at_planned = levels[len(times) :]
+        credible = at_planned[at_planned > _VANISHED * peak]
+        return credible.min(initial=_ASSAY_RANGE * peak)
+
+    def _is_measurable(self, times: Sequence[float]) -> Bools:
         return self._levels(times) >= self.floor
 
     def _levels(self, times: Sequence[float]) -> Floats:
         if missing := sorted(set(times) - self.known.keys()):
-            self.known |= zip(missing, self._simulated(missing).tolist(), strict=True)
+            self.known.update(zip(missing, self._simulated_levels(missing).tolist(), strict=True))
         return np.array([self.known[time] for time in times])
 
-    def _simulated(self, times: list[float]) -> Floats:
+    def _simulated_levels(self, times: list[float]) -> Floats:
         sizes = sizes_where_defined(self.study, self.source, self.arm, self.output, times, _SUBJECTS)
         has_value = ~np.isnan(sizes).all(axis=0)
         levels = np.full(len(times), np.nan)
@@ -92,9 +113,11 @@ def sizes_where_defined(
     normals = population_normals(source, arm, subjects, 0)
     curves = source.curves(schedule, normals[:, : source.dimension], covariates_of(source, arm, normals))
     is_finite = np.isfinite(curves)
-    solved = is_finite.any(axis=1).sum()
+    solved_subjects = is_finite.any(axis=1).sum()
+    source_has_value = is_finite.sum(axis=0) >= (1 - MOST_FAILED) * solved_subjects
+
     population = population_of(study)
-    typical = population.mu(population.theta)[None]
-    fitted = population.predictor.bind((schedule,)).solve(typical, 1, strict=False)[0, :, 0]
-    is_defined = (is_finite.sum(axis=0) >= (1 - MOST_FAILED) * solved) & ~np.isnan(fitted)
-    return np.where(is_finite & is_defined, np.abs(curves), np.nan)
+    phi = population.mu(population.theta)[None]
+    typical = population.predictor.bind((schedule,)).solve(phi, 1, strict=False)[0, :, 0]
+    model_has_value = ~np.isnan(typical)
+    return np.where(is_finite & source_has_value & model_has_value, np.abs(curves), np.nan)

@@ -5,17 +5,19 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.assess.checks.units import unit_slips
+from aggdesign.assess.checks.units import check_units
 from aggdesign.assess.trials import enlarged, population_of
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import ComputationError
-from aggdesign.estimate.covariance import hessian
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.estimate.covariance import standard_errors
+from aggdesign.estimate.hessian import hessian
 from aggdesign.estimate.optimiser.minimise import Minimum, minimise
 from aggdesign.estimate.optimiser.restarts import Minima, minimise_from_several
-from aggdesign.estimate.sandwich import standard_errors
 from aggdesign.generators.expected import ExpectedData, expected_data
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import Integration, Method, Objective
@@ -23,39 +25,56 @@ from aggdesign.population.population import Population
 from aggdesign.study import Study
 
 STARTS = 8
+_MOST_MINIMA_NAMED = 2
+
+# Differences in the objective of one trial of the study's size.
 CLOSE = 2.0
-"""Another minimum this near the best, in the objective of one trial, is the better one in many trials."""
-_TOLERANCE = 1e-4  # of the objective of one trial: a hundredth of a standard error
+"""Another minimum this near the best is the better one in many trials."""
+_WORTH_POLISHING = 5 * CLOSE
+"""A minimum of the smaller trial that is this near its best is tried on the large one too."""
+_TIE = 0.05
+_TOLERANCE = 1e-4
+"""A hundredth of a standard error."""
 
 
 @dataclass(frozen=True, eq=False)
 class PseudoTrueFit:
-    """A fit to expected data. `ofv` and `hessian` are those of a trial of the study's size."""
+    """A fit to expected data. `ofv` and `hessian` are those of a trial of the study's size.
+
+    Attributes:
+        objective: Of the expected data, or of the large trial that stands for them.
+        minimum: Its best minimum.
+        weight: The study's subjects over those in `objective`.
+        expected: None for a method that needs individuals, which is fitted to one large quasi-random trial.
+        tied: Whether another minimum is as good, or nearly.
+        warnings: About the data and the fit.
+    """
 
     objective: Objective
     minimum: Minimum
     weight: float
-    """The study's subjects over those that `objective` sees."""
     expected: ExpectedData | None
-    """None for a method that sees individuals, which is fitted to one large quasi-random trial."""
     tied: bool = False
-    """Whether another minimum is as good, or nearly."""
-    warnings: tuple[str, ...] = ()
+    warnings: Warnings = ()
 
     @property
     def population(self) -> Population:
+        """The fitted model's, whose `names` give the order of every array here."""
         return self.objective.population
 
     @property
     def theta(self) -> Floats:
+        """The pseudo-true values on their natural scale, (parameters,)."""
         return self.minimum.theta
 
     @property
     def ofv(self) -> float:
+        """The expected objective (-2 log-likelihood) at those values."""
         return self.weight * self.minimum.ofv
 
     @property
     def free(self) -> Bools:
+        """The parameters that are not at a bound."""
         return ~self.minimum.at_bound
 
     @cached_property
@@ -64,9 +83,18 @@ class PseudoTrueFit:
         return self.weight * hessian(self.objective, self.theta, np.ones_like(self.free))
 
     @property
-    def errors(self) -> Floats:
-        """Standard errors by the Hessian: NaN at a bound, and infinite where it is flat."""
+    def standard_errors(self) -> Floats:
+        """By the Hessian: NaN at a bound, and infinite where it is flat."""
         return standard_errors(self.hessian[None], self.free[None])[0]
+
+
+class _ExpectedObjective(NamedTuple):
+    """An objective on expected data or their stand-in. The fields are those of `PseudoTrueFit`."""
+
+    objective: Objective
+    weight: float
+    expected: ExpectedData | None
+    warnings: Warnings
 
 
 def pseudo_true_fit(
@@ -77,76 +105,119 @@ def pseudo_true_fit(
     starts: int | None = None,
     scheduler: str | None = None,
 ) -> PseudoTrueFit:
-    """Fit the model to its expected data: from its own values, and under a generator from others too."""
-    population = population_of(study)
-    samples = integration.samples if method.is_first_order else None
-    starts = starts or (1 if study.generator is None else STARTS)
-    expected, weight = None, 1.0
-    if method.needs_individuals:
-        objective, weight, notes = _on_large_trial(study, method, population, integration, 16, 1024)
-    else:
-        expected = expected_data(study, seed=integration.seed, samples=samples, jobs=jobs)
-        objective, notes = method.objective(population, [expected.data], integration), expected.warnings
-    notes += objective.check(population.theta) + unit_slips(study, population)
+    """Fit the model to the data that the study's design is expected to give.
 
-    if expected is None and starts > 1:  # the starts are tried on a smaller trial
-        small, share, _ = _on_large_trial(study, method, population, integration, 2, 256)
-        minima = minimise_from_several(small, population.theta, starts, integration.seed, jobs, scheduler)
-        near = [minima.best, *_rivals(minima, share, 5 * CLOSE)]
-        minima = _ranked(
-            [minimise(objective, one.theta, _TOLERANCE / weight) for one in near], minima, weight
-        )
-    elif expected is None:
-        minima = Minima(minimise(objective, population.theta, _TOLERANCE / weight), (), (), 1)
+    Args:
+        study: Its generator, or else its model, gives the data.
+        method: The estimator.
+        integration: The seed and the draws.
+        jobs: The processes that share the simulation and the starts.
+        starts: The number of starting points. The default is STARTS under a generator, and otherwise only the
+            model's own values.
+        scheduler: A Dask scheduler that runs the starts instead.
+
+    Raises:
+        ComputationError: If no start gives a finite objective.
+    """
+    population = population_of(study)
+    start = population.theta
+    starts = starts or (1 if study.generator is None else STARTS)
+    if method.needs_individuals:
+        problem = _on_large_trial(study, method, population, integration, times=16, least=1024)
     else:
-        minima = minimise_from_several(objective, population.theta, starts, integration.seed, jobs, scheduler)
+        problem = _on_expected_moments(study, method, population, integration, jobs)
+    objective, weight, expected, data_warnings = problem
+    warnings = [*data_warnings, *objective.check(start), *check_units(study, population)]
+
+    if not method.needs_individuals:
+        minima = minimise_from_several(objective, start, starts, integration.seed, jobs, scheduler)
+    elif starts > 1:  # the starts are tried on a smaller trial
+        small = _on_large_trial(study, method, population, integration, times=2, least=256)
+        first_round = minimise_from_several(small.objective, start, starts, integration.seed, jobs, scheduler)
+        candidates = [first_round.best, *_competing_minima(first_round, small.weight, _WORTH_POLISHING)]
+        polished = [minimise(objective, candidate.theta, _TOLERANCE / weight) for candidate in candidates]
+        minima = _ranked(polished, first_round.reached, weight)
+    else:
+        minima = Minima(minimise(objective, start, _TOLERANCE / weight), others=(), ties=(), reached=1)
     if not math.isfinite(minima.best.ofv):
         raise ComputationError(f"The model could not be fitted to the expected data: {minima.best.message}.")
-    rivals = _rivals(minima, weight, CLOSE)
-    notes += tuple(_warnings(population.names, minima.best, rivals, weight))
-    return PseudoTrueFit(objective, minima.best, weight, expected, bool(rivals), tuple(dict.fromkeys(notes)))
+
+    competing = _competing_minima(minima, weight, CLOSE)
+    warnings += _fit_warnings(population.names, minima.best)
+    for other in competing[:_MOST_MINIMA_NAMED]:
+        warnings.append(_competing_warning(population.names, minima.best, other, weight))
+    return PseudoTrueFit(
+        objective=objective,
+        minimum=minima.best,
+        weight=weight,
+        expected=expected,
+        tied=bool(competing),
+        warnings=tuple(dict.fromkeys(warnings)),
+    )
+
+
+def _on_expected_moments(
+    study: Study, method: Method, population: Population, integration: Integration, jobs: int | None
+) -> _ExpectedObjective:
+    # A first-order method draws nothing itself, so the user's number of draws is that of the subjects.
+    samples = integration.samples if method.is_first_order else None
+    expected = expected_data(study, seed=integration.seed, samples=samples, jobs=jobs)
+    objective = method.objective(population, [expected.data], integration)
+    return _ExpectedObjective(objective, 1.0, expected, expected.warnings)
 
 
 def _on_large_trial(
     study: Study, method: Method, population: Population, integration: Integration, times: int, least: int
-) -> tuple[Objective, float, tuple[str, ...]]:
+) -> _ExpectedObjective:
     counts = enlarged(study, times, least)
     trial = TrialSimulator(study).quasi(counts, integration.seed, 0)
     weight = sum(arm.subjects for arm in study.arms) / sum(counts)
-    return method.objective(population, [trial], integration), weight, trial.notes
+    return _ExpectedObjective(method.objective(population, [trial], integration), weight, None, trial.notes)
 
 
-def _rivals(minima: Minima, weight: float, within: float) -> list[Minimum]:
-    return [one for one in (*minima.ties, *minima.others) if weight * (one.ofv - minima.best.ofv) < within]
+def _competing_minima(minima: Minima, weight: float, within: float) -> list[Minimum]:
+    """Those that are `within` this of the best, in the objective of one trial."""
+    others = (*minima.ties, *minima.others)
+    return [other for other in others if weight * (other.ofv - minima.best.ofv) < within]
 
 
-def _ranked(found: Sequence[Minimum], first_round: Minima, weight: float) -> Minima:
-    """The polished minima, best first. Among equals the earlier one wins; it is nearer the file's values."""
-    lowest = min(one.ofv for one in found)
-    best = next((one for one in found if weight * (one.ofv - lowest) < 0.05), found[0])
-    others = tuple(one for one in found if _differences(one, best).any())
-    return Minima(best, others, (), first_round.reached)
+def _ranked(polished: Sequence[Minimum], reached: int, weight: float) -> Minima:
+    """The best, and those that differ from it. Of ties the earlier wins, as nearer the file's values."""
+    lowest = min(minimum.ofv for minimum in polished)
+    at_lowest = [minimum for minimum in polished if weight * (minimum.ofv - lowest) < _TIE]
+    best = at_lowest[0] if at_lowest else polished[0]
+    others = tuple(minimum for minimum in polished if _differs(minimum, best).any())
+    return Minima(best, others, ties=(), reached=reached)
 
 
-def _differences(one: Minimum, other: Minimum) -> Bools:
-    return ~np.isclose(one.theta, other.theta, rtol=0.1, atol=0) & ~(one.at_bound & other.at_bound)
+def _differs(minimum: Minimum, best: Minimum) -> Bools:
+    """The parameters that are over 10% from the best's, unless both are at a bound."""
+    is_close = np.isclose(minimum.theta, best.theta, rtol=0.1, atol=0)
+    return ~is_close & ~(minimum.at_bound & best.at_bound)
 
 
-def _warnings(names: Sequence[str], best: Minimum, rivals: Sequence[Minimum], weight: float) -> Iterator[str]:
+def _fit_warnings(names: Sequence[str], best: Minimum) -> Iterator[WarningText]:
     if not best.converged:
-        yield f"The fit to the expected data did not converge ({best.message}), so its values are uncertain."
+        text = f"The fit to the expected data did not converge ({best.message}), so its values are uncertain."
+        yield WarningText(WarningKind.NOT_CONVERGED, text)
     if best.at_bound.any():
-        held = ", ".join(
-            f"{name} = {value:.3g}"
-            for name, value in compress(zip(names, best.theta, strict=True), best.at_bound)
-        )
-        yield f"On the expected data the fit ends at a bound: {held}."
-    for rival in rivals[:2]:
-        gap = max(weight * (rival.ofv - best.ofv), 0.0)
-        triples = compress(zip(names, rival.theta, best.theta, strict=True), _differences(rival, best))
-        changes = ", ".join(f"{name} = {there:.3g} for {here:.3g}" for name, there, here in triples)
-        verdict = "ties with the best" if gap < 0.05 else f"is only {gap:.2f} above the best"
-        yield (
-            f"Another minimum {verdict} on the expected data ({changes or 'nearly the same values'}). "
-            "A real fit may end at either; these results describe one. Bounds can rule the other out."
-        )
+        held = [
+            f"{names[index]} = {best.theta[index]:.3g}" for index in np.flatnonzero(best.at_bound).tolist()
+        ]
+        text = f"On the expected data the fit ends at a bound: {', '.join(held)}."
+        yield WarningText(WarningKind.AT_BOUND, text, compress(names, best.at_bound))
+
+
+def _competing_warning(names: Sequence[str], best: Minimum, other: Minimum, weight: float) -> WarningText:
+    differs = _differs(other, best)
+    changes = ", ".join(
+        f"{names[index]} = {other.theta[index]:.3g} for {best.theta[index]:.3g}"
+        for index in np.flatnonzero(differs).tolist()
+    )
+    gap = weight * (other.ofv - best.ofv)
+    verdict = "ties with the best" if gap < _TIE else f"is only {gap:.2f} above the best"
+    text = (
+        f"Another minimum {verdict} on the expected data ({changes or 'nearly the same values'}). "
+        "A real fit may end at either; these results describe one. Bounds can rule the other out."
+    )
+    return WarningText(WarningKind.SEVERAL_MINIMA, text, compress(names, differs))

@@ -10,20 +10,31 @@ from aggdesign.assess.trials import population_of
 from aggdesign.assess.truth.measurable import Measurable
 from aggdesign.assess.truth.pseudo_true import PseudoTrueFit, pseudo_true_fit
 from aggdesign.core.arrays import Floats
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.study import Arm, Study
 from aggdesign.study.design.schedule import DoseEvent
 
 RICH_SAMPLES = 16
+_LOG_RANGE = 200
+"""After a dose, the last rich sample comes so many times later than the first."""
 
 
 class Reference(NamedTuple):
+    """The values that bias is measured against.
+
+    Attributes:
+        values: By the parameter's name, on the natural scale.
+        origins: Where each value came from: "file", "model" or "rich design".
+        warnings: Why they may not be trusted.
+    """
+
     values: Mapping[str, float]
     origins: Mapping[str, str]
-    """Where each value came from: "file", "model" or "rich design"."""
-    warnings: tuple[str, ...] = ()
+    warnings: Warnings = ()
 
     def of(self, names: Sequence[str]) -> Floats:
+        """The values of these parameters, in this order."""
         return np.array([self.values[name] for name in names], dtype=np.float64)
 
 
@@ -34,60 +45,78 @@ def reference_values(
     jobs: int | None = None,
     span: tuple[float, float] | None = None,
 ) -> Reference:
-    """Those of `[reference]`; for the rest the model's own, or under a generator the fit to a rich design."""
+    """Those of `[reference]`; for the rest the model's own, or under a generator the fit to a rich design.
+
+    Args:
+        study: A resolved study.
+        method: The estimator of that fit.
+        integration: Its seed and draws.
+        jobs: The processes that share it.
+        span: The times that the rich design covers. The default is the study's `time_span`.
+    """
     population = population_of(study)
     given = dict(study.reference or {})
-    theta, origin = population.theta, "model"
-    warnings: tuple[str, ...] = ()
-    if study.generator is not None and not given.keys() >= set(population.names):
-        limit = pseudo_true_fit(rich_study(study, span or time_span(study)), method, integration, jobs)
-        theta, origin = limit.theta, "rich design"
-        warnings = tuple(_doubts(limit, given))
+    warnings: Warnings = ()
+    if study.generator is None or given.keys() >= set(population.names):
+        theta = population.theta
+        origin = "model"
+    else:
+        rich_fit = pseudo_true_fit(rich_study(study, span or time_span(study)), method, integration, jobs)
+        theta = rich_fit.theta
+        origin = "rich design"
+        warnings = tuple(_rich_fit_warnings(rich_fit, given))
     values = {
         name: given.get(name, value) for name, value in zip(population.names, theta.tolist(), strict=True)
     }
-    return Reference(values, {name: "file" if name in given else origin for name in values}, warnings)
+    origins = {name: "file" if name in given else origin for name in values}
+    return Reference(values, origins, warnings)
 
 
-def _doubts(limit: PseudoTrueFit, given: Mapping[str, float]) -> Iterator[str]:
+def _rich_fit_warnings(rich_fit: PseudoTrueFit, given: Mapping[str, float]) -> Iterator[WarningText]:
     fix = "State the values you trust in [reference]."
-    if limit.tied or not limit.minimum.converged:
-        yield (
+    if rich_fit.tied or not rich_fit.minimum.converged:
+        yield WarningText(
+            WarningKind.SEVERAL_MINIMA if rich_fit.tied else WarningKind.NOT_CONVERGED,
             "The rich design that gives the reference values has no single clear fit, so bias against them "
-            f"is uncertain. {fix}"
+            f"is uncertain. {fix}",
         )
         return
     # A variance near 0 is common under a wrong model, and says nothing against the other reference values.
-    typical = limit.population.names[: limit.population.typical]
-    vague = compress(typical, limit.free & ~(limit.errors <= np.abs(limit.theta)))
-    if names := [name for name in vague if name not in given]:
-        yield (
-            f"Even a rich design cannot determine {', '.join(names)}: the standard error exceeds the "
-            f"reference value, so bias against it means little. {fix}"
+    typical = rich_fit.population.names[: rich_fit.population.typical]
+    is_precise = rich_fit.standard_errors <= np.abs(rich_fit.theta)
+    imprecise = [name for name in compress(typical, rich_fit.free & ~is_precise) if name not in given]
+    if imprecise:
+        yield WarningText(
+            WarningKind.IMPRECISE,
+            f"Even a rich design cannot determine {', '.join(imprecise)}: the standard error exceeds the "
+            f"reference value, so bias against it means little. {fix}",
+            imprecise,
         )
 
 
 def time_span(study: Study) -> tuple[float, float]:
     """The span that `[optimize]` allows, so that every design in it has one reference; else that sampled."""
-    times = [time for arm in study.arms for listed in arm.samples.values() for time in listed]
-    search = study.optimize
-    if search.allowed_times or search.times:
-        times = np.array(search.allowed_times or search.times).ravel().tolist()
+    allowed = study.optimize.allowed_times or study.optimize.times
+    if allowed:
+        times = np.array(allowed).ravel().tolist()
+    else:
+        times = [time for arm in study.arms for sampled in arm.samples.values() for time in sampled]
     return min(times), max(times)
 
 
 def rich_study(study: Study, span: tuple[float, float]) -> Study:
     """The same arms, with every output that they observe sampled richly over the span.
 
-    The samples keep to times at which a trial could measure the output.
+    The samples keep to times at which a trial could measure the output. An output that has no such times
+    keeps its own.
     """
     arms = []
     for arm in study.arms:
-        everywhere = _rich_times(arm, *span, last_measurable=lambda start, end: end)
+        unrestricted = _rich_times(arm, *span, last_measurable=lambda start, end: end)
         samples = {}
         for output in arm.samples:
-            assay = Measurable(study, arm, output, span, everywhere)
-            times = assay.among(_rich_times(arm, *span, last_measurable=assay.last))
+            measurable = Measurable(study, arm, output, span, unrestricted)
+            times = measurable.among(_rich_times(arm, *span, last_measurable=measurable.last))
             samples[output] = times or arm.samples[output]
         arms.append(arm.replace(samples=samples))
     return study.unchecked(arms=tuple(arms))
@@ -98,19 +127,25 @@ def _rich_times(
 ) -> list[float]:
     """Log-spaced after a single dose. With several, after the first and the last, and evenly between."""
 
-    def after(dose: float, end: float, count: int) -> list[float]:
-        end = last_measurable(max(dose, low), end)
-        soonest = low - dose if low > dose else (end - dose) / 200
-        return np.minimum(dose + np.geomspace(soonest, end - dose, count), end).tolist()
+    def after(dose_time: float, end: float, count: int) -> list[float]:
+        end = last_measurable(max(dose_time, low), end)
+        longest_delay = end - dose_time
+        shortest_delay = low - dose_time if low > dose_time else longest_delay / _LOG_RANGE
+        delays = np.geomspace(shortest_delay, longest_delay, count)
+        return np.minimum(dose_time + delays, end).tolist()
 
-    doses = sorted(
-        {one.time for one in arm.schedule.events if isinstance(one, DoseEvent) and one.time < high}
-    )
-    if not doses or low == high:
+    doses = [event for event in arm.schedule.events if isinstance(event, DoseEvent)]
+    dose_times = sorted({dose.time for dose in doses if dose.time < high})
+    if not dose_times or low == high:
         return np.linspace(low, last_measurable(low, high), RICH_SAMPLES).tolist()
-    before = [low] if low < doses[0] else []
-    if len(doses) == 1:
-        return before + after(doses[0], high, RICH_SAMPLES)
-    first = after(doses[0], doses[1], RICH_SAMPLES // 2) if low < doses[1] else []
-    between = np.linspace(max(low, doses[1]), max(low, doses[-1]), RICH_SAMPLES // 2)[1:-1].tolist()
-    return before + first + between + after(doses[-1], high, RICH_SAMPLES // 2)
+    first = dose_times[0]
+    baseline = [low] if low < first else []
+    if len(dose_times) == 1:
+        return baseline + after(first, high, RICH_SAMPLES)
+
+    second = dose_times[1]
+    last = dose_times[-1]
+    count = RICH_SAMPLES // 2
+    after_first = after(first, second, count) if low < second else []
+    between = np.linspace(max(low, second), max(low, last), count)[1:-1].tolist()
+    return baseline + after_first + between + after(last, high, count)
