@@ -153,7 +153,8 @@ def sandwich_standard_errors(hessian: Floats, scores: Floats, free: Bools) -> Fl
         return np.where(free, np.sqrt(variances), np.nan)
 
     # The sandwich's inverse, H S⁺ H, exists even so. Its flat directions tell which parameters are lost.
-    size = np.linalg.norm(scores[:, free], axis=0) + 1e-300
+    size = np.linalg.norm(scores[:, free], axis=0)
+    size[size == 0] = 1.0  # for a parameter that no subject informs
     scaled = scores[:, free] / size
     score_precision = np.linalg.pinv(scaled.T @ scaled, hermitian=True) / np.outer(size, size)
     twice_information = np.zeros(hessian.shape)

@@ -181,3 +181,11 @@ def test_rewording_cannot_make_a_flat_minimum_fail(monkeypatch):
     result = fit_of(Quadratic(np.ones((2, 2))))
     assert reworded in result.warnings
     assert result.converged is True
+
+
+def test_a_parameter_without_information_leaves_the_other_sandwich_errors_alone():
+    line = Regression()
+    hessian = np.pad(line.hessian, (0, 1))
+    scores = np.pad(line.scores, ((0, 0), (0, 1)))
+    errors = sandwich_standard_errors(hessian, scores, np.ones(3, np.bool_))
+    assert errors == pytest.approx([*np.sqrt(line.white.diagonal()), np.inf], rel=1e-10)
