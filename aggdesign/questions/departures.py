@@ -8,7 +8,8 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.results import Table
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
-from aggdesign.estimate.uncertainty import Uncertainty, listed
+from aggdesign.estimate.uncertainty import Uncertainty
+from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.registry import method_named
 from aggdesign.search.criteria.d import D
 from aggdesign.search.design import Group
@@ -54,7 +55,7 @@ class Departures:
             group.subjects * self.per_subject(group, group.times) for group in self.design
         ]
         self.planned = self.uncertainty(self.planned_information())
-        if self.planned.warnings:
+        if not self.planned.is_determined:
             reason = self._scorer.fault_in(self.design) or self.planned.warnings[0]
             raise InputError(reason, place="arms")
         self.warnings = self._warnings(problem)

@@ -11,7 +11,7 @@ from aggdesign.assess.truth.pseudo_true import PseudoTrueFit, pseudo_true_fit
 from aggdesign.assess.wording import counted, information_sentence
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
-from aggdesign.estimate.uncertainty import listed
+from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.questions.nesting import Nesting, nesting_of
 from aggdesign.questions.scaling import ScaledPrecision

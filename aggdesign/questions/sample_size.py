@@ -5,7 +5,7 @@ from aggdesign.assess.wording import information_sentence
 from aggdesign.core.errors import InputError
 from aggdesign.core.results import Table
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
-from aggdesign.estimate.uncertainty import listed
+from aggdesign.estimate.wording import listed
 from aggdesign.questions.answer import FEW_SUBJECTS, Answer, largest_factor, least_subjects, subjects_text
 from aggdesign.questions.scaling import ScaledPrecision
 from aggdesign.study import limits

@@ -11,7 +11,7 @@ from aggdesign.assess.truth.measurable import sizes_where_defined
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import WarningKind, WarningText
-from aggdesign.estimate.uncertainty import listed
+from aggdesign.estimate.wording import listed
 from aggdesign.generators.registry import source_for
 from aggdesign.likelihood.registry import method_named
 from aggdesign.search.design import Group

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from aggdesign.core.arrays import Floats
-from aggdesign.engine.runtime.lanes import LANES
+from aggdesign.engine.compiler.emit import SIMD_WIDTH
 from aggdesign.likelihood.method import Integration
 from aggdesign.population.draws import NODES_BY_COVARIATES, SOBOL_STRATA
 from aggdesign.population.population import Population
@@ -169,7 +169,7 @@ def timed(shape: Shape, population: Population, schedules: Sequence[Schedule]) -
         solver.solve(phi, 0, strict=False)
         return time.thread_time() - start
 
-    subjects = LANES  # as many as the engine solves at once
+    subjects = SIMD_WIDTH  # as many as the engine solves at once
     seconds_for(subjects)  # This one compiles.
     seconds = seconds_for(subjects)
     while seconds < _LEAST_TIMED_SECONDS and subjects < _MOST_TIMED_SUBJECTS:

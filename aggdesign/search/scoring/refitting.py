@@ -11,9 +11,9 @@ from aggdesign.assess.prior import prior_information
 from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.errors import AggdesignError
-from aggdesign.estimate.covariance import hessian
+from aggdesign.estimate.covariance import is_definite, sandwich
+from aggdesign.estimate.hessian import hessian
 from aggdesign.estimate.optimiser.minimise import Minimum, minimise
-from aggdesign.estimate.sandwich import held_inverse
 from aggdesign.generators.expected import Observed, observed
 from aggdesign.generators.stored import StoredSource
 from aggdesign.likelihood.method import Integration, Method, Objective
@@ -106,8 +106,7 @@ class RefitScorer(CriterionScorer):
         if not fit.converged or not free[: self.population.typical].all():
             return -math.inf
         curvature = hessian(objective, fit.theta, free, central=False, centre=fit.evaluation)
-        is_determined = not np.isnan(held_inverse(curvature, free)).any()
-        if not is_determined:
+        if not is_definite(curvature[np.ix_(free, free)]):
             return -math.inf
         if not self.criterion.includes_bias:
             return self._score_by_information(curvature, free)
@@ -115,7 +114,8 @@ class RefitScorer(CriterionScorer):
         assert isinstance(objective, MomentObjective)
         score_covariance = gradient_covariance(objective, fit.theta, expected.summaries, expected.subjects)
         interest = interest_of(self.criterion.study, self.population, fit.theta)
-        variances = _sandwich_variances(interest.gradients, curvature, score_covariance, free)
+        covariance = sandwich(curvature, score_covariance, free)
+        variances = ((interest.gradients @ covariance) * interest.gradients).sum(axis=1)
         squared_errors = (interest.values - self.reference_quantities) ** 2 + variances
         return -math.log(float(np.mean(squared_errors / self.reference_quantities**2)))
 
@@ -153,11 +153,3 @@ def _in_order_of_schedule(group: Group) -> tuple[Ints, Floats]:
     outputs = group.outputs.tolist()
     order = np.argsort([outputs.index(output) for output in outputs], kind="stable")
     return group.outputs[order], group.times[order]
-
-
-def _sandwich_variances(
-    gradients: Floats, curvature: Floats, score_covariance: Floats, free: Bools
-) -> Floats:
-    """The variances of functions of the estimates: the diagonal of G H⁻¹ S H⁻¹ Gᵀ."""
-    weights = gradients @ held_inverse(curvature, free)
-    return ((weights @ score_covariance) * weights).sum(axis=1)
