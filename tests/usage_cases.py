@@ -1,4 +1,4 @@
-"""The table of tests/output/test_usage.py: ways to call each command, and a change to each key and option.
+"""The table of tests/cli/test_usage.py: ways to call each command, and a change to each key and option.
 
 Every change is large enough to show in the result of any command that heeds it.
 """
