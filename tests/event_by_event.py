@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import ode
 
 RUN_IN = 120.0
 """A steady state is this many hours of real doses. The models here forget a dose well within that."""
@@ -53,7 +53,7 @@ class Patient:
         elif row["CMT"] < 0:
             self.off.add(state)
             self.amounts[state] = 0.0
-            self.inputs = [one for one in self.inputs if one.state != state]
+            self.inputs = [given for given in self.inputs if given.state != state]
         elif row["EVID"] == 2:
             self.off.discard(state)
         return prediction
@@ -88,27 +88,30 @@ class Patient:
 
     def advance(self, until, row):
         """With this row's covariates. Every bolus that is due by then is given."""
-        edges = {edge for one in self.inputs for edge in (one.start, one.end) if self.time <= edge < until}
+        edges = {
+            edge for given in self.inputs for edge in (given.start, given.end) if self.time <= edge < until
+        }
         for edge in sorted({*edges, until}):
             if edge > self.time:
                 self.integrate(edge, row)
-            for one in self.inputs:
-                if one.start == one.end == edge:
-                    self.amounts[one.state] += one.size
-            self.inputs = [one for one in self.inputs if one.end > edge]
+            for given in self.inputs:
+                if given.start == given.end == edge:
+                    self.amounts[given.state] += given.size
+            self.inputs = [given for given in self.inputs if given.end > edge]
 
     def integrate(self, until, row):
         inflow = np.zeros(self.model.size)
-        for one in self.inputs:
-            if one.start <= self.time < one.end:
-                inflow[one.state] += one.size
+        for given in self.inputs:
+            if given.start <= self.time < given.end:
+                inflow[given.state] += given.size
         is_on = np.array([state not in self.off for state in range(self.model.size)])
 
         def slopes(t, y):
             return is_on * (self.model.rates(t, y, row) + inflow)
 
-        solution = solve_ivp(slopes, (self.time, until), self.amounts, "DOP853", rtol=1e-10, atol=1e-12)
-        self.amounts = solution.y[:, -1].copy()
+        solver = ode(slopes).set_integrator("dop853", rtol=1e-10, atol=1e-12, nsteps=100_000)
+        self.amounts = solver.set_initial_value(self.amounts, self.time).integrate(until).copy()
+        assert solver.successful()
         self.time = until
 
 

@@ -1,9 +1,13 @@
 """Helpers that several test modules share."""
 
+import gc
+import io
 import json
-import subprocess
 import sys
+from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,20 +16,9 @@ import aggdesign as ad
 
 ROOT = Path(__file__).resolve().parent.parent
 EXAMPLES = ROOT / "examples"
-
-
-def shared(relative):
-    """A file of third-party reference material, kept beside the checkout. Skips the test if it is absent."""
-    path = ROOT.parent / "shared" / relative
-    if not path.exists():
-        pytest.skip(f"needs ../shared/{relative}, third-party material that is not part of this repository")
-    return path
-
-
-def run_cli(*arguments, cwd=None):
-    command = [sys.executable, "-m", "aggdesign", *map(str, arguments)]
-    return subprocess.run(command, cwd=cwd, capture_output=True, text=True, encoding="utf-8", check=False)
-
+REFERENCE = ROOT / "tests" / "reference"
+SHARED = ROOT.parent / "shared"
+NOT_REDISTRIBUTED = "third-party data that are not part of this repository"
 
 ORAL = """
 cp = central / V
@@ -34,12 +27,60 @@ d/dt(central) = KA * depot - CL * cp
 """
 
 
-def example(name):
-    return ad.load(EXAMPLES / f"{name}.toml")
+def shared(relative):
+    """A third-party file, kept beside the checkout. Skips the test if it is absent."""
+    path = SHARED / relative
+    if not path.exists():
+        pytest.skip(f"needs ../shared/{relative}: {NOT_REDISTRIBUTED}")
+    return path
 
 
 def expected(relative):
-    return json.loads(shared(f"{relative}.expected.json").read_text(encoding="utf-8"))
+    """The numbers in a JSON file of tests/reference, whose README gives their sources."""
+    return json.loads((REFERENCE / f"{relative}.json").read_text(encoding="utf-8"))
+
+
+def example(name):
+    """A study of examples/."""
+    return ad.load(EXAMPLES / f"{name}.toml")
+
+
+def published_design(name, method, fim):
+    """The optimal design that the example's paper gives for this method and form of the information."""
+    designs = expected(f"cases/{name}")["published"]["designs"]
+    (design,) = (design for design in designs if (design["method"], design["fim"]) == (method, fim))
+    return design
+
+
+def thorough(*values, **keys):
+    """A parameter set that only `pytest -m thorough` runs."""
+    return pytest.param(*values, marks=pytest.mark.thorough, **keys)
+
+
+class Finished(NamedTuple):
+    """What a command leaves for the shell."""
+
+    returncode: int
+    stdout: str
+    stderr: str
+
+
+def run_cli(*arguments, cwd="."):
+    """Run the `aggdesign` program in this process, which spares it a second of imports."""
+    from aggdesign.cli import main
+
+    stdout = io.StringIO()
+    stderr = io.StringIO()
+    with (
+        chdir(cwd),
+        redirect_stdout(stdout),
+        redirect_stderr(stderr),
+        mock.patch.object(sys, "argv", ["aggdesign", *map(str, arguments)]),
+        mock.patch.object(gc, "freeze"),  # The program expects its process to end with it.
+        pytest.raises(SystemExit) as ending,
+    ):
+        main()
+    return Finished(ending.value.code, stdout.getvalue(), stderr.getvalue())
 
 
 def oral(extra="", parameters=None, error=None, arm=None, **keys):
@@ -61,15 +102,19 @@ def oral(extra="", parameters=None, error=None, arm=None, **keys):
 
 
 def with_times(study, times):
+    """The study with only its first arm, whose first output is sampled at these times."""
     arm = study.arms[0]
-    return study.replace(arms=[arm.replace(samples={next(iter(arm.samples)): list(times)})])
+    output = next(iter(arm.samples))
+    return study.replace(arms=[arm.replace(samples={output: list(times)})])
 
 
 def column(result, key):
+    """One figure of a result, such as "se", for each parameter."""
     return {name: entry[key] for name, entry in result.to_dict()["parameters"].items()}
 
 
 def warned(result, text):
+    """Whether one of the result's warnings holds this text."""
     return any(text in warning for warning in result.warnings)
 
 

@@ -305,7 +305,8 @@ def call(use: Use, changes: list[Mapping[str, Any]], options: Mapping[str, Any])
 
 def agree(one: Any, other: Any) -> bool:
     """Whether two results say the same, but for rounding."""
-    first, second = _figures(one), _figures(other)
+    first = _figures(one)
+    second = _figures(other)
     return len(first) == len(second) and all(map(_same, first, second))
 
 

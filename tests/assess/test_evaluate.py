@@ -1,7 +1,9 @@
+"""The information of a design, against PopED, independent calculations and what must hold of any."""
+
 import numpy as np
 import pytest
 from scipy.special import ndtri
-from support import ORAL, column, example, expected, oral, warned, with_times
+from support import ORAL, column, example, expected, oral, published_design, warned, with_times
 
 import aggdesign as ad
 
@@ -21,7 +23,9 @@ CLASSICAL = [
 
 @pytest.mark.parametrize("name", CLASSICAL)
 def test_information_agrees_with_poped(name):
-    for case in expected(f"cases/{name}")["evaluate"]:
+    cases = expected(f"cases/{name}")["evaluate"]
+    assert len(cases) == 4  # fo and foi, block and full
+    for case in cases:
         found = ad.evaluate(example(name), case["method"], case["fim"])
         assert found.log_det == pytest.approx(case["log_det"], abs=2e-4)
         assert column(found, "rse") == pytest.approx(case["rse"], rel=1e-4)
@@ -29,10 +33,12 @@ def test_information_agrees_with_poped(name):
 
 @pytest.mark.parametrize("name", ["transit", "three-as-two"])
 def test_a_wrong_model_converges_to_the_reference(name):
-    case, found = expected(f"cases/{name}"), ad.evaluate(example(name))
+    case = expected(f"cases/{name}")
+    found = ad.evaluate(example(name))
     assert sorted(found.at_bound) == sorted(case["at_bound"])
     for key, value in column(found, "value").items():
-        assert value == pytest.approx(case["converges_to"][key], rel=0.02, abs=0.005 * key.startswith("iiv"))
+        allowed = 0.005 if key.startswith("iiv") else 0
+        assert value == pytest.approx(case["converges_to"][key], rel=0.02, abs=allowed)
         if key not in found.at_bound:
             assert column(found, "se")[key] == pytest.approx(case["se_hessian"][key], rel=0.05)
     assert all(warned(found, key) for key in found.at_bound)
@@ -40,7 +46,7 @@ def test_a_wrong_model_converges_to_the_reference(name):
 
 @pytest.mark.parametrize("name", ["warfarin-stromberg", "emax"])
 def test_foce_information_of_the_published_designs(name):
-    for design in expected(f"cases/{name}")["published"]["designs"][2:]:
+    for design in (published_design(name, "foce", fim) for fim in ("block", "full")):
         found = ad.evaluate(with_times(example(name), design["times"]), "foce", design["fim"])
         assert found.log_det == pytest.approx(design["log_det_quadrature"], abs=0.05)
         assert 0 < found.monte_carlo.log_det < 0.05
@@ -48,8 +54,10 @@ def test_foce_information_of_the_published_designs(name):
 
 def test_what_cannot_be_estimated_is_named():
     found = ad.evaluate(oral("f(depot) = F", {"F": {"value": 0.8}, "UNUSED": {"value": 2}}))
-    assert warned(found, "CL, V and F cannot be told apart") and warned(found, "no information about UNUSED")
-    assert found.to_dict()["log_det"] is None and column(found, "rse")["F"] is None
+    assert warned(found, "CL, V and F cannot be told apart")
+    assert warned(found, "no information about UNUSED")
+    assert found.to_dict()["log_det"] is None
+    assert column(found, "rse")["F"] is None
     assert column(found, "rse")["KA"] == pytest.approx(column(ad.evaluate(oral()), "rse")["KA"])
 
 
@@ -59,10 +67,8 @@ def test_a_further_sample_never_lowers_the_criterion(method, fim):
     study = oral()
     before = ad.evaluate(study, method, fim).log_det
     for time in (0, 1e-9, 1e-4, 6, 5000, 1e6):
-        assert (
-            ad.evaluate(with_times(study, [*study.arms[0].samples["cp"], time]), method, fim).log_det
-            >= before - 1e-9
-        )
+        extended = with_times(study, [*study.arms[0].samples["cp"], time])
+        assert ad.evaluate(extended, method, fim).log_det >= before - 1e-9
 
 
 @pytest.mark.parametrize("error", [{"prop_var": 0.01}, {"add_var": 0.01, "transform": "log"}])
@@ -96,9 +102,8 @@ def test_a_random_lag_agrees_with_its_closed_form():
 def test_units_and_the_order_of_arms_do_not_matter(equations, seed):
     def errors(clock, mass, order):
         values = {"CL": 0.15 / clock, "V": 8, "KA": 1 / clock}
-        parameters = {name: {"value": value, "iiv_sd": 0.3} for name, value in values.items()} | {
-            "KM": 4 * mass
-        }
+        parameters = {name: {"value": value, "iiv_sd": 0.3} for name, value in values.items()}
+        parameters["KM"] = 4 * mass
         model = ad.Model(
             equations, parameters=parameters, outputs={"cp": {"prop_sd": 0.1, "add_sd": 0.1 * mass}}
         )
@@ -136,7 +141,8 @@ def test_a_limit_of_quantification_takes_information_away():
     found = [
         ad.evaluate(oral(error={"prop_var": 0.01, "add_var": 0.01, "lloq": lloq})).log_det for lloq in limits
     ]
-    assert found[0] == pytest.approx(found[1], abs=0.05) and found[1] > found[2] > found[3] + 1
+    assert found[0] == pytest.approx(found[1], abs=0.05)
+    assert found[1] > found[2] > found[3] + 1
 
 
 def test_times_in_the_wrong_unit_get_a_warning():

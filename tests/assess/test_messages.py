@@ -88,7 +88,7 @@ def test_the_time_scale_is_judged_on_the_whole_study():
 
 
 @pytest.mark.parametrize("output", ["100 / (1 + central / V)", "100 + central / V", "urine"])
-def test_an_output_that_never_falls_to_zero_is_no_slip_of_units(output):
+def test_an_output_that_never_falls_to_zero_is_no_mistake_of_units(output):
     equations = f"cp = {output}\nd/dt(central) = -CL / V * central\nd/dt(urine) = CL / V * central"
     assert not warned(ad.evaluate(bolus(0.3, equations=equations)), "rate constants")
 

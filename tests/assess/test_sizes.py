@@ -75,11 +75,11 @@ def test_the_limit_that_is_named_is_accepted_and_little_more():
     def checked(samples):
         check.check_size("optimize", sized(samples=samples), method_named("fo"), Integration())
 
-    with pytest.raises(ad.InputError) as refusal:
+    with pytest.raises(ad.InputError, match="too large for optimize") as refusal:
         checked(2000)
     most = int(re.search(r"about (\d+) samples", str(refusal.value))[1])
     checked(most)
-    with pytest.raises(ad.InputError):
+    with pytest.raises(ad.InputError, match="too large for optimize"):
         checked(round(1.2 * most))
 
 
@@ -97,9 +97,10 @@ def test_the_user_may_choose_to_wait_but_not_for_memory(monkeypatch, capsys):
 @pytest.mark.parametrize("name", ["warfarin", "two-compartment", "occasions", "three-as-two"])
 def test_ordinary_studies_pass_with_every_command_and_method(name):
     study = as_study(EXAMPLES / f"{name}.toml")
+    assert {"evaluate", "optimize", "sse"} <= set(check.ESTIMATES)
     for command in check.ESTIMATES:
         for method in METHODS:
-            assert check.check_size(command, study, method_named(method), Integration()) is None
+            check.check_size(command, study, method_named(method), Integration())
 
 
 def test_subjects_cost_nothing_where_only_the_information_is_needed():
@@ -117,10 +118,11 @@ def test_memory_that_runs_out_all_the_same_is_explained(monkeypatch):
 
 
 def test_a_cap_on_the_process_counts():
-    resource = pytest.importorskip("resource")
-    script = "from aggdesign.assess.sizes.check import memory_limit; print(memory_limit())"
     cap = 2**31
-    found = subprocess.check_output(
-        [sys.executable, "-c", script], preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
-    )
-    assert int(found) == cap
+    script = f"""
+import resource
+resource.setrlimit(resource.RLIMIT_AS, ({cap}, {cap}))
+from aggdesign.assess.sizes.check import memory_limit
+print(memory_limit())
+"""
+    assert int(subprocess.check_output([sys.executable, "-c", script])) == cap

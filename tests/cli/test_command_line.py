@@ -1,3 +1,6 @@
+"""The program gives what the library gives, and ends with the right code and one message."""
+
+import inspect
 import json
 import subprocess
 import sys
@@ -12,11 +15,10 @@ WARFARIN = EXAMPLES / "warfarin.toml"
 
 
 def test_json_is_alone_on_stdout_and_equals_the_api():
-    done = run_cli("optimize", WARFARIN, "--json", "--fim", "full", "--seed", 3)
-    assert (
-        done.returncode == 0
-        and json.loads(done.stdout) == ad.optimize(WARFARIN, fim="full", seed=3).to_dict()
-    )
+    """In a process of its own, so that whatever a library prints on import would show."""
+    options = ["--json", "--fim", "full", "--seed", "3"]
+    printed = subprocess.check_output([sys.executable, "-m", "aggdesign", "optimize", WARFARIN, *options])
+    assert json.loads(printed) == ad.optimize(WARFARIN, fim="full", seed=3).to_dict()
 
 
 def test_exit_codes_and_single_messages(tmp_path):
@@ -28,27 +30,20 @@ def test_exit_codes_and_single_messages(tmp_path):
         (["evaluate", tmp_path / "explodes.toml"], 1, "could not get past"),
     ):
         done = run_cli(*arguments, "--quiet")
-        assert (
-            done.returncode == code
-            and text in done.stderr
-            and done.stderr.count("\n") == 1
-            and not done.stdout
-        )
+        assert done.returncode == code
+        assert text in done.stderr
+        assert done.stderr.count("\n") == 1
+        assert not done.stdout
 
 
 def test_help_imports_nothing_heavy():
     code = "import sys, aggdesign.cli; print({'numpy', 'numba', 'pydantic'} & set(sys.modules))"
-    assert (
-        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-        == "set()\n"
-    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
 @pytest.mark.parametrize("name", commands.commands)
 def test_each_command_is_a_function_with_the_same_options(name):
-    import inspect
-
-    shown = {"as_json", "report", "plot", "csv", "quiet", "seed", "jobs", "scheduler"}
-    assert {x.name for x in commands.commands[name].params} - shown <= inspect.signature(
-        getattr(ad, name.replace("-", "_"))
-    ).parameters.keys()
+    of_the_program = {"as_json", "report", "plot", "csv", "quiet", "seed", "jobs", "scheduler"}
+    options = {option.name for option in commands.commands[name].params}
+    function = getattr(ad, name.replace("-", "_"))
+    assert options - of_the_program <= inspect.signature(function).parameters.keys()

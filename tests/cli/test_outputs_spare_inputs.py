@@ -153,7 +153,8 @@ def test_what_clashes_with_nothing_is_saved():
     assert ad.load("earlier.toml").model.values != ad.load("base.toml").model.values
     assert Path("base.toml").read_text() == WARFARIN
     assert len(Path("run/replicates.csv").read_text().splitlines()) == 6
-    assert Path("residuals.csv").exists() and Path("replicates.csv").exists()
+    assert Path("residuals.csv").exists()
+    assert Path("replicates.csv").exists()
 
 
 def test_a_table_that_was_not_foreseen_is_still_checked(monkeypatch, capsys):
@@ -184,7 +185,8 @@ def test_the_result_is_shown_and_the_other_files_are_saved(locked, capsys):
         run("optimize study.toml --jobs 1 --json --out locked.toml --csv tables --plot plot.svg")
     shown = capsys.readouterr()
     assert json.loads(shown.out)["efficiency"] > 1
-    assert Path("tables/support.csv").exists() and Path("plot.svg").exists()
+    assert Path("tables/support.csv").exists()
+    assert Path("plot.svg").exists()
     spare = re.search(r"Error: locked.toml: .* saved as (.*) instead", shown.err)[1]
     Path("best.toml").write_bytes(Path(spare).read_bytes())
     assert ad.evaluate("best.toml").log_det == pytest.approx(json.loads(shown.out)["log_det"])
@@ -213,41 +215,33 @@ def test_python_gives_the_result_of_a_failed_save(locked, capsys):
     assert capsys.readouterr().err.count("cannot be written") == 3
 
 
-@pytest.mark.parametrize("failing", [1, 1000])
-def test_trials_go_on_when_the_disk_is_full(monkeypatch, failing):
+@pytest.mark.parametrize(("failing", "rows", "failures"), [(1, 150, 0), (1000, 0, 1)])
+def test_trials_go_on_when_the_disk_is_full(monkeypatch, failing, rows, failures):
     append = runs.SavedRun.append
     calls = []
 
-    def full(self, rows):
-        calls.append(rows)
+    def full(self, batch):
+        calls.append(batch)
         if len(calls) <= failing:
             raise ad.InputError("The run cannot be saved here: No space left on device", file="new")
-        append(self, rows)
+        append(self, batch)
 
     monkeypatch.setattr(runs.SavedRun, "append", full)
     result = ad.sse("study.toml", replicates=150, out="new", resamples=100, jobs=1)
     saved = len(Path("new/replicates.csv").read_text().splitlines()) - 1
     assert result.to_dict()["replicates"] == 150
-    assert (saved, len(result.save_failures)) == ((150, 0) if failing == 1 else (0, 1))
+    assert saved == rows
+    assert len(result.save_failures) == failures
 
 
 def test_a_closed_pipe_does_not_stop_the_saving():
     reader, writer = os.pipe()
     os.close(reader)
-    line = [
-        sys.executable,
-        "-m",
-        "aggdesign",
-        "simulate",
-        "study.toml",
-        "--out",
-        "new.csv",
-        "--csv",
-        "tables",
-    ]
+    line = [sys.executable, "-m", "aggdesign", "simulate", "study.toml", "--out=new.csv", "--csv=tables"]
     done = subprocess.run(line, stdout=writer, stderr=subprocess.PIPE, text=True, check=False)
     os.close(writer)
-    assert done.returncode != 0 and "Traceback" not in done.stderr
+    assert done.returncode != 0
+    assert "Traceback" not in done.stderr
     assert Path("new.csv").read_bytes() == Path("tables/data.csv").read_bytes()
 
 
@@ -261,7 +255,6 @@ def test_a_wrong_call_is_refused_as_by_any_function():
 
 
 def test_the_data_of_a_control_stream_are_spared():
-    pytest.importorskip("pharmpy")
     Path("sub/parameters.csv").write_text("ID,TIME,DV\n1,1,2.0\n1,2,2.5\n2,1,1.5\n")
     Path("sub/run1.mod").write_text(
         "$PROBLEM Level\n$INPUT ID TIME DV\n$DATA parameters.csv IGNORE=@\n"

@@ -5,14 +5,17 @@ The converse is tested too: what is said to play no part changes nothing.
 
 import inspect
 import json
-import os
+import math
 import pickle
+import random
 import re
 from collections.abc import Mapping
+from contextlib import chdir
 from typing import get_args
 
 import pytest
 import usage_cases as cases
+from support import thorough
 from usage_cases import METHOD_OPTIONS, OPTION_CHANGES, STUDY_CHANGES, USES, Change, Use
 
 import aggdesign as ad
@@ -24,6 +27,7 @@ from aggdesign.likelihood.registry import METHODS
 from aggdesign.study import Optimize
 from aggdesign.study.base import Frozen
 
+SLOW_METHODS = ("exact", "saem")
 MAY_AGREE = {
     "optimize": ("optimize.starts", "seed"),
     "shrinkage": ("seed",),
@@ -36,12 +40,10 @@ the key bears on, and `dropout` draws only for long schedules."""
 
 @pytest.fixture(scope="module", autouse=True)
 def folder(tmp_path_factory):
-    before = os.getcwd()
     path = tmp_path_factory.mktemp("usage")
     cases.write_files(path)
-    os.chdir(path)
-    yield
-    os.chdir(before)
+    with chdir(path):
+        yield
 
 
 def idle_names(result):
@@ -93,25 +95,33 @@ def fault_of(use, name, change, known):
     return "is ignored in silence"
 
 
-def faults_of(use, changes):
-    known = {}
-    faults = {
-        name: fault_of(use, name, change, known)
+def changes_for(use, changes):
+    """Those of the changes that this use is tried with."""
+    return {
+        name: change
         for name, change in changes.items()
         if name.startswith(use.only)
         and not name.startswith(use.but)
         and cases.takes(use, {**change.given_options, **change.options})
     }
+
+
+def faults_of(use, changes):
+    known = {}
+    faults = {name: fault_of(use, name, change, known) for name, change in changes_for(use, changes).items()}
     assert known, "Every call was refused"
     return {name: fault for name, fault in faults.items() if fault}
 
 
+@pytest.mark.parametrize("share", [0.15, thorough(1)], ids=["some", "all"])
 @pytest.mark.parametrize("name", USES)
-def test_each_change_counts_or_is_said_not_to(name):
-    assert faults_of(USES[name], STUDY_CHANGES | OPTION_CHANGES) == {}
+def test_each_change_counts_or_is_said_not_to(name, share):
+    changes = list(changes_for(USES[name], STUDY_CHANGES | OPTION_CHANGES).items())
+    tried = random.Random(name).sample(changes, math.ceil(share * len(changes)))
+    assert faults_of(USES[name], dict(tried)) == {}
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [thorough(name) if name in SLOW_METHODS else name for name in METHODS])
 def test_each_method_declares_the_options_that_it_reads(method):
     """In its information, in its objective, and on the way to expected data."""
     changes = {name: Change(options={name: value}) for name, value in METHOD_OPTIONS.items()}
@@ -168,7 +178,8 @@ def test_a_range_is_a_note_until_the_design_leaves_it(capsys):
     said = ("optimize.times plays no part in `evaluate`.",)
     within = ad.evaluate(ad.Study(**cases.STUDY, optimize={"times": [0, 24]}))
     assert (within.warnings, within.notes) == ((), said)
-    assert said[0] in repr(within) and said[0] in within._repr_html_()
+    assert said[0] in repr(within)
+    assert said[0] in within._repr_html_()
     assert pickle.loads(pickle.dumps(ad.evaluate(within.study))).notes == said
     outside = ad.evaluate(ad.Study(**cases.STUDY, optimize={"times": [0, 12]}))
     assert (outside.warnings, outside.notes) == (said, ())
@@ -281,7 +292,8 @@ def test_every_option_and_command_has_an_entry():
         taken = inspect.signature(function).parameters.keys()
         assert {option.name for option in command.params} | taken <= entered, name
         if name not in ("new", "schema"):
-            assert name in TABLE_NAMES and hasattr(function, "__wrapped__")
+            assert name in TABLE_NAMES
+            assert hasattr(function, "__wrapped__")
             for running in ("seed", "jobs", "scheduler"):
                 assert (running in taken) == (name in OPTIONS[running].commands), (name, running)
     tried = {use.command.replace("_", "-") for use in USES.values()}

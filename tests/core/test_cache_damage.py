@@ -43,19 +43,18 @@ def contents(cache):
 
 def flipped(content):
     middle = len(content) // 3
-    return (
-        content[:middle] + bytes(byte ^ 0xFF for byte in content[middle : middle + 8]) + content[middle + 8 :]
-    )
+    inverted = bytes(byte ^ 0xFF for byte in content[middle : middle + 8])
+    return content[:middle] + inverted + content[middle + 8 :]
 
 
 @pytest.mark.parametrize(
     "damage",
     [
-        lambda path, own, other: path.write_bytes(b""),
-        lambda path, own, other: path.write_bytes(own[:100]),
-        lambda path, own, other: path.write_bytes(flipped(own)),
-        lambda path, own, other: path.write_bytes(other),
-        lambda path, own, other: path.unlink() or path.mkdir(),
+        lambda path, sound, other: path.write_bytes(b""),
+        lambda path, sound, other: path.write_bytes(sound[:100]),
+        lambda path, sound, other: path.write_bytes(flipped(sound)),
+        lambda path, sound, other: path.write_bytes(other),
+        lambda path, sound, other: path.unlink() or path.mkdir(),
     ],
     ids=["empty", "cut short", "flipped bytes", "another entry", "a folder"],
 )

@@ -1,10 +1,17 @@
+"""Tasks on several processes are each answered once, whatever happens to a helper."""
+
 import os
 import time
+from contextlib import closing
 
 import pytest
 
+from aggdesign.core import parallel
 from aggdesign.core.errors import InputError
 from aggdesign.core.parallel import job_count, run_tasks
+
+SECONDS_BEFORE_HELP = parallel.SECONDS_BEFORE_HELP
+"""The usual wait, which conftest.py suspends once the tests are collected."""
 
 
 def test_every_item_is_answered_once_by_two_processes():
@@ -13,8 +20,21 @@ def test_every_item_is_answered_once_by_two_processes():
     assert len({process for _, process in answers.values()}) == 2
 
 
-def test_short_work_stays_in_this_process():
+def test_short_work_stays_in_this_process(monkeypatch):
+    monkeypatch.setattr(parallel, "SECONDS_BEFORE_HELP", SECONDS_BEFORE_HELP)
     assert {process for _, process in run_tasks(lambda item: os.getpid(), range(3))} == {os.getpid()}
+
+
+def test_long_work_gets_help_unasked(monkeypatch):
+    monkeypatch.setattr(parallel, "SECONDS_BEFORE_HELP", SECONDS_BEFORE_HELP)
+    monkeypatch.setattr(parallel, "_cores", lambda: 2)
+
+    def wait(seconds):
+        time.sleep(seconds)
+        return os.getpid()
+
+    with closing(run_tasks(wait, [0.02] * 3000)) as answers:
+        assert any(process != os.getpid() for _, process in answers)
 
 
 def test_a_task_uses_one_core():
@@ -51,5 +71,5 @@ def test_stopping_early_does_not_wait_for_helpers():
 
 
 def test_a_bad_job_count_is_refused():
-    with pytest.raises(InputError, match="jobs"):
+    with pytest.raises(InputError, match="jobs: 0 is not a number of cores"):
         run_tasks(abs, [1], jobs=0)

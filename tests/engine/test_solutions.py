@@ -21,13 +21,13 @@ PK = {"CL": 2.0, "V": 10.0, "KA": 1.3}
 
 
 def bound(text, values, doses=BOLUS, times=TIMES, output="cp", tolerance=1e-9, **arm):
+    """A solver of these equations for one schedule, and the logarithms of the values as its one subject."""
     signature = Signature(
         tuple(Input(name, "log") for name in values), ((output, None),), len(values), len(values)
     )
     schedule = ad.Arm(subjects=1, doses=doses, samples={output: times}, **arm).schedule
-    return predictor_for(parse_equations(text), signature).bind([schedule], tolerance), np.log(
-        [list(values.values())]
-    )
+    solver = predictor_for(parse_equations(text), signature).bind([schedule], tolerance)
+    return solver, np.log([list(values.values())])
 
 
 def curve(*arguments, **keys):
@@ -36,12 +36,15 @@ def curve(*arguments, **keys):
 
 
 def assert_derivatives(solver, phi, tolerance=2e-5):
-    signature, step = solver.predictor.signature, 1e-4
-    size, jets = signature.directions, solver.solve(phi, 2)[0]
+    signature = solver.predictor.signature
+    step = 1e-4
+    size = signature.directions
+    solution = solver.solve(phi, 2)[0]
     moved = solver.solve(np.concatenate([phi + step * np.eye(size), phi - step * np.eye(size)]), 2)
-    slopes, scale = (moved[:size] - moved[size:]) / (2 * step), np.abs(jets).max()
-    assert jets[:, 1 : 1 + size] == pytest.approx(slopes[:, :, 0].T, abs=tolerance * scale)
-    assert jets[:, signature.second] == pytest.approx(
+    slopes = (moved[:size] - moved[size:]) / (2 * step)
+    scale = np.abs(solution).max()
+    assert solution[:, 1 : 1 + size] == pytest.approx(slopes[:, :, 0].T, abs=tolerance * scale)
+    assert solution[:, signature.second] == pytest.approx(
         slopes[:, :, 1 : 1 + size].transpose(1, 0, 2), abs=tolerance * scale
     )
 
@@ -60,7 +63,8 @@ def test_one_compartment_keeps_its_digits_very_early_and_very_late():
 @pytest.mark.parametrize("gap", [0, 1e-9, 1e-4, 4e-3])
 def test_equal_rate_constants(gap):
     values = PK | {"KA": 0.2 * (1 + gap)}
-    t, ka = np.array(TIMES), values["KA"]
+    t = np.array(TIMES)
+    ka = values["KA"]
     exact = 10 * ka * t * np.exp(-0.2 * t) * special.exprel((0.2 - ka) * t)
     assert curve(ORAL, values) == pytest.approx(exact, rel=1e-10)
     assert_derivatives(*bound(ORAL, values))
@@ -68,21 +72,22 @@ def test_equal_rate_constants(gap):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_random_linear_models_agree_with_the_matrix_exponential(seed):
-    rng, size = np.random.default_rng(seed), [2, 2, 3, 3, 3, 4, 5, 9][seed]
-    flows = [(k, k + 1) for k in range(size - 1)] + [
-        (k + 1, k) for k in range(size - 1) if rng.random() < 0.8
-    ]
-    flows += [(size - 1, 0)] * (seed == 4)
-    rates, names = (
-        np.exp(rng.uniform(-3, 2, len(flows))).tolist(),
-        ["depot", *(f"a{k}" for k in range(1, size))],
-    )
+    rng = np.random.default_rng(seed)
+    size = [2, 2, 3, 3, 3, 4, 5, 9][seed]
+    flows = [(k, k + 1) for k in range(size - 1)]
+    flows += [(k + 1, k) for k in range(size - 1) if rng.random() < 0.8]
+    if seed == 4:
+        flows.append((size - 1, 0))  # a cycle
+    rates = np.exp(rng.uniform(-3, 2, len(flows))).tolist()
+    names = ["depot", *(f"a{k}" for k in range(1, size))]
     labels = ["K0", *(repr(rate) for rate in rates[1:])]
-    lines, matrix = [f"d/dt({name}) = 0" for name in names], np.zeros((size, size))
+    lines = [f"d/dt({name}) = 0" for name in names]
+    matrix = np.zeros((size, size))
     for (source, sink), rate, label in zip(flows, rates, labels, strict=True):
         lines[source] += f" - {label} * {names[source]}"
         lines[sink] += f" + {label} * {names[source]}"
-        matrix[[source, sink], source] += -rate, rate
+        matrix[source, source] -= rate
+        matrix[sink, source] += rate
     lines[-1] += f" - KE * {names[-1]}"
     matrix[-1, -1] -= 0.37
     solver, phi = bound("\n".join([*lines, f"cp = {names[-1]}"]), {"K0": rates[0], "KE": 0.37})
@@ -95,18 +100,12 @@ def test_random_linear_models_agree_with_the_matrix_exponential(seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_random_nonlinear_models_agree_with_scipy(seed):
     rng = np.random.default_rng(seed)
-    values = dict(
-        zip(
-            ("KA", "VM", "KM", "N"),
-            np.exp(rng.uniform([-1, 1, 1, -0.5], [1, 2, 3, 1.5])).tolist(),
-            strict=True,
-        )
-    )
+    ka, vm, km, n = np.exp(rng.uniform([-1, 1, 1, -0.5], [1, 2, 3, 1.5])).tolist()
+    values = {"KA": ka, "VM": vm, "KM": km, "N": n}
     text = """d/dt(depot) = -KA * depot
     d/dt(a) = KA * depot - VM * a / (KM + a)
     d/dt(cp) = 1 / (1 + (a / 20)^N) - 0.3 * cp
     cp(0) = KM / 5"""
-    ka, vm, km, n = values.values()
 
     def rates(t, y):
         return [
@@ -143,10 +142,8 @@ def test_a_stiff_model_switches_to_the_implicit_solver():
 def test_the_implicit_tableau_has_its_orders():
     a = np.pad(implicit.BELOW, ((0, 0), (0, 1))) + implicit.DIAGONAL * np.diag([0, 1, 1, 1, 1, 1])
     c = a.sum(axis=1)
-    trees, values = (
-        np.array([c**0, c, c**2, a @ c, c**3, c * (a @ c), a @ c**2, a @ a @ c]),
-        1 / np.array([1, 2, 3, 6, 4, 8, 12, 24]),
-    )
+    trees = np.array([c**0, c, c**2, a @ c, c**3, c * (a @ c), a @ c**2, a @ a @ c])
+    values = 1 / np.array([1, 2, 3, 6, 4, 8, 12, 24])
     assert trees @ a[-1] == pytest.approx(values)
     assert trees[:4] @ implicit.EMBEDDED == pytest.approx(values[:4])
 
@@ -177,7 +174,8 @@ def test_lag_fraction_and_repeats_are_a_sum_of_shifted_curves():
 
 
 def test_infusions_and_a_sample_at_a_dose():
-    text, times = "cp = a / V\nd/dt(a) = -CL * cp", np.array([0, 1, 2, 5.0])
+    text = "cp = a / V\nd/dt(a) = -CL * cp"
+    times = np.array([0, 1, 2, 5.0])
     infused = 25 * (1 - np.exp(-0.2 * np.minimum(times, 2))) * np.exp(-0.2 * np.maximum(times - 2, 0))
     assert curve(text, PK, [{"amount": 100, "to": "a", "duration": 2}], times.tolist()) == pytest.approx(
         infused
@@ -253,7 +251,8 @@ def test_functions_agree_with_numpy(text):
     "text", [ORAL + "lag(depot) = 0.01 * V", SATURABLE, "cp = exp(-CL * t / V) * KA\nd/dt(depot) = 0"]
 )
 def test_a_subject_does_not_depend_on_the_others_in_its_batch(text):
-    rng, solver = np.random.default_rng(1), bound(text, PK)[0]
+    rng = np.random.default_rng(1)
+    solver = bound(text, PK)[0]
     arms = [
         ad.Arm(
             subjects=1,
@@ -263,7 +262,8 @@ def test_a_subject_does_not_depend_on_the_others_in_its_batch(text):
         for k in range(3)
     ]
     solver = solver.predictor.bind([arm.schedule for arm in arms])
-    phi, rows = np.log(list(PK.values())) + 0.3 * rng.standard_normal((1031, 3)), rng.integers(3, size=1031)
+    phi = np.log(list(PK.values())) + 0.3 * rng.standard_normal((1031, 3))
+    rows = rng.integers(3, size=1031)
     together = solver.solve(phi, 1, rows)
     assert np.array_equal(together, solver.solve(phi, 1, rows, jobs=2))
     for k in (0, 1, 2, 3, 514, 1030):
@@ -320,7 +320,8 @@ def test_every_subject_of_a_population_reaches_its_steady_state():
     d/dt(depot) = -KA * depot
     d/dt(central) = KA * depot - VM * cp / (10 + cp)
     """
-    values, dose = {"VM": 60, "V": 35, "KA": 2.5}, {"amount": 100, "to": "depot", "every": 12}
+    values = {"VM": 60, "V": 35, "KA": 2.5}
+    dose = {"amount": 100, "to": "depot", "every": 12}
     steady, phi = bound(text, values, [dose | {"steady_state": True}], [1, 11], tolerance=1e-6)
     repeated, _ = bound(text, values, [dose | {"count": 60}], [709, 719], tolerance=1e-6)
     phi = phi + np.random.default_rng(0).uniform(-0.5, 0.5, (3000, 3))

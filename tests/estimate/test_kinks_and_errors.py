@@ -21,7 +21,8 @@ class Creased(Objective):
         self.population = population_of(ad.Study(model, [{"subjects": 1, "samples": {"y": [0, 1]}}]))
 
     def __call__(self, theta):
-        offset, gap = theta - [3, 1], theta[0] - theta[1]
+        offset = theta - [3, 1]
+        gap = theta[0] - theta[1]
         gradient = 20 * offset + 40 * np.sign(gap or 1) * np.array([1, -1])
         return Evaluation(10 * offset @ offset + 40 * abs(gap), gradient, 20 * np.eye(2))
 
@@ -30,7 +31,8 @@ class Creased(Objective):
 
 def test_a_search_slides_along_a_kink_to_its_minimum():
     found = minimise(Creased(), np.array([6.0, 5.0]))
-    assert found.converged and found.at_kink
+    assert found.converged
+    assert found.at_kink
     assert found.ofv == pytest.approx(20, abs=0.05)
 
 
@@ -40,7 +42,8 @@ def test_a_parameter_without_information_leaves_the_sandwich_alone():
     plain = ad.fit(study, trial, method="fo")
     found = ad.fit(oral(parameters={"UNUSED": {"value": 1}}), trial, method="fo")
     errors = column(found, "se")
-    assert found.errors == "sandwich" and errors.pop("UNUSED") is None
+    assert found.errors == "sandwich"
+    assert errors.pop("UNUSED") is None
     assert errors == pytest.approx(column(plain, "se"), rel=1e-3)
 
 

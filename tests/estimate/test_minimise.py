@@ -12,13 +12,14 @@ from aggdesign.likelihood.method import Evaluation, Objective
 from aggdesign.population.population import Population
 from aggdesign.study import Model
 
-SUBJECTS, NOISE = 50, 0.1
+SUBJECTS = 50
+RESIDUAL_VAR = 0.1
 ALL_PAIRS = [{"between": list(pair), "cov": 0.01} for pair in ("AB", "AC", "BC")]
 
 
 def population(covariances=(), **changes):
     parameters = {name: {"value": 1.0, "iiv_var": 0.3, **changes.get(name, {})} for name in "ABC"}
-    outputs = {"y": {"add_var": NOISE, "fixed": ["add_var"]}}
+    outputs = {"y": {"add_var": RESIDUAL_VAR, "fixed": ["add_var"]}}
     equations = "y = A + B * t + C * t^2"
     return Population(
         Model(equations=equations, parameters=parameters, outputs=outputs, covariances=covariances)
@@ -26,15 +27,18 @@ def population(covariances=(), **changes):
 
 
 class NormalSample(Objective):
-    """Each subject's parameters are seen directly, with known noise."""
+    """Each subject's parameters are seen directly, with a known residual error."""
 
     def __init__(self, population, mean, covariance):
-        self.population, self.mean, self.covariance = population, np.array(mean), np.array(covariance)
+        self.population = population
+        self.mean = np.array(mean)
+        self.covariance = np.array(covariance)
 
     def __call__(self, theta):
         population = self.population
-        total = population.omega(theta) + NOISE * np.eye(3)
-        inverse, gap = np.linalg.inv(total), self.mean - population.mu(theta)
+        total = population.omega(theta) + RESIDUAL_VAR * np.eye(3)
+        inverse = np.linalg.inv(total)
+        gap = self.mean - population.mu(theta)
         scatter = self.covariance + np.outer(gap, gap)
         moves = np.zeros((len(theta), 3))
         moves[np.arange(population.typical), population.columns] = population.mu_slope(
@@ -81,9 +85,10 @@ def test_a_typical_value_stops_at_its_bound():
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_a_full_block_is_the_sample_covariance_less_the_noise_clipped_to_semi_definite(seed):
-    full, covariance = population(ALL_PAIRS), random_covariance(seed)
-    values, vectors = np.linalg.eigh(covariance - NOISE * np.eye(3))
+def test_a_full_block_is_the_sample_covariance_less_the_residual_error_clipped_to_semi_definite(seed):
+    full = population(ALL_PAIRS)
+    covariance = random_covariance(seed)
+    values, vectors = np.linalg.eigh(covariance - RESIDUAL_VAR * np.eye(3))
     found, _ = fitted(full, [0.3, 0.2, -1.0], covariance)
     assert full.omega(found.theta) == pytest.approx(vectors * np.maximum(values, 0) @ vectors.T, abs=2e-4)
     assert found.at_bound.any() == (values[0] < 0)

@@ -40,14 +40,17 @@ def test_censored_records_and_varying_covariates_come_back(tmp_path):
         "f(depot) = 70 / WT", error=NOISY | {"lloq": 1.5}, arm={"covariates": {"WT": {"mean": 70, "sd": 9}}}
     )
     trial = ad.simulate(study, out=tmp_path / "trial.csv")
-    assert trial.to_frame()["CENS"].sum() > 5 and trial.to_frame()["WT"].nunique() == 32
+    assert trial.to_frame()["CENS"].sum() > 5
+    assert trial.to_frame()["WT"].nunique() == 32
     assert ad.fit(study, tmp_path / "trial.csv").ofv == pytest.approx(ad.fit(study, trial).ofv)
     with pytest.raises(ad.InputError, match="M3"):
         ad.fit(study, trial, method="fo")
 
 
 def test_a_template_has_no_observations():
-    assert ad.simulate(oral(), template=True).to_frame()["DV"].isna().all()
+    template = ad.simulate(oral(), template=True).to_frame()
+    assert len(template) == len(ad.simulate(oral()).to_frame())
+    assert template["DV"].isna().all()
 
 
 def test_expected_summaries_and_a_published_model_give_back_the_truth(tmp_path):
@@ -63,7 +66,8 @@ def test_expected_summaries_and_a_published_model_give_back_the_truth(tmp_path):
 
 def test_individuals_and_summaries_fit_together():
     study = oral()
-    individuals, summaries = ad.simulate(study, seed=1), ad.simulate(study, aggregate=True, seed=2)
+    individuals = ad.simulate(study, seed=1)
+    summaries = ad.simulate(study, aggregate=True, seed=2)
     parts = (
         ad.fit(study, individuals, no_estimate=True),
         ad.fit(study, summaries, method="aggregate-mc", no_estimate=True),
@@ -71,19 +75,21 @@ def test_individuals_and_summaries_fit_together():
     assert ad.fit(study, individuals, summaries, no_estimate=True).ofv == pytest.approx(
         parts[0].ofv + parts[1].ofv
     )
-    both, alone = ad.fit(study, individuals, summaries, starts=3), ad.fit(study, individuals)
-    assert both.converged and both.subjects == 64 and column(both, "se")["CL"] < column(alone, "se")["CL"]
+    both = ad.fit(study, individuals, summaries, starts=3)
+    alone = ad.fit(study, individuals)
+    assert both.converged
+    assert both.subjects == 64
+    assert column(both, "se")["CL"] < column(alone, "se")["CL"]
 
 
 def test_errors_from_variances_alone_match_their_scatter():
-    study, fits = oral(parameters={"KA": {"value": 1}}, arm={"subjects": 200}), []
+    study = oral(parameters={"KA": {"value": 1}}, arm={"subjects": 200})
+    fits = []
     for seed in range(120):
         table = ad.simulate(study, aggregate=True, seed=seed).to_frame().filter(regex=r"^(?!cov\d)")
         fits.append(ad.fit(study, table, method="aggregate-gh", nodes=5).uncertainty)
-    scatter, errors = (
-        np.std([fit.values for fit in fits], axis=0),
-        np.nanmedian([fit.errors for fit in fits], axis=0),
-    )
+    scatter = np.std([fit.values for fit in fits], axis=0)
+    errors = np.nanmedian([fit.errors for fit in fits], axis=0)
     assert errors[:3] == pytest.approx(scatter[:3], rel=0.2)
 
 
@@ -91,7 +97,8 @@ def test_the_three_kinds_of_standard_error_agree_in_a_large_trial():
     study = oral(arm={"subjects": 3000})
     trial = ad.simulate(study)
     r, s, sandwich = (column(ad.fit(study, trial, errors=kind), "se") for kind in ("r", "s", "sandwich"))
-    assert r == pytest.approx(s, rel=0.08) and r == pytest.approx(sandwich, rel=0.08)
+    assert r == pytest.approx(s, rel=0.08)
+    assert r == pytest.approx(sandwich, rel=0.08)
 
 
 def test_restarts_find_the_mirror_solution():
@@ -109,4 +116,5 @@ def test_restarts_find_the_mirror_solution():
 def test_a_model_that_cannot_be_identified_says_so():
     study = oral("f(depot) = F", {"F": {"value": 0.8}})
     found = ad.fit(study, ad.simulate(study))
-    assert warned(found, "cannot be told apart") and column(found, "se")["F"] is None
+    assert warned(found, "cannot be told apart")
+    assert column(found, "se")["F"] is None

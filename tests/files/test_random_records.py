@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 from event_by_event import predictions
+from support import thorough
 
 import aggdesign as ad
 from aggdesign.engine.inputs import Input, Signature
@@ -142,7 +143,7 @@ def solver_for(study, path):
     return predictor_for(study.model.system, signature).bind(data.schedules, 1e-10), data
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [1, thorough(0), thorough(2)])
 @pytest.mark.parametrize("kind", EQUATIONS)
 def test_predictions_agree_with_scipy(kind, seed, tmp_path):
     path, subjects = random_file(kind, seed, tmp_path)
@@ -162,12 +163,12 @@ def test_sensitivities_agree_with_differences(kind, seed, tmp_path):
     moves = step * np.eye(len(phi))
     for schedule in range(len(data.schedules)):
         points = np.vstack([phi, phi + moves, phi - moves])
-        jets = solver.solve(points, 2, np.full(len(points), schedule))
-        above, below = np.split(jets[1:], 2)
+        solution = solver.solve(points, 2, np.full(len(points), schedule))
+        above, below = np.split(solution[1:], 2)
         slopes = (above - below) / (2 * step)
-        allowed = 1e-5 * np.abs(jets).max()
-        assert jets[0, :, 1 : 1 + len(phi)] == pytest.approx(slopes[:, :, 0].T, abs=allowed)
-        second = jets[0][:, solver.predictor.signature.second]
+        allowed = 1e-5 * np.abs(solution).max()
+        assert solution[0, :, 1 : 1 + len(phi)] == pytest.approx(slopes[:, :, 0].T, abs=allowed)
+        second = solution[0][:, solver.predictor.signature.second]
         assert second == pytest.approx(slopes[:2, :, 1 : 1 + len(phi)].transpose(1, 0, 2), abs=allowed)
 
 

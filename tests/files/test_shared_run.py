@@ -38,7 +38,8 @@ def test_two_commands_at_once(tmp_path):
 
 
 def test_each_leaves_out_what_the_other_saved(tmp_path):
-    first, second = opened(tmp_path), opened(tmp_path)
+    first = opened(tmp_path)
+    second = opened(tmp_path)
     first.append(rows(0, 1))
     second.append(rows(1, 2))
     first.append(rows(2, 3))
@@ -86,7 +87,8 @@ def test_a_refused_folder_gets_no_lock_file(tmp_path):
 
 
 def test_a_folder_that_holds_repeats_already(tmp_path):
-    folder, table = tmp_path / "run", tmp_path / "run" / runs.REPLICATES
+    folder = tmp_path / "run"
+    table = tmp_path / "run" / runs.REPLICATES
     result = ad.sse(example("warfarin"), replicates=60, out=folder, jobs=1).to_dict()
     once = ad.empirical_d(folder).to_dict()
     header, *lines = table.read_text().splitlines(keepends=True)

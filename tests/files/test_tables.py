@@ -87,18 +87,17 @@ def objective(tmp_path, rows, columns="ID,TIME,DV,AMT,EVID,II,ADDL,SS,RATE"):
 
 
 def test_records_mean_what_they_mean_in_nonmem(tmp_path):
-    dose, sample = "{},.,100,{},0,0,0,0", "{},3,0,0,0,0,0,0"
+    dose = "{},.,100,{},0,0,0,0"
+    sample = "{},3,0,0,0,0,0,0"
     listed = " ".join([*(dose.format(24 * k, 1) for k in range(30)), sample.format(700)])
     for rows in (f"0,.,100,1,24,29,0,0 {sample.format(700)}", f"0,.,100,101,24,0,1,0 {sample.format(4)}"):
         assert objective(tmp_path, rows) == pytest.approx(objective(tmp_path, listed))
     single = objective(tmp_path, f"{dose.format(0, 1)} {sample.format(4)}")
-    assert objective(
-        tmp_path, f"{dose.format(0, 1)} {dose.format(10, 4)} {sample.format(14)}"
-    ) == pytest.approx(single)
-    assert objective(
-        tmp_path, f"{dose.format(0, 1)} 5,.,0,3,0,0,0,0 {dose.format(5, 1)} {sample.format(9)}"
-    ) == pytest.approx(single)
-    assert objective(tmp_path, f"0,.,100,1,0,0,0,1e9 {sample.format(4)}") == pytest.approx(single)
+    reset_with_dose = f"{dose.format(0, 1)} {dose.format(10, 4)} {sample.format(14)}"
+    reset_then_dose = f"{dose.format(0, 1)} 5,.,0,3,0,0,0,0 {dose.format(5, 1)} {sample.format(9)}"
+    brief_infusion = f"0,.,100,1,0,0,0,1e9 {sample.format(4)}"
+    for rows in (reset_with_dose, reset_then_dose, brief_infusion):
+        assert objective(tmp_path, rows) == pytest.approx(single)
 
 
 @pytest.mark.parametrize("spread", ["var", "sem", "cv [%]"])
@@ -112,7 +111,8 @@ def test_every_kind_of_spread(tmp_path, spread):
 
 def test_gaps_are_reported(tmp_path):
     found = fitted(tmp_path, SUMMARIES.replace("2.75,0.5", "2.75,").replace("1.5,0.25", ",0.25"))
-    assert warned(found, "Row 3: no usable spread") and warned(found, "Row 4: no mean")
+    assert warned(found, "Row 3: no usable spread")
+    assert warned(found, "Row 4: no mean")
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,13 @@
+"""A converted NONMEM model has the objective of the same model written by hand, and of NONMEM."""
+
 import importlib.util
+import math
 from pathlib import Path
 
 import pytest
 from support import column, oral
 
 import aggdesign as ad
-
-pytestmark = pytest.mark.skipif(importlib.util.find_spec("pharmpy") is None, reason="needs the nonmem extra")
 
 STREAM = """$PROBLEM Oral dose
 $INPUT ID TIME DV AMT EVID MDV CMT ARM
@@ -38,16 +39,15 @@ def converted(tmp_path, text=STREAM):
 def test_a_converted_model_equals_the_one_written_by_hand(tmp_path):
     found = converted(tmp_path)
     study = oral("lag(depot) = 0.2", error={"add_sd": 0.1, "prop_sd": 0.15, "fixed": ["add_sd"]}).with_values(
-        {"CL": 2.718281828459**-2}
+        {"CL": math.exp(-2)}
     )
     study = study.replace(model=study.model.replace(covariances=[{"between": ["CL", "V"], "cov": 0.01}]))
     for keys in ({"no_estimate": True}, {}):
         ours, theirs = (
             ad.fit(one, tmp_path / "trial.csv", method=found.method, **keys) for one in (found.study, study)
         )
-        assert ours.ofv == pytest.approx(theirs.ofv, abs=1e-3) and len(column(ours, "value")) == len(
-            column(theirs, "value")
-        )
+        assert ours.ofv == pytest.approx(theirs.ofv, abs=1e-3)
+        assert len(column(ours, "value")) == len(column(theirs, "value"))
 
 
 def test_variability_between_occasions(tmp_path):
@@ -74,7 +74,7 @@ def test_variability_between_occasions(tmp_path):
     )
     ours, theirs = (
         ad.fit(one, tmp_path / "occasions.csv", no_estimate=True)
-        for one in (found.study, model.with_values({"CL": 2.718281828459**-2}))
+        for one in (found.study, model.with_values({"CL": math.exp(-2)}))
     )
     assert ours.ofv == pytest.approx(theirs.ofv, abs=1e-3)
 
@@ -84,9 +84,8 @@ def test_pharmpys_example_reproduces_nonmems_objective(tmp_path):
         Path(importlib.util.find_spec("pharmpy").origin).parent / "internals" / "example_models" / "pheno.mod"
     )
     found = ad.convert(run, tmp_path / "pheno.toml", tmp_path / "pheno.csv")
-    assert ad.fit(
-        tmp_path / "pheno.toml", tmp_path / "pheno.csv", method=found.method, no_estimate=True
-    ).ofv == pytest.approx(found.ofv, abs=0.001)
+    fit = ad.fit(tmp_path / "pheno.toml", tmp_path / "pheno.csv", method=found.method, no_estimate=True)
+    assert fit.ofv == pytest.approx(found.ofv, abs=0.001)
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,6 @@ $ESTIMATION METHOD=1 INTER
 
 
 def test_initial_values_hold_at_the_first_record_and_additional_doses_read_the_next(tmp_path):
-    pytest.importorskip("pharmpy")
     (tmp_path / "run.mod").write_text(STREAM)
     (tmp_path / "data.csv").write_text("ID,TIME,AMT,II,ADDL,FOOD,DV\n1,6,50,4,1,0,0\n1,13,0,0,0,1,9\n")
     ad.convert(tmp_path / "run.mod", tmp_path / "run.toml")

@@ -1,8 +1,10 @@
+"""Each kind of generator gives the curves of its reference, and designs can be made from it."""
+
 import sys
 
 import numpy as np
 import pytest
-from support import EXAMPLES, column, example, expected, oral, shared, warned, with_times
+from support import EXAMPLES, REFERENCE, column, example, expected, oral, shared, thorough, warned, with_times
 
 import aggdesign as ad
 from aggdesign.api.studies import as_study
@@ -14,13 +16,15 @@ ERROR = {"cp": {"prop_var": 0.01}}
 
 
 def typical_curve(study, times):
-    arm, source = with_times(study, times).arms[0], source_for(as_study(study))
+    arm = with_times(study, times).arms[0]
+    source = source_for(as_study(study))
     assert dimension_of(source, arm) >= source.dimension
     return source.curves(arm.schedule, np.zeros((1, source.dimension)), {})[0]
 
 
 def bateman(subject, doses, times):
-    k, ka = subject["CL"] / subject["V"], subject["KA"]
+    k = subject["CL"] / subject["V"]
+    ka = subject["KA"]
     return doses[0].amount * ka / (subject["V"] * (ka - k)) * (np.exp(-k * times) - np.exp(-ka * times))
 
 
@@ -40,10 +44,8 @@ def test_subjects_who_fail_are_reported():
             raise ValueError("too fast")
         return bateman(subject, doses, times)
 
-    study, limit = (
-        oral(generator={"function": fragile, "parameters": oral().model.parameters, "outputs": ERROR}),
-        6,
-    )
+    study = oral(generator={"function": fragile, "parameters": oral().model.parameters, "outputs": ERROR})
+    limit = 6
     assert warned(ad.evaluate(study, jobs=1), "too fast")
     limit = 1
     with pytest.raises(ad.ComputationError, match="subjects failed"):
@@ -53,16 +55,16 @@ def test_subjects_who_fail_are_reported():
 @pytest.fixture
 def export(tmp_path):
     """Forty subjects' curves after a dose of 70, and a way to write them in a study."""
-    times, rng = (
-        np.array([0, 0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8, 12, 24, 48, 96, 144, 1000]),
-        np.random.default_rng(0),
-    )
+    times = np.array([0, 0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8, 12, 24, 48, 96, 144, 1000])
+    rng = np.random.default_rng(0)
     subjects = [
         dict(zip(("CL", "V", "KA"), [0.15, 8, 1] * np.exp(0.2 * rng.standard_normal(3)), strict=True))
         for _ in range(40)
     ]
     curves = np.array([bateman(subject, oral().arms[0].doses, times) for subject in subjects])
-    rows = (f"{n},{60 * t},{c}\n" for n, own in enumerate(curves) for t, c in zip(times, own, strict=True))
+    rows = (
+        f"{n},{60 * t},{c}\n" for n, curve in enumerate(curves) for t, c in zip(times, curve, strict=True)
+    )
     (tmp_path / "long.csv").write_text(
         '\ufeff"IndividualId","Time [min]","Organism|Plasma [mg/l]"\n' + "".join(rows), encoding="utf-8"
     )
@@ -85,7 +87,8 @@ def export(tmp_path):
 
 
 def test_exports_are_interpolated_faithfully_and_added_up(export):
-    (study, subjects), times = export, np.array([0.4, 1.2, 5, 30, 110])
+    study, subjects = export
+    times = np.array([0.4, 1.2, 5, 30, 110])
     assert ad.evaluate(study()).ofv == pytest.approx(ad.evaluate(study("wide.csv")).ofv)
     assert warned(ad.evaluate(study()), "population of 40 is small")
     exact = bateman(subjects[20], oral().arms[0].doses, times)
@@ -114,17 +117,18 @@ def test_refusals(export, keys, message):
 
 
 def test_the_mavoglurant_generator_matches_its_reference():
-    profile = expected("data/pbpk-mavoglurant")["typical_profile"]
-    assert typical_curve(ad.load(shared("data/pbpk-mavoglurant.toml")), profile["times"]) == pytest.approx(
-        profile["cp"], rel=1e-5
-    )
+    profile = expected("published/pbpk-mavoglurant")["typical_profile"]
+    study = ad.load(REFERENCE / "published" / "pbpk-mavoglurant.toml")
+    assert typical_curve(study, profile["times"]) == pytest.approx(profile["cp"], rel=1e-5)
 
 
 @pytest.mark.parametrize(("name", "minutes"), [("icg", 1), ("glimepiride", 60)])
 def test_sbml_curves_match_their_reference(name, minutes):
-    pytest.importorskip("roadrunner")
-    case, study = expected("data/sbml")[f"{name}_body_flat.xml"], ad.load(EXAMPLES / "pbpk" / f"{name}.toml")
-    times, mass = np.array(case["times"]) / minutes, case["molar_mass"]
+    shared(f"data/{name}_body_flat.xml")
+    case = expected("published/sbml")[f"{name}_body_flat.xml"]
+    study = ad.load(EXAMPLES / "pbpk" / f"{name}.toml")
+    times = np.array(case["times"]) / minutes
+    mass = case["molar_mass"]
     assert typical_curve(study, times) / mass == pytest.approx(case["concentrations"], rel=1e-3)
     for key, entry in case["parameters_to_vary"].items():
         changed = study.replace(generator=study.generator.replace(parameters={key: 1.2 * entry["value"]}))
@@ -146,23 +150,21 @@ def test_xml_entities_are_refused(tmp_path):
     (tmp_path / "model.xml").write_text(
         f'<?xml version="1.0"?><!DOCTYPE sbml [<!ENTITY e0 "x">{entities}]><sbml>&e12;</sbml>'
     )
-    with pytest.raises(ad.InputError, match=r"(?i)entit"):
+    with pytest.raises(ad.InputError, match="It has a DOCTYPE, which SBML does not use"):
         ad.evaluate(oral(generator={"sbml": tmp_path / "model.xml", "outputs": ERROR}))
 
 
 def test_one_step_beats_two_in_an_sse():
     found = ad.optimize(example("three-as-two"))
-    errors = column(ad.sse(found.study, replicates=400, seed=1), "relative_rmse")
-    assert errors["CL"] <= 6 and max(errors["VC"], errors["VP"], errors["Q"]) <= 10
-    assert [one.label for one in found.contenders] == [
-        "starting",
-        "two-step",
-        "one-step",
-    ] and found.contenders[1].rmse > 30
+    errors = column(ad.sse(found.study, replicates=400, resamples=100, seed=1), "relative_rmse")
+    assert errors["CL"] <= 6
+    assert max(errors["VC"], errors["VP"], errors["Q"]) <= 10
+    assert [design.label for design in found.contenders] == ["starting", "two-step", "one-step"]
+    assert found.contenders[1].rmse > 30
     assert found.plot("misfit").axes
 
 
-@pytest.mark.parametrize(("method", "criterion"), [("focei", "rmse"), ("fo", "D")])
+@pytest.mark.parametrize(("method", "criterion"), [("fo", "D"), thorough("focei", "rmse")])
 def test_other_methods_and_criteria_under_a_generator(export, method, criterion):
     study = with_times(export[0](), [1, 3, 12, 24]).replace(
         optimize={
@@ -173,12 +175,12 @@ def test_other_methods_and_criteria_under_a_generator(export, method, criterion)
         }
     )
     found = ad.optimize(study, method, criterion=criterion)
-    assert found.efficiency > 1.1 and list(found.contenders[-1].quantities) == ["half_life"]
+    assert found.efficiency > 1.1
+    assert list(found.contenders[-1].quantities) == ["half_life"]
     assert warned(found, "The search refitted by foi") == (method == "focei")
 
 
 def test_an_sbml_study_gives_the_same_trial_every_time():
-    pytest.importorskip("roadrunner")
     shared("data/icg_body_flat.xml")
     first, second = (ad.simulate(EXAMPLES / "pbpk" / "icg.toml").data.values for _ in range(2))
     assert first == pytest.approx(second, rel=1e-9)

@@ -5,15 +5,15 @@ import math
 import re
 from concurrent.futures import ThreadPoolExecutor
 
+import distributed
 import numpy as np
 import pytest
+import roadrunner
 from support import EXAMPLES, expected, shared, warned
 
 import aggdesign as ad
 from aggdesign.api.studies import as_study
 from aggdesign.generators.registry import source_for
-
-roadrunner = pytest.importorskip("roadrunner")
 
 TIMES = np.array([0.5, 1.5, 2.5, 4.5, 6.5, 8.5, 12.5])
 OPERATORS = {
@@ -37,9 +37,12 @@ def mathml(formula):
             )
         if isinstance(node, ast.Name):
             return f"<ci> {node.id} </ci>"
-        operator, right = (
-            (node.op, node.right) if isinstance(node, ast.BinOp) else (*node.ops, *node.comparators)
-        )
+        if isinstance(node, ast.BinOp):
+            operator = node.op
+            right = node.right
+        else:
+            (operator,) = node.ops
+            (right,) = node.comparators
         return f"<apply><{OPERATORS[type(operator).__name__]}/>{written(node.left)}{written(right)}</apply>"
 
     return (
@@ -102,7 +105,7 @@ def study(tmp_path):
         arm = {"subjects": 8, "doses": doses, "samples": {"cp": [float(time) for time in times]}}
         generator |= {"sbml": tmp_path / "model.xml", "rename": {"central": to}}
         generator |= {"outputs": {"cp": {"from": read, "add_sd": 0.1}}}
-        return ad.Study(model, [arm | own for own in arms], generator=generator)
+        return ad.Study(model, [arm | changes for changes in arms], generator=generator)
 
     return build
 
@@ -266,7 +269,6 @@ def test_a_subject_is_the_same_in_any_order_and_on_any_thread(study):
 
 
 def test_a_dask_worker_with_several_threads_gives_the_same_sse(study):
-    distributed = pytest.importorskip("distributed")
     given = study(sbml(), parameters={"k": {"iiv_sd": 0.3}}, time_unit="h")
     keys = {"replicates": 32, "resamples": 100, "samples": 64, "jobs": 1}
     workers = {"n_workers": 1, "threads_per_worker": 4, "host": "127.0.0.1", "dashboard_address": None}
@@ -343,7 +345,7 @@ def test_refusals(study, text, keys, message):
 
 @pytest.mark.parametrize(("name", "minutes"), [("icg", 1), ("glimepiride", 60)])
 def test_a_varied_parameter_acts_as_if_it_were_changed_in_the_file(name, minutes):
-    case = expected("data/sbml")[f"{name}_body_flat.xml"]
+    case = expected("published/sbml")[f"{name}_body_flat.xml"]
     text = shared(f"data/{name}_body_flat.xml").read_text(encoding="utf-8")
     example = ad.load(EXAMPLES / "pbpk" / f"{name}.toml")
     arm = example.arms[0].replace(samples={"cp": [time / minutes for time in case["times"]]})

@@ -11,17 +11,9 @@ from aggdesign.assess.trials import population_of
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
 
-METHODS = [
-    "fo",
-    "foi",
-    "aggregate-foce",
-    "aggregate-mc",
-    "aggregate-gh",
-    "aggregate-irmc",
-    "foce",
-    "focei",
-    "saem",
-]
+BY_MOMENTS = ["fo", "foi", "aggregate-foce", "aggregate-mc", "aggregate-gh"]
+BY_SUBJECT = ["foce", "focei", "saem"]
+METHODS = [*BY_MOMENTS, "aggregate-irmc", *BY_SUBJECT]
 ERRORS = {
     "combined": {"add_var": 0.05, "prop_var": 0.01},
     "sds and a power": {"add_sd": 0.1, "prop_sd": 0.1, "power": 0.8, "combine": "sd"},
@@ -49,7 +41,7 @@ def objective_of(study, method, **keys):
 
 
 @pytest.mark.parametrize(
-    ("method", "error"), [(m, e) for m in METHODS for e in ERRORS if e != "censored" or m in METHODS[-3:]]
+    ("method", "error"), [(m, e) for m in METHODS for e in ERRORS if e != "censored" or m in BY_SUBJECT]
 )
 def test_gradients_and_scores(method, error):
     objective = objective_of(busy_study(ERRORS[error]), method, samples=128, nodes=3)
@@ -72,15 +64,14 @@ def test_the_linearised_kappa_has_an_exact_gradient():
     )
 
 
-@pytest.mark.parametrize("method", METHODS[:5])
+@pytest.mark.parametrize("method", BY_MOMENTS)
 @pytest.mark.parametrize("error", ["combined", "autocorrelated", "sds and a power"])
 def test_the_information_is_half_the_hessian_of_the_public_likelihood(method, error):
     study = oral(error=ERRORS[error])
-    likelihood, found = (
-        ad.aggregate_likelihood(study, method=method, samples=4096),
-        ad.evaluate(study, method, "full", samples=4096),
-    )
-    hessian, scale = differences(likelihood.gradient, likelihood.values), found.information.diagonal() ** -0.5
+    likelihood = ad.aggregate_likelihood(study, method=method, samples=4096)
+    found = ad.evaluate(study, method, "full", samples=4096)
+    hessian = differences(likelihood.gradient, likelihood.values)
+    scale = found.information.diagonal() ** -0.5
     sampled = method in ("aggregate-mc", "aggregate-foce")
     assert (hessian / 2 - found.information) * np.outer(scale, scale) == pytest.approx(
         0, abs=0.02 if sampled else 1e-5
@@ -98,7 +89,8 @@ def linear_study(**error):
 
 def linear_moments(half_life=None):
     times = np.array([0, 1, 2, 4.0])
-    x, gaps = np.column_stack([np.ones(4), times]), np.abs(times - times[:, None])
+    x = np.column_stack([np.ones(4), times])
+    gaps = np.abs(times - times[:, None])
     return x, x @ np.diag([2, 0.3]) @ x.T + 0.5 * (2 ** (-gaps / half_life) if half_life else np.eye(4))
 
 
@@ -106,10 +98,10 @@ def linear_moments(half_life=None):
 @pytest.mark.parametrize("half_life", [None, 1.5])
 def test_every_method_is_exact_on_a_linear_mixed_model(method, half_life):
     study = linear_study(autocorrelation=half_life)
-    trial, (x, variance) = ad.simulate(study), linear_moments(half_life)
-    exact = -2 * stats.multivariate_normal(x @ [10, -1], variance).logpdf(
-        trial.data.values
-    ).sum() - 80 * np.log(2 * np.pi)
+    trial = ad.simulate(study)
+    x, variance = linear_moments(half_life)
+    log_densities = stats.multivariate_normal(x @ [10, -1], variance).logpdf(trial.data.values)
+    exact = -2 * log_densities.sum() - trial.data.values.size * np.log(2 * np.pi)
     assert ad.fit(study, trial, method=method, no_estimate=True).ofv == pytest.approx(exact, abs=1e-5)
 
 
@@ -137,18 +129,16 @@ def test_objectives_agree_with_quadrature(method, spread, lloq):
         outputs={"y": {"prop_var": 0.05, "add_var": 0.1, "lloq": lloq}},
     )
     study = ad.Study(model, [ad.Arm(subjects=15, samples={"y": [0.5, 2]})])
-    trial, etas = ad.simulate(study), np.linspace(-5, 5, 4001)
+    trial = ad.simulate(study)
+    etas = np.linspace(-5, 5, 4001)
     f = 10 * np.exp(-0.5 * np.exp(etas)[:, None, None] * [0.5, 2])
-    errors, values = stats.norm(f, np.sqrt(0.1 + 0.05 * f**2)), trial.data.values
+    errors = stats.norm(f, np.sqrt(0.1 + 0.05 * f**2))
+    values = trial.data.values
     logs = np.where(
         values == lloq, errors.logcdf(values), errors.logpdf(values) + 0.5 * np.log(2 * np.pi)
     ).sum(axis=2)
-    exact = (
-        -2
-        * logsumexp(
-            logs + stats.norm(0, spread**0.5).logpdf(etas)[:, None], axis=0, b=etas[1] - etas[0]
-        ).sum()
-    )
+    log_prior = stats.norm(0, spread**0.5).logpdf(etas)[:, None]
+    exact = -2 * logsumexp(logs + log_prior, axis=0, b=etas[1] - etas[0]).sum()
     assert ad.fit(study, trial, method=method, no_estimate=True, samples=2**16).ofv == pytest.approx(
         exact, abs=0.03
     )

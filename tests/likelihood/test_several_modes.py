@@ -52,7 +52,8 @@ class Case(NamedTuple):
     def grid(self):
         """Random effects, and the logarithm of each one's share of a standard normal's constant."""
         sds = np.array([sd for _, sd in self.random.values()])
-        first, second = np.linspace(-5.003, 5, 300), np.linspace(-5.007, 5, 600)
+        first = np.linspace(-5.003, 5, 300)
+        second = np.linspace(-5.007, 5, 600)
         points = np.stack(np.meshgrid(first, second), axis=-1).reshape(-1, 2)
         return points * sds, np.log((first[1] - first[0]) * (second[1] - second[0]) / (2 * np.pi))
 
@@ -69,7 +70,8 @@ def infused(start, duration, times, amount=100):
 
 
 EARLY = [0.5, 0.75, 1.25, 2, 3, 6, 12]
-INTO_DEPOT, INTO_CENTRAL = {"to": "depot"}, {"to": "central"}
+INTO_DEPOT = {"to": "depot"}
+INTO_CENTRAL = {"to": "central"}
 CASES = {
     "lag": Case(
         ORAL + "lag(depot) = L",
@@ -188,7 +190,8 @@ def test_a_lagged_fit_ends_at_a_minimum_below_its_start(seed):
     def ofv_at(values):
         return ad.fit(study.with_values(values), trial, no_estimate=True).ofv
 
-    estimates, errors = column(found, "value"), column(found, "se")
+    estimates = column(found, "value")
+    errors = column(found, "se")
     assert found.converged
     assert found.ofv < ofv_at({})
     assert ofv_at(estimates) == pytest.approx(found.ofv, abs=0.02)
@@ -226,7 +229,7 @@ def test_a_zero_without_additive_error_is_explained_by_the_lag():
 
 
 def test_the_error_of_few_draws_includes_their_bias():
-    """With many subjects the noise cancels and the bias does not."""
+    """With many subjects the Monte Carlo error cancels and the bias does not."""
     study = example("two-compartment")
     study = study.replace(arms=[arm.replace(subjects=600) for arm in study.arms])
     trial = ad.simulate(study)

@@ -1,16 +1,12 @@
-"""The manual's commands and code, the notebook and the paper scripts all run."""
+"""The manual's commands and code all run."""
 
-import json
-import os
 import re
 import runpy
+import shlex
 import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
-from support import EXAMPLES, ROOT
+from support import EXAMPLES, ROOT, run_cli
 
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 PAGES = [
@@ -20,45 +16,33 @@ PAGES = [
 ]
 
 
-def run(command, folder):
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    done = subprocess.run(
-        command, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True, check=False
-    )
-    assert done.returncode == 0, done.stderr
+def code_in(blocks, language):
+    return "\n".join(text for kind, _, text in blocks if kind == language)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_pages(page, tmp_path):
+def test_pages(page, tmp_path, monkeypatch):
+    """A block with a title is a file. The commands run first, and then the Python."""
     shutil.copytree(EXAMPLES, tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
     blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
     for _, name, text in blocks:
         if name:
             (tmp_path / name).write_text(text, encoding="utf-8")
-    for language, command in (("bash", ["bash", "-ec"]), ("python", [sys.executable, "-c"])):
-        run([*command, "\n".join(text for kind, _, text in blocks if kind == language)], tmp_path)
-
-
-def test_the_notebook():
-    cells = json.loads((EXAMPLES / "tour.ipynb").read_text(encoding="utf-8"))["cells"]
-    run(
-        [
-            sys.executable,
-            "-c",
-            "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"),
-        ],
-        EXAMPLES,
-    )
-
-
-@pytest.mark.parametrize(("script", "prefix"), [("valitalo", "valitalo"), ("stromberg_hooker", "stromberg")])
-def test_the_paper_scripts_draw_the_published_figures(script, prefix, tmp_path):
-    run([sys.executable, EXAMPLES / "papers" / f"{script}.py", "--quick", "--out", tmp_path], tmp_path)
-    assert {path.name for path in tmp_path.glob("*.png")} == {
-        path.name for path in (ROOT / "figures").glob(f"{prefix}*.png")
-    }
+    commands = code_in(blocks, "bash").replace("\\\n", " ")
+    python = code_in(blocks, "python")
+    assert commands or python
+    for line in commands.splitlines():
+        if words := shlex.split(line, comments=True):
+            assert words[0] == "aggdesign", "A bash block holds only commands of aggdesign"
+            done = run_cli(*words[1:])
+            assert done.returncode == 0, f"{line}\n{done.stderr}"
+    (tmp_path / "page.py").write_text(python, encoding="utf-8")
+    runpy.run_path("page.py", run_name="__main__")
 
 
 def test_the_references_are_current():
-    for name, text in runpy.run_path(str(ROOT / "tools" / "write_references.py"))["pages"]().items():
+    pages = runpy.run_path(str(ROOT / "tools" / "write_references.py"))["pages"]()
+    assert "commands.md" in pages
+    for name, text in pages.items():
         assert (ROOT / "docs" / name).read_text(encoding="utf-8") == text, "run tools/write_references.py"

@@ -1,3 +1,5 @@
+"""Sample size, shrinkage, power, windows and dropout, against PopED and direct simulation."""
+
 import numpy as np
 import pytest
 from support import column, example, expected, oral, with_times
@@ -19,54 +21,52 @@ def test_shrinkage_agrees_with_poped():
 def test_the_best_sample_for_one_patient_beats_every_other_time():
     study = example("warfarin-stromberg")
     best = ad.shrinkage(study, best=1, parameters=["CL"]).best[0]["shrinkage"]["iiv_var.CL"]
-    assert (
-        best
-        <= min(ad.shrinkage(with_times(study, [t])).shrinkage["iiv_var.CL"] for t in np.linspace(1, 120, 30))
-        + 1e-6
-    )
+    others = [ad.shrinkage(with_times(study, [t])).shrinkage["iiv_var.CL"] for t in np.linspace(1, 120, 30)]
+    assert best <= min(others) + 1e-6
+
+
+def two_groups():
+    effect = {"B": {"value": 0.11, "distribution": "normal"}}
+    study = oral("f(depot) = exp(B * SEX)", effect, arm={"covariates": {"SEX": 0}, "subjects": 20})
+    return study.replace(arms=[study.arms[0], study.arms[0].replace(covariates={"SEX": 1})])
+
+
+def without_the_effect(study):
+    return study.replace(model=study.model.replace(parameters={**study.model.parameters, "B": 0}))
+
+
+def test_power_agrees_with_simulated_trials():
+    study = two_groups()
+    reduced = without_the_effect(study)
+    rejected = {"wald": [], "lrt": []}
+    for seed in range(600):
+        trial = ad.simulate(study, seed=seed)
+        full = ad.fit(study, trial, errors="r")
+        ratio_test = ad.likelihood_ratio_test(full, ad.fit(reduced, trial, errors="none"))
+        rse = dict(zip(full.uncertainty.names, full.uncertainty.relative_errors, strict=True))
+        rejected["wald"].append(rse["B"] < 100 / 1.96)
+        rejected["lrt"].append(ratio_test.p_value < 0.05)
+    for test, outcomes in rejected.items():
+        power = ad.power(study, {"B": 0}, test=test).power
+        assert power == pytest.approx(np.mean(outcomes), abs=0.05)
 
 
 @pytest.mark.parametrize("test", ["wald", "lrt"])
-def test_power_agrees_with_simulated_trials(test):
-    study = oral(
-        "f(depot) = exp(B * SEX)",
-        {"B": {"value": 0.11, "distribution": "normal"}},
-        arm={"covariates": {"SEX": 0}, "subjects": 20},
-    )
-    study = study.replace(arms=[study.arms[0], study.arms[0].replace(covariates={"SEX": 1})])
-    reduced, rejected = (
-        study.replace(model=study.model.replace(parameters={**study.model.parameters, "B": 0})),
-        [],
-    )
-    for seed in range(600):
-        trial = ad.simulate(study, seed=seed)
-        full = ad.fit(study, trial, errors="r" if test == "wald" else "none")
-        if test == "wald":
-            rejected.append(full.uncertainty.relative_errors[3] < 100 / 1.96)
-        else:
-            rejected.append(
-                ad.likelihood_ratio_test(full, ad.fit(reduced, trial, errors="none")).p_value < 0.05
-            )
+def test_the_arms_that_power_names_just_reach_its_target(test):
+    study = two_groups()
     found = ad.power(study, {"B": 0}, test=test)
-    assert found.power == pytest.approx(np.mean(rejected), abs=0.05)
-    larger = study.replace(
-        arms=[arm.replace(subjects=n) for arm, n in zip(study.arms, found.arms, strict=True)]
-    )
-    assert 0.8 <= ad.power(larger, {"B": 0}, test=test).power < 0.83
+    arms = [arm.replace(subjects=size) for arm, size in zip(study.arms, found.arms, strict=True)]
+    assert 0.8 <= ad.power(study.replace(arms=arms), {"B": 0}, test=test).power < 0.83
     if test == "lrt":
-        assert ad.power(study, reduced=reduced).power == pytest.approx(found.power)
+        assert ad.power(study, reduced=without_the_effect(study)).power == pytest.approx(found.power)
 
 
 def efficiency_of(study, schedules):
     arms = [
         study.arms[0].replace(subjects=1, samples={"cp": list(times)}) for times in schedules if len(times)
     ]
-    return (
-        ad.evaluate(study.replace(arms=arms)).d_criterion
-        * 32
-        / len(schedules)
-        / ad.evaluate(study).d_criterion
-    )
+    per_subject = ad.evaluate(study.replace(arms=arms)).d_criterion / len(schedules)
+    return per_subject * study.arms[0].subjects / ad.evaluate(study).d_criterion
 
 
 def test_windows_keep_their_efficiency_in_a_direct_simulation():
@@ -80,9 +80,10 @@ def test_windows_keep_their_efficiency_in_a_direct_simulation():
 
 
 def test_dropout_agrees_with_a_direct_simulation():
-    study, rng = example("warfarin-stromberg"), np.random.default_rng(0)
+    study = example("warfarin-stromberg")
+    rng = np.random.default_rng(0)
     times = np.array(study.arms[0].samples["cp"])
     kept = (rng.random((1000, 8)) > 0.15) & (times < rng.exponential(-120 / np.log(0.7), (1000, 1)))
     assert ad.dropout(study, 0.15, 0.3).efficiency == pytest.approx(
-        efficiency_of(study, [times[own] for own in kept]), abs=0.01
+        efficiency_of(study, [times[taken] for taken in kept]), abs=0.01
     )

@@ -1,9 +1,10 @@
 """Users' text stays text, and every result can be shown in every form."""
 
+import csv
 import io
 import json
-import shutil
-import subprocess
+import re
+from html.parser import HTMLParser
 
 import pytest
 from support import oral
@@ -21,8 +22,10 @@ RESULTS = {
     "evaluate": lambda: ad.evaluate(STUDY),
     "optimize": lambda: ad.optimize(STUDY),
     "predict": lambda: ad.predict(STUDY, refits=20),
-    "sse": lambda: ad.sse(STUDY, replicates=20),
-    "compare": lambda: ad.compare({HOSTILE: oral(), "other": oral(arm={"subjects": 50})}, replicates=20),
+    "sse": lambda: ad.sse(STUDY, replicates=20, resamples=100),
+    "compare": lambda: ad.compare(
+        {HOSTILE: oral(), "other": oral(arm={"subjects": 50})}, replicates=20, resamples=100
+    ),
     "fit": lambda: ad.fit(STUDY, ad.simulate(STUDY), ad.simulate(STUDY, aggregate=True)),
     "simulate": lambda: ad.simulate(STUDY, aggregate=True),
     "sample-size": lambda: ad.sample_size(STUDY, 10),
@@ -39,46 +42,51 @@ def test_every_form_of_every_result(name, tmp_path):
     assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["command"] == name
     assert "\x1b" not in repr(result)
     for page in (result.to_html(), result._repr_html_()):
-        assert (
-            "<script" not in page
-            and "<img src=x" not in page
-            and "http" not in page.replace("http-equiv", "").split("base64")[0]
-        )
+        assert "<script" not in page
+        assert "<img src=x" not in page
+        assert "http" not in re.sub(r'http-equiv|base64,[^"]*', "", page)
     for table in result.tables():
         result.to_csv(tmp_path / "table.csv", table.name)
         assert len(result.to_frame(table.name)) == len(table.rows)
-        assert not any(
-            cell.startswith("=")
-            for line in (tmp_path / "table.csv").read_text(encoding="utf-8").splitlines()
-            for cell in line.split(",")
-        )
+        with (tmp_path / "table.csv").open(encoding="utf-8", newline="") as file:
+            cells = [cell for row in csv.reader(file) for cell in row]
+        assert not any(cell.startswith("=") for cell in cells)
     if result.plots:
         result.plot().savefig(io.BytesIO(), format="pdf")
 
 
-def test_the_report_in_a_browser(tmp_path):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if browser is None:
-        pytest.skip("needs Chromium")
+class Page(HTMLParser):
+    """A page's elements in order, each with its attributes and the text that directly follows its tag."""
+
+    def __init__(self, text):
+        super().__init__()
+        self.elements = []
+        self.feed(text)
+        self.close()
+
+    def handle_starttag(self, tag, attrs):
+        self.elements.append({**dict(attrs), "tag": tag, "text": ""})
+
+    def handle_data(self, data):
+        if self.elements:
+            self.elements[-1]["text"] += data.strip()
+
+    def find(self, **wanted):
+        """The positions of the elements with this tag, text or attributes."""
+        return [index for index, element in enumerate(self.elements) if wanted.items() <= element.items()]
+
+
+def test_the_report_has_its_parts_in_order_and_nothing_that_runs_or_loads(tmp_path):
     ad.optimize(STUDY).to_html(tmp_path / "report.html")
-    flags = [
-        "--headless",
-        "--no-sandbox",
-        "--disable-background-networking",
-        f"--user-data-dir={tmp_path / 'profile'}",
-        "--dump-dom",
-    ]
-    page = subprocess.run(
-        [browser, *flags, (tmp_path / "report.html").as_uri()],
-        capture_output=True,
-        encoding="utf-8",
-        check=True,
-        timeout=120,
-    ).stdout
-    assert "<title>=&lt;script&gt;" in page and "<script" not in page and page.count("<img") == 3
-    assert (
-        page.index('class="conclusion"')
-        < page.index("Schedule")
-        < page.index("<figure")
-        < page.index("To reproduce this")
-    )
+    page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
+    (title,) = page.find(tag="title")
+    assert page.elements[title]["text"].startswith("=<script>document.title='run'</script><img src=x>")
+    assert not page.find(tag="script")
+    assert not [name for element in page.elements for name in element if name.startswith("on")]
+    sources = [element["src"] for element in page.elements if "src" in element]
+    assert len(sources) == len(page.find(tag="img")) == 3
+    assert all(source.startswith("data:image/png;") for source in sources)
+    (conclusion,) = page.find(**{"class": "conclusion"})
+    (schedule,) = page.find(tag="h2", text="Schedule")
+    (reproduction,) = page.find(tag="h2", text="To reproduce this")
+    assert conclusion < schedule < page.find(tag="figure")[0] < reproduction

@@ -10,19 +10,19 @@ from support import oral
 
 import aggdesign as ad
 
+TIMES = (0.5, 6, 24, 72)
 
-def study(times=(0.5, 6, 24, 72), subjects=32, **optimize):
+
+def study(times=TIMES, subjects=32, **optimize):
     arm = {"subjects": subjects, "samples": {"cp": times}}
     return oral(error={"prop_var": 0.01, "add_var": 0.25}, arm=arm, optimize=optimize)
 
 
 def at_start(**keys):
     """The criterion of the starting design, which ranges of no width hold still."""
-    return ad.optimize(
-        study(times=(0.5, 6, 24, 72), **keys).replace(
-            optimize=keys | {"times": [[t, t] for t in (0.5, 6, 24, 72)]}
-        )
-    ).measure[1]
+    held = [[time, time] for time in TIMES]
+    _, value = ad.optimize(study().replace(optimize=keys | {"times": held})).measure
+    return value
 
 
 def test_ds():

@@ -1,8 +1,10 @@
-from itertools import combinations, combinations_with_replacement, product
+"""Searches reach known optima, beat full listings, and keep to their limits."""
+
+from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 import pytest
-from support import EXAMPLES, column, example, expected, oral, warned, with_times
+from support import EXAMPLES, column, example, expected, oral, published_design, thorough, warned, with_times
 
 import aggdesign as ad
 from aggdesign.search.algorithms.exchange import Climber
@@ -18,23 +20,27 @@ def times_of(result, arm=0):
 
 @pytest.mark.parametrize("name", ["emax", "multiple-dose", "two-compartment", "warfarin-stromberg"])
 def test_the_known_optima_are_reached(name):
-    for case in expected(f"cases/{name}")["optimize"]:
+    cases = expected(f"cases/{name}")["optimize"]
+    assert cases
+    for case in cases:
         assert ad.optimize(example(name), case["method"], case["fim"]).log_det > case["log_det"] - 0.002
 
 
-@pytest.mark.parametrize(("name", "fim"), list(product(["warfarin-stromberg", "emax"], ["block", "full"])))
+@pytest.mark.parametrize(
+    ("name", "fim"),
+    [
+        ("warfarin-stromberg", "block"),
+        thorough("warfarin-stromberg", "full"),
+        thorough("emax", "block"),
+        thorough("emax", "full"),
+    ],
+)
 def test_foce_designs_match_the_paper_and_have_more_support_points(name, fim):
     study = example(name)
-    published = next(
-        x
-        for x in expected(f"cases/{name}")["published"]["designs"]
-        if (x["method"], x["fim"]) == ("foce", fim)
-    )
+    published = with_times(study, published_design(name, "foce", fim)["times"])
     found = ad.optimize(study, "foce", fim, samples=2048)
-    ours, theirs = (
-        ad.evaluate(one, "foce", fim, samples=16384).log_det
-        for one in (found.study, with_times(study, published["times"]))
-    )
+    ours = ad.evaluate(found.study, "foce", fim, samples=16384).log_det
+    theirs = ad.evaluate(published, "foce", fim, samples=16384).log_det
     assert ours > theirs - 0.005
     assert len(found.support) > len(ad.optimize(study, "fo", fim).support)
 
@@ -51,7 +57,8 @@ def test_every_method_improves_on_a_poor_start(method):
 
 @pytest.mark.parametrize("gap", [0, 3])
 def test_allowed_times_give_the_best_of_all_combinations(gap):
-    allowed, study = [0.25, 1, 2, 8, 12, 48, 120], with_times(example("warfarin-stromberg"), [1, 8, 12, 48])
+    allowed = [0.25, 1, 2, 8, 12, 48, 120]
+    study = with_times(example("warfarin-stromberg"), [1, 8, 12, 48])
     options = [
         x for x in combinations_with_replacement(allowed, 4) if np.diff(x).min() >= gap and len(set(x)) > 2
     ]
@@ -63,7 +70,8 @@ def test_gaps_and_nights_are_kept():
     times = np.array(
         times_of(ad.optimize(asked(times=[0, 120], min_gap=2, avoid_times=[12, 24], avoid_every=24)))
     )
-    assert np.diff(times).min() >= 2 - 1e-9 and (times % 24 <= 12).all()
+    assert np.diff(times).min() >= 2 - 1e-9
+    assert (times % 24 <= 12).all()
 
 
 def test_each_criterion_wins_by_its_own_measure():
@@ -106,7 +114,8 @@ def test_subjects_are_allocated_as_a_full_listing_would():
     study = two_arms(budget={"total": 400, "per_subject": 10, "per_sample": 3})
     best = max(ad.evaluate(resized(study, ((400 - 19 * n) // 16, n))).log_det for n in range(1, 21))
     found = ad.optimize(study)
-    assert found.cost <= 400 and found.log_det == pytest.approx(best)
+    assert found.cost <= 400
+    assert found.log_det == pytest.approx(best)
 
 
 def test_a_budget_trades_samples_for_subjects():
@@ -154,12 +163,13 @@ def test_sparse_schedules_beat_the_best_single_one():
     found = ad.optimize(asked(study, times=[0, 120], max_arms=4))
     assert found.to_dict()["efficiency_bound"] >= 0.99
     assert found.log_det > ad.optimize(study).log_det + 0.01
-    assert 1 < len(found.study.arms) <= 4 and sum(arm.subjects for arm in found.study.arms) == 32
+    assert 1 < len(found.study.arms) <= 4
+    assert sum(arm.subjects for arm in found.study.arms) == 32
     for first, second in combinations([[0.3, 7, 7], [0.3, 0.3, 110], [7, 7, 120], [0.3, 7, 115]], 2):
-        rival = study.replace(
+        competitor = study.replace(
             arms=[study.arms[0].replace(subjects=16, samples={"cp": times}) for times in (first, second)]
         )
-        assert not ad.evaluate(rival).d_criterion > found.d_criterion / found.bound.after
+        assert ad.evaluate(competitor).d_criterion <= found.d_criterion / found.bound.after
 
 
 @pytest.mark.parametrize(
@@ -191,7 +201,8 @@ def test_times_where_the_model_fails_are_avoided_and_the_equation_named():
         )
     )
     found = ad.optimize(asked(study, times=[0, 200]))
-    assert max(times_of(found)) <= 130 and warned(found, "root = sqrt(130 - t)")
+    assert max(times_of(found)) <= 130
+    assert warned(found, "root = sqrt(130 - t)")
 
 
 def test_an_interrupted_search_keeps_its_best_design(monkeypatch, tmp_path):
@@ -200,7 +211,8 @@ def test_an_interrupted_search_keeps_its_best_design(monkeypatch, tmp_path):
 
     monkeypatch.setattr(Climber, "hop", interrupt)
     found = ad.optimize(EXAMPLES / "warfarin-stromberg.toml", out=tmp_path / "best.toml")
-    assert found.interrupted and found.efficiency > 1.03
+    assert found.interrupted
+    assert found.efficiency > 1.03
     assert ad.load(tmp_path / "best.toml").arms == found.study.arms
 
 
@@ -210,7 +222,8 @@ def test_the_number_of_jobs_does_not_change_the_design():
 
 
 def test_optima_that_exploit_the_model_are_avoided_or_flagged():
-    error, free = {"prop_var": 0.01, "add_var": 0.01}, {"times": [0, 120]}
+    error = {"prop_var": 0.01, "add_var": 0.01}
+    free = {"times": [0, 120]}
     assert warned(
         ad.optimize(oral("lag(depot) = L", {"L": {"value": 0.5, "iiv_sd": 0.3}}, error, optimize=free)),
         "on the edge",

@@ -1,3 +1,5 @@
+"""Study files load, save and match their schema, and a fault in one is named by its line."""
+
 import json
 import random
 import tomllib
@@ -10,6 +12,9 @@ import aggdesign as ad
 from aggdesign.study.model.library import entries
 
 TEXT = (EXAMPLES / "warfarin-stromberg.toml").read_text(encoding="utf-8")
+PIECES = ["", "0", "-", "1e999", "nan", "[", "]", "{", "}", '"', "=", ",", "(", "^", "\n", "true", "é"]
+PIECES += ["1e-320", "[]", "."]
+"""What a typing error may put into a file."""
 
 
 def loaded(tmp_path, text, encoding="utf-8"):
@@ -20,7 +25,8 @@ def loaded(tmp_path, text, encoding="utf-8"):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_windows_editors(tmp_path, encoding):
-    found, clean = loaded(tmp_path, TEXT.replace("\n", "\r\n"), encoding), example("warfarin-stromberg")
+    found = loaded(tmp_path, TEXT.replace("\n", "\r\n"), encoding)
+    clean = example("warfarin-stromberg")
     assert found.model_dump() == clean.model_dump()
 
 
@@ -53,42 +59,22 @@ def test_files_that_include_each_other(tmp_path):
 
 @pytest.mark.parametrize("name", ["warfarin-covariance", "multiple-dose", "transit"])
 def test_damaged_files_end_in_our_own_errors(tmp_path, name):
-    text, rng, refused = (EXAMPLES / f"{name}.toml").read_text(encoding="utf-8"), random.Random(name), 0
-    pieces = [
-        "",
-        "0",
-        "-",
-        "1e999",
-        "nan",
-        "[",
-        "]",
-        "{",
-        "}",
-        '"',
-        "=",
-        ",",
-        "(",
-        "^",
-        "\n",
-        "true",
-        "é",
-        "1e-320",
-        "[]",
-        ".",
-    ]
+    text = (EXAMPLES / f"{name}.toml").read_text(encoding="utf-8")
+    rng = random.Random(name)
+    refused = 0
     for _ in range(250):
-        at = rng.randrange(len(text))
+        start = rng.randrange(len(text))
+        piece = rng.choice(PIECES)
+        end = start + rng.choice([0, 1, 1, 3, 12])
         try:
-            study = loaded(
-                tmp_path, text[:at] + rng.choice(pieces) + text[at + rng.choice([0, 1, 1, 3, 12]) :]
-            )
+            study = loaded(tmp_path, text[:start] + piece + text[end:])
             json.dumps(ad.evaluate(study.unchecked(generator=None)).to_dict(), allow_nan=False)
         except ad.AggdesignError:
             refused += 1
     assert 100 < refused < 250
 
 
-def test_the_usual_slips_get_warnings():
+def test_the_usual_mistakes_get_warnings():
     assert warned(oral(parameters={"V": {"value": 8, "iiv_sd": 30}}), "looks like a percentage")
     assert warned(oral(parameters={"Q": 3}), "no equation uses")
     assert warned(
@@ -105,10 +91,11 @@ def test_out_keeps_comments_and_paths(tmp_path):
         + TEXT[TEXT.index("[[arms]]") :].replace("32", "32  # approved")
         + "max_arms = 3\n",
     )
-    for own in (study, study.replace(arms=[study.arms[0].replace(samples={"cp": [1, 8, 72]})])):
-        found = ad.optimize(own, out=tmp_path / "deeper" / "best.toml")
+    for given in (study, study.replace(arms=[study.arms[0].replace(samples={"cp": [1, 8, 72]})])):
+        found = ad.optimize(given, out=tmp_path / "deeper" / "best.toml")
         text = (tmp_path / "deeper" / "best.toml").read_text(encoding="utf-8")
-        assert "# My note" in text and "# approved" in text
+        assert "# My note" in text
+        assert "# approved" in text
         assert ad.evaluate(tmp_path / "deeper" / "best.toml").log_det == pytest.approx(found.log_det)
 
 
@@ -120,7 +107,7 @@ def test_studies_survive_saving_and_match_the_schema(path, tmp_path):
     jsonschema.validate(tomllib.loads(path.read_text(encoding="utf-8")), json.loads(ad.schema()))
 
 
-def test_the_published_schema_is_current_and_refuses_slips():
+def test_the_published_schema_is_current_and_refuses_mistakes():
     schema = json.loads((ROOT / "docs" / "study.schema.json").read_text(encoding="utf-8"))
     assert schema == json.loads(ad.schema())
     with pytest.raises(jsonschema.ValidationError):
@@ -133,6 +120,7 @@ def test_the_published_schema_is_current_and_refuses_slips():
 def test_every_library_study_runs_as_it_is(name, tmp_path):
     ad.new(name, tmp_path / "study.toml")
     found = ad.evaluate(tmp_path / "study.toml")
-    assert not found.warnings and found.log_det is not None
+    assert not found.warnings
+    assert found.log_det is not None
     with pytest.raises(ad.InputError, match="exists already"):
         ad.new(name, tmp_path / "study.toml")
