@@ -1,5 +1,6 @@
 """The pictures of the README and the guides: python examples/draw_figures.py"""
 
+import argparse
 from pathlib import Path
 
 import aggdesign as ad
@@ -7,17 +8,28 @@ import aggdesign as ad
 EXAMPLES = Path(__file__).resolve().parent
 FIGURES = EXAMPLES.parent / "figures"
 
-if __name__ == "__main__":
+
+def draw(replicates):
+    """The figures, by the names of their files."""
     study = ad.load(EXAMPLES / "warfarin-stromberg.toml")
     best = ad.optimize(study)
     schedule = best.plot()
     schedule.axes[0].set(title="Warfarin, 70 mg, 32 subjects", ylabel="Concentration (mg/L)")
-    for name, figure in {
+    comparison = ad.compare({"starting": study, "optimal": best.study}, method="focei", replicates=replicates)
+    fit = ad.fit(study, ad.simulate(study))
+    wrong_model = ad.optimize(EXAMPLES / "three-as-two.toml")
+    return {
         "schedule": schedule,
-        "compare": ad.compare(
-            {"starting": study, "optimal": best.study}, method="focei", replicates=1000
-        ).plot(),
-        "goodness": ad.fit(study, ad.simulate(study)).plot(),
-        "misfit": ad.optimize(EXAMPLES / "three-as-two.toml").plot("misfit"),
-    }.items():
+        "compare": comparison.plot(),
+        "goodness": fit.plot(),
+        "misfit": wrong_model.plot("misfit"),
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="few replicates, to check that it runs")
+    figures = draw(replicates=30 if parser.parse_args().quick else 1000)
+    FIGURES.mkdir(exist_ok=True)
+    for name, figure in figures.items():
         figure.savefig(FIGURES / f"{name}.png", dpi=110)

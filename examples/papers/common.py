@@ -15,6 +15,7 @@ mpl.rcParams.update(
 
 
 def options(description):
+    """A script's command-line options, `quick` and `out`. The folder `out` is made."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument(
         "--quick", action="store_true", help="few subjects and replicates, to check that it runs"
@@ -29,17 +30,18 @@ def options(description):
 
 def table_of(result, **labels):
     """A result's parameters as rows, with these further columns."""
-    return (
-        pd.DataFrame(result.to_dict()["parameters"]).T.rename_axis("parameter").reset_index().assign(**labels)
-    )
+    table = pd.DataFrame(result.to_dict()["parameters"]).T
+    return table.rename_axis("parameter").reset_index().assign(**labels)
 
 
 def grid(rows, columns, width, height, **keys):
+    """A figure of this size in inches, and its panels as a two-dimensional array."""
     figure = Figure(figsize=(width, height), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **keys)
 
 
 def save(folder, name, table, figure=None, title=""):
+    """Write the table as CSV, and the figure as PNG with one legend for all its panels."""
     table.to_csv(folder / f"{name}.csv", index=False, float_format="%.5g")
     if figure is not None:
         entries = {

@@ -1,4 +1,8 @@
-"""The four cases of Välitalo (2021), on estimation methods for aggregate data."""
+"""The four cases of Välitalo (2021), on estimation methods for aggregate data.
+
+Needs wang2007.csv in ../shared/data, beside the checkout, for case 1 only. It is the data set Wang2007 of
+https://github.com/nlmixr2/nlmixr2data with its columns named ID, TIME and DV.
+"""
 
 import numpy as np
 import pandas as pd
@@ -18,6 +22,7 @@ ESTIMATORS = {
 
 
 def objectives(out):
+    """Case 1: each method's objective for Wang's ten subjects, at the published values."""
     if not WANG.exists():
         print(f"Case 1 is left out: it needs Wang's data in {WANG}")
         return
@@ -29,15 +34,15 @@ def objectives(out):
             outputs={"cp": {error: 0.1}},
         )
         methods = ("fo", "foce", "focei", "saem", "foi", "aggregate-foce", "aggregate-mc")
-        rows.append(
-            {"error": error}
-            | {method: ad.fit(model, WANG, method=method, no_estimate=True).ofv for method in methods}
-        )
+        ofvs = {method: ad.fit(model, WANG, method=method, no_estimate=True).ofv for method in methods}
+        rows.append({"error": error, **ofvs})
     save(out, "valitalo-1-objectives", pd.DataFrame(rows))
 
 
 def convergence(out, sizes):
-    study, tables = ad.load(EXAMPLES / "two-compartment.toml"), []
+    """Case 2: each estimator's fit of one trial of each size."""
+    study = ad.load(EXAMPLES / "two-compartment.toml")
+    tables = []
     for size in sizes:
         sized = study.replace(arms=[study.arms[0].replace(subjects=size)])
         for label, (method, aggregate) in ESTIMATORS.items():
@@ -48,10 +53,10 @@ def convergence(out, sizes):
     table["ratio"] = table.value.astype(float) / table.parameter.map(study.model.values)
     figure, axes = grid(3, 4, 11, 7.5, sharex=True)
     for panel, (name, rows) in zip(axes.flat, table.groupby("parameter", sort=False), strict=False):
-        for index, (label, own) in enumerate(rows.groupby("estimator", sort=False)):
+        for index, (label, group) in enumerate(rows.groupby("estimator", sort=False)):
             panel.semilogx(
-                own.subjects,
-                own.ratio,
+                group.subjects,
+                group.ratio,
                 "o--" if index % 2 else ".-",
                 color=COLOURS[index // 2],
                 markerfacecolor="none",
@@ -66,36 +71,42 @@ def convergence(out, sizes):
     save(out, "valitalo-2-convergence", table, figure, "Välitalo's case 2: six estimators as the data grow")
 
 
+def errors_from_the_hessian(likelihood):
+    """Standard errors from central differences of an aggregate likelihood's gradient."""
+    hessian = []
+    for step in np.diag(1e-4 * likelihood.values):
+        change = likelihood.gradient(likelihood.values + step) - likelihood.gradient(likelihood.values - step)
+        hessian.append(change / (2 * step.sum()))
+    return np.sqrt(2 * np.linalg.inv(hessian).diagonal())
+
+
 def precision(out, samples):
+    """Case 3: the standard errors that each estimator's information predicts."""
     study = ad.load(EXAMPLES / "two-compartment.toml")
-    found = {
+    results = {
         label: ad.evaluate(study, method.replace("focei", "foce"), "full", samples=samples)
         for label, (method, _) in ESTIMATORS.items()
     }
     table = pd.concat(
-        table_of(result, estimator=label.replace("SAEM", "Exact")) for label, result in found.items()
+        table_of(result, estimator=label.replace("SAEM", "Exact")) for label, result in results.items()
     )
     likelihood = ad.aggregate_likelihood(study)
-    steps = np.diag(1e-4 * likelihood.values)
-    hessian = [
-        (likelihood.gradient(likelihood.values + h) - likelihood.gradient(likelihood.values - h))
-        / (2 * h.sum())
-        for h in steps
-    ]
-    errors, aggregate = np.sqrt(2 * np.linalg.inv(hessian).diagonal()), table.estimator == "FO, aggregate"
-    table.loc[aggregate, "se"], table.loc[aggregate, "rse"] = errors, 100 * errors / likelihood.values
+    errors = errors_from_the_hessian(likelihood)
+    aggregate = table.estimator == "FO, aggregate"
+    table.loc[aggregate, "se"] = errors
+    table.loc[aggregate, "rse"] = 100 * errors / likelihood.values
     figure, axes = grid(1, 1, 9, 4.5)
-    for index, (label, own) in enumerate(table.groupby("estimator", sort=False)):
+    for index, (label, group) in enumerate(table.groupby("estimator", sort=False)):
         colour = COLOURS[index // 2]
         axes[0, 0].bar(
-            np.arange(len(own)) + 0.14 * (index - 2.5),
-            own.rse,
+            np.arange(len(group)) + 0.14 * (index - 2.5),
+            group.rse,
             0.12,
             color="white" if index % 2 else colour,
             edgecolor=colour,
             label=label,
         )
-    axes[0, 0].set_xticks(range(len(own)), own.parameter, rotation=30)
+    axes[0, 0].set_xticks(range(len(group)), group.parameter, rotation=30)
     axes[0, 0].set_ylabel("Relative standard error (%)")
     save(
         out, "valitalo-3-precision", table, figure, "Välitalo's case 3: expected precision with 100 subjects"
@@ -103,7 +114,9 @@ def precision(out, samples):
 
 
 def transit(out, replicates, methods):
-    study, tables = ad.load(EXAMPLES / "transit.toml"), []
+    """Case 4: a wrong absorption model, by the Hessian, by `predict` and by SSE."""
+    study = ad.load(EXAMPLES / "transit.toml")
+    tables = []
     for method in methods:
         keys = {"samples": {"saem": 64, "aggregate-mc": 512, "aggregate-foce": 256}.get(method)}
         refits = 20 if replicates < 20 else {"saem": 200}.get(method)
@@ -118,12 +131,12 @@ def transit(out, replicates, methods):
     table = pd.concat(tables)[["method", "source", "parameter", "mean", "sd"]]
     figure, axes = grid(3, 4, 12, 8, sharey=True)
     for panel, (name, rows) in zip(axes.flat, table.groupby("parameter", sort=False), strict=False):
-        for index, (source, own) in enumerate(rows.groupby("source", sort=False)):
-            places = np.arange(len(own)) + 0.22 * (index - 1)
+        for index, (source, group) in enumerate(rows.groupby("source", sort=False)):
+            places = np.arange(len(group)) + 0.22 * (index - 1)
             panel.errorbar(
-                own["mean"].astype(float),
+                group["mean"].astype(float),
                 places,
-                xerr=own.sd.astype(float).fillna(0),
+                xerr=group.sd.astype(float).fillna(0),
                 fmt="os^"[index],
                 markersize=4,
                 color=COLOURS[index],
@@ -141,12 +154,19 @@ def transit(out, replicates, methods):
     )
 
 
-if __name__ == "__main__":
+def main():
+    """Write every case."""
     given = options(__doc__)
     objectives(given.out)
-    convergence(given.out, [25] if given.quick else [25, 50, 100, 250, 500, 1000, 3000, 23_000])
-    precision(given.out, 256 if given.quick else None)
-    transit(
-        given.out,
-        *((5, ["fo"]) if given.quick else (200, ["fo", "aggregate-foce", "aggregate-mc", "focei", "saem"])),
-    )
+    if given.quick:
+        convergence(given.out, sizes=[25])
+        precision(given.out, samples=256)
+        transit(given.out, replicates=5, methods=["fo"])
+    else:
+        convergence(given.out, sizes=[25, 50, 100, 250, 500, 1000, 3000, 23_000])
+        precision(given.out, samples=None)
+        transit(given.out, replicates=200, methods=["fo", "aggregate-foce", "aggregate-mc", "focei", "saem"])
+
+
+if __name__ == "__main__":
+    main()
