@@ -3,8 +3,9 @@
 import itertools
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
-from peer import EXAMPLES, SHARED, Timing, beside, in_r
+from peer import EXAMPLES, MAVOGLURANT, Timing, beside, in_r
 from timing import Row, best_time, duration
 
 import aggdesign as ad
@@ -21,16 +22,21 @@ def _evaluate(name: str, fim: str, target: str) -> Row:
 
 def _optimize(name: str, task: str, target: str) -> Row:
     search = partial(ad.optimize, ad.load(EXAMPLES / f"{name}.toml"), jobs=1)
-    return beside(
-        f"`optimize` {name}",
-        Timing(best_time(search, 3), search().log_det),
-        in_r(task, name),
-        "PopED",
-        target,
+    ours = Timing(best_time(search, 3), search().log_det)
+    return beside(f"`optimize` {name}", ours, in_r(task, name), "PopED", target)
+
+
+def _one_step(path: Path, target: str) -> Row:
+    results = []
+    seconds = best_time(lambda: results.append(ad.optimize(path, jobs=1)), 1)
+    errors = ", ".join(f"{design.label} {design.rmse:.1f}%" for design in results[0].contenders)
+    return Row(
+        f"`optimize` {path.stem}, one step", duration(seconds), target=target, accuracy=f"RMSE: {errors}"
     )
 
 
 def rows() -> Iterator[Row]:
+    """Measure this part of the table."""
     for name in ("warfarin", "two-compartment"):
         yield _evaluate(name, "block", "20")
     for name, fim in itertools.product(("hcv", "tmdd"), ("block", "full")):
@@ -50,17 +56,5 @@ def rows() -> Iterator[Row]:
         target="30 s",
         accuracy=f"log_det {search().log_det:.3f}",
     )
-    for path, target in (
-        (EXAMPLES / "three-as-two.toml", "10 s"),
-        (SHARED / "data" / "pbpk-mavoglurant.toml", "60 s"),
-    ):
-        if path.exists():
-            found = []
-            seconds = best_time(lambda path=path, found=found: found.append(ad.optimize(path, jobs=1)), 1)
-            errors = ", ".join(f"{one.label} {one.rmse:.1f}%" for one in found[0].contenders)
-            yield Row(
-                f"`optimize` {path.stem}, one step",
-                duration(seconds),
-                target=target,
-                accuracy=f"RMSE: {errors}",
-            )
+    yield _one_step(EXAMPLES / "three-as-two.toml", "10 s")
+    yield _one_step(MAVOGLURANT, "60 s")

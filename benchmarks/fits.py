@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from peer import EXAMPLES, SHARED, Timing, beside, in_r
+from peer import EXAMPLES, PUBLISHED, SHARED, Timing, beside, in_r
 from timing import Row, best_time, duration
 
 import aggdesign as ad
@@ -36,17 +36,15 @@ def _almquist(name: str) -> Row:
 
     class Differenced(type(exact)):
         def __call__(self, theta):
-            at = super().__call__
+            evaluate = super().__call__
             steps = np.diag(1e-4 * np.maximum(np.abs(theta), 1e-2 * np.abs(start)))
-            return at(theta)._replace(
-                gradient=np.array(
-                    [
-                        (at(theta + h).ofv - at(np.where(theta >= 0, np.abs(theta - h), theta - h)).ofv)
-                        / (2 * h.sum())
-                        for h in steps
-                    ]
-                )
-            )
+            centre = evaluate(theta)
+            gradient = []
+            for step in steps:
+                above = theta + step
+                below = np.where(theta >= 0, np.abs(theta - step), theta - step)
+                gradient.append((evaluate(above).ofv - evaluate(below).ofv) / (2 * step.sum()))
+            return centre._replace(gradient=np.array(gradient))
 
     def timed(kind) -> Timing:
         def search():
@@ -55,13 +53,12 @@ def _almquist(name: str) -> Row:
 
         return Timing(best_time(search, 1) / len(trials), search())
 
-    pair = timed(type(exact)), timed(Differenced)
-    return beside(
-        f"Exact gradients, Almquist's {name.upper()}", *pair, "differences", "14 to 100", "objective"
-    )
+    work = f"Exact gradients, Almquist's {name.upper()}"
+    return beside(work, timed(type(exact)), timed(Differenced), "differences", "14 to 100", "objective")
 
 
 def rows() -> Iterator[Row]:
+    """Measure this part of the table."""
     study = ad.load(EXAMPLES / "warfarin.toml")
     yield _beside_nlme(study)
     one, two = (best_time(partial(ad.sse, study, "focei", 3000, jobs=jobs), 2) for jobs in (1, 2))
@@ -82,17 +79,17 @@ def rows() -> Iterator[Row]:
     )
     data = SHARED / "data"
     if data.exists():
-        fit = partial(ad.fit, data / "pheno.toml", data / "pheno.dta")
+        fit = partial(ad.fit, PUBLISHED / "pheno.toml", data / "pheno.dta")
         yield Row(
             "`fit` phenobarbital, focei",
             duration(best_time(fit)),
             target="1 s",
             accuracy=f"objective {fit().ofv:.4f}",
         )
-        files = data / "examplomycin.toml", data / "examplomycin-aggregate.csv"
         fit = partial(
             ad.fit,
-            *files,
+            PUBLISHED / "examplomycin.toml",
+            data / "examplomycin-aggregate.csv",
             covariance=data / "examplomycin-covariance.csv",
             method="aggregate-mc",
             samples=5000,

@@ -30,15 +30,19 @@ def _study(
     )
     times = np.geomspace(0.5, 24 * doses + 96, samples).tolist()
     dosing = [[{"amount": 70 + k, "to": "depot", "every": 24, "count": doses}] for k in range(arms)]
-    return ad.Study(model, [ad.Arm(subjects=subjects, doses=own, samples={"cp": times}) for own in dosing])
+    return ad.Study(
+        model, [ad.Arm(subjects=subjects, doses=given, samples={"cp": times}) for given in dosing]
+    )
 
 
 def _row(work: str, small: Callable[[], object], large: Callable[[], object], repeats: int = 20) -> Row:
-    seconds, peaks = [best_time(one, repeats) for one in (small, large)], []
-    for one in (small, large):
+    seconds = [best_time(call, repeats) for call in (small, large)]
+    peaks = []
+    for call in (small, large):
         tracemalloc.start()
-        one()
-        peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
+        call()
+        _, peak = tracemalloc.get_traced_memory()
+        peaks.append(peak / 1e6)
         tracemalloc.stop()
     memory = f"{peaks[0]:.2g} MB, then {peaks[1]:.2g} MB"
     return Row(
@@ -52,6 +56,7 @@ def _row(work: str, small: Callable[[], object], large: Callable[[], object], re
 
 
 def rows() -> Iterator[Row]:
+    """Measure this part of the table."""
     for work, small, large in (
         ("80 samples", {}, {"samples": 80}),
         ("20 arms", {}, {"arms": 20}),
@@ -63,7 +68,7 @@ def rows() -> Iterator[Row]:
     studies = [_study(arms=1, doses=1, subjects=count) for count in (1000, 10_000)]
     yield _row(
         "`fit` focei, 10,000 subjects",
-        *(partial(ad.fit, one, ad.simulate(one).data) for one in studies),
+        *(partial(ad.fit, study, ad.simulate(study).data) for study in studies),
         repeats=2,
     )
     searches = (

@@ -26,6 +26,7 @@ TYPICAL = ("CL", "V", "KA", "TLAG")
 
 
 def objective_at_truth(study: ad.Study, method: str, replicate: int) -> float:
+    """The objective of one of the SSE's trials, at the values that it was simulated from."""
     trial = TrialSimulator(study).draw(stream(0, replicate))
     population = population_for(study.model, trial.schedules)
     objective = method_named(method).objective(population, [trial], Integration(0))
@@ -34,6 +35,7 @@ def objective_at_truth(study: ad.Study, method: str, replicate: int) -> float:
 
 
 def row(study: ad.Study, method: str) -> str:
+    """Run the SSE by this method, and give its line of the table."""
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
         result = ad.sse(study, method, TRIALS, folder, jobs=1).to_dict()
@@ -48,6 +50,7 @@ def row(study: ad.Study, method: str) -> str:
 
 
 def main() -> None:
+    """Print the table."""
     study = as_study(STUDY)
     print("| method | converged | least fall from the true values | bias of CL, V, KA, TLAG (%) | a fit |")
     print("| --- " * 5 + "|")

@@ -13,9 +13,13 @@ from timing import Row, duration
 HERE = Path(__file__).resolve().parent
 EXAMPLES = HERE.parent / "examples"
 SHARED = HERE.parent.parent / "shared"
+PUBLISHED = HERE.parent / "tests" / "reference" / "published"
+MAVOGLURANT = PUBLISHED / "pbpk-mavoglurant.toml"
 
 
 class Timing(NamedTuple):
+    """How long some work took, and a figure of its result by which two programs can be compared."""
+
     seconds: float
     value: float
 
@@ -29,6 +33,7 @@ def _folder() -> "tempfile.TemporaryDirectory[str]":
 
 
 def in_r(*arguments: object) -> Timing | None:
+    """Run a task of peers/peers.R. None if R is absent or not wanted, or the task fails."""
     if not shutil.which("Rscript") or os.environ.get("NO_PEERS"):
         return None
     command = ["Rscript", str(HERE / "peers" / "peers.R"), *map(str, arguments)]
@@ -42,15 +47,16 @@ def in_r(*arguments: object) -> Timing | None:
 def beside(
     work: str, ours: Timing, peer: Timing | None, name: str, target: str, what: str = "log_det"
 ) -> Row:
+    """A row that sets aggdesign's timing beside that of the peer `name`. `what` labels their values."""
     if peer is None:
         return Row(work, duration(ours.seconds), target=target, accuracy=f"{what} {ours.value:.6g}")
     ratio = peer.seconds / ours.seconds
-    accuracy = f"{what} {ours.value:.6g}; {name} {peer.value:.6g}"
+    decimals = 0 if ratio > 10 else 2
     return Row(
         work,
         duration(ours.seconds),
-        f"{name} {duration(peer.seconds)}",
-        f"{ratio:.{0 if ratio > 10 else 2}f}",
-        target,
-        accuracy,
+        peer=f"{name} {duration(peer.seconds)}",
+        ratio=f"{ratio:.{decimals}f}",
+        target=target,
+        accuracy=f"{what} {ours.value:.6g}; {name} {peer.value:.6g}",
     )

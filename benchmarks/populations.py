@@ -26,6 +26,7 @@ VALUES = {"VMAX": 8, "V1": 30, "KA": 1, "KM": 1, "Q": 5, "V2": 60}
 
 
 def rows() -> Iterator[Row]:
+    """Measure this part of the table."""
     parameters = {name: {"value": value, "iiv_sd": 0.3} for name, value in VALUES.items()}
     population = Population(ad.Model(EQUATIONS, parameters=parameters, outputs={"cp": {"add_sd": 1}}))
     arm = ad.Arm(

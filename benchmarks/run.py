@@ -11,13 +11,12 @@ PARTS = ("designs", "fits", "populations", "processes", "growth")
 
 
 def main() -> None:
+    """Print each row as soon as it is measured."""
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     from aggdesign.core.progress import silenced
 
-    print(
-        "| work | aggdesign | beside | times faster | target | result |\n| --- | --- | --- | --- | "
-        "--- | --- |"
-    )
+    print("| work | aggdesign | beside | times faster | target | result |")
+    print("| --- " * 6 + "|")
     with silenced():
         for part in sys.argv[1:] or PARTS:
             for row in importlib.import_module(part).rows():

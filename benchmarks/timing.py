@@ -9,6 +9,8 @@ LEAST_SECONDS = 5.0
 
 
 class Row(NamedTuple):
+    """The cells of one line of the table."""
+
     work: str
     ours: str
     peer: str = ""
@@ -20,7 +22,8 @@ class Row(NamedTuple):
 def best_time(function: Callable[[], object], repeats: int = 5) -> float:
     """The least wall time of several calls, in seconds, after one call to warm up."""
     function()
-    times, end = [], time.perf_counter() + LEAST_SECONDS
+    times = []
+    end = time.perf_counter() + LEAST_SECONDS
     while len(times) < repeats or time.perf_counter() < end:
         start = time.perf_counter()
         function()
@@ -29,4 +32,5 @@ def best_time(function: Callable[[], object], repeats: int = 5) -> float:
 
 
 def duration(seconds: float) -> str:
+    """To three digits, in seconds or milliseconds."""
     return f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"

@@ -7,9 +7,10 @@ instead.
 import sys
 import time
 import tomllib
+from collections import Counter
 
 import numpy as np
-from peer import EXAMPLES, SHARED
+from peer import EXAMPLES, MAVOGLURANT
 
 import aggdesign as ad
 from aggdesign.core.progress import silenced
@@ -39,68 +40,75 @@ def _range(values: list[float]) -> str:
     return f"{np.nanmin(values):.2f} to {np.nanmax(values):.2f}"
 
 
+def _figures(parameters: dict, names: list[str], key: str) -> np.ndarray:
+    """One figure of each of these parameters, with NaN where there is none."""
+    return np.array([parameters[name][key] or np.nan for name in names])
+
+
+def _is_well_determined(simulated: dict) -> bool:
+    return bool(simulated["sd"]) and simulated["sd"] < 0.5 * abs(simulated["mean"])
+
+
 def predictions() -> None:
+    """Print how near `predict` and the information matrix come to an SSE of each study."""
     print(
         "| study | method | basis | parameters | information SD / SSE | `predict` SD / SSE | largest "
         "shift of the mean, in SDs | misses |"
     )
     print("| --- " * 8 + "|")
-    tally = np.zeros(3, dtype=int)
+    tally = Counter()
     for label, study, method in _cases():
-        keys = {"samples": {"saem": 128, "aggregate-mc": 1024}.get(method)}
+        samples = {"saem": 128, "aggregate-mc": 1024}.get(method)
+        replicates = 300 if method == "saem" else 1000
         plain = ad.evaluate(study, "fo" if study.generator is None else method).to_dict()["parameters"]
-        predicted = ad.predict(study, method, **keys).to_dict()
-        simulated = ad.sse(study, method, 300 if method == "saem" else 1000, seed=1, **keys).to_dict()[
-            "parameters"
-        ]
-        names = [name for name, one in simulated.items() if one["sd"] and one["sd"] < 0.5 * abs(one["mean"])]
-        ours, theirs = (
-            [(predicted["parameters"][x][key] or np.nan) for x in names] for key in ("sd", "mean")
-        )
-        sds, means = (np.array([simulated[name][key] for name in names]) for key in ("sd", "mean"))
-        ratios, shifts, old = (
-            ours / sds,
-            np.abs(theirs - means) / sds,
-            [plain[x]["se"] or np.nan for x in names] / sds,
-        )
+        prediction = ad.predict(study, method, samples=samples).to_dict()
+        predicted = prediction["parameters"]
+        simulated = ad.sse(study, method, replicates, seed=1, samples=samples).to_dict()["parameters"]
+
+        names = [name for name in simulated if _is_well_determined(simulated[name])]
+        sds = _figures(simulated, names, "sd")
+        ratios = _figures(predicted, names, "sd") / sds
+        shifts = np.abs(_figures(predicted, names, "mean") - _figures(simulated, names, "mean")) / sds
+        plain_ratios = _figures(plain, names, "se") / sds
         good = (np.abs(ratios - 1) <= 0.15) & (shifts <= 0.25)
-        tally += len(names), good.sum(), (np.abs(old - 1) <= 0.15).sum()
-        misses = ", ".join(name for name, own in zip(names, good, strict=True) if not own) or "none"
+
+        tally["parameters"] += len(names)
+        tally["predict"] += good.sum()
+        tally["information"] += (np.abs(plain_ratios - 1) <= 0.15).sum()
+        misses = ", ".join(name for name, is_good in zip(names, good, strict=True) if not is_good) or "none"
         print(
-            f"| {label} | {method} | {predicted['basis']} | {len(names)} | {_range(old)} | "
+            f"| {label} | {method} | {prediction['basis']} | {len(names)} | {_range(plain_ratios)} | "
             f"{_range(ratios)} | {np.nanmax(shifts):.2f} | {misses} |",
             flush=True,
         )
     print(
-        (
-            "\nOf {} parameters, `predict` meets both limits for {}; the information matrix has the SD "
-            "within 15% for {}."
-        ).format(*tally)
+        f"\nOf {tally['parameters']} parameters, `predict` meets both limits for {tally['predict']}; "
+        f"the information matrix has the SD within 15% for {tally['information']}."
     )
 
 
 def one_step_designs() -> None:
-    print("| study | seconds | starting | two-step | one-step |\n" + "| --- " * 5 + "|")
-    paths = [
-        EXAMPLES / "three-as-two.toml",
-        SHARED / "data" / "pbpk-mavoglurant.toml",
-        *sorted((EXAMPLES / "pbpk").glob("*.toml")),
-    ]
-    for path in paths:
-        start, best = time.perf_counter(), ad.optimize(path)
-        seconds, errors = time.perf_counter() - start, []
+    """Print the relative RMSE, by SSE, of each study's starting, two-step and one-step designs."""
+    print("| study | seconds | starting | two-step | one-step |")
+    print("| --- " * 5 + "|")
+    for path in (EXAMPLES / "three-as-two.toml", MAVOGLURANT, *sorted((EXAMPLES / "pbpk").glob("*.toml"))):
+        start = time.perf_counter()
+        best = ad.optimize(path)
+        seconds = time.perf_counter() - start
         reference = dict(best.contenders[-1].outcome.reference.values)
+        cells = []
         for design in best.contenders:
-            found = ad.sse(design.study.replace(reference=reference), replicates=200, seed=1).to_dict()[
-                "parameters"
-            ]
-            names = [name for name in design.quantities if name in found]
-            errors.append(
-                f"{np.sqrt(np.mean([(found[name]['relative_rmse'] or np.nan) ** 2 for name in names])):.1f}"
-            )
-        print(f"| {path.stem} | {seconds:.0f} | {' | '.join(errors)} |", flush=True)
+            run = ad.sse(design.study.replace(reference=reference), replicates=200, seed=1)
+            simulated = run.to_dict()["parameters"]
+            names = [name for name in design.quantities if name in simulated]
+            rmse = np.sqrt(np.mean(_figures(simulated, names, "relative_rmse") ** 2))
+            cells.append(f"{rmse:.1f}")
+        print(f"| {path.stem} | {seconds:.0f} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
     with silenced():
-        one_step_designs() if sys.argv[1:] == ["pbpk"] else predictions()
+        if sys.argv[1:] == ["pbpk"]:
+            one_step_designs()
+        else:
+            predictions()
