@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from aggdesign.estimate.covariance import hessian
+from aggdesign.estimate.hessian import hessian
 from aggdesign.estimate.optimiser.minimise import minimise
 from aggdesign.estimate.optimiser.restarts import minimise_from_several
 from aggdesign.estimate.optimiser.space import space_of
