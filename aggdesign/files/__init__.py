@@ -1,1 +1,1 @@
-"""Study files, data sets, PBPK exports and NONMEM models, to and from plain objects."""
+"""Study files, data sets, exported populations and saved runs, to and from plain objects."""

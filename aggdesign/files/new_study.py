@@ -3,57 +3,92 @@
 from aggdesign.study.model.library import Entry, entries, entries_named
 
 _DEFAULT_PK = "one-compartment-oral"
+_LAST_COLUMN_OF_COMMENTS = 40
 
 
 def library_listing() -> str:
+    """One line for each model of the library, and how to join two."""
     lines = [f"{name:<29}{entry.description}" for name, entry in entries().items()]
     hint = "Join a PK and a PD model with +, as in: aggdesign new one-compartment-oral+emax --out study.toml"
     return "\n".join([*lines, "", hint, ""])
 
 
 def study_text(name: str) -> str:
-    chosen = entries_named(name)
-    chosen = [entries()[_DEFAULT_PK], *chosen] if chosen[0].kind == "pd" else chosen
-    first, samples = chosen[0], {name: times for entry in chosen for name, times in entry.samples.items()}
-    lines = [f'title = "{". ".join(entry.description for entry in chosen)}"']
-    lines += [f'time_unit = "{first.time_unit}"  # s, min, h or day'] * bool(first.dose)
-    lines += ["", "[model]", *['independent = "dose"  # samples and times hold doses'] * (not first.dose)]
-    lines += ["# One statement a line, in any order. A parameter's name stands for the subject's own value."]
-    lines += [
-        'equations = """',
-        *(entry.equations.strip() for entry in chosen),
-        '"""',
-        "",
-        "[model.parameters]",
+    """A study file that runs as it is, with example values and comments that say what to change.
+
+    Args:
+        name: A model of the library, or a PK and a PD model joined with +. A PD model alone is given a
+            one-compartment oral model to drive it.
+    """
+    models = entries_named(name)
+    if models[0].kind == "pd":
+        models = [entries()[_DEFAULT_PK], *models]
+    samples = {output: times for model in models for output, times in model.samples.items()}
+    last_time = max(max(times) for times in samples.values())
+    sections = [
+        _heading(models),
+        _equations(models),
+        _parameters(models),
+        _outputs(models),
+        _arm(models[0], samples),
+        ["[optimize]", f"times = [0, {last_time}]  # where samples may go"],
     ]
-    lines += [
+    return "\n\n".join("\n".join(lines) for lines in sections) + "\n"
+
+
+def _heading(models: list[Entry]) -> list[str]:
+    title = ". ".join(model.description for model in models)
+    lines = [f'title = "{title}"']
+    if models[0].dose:
+        lines.append(f'time_unit = "{models[0].time_unit}"  # s, min, h or day')
+    return lines
+
+
+def _equations(models: list[Entry]) -> list[str]:
+    lines = ["[model]"]
+    if not models[0].dose:
+        lines.append('independent = "dose"  # samples and times hold doses')
+    return [
+        *lines,
+        "# One statement a line, in any order. A parameter's name stands for the subject's own value.",
+        'equations = """',
+        *(model.equations.strip() for model in models),
+        '"""',
+    ]
+
+
+def _parameters(models: list[Entry]) -> list[str]:
+    entries_and_meanings = [
+        (f"{name:<4} = {entry}", meaning)
+        for model in models
+        for name, (entry, meaning) in model.parameters.items()
+    ]
+    longest = max(len(entry) for entry, _ in entries_and_meanings)
+    width = min(longest, _LAST_COLUMN_OF_COMMENTS)
+    return [
+        "[model.parameters]",
         "# These values are examples: put in your own. A bare number is a constant.",
         "# iiv_sd is the SD between subjects on the log scale, so 0.3 is about 30%.",
-        *_parameters(chosen),
+        *(f"{entry:<{width}}  # {meaning}" for entry, meaning in entries_and_meanings),
     ]
-    lines += [
-        "",
+
+
+def _outputs(models: list[Entry]) -> list[str]:
+    return [
         "[model.outputs]",
         "# Residual error: prop_sd = 0.15 is 15%, and add_sd is in the output's units.",
+        *(f"{name} = {error}" for model in models for name, error in model.outputs.items()),
     ]
-    lines += [f"{name} = {error}" for entry in chosen for name, error in entry.outputs.items()]
-    lines += ["", "[[arms]]  # Repeat this table for further arms.", "subjects = 40"]
-    if first.dose:
-        dose = ", ".join(
-            f'{key} = "{value}"' if isinstance(value, str) else f"{key} = {value}"
-            for key, value in first.dose.items()
-        )
+
+
+def _arm(dosed_model: Entry, samples: dict[str, list[float]]) -> list[str]:
+    lines = ["[[arms]]  # Repeat this table for further arms.", "subjects = 40"]
+    if dosed_model.dose:
+        dose = ", ".join(f"{key} = {_toml_value(value)}" for key, value in dosed_model.dose.items())
         lines.append(f"doses = [{{ {dose} }}]  # For repeats add every and count.")
-    lines += [f"samples.{name} = {times}" for name, times in samples.items()]
-    last = max(max(times) for times in samples.values())
-    return "\n".join([*lines, "", "[optimize]", f"times = [0, {last}]  # where samples may go", ""])
+    lines += [f"samples.{output} = {times}" for output, times in samples.items()]
+    return lines
 
 
-def _parameters(chosen: list[Entry]) -> list[str]:
-    rows = [
-        (f"{name:<4} = {entry}", meaning)
-        for one in chosen
-        for name, (entry, meaning) in one.parameters.items()
-    ]
-    width = min(max(len(text) for text, _ in rows), 40)
-    return [f"{text:<{width}}  # {meaning}" for text, meaning in rows]
+def _toml_value(value: str | float) -> str:
+    return f'"{value}"' if isinstance(value, str) else str(value)

@@ -16,7 +16,14 @@ _DESCRIPTION_BYTES = 10_000_000
 
 
 def claim_file(ledger: Ledger, path: AnyPath, option: str, updates_input: bool = False) -> None:
-    """Claim one file. It may not be part of a saved run, whether or not this command reads that run."""
+    """Claim one file. It may not be part of a saved run, whether or not this command reads that run.
+
+    Args:
+        ledger: The command's.
+        path: The file that it will write.
+        option: What asks for the file, as the user would say: "--csv".
+        updates_input: The file is the study that the command was given, and is meant to be replaced.
+    """
     ledger.claim(Claim(os.fspath(path), option, updates_input))
     if _belongs_to_run(path):
         cause = f"This file belongs to a saved run, and {option} would replace it"
@@ -54,7 +61,8 @@ def noting_failure(ledger: Ledger) -> Iterator[None]:
 def _spare_copy(path: str, content: bytes) -> Path | None:
     """The content under the same name in a new private folder, unless that fails too."""
     try:
-        spare = Path(tempfile.mkdtemp(prefix="aggdesign-"), os.path.basename(path))
+        folder = tempfile.mkdtemp(prefix="aggdesign-")
+        spare = Path(folder, os.path.basename(path))
         write_now(spare, content)
     except (OSError, InputError):
         return None
@@ -65,9 +73,8 @@ def _belongs_to_run(path: AnyPath) -> bool:
     try:
         # Either the link or its target may be the one that lies in the run's folder.
         for place in (Path(path), Path(os.path.realpath(path))):
-            if place.name.casefold() in (DESCRIPTION, REPLICATES) and _describes_run(
-                place.parent / DESCRIPTION
-            ):
+            has_name_of_run = place.name.casefold() in (DESCRIPTION, REPLICATES)
+            if has_name_of_run and _describes_run(place.parent / DESCRIPTION):
                 return True
     except (OSError, ValueError):
         pass
@@ -75,6 +82,7 @@ def _belongs_to_run(path: AnyPath) -> bool:
 
 
 def _describes_run(description: Path) -> bool:
+    """Whether this is a run's description, and not some other file of the same name."""
     if not description.is_file() or description.stat().st_size > _DESCRIPTION_BYTES:
         return False
     try:

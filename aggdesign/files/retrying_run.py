@@ -18,9 +18,14 @@ class RetryingRun(SavedRun):
         self._failure: InputError | None = None
 
     def append(self, rows: Floats) -> None:
+        """Save these rows and any that are left over. A failure is entered in the ledger, and not raised.
+
+        It is taken out again if a later batch succeeds.
+        """
         ledger = current_ledger()
         if ledger is None:  # Nobody would report the failure.
-            return super().append(rows)
+            super().append(rows)
+            return
         self._unsaved.append(rows)
         try:
             super().append(np.concatenate(self._unsaved))

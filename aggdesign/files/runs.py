@@ -6,6 +6,7 @@ replicates that another has saved. The lock is the operating system's, so it end
 """
 
 import json
+import math
 import os
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -29,11 +30,16 @@ SECONDS_FOR_LOCK = 300
 
 
 class SavedRun:
-    """The replicates of one study, method and seed, kept as they finish."""
+    """The replicates of one study, method and seed, kept as they finish.
+
+    Args:
+        folder: Where the run is kept. Nothing is read or written before `open`.
+        study: A fingerprint of the model, generator and arms.
+    """
 
     def __init__(self, folder: str | os.PathLike[str], study: str) -> None:
-        """`study` is a fingerprint of the model, generator and arms."""
-        self.folder, self.study = Path(folder), study
+        self.folder = Path(folder)
+        self.study = study
         self.table = self.folder / REPLICATES
         self._saved: set[float] = set()
         """The numbers of the replicates that are known to be in the table."""
@@ -41,11 +47,19 @@ class SavedRun:
         """How much of the table has been seen."""
         self._last_line = b""
         """The line that ends there. It moves if another process rewrites the table."""
-        self._told_of_other = False
+        self._has_told_of_other_process = False
 
     def open(self, identity: Mapping[str, Any], columns: Sequence[str]) -> Floats:
-        """Start the run or check that the folder holds this one, and give the rows saved so far."""
-        wanted = {
+        """Start the run or check that the folder holds this one.
+
+        Args:
+            identity: What else must be the same for a run to be resumed, such as its method and its seed.
+            columns: The names of a row's numbers. The first is the number of the replicate.
+
+        Returns:
+            The rows saved so far, of shape (replicates, columns), in the order of the file.
+        """
+        description = {
             "format": RUN_FORMAT,
             "aggdesign": __version__,
             "study": self.study,
@@ -53,28 +67,28 @@ class SavedRun:
             "columns": list(columns),
         }
         with self._faults():
-            self._holds_run(wanted)  # A folder that is refused does not even get a lock file.
+            self._holds_run(description)  # A folder that is refused does not even get a lock file.
             self.folder.mkdir(parents=True, exist_ok=True)
             with self._locked():
-                if not self._holds_run(wanted):
-                    write_text(self.folder / DESCRIPTION, json.dumps(wanted, indent=2) + "\n")
+                if not self._holds_run(description):
+                    write_text(self.folder / DESCRIPTION, json.dumps(description, indent=2) + "\n")
                 return self._recover(columns)
 
     def append(self, rows: Floats) -> None:
-        """Save those of the rows that no other process has saved."""
+        """Save those of the rows, of shape (replicates, columns), that no other process has saved."""
         with self._faults(), self._locked(), self.table.open("r+b") as file:
             self._catch_up(file)
-            new = [row for row in rows.tolist() if row[0] not in self._saved]
+            new = [row for row in rows.tolist() if replicate_of(row) not in self._saved]
             lines = "".join(map(_line, new)).encode()
             file.write(lines)
-        self._saved.update(row[0] for row in new)
+        self._saved.update(map(replicate_of, new))
         self._advance(lines)
 
-    def _holds_run(self, wanted: Mapping[str, Any]) -> bool:
+    def _holds_run(self, description: Mapping[str, Any]) -> bool:
         """Whether this run has been started here. A folder with anything else in it is refused."""
         names = os.listdir(self.folder) if self.folder.exists() else []
         if (self.folder / DESCRIPTION).exists():
-            self._check(wanted)
+            self._check_is_same_run(description)
             return True
         if any(not name.startswith(".") for name in names):
             raise self._refusal("The folder is not empty and holds no saved run")
@@ -86,54 +100,57 @@ class SavedRun:
         if file.read(len(self._last_line)) != self._last_line:
             self._forget()
             file.seek(0)
-        whole, line_end, unfinished = file.read().rpartition(b"\n")
-        self._advance(whole + line_end)
+        whole_lines, line_end, unfinished = file.read().rpartition(b"\n")
+        self._advance(whole_lines + line_end)
         file.seek(self._known_bytes)
         if unfinished:
             file.truncate()
-        added = [row[0] for line in whole.decode(errors="replace").splitlines() if (row := numbers_in(line))]
+        rows = map(numbers_in, whole_lines.decode(errors="replace").splitlines())
+        added = [replicate_of(row) for row in rows if row]
         self._saved.update(added)
-        if added and not self._told_of_other:
-            self._told_of_other = True
+        if added and not self._has_told_of_other_process:
+            self._has_told_of_other_process = True
             notice(f"Another process is saving this run in {self.folder} too. Each replicate is kept once.")
 
     def _advance(self, lines: bytes) -> None:
         """Count these whole lines of the table as seen."""
         if lines:
             self._known_bytes += len(lines)
-            self._last_line = lines[lines.rfind(b"\n", 0, -1) + 1 :]
+            start_of_last_line = lines.rfind(b"\n", 0, -1) + 1
+            self._last_line = lines[start_of_last_line:]
 
     def _forget(self) -> None:
         self._saved.clear()
         self._known_bytes = 0
         self._last_line = b""
 
-    def _check(self, wanted: Mapping[str, Any]) -> None:
+    def _check_is_same_run(self, description: Mapping[str, Any]) -> None:
+        """Only the version of aggdesign may differ."""
         try:
-            found = dict(json.loads((self.folder / DESCRIPTION).read_text(encoding="utf-8")))
+            saved = dict(json.loads((self.folder / DESCRIPTION).read_text(encoding="utf-8")))
         except (ValueError, TypeError, RecursionError):
             raise self._refusal(f"Its {DESCRIPTION} is not that of a saved run") from None
-        for key, value in wanted.items():
-            if found.get(key) == value or key == "aggdesign":
+        for key, value in description.items():
+            if saved.get(key) == value or key == "aggdesign":
                 continue
             if key in ("study", "columns"):
-                raise self._refusal(
-                    "The folder belongs to another study: the model, generator or arms differ"
-                )
-            raise self._refusal(f"The folder holds a run with {key} = {found.get(key)}, not {value}")
+                cause = "The folder belongs to another study: the model, generator or arms differ"
+                raise self._refusal(cause)
+            raise self._refusal(f"The folder holds a run with {key} = {saved.get(key)}, not {value}")
 
     def _recover(self, columns: Sequence[str]) -> Floats:
         """Read the first sound line of each replicate, and rewrite the table if it has any others."""
         header = ",".join([*columns, "crc32"]) + "\n"
         content = self.table.read_bytes() if self.table.exists() else b""
         lines = content.decode("utf-8", errors="replace").splitlines()[1:]
-        sound = [row for line in lines if len(row := numbers_in(line)) == len(columns)]
+        sound = [row for row in map(numbers_in, lines) if len(row) == len(columns)]
         if len(sound) < len(lines):
             notice(f"{self.table}: {len(lines) - len(sound)} damaged line(s) will be computed again.")
         rows: dict[float, list[float]] = {}
         for row in sound:
-            rows.setdefault(row[0], row)
-        if len(rows) < len(lines) or not (content.startswith(header.encode()) and content.endswith(b"\n")):
+            rows.setdefault(replicate_of(row), row)
+        is_whole = content.startswith(header.encode()) and content.endswith(b"\n")
+        if len(rows) < len(lines) or not is_whole:
             content = (header + "".join(map(_line, rows.values()))).encode()
             write_bytes(self.table, content)
         self._forget()
@@ -162,6 +179,7 @@ class SavedRun:
 
     @contextmanager
     def _faults(self) -> Iterator[None]:
+        """Turn the system's errors into messages for the user."""
         try:
             yield
         except OSError as error:
@@ -171,15 +189,21 @@ class SavedRun:
 
 def _line(row: Sequence[float]) -> str:
     """Shortest digits that read back exactly; a missing number is an empty cell."""
-    body = ",".join(repr(value).removesuffix(".0") if value == value else "" for value in row)
+    body = ",".join("" if math.isnan(value) else repr(value).removesuffix(".0") for value in row)
     return f"{body},{zlib.crc32(body.encode())}\n"
 
 
+def replicate_of(row: Sequence[float]) -> float:
+    """The number of the replicate that a row of the table holds."""
+    return row[0]
+
+
 def numbers_in(line: str) -> list[float]:
-    """A line's numbers, or none if it is damaged."""
+    """A line's numbers without its checksum, or none if it is damaged. An empty cell is NaN."""
     body, _, checksum = line.rpartition(",")
     try:
-        sound = int(checksum) == zlib.crc32(body.encode())
-        return [float(cell or "nan") for cell in body.split(",")] if sound else []
+        if int(checksum) != zlib.crc32(body.encode()):
+            return []
+        return [float(cell or "nan") for cell in body.split(",")]
     except ValueError:
         return []
