@@ -3,26 +3,36 @@
 from dataclasses import dataclass
 
 from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.warnings import Warnings
 from aggdesign.study.design.schedule import Schedule
 
 
 @dataclass(frozen=True, eq=False)
 class IndividualData:
-    """One row a subject, one column a sample of that subject's schedule."""
+    """Each subject's observations: one row a subject, one column a sample of that subject's schedule.
+
+    Attributes:
+        schedules: The distinct schedules.
+        schedule_of: Shape (subjects,). Each subject's index in `schedules`.
+        values: Shape (subjects, samples), on the natural scale. NaN where a row is shorter than the longest,
+            or a sample was missed.
+        limits: Limits of quantification, shaped as `values`. Where one is finite, the observation is only
+            known to lie below it, and `values` repeats it. None stands for no such observation.
+        ids: The subjects' IDs in the file.
+        rows: The line of the file that each value came from, shaped as `values`, and 0 where there is none.
+        source: What messages call the file.
+        notes: Warnings of what the reader skipped or assumed, or of what went wrong in a simulation. They
+            join the `warnings` of a result that is computed from these data.
+    """
 
     schedules: tuple[Schedule, ...]
-    """The distinct schedules."""
     schedule_of: Ints
     values: Floats
-    """On the natural scale. NaN where a row is shorter than the longest, or a sample was missed."""
     limits: Floats | None = None
-    """Where finite, the observation is only known to lie below this limit, and `values` repeats it."""
     ids: tuple[str, ...] = ()
     rows: Ints | None = None
-    """The line of the file that each value came from."""
     source: str = ""
-    notes: tuple[str, ...] = ()
-    """What the reader skipped or assumed."""
+    notes: Warnings = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +40,16 @@ class Summary:
     """Means and spreads of subjects who share a schedule.
 
     They are on the scale of each output's error (logs, where it has a transform), with denominator n.
+
+    Attributes:
+        name: The study or the arm.
+        subjects: Their number, n.
+        schedule: Their doses and covariates, and a sample for each mean.
+        mean: Shape (samples,).
+        variance: Shape (samples,). NaN where no spread was reported.
+        covariance: Shape (samples, samples), if it is known.
+        rows: Shape (samples,). The line of the file that each mean came from.
+        source: What messages call the file.
     """
 
     name: str
@@ -37,7 +57,6 @@ class Summary:
     schedule: Schedule
     mean: Floats
     variance: Floats
-    """NaN where no spread was reported."""
     covariance: Floats | None = None
     rows: Ints | None = None
     source: str = ""
@@ -45,9 +64,18 @@ class Summary:
 
 @dataclass(frozen=True, eq=False)
 class AggregateData:
+    """Summaries of groups of subjects, as publications give them.
+
+    Attributes:
+        summaries: One for each group.
+        source: What messages call the file.
+        notes: Warnings of what the reader skipped or assumed. They join the `warnings` of a result that is
+            computed from these data.
+    """
+
     summaries: tuple[Summary, ...]
     source: str = ""
-    notes: tuple[str, ...] = ()
+    notes: Warnings = ()
 
 
 Dataset = IndividualData | AggregateData

@@ -10,12 +10,22 @@ from aggdesign.core.arrays import Ints
 
 
 def distinct_rows(columns: Sequence[NDArray[Any]], count: int) -> tuple[Ints, Ints]:
-    """One row of each kind, and the kind of each of the `count` rows."""
-    kinds = np.zeros(count, dtype=np.int64)
+    """Group the rows that are equal in every column.
+
+    Args:
+        columns: Each of shape (count,).
+        count: The number of rows.
+
+    Returns:
+        One row of each group, of shape (groups,), and the group of each row, of shape (count,).
+    """
+    group_of = np.zeros(count, dtype=np.int64)
     examples = np.zeros(min(count, 1), dtype=np.int64)
     for column in columns:
-        if (column == column[:1]).all():
+        is_constant = (column == column[:1]).all()
+        if is_constant:
             continue
-        levels, own = np.unique(column, return_inverse=True)
-        _, examples, kinds = np.unique(kinds * len(levels) + own, return_index=True, return_inverse=True)
-    return examples, kinds
+        levels, level_of = np.unique(column, return_inverse=True)
+        group_and_level = group_of * len(levels) + level_of
+        _, examples, group_of = np.unique(group_and_level, return_index=True, return_inverse=True)
+    return examples, group_of

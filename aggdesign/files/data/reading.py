@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from aggdesign.files.data.mapping import Mapped, open_table
+from aggdesign.core.warnings import WarningKind
+from aggdesign.files.data.mapping import MappedTable, open_table
 from aggdesign.files.data.records.reading import read_records
 from aggdesign.files.data.summaries.covariances import CovarianceTable
 from aggdesign.files.data.summaries.reading import read_summaries
@@ -15,25 +16,37 @@ from aggdesign.study.datasets import Dataset
 def read_datasets(
     sources: Sequence[TableSource], study: Study, covariance: "TableSource | None", traits: Traits
 ) -> list[Dataset]:
-    """One data set a source. Every matrix of `covariance` must belong to a study in one of them."""
+    """One data set a source. Its columns tell whether it holds individual records or summaries.
+
+    Args:
+        sources: Files or data frames.
+        study: Its model and its `[data]` say what the columns mean.
+        covariance: A table of covariance matrices. Each must belong to a study in one of the sources.
+        traits: What the model's equations imply for its records.
+    """
     matrices = None if covariance is None else CovarianceTable(covariance, study)
     tables = [open_table(source, study) for source in sources]
-    for table in filter(_is_aggregate, tables):
+    for table in filter(_holds_summaries, tables):
         if study.data.initial_values == "first-record" and traits.moving_after_zero:
-            remark = "[data] initial_values plays no part in summaries: their initial values hold at time 0."
-            table.sheet.notes.append(remark)
-    datasets = [
-        read_summaries(table, matrices) if _is_aggregate(table) else read_records(table, traits)
-        for table in tables
-    ]
+            text = "[data] initial_values plays no part in summaries: their initial values hold at time 0."
+            table.sheet.warn(text, WarningKind.UNUSED_SETTING)
+    datasets: list[Dataset] = []
+    for table in tables:
+        if _holds_summaries(table):
+            datasets.append(read_summaries(table, matrices))
+        else:
+            datasets.append(read_records(table, traits))
     if matrices is not None:
         matrices.check_all_used()
     return datasets
 
 
-def _is_aggregate(table: Mapped) -> bool:
+def _holds_summaries(table: MappedTable) -> bool:
+    """A table that lacks a column is taken for the kind that it is nearest to, so that the fault is apt."""
     if table.column("DV") and table.column("ID"):
         return False
-    return bool(
-        table.column("mean") or (table.column("n") and not (table.column("DV") or table.column("ID")))
-    )
+    if table.column("mean"):
+        return True
+    if not table.column("n"):
+        return False
+    return not table.column("DV") and not table.column("ID")

@@ -11,83 +11,117 @@ from aggdesign.core.errors import InputError
 from aggdesign.files.tables.numerals import is_missing
 from aggdesign.files.tables.sheet import Column, Sheet
 
-CLOCK = re.compile(
+SECONDS_A_DAY = 86400.0
+
+_CLOCK = re.compile(
     r"(?P<sign>-?)(?P<hours>\d{1,6}):(?P<minutes>[0-5]\d)(:(?P<seconds>[0-5]\d([.,]\d+)?))?"
     r" ?(?P<half>[ap]m)? ?(z|utc|(?P<zone>[+-]\d\d):?(?P<zone_minutes>\d\d)?)?",
     re.IGNORECASE,
 )
-DATE_AND_CLOCK = re.compile(r"(?P<date>.*?\d),?[ T:](?P<clock>\d\d?:\d\d.*)")
-MONTHS = "january february march april may june july august september october november december"
-MONTH_NUMBERS = {name[:size]: n for n, name in enumerate(MONTHS.split(), start=1) for size in (3, 4, 9)}
-DATE_ORDERS = {"DAT1": ("dmy",), "DAT2": ("ymd",), "DAT3": ("ydm",), "DATE": ("mdy", "dmy")}
+_DATE = re.compile(
+    r"\d+([-/.])\w+\1\d+"  # 2024-01-31, 31/1/24
+    r"|\d\d?[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}"  # 31JAN2024, 31 January 24
+    r"|[A-Za-z]{3,9} \d\d?, \d{4}"  # January 31, 2024
+)
+_DATE_AND_CLOCK = re.compile(r"(?P<date>.*?\d),?[ T:](?P<clock>\d\d?:\d\d.*)")
+_MIDNIGHT = "0"
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH_NUMBERS = {
+    name[:letters]: number for number, name in enumerate(_MONTHS.split(), start=1) for letters in (3, 4, 9)
+}
+"""By a month's whole name, and by its first three or four letters."""
+_DATE_ORDERS = {"DAT1": ("dmy",), "DAT2": ("ymd",), "DAT3": ("ydm",), "DATE": ("mdy", "dmy")}
 """NONMEM's names for a column of dates. Plain DATE is too common a name to imply its month-first order."""
-DAY = 86400.0
+_LAST_SHORT_YEAR_AFTER_2000 = 50
 
 
 def is_clock(column: Column) -> bool:
     """Whether its times are written as on a clock or a calendar."""
     if column.coded.plain_numbers is not None:
         return False
-    return any(CLOCK.fullmatch(cell) or _has_date(cell) for cell in column.coded.distinct)
+    return any(_CLOCK.fullmatch(cell) or _DATE.match(cell) for cell in column.coded.distinct)
 
 
 def elapsed_seconds(sheet: Sheet, times: Column) -> Floats:
-    """Hours and minutes, such as 36:30, as a length of time."""
+    """Hours and minutes, such as 36:30, as a length of time in seconds. NaN where a cell is missing."""
     return np.array(sheet.parsed(times, _clock_seconds))
 
 
-def readings(sheet: Sheet, times: Column, dates: Column | None) -> list[Floats]:
-    """Seconds since some origin: once, or twice if the day and the month could be in either order."""
-    if any(map(_has_date, times.coded.distinct)):
-        parts = sheet.parsed(times, _split)
-        dates, times = (times._replace(cells=cells) for cells in zip(*parts, strict=True))
-    clock = elapsed_seconds(sheet, times)
-    return [clock] if dates is None else [clock + seconds for seconds in midnights(sheet, dates)]
+def timestamps(sheet: Sheet, times: Column, dates: Column | None) -> list[Floats]:
+    """Each row's date and clock time, in seconds since an arbitrary origin.
+
+    Args:
+        sheet: The table, by which a fault is placed.
+        times: Clock times. Where they hold dates too, those take the place of `dates`.
+        dates: The column of dates, if there is one.
+
+    Returns:
+        One array of shape (rows,), or two if the day and the month could be in either order.
+    """
+    if any(map(_DATE.match, times.coded.distinct)):
+        date_cells, clock_cells = zip(*sheet.parsed(times, _date_and_clock), strict=True)
+        dates = times.with_cells(date_cells)
+        times = times.with_cells(clock_cells)
+    since_midnight = elapsed_seconds(sheet, times)
+    if dates is None:
+        return [since_midnight]
+    return [since_midnight + seconds for seconds in midnights(sheet, dates)]
 
 
 def midnights(sheet: Sheet, dates: Column) -> list[Floats]:
-    """The seconds at which each date begins: once, or twice if the day and the month could be swapped."""
-    found, faults = [], []
-    for order in DATE_ORDERS.get(dates.label.upper(), DATE_ORDERS["DATE"]):
+    """The second at which each row's date begins.
+
+    Returns:
+        One array of shape (rows,) for each order of day, month and year under which every cell is a date.
+        The column's name says which orders are tried, and there are at most two.
+    """
+    readings = []
+    faults = []
+    for order in _DATE_ORDERS.get(dates.label.upper(), _DATE_ORDERS["DATE"]):
         try:
-            found.append(DAY * np.array(sheet.parsed(dates, partial(_day_number, order=order))))
+            days = sheet.parsed(dates, partial(_day_number, order=order))
         except InputError as fault:
             faults.append(fault)
-    if not found:
+        else:
+            readings.append(SECONDS_A_DAY * np.array(days))
+    if not readings:
         raise faults[0]
-    return found
+    return readings
 
 
-def _has_date(cell: str) -> bool:
-    return (
-        re.match(r"\d+([-/.])\w+\1\d+|\d\d?[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}|[A-Za-z]{3,9} \d\d?, \d{4}", cell)
-        is not None
-    )
-
-
-def _split(cell: str) -> tuple[str, str]:
-    if not _has_date(cell):
+def _date_and_clock(cell: str) -> tuple[str, str]:
+    if not _DATE.match(cell):
         fix = "Give every row a date and a time. For elapsed time in a spreadsheet, use the format [h]:mm"
         raise InputError(f"'{cell[:40]}' has no date, and other rows do", fix)
-    match = DATE_AND_CLOCK.fullmatch(cell)
-    return (match["date"], match["clock"]) if match else (cell, "0")
+    match = _DATE_AND_CLOCK.fullmatch(cell)
+    if match is None:
+        return cell, _MIDNIGHT
+    return match["date"], match["clock"]
 
 
 def _clock_seconds(cell: str) -> float:
-    if cell == "0" or is_missing(cell):
-        return 0.0 if cell == "0" else np.nan
-    match = CLOCK.fullmatch(cell)
+    """A time with a zone is moved to UTC."""
+    if cell == _MIDNIGHT:
+        return 0.0
+    if is_missing(cell):
+        return np.nan
+    match = _CLOCK.fullmatch(cell)
     if match is None:
         fix = "Write every time as hh:mm, or every time as a number"
         raise InputError(f"'{cell[:40]}' is not a clock time, and other rows are", fix)
-    hours, minutes = int(match["hours"]), int(match["minutes"])
+    hours = int(match["hours"])
+    minutes = int(match["minutes"])
+    seconds = float((match["seconds"] or "0").replace(",", "."))
     if match["half"]:
-        hours = hours % 12 + 12 * (match["half"].lower() == "pm")
+        hours %= 12
+        if match["half"].lower() == "pm":
+            hours += 12
     if match["zone"]:
+        zone_sign = match["zone"][0]
         hours -= int(match["zone"])
-        minutes -= int(match["zone"][0] + (match["zone_minutes"] or "0"))
-    seconds = 3600 * hours + 60 * minutes + float((match["seconds"] or "0").replace(",", "."))
-    return -seconds if match["sign"] else seconds
+        minutes -= int(zone_sign + (match["zone_minutes"] or "0"))
+    total = 3600 * hours + 60 * minutes + seconds
+    return -total if match["sign"] else total
 
 
 def _day_number(cell: str, order: str) -> float:
@@ -95,14 +129,30 @@ def _day_number(cell: str, order: str) -> float:
     text = re.sub(r"[ T]00:00(:00)?$", "", cell)
     if re.fullmatch(r"-?\d{1,5}", text):
         return float(text)
-    parts = re.findall(r"\d+|[a-z]+", re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text).lower())
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text)
+    parts = re.findall(r"\d+|[a-z]+", text.lower())
     try:
-        if len(parts[0]) == 4 and parts[0].isdigit():
-            order = order if order.startswith("y") else "ymd"
-        elif parts[0] in MONTH_NUMBERS or parts[1] in MONTH_NUMBERS:
-            order = "mdy" if parts[0] in MONTH_NUMBERS else "dmy"
-        field = dict(zip(order, (MONTH_NUMBERS.get(part) or int(part) for part in parts), strict=True))
-        year = field["y"] + (0 if field["y"] > 99 else 1900 if field["y"] > 50 else 2000)
-        return float(datetime.date(year, field["m"], field["d"]).toordinal())
+        numbers = [_MONTH_NUMBERS.get(part) or int(part) for part in parts]
+        fields = dict(zip(_evident_order(parts, order), numbers, strict=True))
+        date = datetime.date(_full_year(fields["y"]), fields["m"], fields["d"])
     except (ValueError, IndexError, OverflowError):
         raise InputError(f"'{cell[:40]}' is not a date", "Write dates as 2024-01-31") from None
+    return float(date.toordinal())
+
+
+def _evident_order(parts: list[str], assumed: str) -> str:
+    """A leading year of four digits, or a month's name, overrules the order that was assumed."""
+    if len(parts[0]) == 4 and parts[0].isdigit():
+        return assumed if assumed.startswith("y") else "ymd"
+    if parts[0] in _MONTH_NUMBERS:
+        return "mdy"
+    if parts[1] in _MONTH_NUMBERS:
+        return "dmy"
+    return assumed
+
+
+def _full_year(year: int) -> int:
+    if year > 99:
+        return year
+    century = 1900 if year > _LAST_SHORT_YEAR_AFTER_2000 else 2000
+    return century + year

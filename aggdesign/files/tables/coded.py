@@ -17,7 +17,12 @@ Codes = NDArray[np.int32]
 
 
 class Coded(Sequence[str]):
-    """Cell `k` is `distinct[codes[k]]`. `distinct` has the texts in order of first use, and no others."""
+    """Texts stored as a factor is in R, so that work in Python is done once for each distinct text.
+
+    Attributes:
+        distinct: The texts in order of first use, and no others.
+        codes: Shape (cells,). Cell `k` is `distinct[codes[k]]`.
+    """
 
     def __init__(self, distinct: list[str], codes: Codes) -> None:
         self.distinct = distinct
@@ -25,6 +30,7 @@ class Coded(Sequence[str]):
 
     @classmethod
     def of(cls, cells: Sequence[str]) -> "Coded":
+        """From the cells themselves. Those that are coded already are not copied."""
         if isinstance(cells, Coded):
             return cells
         coder = Coder()
@@ -33,13 +39,22 @@ class Coded(Sequence[str]):
 
     @classmethod
     def from_codes(cls, texts: Sequence[str], codes: Codes | Ints) -> "Coded":
-        """From a list of distinct texts, in any order and with unused ones, and each cell's place in it."""
-        first_use = np.full(len(texts), len(codes))
+        """From a list of distinct texts, in any order and with unused ones, and each cell's index in it."""
+        never = len(codes)
+        first_use = np.full(len(texts), never)
+        # Of several assignments to one element the last stays, so the cells go in backwards.
         first_use[codes[::-1]] = np.arange(len(codes) - 1, -1, -1)
-        used = np.argsort(first_use, kind="stable")[: np.count_nonzero(first_use < len(codes))]
+        used_count = np.count_nonzero(first_use < never)
+        used = np.argsort(first_use, kind="stable")[:used_count]
         renumbered = np.zeros(len(texts), dtype=np.int32)
         renumbered[used] = np.arange(len(used))
-        return cls(list(map(texts.__getitem__, used.tolist())), renumbered[codes])
+        distinct = list(map(texts.__getitem__, used.tolist()))
+        return cls(distinct, renumbered[codes])
+
+    @classmethod
+    def repeated(cls, text: str, count: int) -> "Coded":
+        """The same text in each of `count` cells."""
+        return cls([text], np.zeros(count, dtype=np.int32))
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -74,11 +89,25 @@ class Coded(Sequence[str]):
             return None
         return None if np.isinf(values).any() else values
 
-    def each(self, function: Callable[[str], Any], dtype: Any = np.bool_) -> NDArray[Any]:
-        """The function of every cell. It is called once for each distinct text."""
-        return np.fromiter(map(function, self.distinct), dtype, len(self.distinct))[self.codes]
+    def matching(self, test: Callable[[str], Any]) -> Bools:
+        """Which cells pass the test. It is called once for each distinct text."""
+        passes = np.fromiter(map(test, self.distinct), np.bool_, len(self.distinct))
+        return passes[self.codes]
+
+    def filled(self) -> Bools:
+        """Which cells are not empty."""
+        return self.matching(bool)
+
+    def equal_to(self, text: str) -> Bools:
+        """Which cells hold this text."""
+        return self.matching(text.__eq__)
+
+    def is_in(self, texts: Iterable[str]) -> Bools:
+        """Which cells hold one of these texts."""
+        return self.matching(set(texts).__contains__)
 
     def mapped(self, function: Callable[[str], str]) -> "Coded":
+        """With the function applied to every cell. Texts that become equal share a code."""
         texts = list(map(function, self.distinct))
         if texts == self.distinct:
             return self
@@ -86,30 +115,34 @@ class Coded(Sequence[str]):
         return Coded(merged.distinct, merged.codes[self.codes])
 
     def only(self, rows: Bools) -> "Coded":
-        """With the other rows empty."""
+        """As many cells as before, with those outside these rows empty."""
         if rows.all():
             return self
         texts = self.distinct if "" in self.distinct else [*self.distinct, ""]
         return Coded.from_codes(texts, np.where(rows, self.codes, texts.index("")))
 
     def taken(self, rows: Bools | Ints) -> "Coded":
+        """The cells of these rows, and no others."""
         return Coded.from_codes(self.distinct, self.codes[rows])
 
-    def among(self, rows: Bools) -> list[str]:
+    def distinct_among(self, rows: Bools) -> list[str]:
         """The distinct texts of these rows."""
         counts = np.bincount(self.codes[rows], minlength=len(self.distinct))
         return [self.distinct[code] for code in np.flatnonzero(counts).tolist()]
 
 
 class Coder:
-    """Builds a `Coded` from cells that come a few at a time."""
+    """Builds a `Coded` from cells that come a few at a time, so that they are never all in memory."""
 
     def __init__(self) -> None:
+        # A text takes the next free code when it is first looked up.
         self._code_of: defaultdict[str, int] = defaultdict(itertools.count().__next__)
         self._parts: list[Codes] = [np.empty(0, dtype=np.int32)]
 
     def add(self, cells: Iterable[str]) -> None:
+        """Put these cells after those so far."""
         self._parts.append(np.fromiter(map(self._code_of.__getitem__, cells), np.int32))
 
     def coded(self) -> Coded:
+        """All the cells so far."""
         return Coded(list(self._code_of), np.concatenate(self._parts))

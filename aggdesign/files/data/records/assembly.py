@@ -8,13 +8,15 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.files.data.distinct import distinct_rows
-from aggdesign.files.data.mapping import Mapped
+from aggdesign.files.data.mapping import MappedTable
+from aggdesign.files.data.records.binding import Conditions
 from aggdesign.files.data.records.doses import Doses
 from aggdesign.files.data.records.observations import Observations
 from aggdesign.files.data.records.subjects import Subjects
-from aggdesign.files.data.records.switches import Switches
-from aggdesign.files.data.records.timeline import Record, RecordFault, Timeline
+from aggdesign.files.data.records.switches import Switch, Switches
+from aggdesign.files.data.records.timeline import Record, RecordFault, RecordWarning, Timeline
 from aggdesign.files.data.traits import Traits
+from aggdesign.files.tables import Sheet
 from aggdesign.files.tables.coded import Coded
 from aggdesign.files.tables.sheet import name_rows
 from aggdesign.study.datasets import IndividualData
@@ -25,9 +27,21 @@ MOST_PADDED_OBSERVATIONS = 10_000_000
 MOST_DISTINCT_RECORDS = 1_500_000
 """Of subjects who differ in more than their observed values. Each such record is a Python object."""
 
+_NO_RESET = math.inf
+"""Stands for NaN where rows are compared, as NaN does not equal itself."""
+
 
 class RecordColumns(NamedTuple):
-    """What the rows of the table say, besides their observations."""
+    """What the rows of the table say, besides their observations. Each array has shape (rows,).
+
+    Attributes:
+        times: In the study's unit.
+        resets: The time that the clock is set to at a row that starts afresh, and NaN at the others.
+        doses: The dose of each row that has one.
+        switches: The rows that turn a state off or on.
+        covariates: The values of those that the model uses, with no gaps.
+        occasions: Counted from 0 within each subject.
+    """
 
     times: Floats
     resets: Floats
@@ -38,112 +52,146 @@ class RecordColumns(NamedTuple):
 
 
 def assemble(
-    table: Mapped, traits: Traits, subjects: Subjects, columns: RecordColumns, observations: Observations
+    table: MappedTable, traits: Traits, subjects: Subjects, columns: RecordColumns, observations: Observations
 ) -> IndividualData:
-    """Subjects with no observations are left out."""
+    """The data set that these columns describe. Subjects with no observations are left out."""
     sheet = table.sheet
-    observed = subjects.order[observations.outputs.each(bool)[subjects.order]]
-    counts = np.bincount(subjects.of_row[observed], minlength=len(subjects.ids))
+    is_observed = observations.outputs.filled()
+    observed_rows = subjects.order[is_observed[subjects.order]]
+    counts = np.bincount(subjects.of_row[observed_rows], minlength=len(subjects.ids))
     if unobserved := [subjects.ids[subject] for subject in np.flatnonzero(counts == 0)]:
-        sheet.notes.append(f"Left out {name_rows(unobserved, 'ID')}: no observations.")
+        sheet.warn(f"Left out {name_rows(unobserved, 'ID')}: no observations.")
+    _check_padded_size(sheet, subjects, counts)
     kept = np.flatnonzero(counts).tolist()
-    size = len(kept) * int(counts.max())
-    if size > MOST_PADDED_OBSERVATIONS:
-        cause = (
-            f"The subjects times the most observations of one are {size:,}, and the limit is "
-            f"{MOST_PADDED_OBSERVATIONS:,}"
-        )
-        raise sheet.fault(cause, f"Thin the samples of ID {subjects.ids[int(counts.argmax())]}")
     schedules, schedule_of = _schedules(table, traits, subjects, kept, columns, observations.outputs)
 
-    filled = np.arange(counts.max()) < counts[kept, None]
+    has_observation = np.arange(counts.max()) < counts[kept, None]
 
-    def by_subject(column: np.ndarray, absent: float) -> np.ndarray:
-        found = np.full(filled.shape, absent)
-        found[filled] = column[observed]
-        return found
+    def by_subject(column: np.ndarray, padding: float) -> np.ndarray:
+        matrix = np.full(has_observation.shape, padding)
+        matrix[has_observation] = column[observed_rows]
+        return matrix
 
-    is_censored = np.isfinite(observations.limits[observed]).any()
+    is_censored = np.isfinite(observations.lloq[observed_rows]).any()
     return IndividualData(
         schedules=schedules,
         schedule_of=schedule_of,
         values=by_subject(observations.values, np.nan),
-        limits=by_subject(observations.limits, np.nan) if is_censored else None,
+        limits=by_subject(observations.lloq, np.nan) if is_censored else None,
         ids=tuple(subjects.ids[subject] for subject in kept),
         rows=by_subject(np.asarray(sheet.lines), 0),
         source=sheet.source,
-        notes=sheet.sourced_notes(),
+        notes=sheet.warnings_with_source(),
     )
 
 
 def _schedules(
-    table: Mapped, traits: Traits, subjects: Subjects, kept: list[int], columns: RecordColumns, outputs: Coded
+    table: MappedTable,
+    traits: Traits,
+    subjects: Subjects,
+    kept: list[int],
+    columns: RecordColumns,
+    outputs: Coded,
 ) -> tuple[tuple[Schedule, ...], Ints]:
-    """The distinct schedules, and each kept subject's place among them. Equal records are followed once."""
-    records, record_of = _distinct_records(table, columns, outputs)
+    """The distinct schedules, and each kept subject's index among them.
+
+    A subject's history is the sequence of its records. Each distinct history is followed once.
+    """
+    sheet = table.sheet
+    records, record_of = _distinct_records(sheet, columns, outputs)
     in_order = record_of[subjects.order]
     bounds = subjects.bounds.tolist()
-    keys = [in_order[bounds[subject] : bounds[subject + 1]].tobytes() for subject in kept]
-    _check_size(table, sum(map(len, set(keys))) // in_order.itemsize)
+    histories = [in_order[bounds[subject] : bounds[subject + 1]].tobytes() for subject in kept]
+    distinct_bytes = sum(map(len, set(histories)))
+    _check_distinct_size(sheet, distinct_bytes // in_order.itemsize)
+
     timeline = Timeline(table.study, traits)
-    schedules: dict[Schedule, int] = {}
-    followed: dict[bytes, tuple[int, tuple[tuple[int, str], ...]]] = {}
-    remarked: dict[str, list[int]] = {}
+    index_of_schedule: dict[Schedule, int] = {}
+    followed: dict[bytes, tuple[int, tuple[RecordWarning, ...]]] = {}
+    rows_by_warning: dict[str, list[int]] = {}
     schedule_of = []
-    for subject, key in zip(kept, keys, strict=True):
-        if key not in followed:
-            own = in_order[bounds[subject] : bounds[subject + 1]]
+    for subject, history in zip(kept, histories, strict=True):
+        if history not in followed:
+            record_indices = in_order[bounds[subject] : bounds[subject + 1]].tolist()
             try:
-                schedule = timeline.schedule([records[kind] for kind in own.tolist()])
+                schedule, warnings = timeline.follow([records[index] for index in record_indices])
             except RecordFault as fault:
-                row = int(subjects.rows(subject)[fault.place])
-                raise table.sheet.fault(fault.error.cause, fault.error.fix, row) from None
-            followed[key] = schedules.setdefault(schedule, len(schedules)), tuple(timeline.remarks)
-        number, remarks = followed[key]
-        schedule_of.append(number)
-        for place, remark in remarks:
-            remarked.setdefault(remark, []).append(int(subjects.order[bounds[subject] + place]))
-    for remark, rows in remarked.items():
-        table.sheet.note(rows, remark)
-    return tuple(schedules), np.array(schedule_of, dtype=np.int64)
+                row = int(subjects.rows(subject)[fault.position])
+                raise sheet.fault(fault.cause, fault.fix, row) from None
+            schedule_index = index_of_schedule.setdefault(schedule, len(index_of_schedule))
+            followed[history] = (schedule_index, warnings)
+        schedule_index, warnings = followed[history]
+        schedule_of.append(schedule_index)
+        for position, text in warnings:
+            row = int(subjects.order[bounds[subject] + position])
+            rows_by_warning.setdefault(text, []).append(row)
+    for text, rows in rows_by_warning.items():
+        sheet.warn_of_rows(rows, text)
+    return tuple(index_of_schedule), np.array(schedule_of, dtype=np.int64)
 
 
-def _check_size(table: Mapped, count: int) -> None:
-    if count > MOST_DISTINCT_RECORDS:
-        cause = (
-            f"The limit is {MOST_DISTINCT_RECORDS:,} records of subjects with times, doses or covariates of "
-            "their own, and here there are more"
-        )
-        raise table.sheet.fault(cause, "Fit a sample of the subjects")
-
-
-def _distinct_records(table: Mapped, columns: RecordColumns, outputs: Coded) -> tuple[list[Record], Ints]:
-    """Each different record once, and the place of every row among them."""
-    count = len(columns.times)
-    examples, conditions_of = distinct_rows([columns.occasions, *columns.covariates.values()], count)
-    _check_size(table, len(examples))
-    named = [[(name, x) for x in values[examples].tolist()] for name, values in columns.covariates.items()]
-    occasions = columns.occasions[examples].tolist()
-    conditions = [(tuple(pairs), occasion) for occasion, *pairs in zip(occasions, *named, strict=True)]
-    switches = [None, *dict.fromkeys(columns.switches.values())]
-    switch_of = np.zeros(count, dtype=np.int64)
-    switch_of[list(columns.switches)] = list(map(switches.index, columns.switches.values()))
-    resets = np.nan_to_num(columns.resets, nan=math.inf)
-    described = (columns.times, conditions_of, outputs.codes, columns.doses.kind_of, resets, switch_of)
-    examples, record_of = distinct_rows(described, count)
-    _check_size(table, len(examples))
-    doses = [*columns.doses.kinds, None]
+def _distinct_records(sheet: Sheet, columns: RecordColumns, outputs: Coded) -> tuple[list[Record], Ints]:
+    """Each different record once, and the index of every row among them."""
+    conditions, conditions_of = _distinct_conditions(sheet, columns)
+    switches, switch_of = _distinct_switches(sheet, columns.switches)
+    resets = np.nan_to_num(columns.resets, nan=_NO_RESET)
+    fields = (columns.times, conditions_of, outputs.codes, columns.doses.of_row, resets, switch_of)
+    examples, record_of = distinct_rows(fields, len(sheet))
+    _check_distinct_size(sheet, len(examples))
+    doses = [*columns.doses.distinct, None]  # A row without a dose has the index -1.
+    distinct_fields = zip(*(field[examples].tolist() for field in fields), strict=True)
     records = [
         Record(
             time,
             conditions[condition],
             outputs.distinct[output],
             doses[dose],
-            None if reset == math.inf else reset,
+            None if reset == _NO_RESET else reset,
             switches[switch],
         )
-        for time, condition, output, dose, reset, switch in zip(
-            *(column[examples].tolist() for column in described), strict=True
-        )
+        for time, condition, output, dose, reset, switch in distinct_fields
     ]
     return records, record_of
+
+
+def _distinct_conditions(sheet: Sheet, columns: RecordColumns) -> tuple[list[Conditions], Ints]:
+    """Each different set of covariates and occasion once, and the index of every row among them."""
+    examples, conditions_of = distinct_rows([columns.occasions, *columns.covariates.values()], len(sheet))
+    _check_distinct_size(sheet, len(examples))
+    occasions = columns.occasions[examples].tolist()
+    named_values = [
+        [(name, value) for value in values[examples].tolist()] for name, values in columns.covariates.items()
+    ]
+    conditions = [
+        Conditions(tuple(covariates), occasion)
+        for occasion, *covariates in zip(occasions, *named_values, strict=True)
+    ]
+    return conditions, conditions_of
+
+
+def _distinct_switches(sheet: Sheet, switches: Switches) -> tuple[list[Switch | None], Ints]:
+    """None and then each different switch once, and the index of every row among them."""
+    distinct = [None, *dict.fromkeys(switches.values())]
+    switch_of = np.zeros(len(sheet), dtype=np.int64)
+    switch_of[list(switches)] = list(map(distinct.index, switches.values()))
+    return distinct, switch_of
+
+
+def _check_padded_size(sheet: Sheet, subjects: Subjects, counts: Ints) -> None:
+    size = int(np.count_nonzero(counts)) * int(counts.max())
+    if size > MOST_PADDED_OBSERVATIONS:
+        cause = (
+            f"The subjects times the most observations of one are {size:,}, and the limit is "
+            f"{MOST_PADDED_OBSERVATIONS:,}"
+        )
+        most_sampled = subjects.ids[int(counts.argmax())]
+        raise sheet.fault(cause, f"Thin the samples of ID {most_sampled}")
+
+
+def _check_distinct_size(sheet: Sheet, count: int) -> None:
+    if count > MOST_DISTINCT_RECORDS:
+        cause = (
+            f"The limit is {MOST_DISTINCT_RECORDS:,} records of subjects with times, doses or covariates of "
+            "their own, and here there are more"
+        )
+        raise sheet.fault(cause, "Fit a sample of the subjects")

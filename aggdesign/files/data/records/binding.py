@@ -5,11 +5,12 @@ NONMEM's $BIND DOSE, unless [data] asks for NONMEM's default, which takes that f
 """
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.core.arrays import Bools, Floats
-from aggdesign.files.data.mapping import Mapped
+from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.files.data.mapping import MappedTable
 from aggdesign.files.data.records.doses import Doses
 from aggdesign.files.data.records.subjects import Subjects
 from aggdesign.study import Model, Study
@@ -17,77 +18,97 @@ from aggdesign.study.design.schedule import Covariates, DoseOrigin
 from aggdesign.study.language.equations import Kind
 from aggdesign.study.language.statements import names_behind
 
-Conditions = tuple[Covariates, int]
-"""A record's covariates and occasion."""
 _TIMING: tuple[Kind, ...] = ("lag", "dur", "infusion_rate")
+_TIMING_AND_BIOAVAILABILITY: tuple[Kind, ...] = (*_TIMING, "f")
+
+
+class Conditions(NamedTuple):
+    """A record's covariates, and its occasion from 0."""
+
+    covariates: Covariates
+    occasion: int
 
 
 class Binding:
-    """Gives an additional dose its record, where that makes a difference."""
+    """Ties an additional dose to the record that it came from, where that makes a difference."""
 
     def __init__(self, study: Study) -> None:
-        self._model = study.model
-        self._binds_fraction = study.data.addl_bioavailability == "dose-record"
-        self._kinds: tuple[Kind, ...] = (*_TIMING, "f") if self._binds_fraction else _TIMING
-        self._reads = {
+        self._parameters = study.model.parameters
+        self._binds_bioavailability = study.data.addl_bioavailability == "dose-record"
+        self._bound_kinds = _TIMING_AND_BIOAVAILABILITY if self._binds_bioavailability else _TIMING
+        self._names_read = {
             (kind, state): _names_read(study.model, kind, state)
-            for kind in (*_TIMING, "f")
+            for kind in _TIMING_AND_BIOAVAILABILITY
             for state in study.model.system.states
         }
 
-    def origin(self, state: str, own: Conditions, in_force: Conditions) -> DoseOrigin | None:
-        """None if the record in force gives the same dose."""
-        parameters = self._model.parameters
-        differs = any(self._differs(kind, state, own, in_force) for kind in self._kinds)
-        if not differs and own[1] != in_force[1]:
-            timing = (name for kind in _TIMING for name in self._reads[kind, state])
-            differs = any(name in parameters and parameters[name].iov is not None for name in timing)
-        return DoseOrigin(*own, self._kinds) if differs else None
+    def origin(self, state: str, at_record: Conditions, in_force: Conditions) -> DoseOrigin | None:
+        """What an additional dose must remember of its record. None if it would be the same dose without.
 
-    def departs_from_nonmem(self, state: str, own: Conditions, in_force: Conditions) -> bool:
+        Args:
+            state: Where the dose goes.
+            at_record: The conditions on the record with the ADDL.
+            in_force: The conditions when the dose is due.
+        """
+        differs = any(self._covariates_differ(kind, state, at_record, in_force) for kind in self._bound_kinds)
+        if not differs and at_record.occasion != in_force.occasion:
+            differs = self._timing_varies_between_occasions(state)
+        if not differs:
+            return None
+        return DoseOrigin(at_record.covariates, at_record.occasion, self._bound_kinds)
+
+    def departs_from_nonmem(self, state: str, at_record: Conditions, in_force: Conditions) -> bool:
         """Whether NONMEM's default would give this additional dose another bioavailability."""
-        return self._binds_fraction and self._differs("f", state, own, in_force)
+        return self._binds_bioavailability and self._covariates_differ("f", state, at_record, in_force)
 
-    def _differs(self, kind: Kind, state: str, own: Conditions, in_force: Conditions) -> bool:
-        names = self._reads[kind, state]
-        return any(a != b and a[0] in names for a, b in zip(own[0], in_force[0], strict=True))
+    def _covariates_differ(self, kind: Kind, state: str, at_record: Conditions, in_force: Conditions) -> bool:
+        """Whether any covariate that this statement reads has changed."""
+        names = self._names_read[kind, state]
+        pairs = zip(at_record.covariates, in_force.covariates, strict=True)
+        return any(before != after and name in names for (name, before), (_, after) in pairs)
+
+    def _timing_varies_between_occasions(self, state: str) -> bool:
+        names = (name for kind in _TIMING for name in self._names_read[kind, state])
+        return any(name in self._parameters and self._parameters[name].iov is not None for name in names)
 
 
-def note_late_changes(
-    table: Mapped, subjects: Subjects, doses: Doses, covariates: Mapping[str, Floats]
+def warn_of_late_changes(
+    table: MappedTable, subjects: Subjects, doses: Doses, covariates: Mapping[str, Floats]
 ) -> None:
     """Name the doses for which NONMEM would read a later record: a lagged dose's f(), and any rate()."""
-    model = table.study.model
     if not covariates:
         return
+    sheet = table.sheet
+    model = table.study.model
 
-    def next_change(kind: Kind, state: str) -> np.ndarray:
-        changes = np.zeros(len(table.sheet), dtype=np.bool_)
+    def next_change(kind: Kind, state: str) -> Ints:
+        """For each row, the subject's next row at which a covariate of this statement changes, or -1."""
+        changes = np.zeros(len(sheet), dtype=np.bool_)
         for name in _names_read(model, kind, state) & covariates.keys():
             changes |= covariates[name] != covariates[name][subjects.previous]
-        return subjects.upcoming(changes)
+        return subjects.next_marked(changes)
 
     for state in model.system.of_kind("lag").keys() & model.system.of_kind("f").keys():
         change = next_change("f", state)
-        on_next_row = (change >= 0) & (subjects.previous[change] == np.arange(len(change)))
-        table.sheet.note(
-            _doses_to(doses, state) & on_next_row,
+        changes_on_next_row = (change >= 0) & (subjects.previous[change] == np.arange(len(change)))
+        sheet.warn_of_rows(
+            _doses_to(doses, state) & changes_on_next_row,
             f"f({state}) reads a covariate that differs on the next row. This lagged dose has its own row's "
             "value; NONMEM does the same only with $BIND.",
         )
     for state in model.system.of_kind("infusion_rate"):
-        table.sheet.note(
-            _doses_to(doses, state, ("modelled rate", "default"))
-            & (next_change("infusion_rate", state) >= 0),
+        has_modelled_rate = _doses_to(doses, state, forms=("modelled rate", "default"))
+        changes_later = next_change("infusion_rate", state) >= 0
+        sheet.warn_of_rows(
+            has_modelled_rate & changes_later,
             f"rate({state}) reads a covariate that changes later. The infusion keeps the rate of its own "
             "row; in NONMEM it would change while it runs.",
         )
 
 
 def _doses_to(doses: Doses, state: str, forms: tuple[str, ...] = ()) -> Bools:
-    events = [kind.event for kind in doses.kinds]
-    chosen = [event.state == state and (not forms or event.form in forms) for event in events]
-    return np.array([*chosen, False])[doses.kind_of]
+    """The rows that dose this state, in one of these forms if any are given."""
+    return doses.per_row(lambda dose: dose.state == state and (not forms or dose.form in forms), False)
 
 
 def _names_read(model: Model, kind: Kind, state: str) -> set[str]:

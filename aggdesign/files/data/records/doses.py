@@ -1,30 +1,56 @@
 """The doses among event records."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.files.data.distinct import distinct_rows
-from aggdesign.files.data.mapping import Mapped
+from aggdesign.files.data.event_codes import (
+    ADDED_STEADY_STATE,
+    MODELLED_DURATION,
+    MODELLED_RATE,
+    STEADY_STATE_CODES,
+)
+from aggdesign.files.data.mapping import MappedTable
+from aggdesign.files.data.targets import dosed_states
 from aggdesign.files.data.traits import Traits
 from aggdesign.files.tables import Column, clock
 from aggdesign.files.tables.coded import Coded
-from aggdesign.files.tables.units import SECONDS, time_unit, to_study_time
+from aggdesign.files.tables.sheet import first_row
+from aggdesign.files.tables.units import SECONDS_IN, factor_to_study_time, time_unit
 from aggdesign.study.design.schedule import DoseEvent, DoseForm
 from aggdesign.study.language.equations import Kind
 
 _FORMS: tuple[DoseForm, ...] = ("rate", "duration", "modelled", "modelled rate", "bolus", "default")
-_MODELLED: tuple[tuple[int, Kind, str, str], ...] = (
-    (-1, "infusion_rate", "rate", "rate"),
-    (-2, "dur", "dur", "duration"),
+
+
+class _ModelledInfusion(NamedTuple):
+    """A negative RATE, and the statement of the equations that it asks for."""
+
+    rate_code: int
+    kind: Kind
+    keyword: str
+    meaning: str
+
+
+_MODELLED_INFUSIONS = (
+    _ModelledInfusion(MODELLED_RATE, kind="infusion_rate", keyword="rate", meaning="rate"),
+    _ModelledInfusion(MODELLED_DURATION, kind="dur", keyword="dur", meaning="duration"),
 )
-"""Each code of RATE, with the kind of statement that it asks for, that statement's word and its meaning."""
 
 
 class DoseRecord(NamedTuple):
-    """What a record says, apart from its time."""
+    """What a dose's record says, apart from its time.
+
+    Attributes:
+        event: The dose, as if given at time 0.
+        additional: ADDL, the number of doses that follow it.
+        interval: II, in the study's unit of time.
+    """
 
     event: DoseEvent
     additional: int
@@ -32,144 +58,206 @@ class DoseRecord(NamedTuple):
 
 
 class Doses(NamedTuple):
-    kinds: list[DoseRecord]
-    """The distinct doses."""
-    kind_of: Ints
-    """For each row, its place among them, or -1 if it has none."""
+    """The doses of a table, with each different one kept once.
+
+    Attributes:
+        distinct: The different doses.
+        of_row: Shape (rows,). Each row's index in `distinct`, or -1 if it has no dose.
+    """
+
+    distinct: list[DoseRecord]
+    of_row: Ints
+
+    def per_row(self, function: Callable[[DoseEvent], Any], otherwise: Any) -> NDArray[Any]:
+        """The function of each row's dose, and `otherwise` for a row that has none."""
+        values = [function(dose.event) for dose in self.distinct]
+        return np.array([*values, otherwise])[self.of_row]
 
 
 def read_doses(
-    table: Mapped, traits: Traits, rows: Bools, time_factor: float, implied_cmt: Column | None
+    table: MappedTable, traits: Traits, rows: Bools, time_factor: float, implied_cmt: Column | None
 ) -> Doses:
-    """The doses of these rows. `time_factor` took TIME to the study's unit."""
+    """Read AMT, RATE, DUR, II, ADDL, SS and CMT. An amount of 0 is no dose, except at a steady state.
+
+    Args:
+        table: The records.
+        traits: Tell whether steady states may be added.
+        rows: Those whose EVID is that of a dose.
+        time_factor: Took TIME to the study's unit. Lengths of time and rates without a unit follow it.
+        implied_cmt: The compartments that nlmixr2's EVID carries, if it does.
+    """
     sheet = table.sheet
-    kind_of = np.full(len(sheet), -1)
+    of_row = np.full(len(sheet), -1)
     if not rows.any():
-        return Doses([], kind_of)
+        return Doses([], of_row)
     if not table.study.model.system.states:
-        sheet.note(rows, "a dose has no effect, as the model has no states.")
-        return Doses([], kind_of)
+        sheet.warn_of_rows(rows, "a dose has no effect, as the model has no states.")
+        return Doses([], of_row)
     steady = _numbers(table, "SS", rows)
     amounts = _amounts(table, rows, steady)
-    intervals = _lengths(table, "II", rows, time_factor)
+    intervals = _lengths_of_time(table, "II", rows, time_factor)
     additional = _numbers(table, "ADDL", rows)
     _check_steady_states(table, traits, steady)
     _check_repeats(table, rows, amounts, intervals, steady, additional)
+
     rows = rows & ((amounts > 0) | (steady > 0))
-    states = table.states(rows, implied_cmt)
-    forms, values = _forms(table, rows, states, time_factor)
-    periods = np.where(steady > 0, np.where(intervals > 0, intervals, math.inf), 0.0)
-    places = np.flatnonzero(rows)
-    described = (states.codes, amounts, forms, values, steady, additional, intervals)
-    examples, kind_of[places] = distinct_rows([column[places] for column in described], len(places))
-    kinds = []
-    for row in places[examples].tolist():
+    states = dosed_states(table, rows, implied_cmt)
+    forms, rates_or_durations = _forms(table, rows, states, time_factor)
+    # A steady state with no interval is that of a constant infusion.
+    steady_intervals = np.where(intervals > 0, intervals, math.inf)
+    steady_intervals = np.where(steady > 0, steady_intervals, 0.0)
+
+    dose_rows = np.flatnonzero(rows)
+    fields = (states.codes, amounts, forms, rates_or_durations, steady, additional, intervals)
+    examples, of_dose_row = distinct_rows([field[dose_rows] for field in fields], len(dose_rows))
+    of_row[dose_rows] = of_dose_row
+    distinct = []
+    for row in dose_rows[examples].tolist():
         event = DoseEvent(
             time=0.0,
             state=states[row],
             amount=float(amounts[row]),
             form=_FORMS[forms[row]],
-            value=float(values[row]),
-            steady_interval=float(periods[row]),
-            adds=bool(steady[row] == 2),
+            value=float(rates_or_durations[row]),
+            steady_interval=float(steady_intervals[row]),
+            adds=bool(steady[row] == ADDED_STEADY_STATE),
         )
-        kinds.append(DoseRecord(event, int(additional[row]), float(intervals[row])))
-    return Doses(kinds, kind_of)
+        distinct.append(DoseRecord(event, int(additional[row]), float(intervals[row])))
+    return Doses(distinct, of_row)
 
 
-def _numbers(table: Mapped, name: str, rows: Bools) -> Floats:
+def _numbers(table: MappedTable, name: str, rows: Bools) -> Floats:
+    """The column's values on these rows. They are 0 on the others, and where they are missing."""
     column = table.column(name)
-    return table.sheet.numbers(column and column.only(rows), 0.0)
+    if column is not None:
+        column = column.only(rows)
+    return table.sheet.numbers(column, default=0.0)
 
 
-def _amounts(table: Mapped, rows: Bools, steady: Floats) -> Floats:
+def _amounts(table: MappedTable, rows: Bools, steady: Floats) -> Floats:
     """A steady state may have none: it is that of a constant infusion."""
     sheet = table.sheet
     column = table.require("AMT").only(rows)
     amounts = sheet.numbers(column)
-    is_constant = (steady != 0) & (_numbers(table, "RATE", rows) != 0)
-    missing = rows & np.isnan(amounts) & ~is_constant
+    may_be_constant_infusion = (steady != 0) & (_numbers(table, "RATE", rows) != 0)
+    missing = rows & np.isnan(amounts) & ~may_be_constant_infusion
     sheet.refuse(missing, column, "This dose has no amount", "Give AMT, or 0 for a placebo")
     sheet.refuse(amounts < 0, column, "The amount {cell} is negative")
     return np.nan_to_num(amounts)
 
 
-def _lengths(table: Mapped, name: str, rows: Bools, time_factor: float) -> Floats:
-    """Lengths of time, which are in the unit of TIME unless they state their own."""
-    sheet, column = table.sheet, table.column(name)
+def _lengths_of_time(table: MappedTable, name: str, rows: Bools, time_factor: float) -> Floats:
+    """In the study's unit. In the table they are in the unit of TIME, unless they state their own."""
+    sheet = table.sheet
+    column = table.column(name)
     if column and clock.is_clock(column):
-        lengths = (
-            np.nan_to_num(clock.elapsed_seconds(sheet, column.only(rows))) / SECONDS[table.study.time_unit]
-        )
+        seconds = np.nan_to_num(clock.elapsed_seconds(sheet, column.only(rows)))
+        lengths = seconds / SECONDS_IN[table.study.time_unit]
     else:
-        factor = to_study_time(sheet, column, table.study) if column and column.unit else time_factor
+        has_unit = column and column.unit
+        factor = factor_to_study_time(sheet, column, table.study) if has_unit else time_factor
         lengths = _numbers(table, name, rows) * factor
     sheet.refuse(lengths < 0, column, f"{name} is negative")
     return lengths
 
 
-def _check_steady_states(table: Mapped, traits: Traits, steady: Floats) -> None:
+def _check_steady_states(table: MappedTable, traits: Traits, steady: Floats) -> None:
     column = table.column("SS")
-    table.sheet.refuse(~np.isin(steady, (0, 1, 2, 3)), column, "SS is {cell}", "Use 0, 1 or 2")
-    if (steady == 2).any() and not traits.adds_up:
+    table.sheet.refuse(~np.isin(steady, STEADY_STATE_CODES), column, "SS is {cell}", "Use 0, 1 or 2")
+    is_added = steady == ADDED_STEADY_STATE
+    if is_added.any() and not traits.adds_up:
         cause = (
             "SS 2 adds one steady state to another, which holds only for linear equations with no initial "
             "values, inputs of their own or mtt()"
         )
         fix = "Write the doses that lead up to steady state with ADDL and II"
-        table.sheet.refuse(steady == 2, column, cause, fix)
+        table.sheet.refuse(is_added, column, cause, fix)
 
 
 def _check_repeats(
-    table: Mapped, rows: Bools, amounts: Floats, intervals: Floats, steady: Floats, additional: Floats
+    table: MappedTable, rows: Bools, amounts: Floats, intervals: Floats, steady: Floats, additional: Floats
 ) -> None:
+    """II, ADDL and SS must make sense together."""
     sheet = table.sheet
-    ss = table.column("SS")
-    addl = table.column("ADDL")
-    sheet.refuse(
-        (additional < 0) | (additional % 1 != 0), addl, "ADDL is {cell}", "Use a whole number from 0"
-    )
-    for needs, column in (((steady > 0) & (amounts > 0), ss), (additional > 0, addl)):
-        sheet.refuse(
-            needs & (intervals == 0), column, "This dose repeats and has no interval", "Give it in II"
-        )
+    steady_column = table.column("SS")
+    additional_column = table.column("ADDL")
+    is_steady = steady > 0
+    is_no_count = (additional < 0) | (additional % 1 != 0)
+    sheet.refuse(is_no_count, additional_column, "ADDL is {cell}", "Use a whole number from 0")
+
+    lacks_interval = intervals == 0
+    cause = "This dose repeats and has no interval"
+    fix = "Give it in II"
+    sheet.refuse(is_steady & (amounts > 0) & lacks_interval, steady_column, cause, fix)
+    sheet.refuse((additional > 0) & lacks_interval, additional_column, cause, fix)
+
     rates = _numbers(table, "RATE", rows)
-    durations = _lengths(table, "DUR", rows, 1.0) if (steady > 0).any() else np.zeros(len(rows))
-    is_timed = (rates == -2) | (durations > 0) | ((rates != 0) & (intervals > 0))
-    cause = "A steady state with no amount is a constant infusion, which has no interval or duration"
-    sheet.refuse((steady > 0) & (amounts == 0) & is_timed, ss, cause, "Give AMT, or else RATE alone")
-    idle = (intervals > 0) & (steady == 0) & (additional == 0)
-    sheet.note(idle, "II has no effect without ADDL or SS; the dose is given once.")
+    if is_steady.any():
+        durations = _lengths_of_time(table, "DUR", rows, time_factor=1.0)
+        is_timed = (rates == MODELLED_DURATION) | (durations > 0) | ((rates != 0) & (intervals > 0))
+        cause = "A steady state with no amount is a constant infusion, which has no interval or duration"
+        fix = "Give AMT, or else RATE alone"
+        sheet.refuse(is_steady & (amounts == 0) & is_timed, steady_column, cause, fix)
+
+    has_unused_interval = (intervals > 0) & (steady == 0) & (additional == 0)
+    sheet.warn_of_rows(has_unused_interval, "II has no effect without ADDL or SS; the dose is given once.")
 
 
-def _forms(table: Mapped, rows: Bools, states: Coded, time_factor: float) -> tuple[Ints, Floats]:
-    """How each dose enters, as a place in `_FORMS`, and its rate or duration."""
+def _forms(table: MappedTable, rows: Bools, states: Coded, time_factor: float) -> tuple[Ints, Floats]:
+    """How each dose enters, as an index in `_FORMS`, and its rate or duration in the study's unit of time."""
     sheet = table.sheet
     column = table.column("RATE")
     rates = _numbers(table, "RATE", rows)
-    durations = _lengths(table, "DUR", rows, time_factor)
+    durations = _lengths_of_time(table, "DUR", rows, time_factor)
+    is_unknown_code = (rates < 0) & ~np.isin(rates, (MODELLED_RATE, MODELLED_DURATION))
     fix = "Use a rate, 0 for a bolus, -1 for rate() or -2 for dur()"
-    sheet.refuse((rates < 0) & ~np.isin(rates, (-1, -2)), column, "RATE is {cell}", fix)
+    sheet.refuse(is_unknown_code, column, "RATE is {cell}", fix)
     cause = "RATE -1 asks for a modelled rate, and the row also gives a duration"
-    sheet.refuse((rates == -1) & (durations > 0), column, cause, "Keep one")
-    plain = rows & (rates == 0) & (durations == 0) & (column is not None)
-    bolus = np.zeros(len(rows), dtype=np.bool_)
-    for rate_code, kind, word, meaning in _MODELLED:
-        modelled = states.each(table.study.model.system.of_kind(kind).__contains__)
-        unmodelled = (rates == rate_code) & (durations == 0) & ~modelled
-        if unmodelled.any():
-            statement = f"{word}({states[int(np.argmax(unmodelled))]})"
-            cause = f"RATE {rate_code} asks for a modelled {meaning}, and the equations have no {statement}"
-            fix = f"Add {statement} = ... to the equations, or give the rate"
-            sheet.refuse(unmodelled, column, cause, fix)
-        bolus |= plain & modelled
-        sheet.note(
-            plain & modelled,
-            f"RATE is 0, so the dose is a bolus although the model has a {word}(). "
-            f"RATE {rate_code} would use it.",
+    sheet.refuse((rates == MODELLED_RATE) & (durations > 0), column, cause, "Keep one")
+
+    # Without a column RATE, the equations decide how a dose enters. With one, RATE 0 overrules them.
+    asks_for_bolus = rows & (rates == 0) & (durations == 0) & (column is not None)
+    overrules_model = np.zeros(len(rows), dtype=np.bool_)
+    for infusion in _MODELLED_INFUSIONS:
+        has_statement = states.is_in(table.study.model.system.of_kind(infusion.kind))
+        asks_for_statement = (rates == infusion.rate_code) & (durations == 0)
+        _refuse_unmodelled(table, asks_for_statement & ~has_statement, states, infusion)
+        overrules_model |= asks_for_bolus & has_statement
+        sheet.warn_of_rows(
+            asks_for_bolus & has_statement,
+            f"RATE is 0, so the dose is a bolus although the model has a {infusion.keyword}(). "
+            f"RATE {infusion.rate_code} would use it.",
         )
-    conditions = [rates > 0, durations > 0, rates == -2, rates == -1, bolus]
-    forms = np.select(conditions, list(range(len(conditions))), _FORMS.index("default"))
-    per = column.unit.rpartition("/")[2] if column and "/" in column.unit else ""
-    factor = to_study_time(sheet, column, table.study, per) if time_unit(per) else time_factor
+
+    rows_by_form: dict[DoseForm, Bools] = {  # The first that applies wins.
+        "rate": rates > 0,
+        "duration": durations > 0,
+        "modelled": rates == MODELLED_DURATION,
+        "modelled rate": rates == MODELLED_RATE,
+        "bolus": overrules_model,
+    }
+    indices = [_FORMS.index(form) for form in rows_by_form]
+    forms = np.select(list(rows_by_form.values()), indices, default=_FORMS.index("default"))
+    factor = _time_factor_of_rates(table, column, time_factor)
     return forms, np.where(rates > 0, rates / factor, durations)
+
+
+def _refuse_unmodelled(table: MappedTable, rows: Bools, states: Coded, infusion: _ModelledInfusion) -> None:
+    if rows.any():
+        statement = f"{infusion.keyword}({states[first_row(rows)]})"
+        cause = (
+            f"RATE {infusion.rate_code} asks for a modelled {infusion.meaning}, and the equations have no "
+            f"{statement}"
+        )
+        fix = f"Add {statement} = ... to the equations, or give the rate"
+        table.sheet.refuse(rows, table.column("RATE"), cause, fix)
+
+
+def _time_factor_of_rates(table: MappedTable, column: Column | None, time_factor: float) -> float:
+    """A rate is per unit of TIME, unless its own unit ends in a time, as mg/min does."""
+    if column is None:
+        return time_factor
+    _, slash, denominator = column.unit.rpartition("/")
+    if slash and time_unit(denominator):
+        return factor_to_study_time(table.sheet, column, table.study, denominator)
+    return time_factor

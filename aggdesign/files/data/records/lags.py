@@ -9,49 +9,65 @@ from collections.abc import Mapping
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats
-from aggdesign.files.data.mapping import Mapped
+from aggdesign.files.data.mapping import MappedTable
 from aggdesign.files.data.records.doses import Doses
 from aggdesign.files.data.records.subjects import Subjects
 from aggdesign.files.data.traits import Traits
 from aggdesign.study import Model
 from aggdesign.study.language.statements import names_behind
 
+_ROUNDING = 1e-12
+"""A lag may be too long by this share of itself."""
+
 
 def typical_lags(
     model: Model, traits: Traits, state: str, times: Floats, covariates: Mapping[str, Floats]
 ) -> Floats:
-    """The typical subject's lag for doses at these times. NaN if it depends on the states."""
+    """The typical subject's lag for doses to a state, shaped as `times`. NaN if it depends on the states.
+
+    `covariates` has the values at each of the doses.
+    """
     typical = {name: parameter.value for name, parameter in model.parameters.items()}
     return traits.lags(state, times, {**typical, **covariates})
 
 
 def check_lags(
-    table: Mapped,
+    table: MappedTable,
     traits: Traits,
     subjects: Subjects,
     times: Floats,
     doses: Doses,
-    observed: Bools,
+    is_observed: Bools,
     covariates: Mapping[str, Floats],
 ) -> None:
-    """Refuse observations that NONMEM would predict otherwise. A lag that is estimated only gets a note."""
+    """Refuse observations that NONMEM would predict otherwise. An estimated lag only gets a warning.
+
+    Each array has shape (rows,).
+    """
     model = table.study.model
-    for state, lag in model.system.of_kind("lag").items():
-        periods = [kind.event.steady_interval if kind.event.state == state else 0.0 for kind in doses.kinds]
-        intervals = np.array([*periods, 0.0])[doses.kind_of]
+    for state, statement in model.system.of_kind("lag").items():
+        intervals = _steady_intervals(doses, state)
         rows = np.flatnonzero(intervals)
         if not len(rows):
             continue
-        own = {name: values[rows] for name, values in covariates.items()}
-        lags = typical_lags(model, traits, state, times[rows], own)
-        samples = subjects.upcoming(observed)[rows]
-        waited = np.where(samples >= 0, times[samples] - times[rows], -1.0)
-        unsound = np.zeros(len(times), dtype=np.bool_)
-        unsound[rows] = (waited >= 0) & (lags * (1 - 1e-12) - intervals[rows] > waited)
+        covariates_at_doses = {name: values[rows] for name, values in covariates.items()}
+        lags = typical_lags(model, traits, state, times[rows], covariates_at_doses)
+        sound_after = lags * (1 - _ROUNDING) - intervals[rows]
+        next_samples = subjects.next_marked(is_observed)[rows]
+        time_to_sample = np.where(next_samples >= 0, times[next_samples] - times[rows], -1.0)
+        is_sampled_too_soon = np.zeros(len(times), dtype=np.bool_)
+        is_sampled_too_soon[rows] = (time_to_sample >= 0) & (sound_after > time_to_sample)
+
         cause = f"lag({state}) is longer than II at a steady state, which NONMEM does not allow for"
         fix = "Put the SS record earlier by enough intervals to cover the lag, and add as many to ADDL"
-        used = names_behind(model.system, lag) & model.parameters.keys()
-        if any(model.parameters[name].estimates("value") for name in used):
-            table.sheet.note(unsound, f"{cause}, so its next predictions would differ from these. {fix}.")
+        parameters = names_behind(model.system, statement) & model.parameters.keys()
+        if any(model.parameters[name].estimates("value") for name in parameters):
+            text = f"{cause}, so its next predictions would differ from these. {fix}."
+            table.sheet.warn_of_rows(is_sampled_too_soon, text)
         else:
-            table.sheet.refuse(unsound, table.column("SS"), f"The {cause}", fix)
+            table.sheet.refuse(is_sampled_too_soon, table.column("SS"), f"The {cause}", fix)
+
+
+def _steady_intervals(doses: Doses, state: str) -> Floats:
+    """The interval of each row that is a steady-state dose to this state, and 0 for the others."""
+    return doses.per_row(lambda dose: dose.steady_interval if dose.state == state else 0.0, 0.0)

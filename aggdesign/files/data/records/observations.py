@@ -6,122 +6,160 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats
-from aggdesign.core.errors import InputError
-from aggdesign.files.data.mapping import MISSING_CODES, Mapped, code
-from aggdesign.files.tables import Column
+from aggdesign.files.data.event_codes import OBSERVATION
+from aggdesign.files.data.mapping import MISSING_CODES, MappedTable, as_key, parse_flag
+from aggdesign.files.data.targets import observed_outputs
+from aggdesign.files.tables import Column, Sheet
 from aggdesign.files.tables.coded import Coded
 
-BELOW_WORDS = re.compile(r"(bl?o?q|bql|bllo?q|bld|bdl|lloq|< ?l?lo[qd])\.?", re.IGNORECASE)
-BELOW_NUMBER = re.compile(r"(?:(?:blq|bql) ?)?\(?(?:<=?|≤) ?([^()]+)\)?", re.IGNORECASE)
-FLAGS = {"": False, "0": False, "n": False, "no": False, "false": False}
-FLAGS |= {"1": True, "y": True, "yes": True, "true": True, "blq": True, "bql": True}
+_MDV_CODES = (0, 1, 100, 101)
+_BELOW_IN_WORDS = re.compile(r"(bl?o?q|bql|bllo?q|bld|bdl|lloq|< ?l?lo[qd])\.?", re.IGNORECASE)
+_BELOW_A_NUMBER = re.compile(r"(?:(?:blq|bql) ?)?\(?(?:<=?|≤) ?(?P<bound>[^()]+)\)?", re.IGNORECASE)
 
 
 class Observations(NamedTuple):
-    """One item a row of the table."""
+    """What the rows of a table observe. Each attribute has shape (rows,).
+
+    Attributes:
+        outputs: The output's name. Empty for a row that is not an observation.
+        values: On the natural scale. An observation below its limit of quantification has that limit.
+        lloq: The limit of quantification of a row that lies below it, and NaN for the others.
+    """
 
     outputs: Coded
-    """Empty for a row that is not an observation."""
     values: Floats
-    limits: Floats
+    lloq: Floats
 
 
-def read_observations(table: Mapped, evid: Floats) -> Observations:
-    sheet, column = table.sheet, table.require("DV")
-    mdv = sheet.numbers(table.column("MDV"), 0.0)
-    sheet.refuse(~np.isin(mdv, (0, 1, 100, 101)), table.column("MDV"), "MDV is {cell}", "Use 0 or 1")
-    wanted = (evid == 0) & (mdv == 0)
-    sheet.note((evid == 0) & (mdv != 0), "marked as missing by MDV, and not fitted.")
-    unused = column.coded.only((evid != 0) & (mdv == 0)).each(lambda cell: code(cell) not in ("", "0"))
-    sheet.note(unused, "DV is not fitted, as the row is a dose or another event. Give it a row of its own.")
+class _DvCells(NamedTuple):
+    """What the cells of DV hold. Each attribute has shape (rows,).
 
-    values, in_words, bounded = _values(table, column.only(wanted))
-    flagged = wanted & _flags(table, table.column("BLQ"), wanted)
-    censored = _censored(table, wanted)
-    observed = wanted & (np.isfinite(values) | in_words | flagged | censored)
-    sheet.note(wanted & ~observed, "DV is missing, so there is nothing to fit.")
-    if not observed.any():
+    Attributes:
+        values: The number, or the bound. NaN if the cell has neither.
+        says_below: The cell is a word such as BLQ.
+        is_bound: The cell is a bound such as <0.1.
+    """
+
+    values: Floats
+    says_below: Bools
+    is_bound: Bools
+
+
+def read_observations(table: MappedTable, evid: Floats) -> Observations:
+    """Read DV, with MDV, DVID and the columns that mark a value as below a limit: BLQ, CENS and LLOQ.
+
+    Args:
+        table: The records.
+        evid: Each row's EVID.
+    """
+    sheet = table.sheet
+    column = table.require("DV")
+    to_fit = _rows_to_fit(table, column, evid)
+    cells = _read_dv(sheet, column.only(to_fit))
+    has_blq_flag = to_fit & _flags(sheet, table.column("BLQ"), to_fit)
+    has_cens_flag = _cens_flags(table, to_fit)
+    is_marked_below = cells.says_below | has_blq_flag | has_cens_flag
+
+    is_observed = to_fit & (np.isfinite(cells.values) | is_marked_below)
+    sheet.warn_of_rows(to_fit & ~is_observed, "DV is missing, so there is nothing to fit.")
+    if not is_observed.any():
         fix = "Observations have a value in DV, with EVID and MDV 0 or absent"
         raise sheet.fault("There are no observations", fix, column=column)
+    has_missing_code = is_observed & np.isin(cells.values, MISSING_CODES)
     fix = "Write '.' for a missing value, or set MDV to 1"
-    sheet.refuse(
-        observed & np.isin(values, MISSING_CODES), column, "{cell} is a code for a missing value", fix
+    sheet.refuse(has_missing_code, column, "{cell} is a code for a missing value", fix)
+
+    outputs = observed_outputs(table, is_observed).only(is_observed)
+    dv_is_lloq = cells.is_bound | (has_cens_flag & (cells.values != 0))
+    lloq_in_dv = np.where(dv_is_lloq, cells.values, np.nan)
+    lloq = _lloq_of_rows_below(table, outputs, cells.values, lloq_in_dv, is_marked_below)
+    values = np.where(np.isfinite(lloq), lloq, cells.values)
+    _check_logarithms(table, outputs, values)
+    return Observations(outputs, values, lloq)
+
+
+def _rows_to_fit(table: MappedTable, dv: Column, evid: Floats) -> Bools:
+    """The rows with EVID 0 and MDV 0. Warns of what that leaves out."""
+    sheet = table.sheet
+    mdv_column = table.column("MDV")
+    mdv = sheet.numbers(mdv_column, default=0.0)
+    sheet.refuse(~np.isin(mdv, _MDV_CODES), mdv_column, "MDV is {cell}", "Use 0 or 1")
+    is_observation = evid == OBSERVATION
+    is_marked_missing = mdv != 0
+    sheet.warn_of_rows(is_observation & is_marked_missing, "marked as missing by MDV, and not fitted.")
+    dv_of_other_events = dv.coded.only(~is_observation & ~is_marked_missing)
+    sheet.warn_of_rows(
+        dv_of_other_events.matching(lambda cell: as_key(cell) not in ("", "0")),
+        "DV is not fitted, as the row is a dose or another event. Give it a row of its own.",
     )
-
-    outputs = table.outputs(observed).only(observed)
-    limits = np.where(bounded | (censored & (values != 0)), values, np.nan)
-    limits = _limits(table, outputs, values, limits, in_words | flagged | censored)
-    values = np.where(np.isfinite(limits), limits, values)
-    _check_logs(table, outputs, values)
-    return Observations(outputs, values, limits)
+    return is_observation & ~is_marked_missing
 
 
-def parse_flag(cell: str) -> bool:
-    if code(cell) not in FLAGS:
-        raise InputError(f"'{cell[:40]}' is neither yes nor no", "Use 1 or 0")
-    return FLAGS[code(cell)]
-
-
-def _values(table: Mapped, column: Column) -> tuple[Floats, Bools, Bools]:
-    """The numbers, the cells that say BLQ in words, and the cells that give a bound such as <0.1."""
-    if column.coded.plain_numbers is not None:
-        never = np.zeros(len(column.cells), dtype=np.bool_)
-        return table.sheet.numbers(column), never, never
-    distinct = set(column.coded.distinct)
-    words = {cell for cell in distinct if BELOW_WORDS.fullmatch(cell)}
-    bounds = {cell: match[1] for cell in distinct - words if (match := BELOW_NUMBER.fullmatch(cell))}
+def _read_dv(sheet: Sheet, column: Column) -> _DvCells:
     coded = column.coded
-    numbers = column._replace(
-        cells=coded.mapped(lambda cell: "" if cell in words else bounds.get(cell, cell))
-    )
-    return table.sheet.numbers(numbers), coded.each(words.__contains__), coded.each(bounds.__contains__)
+    if coded.plain_numbers is not None:
+        no_row = np.zeros(len(coded), dtype=np.bool_)
+        return _DvCells(sheet.numbers(column), says_below=no_row, is_bound=no_row)
+    words = set()
+    bounds = {}
+    for cell in coded.distinct:
+        if _BELOW_IN_WORDS.fullmatch(cell):
+            words.add(cell)
+        elif match := _BELOW_A_NUMBER.fullmatch(cell):
+            bounds[cell] = match["bound"]
+    numerals = coded.mapped(lambda cell: "" if cell in words else bounds.get(cell, cell))
+    values = sheet.numbers(column.with_cells(numerals))
+    return _DvCells(values, says_below=coded.is_in(words), is_bound=coded.is_in(bounds))
 
 
-def _flags(table: Mapped, column: Column | None, rows: Bools) -> Bools:
+def _flags(sheet: Sheet, column: Column | None, rows: Bools) -> Bools:
     if column is None:
         return np.zeros(len(rows), dtype=np.bool_)
-    return np.array(table.sheet.parsed(column.only(rows), parse_flag))
+    return np.array(sheet.parsed(column.only(rows), parse_flag))
 
 
-def _censored(table: Mapped, rows: Bools) -> Bools:
-    """Monolix's and nlmixr2's convention: CENS is 1 and DV holds the limit."""
-    sheet, column, lower = table.sheet, table.column("CENS"), table.column("LIMIT")
-    above = (
-        rows & (sheet.numbers(column, 0.0) < 0)
-        if column and "-1" in map(code, column.coded.distinct)
-        else rows & False
-    )
-    sheet.refuse(
-        above, column, "Observations above an upper limit are not supported", "Set MDV to 1 to leave it out"
-    )
-    censored = _flags(table, column, rows)
-    if lower:
-        sheet.note(
-            censored & lower.given(), "LIMIT is not used; all that counts is that DV is below its limit."
-        )
-    return censored
+def _cens_flags(table: MappedTable, rows: Bools) -> Bools:
+    """Monolix's and nlmixr2's convention: CENS is 1 and DV holds the limit. CENS -1 is above a limit."""
+    sheet = table.sheet
+    column = table.column("CENS")
+    lower_bound = table.column("LIMIT")
+    if column and "-1" in map(as_key, column.coded.distinct):
+        is_above = rows & (sheet.numbers(column, default=0.0) < 0)
+        cause = "Observations above an upper limit are not supported"
+        sheet.refuse(is_above, column, cause, "Set MDV to 1 to leave it out")
+    flags = _flags(sheet, column, rows)
+    if lower_bound:
+        text = "LIMIT is not used; all that counts is that DV is below its limit."
+        sheet.warn_of_rows(flags & lower_bound.given(), text)
+    return flags
 
 
-def _limits(table: Mapped, outputs: Coded, values: Floats, stated: Floats, below: Bools) -> Floats:
-    """The limit of each row that lies below one: its own, or its LLOQ column's, or its output's."""
-    sheet, described = table.sheet, table.study.model.outputs
-    observed = outputs.each(bool)
-    stated_lloq = [described[name].lloq if name else None for name in outputs.distinct]
-    lloq = np.array(stated_lloq, dtype=np.float64)[outputs.codes]
+def _lloq_of_rows_below(
+    table: MappedTable, outputs: Coded, values: Floats, lloq_in_dv: Floats, is_marked_below: Bools
+) -> Floats:
+    """The limit of each row that lies below one: that in its DV, or its LLOQ column's, or its output's."""
+    sheet = table.sheet
+    model_outputs = table.study.model.outputs
+    lloq_of_output = [model_outputs[name].lloq if name else None for name in outputs.distinct]
+    lloq = np.array(lloq_of_output, dtype=np.float64)[outputs.codes]
     if column := table.column("LLOQ"):
-        own = sheet.numbers(column.only(observed), 0.0)
-        lloq = np.where(own > 0, own, lloq)
-    fix = "Give lloq for the output in [model.outputs], add an LLOQ column, or write the limit as in <0.1"
+        lloq_in_column = sheet.numbers(column.only(outputs.filled()), default=0.0)
+        lloq = np.where(lloq_in_column > 0, lloq_in_column, lloq)
+
+    none_in_dv = np.isnan(lloq_in_dv)
     cause = "The value is below the limit of quantification, and nothing says what that limit is"
-    sheet.refuse(below & np.isnan(stated) & np.isnan(lloq), table.column("DV"), cause, fix)
-    unmarked = (values < lloq) & ~below & np.isnan(stated)
-    sheet.note(unmarked, "DV is under the limit of quantification, and counts only as being below it.")
-    return np.where(np.isfinite(stated), stated, np.where(below | unmarked, lloq, np.nan))
+    fix = "Give lloq for the output in [model.outputs], add an LLOQ column, or write the limit as in <0.1"
+    sheet.refuse(is_marked_below & none_in_dv & np.isnan(lloq), table.column("DV"), cause, fix)
+    is_below_unmarked = (values < lloq) & ~is_marked_below & none_in_dv
+    text = "DV is under the limit of quantification, and counts only as being below it."
+    sheet.warn_of_rows(is_below_unmarked, text)
+    lloq = np.where(is_marked_below | is_below_unmarked, lloq, np.nan)
+    return np.where(np.isfinite(lloq_in_dv), lloq_in_dv, lloq)
 
 
-def _check_logs(table: Mapped, outputs: Coded, values: Floats) -> None:
-    logged = [name for name, output in table.study.model.outputs.items() if output.transform]
-    if logged:
+def _check_logarithms(table: MappedTable, outputs: Coded, values: Floats) -> None:
+    on_log_scale = [name for name, output in table.study.model.outputs.items() if output.transform]
+    if on_log_scale:
         cause = "DV is {cell}, which has no logarithm, and the output's error is on the log scale"
         fix = "DV stays on the natural scale. Give the output an lloq, or set MDV to 1"
-        table.sheet.refuse(outputs.each(logged.__contains__) & (values <= 0), table.column("DV"), cause, fix)
+        table.sheet.refuse(outputs.is_in(on_log_scale) & (values <= 0), table.column("DV"), cause, fix)

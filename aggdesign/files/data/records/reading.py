@@ -5,9 +5,10 @@ import re
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats, Ints
-from aggdesign.files.data.mapping import Mapped, code
+from aggdesign.files.data.event_codes import DOSE, DOSE_EVIDS, EVIDS, MODELLED_RATE, OBSERVATION, RESET_EVIDS
+from aggdesign.files.data.mapping import MappedTable, as_key
 from aggdesign.files.data.records.assembly import RecordColumns, assemble
-from aggdesign.files.data.records.binding import note_late_changes
+from aggdesign.files.data.records.binding import warn_of_late_changes
 from aggdesign.files.data.records.doses import read_doses
 from aggdesign.files.data.records.lags import check_lags
 from aggdesign.files.data.records.observations import read_observations
@@ -16,123 +17,158 @@ from aggdesign.files.data.records.subjects import Subjects, read_subjects
 from aggdesign.files.data.records.switches import read_switches, without_signs
 from aggdesign.files.data.records.times import read_times
 from aggdesign.files.data.traits import Traits
-from aggdesign.files.tables import Column, Sheet
+from aggdesign.files.tables import Column
 from aggdesign.files.tables.coded import Coded
-from aggdesign.files.tables.numerals import PLAIN
+from aggdesign.files.tables.numerals import WITH_POINT
+from aggdesign.study import Model
 from aggdesign.study.datasets import IndividualData
 
 
-def read_records(table: Mapped, traits: Traits) -> IndividualData:
-    """Each subject's schedule and observations."""
+def read_records(table: MappedTable, traits: Traits) -> IndividualData:
+    """Each subject's schedule and observations.
+
+    Args:
+        table: One row an event. It needs the columns ID, TIME and DV, and one for each covariate.
+        traits: What the model's equations imply for its records.
+    """
     model = table.study.model
     table = _without_commented(table)
     table.require("DV")
     subjects = read_subjects(table)
-    evid, implied_cmt = _event_kinds(table)
-    times, time_factor = read_times(table, subjects, evid >= 3)
-    table, turned_off = without_signs(table, evid)
+    evid, implied_cmt = _read_evid(table)
+    is_reset = np.isin(evid, RESET_EVIDS)
+    times, time_factor = read_times(table, subjects, is_reset)
+    table, turns_off = without_signs(table, evid)
     observations = read_observations(table, evid)
-    occasions = _occasions(table, subjects)
-    doses = read_doses(table, traits, np.isin(evid, (1, 4)), time_factor, implied_cmt)
-    switches = read_switches(table, traits, evid, turned_off, doses, observations.outputs)
+    occasions = _read_occasions(table, subjects)
+    doses = read_doses(table, traits, np.isin(evid, DOSE_EVIDS), time_factor, implied_cmt)
+    switches = read_switches(table, traits, evid, turns_off, doses, observations.outputs)
     if model.system.independent != "t" and not model.system.states:
-        subjects = Subjects(subjects.ids, subjects.of_row, np.lexsort((times, subjects.of_row)))
+        # Nothing evolves, as in a dose-response model, so the rows may come in any order.
+        subjects = subjects.sorted_by(times)
         resets = np.full(len(times), np.nan)
     else:
-        resets = read_resets(table, traits, subjects, times, evid, occasions, doses, turned_off)
-    covariates = {
-        name: _complete(table.sheet, subjects, *table.covariate(name)) for name in model.covariate_names
-    }
-    check_lags(table, traits, subjects, times, doses, observations.outputs.each(bool), covariates)
-    note_late_changes(table, subjects, doses, covariates)
-    if all(parameter.iov is None for parameter in model.parameters.values()):
+        resets = read_resets(table, traits, subjects, times, is_reset, occasions, doses, turns_off)
+    covariates = {name: _read_covariate(table, subjects, name) for name in model.covariate_names}
+    check_lags(table, traits, subjects, times, doses, observations.outputs.filled(), covariates)
+    warn_of_late_changes(table, subjects, doses, covariates)
+    if not _varies_between_occasions(model):
         occasions = np.zeros_like(occasions)
     columns = RecordColumns(times, resets, doses, switches, covariates, occasions)
     return assemble(table, traits, subjects, columns, observations)
 
 
-def _without_commented(table: Mapped) -> Mapped:
+def _without_commented(table: MappedTable) -> MappedTable:
     """NONMEM's IGNORE=C: a C typed before the number that starts a row."""
     sheet = table.sheet
-    first = sheet.columns[0]
-    marked = first.coded.each(lambda cell: cell[:1] == "C" and re.match(r"C($|[ \d])", cell) is not None)
-    if not marked.any():
+    first_column = sheet.columns[0]
+    cells = first_column.coded
+    is_marked = cells.matching(_is_marked_with_c)
+    if not is_marked.any():
         return table
-    others = set(first.coded.among(~marked)) - {""}
-    if not others or not all(map(PLAIN.fullmatch, others)):
+    unmarked = set(cells.distinct_among(~is_marked)) - {""}
+    holds_numbers = unmarked and all(map(WITH_POINT.fullmatch, unmarked))
+    if not holds_numbers:
         return table
-    if first is table.column("ID"):
-        unclear = marked & first.coded.each(lambda cell: cell[1:].isdigit() and cell[1:] not in others)
+    if first_column is table.column("ID"):
+        names_no_subject = cells.matching(lambda cell: cell[1:].isdigit() and cell[1:] not in unmarked)
+        cause = "'{cell}' could be an ID or a row marked as a comment"
         fix = "Start the row with # to leave it out, or give the subject another ID"
-        sheet.refuse(unclear, first, "'{cell}' could be an ID or a row marked as a comment", fix)
-    sheet.note(marked, "marked with C as a comment, and skipped.")
-    return Mapped(sheet.without(marked), table.study)
+        sheet.refuse(is_marked & names_no_subject, first_column, cause, fix)
+    sheet.warn_of_rows(is_marked, "marked with C as a comment, and skipped.")
+    return MappedTable(sheet.without(is_marked), table.study)
 
 
-def _event_kinds(table: Mapped) -> tuple[Floats, Column | None]:
-    """EVID from 0 to 4, and the compartments that nlmixr2's codes 101, 201, ... carry."""
+def _is_marked_with_c(cell: str) -> bool:
+    return cell[:1] == "C" and re.match(r"C($|[ \d])", cell) is not None
+
+
+def _read_evid(table: MappedTable) -> tuple[Floats, Column | None]:
+    """Each row's EVID from 0 to 4, and the compartments that nlmixr2's codes carry, if there are any.
+
+    A row without EVID is a dose if it has an amount or is a constant infusion, and else an observation.
+    """
     sheet = table.sheet
     column = table.column("EVID")
-    amount = table.column("AMT")
-    if amount is None and not (column and sheet.numbers(column, 0.0).any()):
-        table.check_undosed("AMT")
-    is_dose = sheet.numbers(amount, 0.0) != 0
-    steady = sheet.numbers(table.column("SS"), 0.0) != 0
-    rates = sheet.numbers(table.column("RATE"), 0.0)
+    amount_column = table.column("AMT")
+    if amount_column is None and not sheet.numbers(column, default=0.0).any():
+        table.require_if_dosed("AMT")
+    has_amount = sheet.numbers(amount_column, default=0.0) != 0
+    is_steady = sheet.numbers(table.column("SS"), default=0.0) != 0
+    rates = sheet.numbers(table.column("RATE"), default=0.0)
+    is_steady_infusion = is_steady & ((rates > 0) | (rates == MODELLED_RATE))
+    inferred = np.where(has_amount | is_steady_infusion, DOSE, OBSERVATION)
     evid = sheet.numbers(column)
-    evid = np.where(np.isnan(evid), is_dose | (steady & ((rates > 0) | (rates == -1))), evid)
-    classic = (evid > 100) & (evid < 10_000) & (evid % 100 == 1)
-    implied = None
-    if classic.any():
-        numbers = np.where(classic, evid // 100, 0).astype(np.int64)
-        implied = Column("EVID", "EVID", "", Coded.from_codes(["", *map(str, range(1, 100))], numbers))
-    evid = np.where(classic, 1.0, evid)
+    evid = np.where(np.isnan(evid), inferred, evid)
+    evid, implied_cmt = _without_nlmixr2_codes(evid)
+
     fix = (
         "Use 0 (observation), 1 (dose), 2 (other), 3 (reset) or 4 (reset and dose), with RATE for an infusion"
     )
-    sheet.refuse(~np.isin(evid, range(5)), column, "EVID {cell} is not supported", fix)
+    sheet.refuse(~np.isin(evid, EVIDS), column, "EVID {cell} is not supported", fix)
     cause = "The row has an amount of {cell}, and its EVID is not that of a dose"
-    sheet.refuse(is_dose & ~np.isin(evid, (1, 4)), amount, cause, "Set EVID to 1, or AMT to 0")
-    return evid, implied
+    sheet.refuse(has_amount & ~np.isin(evid, DOSE_EVIDS), amount_column, cause, "Set EVID to 1, or AMT to 0")
+    return evid, implied_cmt
 
 
-def _occasions(table: Mapped, subjects: Subjects) -> Ints:
-    """Each subject's occasions, numbered from 0 as they come."""
+def _without_nlmixr2_codes(evid: Floats) -> tuple[Floats, Column | None]:
+    """EVID 101, 201, ..., 9901 is a dose to compartment 1, 2, ..., 99. Split it into EVID 1 and a column."""
+    is_coded = (evid > 100) & (evid < 10_000) & (evid % 100 == 1)
+    if not is_coded.any():
+        return evid, None
+    compartments = np.where(is_coded, evid // 100, 0).astype(np.int64)
+    texts = ["", *map(str, range(1, 100))]
+    column = Column(name="EVID", label="EVID", unit="", cells=Coded.from_codes(texts, compartments))
+    return np.where(is_coded, DOSE, evid), column
+
+
+def _varies_between_occasions(model: Model) -> bool:
+    return any(parameter.iov is not None for parameter in model.parameters.values())
+
+
+def _read_occasions(table: MappedTable, subjects: Subjects) -> Ints:
+    """Each row's occasion, numbered from 0 within its subject. All are 0 if nothing asks for occasions."""
     sheet = table.sheet
     name = table.study.data.occasion
-    if name is None and all(parameter.iov is None for parameter in table.study.model.parameters.values()):
+    if name is None and not _varies_between_occasions(table.study.model):
         return np.zeros(len(sheet), dtype=np.int64)
-    why = (
-        "[data] occasion names it"
-        if name
-        else "The model varies between occasions; [data] occasion names their column"
-    )
-    if table.is_simulated and name and not sheet.find(name):
-        name = None
-    column = table.named(name or "OCC", why)
+    if not name:
+        column = table.named("OCC", "The model varies between occasions; [data] occasion names their column")
+    else:
+        if table.is_simulated and not sheet.find(name):
+            name = "OCC"
+        column = table.named(name, "[data] occasion names it")
     sheet.refuse(~column.given(), column, "The occasion is missing", "Give it on every row")
-    labels = column.coded.mapped(code)
-    pairs = (subjects.of_row * len(labels.distinct) + labels.codes)[subjects.order]
-    _, first_places, pair_of = np.unique(pairs, return_index=True, return_inverse=True)
-    is_new = np.zeros(len(sheet), dtype=np.int64)
-    is_new[first_places] = 1
-    seen = np.cumsum(is_new)
-    numbers = np.empty(len(sheet), dtype=np.int64)
-    numbers[subjects.order] = seen[first_places[pair_of]]
-    return numbers - numbers[subjects.first_rows][subjects.of_row]
+    return _numbered_as_they_come(subjects, column.coded.mapped(as_key))
 
 
-def _complete(sheet: Sheet, subjects: Subjects, column: Column, values: Floats) -> Floats:
+def _numbered_as_they_come(subjects: Subjects, labels: Coded) -> Ints:
+    """Each row's label as a number from 0, in the order in which its subject first has the labels."""
+    subject_and_label = subjects.of_row * len(labels.distinct) + labels.codes
+    _, first_positions, pair_of = np.unique(
+        subject_and_label[subjects.order], return_index=True, return_inverse=True
+    )
+    is_new = np.zeros(len(labels), dtype=np.int64)
+    is_new[first_positions] = 1
+    pairs_so_far = np.cumsum(is_new)
+    numbers = np.empty(len(labels), dtype=np.int64)
+    numbers[subjects.order] = pairs_so_far[first_positions[pair_of]]
+    return numbers - subjects.at_first_row(numbers)
+
+
+def _read_covariate(table: MappedTable, subjects: Subjects, name: str) -> Floats:
     """A value on a subject's first row alone holds for all its rows. Any other gap is a fault."""
-    missing: Bools = np.isnan(values)
-    if not missing.any():
+    sheet = table.sheet
+    column, values = table.covariate(name)
+    is_missing: Bools = np.isnan(values)
+    if not is_missing.any():
         return values
-    given_later = ~missing
-    given_later[subjects.first_rows] = False
-    on_first_alone = np.bincount(subjects.of_row[given_later], minlength=len(subjects.ids)) == 0
-    first_values = values[subjects.first_rows][subjects.of_row]
-    values = np.where(on_first_alone[subjects.of_row], first_values, values)
+    is_given_later = ~is_missing
+    is_given_later[subjects.first_rows] = False
+    later_values_per_subject = np.bincount(subjects.of_row[is_given_later], minlength=len(subjects.ids))
+    takes_first_value = (later_values_per_subject == 0)[subjects.of_row]
+    values = np.where(takes_first_value, subjects.at_first_row(values), values)
     fix = "Give it on every row of a subject, or on the first row alone"
     sheet.refuse(np.isnan(values), column, f"The covariate {column.label} is missing", fix)
-    sheet.note(missing, f"{column.label} is missing, and taken from the subject's first row.")
+    sheet.warn_of_rows(is_missing, f"{column.label} is missing, and taken from the subject's first row.")
     return values

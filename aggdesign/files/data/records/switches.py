@@ -1,91 +1,135 @@
 """Records that turn a compartment off or on, by the sign of CMT."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats
-from aggdesign.files.data.mapping import Mapped, code
+from aggdesign.files.data.event_codes import DOSE_EVIDS, OTHER_EVENT, RESET
+from aggdesign.files.data.mapping import MappedTable, as_key
 from aggdesign.files.data.records.doses import Doses
+from aggdesign.files.data.targets import by_number
 from aggdesign.files.data.traits import Traits
 from aggdesign.files.tables import Column
 from aggdesign.files.tables.coded import Coded
 from aggdesign.files.tables.numerals import is_missing
+from aggdesign.files.tables.sheet import first_row
 
-Switches = dict[int, tuple[str, bool]]
-"""By row: the state, and whether it is turned on."""
+_ACCOUNTANTS_NEGATIVE = re.compile(r"\(\d+\)|\d+-")
+"""(3) and 3-, as some number formats of a spreadsheet write -3."""
 
 
-def without_signs(table: Mapped, evid: Floats) -> tuple[Mapped, Bools]:
+class Switch(NamedTuple):
+    """A state, and whether it is turned on or off."""
+
+    state: str
+    on: bool
+
+
+Switches = dict[int, Switch]
+"""By row."""
+
+
+def without_signs(table: MappedTable, evid: Floats) -> tuple[MappedTable, Bools]:
     """The table with every CMT positive, and the rows that turn their compartment off."""
+    sheet = table.sheet
+    no_row = np.zeros(len(evid), dtype=np.bool_)
     column = table.column("CMT")
-    if column is not None:
-        unclear = column.coded.each(lambda cell: re.fullmatch(r"\(\d+\)|\d+-", cell) is not None)
-        cause = "CMT {cell} may be a negative number"
-        table.sheet.refuse(unclear, column, cause, "Write a minus sign before it, or the number alone")
-    if column is None or not (negative := column.coded.each(_is_negative)).any():
-        return table, np.zeros(len(evid), dtype=np.bool_)
+    if column is None:
+        return table, no_row
+    is_unclear = column.coded.matching(lambda cell: _ACCOUNTANTS_NEGATIVE.fullmatch(cell) is not None)
+    fix = "Write a minus sign before it, or the number alone"
+    sheet.refuse(is_unclear, column, "CMT {cell} may be a negative number", fix)
+    is_negative = column.coded.matching(_is_negative)
+    if not is_negative.any():
+        return table, no_row
     fix = "Turn a compartment off on a row of its own, with EVID 2"
-    table.sheet.refuse(negative & np.isin(evid, (1, 4)), column, "A dose cannot go to CMT {cell}", fix)
-    unsigned = column._replace(cells=column.coded.mapped(_unsigned))
-    columns = [unsigned if other is column else other for other in table.sheet.columns]
-    return Mapped(replace(table.sheet, columns=columns), table.study), negative & (evid != 3)
+    sheet.refuse(is_negative & np.isin(evid, DOSE_EVIDS), column, "A dose cannot go to CMT {cell}", fix)
+    unsigned = column.with_cells(column.coded.mapped(_unsigned))
+    columns = [unsigned if other is column else other for other in sheet.columns]
+    turns_off = is_negative & (evid != RESET)
+    return MappedTable(replace(sheet, columns=columns), table.study), turns_off
 
 
 def read_switches(
-    table: Mapped, traits: Traits, evid: Floats, turned_off: Bools, doses: Doses, outputs: Coded
+    table: MappedTable, traits: Traits, evid: Floats, turns_off: Bools, doses: Doses, outputs: Coded
 ) -> Switches:
-    """A positive CMT with EVID 2 turns a compartment on, which only matters for one that is ever off."""
+    """The rows that turn a state off, and those that turn such a state on by a positive CMT with EVID 2.
+
+    Args:
+        table: The records, as `without_signs` gives them.
+        traits: Tell which states an output reads.
+        evid: Each row's EVID.
+        turns_off: The rows whose CMT was negative.
+        doses: Each row's dose. With `outputs`, they show which state a CMT stands for.
+        outputs: Each row's output.
+    """
     column = table.column("CMT")
-    if column is None or not turned_off.any():
+    if column is None or not turns_off.any():
         return {}
-    keys = column.coded.mapped(code)
-    state_of = _states_by_use(keys, traits, doses, outputs)
+    compartments = column.coded.mapped(as_key)
+    states_by_use = _states_by_use(compartments, traits, doses, outputs)
+    is_switch = turns_off | (evid == OTHER_EVENT)
     switches: Switches = {}
-    for key in keys.among(turned_off):
-        rows = keys.each(key.__eq__)
-        state = _state(table, column, key, state_of, rows & turned_off)
-        for row in np.flatnonzero(rows & (turned_off | (evid == 2))).tolist():
-            switches[row] = state, not turned_off[row]
+    for compartment in compartments.distinct_among(turns_off):
+        rows = compartments.equal_to(compartment)
+        state = _stated_states(table).get(compartment)
+        if state is None:
+            state = _inferred_state(table, column, compartment, states_by_use, rows & turns_off)
+        for row in np.flatnonzero(rows & is_switch).tolist():
+            switches[row] = Switch(state, on=not turns_off[row])
     return switches
 
 
-def _states_by_use(keys: Coded, traits: Traits, doses: Doses, outputs: Coded) -> dict[str, str]:
+def _stated_states(table: MappedTable) -> dict[str, str]:
+    """The state of each CMT that is a state's name, or a key of `[data] dose_to`."""
+    states = {as_key(name): name for name in table.study.model.system.states}
+    dose_to = table.study.data.dose_to
+    if isinstance(dose_to, Mapping):
+        states |= {as_key(_unsigned(key)): name for key, name in dose_to.items()}
+    return states
+
+
+def _states_by_use(compartments: Coded, traits: Traits, doses: Doses, outputs: Coded) -> dict[str, str]:
     """The state of each CMT whose doses, or else whose observations, point to just one."""
     dosed: dict[str, set[str]] = {}
-    for key, kind in set(zip(keys.codes.tolist(), doses.kind_of.tolist(), strict=True)):
-        if kind >= 0:
-            dosed.setdefault(keys.distinct[key], set()).add(doses.kinds[kind].event.state)
+    for code, dose_index in set(zip(compartments.codes.tolist(), doses.of_row.tolist(), strict=True)):
+        if dose_index >= 0:
+            state = doses.distinct[dose_index].event.state
+            dosed.setdefault(compartments.distinct[code], set()).add(state)
     observed: dict[str, set[str]] = {}
-    for text, output in set(zip(keys, outputs, strict=True)):
+    for compartment, output in set(zip(compartments, outputs, strict=True)):
         if output:
-            observed.setdefault(text, set()).update(traits.states_read_by(output))
-    used = (observed | dosed).items()
-    return {key: min(states) for key, states in used if len(states) == 1 and key not in ("", "0")}
+            observed.setdefault(compartment, set()).update(traits.states_read_by(output))
+    return {
+        compartment: states.pop()
+        for compartment, states in (observed | dosed).items()
+        if len(states) == 1 and compartment not in ("", "0")
+    }
 
 
-def _state(table: Mapped, column: Column, key: str, state_of: dict[str, str], rows: Bools) -> str:
-    states = table.study.model.system.states
-    stated = table.study.data.dose_to
-    known = {code(name): name for name in states}
-    if stated is not None and not isinstance(stated, str):
-        known |= {code(_unsigned(own)): name for own, name in stated.items()}
-    if key in known:
-        return known[key]
-    numbered = {str(number): name for number, name in enumerate(states, start=1)}
-    counts_states = all(numbered.get(own) == name for own, name in state_of.items())
-    state = state_of.get(key) or (numbered.get(key) if counts_states else None)
+def _inferred_state(
+    table: MappedTable, column: Column, compartment: str, states_by_use: dict[str, str], rows: Bools
+) -> str:
+    """By the use of this CMT, or else by its number, if every other CMT in use counts the states too."""
+    state = states_by_use.get(compartment)
+    numbered = by_number(table.study.model.system.states)
+    if state is None and states_by_use.items() <= numbered.items():
+        state = numbered.get(compartment)
     if state is None:
-        cause = f"CMT -{key} turns a compartment off, and nothing says which state that is"
-        fix = f'Give the model that state, and name it in [data]: dose_to = {{ {key} = "...", ... }}'
-        raise table.sheet.fault(cause, fix, int(np.argmax(rows)), column)
-    table.sheet.note(rows, f"CMT -{key} is taken to be '{state}', which is emptied and turned off.")
+        cause = f"CMT -{compartment} turns a compartment off, and nothing says which state that is"
+        fix = f'Give the model that state, and name it in [data]: dose_to = {{ {compartment} = "...", ... }}'
+        raise table.sheet.fault(cause, fix, first_row(rows), column)
+    text = f"CMT -{compartment} is taken to be '{state}', which is emptied and turned off."
+    table.sheet.warn_of_rows(rows, text)
     return state
 
 
 def _is_negative(cell: str) -> bool:
-    return cell.startswith(("-", "−", "–")) and not is_missing(cell) and code(cell[1:]) != "0"
+    return cell.startswith(("-", "−", "–")) and not is_missing(cell) and as_key(cell[1:]) != "0"
 
 
 def _unsigned(cell: str) -> str:

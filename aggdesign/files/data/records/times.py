@@ -6,56 +6,64 @@ import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.errors import InputError
-from aggdesign.files.data.mapping import Mapped
+from aggdesign.files.data.mapping import MappedTable
 from aggdesign.files.data.records.subjects import Subjects
 from aggdesign.files.tables import Column, clock
-from aggdesign.files.tables.units import SECONDS, time_unit, to_study_time
+from aggdesign.files.tables.sheet import first_row
+from aggdesign.files.tables.units import SECONDS_IN, factor_to_study_time, time_unit
 
-_HOUR = SECONDS["h"]
+_HOUR = SECONDS_IN["h"]
+_NOMINAL_TIME_ERROR = 2 * _HOUR
+"""Nominal times may be an hour or two from the actual ones, which the dates follow."""
 
 
 class Times(NamedTuple):
-    """In the study's unit."""
+    """The times of a table's records.
+
+    Attributes:
+        values: Shape (rows,), in the study's unit.
+        factor: Takes a length of time, such as II, from the table's unit to the study's.
+    """
 
     values: Floats
     factor: float
-    """Takes a length of time, such as II, from the table's unit to the study's."""
 
 
-def read_times(table: Mapped, subjects: Subjects, resets: Bools) -> Times:
-    """Clock times count from the subject's first record, and from each of the `resets`."""
+def read_times(table: MappedTable, subjects: Subjects, is_reset: Bools) -> Times:
+    """Read TIME and DATE. Clock times count from the subject's first record, and from each reset."""
     sheet = table.sheet
     column = table.independent("TIME")
     sheet.refuse(~column.given(), column, f"{column.label} is missing", "Give it on every row")
     dates = table.column("DATE")
     if clock.is_clock(column):
-        readings = clock.readings(sheet, column, dates)
-        return _since_start(table, readings, subjects.latest(resets), dates or column)
+        timestamps = clock.timestamps(sheet, column, dates)
+        return _since_start(table, timestamps, subjects.last_marked(is_reset), dates or column)
     values = sheet.numbers(column)
     if table.study.model.system.independent != "t":
         return Times(values, 1.0)
-    if dates is not None and dates.given().any():
-        starts = subjects.latest(resets)
-        if _is_hour_of_day(table, column, dates, subjects, resets):
-            readings = [values * _HOUR + seconds for seconds in clock.midnights(sheet, dates)]
-            return _since_start(table, readings, starts, dates)
-    factor = to_study_time(sheet, column, table.study)
+    if dates and dates.given().any() and _is_hour_of_day(table, column, dates, subjects, is_reset):
+        timestamps = [values * _HOUR + seconds for seconds in clock.midnights(sheet, dates)]
+        return _since_start(table, timestamps, subjects.last_marked(is_reset), dates)
+    factor = factor_to_study_time(sheet, column, table.study)
     return Times(values * factor, factor)
 
 
-def _since_start(table: Mapped, readings: list[Floats], starts: Ints, dates: Column) -> Times:
-    elapsed = [seconds - seconds[starts] for seconds in readings]
+def _since_start(table: MappedTable, timestamps: list[Floats], start_rows: Ints, dates: Column) -> Times:
+    """The time from each row's start row. Dates that can be read in two ways must give the same in both."""
+    elapsed = [seconds - seconds[start_rows] for seconds in timestamps]
     cause = "The dates could have the day or the month first"
     fix = "Write them as 2024-01-31, or name a column of day-first dates DAT1"
     table.sheet.refuse(elapsed[0] != elapsed[-1], dates, cause, fix)
     unit = table.study.time_unit
-    table.sheet.notes.append(
+    table.sheet.warn(
         f"Clock times are counted in {unit} from each subject's first record, or from its last reset."
     )
-    return Times(elapsed[0] / SECONDS[unit], _HOUR / SECONDS[unit])
+    return Times(elapsed[0] / SECONDS_IN[unit], _HOUR / SECONDS_IN[unit])
 
 
-def _is_hour_of_day(table: Mapped, column: Column, dates: Column, subjects: Subjects, resets: Bools) -> bool:
+def _is_hour_of_day(
+    table: MappedTable, column: Column, dates: Column, subjects: Subjects, is_reset: Bools
+) -> bool:
     """Whether plain numbers beside dates are the hour on that date, as NM-TRAN always takes them.
 
     Many tables keep dates beside elapsed time, and adding the days would count them twice. So the numbers
@@ -63,55 +71,67 @@ def _is_hour_of_day(table: Mapped, column: Column, dates: Column, subjects: Subj
     """
     sheet = table.sheet
     values = sheet.numbers(column)
-    own_unit = time_unit(column.unit)
-    unit = own_unit or table.study.time_unit
-    fits_clock = own_unit in (None, "h") and bool(((values >= 0) & (values < 24)).all())
-    unused = f"{dates.label} is not used: {column.label} is taken to be the elapsed time."
+    stated_unit = time_unit(column.unit)
+    unit = stated_unit or table.study.time_unit
+    fits_clock = stated_unit in (None, "h") and bool(((values >= 0) & (values < 24)).all())
+    fits_clock_in_hours = fits_clock and unit == "h"
+    dates_are_unused = f"{dates.label} is not used: {column.label} is taken to be the elapsed time."
     try:
-        calendars = clock.midnights(sheet, dates)
+        date_readings = clock.midnights(sheet, dates)
     except InputError:
         if fits_clock:
             raise
-        sheet.notes.append(unused)
+        sheet.warn(dates_are_unused)
         return False
-    starts = subjects.latest(resets | _occasion_restarts(table, subjects, values))
-    elapsed = (values - values[starts]) * SECONDS[unit]
-    days = [midnights - midnights[starts] for midnights in calendars]
-    if not days[0].any():
-        is_hour = fits_clock and unit == "h" and bool(values[starts].any())
-        if not is_hour and not np.array_equal(calendars[0], calendars[0][subjects.latest(resets)]):
-            sheet.notes.append(unused)
-        return is_hour and np.array_equal(starts, subjects.latest(resets))
-    fits_elapsed = any(_within_a_day(elapsed - passed, starts) for passed in days)
-    if fits_elapsed and not (fits_clock and unit == "h"):
-        sheet.notes.append(f"{unused} NONMEM would add the days to it.")
+
+    start_rows = subjects.last_marked(is_reset | _occasion_restarts(table, subjects, values))
+    elapsed_by_time = (values - values[start_rows]) * SECONDS_IN[unit]
+    elapsed_by_date = [midnights - midnights[start_rows] for midnights in date_readings]
+    is_on_another_day = elapsed_by_date[0] != 0
+    if not is_on_another_day.any():
+        # The dates cannot tell the two meanings apart. A start other than 0 speaks for the hour.
+        reset_rows = subjects.last_marked(is_reset)
+        if fits_clock_in_hours and values[start_rows].any():
+            return np.array_equal(start_rows, reset_rows)
+        midnights = date_readings[0]
+        if not np.array_equal(midnights, midnights[reset_rows]):
+            sheet.warn(dates_are_unused)
+        return False
+
+    fits_elapsed = any(_within_a_day(elapsed_by_time - by_date, start_rows) for by_date in elapsed_by_date)
+    if fits_elapsed and not fits_clock_in_hours:
+        sheet.warn(f"{dates_are_unused} NONMEM would add the days to it.")
         return False
     if fits_clock and not fits_elapsed:
         return True
-    cause = (
-        f"{column.label} could be the hour on that date, or the elapsed time"
-        if fits_clock
-        else f"{column.label} is not an hour of the day, and as the elapsed time it disagrees with the dates"
-    )
+    if fits_clock:
+        problem = "could be the hour on that date, or the elapsed time"
+    else:
+        problem = "is not an hour of the day, and as the elapsed time it disagrees with the dates"
     fix = f"Write hours of the day as hh:mm, or remove {dates.label} if {column.label} is the elapsed time"
-    raise sheet.fault(cause, fix, int(np.argmax(days[0] != 0)), dates)
+    raise sheet.fault(f"{column.label} {problem}", fix, first_row(is_on_another_day), dates)
 
 
-def _occasion_restarts(table: Mapped, subjects: Subjects, values: Floats) -> Bools:
+def _occasion_restarts(table: MappedTable, subjects: Subjects, times: Floats) -> Bools:
     """The rows at which elapsed time would start again with a new occasion."""
     name = table.study.data.occasion
     column = table.sheet.find(name) if name else None
     if column is None:
-        return np.zeros(len(values), dtype=np.bool_)
+        return np.zeros(len(times), dtype=np.bool_)
     occasions = column.coded.codes
-    return (occasions != occasions[subjects.previous]) & (values < values[subjects.previous])
+    is_new_occasion = occasions != occasions[subjects.previous]
+    return is_new_occasion & (times < times[subjects.previous])
 
 
-def _within_a_day(offsets: Floats, starts: Ints) -> bool:
-    """Whether each stretch has an hour of the day for its start that puts every record on its date."""
+def _within_a_day(offsets: Floats, start_rows: Ints) -> bool:
+    """Whether each start can be given an hour of the day that puts every record after it on its date.
+
+    Args:
+        offsets: In seconds. Each row's elapsed time, less the whole days that its date says have passed.
+        start_rows: The row from which each row's time is counted.
+    """
     earliest = np.zeros(len(offsets))
     latest = np.zeros(len(offsets))
-    np.minimum.at(earliest, starts, offsets)
-    np.maximum.at(latest, starts, offsets)
-    # Nominal times may be an hour or two from the actual ones, which the dates follow.
-    return bool((latest - earliest < clock.DAY + 2 * _HOUR).all())
+    np.minimum.at(earliest, start_rows, offsets)
+    np.maximum.at(latest, start_rows, offsets)
+    return bool((latest - earliest < clock.SECONDS_A_DAY + _NOMINAL_TIME_ERROR).all())

@@ -2,114 +2,170 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import InputError
-from aggdesign.files.data.mapping import Mapped, folded
-from aggdesign.files.data.records.observations import parse_flag
+from aggdesign.files.data.mapping import MappedTable, folded, parse_flag
+from aggdesign.files.data.targets import dosed_states
 from aggdesign.files.tables import Column
-from aggdesign.files.tables.units import to_study_time
+from aggdesign.files.tables.units import factor_to_study_time
 from aggdesign.study import Arm
 
-_DOSE_KEYS = {
+_DOSE_KEY_OF_COLUMN = {
     "dose": "amount",
     "dose_time": "time",
     "duration": "duration",
     "every": "every",
     "count": "count",
 }
+_COLUMNS_OF_TIME = ("dose_time", "duration", "every")
 
 
-def groups_of(table: Mapped, kept: np.ndarray) -> Iterator[tuple[str, list[int], Arm]]:
-    """Rows with the same study, dosing and covariates, and an arm that has all but their samples.
+class Group(NamedTuple):
+    """Rows that summarise the same subjects.
+
+    Attributes:
+        name: Their study.
+        rows: In the order of the table.
+        arm: Has the subjects' doses, covariates and occasions. Its samples and its size mean nothing.
+    """
+
+    name: str
+    rows: list[int]
+    arm: Arm
+
+
+class _Design(NamedTuple):
+    """What the rows of a group have in common. Its mappings are pairs, so that it can be a key."""
+
+    study: str
+    dose: tuple[tuple[str, Any], ...]
+    covariates: tuple[tuple[str, float], ...]
+    occasions: str
+
+
+def groups_of(table: MappedTable, kept: Bools) -> Iterator[Group]:
+    """The `kept` rows, grouped by their study, dosing, covariates and occasions.
 
     Rows with no dose whose study is named like an arm of the study file take that arm's dosing.
     """
-    sheet, model, label = table.sheet, table.study.model, table.column("study")
-    names = _study_names(table, label) if label else ["study"] * len(sheet)
-    sheet.refuse(kept & (np.array(names) == ""), label, "The study is missing", "Name it in every row")
-    numbers = {
-        key: sheet.numbers(table.column(name)) if model.system.states else np.full(len(sheet), np.nan)
-        for name, key in _DOSE_KEYS.items()
-    }
-    for name in ("dose_time", "duration", "every"):
-        numbers[_DOSE_KEYS[name]] *= to_study_time(sheet, table.column(name), table.study)
+    sheet = table.sheet
+    study_column = table.column("study")
+    names = _study_names(table, study_column) if study_column else ["study"] * len(sheet)
+    sheet.refuse(kept & (np.array(names) == ""), study_column, "The study is missing", "Name it in every row")
+
+    dose_numbers = _dose_numbers(table)
+    amounts = dose_numbers["amount"]
     arms = dict(zip(table.study.arm_names, table.study.arms, strict=True))
-    borrowed = np.isnan(numbers["amount"]) & np.isin(names, list(arms))
-    if (undosed := kept & np.isnan(numbers["amount"]) & ~borrowed).any() and model.system.states:
-        table.check_undosed("dose")
-        sheet.refuse(
-            undosed & bool(table.column("dose")),
-            table.column("dose"),
-            "The dose is missing",
-            "Give it in every row; 0 is placebo",
-        )
-    states = table.states(kept & (numbers["amount"] > 0))
-    steady, occasions = table.column("steady_state"), table.column("occasions")
-    flags = sheet.parsed(steady, parse_flag) if steady else [False] * len(sheet)
-    covariates = {}
-    for name in model.covariate_names:
-        if table.column(name) or not borrowed[kept].all():
-            column, covariates[name] = table.covariate(name)
-            sheet.refuse(
-                kept & np.isnan(covariates[name]),
-                column,
-                "This covariate is missing",
-                "Give its mean in every row",
-            )
-    listed_starts = occasions.texts() if occasions else [""] * len(sheet)
-    groups: dict[tuple[Any, ...], list[int]] = {}
+    follows_arm = np.isnan(amounts) & np.isin(names, list(arms))
+    _check_undosed(table, kept & np.isnan(amounts) & ~follows_arm)
+    states = dosed_states(table, kept & (amounts > 0))
+    steady_column = table.column("steady_state")
+    occasions_column = table.column("occasions")
+    is_steady = sheet.parsed(steady_column, parse_flag) if steady_column else [False] * len(sheet)
+    covariates = _covariates(table, kept, arms_give_defaults=bool(follows_arm[kept].all()))
+    occasions = list(occasions_column.texts()) if occasions_column else [""] * len(sheet)
+
+    rows_by_design: dict[_Design, list[int]] = {}
     for row in np.flatnonzero(kept).tolist():
-        dose = tuple(
-            (key, float(values[row])) for key, values in numbers.items() if not np.isnan(values[row])
-        )
-        dosing = (
-            (*dose, ("to", states[row]), ("steady_state", flags[row]))
-            if abs(numbers["amount"][row]) > 0
-            else ()
-        )
-        own = tuple((name, float(values[row])) for name, values in covariates.items())
-        groups.setdefault((names[row], dosing, own, listed_starts[row]), []).append(row)
-    for (name, dosing, own, starts), rows in groups.items():
+        dose: dict[str, Any] = {}
+        if abs(amounts[row]) > 0:  # A negative amount is passed on, for the arm to refuse.
+            dose = {
+                key: float(column[row]) for key, column in dose_numbers.items() if not np.isnan(column[row])
+            }
+            dose["to"] = states[row]
+            dose["steady_state"] = is_steady[row]
+        covariates_of_row = tuple((name, float(values[row])) for name, values in covariates.items())
+        design = _Design(names[row], tuple(dose.items()), covariates_of_row, occasions[row])
+        rows_by_design.setdefault(design, []).append(row)
+
+    for design, rows in rows_by_design.items():
         try:
-            if borrowed[rows[0]]:
-                arm = arms[name].replace(covariates={**arms[name].covariates, **dict(own)})
-            else:
-                keys = {
-                    "doses": [dict(dosing)] if dosing else [],
-                    "covariates": dict(own),
-                    "occasions": _starts(starts),
-                }
-                arm = Arm(subjects=1, samples={"any": [max(_starts(starts), default=0.0)]}, **keys)
+            arm = _with_covariates(arms[design.study], design) if follows_arm[rows[0]] else _new_arm(design)
         except InputError as error:
-            raise sheet.fault(
-                f"{error.place.rpartition('.')[2]}: {error.cause}", error.fix, rows[0]
-            ) from None
-        yield name, rows, arm
+            _, _, key = error.place.rpartition(".")
+            raise sheet.fault(f"{key}: {error.cause}", error.fix, rows[0]) from None
+        yield Group(design.study, rows, arm)
 
 
-def _study_names(table: Mapped, column: Column) -> list[str]:
-    """Names that differ only in letter case or in spaces are one study, unless arms are named so."""
-    labels = column.labels()
-    arms = table.study.arm_names
-    usual = Counter(labels)
-    spelling: dict[str, str] = {}
-    for name in (*arms, *(name for name, _ in usual.most_common())):
-        spelling.setdefault(folded(name), name)
-    names = labels.mapped(lambda name: name if name in arms else spelling[folded(name)])
-    for name in labels.distinct:
-        if name not in arms and name != spelling[folded(name)]:
-            remark = f"the study '{name}' is taken to be '{spelling[folded(name)]}'."
-            table.sheet.note(labels.each(name.__eq__), remark)
-    return list(names)
+def _study_names(table: MappedTable, column: Column) -> list[str]:
+    """Names that differ only in letter case or in spaces are one study, unless arms are named so.
+
+    The spelling that is kept is an arm's, or else the commonest.
+    """
+    as_written = column.texts()
+    arm_names = table.study.arm_names
+    commonest_first = [name for name, _ in Counter(as_written).most_common()]
+    spellings: dict[str, str] = {}
+    for name in (*arm_names, *commonest_first):
+        spellings.setdefault(folded(name), name)
+
+    def respelled(name: str) -> str:
+        return name if name in arm_names else spellings[folded(name)]
+
+    for name in as_written.distinct:
+        if respelled(name) != name:
+            text = f"the study '{name}' is taken to be '{respelled(name)}'."
+            table.sheet.warn_of_rows(as_written.equal_to(name), text)
+    return list(as_written.mapped(respelled))
 
 
-def _starts(cell: str) -> list[float]:
+def _dose_numbers(table: MappedTable) -> dict[str, Floats]:
+    """Each row's value for each numeric key of a dose, or NaN. Times are in the study's unit."""
+    sheet = table.sheet
+    has_states = bool(table.study.model.system.states)
+    numbers = {}
+    for name, key in _DOSE_KEY_OF_COLUMN.items():
+        column = table.column(name) if has_states else None
+        numbers[key] = sheet.numbers(column)
+    for name in _COLUMNS_OF_TIME:
+        numbers[_DOSE_KEY_OF_COLUMN[name]] *= factor_to_study_time(sheet, table.column(name), table.study)
+    return numbers
+
+
+def _check_undosed(table: MappedTable, undosed: Bools) -> None:
+    """Rows may lack a dose only if all do, and the model needs none."""
+    if not undosed.any() or not table.study.model.system.states:
+        return
+    table.require_if_dosed("dose")
+    if column := table.column("dose"):
+        table.sheet.refuse(undosed, column, "The dose is missing", "Give it in every row; 0 is placebo")
+
+
+def _covariates(table: MappedTable, kept: Bools, arms_give_defaults: bool) -> dict[str, Floats]:
+    """The model's covariates in each row. One may lack a column if every row takes it from an arm."""
+    covariates = {}
+    for name in table.study.model.covariate_names:
+        if not table.column(name) and arms_give_defaults:
+            continue
+        column, values = table.covariate(name)
+        is_missing = kept & np.isnan(values)
+        table.sheet.refuse(is_missing, column, "This covariate is missing", "Give its mean in every row")
+        covariates[name] = values
+    return covariates
+
+
+def _with_covariates(arm: Arm, design: _Design) -> Arm:
+    return arm.replace(covariates={**arm.covariates, **dict(design.covariates)})
+
+
+def _new_arm(design: _Design) -> Arm:
+    """An arm must have a subject and a sample, so it is given one of each."""
+    occasions = _occasion_starts(design.occasions)
+    keys: dict[str, Any] = {
+        "doses": [dict(design.dose)] if design.dose else [],
+        "covariates": dict(design.covariates),
+        "occasions": occasions,
+    }
+    return Arm(subjects=1, samples={"any": [max(occasions, default=0.0)]}, **keys)
+
+
+def _occasion_starts(cell: str) -> list[float]:
     try:
         return [float(part) for part in cell.split()]
     except ValueError:
-        raise InputError(
-            f"'{cell}' is not a list of times", "Separate them with spaces", "occasions"
-        ) from None
+        cause = f"'{cell}' is not a list of times"
+        raise InputError(cause, "Separate them with spaces", "occasions") from None

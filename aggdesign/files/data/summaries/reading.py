@@ -1,207 +1,147 @@
 """Published summaries: a long table with a mean, and usually a spread, for each study and time."""
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats
-from aggdesign.files.data.mapping import Mapped, code
-from aggdesign.files.data.summaries.covariances import CovarianceTable, checked
-from aggdesign.files.data.summaries.design import groups_of
-from aggdesign.files.tables.units import to_study_time
+from aggdesign.files.data.mapping import MappedTable
+from aggdesign.files.data.summaries.covariances import CovarianceTable, matrix_beside_means
+from aggdesign.files.data.summaries.design import Group, groups_of
+from aggdesign.files.data.summaries.scales import on_error_scale
+from aggdesign.files.data.summaries.spreads import artefacts_among, factors_to_denominator_n, read_variances
+from aggdesign.files.data.targets import observed_outputs
+from aggdesign.files.tables import Sheet
+from aggdesign.files.tables.coded import Coded
+from aggdesign.files.tables.units import factor_to_study_time
 from aggdesign.study import limits
 from aggdesign.study.datasets import AggregateData, Summary
 
-_SUSPECT = 0.02
-"""A relative spread below this share of its study's median is taken for an artefact."""
+_VARIANCE_TOLERANCE = 0.2
+"""A row's variance agrees with a matrix's diagonal if they differ by at most this share of the larger."""
 
 
-def read_summaries(table: Mapped, matrices: CovarianceTable | None) -> AggregateData:
-    sheet, clock = table.sheet, table.independent("time")
-    means, counts = sheet.numbers(table.require("mean")), sheet.numbers(table.require("n"))
+class _SummaryColumns(NamedTuple):
+    """What the rows of the table say. Each attribute has shape (rows,).
+
+    Attributes:
+        kept: The rows that have a mean. The others are left out.
+        times: In the study's unit.
+        counts: The numbers of subjects.
+        outputs: What each row summarises.
+        means: As they are published.
+        variances: On the scale of the means, with the published denominator. NaN where there is none.
+        to_denominator_n: The factor that takes a variance to the denominator n.
+    """
+
+    kept: Bools
+    times: Floats
+    counts: Floats
+    outputs: Coded
+    means: Floats
+    variances: Floats
+    to_denominator_n: Floats
+
+
+def read_summaries(table: MappedTable, matrices: CovarianceTable | None) -> AggregateData:
+    """One summary for each group of rows with the same study, design and number of subjects.
+
+    Args:
+        table: It needs the columns n, time and mean.
+        matrices: Covariance matrices for the studies that have none beside their means.
+    """
+    sheet = table.sheet
+    columns = _read_columns(table)
+    summaries = []
+    for group in groups_of(table, columns.kept):
+        limits.at_most(
+            limits.SAMPLES, len(group.rows), f"means in a study ('{group.name}' in {sheet.source})"
+        )
+        matrix = matrix_beside_means(table, group.rows, group.name)
+        if matrix is None and matrices is not None:
+            matrix = matrices.matrix(group.name, columns.times[group.rows])
+        if matrix is None:
+            _screen_spreads(sheet, group.rows, columns)
+        else:
+            _check_matrix_fits_rows(table, group.rows, matrix, columns)
+        for count in dict.fromkeys(columns.counts[group.rows].tolist()):
+            rows = [row for row in group.rows if columns.counts[row] == count]
+            summaries.append(_summary(table, group._replace(rows=rows), count, columns, matrix))
+    return AggregateData(tuple(summaries), sheet.source, sheet.warnings_with_source())
+
+
+def _read_columns(table: MappedTable) -> _SummaryColumns:
+    sheet = table.sheet
+    time_column = table.independent("time")
+    means = sheet.numbers(table.require("mean"))
+    count_column = table.require("n")
+    counts = sheet.numbers(count_column)
     kept = ~np.isnan(means)
-    sheet.note(~kept, "no mean, so left out.")
+    sheet.warn_of_rows(~kept, "no mean, so left out.")
     if not kept.any():
         raise sheet.fault("There are no means", "Give at least one")
-    times = sheet.numbers(clock) * to_study_time(sheet, clock, table.study)
-    sheet.refuse(kept & np.isnan(times), clock, "The time is missing", "Fill it in")
-    sheet.refuse(
-        kept & ~(counts >= 1),
-        table.column("n"),
-        "The number of subjects is '{cell}'",
-        "Give 1 or more in every row",
+    times = sheet.numbers(time_column) * factor_to_study_time(sheet, time_column, table.study)
+    sheet.refuse(kept & np.isnan(times), time_column, "The time is missing", "Fill it in")
+    has_subjects = counts >= 1
+    cause = "The number of subjects is '{cell}'"
+    sheet.refuse(kept & ~has_subjects, count_column, cause, "Give 1 or more in every row")
+    return _SummaryColumns(
+        kept=kept,
+        times=times,
+        counts=counts,
+        outputs=observed_outputs(table, kept),
+        means=means,
+        variances=read_variances(table, means, counts, kept),
+        to_denominator_n=factors_to_denominator_n(table, counts),
     )
-    outputs, variances, shrink = (
-        table.outputs(kept),
-        _variances(table, means, counts, kept),
-        _to_denominator_n(table, counts),
+
+
+def _screen_spreads(sheet: Sheet, rows: list[int], columns: _SummaryColumns) -> None:
+    """Erase the variances of these rows that look like artefacts, and warn of means that have none."""
+    artefacts = artefacts_among(rows, columns.means, columns.variances)
+    sheet.warn_of_rows(
+        artefacts,
+        "the spread is near zero beside the study's others, as after a digitising slip, and is not used.",
     )
-    summaries = []
-    for name, rows, arm in groups_of(table, kept):
-        limits.at_most(limits.SAMPLES, len(rows), f"means in a study ('{name}' in {sheet.source})")
-        matrix = _beside_means(table, rows, name)
-        if matrix is None and matrices is not None:
-            matrix = matrices.matrix(name, times[rows])
-        if matrix is None:
-            _set_aside_artefacts(table, rows, means, variances)
-            sheet.note(
-                [row for row in rows if np.isnan(variances[row])],
-                "no usable spread, so the mean alone is used.",
-            )
-        else:
-            _check_against(table, rows, matrix, variances, counts)
-        for count in dict.fromkeys(counts[rows].tolist()):
-            own = [row for row in rows if counts[row] == count]
-            spread = np.diag(variances[own]) if matrix is None else matrix
-            mean, spread = _on_error_scale(table, own, outputs, means[own], spread * shrink[own[0]])
-            schedule = arm.schedule_at([outputs[row] for row in own], times[own].tolist())
-            lines = np.array([sheet.lines[row] for row in own])
-            summaries.append(
-                Summary(
-                    name,
-                    count,
-                    schedule,
-                    mean,
-                    spread.diagonal(),
-                    None if matrix is None else spread,
-                    lines,
-                    sheet.source,
-                )
-            )
-    return AggregateData(tuple(summaries), sheet.source, sheet.sourced_notes())
+    columns.variances[artefacts] = np.nan
+    without_spread = [row for row in rows if np.isnan(columns.variances[row])]
+    sheet.warn_of_rows(without_spread, "no usable spread, so the mean alone is used.")
 
 
-def _variances(table: Mapped, means: Floats, counts: Floats, kept: Bools) -> Floats:
-    """From whichever spread each row gives. Two in one row must agree."""
-    sheet, found = table.sheet, np.full(len(means), np.nan)
-    for name in ("sd", "var", "sem", "cv"):
-        if (column := table.column(name)) is None:
-            continue
-        percent = column.unit == "%" or any(cell.endswith("%") for cell in column.cells)
-        given = sheet.numbers(
-            column._replace(cells=[cell.removesuffix("%").strip() for cell in column.cells])
-            if name == "cv"
-            else column
-        )
-        sheet.refuse(
-            kept & (given < 0), column, "A spread cannot be {cell}", "Correct it, or leave the cell empty"
-        )
-        if name == "cv" and np.isfinite(given).any():
-            typical = np.nanmedian(given)
-            sheet.refuse(
-                np.isfinite(given) & (not percent and 1.5 < typical < 5),
-                column,
-                "It is unclear whether {cell} is a fraction or a percentage",
-                "Head the column cv [%], or give sd",
-            )
-            if not percent:
-                sheet.notes.append(f"cv is taken as {'a percentage' if typical >= 5 else 'a fraction'}.")
-            given = means * given / (100 if percent or typical >= 5 else 1)
-        own = given if name == "var" else given**2 * (counts if name == "sem" else 1)
-        sheet.refuse(
-            kept & (np.abs(np.sqrt(own) - np.sqrt(found)) > 0.1 * np.sqrt(np.fmax(own, found))),
-            column,
-            "This disagrees with the row's other spread",
-            "Keep one",
-        )
-        found = np.where(np.isnan(found), own, found)
-    return found
-
-
-def _to_denominator_n(table: Mapped, counts: Floats) -> Floats:
-    column, usual = table.column("denominator"), table.study.data.denominator
-    given = np.array(
-        [code(cell).replace(" ", "") or usual for cell in column.cells] if column else [usual] * len(counts)
-    )
-    table.sheet.refuse(~np.isin(given, ("n", "n-1")), column, "The denominator is '{cell}'", "Write n or n-1")
-    return np.where(given == "n", 1.0, (counts - 1) / np.where(counts > 0, counts, np.nan))
-
-
-def _beside_means(table: Mapped, rows: list[int], name: str) -> Floats | None:
-    """A matrix in the columns cov1, cov2, ..., which follow the order of the study's rows."""
-    sheet, first = table.sheet, table.sheet.find("cov1")
-    if first is None or not first.given()[rows].any():
-        return None
-    columns = [
-        table.named(f"cov{number}", f"'{name}' has {len(rows)} means") for number in range(1, len(rows) + 1)
-    ]
-    if (extra := sheet.find(f"cov{len(rows) + 1}")) and extra.given()[rows].any():
-        raise sheet.fault(
-            f"The matrix of '{name}' has more columns than its {len(rows)} means",
-            "Remove the column of each row that was removed",
-            rows[0],
-            extra,
-        )
-    return checked(sheet, np.column_stack([sheet.numbers(column)[rows] for column in columns]), rows, name)
-
-
-def _check_against(table: Mapped, rows: list[int], matrix: Floats, variances: Floats, counts: Floats) -> None:
-    for row, variance in zip(rows, matrix.diagonal(), strict=True):
-        if counts[row] != counts[rows[0]]:
-            raise table.sheet.fault(
-                "A study with a covariance matrix needs one n at all times",
-                "Leave the matrix out",
-                row,
-                table.column("n"),
-            )
-        if abs(variances[row] - variance) > 0.2 * max(variances[row], variance):
+def _check_matrix_fits_rows(
+    table: MappedTable, rows: list[int], matrix: Floats, columns: _SummaryColumns
+) -> None:
+    sheet = table.sheet
+    for row, in_matrix in zip(rows, matrix.diagonal(), strict=True):
+        if columns.counts[row] != columns.counts[rows[0]]:
+            cause = "A study with a covariance matrix needs one n at all times"
+            raise sheet.fault(cause, "Leave the matrix out", row, table.column("n"))
+        in_row = columns.variances[row]
+        if abs(in_row - in_matrix) > _VARIANCE_TOLERANCE * max(in_row, in_matrix):
             cause = (
-                f"The covariance matrix does not match the means: it has the variance {variance:.4g} "
-                f"here, and this row {variances[row]:.4g}"
+                f"The covariance matrix does not match the means: it has the variance {in_matrix:.4g} "
+                f"here, and this row {in_row:.4g}"
             )
-            raise table.sheet.fault(
-                cause, "Check that it holds covariances, not correlations, in the same units", row
-            )
+            fix = "Check that it holds covariances, not correlations, in the same units"
+            raise sheet.fault(cause, fix, row)
 
 
-def _set_aside_artefacts(table: Mapped, rows: list[int], means: Floats, variances: Floats) -> None:
-    given = [row for row in rows if means[row] != 0 and not np.isnan(variances[row])]
-    relative = np.sqrt(variances[given]) / np.abs(means[given])
-    if len(given) >= 4:
-        suspect = [
-            row for row, own in zip(given, relative, strict=True) if own < _SUSPECT * np.median(relative)
-        ]
-        table.sheet.note(
-            suspect,
-            "the spread is near zero beside the study's others, as after a digitising slip, and is not used.",
-        )
-        variances[suspect] = np.nan
-
-
-def _on_error_scale(
-    table: Mapped, rows: list[int], outputs: Sequence[str], mean: Floats, spread: Floats
-) -> tuple[Floats, Floats]:
-    """Arithmetic moments become those of the logarithm, as for a lognormal distribution."""
-    sheet, column = table.sheet, table.column("scale")
-    factors = np.zeros(len(rows))
-    for place, row in enumerate(rows):
-        wanted, given = (
-            table.study.model.outputs[outputs[row]].transform or "",
-            code(column.cells[row]).replace("natural", "") if column else "",
-        )
-        if given and given != wanted:
-            raise sheet.fault(
-                f"This mean is on the {given} scale, and the output's error is not",
-                "Give the output that transform",
-                row,
-                column,
-            )
-        if given != wanted:
-            if not (mean[place] > 0 and spread[place, place] >= 0):
-                fix = "Remove the row, or give the mean of the logs with a column scale"
-                raise sheet.fault(
-                    f"The {wanted} transform needs a positive mean with a spread",
-                    fix,
-                    row,
-                    table.column("mean"),
-                )
-            factors[place] = 1.0 if wanted == "log" else 1 / np.log(10)
-    if not factors.any():
-        return mean, spread
-    sheet.notes.append("Means and spreads were moved to the log scale as if the data were lognormal.")
-    logged, size = factors > 0, np.where(factors > 0, mean, 1.0)
-    relative, units = spread / np.outer(size, size), np.where(logged, factors, 1.0)
-    relative = np.where(np.outer(logged, logged), np.log1p(np.maximum(relative, -0.999)), relative)
-    return np.where(logged, factors * (np.log(size) - relative.diagonal() / 2), mean), relative * np.outer(
-        units, units
+def _summary(
+    table: MappedTable, group: Group, count: float, columns: _SummaryColumns, matrix: Floats | None
+) -> Summary:
+    """Of rows that all have `count` subjects."""
+    rows = group.rows
+    covariance = np.diag(columns.variances[rows]) if matrix is None else matrix
+    covariance = covariance * columns.to_denominator_n[rows[0]]
+    mean, covariance = on_error_scale(table, rows, columns.outputs, columns.means[rows], covariance)
+    outputs = [columns.outputs[row] for row in rows]
+    return Summary(
+        name=group.name,
+        subjects=count,
+        schedule=group.arm.schedule_at(outputs, columns.times[rows].tolist()),
+        mean=mean,
+        variance=covariance.diagonal(),
+        covariance=None if matrix is None else covariance,
+        rows=np.array([table.sheet.lines[row] for row in rows]),
+        source=table.sheet.source,
     )

@@ -1,6 +1,6 @@
 """Simulated or expected summaries as a table that `fit` reads with the same study."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,53 +10,49 @@ from aggdesign.files.data.mapping import SUMMARY_COLUMNS
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import Summary
 
+_Cells = dict[str, Cell]
+"""Some of a row's cells, by their column. None is an empty cell."""
+
 
 def summaries_table(study: Study, summaries: Sequence[tuple[Arm, Summary]], denominator: str) -> Table:
-    """Each row also has its covariances with the study's rows, in the columns cov1, cov2, ..."""
-    records: list[dict[str, Cell]] = []
-    for number, (arm, summary) in enumerate(summaries, 1):
-        assert summary.covariance is not None
-        seen = np.flatnonzero(np.isfinite(summary.mean) & (summary.variance > 0))
-        factor = summary.subjects / (summary.subjects - 1) if denominator == "n-1" else 1.0
-        shared: dict[str, Cell] = {"study": summary.name, "n": summary.subjects, "denominator": denominator}
-        shared |= _dosing(study, arm)
-        shared["occasions"] = " ".join(map(repr, arm.occasions)) or None
-        for name, value in summary.schedule.covariates:
-            if name in SUMMARY_COLUMNS.split() and shared.get(name) != value:
-                cause = f"In summaries, a column {name} would not be read as a covariate alone"
-                place = f"arms[{number}].covariates.{name}"
-                raise InputError(cause, "Give the covariate another name", place)
-            shared[name] = value
-        samples = summary.schedule.samples
-        for column in seen.tolist():
-            sample = samples[column]
-            row = factor * summary.covariance[column]
-            own: dict[str, Cell] = {
-                "output": sample.output,
-                "scale": study.model.outputs[sample.output].transform,
-                "time": sample.time,
-                "mean": summary.mean[column],
-                "sd": row[column] ** 0.5,
-            }
-            covariances = {f"cov{place}": value for place, value in enumerate(row[seen].tolist(), 1)}
-            records.append(shared | own | covariances)
-    names = dict.fromkeys(name for record in records for name, value in record.items() if value is not None)
-    # Without a column `dose`, a covariate DOSE would be taken for it.
-    lookalikes = {name.casefold() for name in names}
-    names |= dict.fromkeys(name for name in SUMMARY_COLUMNS.split() if name in lookalikes)
-    columns = sorted(names, key=lambda name: name[:3] == "cov" and name[3:].isdigit())
-    rows = [[record.get(name) for name in columns] for record in records]
-    return Table("data", "Summaries", columns, rows, shown=False)
+    """One row a mean. It also has its covariances with the arm's means, in the columns cov1, cov2, ...
+
+    Args:
+        study: Its model gives the scale of each output.
+        summaries: The study's arms in order, each with a summary that has a covariance matrix.
+        denominator: "n" or "n-1", for the SDs and the covariances that are written.
+    """
+    rows: list[_Cells] = []
+    for arm_number, (arm, summary) in enumerate(summaries, 1):
+        shared = _shared_cells(study, arm, arm_number, summary, denominator)
+        rows += [shared | cells for cells in _cells_of_means(study, summary, denominator)]
+    columns = _column_names(rows)
+    return Table("data", "Summaries", columns, [list(map(row.get, columns)) for row in rows], shown=False)
 
 
-def _dosing(study: Study, arm: Arm) -> dict[str, Cell]:
+def _shared_cells(study: Study, arm: Arm, arm_number: int, summary: Summary, denominator: str) -> _Cells:
+    """What all the rows of an arm have in common."""
+    cells: _Cells = {"study": summary.name, "n": summary.subjects, "denominator": denominator}
+    cells |= _dose_cells(study, arm)
+    cells["occasions"] = " ".join(map(repr, arm.occasions)) or None
+    for name, value in summary.schedule.covariates:
+        if name in SUMMARY_COLUMNS.split() and cells.get(name) != value:
+            cause = f"In summaries, a column {name} would not be read as a covariate alone"
+            place = f"arms[{arm_number}].covariates.{name}"
+            raise InputError(cause, "Give the covariate another name", place)
+        cells[name] = value
+    return cells
+
+
+def _dose_cells(study: Study, arm: Arm) -> _Cells:
     """Nothing where the columns cannot say it all. The reader then takes the dosing of the arm so named."""
     system = study.model.system
     if not arm.doses:
         return {"dose": 0} if system.states else {}
     dose = arm.doses[0]
-    is_scaled_rate = dose.rate is not None and dose.to in system.of_kind("f")
-    if len(arm.doses) > 1 or is_scaled_rate or (dose.steady_state and dose.amount == 0):
+    has_duration_scaled_by_f = dose.rate is not None and dose.to in system.of_kind("f")
+    is_undosed_steady_state = dose.steady_state and dose.amount == 0
+    if len(arm.doses) > 1 or has_duration_scaled_by_f or is_undosed_steady_state:
         return {}
     return {
         "dose": dose.amount,
@@ -64,6 +60,40 @@ def _dosing(study: Study, arm: Arm) -> dict[str, Cell]:
         "duration": dose.amount / dose.rate if dose.rate else dose.duration,
         "dose_time": dose.time or None,
         "every": dose.every,
-        "count": dose.every and dose.count,
-        "steady_state": int(dose.steady_state) or None,
+        "count": dose.count if dose.every else None,
+        "steady_state": 1 if dose.steady_state else None,
     }
+
+
+def _cells_of_means(study: Study, summary: Summary, denominator: str) -> Iterator[_Cells]:
+    """A sample with no mean or no spread gets no row."""
+    assert summary.covariance is not None
+    written = np.flatnonzero(np.isfinite(summary.mean) & (summary.variance > 0))
+    factor = summary.subjects / (summary.subjects - 1) if denominator == "n-1" else 1.0
+    samples = summary.schedule.samples
+    for index in written.tolist():
+        sample = samples[index]
+        covariances = factor * summary.covariance[index]
+        cells: _Cells = {
+            "output": sample.output,
+            "scale": study.model.outputs[sample.output].transform,
+            "time": sample.time,
+            "mean": summary.mean[index],
+            "sd": covariances[index] ** 0.5,
+        }
+        for number, covariance in enumerate(covariances[written].tolist(), 1):
+            cells[f"cov{number}"] = covariance
+        yield cells
+
+
+def _column_names(rows: list[_Cells]) -> list[str]:
+    """The columns that hold something, with the covariances last."""
+    names = dict.fromkeys(name for row in rows for name, cell in row.items() if cell is not None)
+    # Without a column `dose`, a covariate DOSE would be taken for it.
+    in_lower_case = {name.casefold() for name in names}
+    names |= dict.fromkeys(name for name in SUMMARY_COLUMNS.split() if name in in_lower_case)
+    return sorted(names, key=_holds_covariances)
+
+
+def _holds_covariances(name: str) -> bool:
+    return name.startswith("cov") and name.removeprefix("cov").isdigit()
