@@ -156,7 +156,7 @@ def _translated(run: Run) -> tuple[Study, Warnings]:
 
     translation = Translation(run)
     study = Study(**translation.keys())
-    return study, tuple(translation.notes)
+    return study, tuple(translation.warnings)
 
 
 def _file_warnings(run: Run, control_stream: Path) -> Iterator[WarningText]:

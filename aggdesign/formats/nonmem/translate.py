@@ -43,11 +43,6 @@ class Translation:
         self._add_etas()
         self._map_data()
 
-    @property
-    def notes(self) -> list[WarningText]:
-        """Another name for `warnings`."""
-        return self.warnings
-
     def keys(self) -> dict[str, Any]:
         """The keyword arguments of the `Study`."""
         model: dict[str, Any] = {

@@ -88,7 +88,7 @@ def warn_of_late_changes(
             changes |= covariates[name] != covariates[name][subjects.previous]
         return subjects.next_marked(changes)
 
-    for state in model.system.of_kind("lag").keys() & model.system.of_kind("f").keys():
+    for state in sorted(model.system.of_kind("lag").keys() & model.system.of_kind("f").keys()):
         change = next_change("f", state)
         changes_on_next_row = (change >= 0) & (subjects.previous[change] == np.arange(len(change)))
         sheet.warn_of_rows(
