@@ -108,7 +108,6 @@ def _fits_of_one_model(sheet: Sheet) -> Sheet:
     """PsN's rows without a bootstrap's fit to the original data. Fits of several models are refused."""
     hypothesis = sheet.find("hypothesis")
     model = sheet.find("model")
-    success = sheet.find(_PSN_SUCCESS)
     if hypothesis and len(hypotheses := set(hypothesis.cells)) > 1:
         cause = f"The table mixes the fits of several models: {', '.join(sorted(hypotheses))}"
         fix = "Save the rows of one hypothesis, with the header, as a file of their own"
@@ -116,6 +115,7 @@ def _fits_of_one_model(sheet: Sheet) -> Sheet:
     if model and not hypothesis and model.cells[0] == "0":
         sheet.warn_of_rows([0], "model 0 is the fit to the original data, so it is left out.")
         sheet = sheet.without(np.arange(len(sheet)) == 0)
+    success = sheet.find(_PSN_SUCCESS)
     if success and (failures := success.cells.count("0")):
         text = f"{failures} fits did not minimise successfully. Their estimates are kept."
         sheet.warn(text, WarningKind.NOT_CONVERGED)
