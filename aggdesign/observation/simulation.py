@@ -1,55 +1,83 @@
-"""Residual error, drawn and added to predictions."""
+"""Observations drawn about given predictions."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
 from aggdesign.core.arrays import Floats
-from aggdesign.observation.residual import (
-    autocorrelation,
-    error_table,
-    residual_terms,
-    samples_of,
-    to_error_scale,
-    to_natural_scale,
-)
+from aggdesign.observation.distribution import Ability
+from aggdesign.observation.model import ObservationModel
+from aggdesign.observation.transforms import to_error_scale, to_natural_scale
+from aggdesign.population.error_table import ErrorTable
+from aggdesign.population.samples import samples_of
 from aggdesign.study import Output
 from aggdesign.study.design.schedule import Schedule
 
+_NO_THETA = np.zeros(0)
+
 
 class ResidualErrors:
-    """The errors of one schedule's samples."""
+    """The errors of one schedule's samples, with the values that the outputs state.
 
-    def __init__(self, schedule: Schedule, outputs: dict[str, Output]) -> None:
+    Args:
+        schedule: The samples.
+        outputs: A model's or a generator's, by name.
+
+    Attributes:
+        transforms: The scale of each sample's error: "log", "log10" or None.
+        limits: (samples,): each one's limit of quantification on the natural scale, or -inf.
+        correlation: (samples, samples), or None if the errors are independent.
+    """
+
+    def __init__(self, schedule: Schedule, outputs: Mapping[str, Output]) -> None:
         samples = samples_of([schedule], tuple(outputs))
-        own: Sequence[Output] = [list(outputs.values())[index] for index in samples.outputs[0]]
-        self.transforms = [output.transform for output in own]
-        self.limits = np.array([-np.inf if output.lloq is None else output.lloq for output in own])
-        self._errors, self._adds_sds = error_table(own)
-        self.correlation = self._root = None
-        if self._errors[:, 3].any():
-            self.correlation = autocorrelation(samples.times[0], samples.series[0], self._errors[:, 3])[0]
+        self._outputs = samples.outputs[0]
+        self._model = ObservationModel(ErrorTable(outputs), _NO_THETA)
+        listed = list(outputs.values())
+        sampled = [listed[index] for index in self._outputs.tolist()]
+        self.transforms = [output.transform for output in sampled]
+        self.limits = np.array([-np.inf if output.lloq is None else output.lloq for output in sampled])
+        self.correlation: Floats | None = None
+        self._correlation_root: Floats | None = None
+        if any(output.autocorrelation for output in sampled):
+            self.correlation = self._model.correlation(samples).matrix[0]
             values, vectors = np.linalg.eigh(self.correlation)
-            self._root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
+            self._correlation_root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
+
+    def require(self, ability: Ability) -> None:
+        """Refuse, by name, a sampled output whose distribution lacks this ability."""
+        self._model.require(ability, self._outputs)
 
     def spread(self, curves: Floats) -> tuple[Floats, Floats]:
-        """Predictions (subjects, samples) on the scale of their errors, and the errors' SDs."""
-        scaled = to_error_scale(curves, self.transforms)
-        if not self._errors[:, 1].any():
-            return scaled, np.ones_like(scaled) * np.sqrt(self._errors[:, 0])
-        return scaled, np.sqrt(residual_terms(scaled, self._errors, self._adds_sds, in_power=False).variance)
+        """The means and SDs of the observations, on the scale of their errors.
+
+        Args:
+            curves: (subjects, samples): predictions on the natural scale.
+        """
+        predictions = to_error_scale(curves, self.transforms)
+        return self._model.means(predictions, self._outputs), self._model.sds(predictions, self._outputs)
 
     def observe(self, curves: Floats, normals: Floats) -> Floats:
-        """Observations on the natural scale, from independent standard normal numbers."""
-        scaled, sds = self.spread(curves)
-        return to_natural_scale(
-            scaled + sds * (normals if self._root is None else normals @ self._root), self.transforms
-        )
+        """Observations on the natural scale, from independent standard normal numbers (subjects, samples)."""
+        if self._correlation_root is not None:
+            normals = normals @ self._correlation_root
+        return self.quantiles(curves, normals)
+
+    def quantiles(self, curves: Floats, normals: Floats) -> Floats:
+        """Each observation's own quantiles on the natural scale, whatever its correlation with the others.
+
+        Args:
+            curves: (subjects, samples): predictions on the natural scale.
+            normals: The same quantiles of a standard normal, in any shape that broadcasts with the curves.
+        """
+        predictions = to_error_scale(curves, self.transforms)
+        drawn = self._model.draw(predictions, normals, self._outputs)
+        return to_natural_scale(drawn, self.transforms)
 
 
 def censored(values: Floats, limits: Floats) -> tuple[Floats, Floats | None]:
     """The `values` and `limits` of a data set in which whatever is below its limit is reported as such."""
     if limits.max(initial=-np.inf) == -np.inf:
         return values, None
-    below = values < limits
-    return np.where(below, limits, values), np.where(below, limits, np.nan)
+    is_below = values < limits
+    return np.where(is_below, limits, values), np.where(is_below, limits, np.nan)

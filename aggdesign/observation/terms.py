@@ -1,48 +1,172 @@
-"""One observation's share of the conditional objective, with the derivatives that FOCE needs.
+"""How a kernel asks a distribution about one observation, without knowing which distribution it is.
 
-Derivatives are in the prediction f, the residual variance r, and r1, the slope of r in f. An observation
-below a limit contributes the chance of being there (the M3 method of Beal 2001).
+Each output has a `Terms` structure. The kernel writes the question into it and calls the compiled function
+whose address it holds, and that function writes the answer back:
+
+    address = open_terms(models, order=0, in_parameters=False, interacts=True)
+    terms = terms_at(address, output)
+    terms.observed = ...
+    terms.censored = ...
+    terms.prediction = terms.base_prediction = ...
+    call(terms.function, terms)
+
+So a kernel is compiled once for all distributions, and only those that a model uses are compiled at all.
 """
 
-import math
+import ctypes
+from typing import NamedTuple
 
-from aggdesign.core.arrays import Floats
+import numpy as np
+
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.compiled import subroutine
-from aggdesign.observation.residual import below_limit
+from aggdesign.engine.runtime.lanes import ahead, data_of
+from aggdesign.engine.runtime.structs import Reals, Wholes, struct, viewer
+from aggdesign.study.model.output import ERROR_KINDS
 
-# The columns of a subject's table of terms. LOSS is -2 log-likelihood; WEIGHT is the information about f.
-VARIANCE, SLOPE, BEND, LOSS_F, LOSS_R, LOSS_FF, LOSS_FR, LOSS_RR = range(8)
-WEIGHT, WEIGHT_F, WEIGHT_R, WEIGHT_R1, LEVERAGE = range(8, 13)
-SHARES, COLUMNS = 13, 16  # From SHARES on: the slopes of ln r in add, prop and power.
+KINDS = len(ERROR_KINDS)
+"""How many columns of the error table, the first, can be estimated."""
+
+
+@struct
+class Terms:
+    """One observation's terms in the likelihood. All are on the scale of its error.
+
+    The loss is -2 log-density without the 2π term: `deviance + ln(normaliser)`. The two are apart because
+    one logarithm of a subject's product costs far less than one a sample.
+
+    It is a function of the prediction f, of the error parameters p, and perhaps of a dispersion r(f, p),
+    such as a residual variance. Derivatives are partial, and a suffix says in what; kernels apply the chain
+    rule. Those in p are indexed by the column of the error table. A distribution that needs no r puts all
+    of its dependence into f and p.
+
+    An answer that a distribution never writes is 0. One that `order` and `in_parameters` do not ask for
+    may be written or not.
+    """
+
+    # The output. `open_terms` sets these.
+    function: int
+    """The address of its distribution's `density` or `variance`."""
+    parameters: Reals
+    """Its row of the error table."""
+    places: Wholes
+    """The index in theta of each error parameter. It is negative if that is not estimated."""
+
+    # The question.
+    order: int
+    """0 asks for the loss alone, 1 for its first derivatives too, and 2 for the rest."""
+    in_parameters: int
+    """Whether derivatives in the error parameters are wanted."""
+    interacts: int
+    """Whether the dispersion follows the subject's own prediction (the η-ε interaction)."""
+    observed: float
+    """The observation, or the limit if it is censored."""
+    censored: int
+    """Whether it is known only to lie below `observed`."""
+    prediction: float
+    base_prediction: float
+    """For `density`: the one that sets the dispersion. Without interaction it is the typical subject's."""
+    prediction_variance: float
+    """For `variance` with interaction: how much the prediction varies between subjects."""
+
+    # The answers of `density`.
+    is_informative: int
+    """False if the observation is certain or impossible. `deviance` is then 0 or inf, and all there is."""
+    deviance: float
+    """The part of the loss that measures misfit. It should be about chi-squared on one degree."""
+    normaliser: float
+    loss_f: float
+    loss_r: float
+    loss_p: Reals
+    loss_ff: float
+    loss_fr: float
+    loss_rr: float
+    loss_fp: Reals
+    loss_rp: Reals
+    weight: float
+    """The information about the prediction, which FOCE uses for half the total second derivative of the
+    loss. It is never negative, and it may depend on `r_f` too."""
+    weight_f: float
+    weight_r: float
+    weight_r_f: float
+    weight_p: Reals
+    r: float
+    r_base: float
+    """The slope of r in `base_prediction`."""
+    r_f: float
+    """The same with interaction. Without, it is 0, as are `r_ff` and `r_fp`."""
+    r_ff: float
+    r_p: Reals
+    r_fp: Reals
+    scale_root: Reals
+    """With `shape_curvature`, the expected Hessian of the loss in the error parameters, which steers the
+    optimiser: `outer(scale_root, scale_root) + diag(shape_curvature)`. For a normal error it is the slope
+    of the log of the variance."""
+    shape_curvature: Reals
+
+    # The answers of `variance`.
+    variance: float
+    """With interaction, averaged over subjects to first order."""
+    variance_f: float
+    variance_p: Reals
+    variance_gain: float
+    """Its derivative in `prediction_variance`."""
+
+
+terms_at = viewer(Terms)
+"""In a kernel, `terms_at(address, output)` is that output's structure."""
+
+_BYTES = ctypes.sizeof(Terms)  # type: ignore[arg-type]
+_FIELDS = _BYTES // 8
+_VECTORS = 9  # The answers that have a number for each kind of error parameter.
+
+
+class CompiledModels(NamedTuple):
+    """The outputs' observation models, as a kernel takes them.
+
+    Attributes:
+        functions: (outputs,): the address of each one's compiled function, valid in this process alone.
+        parameters: (outputs, columns): the error table.
+        places: (outputs, columns): the index in theta of each cell, or a negative number.
+        memory: From `memory_for`.
+    """
+
+    functions: Ints
+    parameters: Floats
+    places: Ints
+    memory: Floats
+
+
+def memory_for(outputs: int) -> Floats:
+    """Room for the `Terms` of so many outputs. Kernels that run at once must not share it."""
+    return np.zeros((outputs + 1) * (_FIELDS + _VECTORS * KINDS))
 
 
 @subroutine
-def fill_terms(terms: Floats, i: int, residual: float, censored: bool) -> float:
-    """Fill row i, whose variance and slope are set, and give the loss but for any ln r."""
-    r, r1 = terms[i, VARIANCE], terms[i, SLOPE]
-    inverse = 1.0 / r
-    if not censored:
-        pull, relative = residual * inverse, r1 * inverse
-        square = residual * pull
-        terms[i, LOSS_F], terms[i, LOSS_R] = -2.0 * pull, (1.0 - square) * inverse
-        terms[i, LOSS_FF], terms[i, LOSS_FR] = 2.0 * inverse, 2.0 * pull * inverse
-        terms[i, LOSS_RR] = (2.0 * square - 1.0) * inverse * inverse
-        terms[i, WEIGHT], terms[i, WEIGHT_F] = inverse + 0.5 * relative * relative, 0.0
-        terms[i, WEIGHT_R], terms[i, WEIGHT_R1] = (
-            -(inverse + relative * relative) * inverse,
-            relative * inverse,
-        )
-        return square
-    z_f = -math.sqrt(inverse)
-    z = -residual * z_f
-    log_chance, hazard = below_limit(z)
-    z_r, z_fr, z_rr = -0.5 * z * inverse, -0.5 * z_f * inverse, 0.75 * z * inverse * inverse
-    bend = hazard * (z + hazard)
-    bend_slope, total = hazard - bend * (z + 2.0 * hazard), z_f + z_r * r1
-    terms[i, LOSS_F], terms[i, LOSS_R] = -2.0 * hazard * z_f, -2.0 * hazard * z_r
-    terms[i, LOSS_FF], terms[i, LOSS_FR] = 2.0 * bend * z_f * z_f, 2.0 * (bend * z_f * z_r - hazard * z_fr)
-    terms[i, LOSS_RR] = 2.0 * (bend * z_r * z_r - hazard * z_rr)
-    terms[i, WEIGHT], terms[i, WEIGHT_R1] = bend * total * total, 2.0 * bend * total * z_r
-    terms[i, WEIGHT_F] = total * (bend_slope * z_f * total + 2.0 * bend * z_fr * r1)
-    terms[i, WEIGHT_R] = total * (bend_slope * z_r * total + 2.0 * bend * (z_fr + z_rr * r1))
-    return -2.0 * log_chance
+def open_terms(models: CompiledModels, order: int, in_parameters: bool, interacts: bool) -> int:
+    """Set up each output's `Terms` for questions of this sort, and give their address for `terms_at`.
+
+    The output -1, which pads short schedules, gets a structure too: as in NumPy, it means the last output.
+    """
+    outputs = len(models.functions)
+    address = np.int64(models.memory.ctypes.data) + _BYTES
+    vectors = ahead(data_of(models.memory), (outputs + 1) * _FIELDS)
+    for output in range(-1, outputs):
+        terms = terms_at(address, output)
+        terms.function = models.functions[output]
+        terms.parameters = data_of(models.parameters[output])
+        terms.places = data_of(models.places[output])
+        terms.order = order
+        terms.in_parameters = in_parameters
+        terms.interacts = interacts
+        terms.loss_p = vectors
+        terms.loss_fp = ahead(vectors, KINDS)
+        terms.loss_rp = ahead(vectors, 2 * KINDS)
+        terms.weight_p = ahead(vectors, 3 * KINDS)
+        terms.r_p = ahead(vectors, 4 * KINDS)
+        terms.r_fp = ahead(vectors, 5 * KINDS)
+        terms.scale_root = ahead(vectors, 6 * KINDS)
+        terms.shape_curvature = ahead(vectors, 7 * KINDS)
+        terms.variance_p = ahead(vectors, 8 * KINDS)
+        vectors = ahead(vectors, _VECTORS * KINDS)
+    return address  # type: ignore[return-value]

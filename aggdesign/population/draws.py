@@ -9,25 +9,33 @@ from aggdesign.core.arrays import Floats
 from aggdesign.population.population import Population
 from aggdesign.study import Arm, Model
 
-SOBOL_BITS = 30
 NODES_BY_COVARIATES = {1: 5, 2: 4, 3: 3}
+"""The Gauss-Hermite nodes for each covariate, by the number of covariates that have a distribution."""
 SOBOL_STRATA = 64
-FLOOR = 1e-8
+"""The strata of an arm that has more such covariates."""
+
+_SOBOL_BITS = 30
+_VARIANCE_FLOOR = 1e-8  # as a share of the usual variance
+_USUAL_VARIANCE = 0.1  # of a random effect that the model gives none
+_LEAST_EIGENVALUE = 1e-10  # of a correlation matrix, for its direction to have any variance
 
 
 def normal_draws(count: int, dimension: int, seed: int, scramble: int = 0) -> Floats:
-    """Standard normal rows from a scrambled Sobol sequence. Each `scramble` is an independent set.
+    """Standard normal rows (count, dimension) from a scrambled Sobol sequence.
 
-    A longer set begins with the shorter one. Powers of two are the most even.
+    Each `scramble` is an independent set. A longer set begins with the shorter one. Powers of two are the
+    most even.
     """
     if dimension == 0 or count == 0:
         return np.zeros((count, dimension))
     from scipy.special import ndtri
     from scipy.stats import qmc
 
-    sequence = qmc.Sobol(dimension, bits=SOBOL_BITS, rng=np.random.default_rng([seed, scramble]))
-    corners = sequence.random_base2((int(count) - 1).bit_length())[:count]
-    return ndtri(corners + 0.5 ** (SOBOL_BITS + 1))
+    sequence = qmc.Sobol(dimension, bits=_SOBOL_BITS, rng=np.random.default_rng([seed, scramble]))
+    exponent = (int(count) - 1).bit_length()
+    corners = sequence.random_base2(exponent)[:count]
+    half_cell = 0.5 ** (_SOBOL_BITS + 1)  # A corner may be 0, whose normal quantile is infinite.
+    return ndtri(corners + half_cell)
 
 
 @lru_cache(maxsize=32)
@@ -40,8 +48,8 @@ def balanced_draws(count: int, dimension: int, seed: int, scramble: int = 0) -> 
     if dimension == 0 or count <= 2 * dimension:
         return draws
     draws -= draws.mean(axis=0)
-    spreads, axes = np.linalg.eigh(draws.T @ draws / count)
-    return draws @ (axes / np.sqrt(spreads)) @ axes.T
+    variances, axes = np.linalg.eigh(draws.T @ draws / count)
+    return draws @ (axes / np.sqrt(variances)) @ axes.T
 
 
 @lru_cache(maxsize=32)
@@ -52,36 +60,41 @@ def spread_points(count: int, dimension: int) -> Floats:
     between callers and must not be changed.
     """
     ratio = 2.0
-    for _ in range(50):
+    for _ in range(50):  # It converges to the root of x^(dimension + 1) = x + 1.
         ratio = (1 + ratio) ** (1 / (dimension + 1))
-    shares = (0.5 + np.outer(np.arange(1, count + 1), ratio ** -np.arange(1.0, dimension + 1))) % 1
-    quantiles = [NormalDist().inv_cdf(share) for share in shares.ravel().tolist()]
+    strides = ratio ** -np.arange(1.0, dimension + 1)
+    uniforms = (0.5 + np.outer(np.arange(1, count + 1), strides)) % 1
+    quantiles = [NormalDist().inv_cdf(uniform) for uniform in uniforms.ravel().tolist()]
     return np.array(quantiles).reshape(count, dimension)
 
 
 def gauss_hermite(nodes: int, dimension: int) -> tuple[Floats, Floats]:
     """The tensor-product rule for a standard normal: points (nodes^dimension, dimension) and weights."""
     points, weights = np.polynomial.hermite_e.hermegauss(nodes)
-    index = np.indices((nodes,) * dimension).reshape(dimension, nodes**dimension).T
-    return points[index], (weights / weights.sum())[index].prod(axis=1)
+    weights = weights / weights.sum()
+    combinations = np.indices((nodes,) * dimension).reshape(dimension, nodes**dimension).T
+    return points[combinations], weights[combinations].prod(axis=1)
 
 
 def strata(model: Model, arm: Arm) -> list[tuple[float, Arm]]:
-    """The arm as shares of subjects with fixed covariates, for those of its distributions that the model
-    uses.
+    """The arm as groups of subjects with fixed covariates, each with its share of the subjects.
+
+    Only the distributions of covariates that the model uses are split.
     """
-    used = {name: each for name, each in arm.distributions.items() if name in model.covariate_names}
+    used = {name: spread for name, spread in arm.distributions.items() if name in model.covariate_names}
     if not used:
         return [(1.0, arm)]
     if len(used) in NODES_BY_COVARIATES:
         points, shares = gauss_hermite(NODES_BY_COVARIATES[len(used)], len(used))
     else:
-        points, shares = balanced_draws(SOBOL_STRATA, len(used), 0), np.full(SOBOL_STRATA, 1 / SOBOL_STRATA)
-    values = np.column_stack([each.at(column) for each, column in zip(used.values(), points.T, strict=True)])
-    return [
-        (share, arm.replace(covariates={**arm.covariates, **dict(zip(used, row, strict=True))}))
-        for share, row in zip(shares.tolist(), values.tolist(), strict=True)
-    ]
+        points = balanced_draws(SOBOL_STRATA, len(used), 0)
+        shares = np.full(SOBOL_STRATA, 1 / SOBOL_STRATA)
+    columns = [spread.at(normals) for spread, normals in zip(used.values(), points.T, strict=True)]
+    groups = []
+    for share, values in zip(shares.tolist(), np.column_stack(columns).tolist(), strict=True):
+        covariates = {**arm.covariates, **dict(zip(used, values, strict=True))}
+        groups.append((share, arm.replace(covariates=covariates)))
+    return groups
 
 
 def matrix_root(covariance: Floats) -> Floats:
@@ -94,29 +107,33 @@ def matrix_root(covariance: Floats) -> Floats:
 
 
 def root_and_inverse(covariance: Floats) -> tuple[Floats, Floats]:
-    """A root, and the inverse over the directions that have any variance."""
+    """A matrix R with R Rᵀ = covariance, and the inverse over the directions that have any variance."""
     variances = covariance.diagonal()
-    if np.count_nonzero(covariance) == np.count_nonzero(variances):
+    is_diagonal = np.count_nonzero(covariance) == np.count_nonzero(variances)
+    if is_diagonal:
         return np.sqrt(covariance), covariance / (covariance * covariance + 1e-300)
-    scale = np.sqrt(np.where(variances > 0, variances, 1.0))
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    kept = values > 1e-10
-    left = vectors[:, kept] / scale[:, None]
-    return scale[:, None] * vectors * np.sqrt(values * kept), left / values[kept] @ left.T
+    sds = np.sqrt(np.where(variances > 0, variances, 1.0))
+    values, vectors = np.linalg.eigh(covariance / np.outer(sds, sds))
+    kept = values > _LEAST_EIGENVALUE
+    root = sds[:, None] * vectors * np.sqrt(values * kept)
+    directions = vectors[:, kept] / sds[:, None]
+    return root, directions / values[kept] @ directions.T
 
 
 def smooth_root(population: Population, theta: Floats) -> tuple[Floats, Floats]:
-    """Cholesky's factor of omega and its derivative in each parameter.
+    """Cholesky's factor of omega, and its derivatives (parameters, effects, effects).
 
-    A tiny floor keeps both finite at 0.
+    A tiny floor under each variance keeps both finite at 0.
     """
-    root = np.linalg.cholesky(population.omega(theta) + np.diag(FLOOR * usual_variances(population)))
+    floors = np.diag(_VARIANCE_FLOOR * usual_variances(population))
+    root = np.linalg.cholesky(population.omega(theta) + floors)
     inverse = np.linalg.inv(root)
-    inner = np.tril(inverse @ population.omega_basis @ inverse.T) * (1 - 0.5 * np.eye(len(root)))
-    return root, root @ inner
+    halved_diagonal = 1 - 0.5 * np.eye(len(root))
+    relative_slopes = np.tril(inverse @ population.omega_basis @ inverse.T) * halved_diagonal
+    return root, root @ relative_slopes
 
 
 def usual_variances(population: Population) -> Floats:
-    """The size of each random effect's variance, from the model's own values."""
+    """The size of each random effect's variance, from the model's own values. It is never 0."""
     variances = np.diag(population.omega(population.theta))
-    return np.where(variances > 0, variances, 0.1)
+    return np.where(variances > 0, variances, _USUAL_VARIANCE)

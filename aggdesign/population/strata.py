@@ -1,28 +1,47 @@
 """A design's arms as schedules for the solver, with one for each stratum of a covariate distribution."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from aggdesign.core.arrays import Floats
+from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.linear_algebra import LEAST_VARIANCE
-from aggdesign.observation.residual import samples_for
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.population.draws import strata
 from aggdesign.population.population import Population
+from aggdesign.population.samples import NO_OUTPUT, samples_for
 from aggdesign.study import Arm
 
 
 class Strata:
+    """The strata of all arms, one after another, bound to one solver.
+
+    An arm whose covariates are fixed is a single stratum.
+
+    Attributes:
+        count: The number of arms.
+        arms: Each stratum, as an arm with fixed covariates.
+        owners: The index of the arm that each stratum belongs to.
+        shares: Each stratum's share of its arm's subjects.
+        solver: It has a schedule for each stratum.
+        samples: Those of the solver's schedules.
+    """
+
     def __init__(self, population: Population, arms: Sequence[Arm]) -> None:
-        found = [(index, *one) for index, arm in enumerate(arms) for one in strata(population.model, arm)]
-        self.population, self.count = population, len(arms)
-        self.owners, self.shares, self.arms = zip(*found, strict=True)
+        parts = [
+            (owner, share, stratum)
+            for owner, arm in enumerate(arms)
+            for share, stratum in strata(population.model, arm)
+        ]
+        self.population = population
+        self.count = len(arms)
+        self.owners, self.shares, self.arms = zip(*parts, strict=True)
         self.solver = population.predictor.bind([arm.schedule for arm in self.arms])
         self.samples = samples_for(self.solver)
 
     def by_arm(self, matrices: Floats) -> Floats:
-        """The mean over each arm's strata, which lie along the first axis."""
+        """The mean over each arm's strata: (strata, ...) becomes (arms, ...). All must be finite."""
         if not np.isfinite(matrices).all():
             raise ComputationError(
                 "The predicted covariance of a subject's samples is singular or not finite. Samples at one "
@@ -30,22 +49,32 @@ class Strata:
             )
         if len(self.owners) == self.count:
             return matrices
-        sums = np.zeros((self.count, *matrices.shape[1:]))
-        np.add.at(sums, list(self.owners), (matrices.T * self.shares).T)
-        return sums
+        means = np.zeros((self.count, *matrices.shape[1:]))
+        np.add.at(means, list(self.owners), (matrices.T * self.shares).T)
+        return means
 
-    def warnings(self, theta: Floats, variances: Floats) -> list[tuple[str, ...]]:
-        """For each arm: its samples with no predicted variance, and doubts about the derivatives."""
-        found = [self.solver.caveats(self.population.mu(theta))] * self.count
-        empty = (variances < LEAST_VARIANCE) & (self.samples.outputs >= 0)
-        for row in np.flatnonzero(empty.any(axis=1)).tolist() if empty.any() else ():
-            named = ", ".join(dict.fromkeys(self._named(row, np.flatnonzero(empty[row]).tolist())))
-            warning = f"The predicted variance is zero for {named}, so such samples carry no information."
-            found[self.owners[row]] += (warning,)
-        return found
+    def warnings(self, theta: Floats, variances: Floats) -> list[Warnings]:
+        """For each arm, the solver's warnings and one for samples that have no predicted variance.
 
-    def _named(self, row: int, columns: list[int]) -> Iterator[str]:
+        Args:
+            theta: The population parameters.
+            variances: (strata, samples): each observation's predicted variance.
+        """
+        warnings = [self.solver.caveats(self.population.mu(theta))] * self.count
+        is_empty = (variances < LEAST_VARIANCE) & (self.samples.outputs != NO_OUTPUT)
+        for stratum in np.flatnonzero(is_empty.any(axis=1)).tolist():
+            named = self._named(stratum, is_empty[stratum])
+            text = f"The predicted variance is zero for {named}, so such samples carry no information."
+            warnings[self.owners[stratum]] += (WarningText(WarningKind.SAMPLING_TIMES, text),)
+        return warnings
+
+    def _named(self, stratum: int, chosen: Bools) -> str:
+        """As in "cp at t = 0, effect at t = 0"."""
         independent = self.population.model.independent
-        for column in columns:
-            output = self.population.outputs[self.samples.outputs[row, column]]
-            yield f"{output} at {independent} = {self.samples.times[row, column]:g}"
+        outputs = self.samples.outputs[stratum, chosen]
+        times = self.samples.times[stratum, chosen]
+        names = [
+            f"{self.population.outputs[output]} at {independent} = {time:g}"
+            for output, time in zip(outputs, times, strict=True)
+        ]
+        return ", ".join(dict.fromkeys(names))

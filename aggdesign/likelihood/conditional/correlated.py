@@ -8,50 +8,59 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
-from aggdesign.core.errors import InputError
-from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.likelihood.conditional.edges import Edges
 from aggdesign.likelihood.conditional.local_search import LocalSearch, Starts, unsolved
 from aggdesign.likelihood.conditional.observations import Observations
 from aggdesign.likelihood.conditional.search import LocalModes
 from aggdesign.likelihood.information.linearised import mean_information
 from aggdesign.likelihood.moments.linearisation import Linearisation
-from aggdesign.observation.residual import autocorrelation, residual_at
+from aggdesign.observation.correlated_normal import CorrelatedData, scoring_terms
+from aggdesign.observation.model import ObservationModel, observation_model
 from aggdesign.population.draws import root_and_inverse
+from aggdesign.population.samples import NO_OUTPUT
 
-_STEP, _MOST_STEPS = 1e-4, 100
+_RELATIVE_STEP = 1e-4  # of the differences in theta
+_MOST_STEPS = 100
+_LEAST_GAIN = 1e-17
+_ROUNDING = 1e-12  # A step may raise the objective by this much.
 
 
-def error_correlations(data: Observations, theta: Floats) -> tuple[Floats, Floats]:
-    """For each subject, the correlation matrix of the errors and its slope in the half-life."""
-    if data.censored.any():
-        cause = "Observations below a limit of quantification cannot be fitted with autocorrelated errors"
-        raise InputError(cause, "Remove either lloq or autocorrelation", "model.outputs")
-    samples = data.samples.rows(data.schedule_of)
-    half_lives = data.population.errors(theta)[samples.outputs, 3] * ~np.isnan(data.values)
-    series = np.where(np.isnan(data.values), -1, samples.series)
-    correlation, slope = autocorrelation(samples.times, series, half_lives)
-    if (np.triu(correlation, 1) == 1).any() and half_lives.max() < 1e10:
-        cause = "Two samples of one output share a time, and autocorrelation gives them the same error"
-        raise InputError(cause, "Move one of them, or remove autocorrelation", "model.outputs")
-    return correlation, slope
+class _Problem(NamedTuple):
+    """What the steps of some searches share. `typical` is None with interaction."""
+
+    theta: Floats
+    omega: Floats
+    subjects: Ints
+    model: ObservationModel
+    data: CorrelatedData
+    typical: Floats | None
 
 
 class _Point(NamedTuple):
-    """The inner objective at one eta, a row a search."""
+    """The inner objective at one eta, a row a search.
 
-    value: Floats
+    Attributes:
+        omega_inv_etas: Where it is.
+        inner: Its value, but for the log-determinant of the errors' correlation.
+        misfit: As in `LocalModes`.
+        gradient: Half that of the loss, in eta.
+        information: What the data say about eta.
+        solutions: The model's, with first derivatives.
+    """
+
+    omega_inv_etas: Floats
+    inner: Floats
     misfit: Floats
     gradient: Floats
-    """Half that of the loss, in eta."""
     information: Floats
-    jets: Floats
+    solutions: Floats
 
 
 class CorrelatedSearch(LocalSearch):
     """Fisher scoring on each subject's random effects, for errors that are autocorrelated.
 
-    It has no barrier, so a search may cross an edge, and ends where it first comes to rest on one.
+    It has no barrier, so a search may cross an edge, and ends where it first comes to rest on one. Without
+    `needs_gradient`, the derivatives in theta are left at 0.
     """
 
     def __init__(self, observations: Observations, interaction: bool, needs_gradient: bool) -> None:
@@ -61,103 +70,100 @@ class CorrelatedSearch(LocalSearch):
     def __call__(
         self, theta: Floats, starts: Starts, edges: Edges | None, softness: float, apart: bool = False
     ) -> tuple[LocalModes, Floats]:
-        data, population = self.observations, self.observations.population
-        found, jets = self._search(theta, starts)
-        sizes = np.maximum(np.abs(theta), 1e-2 * np.where(population.theta == 0, 1, np.abs(population.theta)))
-        nearby = Starts(starts.subjects, found.etas)
-        for a, step in enumerate(_STEP * np.diag(sizes) if self.needs_gradient else ()):
-            both_sides = not 0 <= theta[a] < step[a]
-            above = self._search(theta + step, nearby)[0]
-            below = self._search(theta - step, nearby)[0] if both_sides else found
-            width = step[a] * (1 + both_sides)
-            sound = np.isfinite(above.ofv) & np.isfinite(below.ofv)
-            found.scores[sound, a] = (above.ofv[sound] - below.ofv[sound]) / width
-            found.inner_scores[sound, a] = (above.inner[sound] - below.inner[sound]) / width
-            found.eta_slopes[sound, a] = (above.etas - below.etas)[sound] / width
-        samples = data.samples.rows(data.schedule_of[starts.subjects])
-        samples = samples._replace(
-            outputs=np.where(np.isnan(data.values[starts.subjects]), -1, samples.outputs)
-        )
-        at = Linearisation(population, theta, full=False, interaction=False)
-        curvatures = 2 * mean_information(at, np.nan_to_num(jets, neginf=-np.inf), samples)
-        return found, curvatures if apart else curvatures.sum(axis=0, keepdims=True)
+        modes, solutions = self._search(theta, starts)
+        if self.needs_gradient:
+            self._fill_differences(theta, modes)
+        curvatures = self._curvatures(theta, starts.subjects, solutions)
+        return modes, curvatures if apart else curvatures.sum(axis=0, keepdims=True)
 
     def locate(self, theta: Floats, starts: Starts, edges: Edges | None, softness: float) -> LocalModes:
+        """Without the differences."""
         return self._search(theta, starts)[0]
 
     def probe(self, theta: Floats, starts: Starts) -> LocalModes:
+        """As precise as `locate`."""
         return self._search(theta, starts)[0]
 
-    def _search(self, theta: Floats, starts: Starts) -> tuple[LocalModes, Floats]:
-        """The modes without derivatives in theta, and the jets there. A step that fails is shortened."""
-        subjects, omega = starts.subjects, self.observations.population.omega(theta)
-        identity = np.eye(len(omega))
-        correlation = error_correlations(self.observations, theta)[0]
-        log_det = np.linalg.slogdet(correlation)[1][subjects]
-        matrices = correlation[subjects], np.linalg.inv(correlation)[subjects]
-        pulls = starts.etas @ root_and_inverse(omega)[1]
-        share = np.ones(len(pulls))
-        typical = None if self.interaction else self._jets(theta, subjects, np.zeros_like(pulls))[:, :, 0]
-        best = self._examine(theta, subjects, pulls, omega, *matrices, typical)
-        for _ in range(_MOST_STEPS):
-            slope = pulls + best.gradient
-            move = -np.linalg.solve(identity + np.nan_to_num(best.information) @ omega, slope[..., None])[
-                ..., 0
-            ]
-            if not (share * -((move @ omega) * slope).sum(axis=1) > 1e-17).any():
-                break
-            tried = pulls + share[:, None] * move
-            point = self._examine(theta, subjects, tried, omega, *matrices, typical)
-            better = point.value < best.value + 1e-12
-            for kept, new in zip((pulls, *best), (tried, *point), strict=True):
-                kept[better] = new[better]
-            share = np.where(better, np.minimum(1.0, 1.5 * share), 0.25 * share)
-        information = np.nan_to_num(best.information)
-        inner = np.where(np.isfinite(best.value), best.value + log_det, np.inf)
-        found = unsolved(Starts(subjects, starts.etas), pulls, omega, 0, len(theta))._replace(
-            inner=inner,
-            ofv=inner + np.linalg.slogdet(identity + information @ omega)[1],
-            misfit=best.misfit,
-            informations=information,
-        )
-        return found, best.jets
+    def _fill_differences(self, theta: Floats, modes: LocalModes) -> None:
+        """The modes' derivatives in theta. They are one-sided where a step down would pass 0."""
+        start = self.observations.population.theta
+        least_sizes = 1e-2 * np.where(start == 0, 1, np.abs(start))
+        steps = _RELATIVE_STEP * np.diag(np.maximum(np.abs(theta), least_sizes))
+        nearby = Starts(modes.subjects, modes.etas)
+        for a, step in enumerate(steps):
+            is_central = not 0 <= theta[a] < step[a]
+            above = self._search(theta + step, nearby)[0]
+            below = self._search(theta - step, nearby)[0] if is_central else modes
+            width = 2 * step[a] if is_central else step[a]
+            sound = np.isfinite(above.ofv) & np.isfinite(below.ofv)
+            modes.scores[sound, a] = (above.ofv[sound] - below.ofv[sound]) / width
+            modes.inner_scores[sound, a] = (above.inner[sound] - below.inner[sound]) / width
+            modes.eta_slopes[sound, a] = (above.etas - below.etas)[sound] / width
 
-    def _jets(self, theta: Floats, subjects: Ints, etas: Floats) -> Floats:
+    def _curvatures(self, theta: Floats, subjects: Ints, solutions: Floats) -> Floats:
+        """Twice the block information of the model linearised at each mode."""
         data = self.observations
-        return data.solver.solve(
-            data.population.phi(theta, etas), 1, data.schedule_of[subjects], strict=False
-        )
+        samples = data.samples.rows(data.schedule_of[subjects])
+        observed_outputs = np.where(np.isnan(data.values[subjects]), NO_OUTPUT, samples.outputs)
+        linearisation = Linearisation(data.population, theta, full=False, interaction=False)
+        solutions = np.nan_to_num(solutions, neginf=-np.inf)
+        return 2 * mean_information(linearisation, solutions, samples._replace(outputs=observed_outputs))
 
-    def _examine(
-        self,
-        theta: Floats,
-        subjects: Ints,
-        pulls: Floats,
-        omega: Floats,
-        correlation: Floats,
-        precision: Floats,
-        typical: Floats | None,
-    ) -> _Point:
-        data, etas = self.observations, pulls @ omega
-        values, outputs = data.values[subjects], data.samples.outputs[data.schedule_of[subjects]]
-        jets = self._jets(theta, subjects, etas)
-        base = jets[:, :, 0] if typical is None else typical
-        variance, slope, _ = (x[0] for x in residual_at(data.population, theta, base[None], outputs))
+    def _search(self, theta: Floats, starts: Starts) -> tuple[LocalModes, Floats]:
+        """The modes without derivatives in theta, and the solutions there."""
+        problem = self._scoring_problem(theta, starts.subjects)
+        omega = problem.omega
+        best = self._descend(problem, starts.etas @ root_and_inverse(omega)[1])
+        information = np.nan_to_num(best.information)
+        log_det_correlation = np.linalg.slogdet(problem.data.correlation.matrix)[1]
+        inner = np.where(np.isfinite(best.inner), best.inner + log_det_correlation, np.inf)
+        laplace_terms = np.linalg.slogdet(np.eye(len(omega)) + information @ omega)[1]
+        modes = unsolved(Starts(starts.subjects, starts.etas), best.omega_inv_etas, omega, 0, len(theta))
+        modes = modes._replace(
+            inner=inner, ofv=inner + laplace_terms, misfit=best.misfit, informations=information
+        )
+        return modes, best.solutions
+
+    def _scoring_problem(self, theta: Floats, subjects: Ints) -> _Problem:
+        population = self.observations.population
+        model = observation_model(population, theta)
+        data = self.observations.correlated(model, subjects)
+        typical = None
+        if not self.interaction:
+            typical = self._solve(theta, subjects, np.zeros((len(subjects), population.effects)))[:, :, 0]
+        return _Problem(theta, population.omega(theta), subjects, model, data, typical)
+
+    def _descend(self, problem: _Problem, omega_inv_etas: Floats) -> _Point:
+        """Take scoring steps until none promises a gain. A step that fails is shortened."""
+        omega = problem.omega
+        identity = np.eye(len(omega))
+        best = self._point(problem, omega_inv_etas)
+        shares = np.ones(len(omega_inv_etas))
+        for _ in range(_MOST_STEPS):
+            gradients = best.omega_inv_etas + best.gradient
+            matrices = identity + np.nan_to_num(best.information) @ omega
+            steps = -np.linalg.solve(matrices, gradients[..., None])[..., 0]
+            gains = -((steps @ omega) * gradients).sum(axis=1)
+            if not (shares * gains > _LEAST_GAIN).any():
+                break
+            tried = self._point(problem, best.omega_inv_etas + shares[:, None] * steps)
+            is_better = tried.inner < best.inner + _ROUNDING
+            for kept, new in zip(best, tried, strict=True):
+                kept[is_better] = new[is_better]
+            shares = np.where(is_better, np.minimum(1.0, 1.5 * shares), 0.25 * shares)
+        return best
+
+    def _point(self, problem: _Problem, omega_inv_etas: Floats) -> _Point:
+        etas = omega_inv_etas @ problem.omega
+        solutions = self._solve(problem.theta, problem.subjects, etas)
+        slopes = solutions[:, :, 1 : 1 + len(problem.omega)]
+        terms = scoring_terms(problem.model, problem.data, solutions[:, :, 0], slopes, problem.typical)
         with np.errstate(all="ignore"):
-            seen = ~np.isnan(values) & ~((variance < LEAST_VARIANCE) & (values == jets[:, :, 0]))
-            variance = np.where(seen, variance, 1.0)
-            errors = np.where(seen, values - jets[:, :, 0], 0.0) / np.sqrt(variance)
-            slopes = jets[:, :, 1 : 1 + len(omega)] * (seen / np.sqrt(variance))[..., None]
-            log_sd_slopes = slopes * (0.5 * slope / np.sqrt(variance))[..., None] * (typical is None)
-            weighted = (precision @ errors[..., None])[..., 0]
-            misfit = (errors * weighted).sum(axis=1) + (etas * pulls).sum(axis=1)
-            value = misfit + np.log(variance).sum(axis=1)
-            gradient = (
-                log_sd_slopes * (1 - errors * weighted)[..., None] - slopes * weighted[..., None]
-            ).sum(axis=1)
-            of_spread = np.eye(errors.shape[1]) + precision * correlation
-            information = (
-                slopes.swapaxes(1, 2) @ precision @ slopes
-                + log_sd_slopes.swapaxes(1, 2) @ of_spread @ log_sd_slopes
-            )
-        return _Point(value, misfit, gradient, information, jets)
+            misfit = terms.deviance + (etas * omega_inv_etas).sum(axis=1)
+            inner = misfit + terms.log_variances
+        return _Point(omega_inv_etas, inner, misfit, terms.gradient, terms.information, solutions)
+
+    def _solve(self, theta: Floats, subjects: Ints, etas: Floats) -> Floats:
+        data = self.observations
+        phi = data.population.phi(theta, etas)
+        return data.solver.solve(phi, 1, data.schedule_of[subjects], strict=False)

@@ -1,116 +1,121 @@
 """-2 log-likelihood of each subject's data given their own parameters, for many draws at once."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.compiled import kernel
-from aggdesign.core.linear_algebra import LEAST_VARIANCE
-from aggdesign.likelihood.conditional.correlated import error_correlations
+from aggdesign.engine.runtime.lanes import call
 from aggdesign.likelihood.conditional.observations import Observations
-from aggdesign.observation.residual import below_limit, residual_at, residual_slopes, residual_variance
+from aggdesign.observation.correlated_normal import draw_losses
+from aggdesign.observation.model import ObservationModel, observation_model
+from aggdesign.observation.terms import KINDS, CompiledModels, open_terms, terms_at
+
+_GREATEST_LOSS = 1e100
 
 
 class Loss(NamedTuple):
-    """(subjects, draws, ...). The loss is infinite, and its slopes are 0, where the model fails."""
+    """The loss at each draw. It is infinite, and its slopes are 0, where the model fails.
+
+    Attributes:
+        value: (subjects, draws), without the 2π term.
+        in_phi: (subjects, draws, directions): its slopes in the subject's own parameters.
+        in_theta: (subjects, draws, parameters): its slopes in the error parameters, and 0 in the others.
+    """
 
     value: Floats
     in_phi: Floats
     in_theta: Floats
-    """The slopes in the error parameters."""
 
 
 def data_loss(
     data: Observations, theta: Floats, phi: Floats, order: int, subjects: slice | Ints = slice(None)
 ) -> Loss:
-    """For `phi` (subjects, draws, inputs). With order 0 there are no slopes in phi."""
-    population, (count, draws, _), rows = data.population, phi.shape, data.schedule_of[subjects]
-    jets = data.solver.solve(phi.reshape(count * draws, -1), order, rows.repeat(draws), strict=False)
-    jets = jets.reshape(count, draws, *jets.shape[1:])
-    if population.autocorrelated:
-        return _correlated(data, theta, jets, subjects)
-    found = Loss(
-        np.zeros((count, draws)),
-        np.zeros((count, draws, jets.shape[3] - 1)),
-        np.zeros((count, draws, len(theta))),
+    """The loss of some subjects' data, at several draws of each one's parameters.
+
+    Args:
+        data: The observations.
+        theta: The population parameters, of which only the errors' matter.
+        phi: (subjects, draws, inputs).
+        order: 1 for the slopes. With 0, `in_phi` is empty and `in_theta` means nothing.
+        subjects: Those of `data` that the rows of `phi` belong to.
+    """
+    count, draws, _ = phi.shape
+    schedules = data.schedule_of[subjects]
+    solutions = data.solver.solve(
+        phi.reshape(count * draws, -1), order, schedules.repeat(draws), strict=False
     )
-    observed = data.values[subjects], data.censored[subjects], data.samples.outputs[rows]
-    _independent(
-        jets, *observed, population.errors(theta), population.adds_sds, population.error_places, *found
+    solutions = solutions.reshape(count, draws, *solutions.shape[1:])
+    model = observation_model(data.population, theta)
+    if data.population.autocorrelated:
+        return _correlated_loss(data, model, solutions, subjects)
+    loss = Loss(
+        value=np.zeros((count, draws)),
+        in_phi=np.zeros((count, draws, solutions.shape[3] - 1)),
+        in_theta=np.zeros((count, draws, len(theta))),
     )
-    return found
+    outputs = data.samples.outputs[schedules]
+    _fill_loss(
+        model.compiled_density(), solutions, data.values[subjects], data.censored[subjects], outputs, loss
+    )
+    return loss
 
 
 @kernel
-def _independent(
-    jets: Floats,
-    values: Floats,
-    censored: Bools,
-    outputs: Ints,
-    errors: Floats,
-    adds_sds: Bools,
-    places: Ints,
-    loss: Floats,
-    in_phi: Floats,
-    in_theta: Floats,
+def _fill_loss(
+    models: CompiledModels, solutions: Floats, values: Floats, censored: Bools, outputs: Ints, loss: Loss
 ) -> None:
-    for n in range(jets.shape[0]):
-        for s in range(jets.shape[1]):
+    """For independent errors. `solutions` is (subjects, draws, samples, components)."""
+    subjects, draws, samples, components = solutions.shape
+    has_slopes = components > 1
+    address = open_terms(models, int(has_slopes), has_slopes, True)
+    for n in range(subjects):
+        for s in range(draws):
+            solution = solutions[n, s]
+            in_phi = loss.in_phi[n, s]
+            in_theta = loss.in_theta[n, s]
             total = 0.0
-            for i in range(jets.shape[2]):
-                f, output = jets[n, s, i, 0], outputs[n, i]
-                residual = values[n, i] - f
-                if values[n, i] != values[n, i] or (censored[n, i] and residual == np.inf):
+            for i in range(samples):
+                if math.isnan(values[n, i]):
                     continue
-                add, prop, power = errors[output, 0], errors[output, 1], errors[output, 2]
-                r, slope, _ = residual_variance(f, add, prop, power, adds_sds[output])
-                if r < LEAST_VARIANCE:
-                    total += 0.0 if abs(residual) < 1e-130 or (censored[n, i] and residual > 0) else np.inf
+                terms = terms_at(address, outputs[n, i])
+                terms.observed = values[n, i]
+                terms.censored = censored[n, i]
+                terms.prediction = terms.base_prediction = solution[i, 0]
+                call(terms.function, terms)
+                if not terms.is_informative:
+                    total += terms.deviance
                     continue
-                if censored[n, i]:
-                    log_chance, hazard = below_limit(residual / np.sqrt(r))
-                    term, in_f = -2.0 * log_chance, 2.0 * hazard / np.sqrt(r)
-                    in_r = 0.5 * in_f * residual / r
-                else:
-                    pull = residual / r
-                    term, in_f, in_r = residual * pull + np.log(r), -2.0 * pull, 1.0 / r - pull * pull
-                total += term
-                for c in range(in_phi.shape[2]):
-                    in_phi[n, s, c] += (in_f + in_r * slope) * jets[n, s, i, 1 + c]
-                if in_phi.shape[2]:
-                    for kind, of_r in enumerate(
-                        residual_slopes(f, add, prop, power, adds_sds[output], places[output, 2] >= 0)
-                    ):
-                        if places[output, kind] >= 0:
-                            in_theta[n, s, places[output, kind]] += in_r * of_r
-            loss[n, s] = total
-            if not total < 1e100:
-                loss[n, s] = np.inf
-                for c in range(in_phi.shape[2]):
-                    in_phi[n, s, c] = 0.0
-                for a in range(in_theta.shape[2]):
-                    in_theta[n, s, a] = 0.0
+                if has_slopes:
+                    slope = terms.loss_f + terms.loss_r * terms.r_f
+                    for c in range(len(in_phi)):
+                        in_phi[c] += slope * solution[i, np.uint64(1 + c)]
+                    for kind in range(KINDS):
+                        if terms.places[kind] >= 0:
+                            in_parameter = terms.loss_r * terms.r_p[kind] + terms.loss_p[kind]
+                            in_theta[np.uint64(terms.places[kind])] += in_parameter
+                total += terms.deviance + math.log(terms.normaliser)
+            loss.value[n, s] = total
+            if not total < _GREATEST_LOSS:
+                loss.value[n, s] = math.inf
+                for c in range(len(in_phi)):
+                    in_phi[c] = 0.0
+                for a in range(len(in_theta)):
+                    in_theta[a] = 0.0
 
 
-def _correlated(data: Observations, theta: Floats, jets: Floats, subjects: slice | Ints) -> Loss:
-    population, values = data.population, data.values[subjects]
-    outputs, predictions = data.samples.outputs[data.schedule_of[subjects]], jets[..., 0].swapaxes(0, 1)
-    correlation, slope = (part[subjects] for part in error_correlations(data, theta))
-    precision, residual = np.linalg.inv(correlation), residual_at(population, theta, predictions, outputs)
+def _correlated_loss(
+    data: Observations, model: ObservationModel, solutions: Floats, subjects: slice | Ints
+) -> Loss:
+    predictions = solutions[..., 0].swapaxes(0, 1)
+    losses = draw_losses(model, data.correlated(model, subjects), predictions)
     with np.errstate(all="ignore"):
-        seen = ~np.isnan(values) & ~((residual.variance < LEAST_VARIANCE) & (values == predictions))
-        variance = np.where(seen, residual.variance, 1.0)
-        errors = np.where(seen, values - predictions, 0.0) / np.sqrt(variance)
-        weighted = np.einsum("nij,snj->sni", precision, errors)
-        value = (errors * weighted + np.log(variance)).sum(axis=2) + np.linalg.slogdet(correlation)[1]
-        in_r = seen * (1 - errors * weighted) / variance
-        in_f = in_r * residual.slope - 2 * seen * weighted / np.sqrt(variance)
-        in_half_life = (precision * slope).sum(axis=2) - weighted * np.einsum("nij,snj->sni", slope, weighted)
-        slopes = np.concatenate([in_r * residual.error_slopes, in_half_life[None]])
-        in_theta = np.einsum("ksni,anik->nsa", slopes, population.errors_basis[:, outputs], optimize=True)
-        in_phi = np.einsum("sni,nsic->nsc", in_f, jets[..., 1:])
-    sound = (value.T < 1e100)[..., None]
+        in_phi = np.einsum("sni,nsic->nsc", losses.in_predictions, solutions[..., 1:])
+    is_sound = losses.loss.T < _GREATEST_LOSS
     return Loss(
-        np.where(sound[..., 0], value.T, np.inf), np.where(sound, in_phi, 0.0), np.where(sound, in_theta, 0.0)
+        value=np.where(is_sound, losses.loss.T, np.inf),
+        in_phi=np.where(is_sound[..., None], in_phi, 0.0),
+        in_theta=np.where(is_sound[..., None], losses.in_theta, 0.0),
     )

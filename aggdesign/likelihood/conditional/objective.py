@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.warnings import Warnings
 from aggdesign.likelihood.conditional.correlated import CorrelatedSearch
 from aggdesign.likelihood.conditional.edges import Edges, edge_finder
 from aggdesign.likelihood.conditional.local_search import LocalSearch, Starts, rows_of
@@ -26,21 +27,30 @@ from aggdesign.study.datasets import Dataset, IndividualData
 SOFTNESS = 0.001
 """Of the objective that is reported, in its own units."""
 _NARROWING = (0.3, 0.1, 0.03, 0.01, 0.003, SOFTNESS)
+_SOFTNESS_AT_EDGE = 1e-6  # for taking a mode right up to its edge
 _RESOLUTION = 0.01
 _NEAR_TIE = 0.5  # Differences in theta may carry a subject from one mode to another that is this near.
+_GREATEST_EXPONENT = 500.0
 
 
 class Modes(NamedTuple):
-    """All subjects' modes at one theta."""
+    """All subjects' modes at one theta.
+
+    Attributes:
+        theta: The population parameters.
+        local: The modes in the order of the subjects, with at least one row each.
+        best: (subjects,): each subject's best row.
+        ofv: (subjects,): each subject's objective.
+        scores: (subjects, parameters): its gradient, with the weights of the blend held.
+        evaluation: The objective of all the subjects.
+        walls: See `Objective.walls`. None where no modes are blended.
+    """
 
     theta: Floats
     local: LocalModes
-    """In the order of the subjects, with at least one row each."""
     best: Ints
-    """Each subject's best row."""
     ofv: Floats
     scores: Floats
-    """Each subject's objective, and its gradient with the blend held."""
     evaluation: Evaluation
     walls: Floats | None = None
 
@@ -51,8 +61,20 @@ class Modes(NamedTuple):
 
 
 class ConditionalObjective(Objective):
-    """Modes are surveyed at the start and the end of a search. In between, they are followed from the best
+    """The objective of individual data, by Laplace's method with FOCE's information for the Hessian.
+
+    Modes are surveyed at the start and the end of a search. In between, they are followed from the best
     evaluation so far, along d(eta)/d(theta).
+
+    Args:
+        population: The model.
+        data: Only individual data sets are used.
+        interaction: Whether the size of an error follows the subject's own prediction, or the typical one.
+        needs_gradient: Without it, a gradient that would take differences is left at 0.
+
+    Attributes:
+        edges: Where the predictions have kinks or jumps within reach, as of the last full survey.
+        several: Whether subjects may have several modes, so that each gets a full survey.
     """
 
     def __init__(
@@ -62,75 +84,81 @@ class ConditionalObjective(Objective):
         interaction: bool = True,
         needs_gradient: bool = True,
     ) -> None:
-        """Without `needs_gradient`, a gradient that would take differences is left at 0."""
         self.population = population
         self.interaction = interaction
-        self.observations = Observations(population, [one for one in data if isinstance(one, IndividualData)])
-        self.search = (
-            CorrelatedSearch(self.observations, interaction, needs_gradient)
-            if population.autocorrelated
-            else LocalSearch(self.observations, interaction)
-        )
+        individual = [dataset for dataset in data if isinstance(dataset, IndividualData)]
+        self.observations = Observations(population, individual)
+        self.search: LocalSearch
+        if population.autocorrelated:
+            self.search = CorrelatedSearch(self.observations, interaction, needs_gradient)
+        else:
+            self.search = LocalSearch(self.observations, interaction)
         self.edges: Edges | None = None
         self.several = False
-        """Whether subjects may have several modes, so that each gets a full survey."""
         self._softness = SOFTNESS
         self._best: Modes | None = None
         self._latest: Modes | None = None
         self._origin: Floats | None = None
 
     def with_data(self, data: Sequence[Dataset]) -> "ConditionalObjective":
+        """It knows none of this one's modes."""
         return type(self)(self.population, data, self.interaction)
 
     def __call__(self, theta: Floats) -> Evaluation:
         return self.modes(theta).evaluation
 
     def modes(self, theta: Floats) -> Modes:
-        if self._best is None:
-            return self.survey_at(theta)
+        """The modes at theta, followed from those of the best evaluation so far."""
         best = self._best
+        if best is None:
+            return self.survey_at(theta)
         change = theta - best.theta
         if not np.count_nonzero(change):
             return best
-        local = best.local
-        etas = local.etas + change @ local.eta_slopes if _is_short(change, best.theta) else local.etas
-        found = self._modes_from(theta, _following(local)._replace(etas=etas))
-        if found.evaluation.ofv < best.evaluation.ofv:
-            self._best = found
-        return found
+        starts = _following(best.local)
+        if _is_short(change, best.theta):
+            starts = starts._replace(etas=best.local.etas + change @ best.local.eta_slopes)
+        modes = self._modes_from(theta, starts)
+        if modes.evaluation.ofv < best.evaluation.ofv:
+            self._best = modes
+        return modes
 
     def best_modes(self, theta: Floats) -> LocalModes:
-        """A row a subject. A mode on an edge is taken right up to it."""
+        """Each subject's best mode, with the subject's objective. One on an edge is taken right up to it."""
         modes = self.modes(theta)
         best = rows_of(modes.local, modes.best)
         if best.on_edge.any():
-            best = self.search.locate(theta, _following(best), self.edges, 1e-6)
+            best = self.search.locate(theta, _following(best), self.edges, _SOFTNESS_AT_EDGE)
         return best._replace(ofv=modes.ofv)
 
     def scores(self, theta: Floats, subjects: IndividualData | None = None) -> Floats:
+        """They are NaN for a subject whose mode was not found."""
         if subjects is not None and subjects is not self.observations.data:
             return self.with_data([subjects]).scores(theta)
         modes = self.modes(theta)
         return np.where(np.isfinite(modes.ofv)[:, None], modes.scores, np.nan)
 
-    def check(self, theta: Floats) -> tuple[str, ...]:
+    def check(self, theta: Floats) -> Warnings:
+        """`check_data`, and the `caveats`."""
         return *self.check_data(theta), *self.caveats(theta)
 
-    def caveats(self, theta: Floats) -> tuple[str, ...]:
-        every = self.modes(theta).local
+    def caveats(self, theta: Floats) -> Warnings:
+        """They are about modes that compete, or that lie on a jump."""
+        all_modes = self.modes(theta).local
         if not self.several:
             return ()
-        return tuple(mode_warnings(self.observations, every, self.best_modes(theta), self.edges))
+        return tuple(mode_warnings(self.observations, all_modes, self.best_modes(theta), self.edges))
 
-    def check_data(self, theta: Floats) -> tuple[str, ...]:
-        """The part of `check` that holds for any method that sees these subjects."""
-        notes = self.observations.check(theta)
-        failed = ~np.isfinite(self.modes(theta).ofv)
-        if failed.any():
-            raise self.observations.failure(int(failed.argmax()))
-        return notes
+    def check_data(self, theta: Floats) -> Warnings:
+        """The part of `check` that holds for any method that integrates these subjects' likelihoods."""
+        warnings = self.observations.check(theta)
+        has_failed = ~np.isfinite(self.modes(theta).ofv)
+        if has_failed.any():
+            raise self.observations.failure(int(has_failed.argmax()))
+        return warnings
 
     def walls(self, theta: Floats) -> Floats | None:
+        """They stand where a blend passes from one mode to another."""
         if not self.several:
             return None
         if self._latest is not None and np.array_equal(theta, self._latest.theta):
@@ -138,12 +166,15 @@ class ConditionalObjective(Objective):
         return self.modes(theta).walls
 
     def is_smooth(self, theta: Floats) -> bool:
+        """It is not where two of a subject's modes nearly tie, or where the best lies on an edge."""
         modes = self.modes(theta)
         local = modes.local
-        near_best = local.inner < local.inner[modes.best][local.subjects] + _NEAR_TIE
-        return near_best.sum() <= len(modes.best) and not local.on_edge[near_best].any()
+        subjects_best = local.inner[modes.best][local.subjects]
+        is_near_best = local.inner < subjects_best + _NEAR_TIE
+        return is_near_best.sum() <= len(modes.best) and not local.on_edge[is_near_best].any()
 
     def approach(self, theta: Floats) -> Floats:
+        """Find the modes at theta, and widen the blend if there are several. Theta does not move."""
         if self._best is None or not np.allclose(theta, self._best.theta, rtol=1e-12, atol=0):
             self._start(theta)
             if self._edges_at(theta) or suspect_worst_fitted(self.search, theta, self.modes(theta).local):
@@ -161,7 +192,8 @@ class ConditionalObjective(Objective):
                 self.survey_at(theta)
             self._blend(theta, _NARROWING[_NARROWING.index(self._softness) + 1])
             return True
-        followed, was_several = self.modes(theta), self.several
+        followed = self.modes(theta)
+        was_several = self.several
         surveyed = self.survey_at(theta)
         if self.several and not was_several and self._origin is not None:
             # The search so far may have followed wrong modes into another valley.
@@ -178,52 +210,56 @@ class ConditionalObjective(Objective):
         Unless it is `thorough`, a smooth model is only probed, until that shows a subject with several.
         """
         first_look = self._best is None
-        found = self._start(theta) if first_look else self.modes(theta)
+        modes = self._start(theta) if first_look else self.modes(theta)
         edges = self._edges_at(theta)
         if self.population.effects and not self.several:
             self.several = (
-                thorough or edges is not None or suspect_several(self.search, theta, found.local, first_look)
+                thorough or edges is not None or suspect_several(self.search, theta, modes.local, first_look)
             )
         if self.several:
             self.edges = edges
-            found = self._modes_from(
-                theta, _following(survey(self.search, theta, found.local, edges, self._softness))
-            )
+            surveyed = survey(self.search, theta, modes.local, edges, self._softness)
+            modes = self._modes_from(theta, _following(surveyed))
             self.resolution = _RESOLUTION
-        self._best = found
-        return found
+        self._best = modes
+        return modes
 
     def _start(self, theta: Floats) -> Modes:
         """Forget the modes, and search from the typical subject."""
-        self.edges, self.several, self._softness = None, False, SOFTNESS
-        self.resolution, self.slack, self.ofv_at_start = 0.0, 0.0, math.inf
+        self.edges = None
+        self.several = False
+        self._softness = SOFTNESS
+        self.resolution = 0.0
+        self.slack = 0.0
+        self.ofv_at_start = math.inf
         count = len(self.observations)
-        self._best = self._modes_from(
-            theta, Starts(np.arange(count), np.zeros((count, self.population.effects)))
-        )
+        starts = Starts(np.arange(count), np.zeros((count, self.population.effects)))
+        self._best = self._modes_from(theta, starts)
         return self._best
 
     def _edges_at(self, theta: Floats) -> Edges | None:
         return edge_finder(self.observations.solver).within_reach(self.population, theta)
 
     def _blend(self, theta: Floats, softness: float) -> None:
+        """Use this softness from here on."""
         local = self.modes(theta).local
         self._softness = softness
         self.slack = 0.01 * softness if softness > SOFTNESS else 0.0
         self._best = self._modes_from(theta, _following(local))
 
     def _modes_from(self, theta: Floats, starts: Starts) -> Modes:
-        one_each = len(starts.subjects) == len(self.observations)
-        local, curvatures = self.search(theta, starts, self.edges, self._softness, apart=not one_each)
-        if one_each:
+        has_several = len(starts.subjects) != len(self.observations)
+        local, curvatures = self.search(theta, starts, self.edges, self._softness, apart=has_several)
+        if has_several:
+            self._latest = _blended(theta.copy(), local, curvatures, self._softness)
+        else:
             evaluation = Evaluation(_total(local.ofv), local.scores.sum(axis=0), curvatures[0])
             self._latest = Modes(theta.copy(), local, local.subjects, local.ofv, local.scores, evaluation)
-        else:
-            self._latest = _blended(theta.copy(), local, curvatures, self._softness)
         return self._latest
 
 
 def _following(modes: LocalModes) -> Starts:
+    """Starts at these modes, each in its own piece."""
     return Starts(modes.subjects, modes.etas, modes.pieces, modes.edge_values)
 
 
@@ -235,25 +271,28 @@ def _blended(theta: Floats, local: LocalModes, curvatures: Floats, softness: flo
     which their gradients cancel, so the objective is continuous as a mode passes from one side to the other.
     """
     subjects = local.subjects
-    firsts = np.flatnonzero(np.diff(subjects, prepend=-1))
-    best = np.lexsort((local.inner, subjects))[firsts]
+    first_rows = np.flatnonzero(np.diff(subjects, prepend=-1))
+    best = np.lexsort((local.inner, subjects))[first_rows]
     log_weights = np.nan_to_num((local.inner[best][subjects] - local.inner) / softness)
-    laplace_terms = np.nan_to_num(local.ofv - local.ofv[best][subjects], posinf=0.0)
+    above_best = np.nan_to_num(local.ofv - local.ofv[best][subjects], posinf=0.0)
     weights = np.exp(log_weights)
-    shares = np.exp(np.minimum(log_weights + laplace_terms, 500.0))
-    total_weights, total_shares = np.add.reduceat(weights, firsts), np.add.reduceat(shares, firsts)
+    shares = np.exp(np.minimum(log_weights + above_best, _GREATEST_EXPONENT))
+    total_weights = np.add.reduceat(weights, first_rows)
+    total_shares = np.add.reduceat(shares, first_rows)
     ofv = local.ofv[best] + np.log(total_shares / total_weights)
+
     weights /= total_weights[subjects]
     shares /= total_shares[subjects]
-    scores = np.add.reduceat(shares[:, None] * local.scores, firsts)
-    mean_inner_scores = np.add.reduceat(shares[:, None] * local.inner_scores, firsts)
+    scores = np.add.reduceat(shares[:, None] * local.scores, first_rows)
+    mean_inner_scores = np.add.reduceat(shares[:, None] * local.inner_scores, first_rows)
     weight_slopes = (mean_inner_scores[subjects] - local.inner_scores) / softness
     evaluation = Evaluation(
         ofv=_total(ofv),
         gradient=scores.sum(axis=0) - weights @ weight_slopes,
         curvature=np.tensordot(shares, curvatures, 1),
     )
-    return Modes(theta, local, best, ofv, scores, evaluation, (weight_slopes.T * shares) @ weight_slopes)
+    walls = (weight_slopes.T * shares) @ weight_slopes
+    return Modes(theta, local, best, ofv, scores, evaluation, walls)
 
 
 def _total(ofv: Floats) -> float:
@@ -262,4 +301,5 @@ def _total(ofv: Floats) -> float:
 
 
 def _is_short(change: Floats, theta: Floats) -> bool:
+    """Whether no parameter changes by more than its own size, so that the modes can be extrapolated."""
     return not np.count_nonzero(np.abs(change) > np.abs(theta) + 1e-3)

@@ -1,37 +1,57 @@
-"""Individual data, laid out for the methods that see each subject."""
+"""Individual data, laid out for the methods that integrate each subject's own likelihood."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from aggdesign.core.arrays import Floats
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.linear_algebra import LEAST_VARIANCE
+from aggdesign.core.warnings import Warnings
 from aggdesign.likelihood.moments.objective import zero_variance
 from aggdesign.likelihood.moments.summaries import on_error_scale
-from aggdesign.observation.residual import residual_at, samples_for
+from aggdesign.observation.autocorrelation import Correlation
+from aggdesign.observation.correlated_normal import CorrelatedData, observed_correlation
+from aggdesign.observation.distribution import Ability
+from aggdesign.observation.model import ObservationModel, observation_model
 from aggdesign.population.population import Population
+from aggdesign.population.samples import samples_for
 from aggdesign.study.datasets import IndividualData
 
 
 class Observations:
-    """`values` are on the error's scale, and hold the limit where `censored`."""
+    """The subjects of one or more data sets, bound to a solver. Its length is their number.
+
+    Attributes:
+        parts: The data sets as they were given.
+        data: The same, joined.
+        solver: It has each of the data's schedules.
+        samples: Those schedules' samples.
+        schedule_of: (subjects,): each subject's schedule.
+        values: (subjects, samples), on the scale of the errors. It holds the limit where `censored`, and NaN
+            where nothing was observed.
+        censored: (subjects, samples): whether the observation lay below a limit.
+    """
 
     def __init__(self, population: Population, parts: Sequence[IndividualData]) -> None:
-        self.population, self.parts, self.data = population, tuple(parts), joined(parts)
-        data = self.data
+        data = _joined(parts)
+        self.population = population
+        self.parts = tuple(parts)
+        self.data = data
         self.solver = population.predictor.bind(data.schedules)
-        self.samples, width = samples_for(self.solver), self.solver.columns
+        self.samples = samples_for(self.solver)
         self.schedule_of = np.ascontiguousarray(data.schedule_of, dtype=np.int64)
-        self.values = np.ascontiguousarray(
-            on_error_scale(population.model, data, data.values, self.samples)[:, :width]
-        )
-        self.censored = (
-            np.zeros(self.values.shape, np.bool_)
-            if data.limits is None
-            else np.isfinite(data.limits[:, :width])
-        )
+        width = self.solver.columns
+        scaled = on_error_scale(population.model, data, data.values, self.samples)
+        self.values = np.ascontiguousarray(scaled[:, :width])
+        self.censored = np.zeros(self.values.shape, np.bool_)
+        if data.limits is not None:
+            self.censored = np.isfinite(data.limits[:, :width])
+            # Data may state limits of their own, where the model has no lloq.
+            censored_outputs = self.samples.outputs[self.schedule_of][self.censored]
+            observation_model(population, population.theta).require(Ability.CENSORING, censored_outputs)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -39,61 +59,73 @@ class Observations:
     @cached_property
     def usual_misfit(self) -> Floats:
         """For each subject, a chi-squared on one degree a sample that about one in a thousand exceeds."""
-        samples = np.isfinite(self.values).sum(axis=1)
-        return samples + 4 * np.sqrt(2 * samples) + 4
+        degrees = np.isfinite(self.values).sum(axis=1)
+        return degrees + 4 * np.sqrt(2 * degrees) + 4
 
-    def check(self, theta: Floats) -> tuple[str, ...]:
+    def correlated(self, model: ObservationModel, subjects: slice | Ints) -> CorrelatedData:
+        """These subjects' data, with the correlation that the model gives their errors."""
+        samples = self.samples.rows(self.schedule_of)
+        of_all = observed_correlation(model, samples, self.values, self.censored)
+        correlation = Correlation(of_all.matrix[subjects], of_all.slope[subjects])
+        precision = np.linalg.inv(correlation.matrix)
+        return CorrelatedData(self.values[subjects], samples.outputs[subjects], correlation, precision)
+
+    def check(self, theta: Floats) -> Warnings:
         """Raise what makes the typical subject unable to explain these data; give any warnings."""
-        population, count = self.population, len(self.data.schedules)
-        mu = population.mu(theta)
+        count = len(self.data.schedules)
+        mu = self.population.mu(theta)
         predictions = self.solver.solve(mu[None].repeat(count, axis=0), 2, np.arange(count))[:, :, 0]
-        variances = residual_at(population, theta, predictions[None], self.samples.outputs).variance[0]
-        empty = ((variances < LEAST_VARIANCE) | (predictions == -np.inf))[self.schedule_of]
-        notes = list(self.solver.caveats(mu))
+        variances = observation_model(self.population, theta).variances(predictions, self.samples.outputs)
+        has_no_variance = (variances < LEAST_VARIANCE) | (predictions == -np.inf)
+        is_measured = ~np.isnan(self.values) & ~self.censored
+        warnings = list(self.solver.caveats(mu))
         sources = [part.source for part in self.parts for _ in part.values]
-        for subject, column in np.argwhere(empty & ~np.isnan(self.values) & ~self.censored).tolist():
+        for subject, column in np.argwhere(has_no_variance[self.schedule_of] & is_measured).tolist():
             schedule = self.schedule_of[subject]
+            sample = self.data.schedules[schedule].samples[column]
             row = None if self.data.rows is None else int(self.data.rows[subject, column])
             agrees = self.values[subject, column] == predictions[schedule, column]
-            notes.append(
-                zero_variance(self.data.schedules[schedule].samples[column], sources[subject], row, agrees)
-            )
-        return tuple(dict.fromkeys(notes))
+            warnings.append(zero_variance(sample, sources[subject], row, agrees))
+        return tuple(dict.fromkeys(warnings))
 
     def failure(self, subject: int) -> ComputationError:
+        """The error to raise where this subject's objective is not finite at the starting values."""
         name = self.data.ids[subject] if self.data.ids else subject + 1
         return ComputationError(
-            f"The likelihood of subject {name} is not finite at the starting values. Start nearer to "
-            "the data, "
-            "with a residual error above 0."
+            f"The likelihood of subject {name} is not finite at the starting values. Start nearer to the "
+            "data, with a residual error above 0."
         )
 
 
-def joined(parts: Sequence[IndividualData]) -> IndividualData:
+def _joined(parts: Sequence[IndividualData]) -> IndividualData:
+    """One data set with all the subjects. Each one's id begins with the number of its part."""
     if len(parts) == 1:
         return parts[0]
-    width = max(part.values.shape[1] for part in parts)
-
-    def stacked(name: str, blank: float) -> np.ndarray | None:
-        if all(getattr(part, name) is None for part in parts):
-            return None
-        given: Iterator[np.ndarray] = (
-            np.full(part.values.shape, blank) if getattr(part, name) is None else getattr(part, name)
-            for part in parts
-        )
-        return np.concatenate(
-            [np.pad(x, ((0, 0), (0, width - x.shape[1])), constant_values=blank) for x in given]
-        )
-
-    offsets = np.cumsum([0, *(len(part.schedules) for part in parts)])
-    ids = (part.ids or range(1, len(part.values) + 1) for part in parts)
-    values = stacked("values", np.nan)
-    assert values is not None
+    schedule_of = []
+    ids: list[str] = []
+    offset = 0
+    for number, part in enumerate(parts, 1):
+        schedule_of.append(part.schedule_of + offset)
+        offset += len(part.schedules)
+        names = part.ids or range(1, len(part.values) + 1)
+        ids += [f"{number}:{name}" for name in names]
     return IndividualData(
         schedules=tuple(schedule for part in parts for schedule in part.schedules),
-        schedule_of=np.concatenate([part.schedule_of + at for part, at in zip(parts, offsets, strict=False)]),
-        values=values,
-        limits=stacked("limits", np.nan),
-        ids=tuple(f"{number}:{name}" for number, names in enumerate(ids, 1) for name in names),
-        rows=stacked("rows", 0),
+        schedule_of=np.concatenate(schedule_of),
+        values=_stacked(parts, [part.values for part in parts], np.nan),
+        limits=_stacked(parts, [part.limits for part in parts], np.nan),
+        ids=tuple(ids),
+        rows=_stacked(parts, [part.rows for part in parts], 0),
     )
+
+
+def _stacked(parts: Sequence[IndividualData], tables: Sequence[np.ndarray | None], blank: float) -> Any:
+    """A table (subjects, samples) of each part, padded and filled out with `blank`. None if none has one."""
+    if all(table is None for table in tables):
+        return None
+    width = max(part.values.shape[1] for part in parts)
+    padded = []
+    for part, table in zip(parts, tables, strict=True):
+        filled = np.full(part.values.shape, blank) if table is None else table
+        padded.append(np.pad(filled, ((0, 0), (0, width - filled.shape[1])), constant_values=blank))
+    return np.concatenate(padded)

@@ -1,6 +1,7 @@
 """The inner problem of FOCE: a local mode of a subject's random effects, by Newton's method.
 
-It moves eta = Ω u together with u, so Ω is never inverted and a variance may be 0.
+It moves eta = Ω u together with u, so Ω is never inverted and a variance may be 0. Searches advance in
+blocks, as the engine solves many subjects at once much faster than one by one.
 """
 
 import math
@@ -9,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats, Ints
-from aggdesign.core.compiled import kernel, subroutine
-from aggdesign.core.linear_algebra import LEAST_VARIANCE
+from aggdesign.core.compiled import inlined, kernel, subroutine
 from aggdesign.engine.workspace import solve_in_kernel
 from aggdesign.likelihood.conditional.edge_barrier import (
     UNASSIGNED,
@@ -20,394 +20,353 @@ from aggdesign.likelihood.conditional.edge_barrier import (
     bring_inside,
     share_before_edge,
 )
-from aggdesign.likelihood.conditional.gradient import (
-    BARRIER,
-    CURVE,
-    DRIFT,
-    GRADIENT,
+from aggdesign.likelihood.conditional.gradient import add_direct_slopes, add_mode_slopes, laplace_term
+from aggdesign.likelihood.conditional.kernels.arrays import (
+    COVARIANCE,
     INFORMATION,
-    LEFT,
+    LOG_DET_GRADIENT,
     OWN_LINES,
-    OWN_SQUARES,
-    SPREAD,
-    finish,
-    posterior,
+    PARAMETER_SQUARES,
+    SCALE_ROOTS,
+    ModeDerivatives,
+    RandomEffects,
+    Subject,
+    ThetaLayout,
 )
-from aggdesign.observation import terms as at
-from aggdesign.observation.residual import residual_variance
-from aggdesign.observation.terms import fill_terms
+from aggdesign.likelihood.conditional.kernels.curvature import add_sample_curvature, add_shared_curvature
+from aggdesign.likelihood.conditional.kernels.loss import subject_loss
+from aggdesign.likelihood.conditional.kernels.newton import (
+    BEST_ETA,
+    BEST_U,
+    ETA_STEP,
+    MOVE_ROWS,
+    U_STEP,
+    newton_step,
+)
+from aggdesign.observation.terms import KINDS, CompiledModels, open_terms
 
-BLOCK = 64
-"""The searches that advance together."""
-_NEAR, _MOST_STEPS, _MOST_CORRECTIONS = 1e-5, 200, 12
-BEST, SHARE, NEAR_STEPS, STEPS, CORRECTIONS, STATE_COLUMNS = range(6)
-ETA_MOVE, PULL_MOVE, BEST_ETA, BEST_PULL, MOVE_ROWS = range(5)
-EDGE_MOVE, BEST_EDGE, EDGE_ROWS = range(3)
+_BLOCK = 64  # The searches that advance together.
+_NEAR = 1e-5  # A step that promises less than this is near the mode.
+_MOST_NEAR_STEPS = 4
+_MOST_STEPS = 200
+_MOST_CORRECTIONS = 12  # in a row, of a point that has left its piece
+_LONGEST_STEP = 2.0  # in the population's SDs
+_BACKTRACK = 0.3
+_LEAST_SHARE = 1e-6
+
+# The columns of a search's `state`: the least objective so far; the share of Newton's step that is being
+# tried, which is 0 once the search has given up; and three counts.
+_BEST, _SHARE, _NEAR_STEPS, _STEPS, _CORRECTIONS, _STATE_COLUMNS = range(6)
+# The rows of its `edge_moves`: what a whole step does to each edge variable, and their values at the best.
+_EDGE_STEP, _BEST_EDGE, _EDGE_ROWS = range(3)
 
 
-class Problem(NamedTuple):
-    """What all searches at one theta share."""
+class SolverHandle(NamedTuple):
+    """Addresses: of the engine's driver, and of its workspaces for the model and for the edge variables."""
+
+    driver: int
+    work: int
+    edge_work: int
+
+
+class SubjectData(NamedTuple):
+    """All subjects' data, as `Observations` holds them. `outputs` has a row a schedule."""
 
     values: Floats
     censored: Bools
     schedule_of: Ints
     outputs: Ints
-    typical: Floats
-    """The jets that set the residual variance. It has no rows if each subject's own do."""
+
+
+class Problem(NamedTuple):
+    """What all searches at one theta share.
+
+    Attributes:
+        mu: The typical subject's row of phi.
+        effects: The distribution of the random effects.
+        layout: How theta reaches a subject's parameters.
+        models: The outputs' densities.
+        typical: (schedules, samples, components): the solutions that set the size of the errors. It has no
+            rows if each subject's own do, which is FOCE with interaction.
+        levels: `Edges.levels`. Like `widths`, it has no edge variables where the predictions are smooth.
+        widths: `Edges.widths`.
+        softness: The height of the barrier beside an edge, in units of the objective.
+        tolerance: The squared step that may be left, in posterior SDs.
+    """
+
     mu: Floats
-    omega: Floats
-    root: Floats
-    inverse: Floats
-    errors: Floats
-    adds_sds: Bools
-    places: Ints
-    slopes: Floats
-    columns: Ints
-    second: Ints
-    omega_terms: Ints
+    effects: RandomEffects
+    layout: ThetaLayout
+    models: CompiledModels
+    typical: Floats
     levels: Floats
     widths: Floats
-    """Those of `Edges`. They have no columns where the predictions are smooth."""
     softness: float
     tolerance: float
-    """The squared step that may be left, in posterior SDs."""
 
 
 class LocalModes(NamedTuple):
-    """One row a search. The first five come in as its start."""
+    """The outcome of some searches, a row each. The first five come in as the starts.
+
+    Attributes:
+        subjects: Whose mode each is.
+        etas: (searches, effects).
+        pulls: (searches, effects): Ω⁻¹ eta.
+        pieces: (searches, edge variables): the interval between levels that each variable stays in.
+        edge_values: (searches, edge variables): their values.
+        inner: What the mode minimises: the loss of the data, plus eta·Ω⁻¹·eta. Infinite where none was found.
+        ofv: That, plus the Laplace term.
+        misfit: The deviance and eta·Ω⁻¹·eta: about chi-squared, on one degree a sample.
+        on_edge: Whether the mode feels a barrier.
+        scores: (searches, parameters): the gradient of `ofv` in theta.
+        inner_scores: That of `inner`.
+        eta_slopes: (searches, parameters, effects): the derivatives of `etas` in theta.
+        informations: (searches, effects, effects): what the subject's data say about eta.
+    """
 
     subjects: Ints
     etas: Floats
     pulls: Floats
-    """Ω⁻¹ eta."""
     pieces: Ints
     edge_values: Floats
     inner: Floats
-    """What the mode minimises: the loss of the data, plus eta·Ω⁻¹·eta. Infinite where none was found."""
     ofv: Floats
-    """That, plus the Laplace term."""
     misfit: Floats
-    """The squared weighted residuals and eta·Ω⁻¹·eta: about chi-squared, on one degree a sample."""
     on_edge: Bools
     scores: Floats
     inner_scores: Floats
-    """The gradients in theta of `ofv` and of `inner`."""
     eta_slopes: Floats
     informations: Floats
-    """What the subject's data say about eta."""
 
 
 class Scratch(NamedTuple):
-    """Room for one block of searches."""
+    """Room for one block of searches.
 
-    phi: Floats
-    rows: Ints
-    jets: Floats
-    edge_jets: Floats
+    The first five have a row for each search that is still going, in the order of `active`, which holds
+    their places in the block. The next three have a row for each place. All searches share the last three.
+    """
+
     active: Ints
+    phi: Floats
+    schedules: Ints
+    solutions: Floats
+    edge_solutions: Floats
     state: Floats
     moves: Floats
     edge_moves: Floats
-    terms: Floats
+    by_sample: Floats
     lines: Floats
     squares: Floats
+
+
+class _Search(NamedTuple):
+    """One search's rows of `LocalModes` and `Scratch`."""
+
+    eta: Floats
+    omega_inv_eta: Floats
+    state: Floats
+    moves: Floats
+    edge_moves: Floats
 
 
 def scratch_for(inputs: int, samples: int, edges: int, components: int, q: int, size: int) -> Scratch:
     """For a model with `q` random effects and `size` parameters, on schedules of up to so many samples."""
     return Scratch(
-        phi=np.empty((BLOCK, inputs)),
-        rows=np.empty(BLOCK, np.int64),
-        jets=np.zeros((BLOCK, samples, components)),
-        edge_jets=np.zeros((BLOCK, edges, components)),
-        active=np.empty(BLOCK, np.int64),
-        state=np.empty((BLOCK, STATE_COLUMNS)),
-        moves=np.empty((BLOCK, MOVE_ROWS, q)),
-        edge_moves=np.empty((BLOCK, EDGE_ROWS, edges)),
-        terms=np.empty((samples, at.COLUMNS)),
+        active=np.empty(_BLOCK, np.int64),
+        phi=np.empty((_BLOCK, inputs)),
+        schedules=np.empty(_BLOCK, np.int64),
+        solutions=np.zeros((_BLOCK, samples, components)),
+        edge_solutions=np.zeros((_BLOCK, edges, components)),
+        state=np.empty((_BLOCK, _STATE_COLUMNS)),
+        moves=np.empty((_BLOCK, MOVE_ROWS, q)),
+        edge_moves=np.empty((_BLOCK, _EDGE_ROWS, edges)),
+        by_sample=np.empty((samples, SCALE_ROOTS + KINDS)),
         lines=np.empty((OWN_LINES + size, q)),
-        squares=np.empty((OWN_SQUARES + 2 * size, q, q)),
+        squares=np.empty((PARAMETER_SQUARES + 2 * size, q, q)),
     )
 
 
 @kernel
 def find_modes(
-    driver: int,
-    work: int,
-    edge_work: int,
+    solver: SolverHandle,
+    data: SubjectData,
     problem: Problem,
-    found: LocalModes,
+    modes: LocalModes,
     curvatures: Floats,
-    room: Scratch,
+    scratch: Scratch,
 ) -> None:
-    """Take each start in `found` to the mode of its basin and piece.
+    """Take each start in `modes` to the mode of its basin and piece, in place.
 
-    `driver` is the engine's, with a `work` for the model and one for its edge variables. `curvatures` has a
-    matrix for each search, or one for their sum. With none, no `ofv` or derivative is computed.
+    `curvatures` has a matrix (parameters, parameters) for each search, or one for their sum. With none, no
+    `ofv` or derivative is computed.
     """
-    q, searches, has_edges = len(problem.root), len(found.subjects), problem.widths.shape[1] > 0
-    active, state, lines, squares = room.active, room.state, room.lines, room.squares
-    for first in range(0, searches, BLOCK):
-        count = min(BLOCK, searches - first)
-        for k in range(count):
-            active[k] = k
-            found.ofv[first + k] = math.inf
-            for column in range(STATE_COLUMNS):
-                state[k, column] = 0.0
-            state[k, BEST], state[k, SHARE] = math.inf, 1.0
+    q = len(problem.effects.omega)
+    searches = len(modes.subjects)
+    terms = open_terms(problem.models, 2, False, not len(problem.typical))
+    for first in range(0, searches, _BLOCK):
+        count = min(_BLOCK, searches - first)
+        for place in range(count):
+            scratch.active[place] = place
+            modes.ofv[first + place] = math.inf
+            for column in range(_STATE_COLUMNS):
+                scratch.state[place, column] = 0.0
+            scratch.state[place, _BEST] = math.inf
+            scratch.state[place, _SHARE] = 1.0
         while count:
-            for k in range(count):
-                n = first + active[k]
-                room.rows[k] = problem.schedule_of[found.subjects[n]]
+            for row in range(count):
+                n = first + scratch.active[row]
+                scratch.schedules[row] = data.schedule_of[modes.subjects[n]]
                 for j in range(len(problem.mu)):
-                    room.phi[k, j] = problem.mu[j] + (found.etas[n, j] if j < q else 0.0)
-            solve_in_kernel(driver, work, room.phi, room.rows, room.jets, count)
-            if has_edges:
-                solve_in_kernel(driver, edge_work, room.phi, room.rows, room.edge_jets, count)
-            left = 0
-            for k in range(count):
-                own, row = active[k], room.rows[k]
-                n = first + own
-                subject, jet, eta, pull = found.subjects[n], room.jets[k], found.etas[n], found.pulls[n]
-                piece = Piece(
-                    room.edge_jets[k],
-                    problem.levels[row],
-                    problem.widths[row],
-                    found.pieces[n],
-                    found.edge_values[n],
-                    problem.softness,
+                    scratch.phi[row, j] = problem.mu[j] + (modes.etas[n, j] if j < q else 0.0)
+            phi = scratch.phi
+            schedules = scratch.schedules
+            solve_in_kernel(solver.driver, solver.work, phi, schedules, scratch.solutions, count)
+            if problem.widths.shape[1]:
+                solve_in_kernel(
+                    solver.driver, solver.edge_work, phi, schedules, scratch.edge_solutions, count
                 )
-                may_correct = has_edges and state[own, CORRECTIONS] < _MOST_CORRECTIONS and state[own, SHARE]
-                if may_correct and bring_inside(piece, problem.omega, eta, pull):
-                    state[own, CORRECTIONS] += 1
-                    active[left] = own
-                    left += 1
-                    continue
-                interaction = not len(problem.typical)
-                base = jet if interaction else problem.typical[row]
-                value, misfit = _examine(
-                    jet,
-                    base,
-                    interaction,
-                    problem.values[subject],
-                    problem.censored[subject],
-                    problem.outputs[row],
-                    problem.errors,
-                    problem.adds_sds,
-                    problem.second,
-                    room.terms,
-                    lines,
-                    squares,
-                )
-                if has_edges:
-                    value += add_barrier(piece, problem.second, lines, squares)
-                for j in range(q):
-                    value += eta[j] * pull[j]
-                    misfit += eta[j] * pull[j]
-                move = room.moves[own]
-                if _step(
-                    value,
-                    problem.tolerance,
-                    eta,
-                    pull,
-                    state[own],
-                    move,
-                    piece,
-                    room.edge_moves[own],
-                    problem.omega,
-                    problem.root,
-                    problem.inverse,
-                    lines,
-                    squares,
-                ):
-                    active[left] = own
-                    left += 1
-                    continue
-                found.inner[n], found.misfit[n] = value if abs(value) < math.inf else math.inf, misfit
-                if not len(curvatures) or not abs(value) < math.inf:
-                    continue
-                for a in range(OWN_LINES, len(lines)):
-                    for j in range(q):
-                        lines[a, j] = 0.0
-                if has_edges:
-                    found.on_edge[n] = add_barrier_slopes(
-                        piece, problem.slopes, problem.columns, problem.second, lines, found.inner_scores[n]
-                    )
-                found.ofv[n] = value + finish(
-                    jet,
-                    base,
-                    interaction,
-                    problem.outputs[row],
-                    problem.censored[subject],
-                    problem.errors,
-                    problem.adds_sds,
-                    problem.places,
-                    problem.slopes,
-                    problem.columns,
-                    problem.second,
-                    problem.omega_terms,
-                    problem.root,
-                    pull,
-                    room.terms,
-                    lines,
-                    squares,
-                    found.scores[n],
-                    found.inner_scores[n],
-                    found.eta_slopes[n],
-                    found.informations[n],
-                    curvatures[n % len(curvatures)],
-                )
-                for j in range(q if state[own, NEAR_STEPS] and state[own, SHARE] else 0):
-                    found.ofv[n] += lines[DRIFT, j] * move[ETA_MOVE, j]  # the last, tiny step, not taken
-                if not abs(found.ofv[n]) < math.inf:
-                    found.inner[n] = found.ofv[n] = math.inf
-            count = left
+            going = 0
+            for row in range(count):
+                place = scratch.active[row]
+                if _advance(data, problem, modes, curvatures, scratch, terms, row, first + place):
+                    scratch.active[going] = place
+                    going += 1
+            count = going
     for n in range(len(curvatures)):
         for a in range(curvatures.shape[1]):
             for b in range(a):
                 curvatures[n, b, a] = curvatures[n, a, b]
 
 
-@subroutine
-def _examine(
-    jet: Floats,
-    base: Floats,
-    interaction: bool,
-    values: Floats,
-    censored: Bools,
-    outputs: Ints,
-    errors: Floats,
-    adds_sds: Bools,
-    second: Ints,
-    terms: Floats,
-    lines: Floats,
-    squares: Floats,
-) -> tuple[float, float]:
-    """The loss of a subject's data and their squared weighted residuals.
+@inlined
+def _advance(
+    data: SubjectData,
+    problem: Problem,
+    modes: LocalModes,
+    curvatures: Floats,
+    scratch: Scratch,
+    terms: int,
+    row: int,
+    n: int,
+) -> bool:
+    """Use the solution in this row of the scratch for search n. True if the search goes on."""
+    place = scratch.active[row]
+    schedule = scratch.schedules[row]
+    lines = scratch.lines
+    squares = scratch.squares
+    layout = problem.layout
+    has_edges = problem.widths.shape[1] > 0
+    search = _Search(
+        modes.etas[n], modes.pulls[n], scratch.state[place], scratch.moves[place], scratch.edge_moves[place]
+    )
+    piece = Piece(
+        scratch.edge_solutions[row],
+        problem.levels[schedule],
+        problem.widths[schedule],
+        modes.pieces[n],
+        modes.edge_values[n],
+        problem.softness,
+    )
+    may_correct = has_edges and search.state[_CORRECTIONS] < _MOST_CORRECTIONS and search.state[_SHARE] != 0
+    if may_correct and bring_inside(piece, problem.effects.omega, search.eta, search.omega_inv_eta):
+        search.state[_CORRECTIONS] += 1
+        return True
 
-    It fills in half the loss's gradient and Hessian in eta, and the data's information.
-    """
-    q, loss, misfit = squares.shape[1], 0.0, 0.0
-    variances = 1.0  # their product, as one logarithm costs far less than one a sample
+    solution = scratch.solutions[row]
+    base = problem.typical[schedule] if len(problem.typical) else solution
+    who = modes.subjects[n]
+    subject = Subject(solution, base, data.values[who], data.censored[who], data.outputs[schedule], terms)
+    inner, misfit = subject_loss(subject, layout.second, lines, squares)
+    if has_edges:
+        inner += add_barrier(piece, layout.second, lines, squares)
+    q = len(search.eta)
     for j in range(q):
-        lines[GRADIENT, j] = 0.0
-        for k in range(q):
-            squares[CURVE, j, k] = squares[INFORMATION, j, k] = squares[BARRIER, j, k] = 0.0
-    for i in range(len(values)):
-        terms[i, at.VARIANCE], residual, output = 0.0, values[i] - jet[i, 0], outputs[i]
-        if values[i] != values[i] or (censored[i] and residual == math.inf):
-            continue
-        r, r1, r2 = residual_variance(
-            base[i, 0], errors[output, 0], errors[output, 1], errors[output, 2], adds_sds[output]
-        )
-        if r < LEAST_VARIANCE:
-            loss += 0.0 if abs(residual) < 1e-130 or (censored[i] and residual > 0) else math.inf
-            continue
-        r1, r2 = (r1, r2) if interaction else (0.0, 0.0)
-        terms[i, at.VARIANCE], terms[i, at.SLOPE], terms[i, at.BEND] = r, r1, r2
-        misfit += fill_terms(terms, i, residual, censored[i])
-        variances *= 1.0 if censored[i] else r
-        if not 1e-20 < variances < 1e20:
-            loss, variances = loss + math.log(variances), 1.0
-        slope = 0.5 * (terms[i, at.LOSS_F] + terms[i, at.LOSS_R] * r1)
-        bend = terms[i, at.LOSS_FF] + (2.0 * terms[i, at.LOSS_FR] + terms[i, at.LOSS_RR] * r1) * r1
-        bend, weight = 0.5 * (bend + terms[i, at.LOSS_R] * r2), terms[i, at.WEIGHT]
+        inner += search.eta[j] * search.omega_inv_eta[j]
+        misfit += search.eta[j] * search.omega_inv_eta[j]
+    if _step(inner, problem.tolerance, search, piece, problem.effects, lines, squares):
+        return True
+
+    modes.inner[n] = inner if math.isfinite(inner) else math.inf
+    modes.misfit[n] = misfit
+    if not len(curvatures) or not math.isfinite(inner):
+        return False
+    derivatives = ModeDerivatives(modes.scores[n], modes.inner_scores[n], modes.eta_slopes[n])
+    curvature = curvatures[n % len(curvatures)]
+    for a in range(OWN_LINES, len(lines)):
         for j in range(q):
-            lines[GRADIENT, j] += slope * jet[i, 1 + j]
-            for k in range(j + 1):
-                both = jet[i, 1 + j] * jet[i, 1 + k]
-                squares[CURVE, j, k] += bend * both + slope * jet[i, np.uint64(second[j, k])]
-                squares[INFORMATION, j, k] += weight * both
+            lines[a, j] = 0.0
+    if has_edges:
+        modes.on_edge[n] = add_barrier_slopes(
+            piece, layout.slopes, layout.columns, layout.second, lines, derivatives.inner_score
+        )
+    ofv = inner + laplace_term(problem.effects.root, squares)
+    add_direct_slopes(subject, layout, derivatives, scratch.by_sample, lines, squares[COVARIANCE], curvature)
+    add_mode_slopes(layout.omega_terms, search.omega_inv_eta, derivatives, lines, squares)
+    add_sample_curvature(subject, layout, scratch.by_sample, lines, squares, curvature)
+    add_shared_curvature(len(layout.columns), layout.omega_terms, lines, squares, curvature)
+    has_step_left = search.state[_NEAR_STEPS] != 0 and search.state[_SHARE] != 0
     for j in range(q):
-        for k in range(j):
-            squares[CURVE, k, j] = squares[CURVE, j, k]
-            squares[INFORMATION, k, j] = squares[INFORMATION, j, k]
-    return loss + misfit + math.log(variances), misfit
+        if has_step_left:  # It is tiny, and only the Laplace term feels it.
+            ofv += lines[LOG_DET_GRADIENT, j] * search.moves[ETA_STEP, j]
+        for k in range(q):
+            modes.informations[n, j, k] = squares[INFORMATION, j, k]
+    if math.isfinite(ofv):
+        modes.ofv[n] = ofv
+    else:
+        modes.inner[n] = math.inf
+    return False
 
 
 @subroutine
 def _step(
-    value: float,
+    inner: float,
     tolerance: float,
-    eta: Floats,
-    pull: Floats,
-    state: Floats,
-    move: Floats,
+    search: _Search,
     piece: Piece,
-    edge_move: Floats,
-    omega: Floats,
-    root: Floats,
-    inverse: Floats,
+    effects: RandomEffects,
     lines: Floats,
     squares: Floats,
 ) -> bool:
-    """Move to the next point to try. False if this one is the mode, or if none can be found."""
-    q, edges = len(eta), len(piece.widths)
-    state[STEPS] += 1
-    state[CORRECTIONS] = 0.0
-    if state[SHARE] == 0:
+    """Move on from a point whose objective is `inner`. False if it is the mode, or if none can be found."""
+    eta, omega_inv_eta, state, moves, edge_moves = search
+    q = len(eta)
+    edges = len(piece.widths)
+    state[_STEPS] += 1
+    state[_CORRECTIONS] = 0.0
+    if state[_SHARE] == 0:
         return False
-    slack = 1e-4 if state[NEAR_STEPS] else 1e-11 * abs(value)
-    if abs(value) < math.inf and value < state[BEST] + slack:
+    # Near the mode, the solver's own error may outweigh what a step gains.
+    slack = 1e-4 if state[_NEAR_STEPS] else 1e-11 * abs(inner)
+    if math.isfinite(inner) and inner < state[_BEST] + slack:
         for row in range(edges):
-            edge_move[BEST_EDGE, row] = piece.planned[row] = piece.jets[row, 0]
-        gain, length = _newton_move(pull, move, omega, root, inverse, lines, squares)
-        state[NEAR_STEPS] = state[NEAR_STEPS] + 1 if gain < _NEAR else 0.0
-        if not gain > tolerance or state[NEAR_STEPS] > 4 or state[STEPS] >= _MOST_STEPS:
+            edge_moves[_BEST_EDGE, row] = piece.planned[row] = piece.jets[row, 0]
+        gain, squared_length = newton_step(omega_inv_eta, moves, effects, lines, squares)
+        state[_NEAR_STEPS] = state[_NEAR_STEPS] + 1 if gain < _NEAR else 0.0
+        if not gain > tolerance or state[_NEAR_STEPS] > _MOST_NEAR_STEPS or state[_STEPS] >= _MOST_STEPS:
             return False
-        share = 2.0 / math.sqrt(length) if length > 4.0 else 1.0
+        share = 1.0
+        if squared_length > _LONGEST_STEP * _LONGEST_STEP:
+            share = _LONGEST_STEP / math.sqrt(squared_length)
         if edges:
-            share = share_before_edge(piece, move[ETA_MOVE], gain, share, edge_move[EDGE_MOVE])
-        state[BEST], state[SHARE] = value, share
+            share = share_before_edge(piece, moves[ETA_STEP], gain, share, edge_moves[_EDGE_STEP])
+        state[_BEST] = inner
+        state[_SHARE] = share
         for j in range(q):
-            move[BEST_ETA, j], move[BEST_PULL, j] = eta[j], pull[j]
-    elif state[BEST] == math.inf:  # The start is no good: try once more from 0.
+            moves[BEST_ETA, j] = eta[j]
+            moves[BEST_U, j] = omega_inv_eta[j]
+    elif state[_BEST] == math.inf:  # The start is no good: try once more from 0.
         for j in range(q):
-            eta[j] = pull[j] = 0.0
+            eta[j] = omega_inv_eta[j] = 0.0
         for row in range(edges):
-            piece.chosen[row], piece.planned[row] = UNASSIGNED, math.nan
-        return state[STEPS] == 1
+            piece.chosen[row] = UNASSIGNED
+            piece.planned[row] = math.nan
+        return state[_STEPS] == 1
     else:
-        state[SHARE] *= 0.3 if state[SHARE] > 1e-6 and state[STEPS] < _MOST_STEPS else 0.0
+        may_go_on = state[_SHARE] > _LEAST_SHARE and state[_STEPS] < _MOST_STEPS
+        state[_SHARE] *= _BACKTRACK if may_go_on else 0.0
     for j in range(q):
-        eta[j] = move[BEST_ETA, j] + state[SHARE] * move[ETA_MOVE, j]
-        pull[j] = move[BEST_PULL, j] + state[SHARE] * move[PULL_MOVE, j]
+        eta[j] = moves[BEST_ETA, j] + state[_SHARE] * moves[ETA_STEP, j]
+        omega_inv_eta[j] = moves[BEST_U, j] + state[_SHARE] * moves[U_STEP, j]
     for row in range(edges):
-        piece.planned[row] = edge_move[BEST_EDGE, row] + state[SHARE] * edge_move[EDGE_MOVE, row]
+        piece.planned[row] = edge_moves[_BEST_EDGE, row] + state[_SHARE] * edge_moves[_EDGE_STEP, row]
     return True
-
-
-@subroutine
-def _newton_move(
-    pull: Floats, move: Floats, omega: Floats, root: Floats, inverse: Floats, lines: Floats, squares: Floats
-) -> tuple[float, float]:
-    """Fill in the step. Gives the fall that it promises, and its squared length in the population's SDs.
-
-    Where the Hessian is not positive definite, the information takes its place.
-    """
-    q = len(pull)
-    if not posterior(squares, CURVE, root, SPREAD):
-        for j in range(q):
-            for k in range(q):
-                squares[CURVE, j, k] = squares[INFORMATION, j, k] + squares[BARRIER, j, k]
-        posterior(squares, CURVE, root, SPREAD)
-    gain, length = 0.0, 0.0
-    for j in range(q):
-        move[ETA_MOVE, j] = 0.0
-        for k in range(q):
-            move[ETA_MOVE, j] -= squares[SPREAD, j, k] * (pull[k] + lines[GRADIENT, k])
-    for j in range(q):
-        move[PULL_MOVE, j] = -(pull[j] + lines[GRADIENT, j])
-        gain += move[ETA_MOVE, j] * move[PULL_MOVE, j]
-        for k in range(q):
-            move[PULL_MOVE, j] -= squares[CURVE, j, k] * move[ETA_MOVE, k]
-    # Under a very steep curve that difference loses its digits, and u would part from eta.
-    for j in range(q):
-        lines[LEFT, j] = move[ETA_MOVE, j]
-        for k in range(q):
-            lines[LEFT, j] -= omega[j, k] * move[PULL_MOVE, k]
-    for j in range(q):
-        for k in range(q):
-            move[PULL_MOVE, j] += inverse[j, k] * lines[LEFT, k]
-        length += move[ETA_MOVE, j] * move[PULL_MOVE, j]
-    return gain, length

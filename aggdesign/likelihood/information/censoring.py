@@ -5,26 +5,33 @@ from collections.abc import Iterator
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
+from aggdesign.observation.model import observation_model
 from aggdesign.population.population import Population
+
+_NEGLIGIBLE_CHANCE = 1e-12
 
 
 def patterns(
     population: Population, theta: Floats, mean: Floats, variance: Floats, outputs: Ints
 ) -> Iterator[tuple[Floats, Floats]]:
-    """Which samples are quantified (rows, samples), and the chance of that in each row.
+    """The sets of samples that a subject may have above their limits, and the chance of each.
 
-    A sample's chance takes the additive error as normal and, on the natural scale, the rest as lognormal.
-    Within a subject, samples drop below the limit in the order of those chances, as along a falling curve.
+    Within a subject, samples drop below the limit in the order of their chances, as along a falling curve.
+
+    Args:
+        population: The model.
+        theta: Its parameters.
+        mean: (rows, samples): the observations' means over subjects, on the scale of the errors.
+        variance: Their variances, residual error included.
+        outputs: Each sample's output, in the same shape.
+
+    Yields:
+        (rows, samples) with 1 for a sample that is quantified, and (rows,) with the chance of just those.
     """
-    from scipy.special import exprel, ndtr
-
-    limits, additive = population.limits[outputs], population.errors(theta)[outputs, 0]
-    natural = np.array([output.transform is None for output in population.model.outputs.values()])[outputs]
-    with np.errstate(all="ignore"):
-        stretch = np.where(natural & (mean > 0) & (limits > 0), exprel(np.log(limits / mean)), 1.0)
-        spread = np.sqrt(additive + np.maximum(variance - additive, 0.0) * stretch**2)
-        chances = np.where(limits == -np.inf, 1.0, np.nan_to_num(ndtr((mean - limits) / spread)))
+    chances = observation_model(population, theta).chances_quantified(mean, variance, outputs)
     levels = np.sort(chances, axis=1)
-    for level, share in zip(levels.T, np.diff(levels, prepend=0.0).T, strict=True):
-        if share.max() > 1e-12:
-            yield (chances >= level[:, None]).astype(np.float64), np.ascontiguousarray(share)
+    shares = np.diff(levels, prepend=0.0)
+    for level, share in zip(levels.T, shares.T, strict=True):
+        if share.max() > _NEGLIGIBLE_CHANCE:
+            is_quantified = chances >= level[:, None]
+            yield is_quantified.astype(np.float64), np.ascontiguousarray(share)

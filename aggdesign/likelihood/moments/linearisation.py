@@ -4,174 +4,228 @@ The derivative of L Ω Lᵀ in a parameter is a sum of terms u lᵀ + l uᵀ, ea
 that form makes the information cost far less than dense matrices would.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.compiled import kernel
+from aggdesign.engine.runtime.lanes import call
 from aggdesign.likelihood.moments.gaussian import Moments, add_noise
-from aggdesign.observation.residual import Samples, residual_slopes, residual_variance
-from aggdesign.population.population import Population
+from aggdesign.observation.model import observation_model
+from aggdesign.observation.terms import KINDS, CompiledModels, open_terms, terms_at
+from aggdesign.population.population import NO_PARTNER, Population
+from aggdesign.population.samples import NO_OUTPUT, Samples
+
+_AT_ZERO = np.zeros((1, 0))
 
 
 class Linear(NamedTuple):
-    """One row for each set of samples."""
+    """The linearised model, with a row for each set of samples. It is 0 for a sample that has no value.
+
+    Attributes:
+        vectors: (rows, vectors, samples): the columns of L, the mean's slope in each typical value, then the
+            u of each of `Linearisation.terms`.
+        noise: (rows, 1 + parameters, samples): the residual variance, then its derivatives in theta.
+    """
 
     vectors: Floats
-    """(rows, vectors, samples): the columns of L, the mean's slope in each typical value, then each term's u.
-    """
     noise: Floats
-    """(rows, 1 + parameters, samples): the residual variance and its derivatives."""
+
+
+class _Layout(NamedTuple):
+    """What the kernel needs of the population.
+
+    Attributes:
+        omega: The covariance of the random effects.
+        slopes: `Population.mu_slope`.
+        columns: `Population.columns`.
+        second: `Signature.second`.
+        terms: `Linearisation.terms`.
+        full: `Linearisation.full`.
+        interacting: How many random effects, the first, the residual variance is averaged over.
+    """
+
+    omega: Floats
+    slopes: Floats
+    columns: Ints
+    second: Ints
+    terms: Ints
+    full: bool
+    interacting: int
 
 
 class Linearisation:
-    def __init__(self, population: Population, theta: Floats, full: bool, interaction: bool) -> None:
-        """Without `full`, the variance is taken not to depend on the typical values.
+    """Turns the model's solutions into means and covariances, with their derivatives at one theta.
 
-        With `interaction`, the residual variance is averaged over the linearised random effects.
-        """
-        self.population, self.theta, self.full, self.interaction = population, theta, full, interaction
-        self.omega, self.errors = population.omega(theta), population.errors(theta)
-        self.slopes, self.terms = population.mu_slope(theta), population.terms[full]
+    Args:
+        population: The model.
+        theta: Its parameters, on their natural scale.
+        full: Whether the covariances are taken to depend on the typical values.
+        interaction: Whether the residual variance is averaged over the linearised random effects.
+
+    Attributes:
+        terms: (terms, 3): the parameter of each term, the column of L that is its l, and the one that is its
+            u, or `NO_PARTNER` if u comes of second derivatives.
+        order: The derivatives that solutions must have.
+        vectors: How many `Linear.vectors` a row has.
+    """
+
+    def __init__(self, population: Population, theta: Floats, full: bool, interaction: bool) -> None:
+        self.population = population
+        self.theta = theta
+        self.full = full
+        self.interaction = interaction
+        self.omega = population.omega(theta)
+        self.terms = population.full_terms if full else population.omega_terms
         self.order = 2 if full and population.effects else 1
         self.vectors = population.effects + population.typical + len(self.terms)
+        self._model = observation_model(population, theta)
+        self._layout = _Layout(
+            self.omega,
+            population.mu_slope(theta),
+            population.columns,
+            population.signature.second,
+            self.terms,
+            full,
+            population.between_subjects if interaction else 0,
+        )
 
     def of(
-        self, jets: Floats, outputs: np.ndarray, etas: Floats | None = None, bases: Floats | None = None
+        self, solutions: Floats, outputs: Ints, etas: Floats | None = None, bases: Floats | None = None
     ) -> Linear:
-        """Rows of `jets` take the rows of `etas` in turn, and share those of `outputs` and `bases` in runs.
+        """The model linearised at each of these solutions.
 
-        `etas` are where the model was linearised, if not at 0. `bases` are the jets whose predictions set
-        the residual variance, if not these.
+        Args:
+            solutions: (rows, samples, components).
+            outputs: Each sample's output. Equal runs of the solutions share a row.
+            etas: Where the model was linearised, if not at 0. The solutions take their rows in turn.
+            bases: The solutions whose predictions set the residual variance, if not the same. Equal runs of
+                the solutions share a row.
         """
-        p = self.population
-        count, width = jets.shape[:2]
-        found = Linear(np.zeros((count, self.vectors, width)), np.zeros((count, 1 + len(p.names), width)))
-        _linearise(
-            jets, jets if bases is None else bases, p.no_effects if etas is None else etas, outputs,
-            self.omega, self.errors, p.adds_sds, p.error_places, self.slopes, p.columns, p.signature.second,
-            self.terms, self.full, p.between_subjects * self.interaction, *found,
-        )  # fmt: skip
-        return found
+        rows, samples = solutions.shape[:2]
+        vectors = np.zeros((rows, self.vectors, samples))
+        linear = Linear(vectors, np.zeros((rows, 1 + len(self.theta), samples)))
+        if bases is None:
+            bases = solutions
+        if etas is None:
+            etas = _AT_ZERO
+        _linearise(solutions, bases, etas, outputs, self._layout, self._model.compiled_variance(), linear)
+        return linear
 
     def moments(self, mean: Floats, linear: Linear, samples: Samples) -> Moments:
-        """The same as dense matrices."""
-        (count, width), size, population = mean.shape, len(self.theta), self.population
-        found = Moments(
+        """The linearised model as dense matrices, about this `mean` (rows, samples)."""
+        rows, width = mean.shape
+        size = len(self.theta)
+        population = self.population
+        moments = Moments(
             mean,
-            np.zeros((count, width, width)),
-            np.zeros((count, size, width)),
-            np.zeros((count, size, width, width)),
+            np.zeros((rows, width, width)),
+            np.zeros((rows, size, width)),
+            np.zeros((rows, size, width, width)),
         )
-        _expand(
-            *linear, self.omega, self.terms, population.typical, not population.autocorrelated, *found[1:]
-        )
-        if population.autocorrelated:
-            return add_noise(found, population, self.theta, samples, linear.noise[:, None])
-        return found
+        is_independent = not population.autocorrelated
+        _expand(linear, self.omega, self.terms, population.typical, is_independent, *moments[1:])
+        if is_independent:
+            return moments
+        return add_noise(moments, population, self.theta, samples, linear.noise[:, None])
 
 
 @kernel
 def _expand(
-    vectors: Floats,
-    noise: Floats,
+    linear: Linear,
     omega: Floats,
     terms: Ints,
     typical: int,
-    with_noise: bool,
+    with_residual: bool,
     variance: Floats,
     mean_slopes: Floats,
     variance_slopes: Floats,
 ) -> None:
-    q, width = len(omega), vectors.shape[2]
+    """Fill in the last three, which are those of `Moments` and come in as 0."""
+    vectors, residual = linear
+    q = len(omega)
+    samples = vectors.shape[2]
     for row in range(len(vectors)):
-        for i in range(width):
+        for i in range(samples):
             for k in range(q):
-                share = 0.0
+                omega_l = 0.0
                 for j in range(q):
-                    share += omega[k, j] * vectors[row, j, i]
-                for j in range(width):
-                    variance[row, i, j] += share * vectors[row, k, j]
+                    omega_l += omega[k, j] * vectors[row, j, i]
+                for j in range(samples):
+                    variance[row, i, j] += omega_l * vectors[row, k, j]
             for a in range(typical):
                 mean_slopes[row, a, i] = vectors[row, q + a, i]
             for term in range(len(terms)):
-                slopes, effect, u = (
-                    variance_slopes[row, terms[term, 0]],
-                    vectors[row, terms[term, 1]],
-                    vectors[row, q + typical + term],
-                )
-                for j in range(width):
-                    slopes[i, j] += u[i] * effect[j] + effect[i] * u[j]
-            if with_noise:
-                variance[row, i, i] += noise[row, 0, i]
+                slopes = variance_slopes[row, terms[term, 0]]
+                column = vectors[row, terms[term, 1]]
+                u = vectors[row, q + typical + term]
+                for j in range(samples):
+                    slopes[i, j] += u[i] * column[j] + column[i] * u[j]
+            if with_residual:
+                variance[row, i, i] += residual[row, 0, i]
                 for a in range(variance_slopes.shape[1]):
-                    variance_slopes[row, a, i, i] += noise[row, 1 + a, i]
+                    variance_slopes[row, a, i, i] += residual[row, 1 + a, i]
 
 
 @kernel
 def _linearise(
-    jets: Floats,
+    solutions: Floats,
     bases: Floats,
     etas: Floats,
     outputs: Ints,
-    omega: Floats,
-    errors: Floats,
-    adds_sds: Bools,
-    places: Ints,
-    slopes: Floats,
-    columns: Ints,
-    second: Ints,
-    terms: Ints,
-    full: bool,
-    interacting: int,
-    vectors: Floats,
-    noise: Floats,
+    layout: _Layout,
+    models: CompiledModels,
+    linear: Linear,
 ) -> None:
-    count, q, typical = len(jets), len(omega), len(columns)
-    for row in range(count):
-        base, which = row // (count // len(bases)), row // (count // len(outputs))
-        for i in range(jets.shape[1]):
-            output, f = outputs[which, i], bases[base, i, 0]
-            if output < 0 or f == -np.inf or jets[row, i, 0] == -np.inf:
+    """Fill in `linear`, which comes in as 0. See `Linearisation.of`."""
+    omega, slopes, columns, second, terms, full, interacting = layout
+    vectors, residual = linear
+    rows = len(solutions)
+    q = len(omega)
+    typical = len(columns)
+    address = open_terms(models, 1, True, interacting > 0)
+    for row in range(rows):
+        solution = solutions[row]
+        base = bases[row // (rows // len(bases))]
+        outputs_row = row // (rows // len(outputs))
+        etas_row = row % len(etas)
+        for i in range(len(solution)):
+            output = outputs[outputs_row, i]
+            if output == NO_OUTPUT or base[i, 0] == -math.inf or solution[i, 0] == -math.inf:
                 continue
-            add, prop, power = errors[output, 0], errors[output, 1], errors[output, 2]
-            variance, slope, _ = residual_variance(f, add, prop, power, adds_sds[output])
-            in_add, in_prop, in_power = residual_slopes(
-                f, add, prop, power, adds_sds[output], places[output, 2] >= 0
-            )
-            spread = 0.0
             for k in range(q):
-                vectors[row, k, i] = jets[row, i, 1 + k]
-                for j in range(interacting if k < interacting else 0):
-                    spread += jets[row, i, 1 + k] * omega[k, j] * jets[row, i, 1 + j]
-            # The interaction adds the squared slope of the residual SD, times the variance of the prediction.
-            gain = 0.0
-            if interacting and (f != 0 or power == 1):
-                unit = 1.0 if power == 1 else power * power * abs(f) ** (2 * power - 2)
-                gain = prop * unit
-                variance, in_prop = variance + gain * spread, in_prop + unit * spread
-                if f != 0 and power != 0:
-                    slope += gain * spread * (2 * power - 2) / f
-                    in_power += gain * spread * 2 * (1 / power + np.log(abs(f)))
-            noise[row, 0, i] = variance + 0.0 * jets[row, i, 0]
-            for kind, value in enumerate((in_add, in_prop, in_power)):
-                if places[output, kind] >= 0:
-                    noise[row, 1 + places[output, kind], i] = value
+                vectors[row, k, i] = solution[i, 1 + k]
+            prediction_variance = 0.0
+            for k in range(interacting):
+                for j in range(interacting):
+                    prediction_variance += solution[i, 1 + k] * omega[k, j] * solution[i, 1 + j]
+            error = terms_at(address, output)
+            error.prediction = base[i, 0]
+            error.prediction_variance = prediction_variance
+            call(error.function, error)
+            residual[row, 0, i] = error.variance + 0.0 * solution[i, 0]  # NaN where the model failed
+            for kind in range(KINDS):
+                if error.places[kind] >= 0:
+                    residual[row, 1 + error.places[kind], i] = error.variance_p[kind]
             for a in range(typical):
-                moved = jets[row, i, 1 + columns[a]]
+                mean_slope = solution[i, 1 + columns[a]]
                 for k in range(etas.shape[1]):
-                    moved -= jets[row, i, second[k, columns[a]]] * etas[row % len(etas), k]
-                vectors[row, q + a, i] = moved * slopes[a]
+                    mean_slope -= solution[i, second[k, columns[a]]] * etas[etas_row, k]
+                vectors[row, q + a, i] = mean_slope * slopes[a]
                 if full:
-                    noise[row, 1 + a, i] = slope * bases[base, i, 1 + columns[a]] * slopes[a]
+                    residual[row, 1 + a, i] = error.variance_f * base[i, 1 + columns[a]] * slopes[a]
             for term in range(len(terms)):
-                a, k, partner, u = terms[term, 0], terms[term, 1], terms[term, 2], 0.0
-                if partner < 0:
+                a = terms[term, 0]
+                k = terms[term, 1]
+                partner = terms[term, 2]
+                u = 0.0
+                if partner == NO_PARTNER:
                     for j in range(q):
-                        u += omega[k, j] * jets[row, i, second[j, columns[a]]] * slopes[a]
+                        u += omega[k, j] * solution[i, second[j, columns[a]]] * slopes[a]
                 else:
-                    u = jets[row, i, 1 + partner] * (0.5 if partner == k else 1.0)
+                    u = solution[i, 1 + partner] * (0.5 if partner == k else 1.0)
                 vectors[row, q + typical + term, i] = u
                 if k < interacting:
-                    noise[row, 1 + a, i] += 2 * gain * u * jets[row, i, 1 + k]
+                    residual[row, 1 + a, i] += 2 * error.variance_gain * u * solution[i, 1 + k]

@@ -14,42 +14,67 @@ from aggdesign.core.parallel import job_count
 from aggdesign.engine.predictor import Solver
 from aggdesign.likelihood.moments.gaussian import Moments, add_noise
 from aggdesign.likelihood.moments.objective import MomentObjective, MomentRule
-from aggdesign.observation.residual import residual_at, samples_for
+from aggdesign.observation.model import observation_model
 from aggdesign.population.draws import balanced_draws, smooth_root, usual_variances
 from aggdesign.population.population import Population
+from aggdesign.population.samples import NO_OUTPUT, samples_for
 
-FIRST_SAMPLES, MOST_SAMPLES = 2048, 32768
+FIRST_SAMPLES = 2048
+MOST_SAMPLES = 32768
 SHIFT_TOLERANCE = 0.318  # standard errors at 95% confidence, which from four sets of draws is an SD of 0.1
 """Draws are added until no estimate's Monte Carlo error is above this share of its standard error."""
 
+_OTHER_SCRAMBLES = 3
+_GROWTH = 4
+_NEAR_ZERO = 1e-3  # of a random effect's usual variance
+_DRAWS_FOR_THREADS = 8192
+
 
 class Factors(NamedTuple):
-    """Moments in a form that is linear in the samples. Each has a value, then its derivatives, on axis -2."""
+    """One schedule's moments, in a form that is linear in the samples and so can be interpolated in time.
+
+    Along the axis of length 1 + parameters, each has a value and then its derivatives in theta.
+
+    Attributes:
+        mean: (1 + parameters, samples).
+        spread: (rows, 1 + parameters, samples). The covariance between subjects is the sum of the rows'
+            outer squares.
+        noise: (draws, 1 + parameters, samples): the residual variance, as `add_noise` takes it.
+    """
 
     mean: Floats
     spread: Floats
-    """(rows, 1 + parameters, samples). The covariance between subjects is the sum of the rows' squares."""
     noise: Floats
-    """As `add_noise` takes it for one schedule."""
 
 
 def dense(mean: Floats, spread: Floats) -> Moments:
-    """The moments between subjects from factors with a leading axis of schedules."""
+    """The moments between subjects, from the `Factors` of these names with a first axis of schedules."""
     count, rows, depth, width = spread.shape
-    products = (spread.reshape(count, rows, depth * width).swapaxes(1, 2) @ spread[:, :, 0]).reshape(
-        count, depth, width, width
-    )
+    flat = spread.reshape(count, rows, depth * width)
+    products = (flat.swapaxes(1, 2) @ spread[:, :, 0]).reshape(count, depth, width, width)
+    half_slopes = products[:, 1:]
     return Moments(
-        mean[:, 0].copy(),
-        products[:, 0].copy(),
-        mean[:, 1:],
-        products[:, 1:] + products[:, 1:].swapaxes(2, 3),
+        mean=mean[:, 0].copy(),
+        variance=products[:, 0].copy(),
+        mean_slopes=mean[:, 1:],
+        variance_slopes=half_slopes + half_slopes.swapaxes(2, 3),
     )
 
 
 @dataclass(frozen=True, eq=False)
 class SampledRule(MomentRule):
-    """The moments of the predictions at quasi-random draws."""
+    """The moments of the predictions at quasi-random draws of the random effects.
+
+    Attributes:
+        order: The derivatives that the rule needs of the solver.
+        population: The model.
+        samples: The number of draws.
+        seed: With `scramble`, it picks the draws.
+        scramble: Each is an independent set.
+        grows: Whether draws are added while the Monte Carlo error of a fit is large.
+        mirrored: Effects with a variance near 0. Each draw has a twin with their signs reversed, or else the
+            slope in such a variance would be Monte Carlo error divided by a vanishing SD.
+    """
 
     order: ClassVar[int] = 1
     population: Population
@@ -58,106 +83,124 @@ class SampledRule(MomentRule):
     scramble: int = 0
     grows: bool = False
     mirrored: tuple[int, ...] = ()
-    """Effects with a variance near 0. Each draw has a twin with their signs reversed, or else the slope in
-    such a variance would be Monte Carlo error divided by a vanishing SD."""
 
     @cached_property
     def points(self) -> tuple[Floats, Floats]:
-        """Standard normal points and their weights."""
+        """Standard normal points (draws, effects), and their weights."""
         effects = self.population.effects
         count = self.samples if effects else 1
-        points = balanced_draws(count // 2 if self.mirrored else count, effects, self.seed, self.scramble)
         if self.mirrored:
-            points = np.concatenate(
-                [points, points * np.where(np.isin(range(effects), self.mirrored), -1, 1)]
-            )
+            half = balanced_draws(count // 2, effects, self.seed, self.scramble)
+            signs = np.where(np.isin(range(effects), self.mirrored), -1, 1)
+            points = np.concatenate([half, half * signs])
+        else:
+            points = balanced_draws(count, effects, self.seed, self.scramble)
         return points, np.full(len(points), 1 / len(points))
 
     def at(self, theta: Floats) -> Self:
         """The rule with the twins that these values need."""
-        small = np.diag(self.population.omega(theta)) < 1e-3 * usual_variances(self.population)
-        mirrored = tuple(sorted({*self.mirrored, *np.flatnonzero(small).tolist()}))
+        is_small = np.diag(self.population.omega(theta)) < _NEAR_ZERO * usual_variances(self.population)
+        mirrored = tuple(sorted({*self.mirrored, *np.flatnonzero(is_small).tolist()}))
         return self if mirrored == self.mirrored else replace(self, mirrored=mirrored)
 
     def subjects(self, theta: Floats) -> Floats:
-        """Each draw's row of phi."""
-        phi = self.population.mu(theta)[None].repeat(len(self.points[0]), axis=0)
-        phi[:, : self.population.effects] += self.points[0] @ smooth_root(self.population, theta)[0].T
-        return phi
+        """Each draw's row of phi: (draws, inputs)."""
+        root, _ = smooth_root(self.population, theta)
+        return self.population.phi(theta, self.points[0] @ root.T)
 
     def moves(self, theta: Floats) -> Floats:
-        """The derivatives of each draw's phi: (draws, parameters, directions)."""
-        population, points = self.population, self.points[0]
+        """The derivatives of each draw's phi in theta: (draws, parameters, directions)."""
+        population = self.population
+        points = self.points[0]
+        _, root_slopes = smooth_root(population, theta)
         moves = np.zeros((len(points), len(theta), population.signature.directions))
-        moves[:, :, : population.effects] = np.tensordot(points, smooth_root(population, theta)[1], (1, 2))
+        moves[:, :, : population.effects] = np.tensordot(points, root_slopes, (1, 2))
         moves[:, np.arange(population.typical), population.columns] = population.mu_slope(theta)
         return moves
 
-    def predictions(self, jets: Floats, moves: Floats) -> Floats:
-        """(draws, 1 + parameters, samples)."""
-        found = np.empty((len(jets), 1 + moves.shape[1], jets.shape[1]))
-        found[:, 0] = jets[:, :, 0]
-        np.matmul(moves, jets[:, :, 1 : 1 + moves.shape[2]].swapaxes(1, 2), out=found[:, 1:])
-        return found
+    def predictions(self, solutions: Floats, moves: Floats) -> Floats:
+        """Each draw's predictions, then their derivatives in theta: (draws, 1 + parameters, samples)."""
+        draws, size, directions = moves.shape
+        predictions = np.empty((draws, 1 + size, solutions.shape[1]))
+        predictions[:, 0] = solutions[:, :, 0]
+        np.matmul(moves, solutions[:, :, 1 : 1 + directions].swapaxes(1, 2), out=predictions[:, 1:])
+        return predictions
 
     def noise(self, theta: Floats, predictions: Floats, outputs: Ints, weights: Floats, each: bool) -> Floats:
-        population = self.population
-        residual = residual_at(population, theta, predictions[:, 0], outputs)
-        basis = population.errors_basis[:, outputs, :3]
-        if each:
-            noise = predictions * residual.slope[:, None]
-            noise[:, 0] = residual.variance
-            noise[:, 1:] += np.einsum("aik,ksi->sai", basis, residual.error_slopes)
-            return noise * weights[:, None, None]
-        noise = np.einsum("sai,si->ai", predictions, residual.slope * weights[:, None])
-        noise[0] = weights @ residual.variance
-        noise[1:] += np.einsum("aik,ki->ai", basis, weights @ residual.error_slopes)
-        return noise[None]
+        """The residual variances at these `predictions` times the draws' weights, with their derivatives.
 
-    def factors(self, theta: Floats, jets: Floats, outputs: Ints, each: bool = False) -> Factors:
-        """From each draw's jets. With `each`, the noise is kept draw by draw."""
-        weights, predictions = self.points[1], self.predictions(jets, self.moves(theta))
-        noise = self.noise(theta, predictions, outputs, weights, each)
+        Returns:
+            (draws, 1 + parameters, samples) with `each`. Otherwise the sum over draws, as a single draw.
+        """
+        model = observation_model(self.population, theta)
+        residual = model.variances_with_slopes(predictions[:, 0], outputs)
+        basis = model.error_basis(outputs)
+        if each:
+            by_draw = predictions * residual.slope[:, None]
+            by_draw[:, 0] = residual.variance
+            by_draw[:, 1:] += np.einsum("aik,ksi->sai", basis, residual.error_slopes)
+            return by_draw * weights[:, None, None]
+        total = np.einsum("sai,si->ai", predictions, residual.slope * weights[:, None])
+        total[0] = weights @ residual.variance
+        total[1:] += np.einsum("aik,ki->ai", basis, weights @ residual.error_slopes)
+        return total[None]
+
+    def factors(self, theta: Floats, solutions: Floats, outputs: Ints, each: bool = False) -> Factors:
+        """The moments of the draws' solutions. With `each`, the residual variance is kept draw by draw."""
+        weights = self.points[1]
+        predictions = self.predictions(solutions, self.moves(theta))
+        residual = self.noise(theta, predictions, outputs, weights, each)
         mean = np.tensordot(weights, predictions, 1)
         predictions -= mean
         predictions *= np.sqrt(weights)[:, None, None]
-        return Factors(mean, predictions, noise)
+        return Factors(mean, predictions, residual)
 
-    def masked_factors(self, theta: Floats, jets: Floats, outputs: Ints, each: bool = False) -> Factors:
-        """The same, with no variance where there is no sample, or where a prediction is the log of 0."""
-        vanished = (jets[:, :, 0] == -np.inf).any(axis=0)
-        blank = vanished | (outputs < 0)
-        if blank.any():
-            jets = np.where(blank[:, None], 0.0, jets)
-        found = self.factors(theta, jets, outputs, each)
-        found.mean[0, vanished], found.noise[..., blank] = -np.inf, 0.0
-        return found
+    def masked_factors(self, theta: Floats, solutions: Floats, outputs: Ints, each: bool = False) -> Factors:
+        """`factors`, with no variance where there is no sample, or where a prediction is the log of 0."""
+        is_log_of_zero = (solutions[:, :, 0] == -np.inf).any(axis=0)
+        is_blank = is_log_of_zero | (outputs == NO_OUTPUT)
+        if is_blank.any():
+            solutions = np.where(is_blank[:, None], 0.0, solutions)
+        factors = self.factors(theta, solutions, outputs, each)
+        factors.mean[0, is_log_of_zero] = -np.inf
+        factors.noise[..., is_blank] = 0.0
+        return factors
 
     def jets(self, theta: Floats, solver: Solver, row: int, strict: bool) -> Floats:
+        """Each draw's solution on the solver's schedule `row`: (draws, samples, components)."""
         phi = self.subjects(theta)
-        jobs = job_count(None) if len(phi) >= 8192 else 1
+        jobs = job_count(None) if len(phi) >= _DRAWS_FOR_THREADS else 1
         return solver.solve(phi, self.order, np.full(len(phi), row), jobs, strict)
 
     def moments(self, theta: Floats, solver: Solver, rows: Ints, strict: bool = False) -> Moments:
-        samples, found = samples_for(solver), []
+        """The schedules are solved one at a time, so that memory does not grow with their number."""
+        population = self.population
+        samples = samples_for(solver)
+        parts = []
         for row in rows.tolist():
-            jets = self.jets(theta, solver, row, strict)
-            mean, spread, noise = self.masked_factors(
-                theta, jets, samples.outputs[row], self.population.autocorrelated
-            )
-            own = samples.rows(slice(row, row + 1))
-            found.append(add_noise(dense(mean[None], spread[None]), self.population, theta, own, noise[None]))
-        return found[0] if len(found) == 1 else Moments(*map(np.concatenate, zip(*found, strict=True)))
+            solutions = self.jets(theta, solver, row, strict)
+            factors = self.masked_factors(theta, solutions, samples.outputs[row], population.autocorrelated)
+            between_subjects = dense(factors.mean[None], factors.spread[None])
+            of_schedule = samples.rows(slice(row, row + 1))
+            parts.append(add_noise(between_subjects, population, theta, of_schedule, factors.noise[None]))
+        if len(parts) == 1:
+            return parts[0]
+        return Moments(*map(np.concatenate, zip(*parts, strict=True)))
 
     def rivals(self, theta: Floats) -> list[Self]:
-        return [
-            replace(self, scramble=self.scramble + 1 + k) for k in range(3 if self.population.effects else 0)
-        ]
+        """The same rule with other scrambles. Without random effects there is no Monte Carlo error."""
+        if not self.population.effects:
+            return []
+        return [replace(self, scramble=self.scramble + 1 + k) for k in range(_OTHER_SCRAMBLES)]
 
     def renewed(self, theta: Floats, objective: MomentObjective) -> MomentRule:
-        if self.at(theta) is not self:
-            return self.at(theta)
-        error = objective.integration_error(theta) if self.grows and self.samples < MOST_SAMPLES else None
-        return (
-            replace(self, samples=4 * self.samples) if error and error.estimates > SHIFT_TOLERANCE else self
-        )
+        """With twins for the variances that have come near 0, or else with more draws if it needs them."""
+        with_twins = self.at(theta)
+        if with_twins is not self:
+            return with_twins
+        if not self.grows or self.samples >= MOST_SAMPLES:
+            return self
+        error = objective.integration_error(theta)
+        if error and error.estimates > SHIFT_TOLERANCE:
+            return replace(self, samples=_GROWTH * self.samples)
+        return self

@@ -1,0 +1,101 @@
+"""What a distribution of observations is.
+
+To add one, give `Output` its keys in `study/model/output.py`, and write a `Distribution` in a file of
+`distributions/` that has its name. Nothing else needs to know of it. `location_scale.py` does most of the
+work for a continuous error.
+"""
+
+import importlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from enum import Enum
+from functools import cache
+from typing import Any, ClassVar
+
+import numpy as np
+
+from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.compiled import c_function
+
+
+class Ability(Enum):
+    """What not every distribution can do. The value completes the sentence "It cannot be used with"."""
+
+    CENSORING = "a limit of quantification"
+    """Its `density` heeds `Terms.censored`, and it has `chance_above`."""
+    AUTOCORRELATION = "autocorrelation in any output"
+    """A subject's errors are jointly normal, as `correlated_normal.py` takes them to be."""
+    NORMAL_MOMENTS = "the rmse criterion"
+    """Its third and fourth moments are those of a normal distribution."""
+
+
+class Distribution(ABC):
+    """How an observation is distributed, given its prediction and its output's error parameters.
+
+    `density` and `variance` are compiled, and answer about one observation at a time. The other methods
+    are NumPy's. Their `parameters` are rows of the error table, (..., columns), whose leading axes
+    broadcast against the other arguments. Everything is on the scale of the error.
+    """
+
+    abilities: ClassVar[frozenset[Ability]] = frozenset()
+    """A study that needs any other is refused."""
+
+    @staticmethod
+    @abstractmethod
+    def density(address: int) -> None:
+        """Fill in the loss and its derivatives, in the `Terms` at this address. Numba compiles it."""
+
+    @staticmethod
+    @abstractmethod
+    def variance(address: int) -> None:
+        """Fill in the variance and its derivatives, in the `Terms` at this address. Numba compiles it."""
+
+    @abstractmethod
+    def draw(self, parameters: Floats, predictions: Floats, sds: Floats, normals: Floats) -> Floats:
+        """Observations, each the quantile that its standard normal number is of the normal distribution.
+
+        Drawing by quantiles lets Sobol points and quadrature nodes serve every distribution. `sds` are the
+        square roots of `variance` at these predictions.
+        """
+
+    def mean(self, parameters: Floats, predictions: Floats) -> Floats:
+        """The expected observations. The methods that fit means and covariances need the predictions."""
+        return predictions
+
+    def constant_variance(self, parameters: Floats) -> Floats:
+        """The part of the variance that does not depend on the prediction."""
+        return np.zeros(parameters.shape[:-1])
+
+    def has_constant_variance(self, parameters: Floats) -> Bools:
+        """Whether that part is all of it."""
+        return np.zeros(parameters.shape[:-1], np.bool_)
+
+    def is_singular_at_zero(self, parameters: Floats) -> Bools:
+        """Whether the density of an observation of 0 grows without limit as the prediction falls to 0."""
+        return np.zeros(parameters.shape[:-1], np.bool_)
+
+    def chance_above(
+        self, parameters: Floats, limits: Floats, means: Floats, variances: Floats, is_transformed: Bools
+    ) -> Floats:
+        """The share of subjects whose observation is above its limit. `Ability.CENSORING` needs it.
+
+        `means` and `variances` are the observations' own over subjects, residual error included.
+        """
+        raise NotImplementedError
+
+
+@cache
+def distribution_named(name: str) -> Distribution:
+    """The distribution in the file of this name, with "_" for "-". Only that file is imported."""
+    module = importlib.import_module(f"aggdesign.observation.distributions.{name.replace('-', '_')}")
+    return module.DISTRIBUTION
+
+
+_compiled: dict[Callable[[int], None], Any] = {}  # Compiled code lives only as long as its object.
+
+
+def address_of(function: Callable[[int], None]) -> int:
+    """The address of a distribution's `density` or `variance`, which is compiled or loaded on first use."""
+    if function not in _compiled:
+        _compiled.setdefault(function, c_function(function, 1))  # Another thread may have come first.
+    return int(_compiled[function].address)

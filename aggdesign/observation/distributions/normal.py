@@ -1,0 +1,148 @@
+"""The normal error. An observation below a limit contributes the chance of being there (Beal 2001, M3)."""
+
+import math
+
+import numpy as np
+
+from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.compiled import inlined, subroutine
+from aggdesign.observation.distribution import Ability
+from aggdesign.observation.location_scale import (
+    LocationScale,
+    fill_dispersion,
+    fill_scale_root,
+    fill_squared_scale,
+)
+from aggdesign.observation.terms import Terms, terms_at
+
+_FAR_TAIL = -30.0  # Below this, Φ comes near to underflow.
+_FRACTION_DEPTH = 8
+
+
+class Normal(LocationScale):
+    """The observation is normal about its prediction, and the squared scale r is its variance."""
+
+    abilities = frozenset({Ability.CENSORING, Ability.AUTOCORRELATION, Ability.NORMAL_MOMENTS})
+
+    @staticmethod
+    def density(address: int) -> None:
+        """The loss is (y - f)² / r + ln r or, below a limit y, -2 ln Φ((y - f) / √r)."""
+        terms = terms_at(address, 0)
+        if not fill_dispersion(terms):
+            return
+        if terms.order < 2:
+            _to_first_order(terms)
+        elif terms.censored:
+            _censored(terms)
+        else:
+            _measured(terms)
+
+    @staticmethod
+    def variance(address: int) -> None:
+        """It is r itself."""
+        fill_squared_scale(terms_at(address, 0))
+
+    def draw(self, parameters: Floats, predictions: Floats, sds: Floats, normals: Floats) -> Floats:
+        """The standard normal numbers are the standardised errors."""
+        return predictions + sds * normals
+
+    def chance_above(
+        self, parameters: Floats, limits: Floats, means: Floats, variances: Floats, is_transformed: Bools
+    ) -> Floats:
+        """The additive error is taken as normal and, on the natural scale, the rest as lognormal."""
+        from scipy.special import exprel, ndtr
+
+        additive = self.constant_variance(parameters)
+        with np.errstate(all="ignore"):
+            is_lognormal = ~is_transformed & (means > 0) & (limits > 0)
+            stretch = np.where(is_lognormal, exprel(np.log(limits / means)), 1.0)
+            sds = np.sqrt(additive + np.maximum(variances - additive, 0.0) * stretch**2)
+            return np.nan_to_num(ndtr((means - limits) / sds))
+
+
+DISTRIBUTION = Normal()
+
+
+@inlined
+def _to_first_order(terms: Terms) -> None:
+    """The loss and its first derivatives alone, which importance sampling asks for at every draw."""
+    residual = terms.observed - terms.prediction
+    r = terms.r
+    if terms.censored:
+        log_chance, hazard = _log_cdf(residual / math.sqrt(r))
+        terms.deviance = -2.0 * log_chance
+        terms.normaliser = 1.0
+        terms.loss_f = 2.0 * hazard / math.sqrt(r)
+        terms.loss_r = 0.5 * terms.loss_f * residual / r
+        return
+    weighted_residual = residual / r
+    terms.deviance = residual * weighted_residual
+    terms.normaliser = r
+    if terms.order:
+        terms.loss_f = -2.0 * weighted_residual
+        terms.loss_r = 1.0 / r - weighted_residual * weighted_residual
+
+
+@subroutine
+def _measured(terms: Terms) -> None:
+    """Every term of an observed value. The weight is the expected information."""
+    residual = terms.observed - terms.prediction
+    precision = 1.0 / terms.r
+    weighted_residual = residual * precision
+    square = residual * weighted_residual
+    relative_slope = terms.r_f * precision
+    terms.deviance = square
+    terms.normaliser = terms.r
+    terms.loss_f = -2.0 * weighted_residual
+    terms.loss_r = (1.0 - square) * precision
+    terms.loss_ff = 2.0 * precision
+    terms.loss_fr = 2.0 * weighted_residual * precision
+    terms.loss_rr = (2.0 * square - 1.0) * precision * precision
+    terms.weight = precision + 0.5 * relative_slope * relative_slope
+    terms.weight_f = 0.0
+    terms.weight_r = -(precision + relative_slope * relative_slope) * precision
+    terms.weight_r_f = relative_slope * precision
+    if terms.in_parameters:
+        fill_scale_root(terms, 1.0)
+
+
+@subroutine
+def _censored(terms: Terms) -> None:
+    """Every term below a limit, which lies z SDs above the prediction. The weight is Gauss and Newton's."""
+    precision = 1.0 / terms.r
+    z_f = -math.sqrt(precision)
+    z = -(terms.observed - terms.prediction) * z_f
+    z_r = -0.5 * z * precision
+    z_fr = -0.5 * z_f * precision
+    z_rr = 0.75 * z * precision * precision
+    total_z_f = z_f + z_r * terms.r_f
+    log_chance, hazard = _log_cdf(z)
+    bend = hazard * (z + hazard)  # the second derivative of -ln Φ
+    bend_z = hazard - bend * (z + 2.0 * hazard)
+    terms.deviance = -2.0 * log_chance
+    terms.normaliser = 1.0
+    terms.loss_f = -2.0 * hazard * z_f
+    terms.loss_r = -2.0 * hazard * z_r
+    terms.loss_ff = 2.0 * bend * z_f * z_f
+    terms.loss_fr = 2.0 * (bend * z_f * z_r - hazard * z_fr)
+    terms.loss_rr = 2.0 * (bend * z_r * z_r - hazard * z_rr)
+    terms.weight = bend * total_z_f * total_z_f
+    terms.weight_f = total_z_f * (bend_z * z_f * total_z_f + 2.0 * bend * z_fr * terms.r_f)
+    terms.weight_r = total_z_f * (bend_z * z_r * total_z_f + 2.0 * bend * (z_fr + z_rr * terms.r_f))
+    terms.weight_r_f = 2.0 * bend * total_z_f * z_r
+    if terms.in_parameters:
+        fill_scale_root(terms, 0.0)
+
+
+@subroutine
+def _log_cdf(z: float) -> tuple[float, float]:
+    """ln Φ(z) and its derivative φ(z)/Φ(z), accurate far into the lower tail."""
+    log_density = -0.5 * z * z - 0.5 * math.log(2.0 * math.pi)
+    if z > _FAR_TAIL:
+        log_chance = math.log(0.5 * math.erfc(-z / math.sqrt(2.0)))
+        return log_chance, math.exp(log_density - log_chance)
+    # Laplace's continued fraction for Mills' ratio.
+    ratio = -z
+    for depth in range(_FRACTION_DEPTH, 0, -1):
+        ratio = -z + depth / ratio
+    return log_density - math.log(ratio), ratio

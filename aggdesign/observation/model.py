@@ -1,0 +1,225 @@
+"""The observation models of all of a model's outputs: the one thing that other code asks about them."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.core.compiled import kernel
+from aggdesign.core.errors import InputError
+from aggdesign.engine.runtime.lanes import call
+from aggdesign.observation.autocorrelation import Correlation, autocorrelation
+from aggdesign.observation.distribution import Ability, Distribution, address_of, distribution_named
+from aggdesign.observation.terms import CompiledModels, memory_for, open_terms, terms_at
+from aggdesign.population.error_table import ErrorTable, OutputTraits
+from aggdesign.population.population import Population
+from aggdesign.population.samples import Samples
+from aggdesign.study.model.output import ERROR_COLUMNS
+
+_HALF_LIFE = ERROR_COLUMNS.index("autocorrelation")
+_VARIANCE, _SLOPE, _FIRST_ERROR_SLOPE = range(3)  # along the first axis of what `_fill_variances` fills
+_NO_COLUMNS = np.zeros(0, np.int64)
+
+
+class Variances(NamedTuple):
+    """Residual variances and their derivatives.
+
+    Attributes:
+        variance: In the shape of the predictions.
+        slope: The derivative in the prediction, in the same shape.
+        error_slopes: (kinds, ...): the derivatives in each kind of error parameter that is estimated.
+            `ObservationModel.error_basis` takes them to theta.
+    """
+
+    variance: Floats
+    slope: Floats
+    error_slopes: Floats
+
+
+class ObservationModel:
+    """Each output's distribution, with its error parameters at one theta. It is cheap to make.
+
+    In every method, `outputs` holds each sample's place among the model's outputs. Its shape is that of the
+    last axes of the other arrays, which are on the scale of each sample's error.
+
+    Raises:
+        InputError: If an output asks of its distribution what that cannot do.
+    """
+
+    def __init__(self, table: ErrorTable, theta: Floats) -> None:
+        self._table = table
+        self._theta = theta
+        self._parameters = table.at(theta)
+        self._distributions = _distributions_for(table.traits)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Another process has its compiled code at other addresses.
+        return ObservationModel, (self._table, self._theta)
+
+    def require(self, ability: Ability, outputs: Ints | None = None) -> None:
+        """Refuse, by name, a distribution that lacks this ability: of these outputs, or of any."""
+        traits = self._table.traits
+        for output in range(len(traits)) if outputs is None else np.unique(outputs).tolist():
+            _require(traits[output], ability)
+
+    def compiled_density(self) -> CompiledModels:
+        """For one call of a kernel that asks for the loss of observations. See `Terms`."""
+        return self._compiled(self._distributions.densities)
+
+    def compiled_variance(self) -> CompiledModels:
+        """For one call of a kernel that asks for their variance."""
+        return self._compiled(self._distributions.variances)
+
+    def means(self, predictions: Floats, outputs: Ints) -> Floats:
+        """The expected observations, given their predictions."""
+        return self._ask(lambda distribution: distribution.mean, outputs, predictions)
+
+    def variances(self, predictions: Floats, outputs: Ints) -> Floats:
+        """The variances of the observations, given their predictions."""
+        return self._variances(predictions, outputs, _NO_COLUMNS)[_VARIANCE]
+
+    def sds(self, predictions: Floats, outputs: Ints) -> Floats:
+        """The square roots of `variances`. Constant ones need no kernel, and so no compiling."""
+        if self._ask(lambda distribution: distribution.has_constant_variance, outputs).all():
+            return np.ones_like(predictions) * np.sqrt(self.constant_variances()[outputs])
+        return np.sqrt(self.variances(predictions, outputs))
+
+    def variances_with_slopes(self, predictions: Floats, outputs: Ints) -> Variances:
+        """`variances`, with their derivatives in the predictions and in the error parameters."""
+        filled = self._variances(predictions, outputs, self._table.estimated_columns)
+        return Variances(filled[_VARIANCE], filled[_SLOPE], filled[_FIRST_ERROR_SLOPE:])
+
+    def error_basis(self, outputs: Ints) -> Floats:
+        """(parameters, *outputs.shape, kinds): 1 where an entry of theta is that kind of that sample's."""
+        return self._table.basis[:, :, self._table.estimated_columns][:, outputs]
+
+    def draw(self, predictions: Floats, normals: Floats, outputs: Ints) -> Floats:
+        """Random observations, one for each standard normal number. Neither array need have every axis."""
+        sds = self.sds(predictions, outputs)
+        return self._ask(lambda distribution: distribution.draw, outputs, predictions, sds, normals)
+
+    def constant_variances(self) -> Floats:
+        """For each output, the part of its variance that does not depend on the prediction."""
+        return self._ask(lambda distribution: distribution.constant_variance, self._distributions.outputs)
+
+    def is_singular_at_zero(self, outputs: Ints) -> Bools:
+        """Whether the density of an observed 0 grows without limit as its prediction falls to 0."""
+        return self._ask(lambda distribution: distribution.is_singular_at_zero, outputs)
+
+    def chances_quantified(self, means: Floats, variances: Floats, outputs: Ints) -> Floats:
+        """The share of subjects in whom each sample is above its output's limit of quantification.
+
+        `means` and `variances` are the observations' own over subjects, residual error included.
+        """
+        limits = self._table.limits[outputs]
+        is_transformed = self._table.is_transformed[outputs]
+
+        def question(distribution: Distribution) -> Callable[..., Any]:
+            if Ability.CENSORING in distribution.abilities:
+                return distribution.chance_above
+            return lambda *_: 1.0  # None of its outputs has a limit.
+
+        chances = self._ask(question, outputs, limits, means, variances, is_transformed)
+        return np.where(limits == -np.inf, 1.0, chances)
+
+    def half_lives(self, outputs: Ints) -> Floats:
+        """The half-life of the correlation between each sample's error and the next, or 0 for none."""
+        return self._parameters[outputs, _HALF_LIFE]
+
+    def half_life_basis(self, outputs: Ints) -> Floats:
+        """(parameters, *outputs.shape): 1 where an entry of theta is that sample's half-life."""
+        return self._table.basis[:, outputs, _HALF_LIFE]
+
+    def correlation(self, samples: Samples, is_used: Bools | bool = True) -> Correlation:
+        """The correlation between the errors on each schedule. The row of a sample not used is the unit's."""
+        return autocorrelation(samples.times, samples.series, self.half_lives(samples.outputs) * is_used)
+
+    def _compiled(self, functions: Ints) -> CompiledModels:
+        return CompiledModels(functions, self._parameters, self._table.places, memory_for(len(functions)))
+
+    def _variances(self, predictions: Floats, outputs: Ints, columns: Ints) -> Floats:
+        rows = math.prod(predictions.shape[: predictions.ndim - outputs.ndim])
+        flat = np.ascontiguousarray(predictions).reshape(rows, outputs.size)
+        filled = np.empty((_FIRST_ERROR_SLOPE + len(columns), *flat.shape))
+        # A copy, as a read-only array would have the kernel compiled a second time.
+        _fill_variances(self.compiled_variance(), flat, outputs.flatten(), columns, filled)
+        return filled.reshape(len(filled), *predictions.shape)
+
+    def _ask(
+        self, question: Callable[[Distribution], Callable[..., Any]], outputs: Ints, *arrays: Any
+    ) -> Any:
+        """Call a method of each distribution, with the parameters and the arrays of its own samples."""
+        distinct = self._distributions.distinct
+        parameters = self._parameters[outputs]
+        if len(distinct) == 1:
+            return question(distinct[0])(parameters, *arrays)
+        shape = np.broadcast_shapes(outputs.shape, *(array.shape for array in arrays))
+        answers = None
+        for index, distribution in enumerate(distinct):
+            chosen = self._distributions.index_of[outputs] == index
+            parts = [np.broadcast_to(array, shape)[..., chosen] for array in arrays]
+            answer = np.asarray(question(distribution)(parameters[chosen], *parts))
+            if answers is None:
+                answers = np.empty(shape, answer.dtype)
+            answers[..., chosen] = answer
+        return answers
+
+
+def observation_model(population: Population, theta: Floats) -> ObservationModel:
+    """The observation model of a population's outputs, at these values of its parameters."""
+    return ObservationModel(population.error_table, theta)
+
+
+class _Distributions:
+    """The distributions of some outputs, each checked against what its output asks of it."""
+
+    def __init__(self, traits: tuple[OutputTraits, ...]) -> None:
+        is_autocorrelated = any(output.is_autocorrelated for output in traits)
+        for output in traits:
+            if output.has_lloq:
+                _require(output, Ability.CENSORING)
+            if is_autocorrelated:  # All of a subject's errors then share one normal density.
+                _require(output, Ability.AUTOCORRELATION)
+        self._of_outputs = [distribution_named(output.distribution) for output in traits]
+        self.outputs = np.arange(len(traits))
+        self.distinct = list(dict.fromkeys(self._of_outputs))
+        self.index_of = np.array([self.distinct.index(distribution) for distribution in self._of_outputs])
+
+    @cached_property
+    def densities(self) -> Ints:
+        """The address of each output's compiled `density`."""
+        return np.array([address_of(distribution.density) for distribution in self._of_outputs], np.int64)
+
+    @cached_property
+    def variances(self) -> Ints:
+        """The address of each output's compiled `variance`."""
+        return np.array([address_of(distribution.variance) for distribution in self._of_outputs], np.int64)
+
+
+_distributions_for = lru_cache(maxsize=256)(_Distributions)
+
+
+def _require(output: OutputTraits, ability: Ability) -> None:
+    if ability not in distribution_named(output.distribution).abilities:
+        cause = f"The {output.distribution} distribution of {output.name} cannot be used with {ability.value}"
+        raise InputError(cause, "Do without one of the two")
+
+
+@kernel
+def _fill_variances(
+    models: CompiledModels, predictions: Floats, outputs: Ints, columns: Ints, filled: Floats
+) -> None:
+    """For predictions (rows, samples), with the derivatives in these columns of the error table."""
+    address = open_terms(models, 1, len(columns) > 0, False)
+    for row in range(predictions.shape[0]):
+        for sample in range(predictions.shape[1]):
+            terms = terms_at(address, outputs[sample])
+            terms.prediction = predictions[row, sample]
+            call(terms.function, terms)
+            filled[_VARIANCE, row, sample] = terms.variance
+            filled[_SLOPE, row, sample] = terms.variance_f
+            for k in range(len(columns)):
+                filled[_FIRST_ERROR_SLOPE + k, row, sample] = terms.variance_p[columns[k]]

@@ -1,0 +1,78 @@
+"""Where the outputs' error parameters lie in theta. What they mean is for `aggdesign.observation` to say."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aggdesign.core.arrays import Floats
+from aggdesign.study import Output
+from aggdesign.study.model.output import ERROR_COLUMNS
+
+NOT_ESTIMATED = -1
+"""In place of an index into theta."""
+
+
+class OutputTraits(NamedTuple):
+    """What decides which distribution serves an output, and what that distribution must be able to do."""
+
+    name: str
+    distribution: str
+    has_lloq: bool
+    is_autocorrelated: bool
+
+
+class ErrorTable:
+    """The error parameters as a table with a row an output, and with `ERROR_COLUMNS`.
+
+    The table is linear in theta: `fixed + theta @ basis`.
+
+    Args:
+        outputs: By name, in the order of the rows.
+        names: The names of theta's entries. By default there are none, and every value is as given.
+
+    Attributes:
+        fixed: (outputs, columns), with 0 for what is estimated.
+        basis: (parameters, outputs, columns), with a 1 where an entry of theta goes.
+        places: (outputs, columns): the index in theta of each cell, or `NOT_ESTIMATED`.
+        estimated_columns: The columns in which any cell is estimated.
+        limits: Each output's limit of quantification on the scale of its error, or -inf.
+        is_transformed: Whether each output's error is on a logarithmic scale.
+    """
+
+    def __init__(self, outputs: Mapping[str, Output], names: Sequence[str] = ()) -> None:
+        self.traits = tuple(
+            OutputTraits(name, output.distribution, output.lloq is not None, bool(output.autocorrelation))
+            for name, output in outputs.items()
+        )
+        self.limits = np.array([_scaled_lloq(output) for output in outputs.values()])
+        self.is_transformed = np.array([output.transform is not None for output in outputs.values()])
+
+        shape = (len(outputs), len(ERROR_COLUMNS))
+        self.fixed = np.array([output.error_row for output in outputs.values()], np.float64).reshape(shape)
+        self.basis = np.zeros((len(names), *shape))
+        self.places = np.full(shape, NOT_ESTIMATED, np.int64)
+        for row, (name, output) in enumerate(outputs.items()):
+            for kind, _ in output.error_parameters:
+                if f"{kind}.{name}" in names:
+                    self._estimate(row, ERROR_COLUMNS.index(kind), names.index(f"{kind}.{name}"))
+        self.estimated_columns = np.flatnonzero(self.basis.any(axis=(0, 1)))
+        self._flat_basis = self.basis.reshape(len(names), self.fixed.size).T.copy()
+
+    def at(self, theta: Floats) -> Floats:
+        """The table (outputs, columns) at these values, on their natural scale."""
+        return self.fixed + self._flat_basis.dot(theta).reshape(self.fixed.shape)
+
+    def _estimate(self, row: int, column: int, place: int) -> None:
+        self.fixed[row, column] = 0.0
+        self.basis[place, row, column] = 1.0
+        self.places[row, column] = place
+
+
+def _scaled_lloq(output: Output) -> float:
+    if output.lloq is None:
+        return -math.inf
+    if output.transform is None:
+        return output.lloq
+    return math.log(output.lloq) if output.transform == "log" else math.log10(output.lloq)
