@@ -32,7 +32,7 @@ class Ability(Enum):
 class Distribution(ABC):
     """How an observation is distributed, given its prediction and its output's error parameters.
 
-    `density` and `variance` are compiled, and answer about one observation at a time. The other methods
+    `density` and `variance` are compiled, and answer the questions of `terms.py`. The other methods
     are NumPy's. Their `parameters` are rows of the error table, (..., columns), whose leading axes
     broadcast against the other arguments. Everything is on the scale of the error.
     """
@@ -42,13 +42,13 @@ class Distribution(ABC):
 
     @staticmethod
     @abstractmethod
-    def density(address: int) -> None:
-        """Fill in the loss and its derivatives, in the `Terms` at this address. Numba compiles it."""
+    def density(address: int, count: int) -> None:
+        """Fill in the loss and its derivatives, in `count` successive `Terms`. Numba compiles it."""
 
     @staticmethod
     @abstractmethod
-    def variance(address: int) -> None:
-        """Fill in the variance and its derivatives, in the `Terms` at this address. Numba compiles it."""
+    def variance(address: int, count: int) -> None:
+        """Fill in the variance and its derivatives, in `count` successive `Terms`. Numba compiles it."""
 
     @abstractmethod
     def draw(self, parameters: Floats, predictions: Floats, sds: Floats, normals: Floats) -> Floats:
@@ -91,11 +91,11 @@ def distribution_named(name: str) -> Distribution:
     return module.DISTRIBUTION
 
 
-_compiled: dict[Callable[[int], None], Any] = {}  # Compiled code lives only as long as its object.
+_compiled: dict[Callable[[int, int], None], Any] = {}  # Compiled code lives only as long as its object.
 
 
-def address_of(function: Callable[[int], None]) -> int:
+def address_of(function: Callable[[int, int], None]) -> int:
     """The address of a distribution's `density` or `variance`, which is compiled or loaded on first use."""
     if function not in _compiled:
-        _compiled.setdefault(function, c_function(function, 1))  # Another thread may have come first.
+        _compiled.setdefault(function, c_function(function, 2))  # Another thread may have come first.
     return int(_compiled[function].address)

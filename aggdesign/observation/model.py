@@ -13,7 +13,7 @@ from aggdesign.core.errors import InputError
 from aggdesign.engine.runtime.lanes import call
 from aggdesign.observation.autocorrelation import Correlation, autocorrelation
 from aggdesign.observation.distribution import Ability, Distribution, address_of, distribution_named
-from aggdesign.observation.terms import CompiledModels, memory_for, open_terms, terms_at
+from aggdesign.observation.terms import RUN, CompiledModels, memory_for, open_terms, terms_at
 from aggdesign.population.error_table import ErrorTable, OutputTraits
 from aggdesign.population.population import Population
 from aggdesign.population.samples import Samples
@@ -65,13 +65,13 @@ class ObservationModel:
         for output in range(len(traits)) if outputs is None else np.unique(outputs).tolist():
             _require(traits[output], ability)
 
-    def compiled_density(self) -> CompiledModels:
-        """For one call of a kernel that asks for the loss of observations. See `Terms`."""
-        return self._compiled(self._distributions.densities)
+    def compiled_density(self, in_runs: bool = False) -> CompiledModels:
+        """For one call of a kernel that asks for the loss of observations. See `terms.py`."""
+        return self._compiled(self._distributions.densities, in_runs)
 
-    def compiled_variance(self) -> CompiledModels:
+    def compiled_variance(self, in_runs: bool = False) -> CompiledModels:
         """For one call of a kernel that asks for their variance."""
-        return self._compiled(self._distributions.variances)
+        return self._compiled(self._distributions.variances, in_runs)
 
     def means(self, predictions: Floats, outputs: Ints) -> Floats:
         """The expected observations, given their predictions."""
@@ -83,7 +83,7 @@ class ObservationModel:
 
     def sds(self, predictions: Floats, outputs: Ints) -> Floats:
         """The square roots of `variances`. Constant ones need no kernel, and so no compiling."""
-        if self._ask(lambda distribution: distribution.has_constant_variance, outputs).all():
+        if self._has_constant_variance[outputs].all():
             return np.ones_like(predictions) * np.sqrt(self.constant_variances()[outputs])
         return np.sqrt(self.variances(predictions, outputs))
 
@@ -94,7 +94,7 @@ class ObservationModel:
 
     def error_basis(self, outputs: Ints) -> Floats:
         """(parameters, *outputs.shape, kinds): 1 where an entry of theta is that kind of that sample's."""
-        return self._table.basis[:, :, self._table.estimated_columns][:, outputs]
+        return self._table.estimated_basis[:, outputs]
 
     def draw(self, predictions: Floats, normals: Floats, outputs: Ints) -> Floats:
         """Random observations, one for each standard normal number. Neither array need have every axis."""
@@ -137,15 +137,20 @@ class ObservationModel:
         """The correlation between the errors on each schedule. The row of a sample not used is the unit's."""
         return autocorrelation(samples.times, samples.series, self.half_lives(samples.outputs) * is_used)
 
-    def _compiled(self, functions: Ints) -> CompiledModels:
-        return CompiledModels(functions, self._parameters, self._table.places, memory_for(len(functions)))
+    @cached_property
+    def _has_constant_variance(self) -> Bools:
+        return self._ask(lambda distribution: distribution.has_constant_variance, self._distributions.outputs)
+
+    def _compiled(self, functions: Ints, in_runs: bool) -> CompiledModels:
+        memory = memory_for(len(functions), in_runs)
+        return CompiledModels(functions, self._parameters, self._table.places, memory)
 
     def _variances(self, predictions: Floats, outputs: Ints, columns: Ints) -> Floats:
         rows = math.prod(predictions.shape[: predictions.ndim - outputs.ndim])
         flat = np.ascontiguousarray(predictions).reshape(rows, outputs.size)
         filled = np.empty((_FIRST_ERROR_SLOPE + len(columns), *flat.shape))
         # A copy, as a read-only array would have the kernel compiled a second time.
-        _fill_variances(self.compiled_variance(), flat, outputs.flatten(), columns, filled)
+        _fill_variances(self.compiled_variance(in_runs=True), flat, outputs.flatten(), columns, filled)
         return filled.reshape(len(filled), *predictions.shape)
 
     def _ask(
@@ -153,7 +158,7 @@ class ObservationModel:
     ) -> Any:
         """Call a method of each distribution, with the parameters and the arrays of its own samples."""
         distinct = self._distributions.distinct
-        parameters = self._parameters[outputs]
+        parameters = self._parameters.take(outputs, axis=0)
         if len(distinct) == 1:
             return question(distinct[0])(parameters, *arrays)
         shape = np.broadcast_shapes(outputs.shape, *(array.shape for array in arrays))
@@ -214,12 +219,18 @@ def _fill_variances(
 ) -> None:
     """For predictions (rows, samples), with the derivatives in these columns of the error table."""
     address = open_terms(models, 1, len(columns) > 0, False)
-    for row in range(predictions.shape[0]):
-        for sample in range(predictions.shape[1]):
-            terms = terms_at(address, outputs[sample])
-            terms.prediction = predictions[row, sample]
-            call(terms.function, terms)
-            filled[_VARIANCE, row, sample] = terms.variance
-            filled[_SLOPE, row, sample] = terms.variance_f
-            for k in range(len(columns)):
-                filled[_FIRST_ERROR_SLOPE + k, row, sample] = terms.variance_p[columns[k]]
+    rows, samples = predictions.shape
+    for first in range(0, rows, RUN):
+        count = min(RUN, rows - first)
+        for sample in range(samples):
+            start = outputs[sample] * RUN
+            for k in range(count):
+                terms_at(address, start + k).prediction = predictions[np.uint64(first + k), sample]
+            call(terms_at(address, start).function, terms_at(address, start), count)
+            for k in range(count):
+                terms = terms_at(address, start + k)
+                row = np.uint64(first + k)
+                filled[_VARIANCE, row, sample] = terms.variance
+                filled[_SLOPE, row, sample] = terms.variance_f
+                for c in range(len(columns)):
+                    filled[_FIRST_ERROR_SLOPE + c, row, sample] = terms.variance_p[columns[c]]

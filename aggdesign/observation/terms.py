@@ -8,9 +8,12 @@ whose address it holds, and that function writes the answer back:
     terms.observed = ...
     terms.censored = ...
     terms.prediction = terms.base_prediction = ...
-    call(terms.function, terms)
+    call(terms.function, terms, 1)
 
 So a kernel is compiled once for all distributions, and only those that a model uses are compiled at all.
+
+The call costs about as much as a normal density does. A kernel with many draws of each observation therefore
+gives each output a run of structures, `terms_at(address, output * RUN + k)`, and one call answers them all.
 """
 
 import ctypes
@@ -26,6 +29,8 @@ from aggdesign.study.model.output import ERROR_KINDS
 
 KINDS = len(ERROR_KINDS)
 """How many columns of the error table, the first, can be estimated."""
+RUN = 16
+"""The structures that each output has where observations are asked about in runs."""
 
 
 @struct
@@ -114,7 +119,7 @@ class Terms:
 
 
 terms_at = viewer(Terms)
-"""In a kernel, `terms_at(address, output)` is that output's structure."""
+"""In a kernel, `terms_at(address, index)` is one of the structures that begin at the address."""
 
 _BYTES = ctypes.sizeof(Terms)  # type: ignore[arg-type]
 _FIELDS = _BYTES // 8
@@ -137,22 +142,24 @@ class CompiledModels(NamedTuple):
     memory: Floats
 
 
-def memory_for(outputs: int) -> Floats:
+def memory_for(outputs: int, in_runs: bool) -> Floats:
     """Room for the `Terms` of so many outputs. Kernels that run at once must not share it."""
-    return np.zeros((outputs + 1) * (_FIELDS + _VECTORS * KINDS))
+    return np.zeros((outputs + 1, RUN if in_runs else 1, _FIELDS + _VECTORS * KINDS))
 
 
 @subroutine
 def open_terms(models: CompiledModels, order: int, in_parameters: bool, interacts: bool) -> int:
     """Set up each output's `Terms` for questions of this sort, and give their address for `terms_at`.
 
-    The output -1, which pads short schedules, gets a structure too: as in NumPy, it means the last output.
+    The output -1, which pads short schedules, gets structures too: as in NumPy, it means the last output.
     """
     outputs = len(models.functions)
-    address = np.int64(models.memory.ctypes.data) + _BYTES
-    vectors = ahead(data_of(models.memory), (outputs + 1) * _FIELDS)
-    for output in range(-1, outputs):
-        terms = terms_at(address, output)
+    run = models.memory.shape[1]
+    address = np.int64(models.memory.ctypes.data) + run * _BYTES
+    vectors = ahead(data_of(models.memory), (outputs + 1) * run * _FIELDS)  # They follow all the structures.
+    for index in range(-run, outputs * run):
+        output = index // run
+        terms = terms_at(address, index)
         terms.function = models.functions[output]
         terms.parameters = data_of(models.parameters[output])
         terms.places = data_of(models.places[output])

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.core.arrays import Floats
+from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.study import Output
 from aggdesign.study.model.output import ERROR_COLUMNS
 
@@ -33,12 +34,10 @@ class ErrorTable:
         names: The names of theta's entries. By default there are none, and every value is as given.
 
     Attributes:
+        traits: Those of each output.
         fixed: (outputs, columns), with 0 for what is estimated.
         basis: (parameters, outputs, columns), with a 1 where an entry of theta goes.
         places: (outputs, columns): the index in theta of each cell, or `NOT_ESTIMATED`.
-        estimated_columns: The columns in which any cell is estimated.
-        limits: Each output's limit of quantification on the scale of its error, or -inf.
-        is_transformed: Whether each output's error is on a logarithmic scale.
     """
 
     def __init__(self, outputs: Mapping[str, Output], names: Sequence[str] = ()) -> None:
@@ -46,9 +45,7 @@ class ErrorTable:
             OutputTraits(name, output.distribution, output.lloq is not None, bool(output.autocorrelation))
             for name, output in outputs.items()
         )
-        self.limits = np.array([_scaled_lloq(output) for output in outputs.values()])
-        self.is_transformed = np.array([output.transform is not None for output in outputs.values()])
-
+        self._outputs = tuple(outputs.values())
         shape = (len(outputs), len(ERROR_COLUMNS))
         self.fixed = np.array([output.error_row for output in outputs.values()], np.float64).reshape(shape)
         self.basis = np.zeros((len(names), *shape))
@@ -57,8 +54,27 @@ class ErrorTable:
             for kind, _ in output.error_parameters:
                 if f"{kind}.{name}" in names:
                     self._estimate(row, ERROR_COLUMNS.index(kind), names.index(f"{kind}.{name}"))
-        self.estimated_columns = np.flatnonzero(self.basis.any(axis=(0, 1)))
         self._flat_basis = self.basis.reshape(len(names), self.fixed.size).T.copy()
+
+    @cached_property
+    def estimated_columns(self) -> Ints:
+        """The columns in which any cell is estimated."""
+        return np.flatnonzero(self.basis.any(axis=(0, 1)))
+
+    @cached_property
+    def estimated_basis(self) -> Floats:
+        """Those columns of `basis`."""
+        return self.basis.take(self.estimated_columns, axis=2)
+
+    @cached_property
+    def limits(self) -> Floats:
+        """Each output's limit of quantification on the scale of its error, or -inf."""
+        return np.array([_scaled_lloq(output) for output in self._outputs])
+
+    @cached_property
+    def is_transformed(self) -> Bools:
+        """Whether each output's error is on a logarithmic scale."""
+        return np.array([output.transform is not None for output in self._outputs])
 
     def at(self, theta: Floats) -> Floats:
         """The table (outputs, columns) at these values, on their natural scale."""

@@ -80,6 +80,7 @@ def entries(model: Model) -> Iterator[Entry]:
 
 
 _layouts: dict[tuple[object, ...], dict[str, object]] = {}
+_latest: dict[tuple[int, tuple[str, ...]], dict[str, object]] = {}
 
 
 class Population:
@@ -112,21 +113,16 @@ class Population:
     """
 
     def __init__(self, model: Model, occasions: int = 1, varying: tuple[str, ...] = ()) -> None:
-        all_entries = list(entries(model))
-        key = _layout_key(model, occasions, varying, all_entries)
-        layout = _layouts.get(key)
-        if layout is None:
-            if len(_layouts) > _MOST_LAYOUTS:
-                _layouts.clear()
-            self._lay_out(model, occasions, varying, all_entries)
-            layout = dict(vars(self))
-            _layouts[key] = layout
-        self.__dict__.update(layout)
-        self.model = model
-        self.entries = tuple([entry for entry in all_entries if entry.estimated])
-        self.theta = np.array([entry.value for entry in self.entries], dtype=np.float64)
-        self.mu_start = self._mu(self.theta)
-        self._start_bytes = self.theta.tobytes()
+        # Designs are tried one after another on the same model, and a model cannot change.
+        latest = _latest.get((occasions, varying))
+        if latest is not None and latest["model"] is model:
+            self.__dict__.update(latest)
+        else:
+            self._read(model, occasions, varying)
+            _latest.clear()
+            _latest[occasions, varying] = dict(vars(self))
+        self.theta: Floats = self.theta.copy()
+        self.mu_start: Floats = self.mu_start.copy()
 
     def mu(self, theta: Floats) -> Floats:
         """The typical subject's row of phi, (inputs,), with each parameter on the scale of its link."""
@@ -134,8 +130,9 @@ class Population:
 
     def phi(self, theta: Floats, etas: Floats) -> Floats:
         """The rows of phi (..., inputs) for subjects with these random effects, (..., effects)."""
-        rows = np.empty((*etas.shape[:-1], len(self.mu_start)))
-        rows[...] = self.mu(theta)
+        mu = self.mu(theta)
+        subjects = etas.shape[:-1]
+        rows = mu[None].repeat(math.prod(subjects), axis=0).reshape(*subjects, len(mu))
         rows[..., : self.effects] += etas
         return rows
 
@@ -155,6 +152,24 @@ class Population:
         mu = self.mu_start.copy()
         mu[self.columns] = list(map(_to_link, theta.tolist(), self._links))
         return mu
+
+    def _read(self, model: Model, occasions: int, varying: tuple[str, ...]) -> None:
+        """Set every attribute. The layout is shared with any earlier model that differs only in theta."""
+        all_entries = list(entries(model))
+        key = _layout_key(model, occasions, varying, all_entries)
+        layout = _layouts.get(key)
+        if layout is None:
+            if len(_layouts) > _MOST_LAYOUTS:
+                _layouts.clear()
+            self._lay_out(model, occasions, varying, all_entries)
+            layout = dict(vars(self))
+            _layouts[key] = layout
+        self.__dict__.update(layout)
+        self.model = model
+        self.entries = tuple([entry for entry in all_entries if entry.estimated])
+        self.theta = np.array([entry.value for entry in self.entries], dtype=np.float64)
+        self.mu_start = self._mu(self.theta)
+        self._start_bytes = self.theta.tobytes()
 
     def _lay_out(self, model: Model, occasions: int, varying: tuple[str, ...], known: list[Entry]) -> None:
         """All that models share if they differ only in the values of estimated parameters."""

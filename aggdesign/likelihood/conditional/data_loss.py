@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats, Ints
-from aggdesign.core.compiled import kernel
+from aggdesign.core.compiled import inlined, kernel
 from aggdesign.engine.runtime.lanes import call
 from aggdesign.likelihood.conditional.observations import Observations
 from aggdesign.observation.correlated_normal import draw_losses
 from aggdesign.observation.model import ObservationModel, observation_model
-from aggdesign.observation.terms import KINDS, CompiledModels, open_terms, terms_at
+from aggdesign.observation.terms import KINDS, RUN, CompiledModels, Terms, open_terms, terms_at
 
 _GREATEST_LOSS = 1e100
 
@@ -57,9 +57,8 @@ def data_loss(
         in_theta=np.zeros((count, draws, len(theta))),
     )
     outputs = data.samples.outputs[schedules]
-    _fill_loss(
-        model.compiled_density(), solutions, data.values[subjects], data.censored[subjects], outputs, loss
-    )
+    models = model.compiled_density(in_runs=True)
+    _fill_loss(models, solutions, data.values[subjects], data.censored[subjects], outputs, loss)
     return loss
 
 
@@ -67,43 +66,54 @@ def data_loss(
 def _fill_loss(
     models: CompiledModels, solutions: Floats, values: Floats, censored: Bools, outputs: Ints, loss: Loss
 ) -> None:
-    """For independent errors. `solutions` is (subjects, draws, samples, components)."""
+    """For independent errors. `solutions` is (subjects, draws, samples, components), and `loss` is 0."""
     subjects, draws, samples, components = solutions.shape
     has_slopes = components > 1
     address = open_terms(models, int(has_slopes), has_slopes, True)
     for n in range(subjects):
-        for s in range(draws):
-            solution = solutions[n, s]
-            in_phi = loss.in_phi[n, s]
-            in_theta = loss.in_theta[n, s]
-            total = 0.0
+        for first in range(0, draws, RUN):
+            count = min(RUN, draws - first)
             for i in range(samples):
                 if math.isnan(values[n, i]):
                     continue
-                terms = terms_at(address, outputs[n, i])
-                terms.observed = values[n, i]
-                terms.censored = censored[n, i]
-                terms.prediction = terms.base_prediction = solution[i, 0]
-                call(terms.function, terms)
-                if not terms.is_informative:
-                    total += terms.deviance
-                    continue
-                if has_slopes:
-                    slope = terms.loss_f + terms.loss_r * terms.r_f
-                    for c in range(len(in_phi)):
-                        in_phi[c] += slope * solution[i, np.uint64(1 + c)]
-                    for kind in range(KINDS):
-                        if terms.places[kind] >= 0:
-                            in_parameter = terms.loss_r * terms.r_p[kind] + terms.loss_p[kind]
-                            in_theta[np.uint64(terms.places[kind])] += in_parameter
-                total += terms.deviance + math.log(terms.normaliser)
-            loss.value[n, s] = total
-            if not total < _GREATEST_LOSS:
+                start = outputs[n, i] * RUN
+                observed = values[n, i]
+                is_censored = censored[n, i]
+                for k in range(count):
+                    terms = terms_at(address, start + k)
+                    terms.observed = observed
+                    terms.censored = is_censored
+                    terms.prediction = terms.base_prediction = solutions[n, np.uint64(first + k), i, 0]
+                call(terms_at(address, start).function, terms_at(address, start), count)
+                for k in range(count):
+                    terms = terms_at(address, start + k)
+                    draw = np.uint64(first + k)
+                    if not terms.is_informative:
+                        loss.value[n, draw] += terms.deviance
+                        continue
+                    loss.value[n, draw] += terms.deviance + math.log(terms.normaliser)
+                    if has_slopes:
+                        _add_slopes(
+                            terms, solutions[n, draw, i], loss.in_phi[n, draw], loss.in_theta[n, draw]
+                        )
+        for s in range(draws):
+            if not loss.value[n, s] < _GREATEST_LOSS:
                 loss.value[n, s] = math.inf
-                for c in range(len(in_phi)):
-                    in_phi[c] = 0.0
-                for a in range(len(in_theta)):
-                    in_theta[a] = 0.0
+                for c in range(components - 1):
+                    loss.in_phi[n, s, c] = 0.0
+                for a in range(loss.in_theta.shape[2]):
+                    loss.in_theta[n, s, a] = 0.0
+
+
+@inlined
+def _add_slopes(terms: Terms, solution: Floats, in_phi: Floats, in_theta: Floats) -> None:
+    """Add a sample's share of a draw's slopes. An unsigned index saves Numba's test for a negative one."""
+    slope = terms.loss_f + terms.loss_r * terms.r_f
+    for c in range(len(in_phi)):
+        in_phi[c] += slope * solution[np.uint64(1 + c)]
+    for kind in range(KINDS):
+        if terms.places[kind] >= 0:
+            in_theta[np.uint64(terms.places[kind])] += terms.loss_r * terms.r_p[kind] + terms.loss_p[kind]
 
 
 def _correlated_loss(

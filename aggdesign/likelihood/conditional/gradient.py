@@ -98,7 +98,7 @@ def add_direct_slopes(
         terms.censored = subject.censored[i]
         terms.prediction = solution[i, 0]
         terms.base_prediction = subject.base[i, 0]
-        call(terms.function, terms)
+        call(terms.function, terms, 1)
         if not terms.is_informative:
             continue
         # The log-determinant changes by this variance times the change in the sample's weight.

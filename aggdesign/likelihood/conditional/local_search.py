@@ -105,20 +105,14 @@ class LocalSearch:
         population = self.observations.population
         mu = population.mu(theta)
         omega = population.omega(theta)
+        effects = RandomEffects(omega, *root_and_inverse(omega))
         slopes = population.mu_slope(theta)
-        return Problem(
-            mu=mu,
-            effects=RandomEffects(omega, *root_and_inverse(omega)),
-            layout=ThetaLayout(
-                slopes, population.columns, population.signature.second, population.omega_terms
-            ),
-            models=observation_model(population, theta).compiled_density(),
-            typical=_NO_TYPICAL_SOLUTIONS if self.interaction else self._typical_solutions(mu),
-            levels=self._no_levels if edges is None else edges.levels,
-            widths=self._no_widths if edges is None else edges.widths,
-            softness=softness,
-            tolerance=tolerance,
-        )
+        layout = ThetaLayout(slopes, population.columns, population.signature.second, population.omega_terms)
+        models = observation_model(population, theta).compiled_density()
+        typical = _NO_TYPICAL_SOLUTIONS if self.interaction else self._typical_solutions(mu)
+        levels = self._no_levels if edges is None else edges.levels
+        widths = self._no_widths if edges is None else edges.widths
+        return Problem(mu, effects, layout, models, typical, levels, widths, softness, tolerance)
 
     def _typical_solutions(self, mu: Floats) -> Floats:
         solver = self.observations.solver

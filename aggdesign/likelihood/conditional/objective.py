@@ -115,10 +115,9 @@ class ConditionalObjective(Objective):
         change = theta - best.theta
         if not np.count_nonzero(change):
             return best
-        starts = _following(best.local)
-        if _is_short(change, best.theta):
-            starts = starts._replace(etas=best.local.etas + change @ best.local.eta_slopes)
-        modes = self._modes_from(theta, starts)
+        local = best.local
+        etas = local.etas + change @ local.eta_slopes if _is_short(change, best.theta) else local.etas
+        modes = self._modes_from(theta, Starts(local.subjects, etas, local.pieces, local.edge_values))
         if modes.evaluation.ofv < best.evaluation.ofv:
             self._best = modes
         return modes

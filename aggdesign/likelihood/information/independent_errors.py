@@ -54,13 +54,14 @@ def weighted_information(linearisation: Linearisation, linear: Linear, weights: 
     scratch = _Scratch(np.empty((2, width, width)), np.empty((count + 1, width)), np.empty((count, count)))
     omega = linearisation.omega
     terms = linearisation.terms
-    _add_information(linear, omega, terms, population.typical, first_residual, weights, information, scratch)
+    _add_information(*linear, omega, terms, population.typical, first_residual, weights, information, scratch)
     return information
 
 
 @long_kernel
 def _add_information(
-    linear: Linear,
+    all_vectors: Floats,
+    all_residuals: Floats,
     omega: Floats,
     terms: Ints,
     typical: int,
@@ -70,7 +71,7 @@ def _add_information(
     scratch: _Scratch,
 ) -> None:
     """Samples are scaled to unit variance. Parameters from `first_residual` on move the residual variance."""
-    rows, n, m = linear.vectors.shape
+    rows, n, m = all_vectors.shape
     q = len(omega)
     size = information.shape[1]
     matrices, weighted, gram = scratch
@@ -78,8 +79,8 @@ def _add_information(
     precision = matrices[1]
     scale = weighted[n]
     for row in range(rows):
-        vectors = linear.vectors[row]
-        residual = linear.noise[row]
+        vectors = all_vectors[row]
+        residual = all_residuals[row]
         weight = weights[row % len(weights)]
         out = information[row // (rows // len(information))]
         if weight == 0:

@@ -63,15 +63,6 @@ class GaussianTerms(NamedTuple):
     information: Floats
 
 
-class _Groups(NamedTuple):
-    """The arguments of `terms`. `scatters` has no rows if there are none."""
-
-    rows: Ints
-    counts: Floats
-    residuals: Floats
-    scatters: Floats
-
-
 class _Scratch(NamedTuple):
     """Room for one group. `kept` lists the samples that count, and the others hold only theirs."""
 
@@ -159,9 +150,11 @@ def terms(
         np.empty((_PARAMETER_VECTORS + size, width)),
         np.empty(width, np.int64),
     )
-    groups = _Groups(rows, counts, residuals, scatters)
     mean_slopes = np.ascontiguousarray(moments.mean_slopes)
-    _add_terms(moments.variance, mean_slopes, moments.variance_slopes, groups, totals, scratch)
+    variance_slopes = moments.variance_slopes
+    _add_terms(
+        moments.variance, mean_slopes, variance_slopes, rows, counts, residuals, scatters, totals, scratch
+    )
     return totals
 
 
@@ -170,12 +163,14 @@ def _add_terms(
     variance: Floats,
     mean_slopes: Floats,
     variance_slopes: Floats,
-    groups: _Groups,
+    rows: Ints,
+    counts: Floats,
+    residuals: Floats,
+    scatters: Floats,
     totals: GaussianTerms,
     scratch: _Scratch,
 ) -> None:
-    """Add each group to its sum. Samples are scaled to unit variance first, and m of them count."""
-    rows, counts, residuals, scatters = groups
+    """Add each group to its sum; see `terms`. Samples are scaled to unit variance, and m of them count."""
     matrices, vectors, kept = scratch
     has_scatters = len(scatters) > 0
     factor = matrices[_FACTOR]

@@ -106,13 +106,14 @@ class Linearisation:
         """
         rows, samples = solutions.shape[:2]
         vectors = np.zeros((rows, self.vectors, samples))
-        linear = Linear(vectors, np.zeros((rows, 1 + len(self.theta), samples)))
+        residual = np.zeros((rows, 1 + len(self.theta), samples))
         if bases is None:
             bases = solutions
         if etas is None:
             etas = _AT_ZERO
-        _linearise(solutions, bases, etas, outputs, self._layout, self._model.compiled_variance(), linear)
-        return linear
+        models = self._model.compiled_variance()
+        _linearise(solutions, bases, etas, outputs, self._layout, models, vectors, residual)
+        return Linear(vectors, residual)
 
     def moments(self, mean: Floats, linear: Linear, samples: Samples) -> Moments:
         """The linearised model as dense matrices, about this `mean` (rows, samples)."""
@@ -126,7 +127,7 @@ class Linearisation:
             np.zeros((rows, size, width, width)),
         )
         is_independent = not population.autocorrelated
-        _expand(linear, self.omega, self.terms, population.typical, is_independent, *moments[1:])
+        _expand(*linear, self.omega, self.terms, population.typical, is_independent, *moments[1:])
         if is_independent:
             return moments
         return add_noise(moments, population, self.theta, samples, linear.noise[:, None])
@@ -134,7 +135,8 @@ class Linearisation:
 
 @kernel
 def _expand(
-    linear: Linear,
+    vectors: Floats,
+    residual: Floats,
     omega: Floats,
     terms: Ints,
     typical: int,
@@ -143,8 +145,7 @@ def _expand(
     mean_slopes: Floats,
     variance_slopes: Floats,
 ) -> None:
-    """Fill in the last three, which are those of `Moments` and come in as 0."""
-    vectors, residual = linear
+    """Fill in the last three, which are those of `Moments` and come in as 0. The first two are `Linear`."""
     q = len(omega)
     samples = vectors.shape[2]
     for row in range(len(vectors)):
@@ -177,55 +178,64 @@ def _linearise(
     outputs: Ints,
     layout: _Layout,
     models: CompiledModels,
-    linear: Linear,
+    all_vectors: Floats,
+    all_residuals: Floats,
 ) -> None:
-    """Fill in `linear`, which comes in as 0. See `Linearisation.of`."""
+    """Fill in the last two, which are `Linear` and come in as 0. See `Linearisation.of`.
+
+    An unsigned index saves Numba's test for a negative one.
+    """
     omega, slopes, columns, second, terms, full, interacting = layout
-    vectors, residual = linear
     rows = len(solutions)
     q = len(omega)
     typical = len(columns)
     address = open_terms(models, 1, True, interacting > 0)
     for row in range(rows):
-        solution = solutions[row]
-        base = bases[row // (rows // len(bases))]
-        outputs_row = row // (rows // len(outputs))
-        etas_row = row % len(etas)
-        for i in range(len(solution)):
-            output = outputs[outputs_row, i]
-            if output == NO_OUTPUT or base[i, 0] == -math.inf or solution[i, 0] == -math.inf:
+        vectors = all_vectors[row]
+        residual = all_residuals[row]
+        row_bases = bases[row // (rows // len(bases))]
+        row_outputs = outputs[row // (rows // len(outputs))]
+        eta = etas[row % len(etas)]
+        for i in range(solutions.shape[1]):
+            solution = solutions[row, i]
+            base = row_bases[i]
+            if row_outputs[i] == NO_OUTPUT or base[0] == -math.inf or solution[0] == -math.inf:
                 continue
             for k in range(q):
-                vectors[row, k, i] = solution[i, 1 + k]
+                vectors[k, i] = solution[1 + k]
             prediction_variance = 0.0
             for k in range(interacting):
                 for j in range(interacting):
-                    prediction_variance += solution[i, 1 + k] * omega[k, j] * solution[i, 1 + j]
-            error = terms_at(address, output)
-            error.prediction = base[i, 0]
+                    prediction_variance += solution[1 + k] * omega[k, j] * solution[1 + j]
+            error = terms_at(address, row_outputs[i])
+            error.prediction = base[0]
             error.prediction_variance = prediction_variance
-            call(error.function, error)
-            residual[row, 0, i] = error.variance + 0.0 * solution[i, 0]  # NaN where the model failed
+            call(error.function, error, 1)
+            residual[0, i] = error.variance + 0.0 * solution[0]  # NaN where the model failed
             for kind in range(KINDS):
                 if error.places[kind] >= 0:
-                    residual[row, 1 + error.places[kind], i] = error.variance_p[kind]
+                    residual[np.uint64(1 + error.places[kind]), i] = error.variance_p[kind]
             for a in range(typical):
-                mean_slope = solution[i, 1 + columns[a]]
-                for k in range(etas.shape[1]):
-                    mean_slope -= solution[i, second[k, columns[a]]] * etas[etas_row, k]
-                vectors[row, q + a, i] = mean_slope * slopes[a]
+                column = np.uint64(columns[a])
+                derivative = np.uint64(1 + columns[a])
+                mean_slope = solution[derivative]
+                for k in range(len(eta)):
+                    mean_slope -= solution[np.uint64(second[k, column])] * eta[k]
+                vectors[np.uint64(q + a), i] = mean_slope * slopes[a]
                 if full:
-                    residual[row, 1 + a, i] = error.variance_f * base[i, 1 + columns[a]] * slopes[a]
+                    residual[1 + a, i] = error.variance_f * base[derivative] * slopes[a]
             for term in range(len(terms)):
-                a = terms[term, 0]
-                k = terms[term, 1]
+                parameter = np.uint64(terms[term, 0])
+                effect = terms[term, 1]
                 partner = terms[term, 2]
                 u = 0.0
                 if partner == NO_PARTNER:
+                    column = np.uint64(columns[parameter])
                     for j in range(q):
-                        u += omega[k, j] * solution[i, second[j, columns[a]]] * slopes[a]
+                        mixed_derivative = solution[np.uint64(second[j, column])]
+                        u += omega[np.uint64(effect), j] * mixed_derivative * slopes[parameter]
                 else:
-                    u = solution[i, 1 + partner] * (0.5 if partner == k else 1.0)
-                vectors[row, q + typical + term, i] = u
-                if k < interacting:
-                    residual[row, 1 + a, i] += 2 * error.variance_gain * u * solution[i, 1 + k]
+                    u = solution[np.uint64(1 + partner)] * (0.5 if partner == effect else 1.0)
+                vectors[np.uint64(q + typical + term), i] = u
+                if effect < interacting:
+                    residual[1 + terms[term, 0], i] += 2 * error.variance_gain * u * solution[1 + effect]

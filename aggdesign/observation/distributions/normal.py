@@ -25,22 +25,24 @@ class Normal(LocationScale):
     abilities = frozenset({Ability.CENSORING, Ability.AUTOCORRELATION, Ability.NORMAL_MOMENTS})
 
     @staticmethod
-    def density(address: int) -> None:
+    def density(address: int, count: int) -> None:
         """The loss is (y - f)² / r + ln r or, below a limit y, -2 ln Φ((y - f) / √r)."""
-        terms = terms_at(address, 0)
-        if not fill_dispersion(terms):
-            return
-        if terms.order < 2:
-            _to_first_order(terms)
-        elif terms.censored:
-            _censored(terms)
-        else:
-            _measured(terms)
+        for index in range(count):
+            terms = terms_at(address, index)
+            if not fill_dispersion(terms):
+                continue
+            if terms.order < 2:
+                _to_first_order(terms)
+            elif terms.censored:
+                _censored(terms)
+            else:
+                _measured(terms)
 
     @staticmethod
-    def variance(address: int) -> None:
+    def variance(address: int, count: int) -> None:
         """It is r itself."""
-        fill_squared_scale(terms_at(address, 0))
+        for index in range(count):
+            fill_squared_scale(terms_at(address, index))
 
     def draw(self, parameters: Floats, predictions: Floats, sds: Floats, normals: Floats) -> Floats:
         """The standard normal numbers are the standardised errors."""

@@ -39,7 +39,7 @@ def subject_loss(subject: Subject, second: Ints, lines: Floats, squares: Floats)
         terms.censored = subject.censored[i]
         terms.prediction = solution[i, 0]
         terms.base_prediction = subject.base[i, 0]
-        call(terms.function, terms)
+        call(terms.function, terms, 1)
         if not terms.is_informative:
             loss += terms.deviance
             continue
