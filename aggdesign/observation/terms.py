@@ -49,7 +49,7 @@ class Terms:
     may be written or not.
     """
 
-    # The output. `open_terms` sets these.
+    # The output. `open_terms` sets these, and the first three of the question.
     function: int
     """The address of its distribution's `density` or `variance`."""
     parameters: Reals
@@ -176,4 +176,4 @@ def open_terms(models: CompiledModels, order: int, in_parameters: bool, interact
         terms.shape_curvature = ahead(vectors, 7 * KINDS)
         terms.variance_p = ahead(vectors, 8 * KINDS)
         vectors = ahead(vectors, _VECTORS * KINDS)
-    return address  # type: ignore[return-value]
+    return address

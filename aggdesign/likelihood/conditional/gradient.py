@@ -12,7 +12,6 @@ import numpy as np
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.compiled import inlined, subroutine
 from aggdesign.core.linear_algebra import log_determinant, multiply_rows
-from aggdesign.engine.runtime.lanes import call
 from aggdesign.likelihood.conditional.kernels.arrays import (
     ADJOINT,
     BARRIER,  # noqa: F401
@@ -35,8 +34,9 @@ from aggdesign.likelihood.conditional.kernels.arrays import (
     Subject,
     ThetaLayout,
 )
+from aggdesign.likelihood.conditional.kernels.loss import sample_terms
 from aggdesign.likelihood.conditional.kernels.newton import posterior_covariance
-from aggdesign.observation.terms import KINDS, Terms, terms_at
+from aggdesign.observation.terms import KINDS, Terms
 
 
 class _Slopes(NamedTuple):
@@ -92,13 +92,7 @@ def add_direct_slopes(
         by_sample[i, IS_INFORMATIVE] = False
         if math.isnan(subject.values[i]):
             continue
-        terms = terms_at(subject.terms, subject.outputs[i])
-        terms.in_parameters = True
-        terms.observed = subject.values[i]
-        terms.censored = subject.censored[i]
-        terms.prediction = solution[i, 0]
-        terms.base_prediction = subject.base[i, 0]
-        call(terms.function, terms, 1)
+        terms = sample_terms(subject, i, True)
         if not terms.is_informative:
             continue
         # The log-determinant changes by this variance times the change in the sample's weight.
@@ -135,18 +129,21 @@ def add_direct_slopes(
                 lines[OWN_LINES + a, j] += half_loss_f * f_ja
         for kind in range(KINDS):
             a = terms.places[kind]
-            if a < 0:
-                continue
-            r_a = terms.r_p[kind]
-            r_fa = terms.r_fp[kind]
-            inner_score[a] += terms.loss_r * r_a + terms.loss_p[kind]
-            score[a] += log_det.r * r_a + log_det.r_f * r_fa + variance * terms.weight_p[kind]
-            direct = 0.5 * (terms.loss_fp[kind] + terms.loss_rp[kind] * terms.r_f)
-            half_slope_a = half_slope.r * r_a + half_slope.r_f * r_fa + direct
-            for j in range(q):
-                lines[OWN_LINES + a, j] += half_slope_a * solution[i, 1 + j]
-            by_sample[i, SCALE_ROOTS + kind] = terms.scale_root[kind]
-            curvature[a, a] += terms.shape_curvature[kind]
+            if a >= 0:
+                inner_score[a] += terms.loss_r * terms.r_p[kind] + terms.loss_p[kind]
+                score[a] += _in_parameter(terms, kind, log_det) + variance * terms.weight_p[kind]
+                direct = 0.5 * (terms.loss_fp[kind] + terms.loss_rp[kind] * terms.r_f)
+                half_slope_a = _in_parameter(terms, kind, half_slope) + direct
+                for j in range(q):
+                    lines[OWN_LINES + a, j] += half_slope_a * solution[i, 1 + j]
+                by_sample[i, SCALE_ROOTS + kind] = terms.scale_root[kind]
+                curvature[a, a] += terms.shape_curvature[kind]
+
+
+@inlined
+def _in_parameter(terms: Terms, kind: int, slopes: _Slopes) -> float:
+    """A quantity's derivative in an error parameter, so far as that acts through the dispersion."""
+    return slopes.r * terms.r_p[kind] + slopes.r_f * terms.r_fp[kind]
 
 
 @inlined

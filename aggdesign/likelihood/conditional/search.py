@@ -279,8 +279,7 @@ def _advance(
     inner, misfit = subject_loss(subject, layout.second, lines, squares)
     if has_edges:
         inner += add_barrier(piece, layout.second, lines, squares)
-    q = len(search.eta)
-    for j in range(q):
+    for j in range(len(search.eta)):
         inner += search.eta[j] * search.omega_inv_eta[j]
         misfit += search.eta[j] * search.omega_inv_eta[j]
     if _step(inner, problem.tolerance, search, piece, problem.effects, lines, squares):
@@ -288,18 +287,37 @@ def _advance(
 
     modes.inner[n] = inner if math.isfinite(inner) else math.inf
     modes.misfit[n] = misfit
-    if not len(curvatures) or not math.isfinite(inner):
-        return False
+    if len(curvatures) and math.isfinite(inner):
+        _finish(subject, piece, search, layout, problem.effects.root, modes, n, curvatures, scratch)
+    return False
+
+
+@inlined
+def _finish(
+    subject: Subject,
+    piece: Piece,
+    search: _Search,
+    layout: ThetaLayout,
+    root: Floats,
+    modes: LocalModes,
+    n: int,
+    curvatures: Floats,
+    scratch: Scratch,
+) -> None:
+    """Fill in the objective and its derivatives for search n, which has just come to its mode."""
+    q = len(root)
+    lines = scratch.lines
+    squares = scratch.squares
     derivatives = ModeDerivatives(modes.scores[n], modes.inner_scores[n], modes.eta_slopes[n])
     curvature = curvatures[n % len(curvatures)]
     for a in range(OWN_LINES, len(lines)):
         for j in range(q):
             lines[a, j] = 0.0
-    if has_edges:
+    if len(piece.widths):
         modes.on_edge[n] = add_barrier_slopes(
             piece, layout.slopes, layout.columns, layout.second, lines, derivatives.inner_score
         )
-    ofv = inner + laplace_term(problem.effects.root, squares)
+    ofv = modes.inner[n] + laplace_term(root, squares)
     add_direct_slopes(subject, layout, derivatives, scratch.by_sample, lines, squares[COVARIANCE], curvature)
     add_mode_slopes(layout.omega_terms, search.omega_inv_eta, derivatives, lines, squares)
     add_sample_curvature(subject, layout, scratch.by_sample, lines, squares, curvature)
@@ -314,7 +332,6 @@ def _advance(
         modes.ofv[n] = ofv
     else:
         modes.inner[n] = math.inf
-    return False
 
 
 @subroutine

@@ -5,14 +5,27 @@ import math
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
-from aggdesign.core.compiled import subroutine
+from aggdesign.core.compiled import inlined, subroutine
 from aggdesign.engine.runtime.lanes import call
 from aggdesign.likelihood.conditional.kernels.arrays import BARRIER, CURVE, GRADIENT, INFORMATION, Subject
-from aggdesign.observation.terms import terms_at
+from aggdesign.observation.terms import Terms, terms_at
 
 # Within these, a product of normalisers can take one more without leaving the range of floats.
 _LEAST_PRODUCT = 1e-20
 _GREATEST_PRODUCT = 1e20
+
+
+@inlined
+def sample_terms(subject: Subject, sample: int, in_parameters: bool) -> Terms:
+    """Ask an observed sample's distribution about it. The answer holds until the next question."""
+    terms = terms_at(subject.terms, subject.outputs[sample])
+    terms.in_parameters = in_parameters
+    terms.observed = subject.values[sample]
+    terms.censored = subject.censored[sample]
+    terms.prediction = subject.solution[sample, 0]
+    terms.base_prediction = subject.base[sample, 0]
+    call(terms.function, terms, 1)
+    return terms
 
 
 @subroutine
@@ -33,13 +46,7 @@ def subject_loss(subject: Subject, second: Ints, lines: Floats, squares: Floats)
     for i in range(len(subject.values)):
         if math.isnan(subject.values[i]):
             continue
-        terms = terms_at(subject.terms, subject.outputs[i])
-        terms.in_parameters = False
-        terms.observed = subject.values[i]
-        terms.censored = subject.censored[i]
-        terms.prediction = solution[i, 0]
-        terms.base_prediction = subject.base[i, 0]
-        call(terms.function, terms, 1)
+        terms = sample_terms(subject, i, False)
         if not terms.is_informative:
             loss += terms.deviance
             continue
