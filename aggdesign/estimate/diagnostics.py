@@ -11,7 +11,8 @@ from aggdesign.core.results import Table
 from aggdesign.likelihood.conditional.objective import ConditionalObjective
 from aggdesign.likelihood.conditional.observations import Observations
 from aggdesign.likelihood.moments.linearisation import Linearisation
-from aggdesign.observation.residual import residual_at, to_natural_scale
+from aggdesign.observation.model import observation_model
+from aggdesign.observation.transforms import to_natural_scale
 from aggdesign.population.population import Population
 from aggdesign.study.datasets import IndividualData
 
@@ -165,7 +166,7 @@ def _residuals(
         return _whitened(measured - mean, covariance)
 
     with np.errstate(all="ignore"):
-        residual_variance = residual_at(population, theta, ipred[None], samples.outputs).variance[0]
+        residual_variance = observation_model(population, theta).variances(ipred, samples.outputs)
         return {
             "DV": values.copy(),
             "PRED": pred,

@@ -7,7 +7,8 @@ import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.likelihood.conditional.observations import Observations
-from aggdesign.observation.residual import residual_at, to_natural_scale
+from aggdesign.observation.model import observation_model
+from aggdesign.observation.transforms import to_natural_scale
 from aggdesign.population.draws import matrix_root
 
 LEVELS = (0.1, 0.5, 0.9)
@@ -84,8 +85,8 @@ def _simulated_trials(data: Observations, theta: Floats, seed: int) -> Floats:
     phi[:, : population.effects] += normals @ matrix_root(population.omega(theta)).T
     solution = data.solver.solve(phi, 0, np.tile(data.schedule_of, trials), strict=False)
     curves = solution.reshape(trials, *data.values.shape)
-    residual_variance = residual_at(population, theta, curves, samples.outputs).variance
-    return curves + np.sqrt(residual_variance) * rng.standard_normal(curves.shape)
+    normals = rng.standard_normal(curves.shape)
+    return observation_model(population, theta).draw(curves, normals, samples.outputs)
 
 
 def _bins(times: Floats) -> list[Bools]:

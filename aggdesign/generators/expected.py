@@ -11,8 +11,8 @@ from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.source import Source
 from aggdesign.generators.subjects import dimension_of, simulate
-from aggdesign.observation.residual import to_error_scale, to_natural_scale
 from aggdesign.observation.simulation import ResidualErrors
+from aggdesign.observation.transforms import to_error_scale
 from aggdesign.population.draws import gauss_hermite, normal_draws, strata
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import AggregateData, Summary
@@ -92,7 +92,7 @@ def observed(curves: Floats, residual_errors: ResidualErrors, transforms: Sequen
         return Observed(means, sds, residual_errors.correlation)
 
     points, weights = gauss_hermite(_ERROR_NODES, 1)
-    natural = to_natural_scale(means + points[:, :, None] * sds, residual_errors.transforms)
+    natural = residual_errors.quantiles(curves, points[:, :, None])
     values = to_error_scale(natural, transforms)
     rescaled = np.array(transforms, dtype=object) != np.array(residual_errors.transforms, dtype=object)
     made_negative = np.isinf(values[:, :, rescaled]).any(axis=0) & (curves[:, rescaled] > 0)

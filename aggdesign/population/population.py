@@ -144,10 +144,6 @@ class Population:
         """The covariance matrix of the random effects, (effects, effects)."""
         return self.omega_fixed + self._flat_omega_basis.dot(theta).reshape(self.omega_fixed.shape)
 
-    def errors(self, theta: Floats) -> Floats:
-        """The error table. Ask an `ObservationModel` instead of reading its columns."""
-        return self.error_table.at(theta)
-
     def _mu(self, theta: Floats) -> Floats:
         mu = self.mu_start.copy()
         mu[self.columns] = list(map(_to_link, theta.tolist(), self._links))

@@ -6,8 +6,6 @@ from aggdesign.population.population import Entry, entries
 from aggdesign.study import Model
 from aggdesign.study.language.parser import names_in
 
-_VARIANCES = ("iiv_var", "iov_var", "add_var", "prop_var")
-
 
 class Nesting(NamedTuple):
     """The estimated parameters of a full and a reduced model, set against each other."""
@@ -50,7 +48,7 @@ def _key(entry: Entry, renamed: dict[str, str]) -> tuple[str, frozenset[str]]:
 
 
 def _variance_count(model: Model) -> int:
-    return sum(entry.kind in _VARIANCES and (entry.estimated or entry.value > 0) for entry in entries(model))
+    return sum(entry.is_variance and (entry.estimated or entry.value > 0) for entry in entries(model))
 
 
 def _renamed(full: Model, reduced: Model) -> dict[str, str]:

@@ -14,9 +14,10 @@ from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.likelihood.information.curves import model_grid
 from aggdesign.likelihood.method import Integration
-from aggdesign.observation.residual import Samples, autocorrelation, residual_at
+from aggdesign.observation.model import observation_model
 from aggdesign.population.draws import matrix_root
 from aggdesign.population.population import Population
+from aggdesign.population.samples import Samples
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.criteria.d import D
 from aggdesign.search.design import Design, Group
@@ -50,7 +51,8 @@ def posterior_covariance(population: Population, solution: Floats, samples: Samp
     theta = population.theta
     predictions = solution[:, :, 0]
     sensitivities = solution[:, :, 1 : 1 + population.effects]
-    variance = residual_at(population, theta, predictions[None], samples.outputs).variance[0]
+    observation = observation_model(population, theta)
+    variance = observation.variances(predictions, samples.outputs)
     lloq = population.limits[samples.outputs]
     is_padding = samples.outputs < 0
     is_informative = ~(is_padding | (variance < LEAST_VARIANCE) | (predictions <= lloq))
@@ -59,8 +61,7 @@ def posterior_covariance(population: Population, solution: Floats, samples: Samp
     slopes = sensitivities @ root / sds[:, :, None]
     weighted = slopes
     if population.autocorrelated:
-        half_lives = population.errors(theta)[samples.outputs, 3]
-        correlation = autocorrelation(samples.times, samples.series, half_lives * is_informative)[0]
+        correlation = observation.correlation(samples, is_informative).matrix
         are_informative = is_informative[:, None] & is_informative[:, :, None]
         weighted = (
             np.linalg.pinv(correlation * are_informative, _SINGULAR_CORRELATION, hermitian=True) @ slopes

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from pydantic import Field
 
 from aggdesign.core.errors import InputError
+from aggdesign.core.warnings import Warnings
 from aggdesign.study.study import Study
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ class Profiles:
         times: (subjects, points), padded with NaN to the longest curve.
         values: For each column of the file, the curves in the shape of `times`.
         time_unit: The unit that the file states, if any.
-        notes: Warnings about how the file was read.
+        warnings: About how the file was read.
     """
 
     source: str
@@ -35,7 +36,7 @@ class Profiles:
     times: "Floats"
     values: Mapping[str, "Floats"]
     time_unit: str | None = None
-    notes: tuple[str, ...] = ()
+    warnings: Warnings = ()
 
 
 @dataclass(frozen=True)

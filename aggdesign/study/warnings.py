@@ -24,10 +24,8 @@ def value_warnings(model: Model, key: str = "model") -> Iterator[WarningText]:
             if variance and variance > _LARGEST_USUAL_VARIANCE[parameter.link]:
                 yield _percentage(f"{key}.parameters", name, parameter, kind)
     for name, output in model.outputs.items():
-        if (output.prop or 0) > 1 and output.power in (None, 1):
-            yield _percentage(f"{key}.outputs", name, output, "prop")
-        if output.transform and (output.add or 0) > 4:
-            yield _percentage(f"{key}.outputs", name, output, "add")
+        for kind in output.likely_percentages:
+            yield _percentage(f"{key}.outputs", name, output, kind)
 
 
 def _percentage(table: str, name: str, entry: Estimable, kind: str) -> WarningText:

@@ -18,8 +18,8 @@ from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.method import InformationRequest, Integration, Method
-from aggdesign.observation.residual import to_natural_scale
 from aggdesign.observation.simulation import ResidualErrors
+from aggdesign.observation.transforms import to_natural_scale
 from aggdesign.population.draws import matrix_root, strata
 from aggdesign.population.population import Population
 from aggdesign.study import Arm, Study

@@ -11,7 +11,7 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.engine.predictor import Predictor
 from aggdesign.estimate.wording import listed
-from aggdesign.observation.residual import to_natural_scale
+from aggdesign.observation.transforms import to_natural_scale
 from aggdesign.population.population import Population
 from aggdesign.study import Arm, Output, Study
 from aggdesign.study.design.schedule import Schedule
@@ -183,4 +183,4 @@ def _near_zero(study: Study, curves: list[_Curve]) -> Iterator[WarningText]:
 
 def is_purely_proportional(output: Output) -> bool:
     """Whether the residual error shrinks with the prediction all the way to zero."""
-    return output.lloq is None and bool(output.transform or not output.add)
+    return output.lloq is None and bool(output.transform or not output.has_additive_error)

@@ -8,7 +8,7 @@ from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.generators.expected import population_normals
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.subjects import simulate
-from aggdesign.observation.residual import to_natural_scale
+from aggdesign.observation.transforms import to_natural_scale
 from aggdesign.population.population import Population
 from aggdesign.study import Study
 

@@ -13,7 +13,6 @@ from aggdesign.likelihood.method import Evaluation
 from aggdesign.population.population import Entry, Population
 
 _LINKS = {"identity": LINEAR, "log": LOG, "logit": LOGIT}
-_VARIANCES = ("iiv_var", "iov_var", "add_var", "prop_var")
 _REACH = {LINEAR: math.inf, LOG: 150.0, LOGIT: 25.0}
 """How far from 0 a coordinate may go, by its link."""
 _SIZE_OF_ZERO = 0.1
@@ -117,9 +116,9 @@ def _range(population: Population, entry: Entry) -> tuple[int, float, float]:
     """An entry's link and its bounds on the natural scale."""
     if entry.kind == "value":
         return _range_of_typical_value(population, entry.name)
-    if entry.kind == "autocorrelation":
-        return LOG, 0.0, math.inf
-    if entry.kind in (*_VARIANCES, "power"):
+    if entry.error_kind is not None:
+        return _LINKS[entry.error_kind.link], entry.error_kind.lower, entry.error_kind.upper
+    if entry.is_variance:
         return LINEAR, 0.0, math.inf
     return LINEAR, -math.inf, math.inf
 

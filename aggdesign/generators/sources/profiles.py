@@ -58,7 +58,7 @@ class ProfileSource(Source):
         }
         usable, failure_warnings = self._usable(export, times, values)
         self.size = len(usable)
-        self.warnings = (*export.notes, *unit_warnings, *failure_warnings)
+        self.warnings = (*export.warnings, *unit_warnings, *failure_warnings)
 
         times = times[usable]
         self.first = float(times[:, 0].max())

@@ -11,7 +11,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.compiled import subroutine
-from aggdesign.likelihood.conditional.gradient import BARRIER, CURVE, GRADIENT, OWN_LINES
+from aggdesign.likelihood.conditional.kernels.arrays import BARRIER, GRADIENT, HESSIAN, PARAMETER_LINES
 
 UNASSIGNED = -1
 """In place of a piece: whichever the search begins in."""
@@ -26,7 +26,7 @@ class Piece(NamedTuple):
     """One search's edge variables, a row each, and the smooth piece that they must stay in.
 
     Attributes:
-        jets: Each variable's value, then its derivatives in phi, (variables, components).
+        solution: Each variable's value, then its derivatives in phi, (variables, components).
         levels: Where it makes an edge, rising from -inf, (variables, levels).
         widths: How near to a level the barrier begins. 0 for a variable that has no edge within reach.
         chosen: The interval that it must stay in, k for that between levels k and k + 1, or `UNASSIGNED`.
@@ -34,7 +34,7 @@ class Piece(NamedTuple):
         softness: The scale of the barrier, in -2 log-likelihood.
     """
 
-    jets: Floats
+    solution: Floats
     levels: Floats
     widths: Floats
     chosen: Ints
@@ -77,7 +77,7 @@ def bring_inside(piece: Piece, omega: Floats, eta: Floats, omega_inv_eta: Floats
         for row in range(len(piece.widths)):
             if piece.widths[row] == 0:
                 continue
-            value = piece.jets[row, 0]
+            value = piece.solution[row, 0]
             if assigning and piece.chosen[row] == UNASSIGNED:
                 piece.chosen[row] = 0
                 while value < math.inf and piece.levels[row, piece.chosen[row] + 1] <= value:
@@ -90,7 +90,7 @@ def bring_inside(piece: Piece, omega: Floats, eta: Floats, omega_inv_eta: Floats
             variance = 0.0
             for j in range(effects):
                 for k in range(effects):
-                    variance += piece.jets[row, 1 + j] * omega[j, k] * piece.jets[row, 1 + k]
+                    variance += piece.solution[row, 1 + j] * omega[j, k] * piece.solution[row, 1 + k]
             squared_length = shortfall * shortfall / variance
             if variance > 0 and squared_length > worst_squared_length:
                 worst = row
@@ -99,9 +99,9 @@ def bring_inside(piece: Piece, omega: Floats, eta: Floats, omega_inv_eta: Floats
         if worst >= 0:
             step *= min(1.0, _LONGEST_CORRECTION / math.sqrt(worst_squared_length))
             for j in range(effects):
-                omega_inv_eta[j] += step * piece.jets[worst, 1 + j]
+                omega_inv_eta[j] += step * piece.solution[worst, 1 + j]
                 for k in range(effects):
-                    eta[j] += step * omega[j, k] * piece.jets[worst, 1 + k]
+                    eta[j] += step * omega[j, k] * piece.solution[worst, 1 + k]
             return True
     return False
 
@@ -109,7 +109,7 @@ def bring_inside(piece: Piece, omega: Floats, eta: Floats, omega_inv_eta: Floats
 @subroutine
 def _target(piece: Piece, row: int) -> float:
     """Where a variable should be: where it is, unless that is past an edge or unduly near to one."""
-    value = piece.jets[row, 0]
+    value = piece.solution[row, 0]
     planned = piece.planned[row]
     low = piece.levels[row, piece.chosen[row]]
     high = piece.levels[row, piece.chosen[row] + 1]
@@ -143,16 +143,18 @@ def add_barrier(piece: Piece, second: Ints, lines: Floats, squares: Floats) -> f
             continue
         if piece.chosen[row] == UNASSIGNED:
             return math.inf
-        height, slope, curvature = _barrier(piece, row, piece.jets[row, 0])
+        height, slope, curvature = _barrier(piece, row, piece.solution[row, 0])
         total += height
         if curvature == 0:
             continue
         for j in range(effects):
-            lines[GRADIENT, j] += 0.5 * slope * piece.jets[row, 1 + j]
+            lines[GRADIENT, j] += 0.5 * slope * piece.solution[row, 1 + j]
             for k in range(effects):
-                stiffness = 0.5 * curvature * piece.jets[row, 1 + j] * piece.jets[row, 1 + k]
+                stiffness = 0.5 * curvature * piece.solution[row, 1 + j] * piece.solution[row, 1 + k]
                 squares[BARRIER, j, k] += stiffness
-                squares[CURVE, j, k] += stiffness + 0.5 * slope * piece.jets[row, np.uint64(second[j, k])]
+                squares[HESSIAN, j, k] += (
+                    stiffness + 0.5 * slope * piece.solution[row, np.uint64(second[j, k])]
+                )
     return total
 
 
@@ -175,9 +177,9 @@ def share_before_edge(piece: Piece, move: Floats, gain: float, share: float, cha
         changes[row] = 0.0
         if piece.widths[row] == 0:
             continue
-        value = piece.jets[row, 0]
+        value = piece.solution[row, 0]
         for j in range(len(move)):
-            changes[row] += piece.jets[row, 1 + j] * move[j]
+            changes[row] += piece.solution[row, 1 + j] * move[j]
         _, slope, curvature = _barrier(piece, row, value)
         parabola_curvature -= curvature * changes[row] * changes[row]
         parabola_slope -= slope * changes[row]
@@ -196,7 +198,7 @@ def share_before_edge(piece: Piece, move: Floats, gain: float, share: float, cha
         total_slope = parabola_slope + middle * parabola_curvature
         for row in range(len(piece.widths)):
             if changes[row]:
-                _, slope, _ = _barrier(piece, row, piece.jets[row, 0] + middle * changes[row])
+                _, slope, _ = _barrier(piece, row, piece.solution[row, 0] + middle * changes[row])
                 total_slope += changes[row] * slope
         if total_slope < 0:
             low = middle
@@ -223,16 +225,18 @@ def add_barrier_slopes(
     for row in range(len(piece.widths)):
         if piece.widths[row] == 0:
             continue
-        _, slope, curvature = _barrier(piece, row, piece.jets[row, 0])
+        _, slope, curvature = _barrier(piece, row, piece.solution[row, 0])
         is_felt |= curvature > 0
         if curvature == 0:
             continue
         for parameter in range(len(columns)):
             column = columns[parameter]
-            in_parameter = piece.jets[row, np.uint64(1 + column)] * mu_slopes[parameter]
+            in_parameter = piece.solution[row, np.uint64(1 + column)] * mu_slopes[parameter]
             inner_score[parameter] += slope * in_parameter
             for j in range(lines.shape[1]):
-                in_eta = piece.jets[row, 1 + j]
-                in_both = piece.jets[row, np.uint64(second[j, column])] * mu_slopes[parameter]
-                lines[OWN_LINES + parameter, j] += 0.5 * (curvature * in_parameter * in_eta + slope * in_both)
+                in_eta = piece.solution[row, 1 + j]
+                in_both = piece.solution[row, np.uint64(second[j, column])] * mu_slopes[parameter]
+                lines[PARAMETER_LINES + parameter, j] += 0.5 * (
+                    curvature * in_parameter * in_eta + slope * in_both
+                )
     return is_felt

@@ -96,7 +96,10 @@ class LocalSearch:
         return self._run(problem, starts, edges, curvature)
 
     def probe(self, theta: Floats, starts: Starts) -> LocalModes:
-        """Where each start leads, to a seventh of a posterior SD: `etas`, `pulls` and `inner` alone."""
+        """Where each start leads, to a seventh of a posterior SD.
+
+        Only `etas`, `omega_inv_etas` and `inner` are filled in.
+        """
         no_curvatures = np.zeros((0, len(theta), len(theta)))
         problem = self._problem(theta, None, 0.0, _TOLERANCE_OF_PROBES)
         return self._run(problem, starts, None, no_curvatures)
@@ -153,7 +156,7 @@ def unsolved(
     return LocalModes(
         subjects=starts.subjects,
         etas=omega_inv_etas.dot(omega),
-        pulls=omega_inv_etas,
+        omega_inv_etas=omega_inv_etas,
         pieces=pieces,
         edge_values=edge_values,
         inner=np.empty(count),

@@ -13,6 +13,7 @@ from aggdesign.likelihood.conditional.edge_barrier import UNASSIGNED
 from aggdesign.likelihood.conditional.edges import Edges
 from aggdesign.likelihood.conditional.local_search import LocalSearch, Starts, rows_of, stacked
 from aggdesign.likelihood.conditional.search import LocalModes
+from aggdesign.observation.model import observation_model
 from aggdesign.population.draws import root_and_inverse, spread_points
 
 # In -2 log-likelihood:
@@ -73,7 +74,7 @@ def _probes_find_another(search: LocalSearch, theta: Floats, known: LocalModes, 
     count, effects = known.etas.shape
     worst_first = np.argsort(search.observations.usual_misfit - known.misfit)
     subjects = worst_first[np.arange(probes) % count]
-    omega_inv_eta = known.pulls[subjects]
+    omega_inv_eta = known.omega_inv_etas[subjects]
     root, _ = root_and_inverse(search.observations.population.omega(theta))
     starts = _SPREAD * spread_points(probes, effects).dot(root.T)
     towards_known = (starts * omega_inv_eta).sum(axis=1) > 0
@@ -81,7 +82,9 @@ def _probes_find_another(search: LocalSearch, theta: Floats, known: LocalModes, 
 
     probed = search.probe(theta, Starts(subjects, starts))
     distances = _squared_distances(
-        probed.etas - known.etas[subjects], probed.pulls - omega_inv_eta, known.informations[subjects]
+        probed.etas - known.etas[subjects],
+        probed.omega_inv_etas - omega_inv_eta,
+        known.informations[subjects],
     )
     is_elsewhere = distances > _SAME_AS_PROBED
     could_matter = probed.inner < known.inner[subjects] + _SUSPECT_WITHIN
@@ -235,7 +238,7 @@ def _worth_keeping(search: LocalSearch, theta: Floats, modes: LocalModes) -> Int
 def _are_same(modes: LocalModes, rows: Ints, others: Ints) -> Bools:
     distances = _squared_distances(
         modes.etas[rows] - modes.etas[others],
-        modes.pulls[rows] - modes.pulls[others],
+        modes.omega_inv_etas[rows] - modes.omega_inv_etas[others],
         modes.informations[others],
     )
     same_piece = (modes.pieces[rows] == modes.pieces[others]).all(axis=1)
@@ -258,8 +261,8 @@ def _unexplained_zeros(search: LocalSearch, theta: Floats, modes: LocalModes) ->
     data = search.observations
     population = data.population
     schedules = data.schedule_of[modes.subjects]
-    without_additive = population.errors(theta)[data.samples.outputs, 0] == 0
-    zeros = (data.values[modes.subjects] == 0) & without_additive[schedules]
+    is_singular = observation_model(population, theta).is_singular_at_zero(data.samples.outputs)
+    zeros = (data.values[modes.subjects] == 0) & is_singular[schedules]
     if not zeros.any():
         return np.zeros(len(zeros), np.int64)
     predictions = data.solver.solve(population.phi(theta, modes.etas), 0, schedules, strict=False)[:, :, 0]

@@ -74,7 +74,7 @@ class ConditionalObjective(Objective):
 
     Attributes:
         edges: Where the predictions have kinks or jumps within reach, as of the last full survey.
-        several: Whether subjects may have several modes, so that each gets a full survey.
+        may_have_several: Whether subjects may have several modes, so that each gets a full survey.
     """
 
     def __init__(
@@ -94,7 +94,7 @@ class ConditionalObjective(Objective):
         else:
             self.search = LocalSearch(self.observations, interaction)
         self.edges: Edges | None = None
-        self.several = False
+        self.may_have_several = False
         self._softness = SOFTNESS
         self._best: Modes | None = None
         self._latest: Modes | None = None
@@ -144,7 +144,7 @@ class ConditionalObjective(Objective):
     def caveats(self, theta: Floats) -> Warnings:
         """They are about modes that compete, or that lie on a jump."""
         all_modes = self.modes(theta).local
-        if not self.several:
+        if not self.may_have_several:
             return ()
         return tuple(mode_warnings(self.observations, all_modes, self.best_modes(theta), self.edges))
 
@@ -158,7 +158,7 @@ class ConditionalObjective(Objective):
 
     def walls(self, theta: Floats) -> Floats | None:
         """They stand where a blend passes from one mode to another."""
-        if not self.several:
+        if not self.may_have_several:
             return None
         if self._latest is not None and np.array_equal(theta, self._latest.theta):
             return self._latest.walls
@@ -179,7 +179,7 @@ class ConditionalObjective(Objective):
             if self._edges_at(theta) or suspect_worst_fitted(self.search, theta, self.modes(theta).local):
                 self.survey_at(theta, thorough=True)
         self._origin = theta
-        if self.several:
+        if self.may_have_several:
             self.ofv_at_start = self(theta).ofv
             self._blend(theta, _NARROWING[0])
         return theta
@@ -192,9 +192,9 @@ class ConditionalObjective(Objective):
             self._blend(theta, _NARROWING[_NARROWING.index(self._softness) + 1])
             return True
         followed = self.modes(theta)
-        was_several = self.several
+        was_several = self.may_have_several
         surveyed = self.survey_at(theta)
-        if self.several and not was_several and self._origin is not None:
+        if self.may_have_several and not was_several and self._origin is not None:
             # The search so far may have followed wrong modes into another valley.
             at_origin = copy.copy(self)
             at_origin._start(self._origin)
@@ -211,11 +211,11 @@ class ConditionalObjective(Objective):
         first_look = self._best is None
         modes = self._start(theta) if first_look else self.modes(theta)
         edges = self._edges_at(theta)
-        if self.population.effects and not self.several:
-            self.several = (
+        if self.population.effects and not self.may_have_several:
+            self.may_have_several = (
                 thorough or edges is not None or suspect_several(self.search, theta, modes.local, first_look)
             )
-        if self.several:
+        if self.may_have_several:
             self.edges = edges
             surveyed = survey(self.search, theta, modes.local, edges, self._softness)
             modes = self._modes_from(theta, _following(surveyed))
@@ -226,7 +226,7 @@ class ConditionalObjective(Objective):
     def _start(self, theta: Floats) -> Modes:
         """Forget the modes, and search from the typical subject."""
         self.edges = None
-        self.several = False
+        self.may_have_several = False
         self._softness = SOFTNESS
         self.resolution = 0.0
         self.slack = 0.0

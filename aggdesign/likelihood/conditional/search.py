@@ -20,12 +20,11 @@ from aggdesign.likelihood.conditional.edge_barrier import (
     bring_inside,
     share_before_edge,
 )
-from aggdesign.likelihood.conditional.gradient import add_direct_slopes, add_mode_slopes, laplace_term
 from aggdesign.likelihood.conditional.kernels.arrays import (
     COVARIANCE,
     INFORMATION,
     LOG_DET_GRADIENT,
-    OWN_LINES,
+    PARAMETER_LINES,
     PARAMETER_SQUARES,
     SCALE_ROOTS,
     ModeDerivatives,
@@ -34,6 +33,7 @@ from aggdesign.likelihood.conditional.kernels.arrays import (
     ThetaLayout,
 )
 from aggdesign.likelihood.conditional.kernels.curvature import add_sample_curvature, add_shared_curvature
+from aggdesign.likelihood.conditional.kernels.gradient import add_direct_slopes, add_mode_slopes, laplace_term
 from aggdesign.likelihood.conditional.kernels.loss import subject_loss
 from aggdesign.likelihood.conditional.kernels.newton import (
     BEST_ETA,
@@ -111,7 +111,7 @@ class LocalModes(NamedTuple):
     Attributes:
         subjects: Whose mode each is.
         etas: (searches, effects).
-        pulls: (searches, effects): Ω⁻¹ eta.
+        omega_inv_etas: (searches, effects): Ω⁻¹ eta.
         pieces: (searches, edge variables): the interval between levels that each variable stays in.
         edge_values: (searches, edge variables): their values.
         inner: What the mode minimises: the loss of the data, plus eta·Ω⁻¹·eta. Infinite where none was found.
@@ -126,7 +126,7 @@ class LocalModes(NamedTuple):
 
     subjects: Ints
     etas: Floats
-    pulls: Floats
+    omega_inv_etas: Floats
     pieces: Ints
     edge_values: Floats
     inner: Floats
@@ -181,7 +181,7 @@ def scratch_for(inputs: int, samples: int, edges: int, components: int, q: int, 
         moves=np.empty((_BLOCK, MOVE_ROWS, q)),
         edge_moves=np.empty((_BLOCK, _EDGE_ROWS, edges)),
         by_sample=np.empty((samples, SCALE_ROOTS + KINDS)),
-        lines=np.empty((OWN_LINES + size, q)),
+        lines=np.empty((PARAMETER_LINES + size, q)),
         squares=np.empty((PARAMETER_SQUARES + 2 * size, q, q)),
     )
 
@@ -257,7 +257,11 @@ def _advance(
     layout = problem.layout
     has_edges = problem.widths.shape[1] > 0
     search = _Search(
-        modes.etas[n], modes.pulls[n], scratch.state[place], scratch.moves[place], scratch.edge_moves[place]
+        modes.etas[n],
+        modes.omega_inv_etas[n],
+        scratch.state[place],
+        scratch.moves[place],
+        scratch.edge_moves[place],
     )
     piece = Piece(
         scratch.edge_solutions[row],
@@ -310,7 +314,7 @@ def _finish(
     squares = scratch.squares
     derivatives = ModeDerivatives(modes.scores[n], modes.inner_scores[n], modes.eta_slopes[n])
     curvature = curvatures[n % len(curvatures)]
-    for a in range(OWN_LINES, len(lines)):
+    for a in range(PARAMETER_LINES, len(lines)):
         for j in range(q):
             lines[a, j] = 0.0
     if len(piece.widths):
@@ -356,7 +360,7 @@ def _step(
     slack = 1e-4 if state[_NEAR_STEPS] else 1e-11 * abs(inner)
     if math.isfinite(inner) and inner < state[_BEST] + slack:
         for row in range(edges):
-            edge_moves[_BEST_EDGE, row] = piece.planned[row] = piece.jets[row, 0]
+            edge_moves[_BEST_EDGE, row] = piece.planned[row] = piece.solution[row, 0]
         gain, squared_length = newton_step(omega_inv_eta, moves, effects, lines, squares)
         state[_NEAR_STEPS] = state[_NEAR_STEPS] + 1 if gain < _NEAR else 0.0
         if not gain > tolerance or state[_NEAR_STEPS] > _MOST_NEAR_STEPS or state[_STEPS] >= _MOST_STEPS:

@@ -8,8 +8,8 @@ from aggdesign.core.progress import with_progress
 from aggdesign.likelihood.importance.objective import ImportanceObjective
 from aggdesign.likelihood.method import InformationRequest, Integration
 from aggdesign.likelihood.monte_carlo import SCRAMBLES, ScrambledInformation
-from aggdesign.observation.residual import to_natural_scale
 from aggdesign.observation.simulation import ResidualErrors, censored
+from aggdesign.observation.transforms import to_natural_scale
 from aggdesign.population.draws import matrix_root, normal_draws
 from aggdesign.population.strata import Strata
 from aggdesign.study.datasets import IndividualData

@@ -147,7 +147,7 @@ class ImportanceObjective(Objective):
         modes = laplace.survey_at(theta, thorough=not self.single_use)
         seed = self.integration.seed
         self._proposal = Proposal(
-            laplace.observations, theta, modes.local, laplace.edges, seed, adapt=laplace.several
+            laplace.observations, theta, modes.local, laplace.edges, seed, adapt=laplace.may_have_several
         )
         self._kept_draws = []
         return self._proposal

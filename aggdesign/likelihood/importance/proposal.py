@@ -101,7 +101,7 @@ class Proposal:
         has_mode = np.isfinite(heaviest.ofv)
         self._phi_at_modes = population.phi(theta, heaviest.etas * has_mode[:, None])[:, : population.effects]
         # At a mode the slope of the data, b, balances that of the population's distribution, Ω⁻¹ eta.
-        self._slopes_at_modes = heaviest.pulls * has_mode[:, None]
+        self._slopes_at_modes = heaviest.omega_inv_etas * has_mode[:, None]
         self.informations = heaviest.informations * has_mode[:, None, None]
         self.pinned = _moving_an_edge(data, theta, modes, edges)
 

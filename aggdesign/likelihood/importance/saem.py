@@ -120,6 +120,8 @@ def _moved(population: Population, theta: Floats, step: Floats) -> Floats:
             moved[index] = _restrained(population.model.parameters[entry.name], moved[index], theta[index])
         elif entry.kind != "iiv_cov":
             moved[index] = max(moved[index], _LEAST_VARIANCE_KEPT * theta[index])
+        if entry.error_kind is not None and entry.error_kind.link == "log":
+            moved[index] = min(max(moved[index], entry.error_kind.lower), entry.error_kind.upper)
     scale = usual_variances(population) ** -0.5
     least_eigenvalue = np.linalg.eigvalsh(population.omega(moved) * np.outer(scale, scale))[0]
     if least_eigenvalue >= 0:

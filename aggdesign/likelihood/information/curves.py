@@ -13,7 +13,7 @@ from aggdesign.study import Arm
 _SOLVER_TOLERANCE = 1e-8
 
 
-def jets_at(population: Population, arm: Arm, phi: Floats, times: Floats, order: int) -> Floats:
+def solutions_at(population: Population, arm: Arm, phi: Floats, times: Floats, order: int) -> Floats:
     """Every output at every time, for the subjects in `phi` under the arm's doses.
 
     Returns:
@@ -54,7 +54,7 @@ def model_grid(
     """
 
     def curves(times: Floats) -> Floats:
-        solutions = np.concatenate([jets_at(population, arm, phi, times, order) for arm in arms])
+        solutions = np.concatenate([solutions_at(population, arm, phi, times, order) for arm in arms])
         return solutions.reshape(-1, *solutions.shape[2:])
 
     least_sds = np.sqrt(observation_model(population, theta).constant_variances())

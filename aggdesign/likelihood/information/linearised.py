@@ -8,15 +8,15 @@ from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.progress import with_progress
 from aggdesign.core.warnings import Warnings
 from aggdesign.likelihood.information.censoring import patterns
-from aggdesign.likelihood.information.curves import jets_at, model_grid
+from aggdesign.likelihood.information.curves import model_grid, solutions_at
 from aggdesign.likelihood.information.grid import Grid
 from aggdesign.likelihood.information.independent_errors import weighted_information
 from aggdesign.likelihood.method import Information, InformationRequest
 from aggdesign.likelihood.moments.gaussian import information_in
 from aggdesign.likelihood.moments.linearisation import Linear, Linearisation
 from aggdesign.likelihood.monte_carlo import SCRAMBLES, ScrambledInformation
-from aggdesign.observation.residual import Samples
 from aggdesign.population.draws import matrix_root, normal_draws, strata
+from aggdesign.population.samples import Samples
 from aggdesign.population.strata import Strata
 from aggdesign.study import Arm
 
@@ -80,7 +80,7 @@ def mean_information(
     samples = samples.rows(np.repeat(np.arange(designs), draws))
     predictions = solution[:, :, 0]
     # A drawn subject's random effects are given, so only the residual error can take a sample below a limit.
-    variances = linear.noise[:, 0] if etas is not None else _variances(linearisation, linear)
+    variances = linear.residual_variance[:, 0] if etas is not None else _variances(linearisation, linear)
     size = len(linearisation.theta)
     total = np.zeros((designs, size, size))
     censoring = patterns(population, linearisation.theta, predictions, variances, samples.outputs)
@@ -100,7 +100,7 @@ def _variances(linearisation: Linearisation, linear: Linear) -> Floats:
     """Each sample's variance, between subjects and residual together, (rows, samples)."""
     omega = linearisation.omega
     in_etas = linear.vectors[:, : len(omega)]
-    return (in_etas * (omega @ in_etas)).sum(axis=1) + linear.noise[:, 0]
+    return (in_etas * (omega @ in_etas)).sum(axis=1) + linear.residual_variance[:, 0]
 
 
 def at_typical(linearisation: Linearisation, arms: Sequence[Arm]) -> list[Information]:
@@ -240,4 +240,4 @@ def _grid_of_draws(
     grid, _ = model_grid(
         population, linearisation.theta, arms, probes, span, order, _GRID_TOLERANCE, most_nodes
     )
-    return grid, np.array([jets_at(population, arm, phi, grid.times, order) for arm in arms])
+    return grid, np.array([solutions_at(population, arm, phi, grid.times, order) for arm in arms])

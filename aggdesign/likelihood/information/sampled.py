@@ -8,13 +8,13 @@ import numpy as np
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.warnings import Warnings
 from aggdesign.likelihood.information.censoring import patterns
-from aggdesign.likelihood.information.curves import jets_at, model_grid
+from aggdesign.likelihood.information.curves import model_grid, solutions_at
 from aggdesign.likelihood.method import InformationRequest
-from aggdesign.likelihood.moments.gaussian import Moments, add_noise, information_in
+from aggdesign.likelihood.moments.gaussian import Moments, add_residual_error, information_in
 from aggdesign.likelihood.moments.sampled import SampledRule, dense
 from aggdesign.likelihood.monte_carlo import SCRAMBLES, ScrambledInformation
-from aggdesign.observation.residual import Samples
 from aggdesign.population.draws import strata
+from aggdesign.population.samples import Samples
 from aggdesign.population.strata import Strata
 from aggdesign.study import Arm
 
@@ -126,7 +126,7 @@ class SampledOverTimes:
             population, request.theta, arms, probes, span, 1, _GRID_TOLERANCE, _MOST_NODES
         )
         self.values = [
-            self._features(rule, jets_at(population, stratum, phi, self.grid.times, rule.order))
+            self._features(rule, solutions_at(population, stratum, phi, self.grid.times, rule.order))
             for stratum in arms
         ]
 
@@ -170,7 +170,7 @@ class SampledOverTimes:
             # Interpolation may take a variance near 0 to just below it.
             residual_variance[:, 0, 0] = np.abs(residual_variance[:, 0, 0])
             between_subjects = dense(features[:, _MEAN], features[:, _FIRST_COMPONENT:])
-            moments = add_noise(
+            moments = add_residual_error(
                 between_subjects, request.population, request.theta, samples, residual_variance
             )
             by_stratum.append(censored_information(request, moments, samples.outputs))

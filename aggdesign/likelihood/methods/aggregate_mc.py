@@ -67,7 +67,7 @@ class AggregateMonteCarlo(Method):
         """That in the means and covariances, with enough draws to be precise if the rule draws at all."""
         rule = self.rule(request.population, request.theta, request.integration)
         sampled = SampledInformation(rule, request, arms)
-        has_monte_carlo_error = bool(rule.rivals(request.theta))
+        has_monte_carlo_error = bool(rule.redrawn(request.theta))
         if has_monte_carlo_error:
             by_arm = until_precise(sampled.from_scrambles, request.integration.samples, _PRECISION)
         else:

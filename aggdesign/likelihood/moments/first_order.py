@@ -9,8 +9,8 @@ from aggdesign.engine.predictor import Solver
 from aggdesign.likelihood.moments.gaussian import Moments
 from aggdesign.likelihood.moments.linearisation import Linearisation
 from aggdesign.likelihood.moments.objective import MomentRule
-from aggdesign.observation.residual import samples_for
 from aggdesign.population.population import Population
+from aggdesign.population.samples import samples_for
 
 
 @dataclass(frozen=True)

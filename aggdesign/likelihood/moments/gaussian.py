@@ -71,7 +71,7 @@ class _Scratch(NamedTuple):
     kept: Ints
 
 
-def add_noise(
+def add_residual_error(
     moments: Moments, population: Population, theta: Floats, samples: Samples, residual: Floats
 ) -> Moments:
     """Add residual error to the covariances between subjects, in place.

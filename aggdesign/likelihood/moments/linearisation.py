@@ -12,7 +12,7 @@ import numpy as np
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.compiled import kernel
 from aggdesign.engine.runtime.lanes import call
-from aggdesign.likelihood.moments.gaussian import Moments, add_noise
+from aggdesign.likelihood.moments.gaussian import Moments, add_residual_error
 from aggdesign.observation.model import observation_model
 from aggdesign.observation.terms import KINDS, CompiledModels, open_terms, terms_at
 from aggdesign.population.population import NO_PARTNER, Population
@@ -27,11 +27,11 @@ class Linear(NamedTuple):
     Attributes:
         vectors: (rows, vectors, samples): the columns of L, the mean's slope in each typical value, then the
             u of each of `Linearisation.terms`.
-        noise: (rows, 1 + parameters, samples): the residual variance, then its derivatives in theta.
+        residual_variance: (rows, 1 + parameters, samples): its value, then its derivatives in theta.
     """
 
     vectors: Floats
-    noise: Floats
+    residual_variance: Floats
 
 
 class _Layout(NamedTuple):
@@ -130,7 +130,7 @@ class Linearisation:
         _expand(*linear, self.omega, self.terms, population.typical, is_independent, *moments[1:])
         if is_independent:
             return moments
-        return add_noise(moments, population, self.theta, samples, linear.noise[:, None])
+        return add_residual_error(moments, population, self.theta, samples, linear.residual_variance[:, None])
 
 
 @kernel

@@ -28,7 +28,7 @@ class LinearisedRule(SampledRule):
         mean = np.tensordot(weights, predictions, 1) - np.tensordot(weights[:, None] * points, slopes, 2)
         slopes *= np.sqrt(weights)[:, None, None, None]
         spread = slopes.reshape(-1, *predictions.shape[1:])
-        residual_variance = self.noise(theta, predictions, outputs, weights, each)
+        residual_variance = self.residual_variance(theta, predictions, outputs, weights, each)
         return Factors(mean, spread, residual_variance)
 
     def _slopes_in_points(self, theta: Floats, solution: Floats, moves: Floats) -> Floats:

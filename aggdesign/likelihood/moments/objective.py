@@ -18,8 +18,8 @@ from aggdesign.likelihood.method import Evaluation, Objective
 from aggdesign.likelihood.moments.gaussian import Moments, terms
 from aggdesign.likelihood.moments.summaries import on_error_scale, subject_groups, summarise
 from aggdesign.likelihood.moments.variances_only import Marginals
-from aggdesign.observation.residual import samples_for
 from aggdesign.population.population import Population
+from aggdesign.population.samples import samples_for
 from aggdesign.study.datasets import Dataset, IndividualData, Summary
 from aggdesign.study.design.schedule import SampleEvent
 
@@ -51,7 +51,7 @@ class MomentRule(ABC):
             strict: Where the model fails, raise an error that names the cause instead of giving NaN.
         """
 
-    def rivals(self, theta: Floats) -> Sequence["MomentRule"]:
+    def redrawn(self, theta: Floats) -> Sequence["MomentRule"]:
         """The same rule with independent draws, where it has Monte Carlo error."""
         return ()
 
@@ -183,7 +183,7 @@ class MomentObjective(Objective):
 
     def draw_error(self, theta: Floats) -> DrawError | None:
         """The scatter between this objective and the same with independent draws."""
-        redrawn_rules = self.rule.rivals(theta)
+        redrawn_rules = self.rule.redrawn(theta)
         if not redrawn_rules:
             return None
         evaluations = [self(theta)]

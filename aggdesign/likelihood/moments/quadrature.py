@@ -28,6 +28,6 @@ class QuadratureRule(SampledRule):
         """The grid is symmetric, so it needs no mirrored points at any `theta`."""
         return self
 
-    def rivals(self, theta: Floats) -> list[Self]:
+    def redrawn(self, theta: Floats) -> list[Self]:
         """None, as nothing is drawn."""
         return []

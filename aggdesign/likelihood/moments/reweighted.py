@@ -56,7 +56,7 @@ class ReweightedRule(SampledRule):
         """The draws stay as they are throughout a round."""
         return self
 
-    def jets(self, theta: Floats, solver: Solver, row: int, strict: bool) -> Floats:
+    def solution(self, theta: Floats, solver: Solver, row: int, strict: bool) -> Floats:
         """The stored predictions plus kappa, with kappa's derivatives, (draws, samples, components)."""
         population = self.population
         rows = np.array([row])
@@ -87,7 +87,7 @@ class ReweightedRule(SampledRule):
         predictions[:, 0] = solution[:, :, 0]
         predictions[:, 1 : 1 + population.typical] = kappa_slopes.T
 
-        residual_variance = self.noise(theta, predictions, outputs, weights, each=True)
+        residual_variance = self.residual_variance(theta, predictions, outputs, weights, each=True)
         residual_variance[:, 1:] += log_slopes[:, :, None] * residual_variance[:, :1]
 
         mean = np.tensordot(weights, predictions, 1)

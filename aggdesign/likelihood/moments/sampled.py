@@ -12,7 +12,7 @@ import numpy as np
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.parallel import job_count
 from aggdesign.engine.predictor import Solver
-from aggdesign.likelihood.moments.gaussian import Moments, add_noise
+from aggdesign.likelihood.moments.gaussian import Moments, add_residual_error
 from aggdesign.likelihood.moments.objective import MomentObjective, MomentRule
 from aggdesign.observation.model import observation_model
 from aggdesign.population.draws import balanced_draws, smooth_root, usual_variances
@@ -39,12 +39,12 @@ class Factors(NamedTuple):
         mean: (1 + parameters, samples).
         spread: (rows, 1 + parameters, samples). The covariance between subjects is the sum of the rows'
             outer squares.
-        noise: (draws, 1 + parameters, samples): the residual variance, as `add_noise` takes it.
+        residual_variance: (draws, 1 + parameters, samples), as `add_residual_error` takes it.
     """
 
     mean: Floats
     spread: Floats
-    noise: Floats
+    residual_variance: Floats
 
 
 def dense(mean: Floats, spread: Floats) -> Moments:
@@ -126,7 +126,9 @@ class SampledRule(MomentRule):
         np.matmul(moves, solutions[:, :, 1 : 1 + directions].swapaxes(1, 2), out=predictions[:, 1:])
         return predictions
 
-    def noise(self, theta: Floats, predictions: Floats, outputs: Ints, weights: Floats, each: bool) -> Floats:
+    def residual_variance(
+        self, theta: Floats, predictions: Floats, outputs: Ints, weights: Floats, each: bool
+    ) -> Floats:
         """The residual variances at these `predictions` times the draws' weights, with their derivatives.
 
         Returns:
@@ -149,7 +151,7 @@ class SampledRule(MomentRule):
         """The moments of the draws' solutions. With `each`, the residual variance is kept draw by draw."""
         weights = self.points[1]
         predictions = self.predictions(solutions, self.moves(theta))
-        residual = self.noise(theta, predictions, outputs, weights, each)
+        residual = self.residual_variance(theta, predictions, outputs, weights, each)
         mean = np.tensordot(weights, predictions, 1)
         predictions -= mean
         predictions *= np.sqrt(weights)[:, None, None]
@@ -163,10 +165,10 @@ class SampledRule(MomentRule):
             solutions = np.where(is_blank[:, None], 0.0, solutions)
         factors = self.factors(theta, solutions, outputs, each)
         factors.mean[0, is_log_of_zero] = -np.inf
-        factors.noise[..., is_blank] = 0.0
+        factors.residual_variance[..., is_blank] = 0.0
         return factors
 
-    def jets(self, theta: Floats, solver: Solver, row: int, strict: bool) -> Floats:
+    def solution(self, theta: Floats, solver: Solver, row: int, strict: bool) -> Floats:
         """Each draw's solution on the solver's schedule `row`: (draws, samples, components)."""
         phi = self.subjects(theta)
         jobs = job_count(None) if len(phi) >= _DRAWS_FOR_THREADS else 1
@@ -178,16 +180,20 @@ class SampledRule(MomentRule):
         samples = samples_for(solver)
         parts = []
         for row in rows.tolist():
-            solutions = self.jets(theta, solver, row, strict)
+            solutions = self.solution(theta, solver, row, strict)
             factors = self.masked_factors(theta, solutions, samples.outputs[row], population.autocorrelated)
             between_subjects = dense(factors.mean[None], factors.spread[None])
             of_schedule = samples.rows(slice(row, row + 1))
-            parts.append(add_noise(between_subjects, population, theta, of_schedule, factors.noise[None]))
+            parts.append(
+                add_residual_error(
+                    between_subjects, population, theta, of_schedule, factors.residual_variance[None]
+                )
+            )
         if len(parts) == 1:
             return parts[0]
         return Moments(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def rivals(self, theta: Floats) -> list[Self]:
+    def redrawn(self, theta: Floats) -> list[Self]:
         """The same rule with other scrambles. Without random effects there is no Monte Carlo error."""
         if not self.population.effects:
             return []

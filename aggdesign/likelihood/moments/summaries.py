@@ -6,7 +6,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
-from aggdesign.observation.residual import Samples, samples_of
+from aggdesign.population.samples import Samples, samples_of
 from aggdesign.study import Model
 from aggdesign.study.datasets import AggregateData, IndividualData, Summary
 

@@ -59,7 +59,9 @@ class ED(LogDeterminant):
     def _check_domain(self, entry: Entry, values: Floats) -> None:
         """Refuse draws that the parameter cannot take."""
         link = self.study.model.parameters[entry.name].link if entry.kind == "value" else "log"
-        if link == "identity" or entry.kind in ("iiv_cov", "power"):
+        if entry.error_kind is not None and not entry.is_variance:
+            link = entry.error_kind.link
+        if link == "identity" or entry.kind == "iiv_cov":
             return
         if values.min() <= 0 or (link == "logit" and values.max() >= 1):
             domain = "between 0 and 1" if link == "logit" else "above 0"

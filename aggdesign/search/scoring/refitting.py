@@ -18,6 +18,7 @@ from aggdesign.generators.expected import Observed, observed
 from aggdesign.generators.stored import StoredSource
 from aggdesign.likelihood.method import Integration, Method, Objective
 from aggdesign.likelihood.moments.objective import MomentObjective
+from aggdesign.observation.distribution import Ability
 from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.population.draws import strata
 from aggdesign.search.criteria.interest import interest_of
@@ -71,6 +72,9 @@ class RefitScorer(CriterionScorer):
         self.reference_quantities = interest_of(self.criterion.study, self.population, reference).values
         self.prior = prior_information(study, self.population.names, method, "full", problem.integration)
         self.budget = max(self.budget, _BUDGET_A_SAMPLE * len(problem.start_times))
+        if self.criterion.includes_bias:  # Its variances rest on the errors' third and fourth moments.
+            for arm in study.arms:
+                ResidualErrors(arm.schedule, source.outputs).require(Ability.NORMAL_MOMENTS)
 
     def score(self, design: Design) -> float:
         """-inf if the fit fails, leaves a parameter undetermined, or puts a typical value at a bound."""

@@ -19,11 +19,11 @@ from aggdesign.study.language.parser import NAME
 from aggdesign.study.language.statements import parse_equations
 from aggdesign.study.model.covariance_checks import check_covariances
 from aggdesign.study.model.library import library_equations
-from aggdesign.study.model.output import Output
+from aggdesign.study.model.output import ERROR_KINDS, Output
 from aggdesign.study.model.parameter import Covariance, Parameters
 from aggdesign.study.paths import NamedFile
 
-_SPREADS = {"iiv_var": "iiv_sd", "iov_var": "iov_sd", "add_var": "add_sd", "prop_var": "prop_sd"}
+_SD_KEYS = {"iiv_var": "iiv_sd", "iov_var": "iov_sd"}
 
 
 class Model(Frozen):
@@ -74,8 +74,7 @@ class Model(Frozen):
         found |= {pair.name: self.covariance(pair) for pair in self.covariances}
         found |= {f"iov_var.{name}": item.iov for name, item in self.parameters.items()}
         for name, output in self.outputs.items():
-            found |= {f"add_var.{name}": output.add, f"prop_var.{name}": output.prop}
-            found |= {f"power.{name}": output.power, f"autocorrelation.{name}": output.autocorrelation}
+            found |= {f"{kind}.{name}": value for kind, value in output.error_parameters}
         return {name: value for name, value in found.items() if value is not None}
 
     def covariance(self, pair: Covariance) -> float:
@@ -122,7 +121,7 @@ class Model(Frozen):
                     pairs[name] = pairs[name].unchecked(cov=value, corr=None)
                 elif kind in ("iiv_var", "iov_var") and owner in parameters:
                     parameters[owner] = _with_number(parameters[owner], kind, value)
-                elif kind in ("add_var", "prop_var", "power", "autocorrelation") and owner in outputs:
+                elif kind in ERROR_KINDS and owner in outputs:
                     outputs[owner] = _with_number(outputs[owner], kind, value)
                 else:
                     raise InputError("The model has no such parameter", suggestion(name, self.values))
@@ -191,9 +190,10 @@ def _finite(name: str, given: Any) -> float:
 
 def _with_number(entry: Any, kind: str, value: float) -> Any:
     """A parameter or an output with one number changed. A number that is new to it is checked in full."""
-    as_sd = _SPREADS.get(kind)
+    as_sd = ERROR_KINDS[kind].sd_key if kind in ERROR_KINDS else _SD_KEYS[kind]
+    least = ERROR_KINDS[kind].lower if kind in ERROR_KINDS else 0.0
     changes = {kind: value, as_sd: None} if as_sd else {kind: value}
     is_new = all(getattr(entry, key) is None for key in changes)
-    if is_new or value < 0 or (value == 0 and as_sd is None):
+    if is_new or value < least or (value == 0 and as_sd is None):
         return entry.replace(**changes)
     return entry.unchecked(**changes)

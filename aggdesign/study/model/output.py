@@ -54,7 +54,15 @@ _LARGEST_USUAL_LOG_VARIANCE = 4
 
 
 class Output(Estimable):
-    """Residual variance is add_var + prop_var * abs(f)^(2 * power)."""
+    """An observed variable's residual error, whose variance is `add_var + prop_var * abs(f)^(2 * power)`.
+
+    Here f is the prediction, after any `transform`. Every number is estimated unless `fixed` lists its key.
+
+    Examples:
+        >>> import aggdesign as ad
+        >>> ad.Output(add_sd=0.5, prop_var=0.01, lloq=0.2).error_parameters
+        (('add_var', 0.25), ('prop_var', 0.01))
+    """
 
     add_var: Spread | None = Field(None, description="Variance of the additive error.")
     add_sd: Spread | None = Field(None, description="SD of the additive error.")

@@ -12,7 +12,7 @@ from aggdesign.study.language.parser import parse_expression
 from aggdesign.study.paths import NamedFile
 
 if TYPE_CHECKING:
-    from aggdesign.study import Study
+    from aggdesign.study.study import Study
 
 
 def _plain(value: Any) -> Any:

@@ -200,7 +200,6 @@ def _can_be_fitted(output: Output, values: Floats) -> Bools:
     is_finite = np.isfinite(values)
     if output.transform:
         return is_finite & (values > 0)
-    has_additive_error = bool(output.add)
-    if has_additive_error:
+    if output.has_additive_error:
         return is_finite
     return is_finite & (values != 0)

@@ -10,16 +10,16 @@ from typing import NamedTuple
 from aggdesign.core.arrays import Bools, Floats, Ints
 
 # The scratch `squares` is a stack of (q, q) matrices.
-CURVE = 0
+HESSIAN = 0
 """Half the Hessian in eta of the loss and any barrier."""
 INFORMATION = 1
 """A, what the subject's data say about eta."""
 COVARIANCE = 2
 """Σ = (Ω⁻¹ + A)⁻¹, the posterior covariance that FOCE assumes. A Newton step puts its own matrix here."""
 EXACT_COVARIANCE = 3
-"""The same with `CURVE` for A."""
+"""The same with `HESSIAN` for A."""
 BARRIER = 4
-"""The barrier's positive part of `CURVE`."""
+"""The barrier's positive part of `HESSIAN`."""
 FIRST, SECOND, THIRD = range(5, 8)
 """For intermediate results."""
 PARAMETER_SQUARES = 8
@@ -34,7 +34,7 @@ ADJOINT = 2
 """`EXACT_COVARIANCE` times that gradient."""
 SPARE = 3
 """For intermediate results."""
-OWN_LINES = 4
+PARAMETER_LINES = 4
 """From here on, for each parameter, the derivative of `GRADIENT` in it."""
 
 # The scratch `by_sample` has a row for each sample, which the gradient leaves for the curvature.

@@ -12,7 +12,7 @@ from aggdesign.likelihood.conditional.kernels.arrays import (
     COVARIANCE,
     FIRST,
     IS_INFORMATIVE,
-    OWN_LINES,
+    PARAMETER_LINES,
     PARAMETER_SQUARES,
     PREDICTION_VARIANCE,
     SCALE_ROOTS,
@@ -40,7 +40,7 @@ def add_sample_curvature(
     columns = layout.columns
     for a in range(len(total)):
         for j in range(q):
-            lines[OWN_LINES + a, j] = 0.0
+            lines[PARAMETER_LINES + a, j] = 0.0
             for k in range(q):
                 squares[PARAMETER_SQUARES + a, j, k] = 0.0
     for i in range(len(by_sample)):
@@ -52,7 +52,7 @@ def add_sample_curvature(
             for b in range(a + 1):
                 total[a, b] += 2.0 * weighted_slope * solution[i, np.uint64(1 + columns[b])] * slopes[b]
             for j in range(q):
-                lines[OWN_LINES + a, j] += weighted_slope * solution[i, 1 + j]
+                lines[PARAMETER_LINES + a, j] += weighted_slope * solution[i, 1 + j]
         places = terms_at(subject.terms, subject.outputs[i]).places
         unexplained = 1.0 - 2.0 * weight * by_sample[i, PREDICTION_VARIANCE]
         for kind in range(KINDS):
@@ -93,9 +93,9 @@ def add_shared_curvature(
         for j in range(q):
             explained = 0.0
             for k in range(q):
-                explained += covariance[j, k] * lines[OWN_LINES + a, k]
+                explained += covariance[j, k] * lines[PARAMETER_LINES + a, k]
             for b in range(a + 1):
-                total[a, b] -= 2.0 * explained * lines[OWN_LINES + b, j]
+                total[a, b] -= 2.0 * explained * lines[PARAMETER_LINES + b, j]
     # Between error parameters. Each one's square then becomes what it shares with omega.
     for a in range(first_error, size):
         square = squares[PARAMETER_SQUARES + a]

@@ -7,7 +7,7 @@ import numpy as np
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.compiled import inlined, subroutine
 from aggdesign.engine.runtime.lanes import call
-from aggdesign.likelihood.conditional.kernels.arrays import BARRIER, CURVE, GRADIENT, INFORMATION, Subject
+from aggdesign.likelihood.conditional.kernels.arrays import BARRIER, GRADIENT, HESSIAN, INFORMATION, Subject
 from aggdesign.observation.terms import Terms, terms_at
 
 # Within these, a product of normalisers can take one more without leaving the range of floats.
@@ -32,14 +32,14 @@ def sample_terms(subject: Subject, sample: int, in_parameters: bool) -> Terms:
 def subject_loss(subject: Subject, second: Ints, lines: Floats, squares: Floats) -> tuple[float, float]:
     """The loss, and the deviance that is part of it.
 
-    It fills in `GRADIENT`, `CURVE` and `INFORMATION`, and clears `BARRIER`.
+    It fills in `GRADIENT`, `HESSIAN` and `INFORMATION`, and clears `BARRIER`.
     """
     q = squares.shape[1]
     solution = subject.solution
     for j in range(q):
         lines[GRADIENT, j] = 0.0
         for k in range(q):
-            squares[CURVE, j, k] = squares[INFORMATION, j, k] = squares[BARRIER, j, k] = 0.0
+            squares[HESSIAN, j, k] = squares[INFORMATION, j, k] = squares[BARRIER, j, k] = 0.0
     loss = 0.0
     deviance = 0.0
     normalisers = 1.0  # their product, as one logarithm costs far less than one a sample
@@ -65,10 +65,10 @@ def subject_loss(subject: Subject, second: Ints, lines: Floats, squares: Floats)
             for k in range(j + 1):
                 product = solution[i, 1 + j] * solution[i, 1 + k]
                 # An unsigned index saves Numba's test for a negative one.
-                squares[CURVE, j, k] += bend * product + slope * solution[i, np.uint64(second[j, k])]
+                squares[HESSIAN, j, k] += bend * product + slope * solution[i, np.uint64(second[j, k])]
                 squares[INFORMATION, j, k] += weight * product
     for j in range(q):
         for k in range(j):
-            squares[CURVE, k, j] = squares[CURVE, j, k]
+            squares[HESSIAN, k, j] = squares[HESSIAN, j, k]
             squares[INFORMATION, k, j] = squares[INFORMATION, j, k]
     return loss + deviance + math.log(normalisers), deviance

@@ -6,9 +6,9 @@ from aggdesign.core.linear_algebra import cholesky, multiply_rows
 from aggdesign.likelihood.conditional.kernels.arrays import (
     BARRIER,
     COVARIANCE,
-    CURVE,
     FIRST,
     GRADIENT,
+    HESSIAN,
     INFORMATION,
     SECOND,
     SPARE,
@@ -63,11 +63,11 @@ def newton_step(
         The fall in the objective that the step promises, and its squared length in the population's SDs.
     """
     q = len(omega_inv_eta)
-    if not posterior_covariance(squares, CURVE, effects.root, COVARIANCE):
+    if not posterior_covariance(squares, HESSIAN, effects.root, COVARIANCE):
         for j in range(q):
             for k in range(q):
-                squares[CURVE, j, k] = squares[INFORMATION, j, k] + squares[BARRIER, j, k]
-        posterior_covariance(squares, CURVE, effects.root, COVARIANCE)
+                squares[HESSIAN, j, k] = squares[INFORMATION, j, k] + squares[BARRIER, j, k]
+        posterior_covariance(squares, HESSIAN, effects.root, COVARIANCE)
     for j in range(q):
         moves[ETA_STEP, j] = 0.0
         for k in range(q):
@@ -77,7 +77,7 @@ def newton_step(
         moves[U_STEP, j] = -(omega_inv_eta[j] + lines[GRADIENT, j])
         gain += moves[ETA_STEP, j] * moves[U_STEP, j]
         for k in range(q):
-            moves[U_STEP, j] -= squares[CURVE, j, k] * moves[ETA_STEP, k]
+            moves[U_STEP, j] -= squares[HESSIAN, j, k] * moves[ETA_STEP, k]
     # Under a very steep curve that difference loses its digits, and u would part from eta.
     for j in range(q):
         lines[SPARE, j] = moves[ETA_STEP, j]

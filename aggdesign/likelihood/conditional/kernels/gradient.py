@@ -14,16 +14,14 @@ from aggdesign.core.compiled import inlined, subroutine
 from aggdesign.core.linear_algebra import log_determinant, multiply_rows
 from aggdesign.likelihood.conditional.kernels.arrays import (
     ADJOINT,
-    BARRIER,  # noqa: F401
     COVARIANCE,
-    CURVE,
     EXACT_COVARIANCE,
     FIRST,
-    GRADIENT,  # noqa: F401
+    HESSIAN,
     INFORMATION,
     IS_INFORMATIVE,
     LOG_DET_GRADIENT,
-    OWN_LINES,
+    PARAMETER_LINES,
     PREDICTION_VARIANCE,
     SCALE_ROOTS,
     SECOND,
@@ -51,16 +49,16 @@ class _Slopes(NamedTuple):
 def laplace_term(root: Floats, squares: Floats) -> float:
     """ln det(I + Ω A), for the root of Ω. It fills in `COVARIANCE` and `EXACT_COVARIANCE`.
 
-    Where the Hessian is not definite, the information takes its place, in `CURVE` too.
+    Where the Hessian is not definite, the information takes its place, in `HESSIAN` too.
     """
     q = len(root)
     log_det = math.inf
     if posterior_covariance(squares, INFORMATION, root, COVARIANCE):
         log_det = log_determinant(squares[FIRST], q)
-    if not posterior_covariance(squares, CURVE, root, EXACT_COVARIANCE):
+    if not posterior_covariance(squares, HESSIAN, root, EXACT_COVARIANCE):
         for j in range(q):
             for k in range(q):
-                squares[CURVE, j, k] = squares[INFORMATION, j, k]
+                squares[HESSIAN, j, k] = squares[INFORMATION, j, k]
                 squares[EXACT_COVARIANCE, j, k] = squares[COVARIANCE, j, k]
     return log_det
 
@@ -125,8 +123,8 @@ def add_direct_slopes(
             for j in range(q):
                 f_ja = solution[i, np.uint64(second[j, column])] * layout.slopes[a]
                 score[a] += twice_weight * gain[j] * f_ja
-                lines[OWN_LINES + a, j] += half_slope_a * solution[i, 1 + j]
-                lines[OWN_LINES + a, j] += half_loss_f * f_ja
+                lines[PARAMETER_LINES + a, j] += half_slope_a * solution[i, 1 + j]
+                lines[PARAMETER_LINES + a, j] += half_loss_f * f_ja
         for kind in range(KINDS):
             a = terms.places[kind]
             if a >= 0:
@@ -135,7 +133,7 @@ def add_direct_slopes(
                 direct = 0.5 * (terms.loss_fp[kind] + terms.loss_rp[kind] * terms.r_f)
                 half_slope_a = _in_parameter(terms, kind, half_slope) + direct
                 for j in range(q):
-                    lines[OWN_LINES + a, j] += half_slope_a * solution[i, 1 + j]
+                    lines[PARAMETER_LINES + a, j] += half_slope_a * solution[i, 1 + j]
                 by_sample[i, SCALE_ROOTS + kind] = terms.scale_root[kind]
                 curvature[a, a] += terms.shape_curvature[kind]
 
@@ -170,7 +168,7 @@ def add_mode_slopes(
     multiply_rows(information, squares[COVARIANCE], squares[THIRD], q, q, q)
     multiply_rows(squares[THIRD], information, squares[FIRST], q, q, q)
     # A change in the mean of eta moves the mode by I - `SECOND` times that change.
-    multiply_rows(exact, squares[CURVE], squares[SECOND], q, q, q)
+    multiply_rows(exact, squares[HESSIAN], squares[SECOND], q, q, q)
     through_mean = lines[SPARE]
     for j in range(q):
         lines[ADJOINT, j] = 0.0
@@ -181,9 +179,9 @@ def add_mode_slopes(
             squares[FIRST, j, k] = information[j, k] - squares[FIRST, j, k]
     for a in range(len(score)):
         for j in range(q):
-            score[a] -= lines[ADJOINT, j] * lines[OWN_LINES + a, j]
+            score[a] -= lines[ADJOINT, j] * lines[PARAMETER_LINES + a, j]
             for k in range(q):
-                eta_slopes[a, j] -= exact[j, k] * lines[OWN_LINES + a, k]
+                eta_slopes[a, j] -= exact[j, k] * lines[PARAMETER_LINES + a, k]
     for s in range(len(omega_terms)):
         a = omega_terms[s, 0]
         j = omega_terms[s, 1]
