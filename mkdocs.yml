@@ -1,7 +1,7 @@
 site_name: aggdesign
 theme: { name: readthedocs, highlightjs: false }
 hooks: [tools/site_figures.py]
-extra_css: [api/style.css]
+extra_css: [style.css]
 plugins:
   - search
   - mkdocstrings:

@@ -55,7 +55,7 @@ def load(path: FilePath) -> Study:
         path: The TOML file.
 
     Returns:
-        The study. It is frozen: `replace` and `with_values` give changed copies.
+        The study, which is frozen. `replace` and `with_values` give changed copies.
 
     Raises:
         InputError: The file, or one that it names, cannot be read or has a fault.
