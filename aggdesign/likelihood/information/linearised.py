@@ -216,15 +216,24 @@ class LinearisedOverTimes:
         samples = Samples.at(outputs, times)
         by_stratum = []
         for values in self.values:
-            solution = self.grid.interpolate(values, outputs, times)
-            bases = None
-            if self.etas is not None:
-                by_subject = solution.reshape(*times.shape, self.subjects, self.components).swapaxes(1, 2)
-                solution = np.ascontiguousarray(by_subject[:, 1:]).reshape(-1, *by_subject.shape[2:])
-                if not self.linearisation.interaction:
-                    bases = np.ascontiguousarray(by_subject[:, 0])
+            solution, bases = self._solution_at(values, outputs, times)
             by_stratum.append(mean_information(self.linearisation, solution, samples, self.etas, bases))
         return by_stratum[0] if len(by_stratum) == 1 else np.tensordot(self.shares, by_stratum, 1)
+
+    def _solution_at(self, values: Floats, outputs: Ints, times: Floats) -> tuple[Floats, Floats | None]:
+        """The `solution` and `bases` of `mean_information`, from one stratum's values on the grid.
+
+        The interpolated array is freed on return. Held any longer, it makes the heap grow and shrink with
+        every batch, and the page faults slow a search by a third.
+        """
+        interpolated = self.grid.interpolate(values, outputs, times)
+        if self.etas is None:
+            return interpolated, None
+        by_subject = interpolated.reshape(*times.shape, self.subjects, self.components).swapaxes(1, 2)
+        of_draws = np.ascontiguousarray(by_subject[:, 1:]).reshape(-1, *by_subject.shape[2:])
+        if self.linearisation.interaction:
+            return of_draws, None
+        return of_draws, np.ascontiguousarray(by_subject[:, 0])
 
 
 def _grid_of_draws(
