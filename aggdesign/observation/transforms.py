@@ -17,8 +17,13 @@ def to_error_scale(values: Floats, transforms: Sequence[str | None]) -> Floats:
     for name, logarithm in (("log", np.log), ("log10", np.log10)):
         if name in transforms:
             columns = _columns_with(name, transforms)
+            # In place, as a search under a generator transforms thousands of subjects at every candidate.
+            chosen = scaled[..., columns]
+            np.maximum(chosen, 0.0, out=chosen)
             with np.errstate(divide="ignore"):
-                scaled[..., columns] = logarithm(np.maximum(scaled[..., columns], 0.0))
+                logarithm(chosen, out=chosen)
+            if not isinstance(columns, slice):  # A mask gives a copy.
+                scaled[..., columns] = chosen
     return scaled
 
 

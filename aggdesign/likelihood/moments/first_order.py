@@ -31,7 +31,9 @@ class FirstOrderRule(MomentRule):
         """From one solve of the typical subject on each schedule."""
         full = True  # An objective's gradient needs the slope of the covariance in the typical values too.
         linearisation = Linearisation(self.population, theta, full, self.interaction)
-        phi = self.population.mu(theta)[None].repeat(len(rows), axis=0)
+        phi = self.population.mu(theta)[None]
+        if len(rows) != 1:
+            phi = phi.repeat(len(rows), axis=0)
         solution = solver.solve(phi, linearisation.order, rows, strict=strict)
         samples = samples_for(solver)
         if len(rows) != 1 or len(samples.sizes) != 1:

@@ -208,7 +208,8 @@ class MomentObjective(Objective):
     def _likelihoods(self, theta: Floats) -> Iterator[_BatchLikelihood]:
         for batch, moments in self.predicted(theta):
             residuals = batch.means - moments.mean.take(batch.rows, 0)
-            model_failed = math.isnan(moments.mean.max())
+            # `argmax` finds any NaN, and on so small an array is several times as quick as `max`.
+            model_failed = math.isnan(moments.mean.item(moments.mean.argmax()))
             if model_failed:
                 size = len(theta)
                 yield _BatchLikelihood(math.inf, np.zeros(size), np.zeros((size, size)))
