@@ -9,6 +9,8 @@ from aggdesign.core.compiled import inlined, subroutine
 
 LEAST_VARIANCE = 1e-280
 """A sample with less predicted variance has none, and carries no information."""
+EXACTLY_EQUAL = 1e-130
+"""A smaller residual counts as 0 at such a sample. Its square is about the least variance."""
 
 
 def _multiply_rows(

@@ -60,8 +60,3 @@ class WarningText(str):
 
 
 Warnings = tuple[WarningText, ...]
-
-
-def has_kind(warnings: Iterable[WarningText], *kinds: WarningKind) -> bool:
-    """Whether any of the warnings is of one of these kinds."""
-    return any(warning.kind in kinds for warning in warnings)

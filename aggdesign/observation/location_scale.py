@@ -8,7 +8,7 @@ import math
 
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.compiled import inlined, subroutine
-from aggdesign.core.linear_algebra import LEAST_VARIANCE
+from aggdesign.core.linear_algebra import EXACTLY_EQUAL, LEAST_VARIANCE
 from aggdesign.observation.distribution import Distribution
 from aggdesign.observation.terms import Terms
 from aggdesign.study.model.output import ERROR_COLUMNS
@@ -23,7 +23,6 @@ _ADDS_SDS = ERROR_COLUMNS.index("adds_sds")
 # Where SDs are added, the slope in a variance is infinite at 0. It is held at its value for this share of the
 # SD.
 _LEAST_SHARE = 1e-4
-_EXACTLY_EQUAL = 1e-130  # A residual whose square is about the least variance.
 
 
 class LocationScale(Distribution):
@@ -54,7 +53,7 @@ def fill_dispersion(terms: Terms) -> bool:
     residual = terms.observed - terms.prediction
     is_log_of_zero = terms.censored != 0 and residual == math.inf
     if is_log_of_zero or r < LEAST_VARIANCE:
-        is_certain = abs(residual) < _EXACTLY_EQUAL or (terms.censored != 0 and residual > 0)
+        is_certain = abs(residual) < EXACTLY_EQUAL or (terms.censored != 0 and residual > 0)
         terms.deviance = 0.0 if is_certain else math.inf
         terms.is_informative = False
         return False

@@ -13,6 +13,7 @@ import numpy as np
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.compiled import inlined, long_kernel
 from aggdesign.core.linear_algebra import (
+    EXACTLY_EQUAL,
     LEAST_VARIANCE,
     cholesky,
     invert,
@@ -24,7 +25,6 @@ from aggdesign.observation.model import observation_model
 from aggdesign.population.population import Population
 from aggdesign.population.samples import Samples
 
-_EXACTLY_EQUAL = 1e-130  # A residual whose square is about the least variance.
 _LEAST_PIVOT = 1e-6  # With a smaller one, a correlation matrix is singular but for rounding.
 
 # The scratch `matrices` holds these, then W dV for each parameter.
@@ -196,7 +196,7 @@ def _add_terms(
                 m += 1
                 continue
             has_varied = has_scatters and scatters[group, i, i] > LEAST_VARIANCE
-            if has_varied or abs(residuals[group, i]) > _EXACTLY_EQUAL:
+            if has_varied or abs(residuals[group, i]) > EXACTLY_EQUAL:
                 ofv = math.inf
         for i in range(m):
             for j in range(m):
