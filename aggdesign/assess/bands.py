@@ -58,7 +58,7 @@ def band_of(study: Study, arm: Arm, output: str) -> Band:
 
 def _times(study: Study, arm: Arm) -> Floats:
     """Times that trace every dosing interval at the same phases, so that equal cycles look equal."""
-    sampled = [time for times in arm.samples.values() for time in times]
+    sampled = [time for times in arm.sample_times.values() for time in times]
     required = [*sampled, *np.ravel(study.optimize.times or []).tolist()]
     low = min(0.0, *required)
     high = max(required)

@@ -6,6 +6,7 @@ from typing import Any
 
 from aggdesign.core.results import Table
 from aggdesign.study import Arm, Dose, Study
+from aggdesign.study.design.covariates.forms import covariate_text
 from aggdesign.study.time_text import time_text, time_texts
 
 CLOSE = 0.02
@@ -28,7 +29,7 @@ def clusters(arm: Arm, times: Sequence[float]) -> list[list[int]]:
 
 def support_points(arm: Arm, output: str) -> list[tuple[float, int]]:
     """Each support point's time, which is that of its middle sample, and its number of samples."""
-    times = arm.samples[output]
+    times = arm.sample_times[output]
     return [(times[places[len(places) // 2]], len(places)) for places in clusters(arm, times)]
 
 
@@ -38,13 +39,13 @@ def arm_fields(study: Study) -> list[dict[str, Any]]:
 
 
 def _fields_of(name: str, arm: Arm) -> dict[str, Any]:
-    support = {output: support_points(arm, output) for output in arm.samples}
+    support = {output: support_points(arm, output) for output in arm.sample_times}
     return {
         "name": name,
         "subjects": arm.subjects,
         "doses": [dose.model_dump(exclude_defaults=True) for dose in arm.doses],
-        "covariates": arm.model_dump(include={"covariates"})["covariates"],
-        "samples": arm.samples,
+        "covariates": arm.model_dump(include={"covariates"}, exclude_none=True)["covariates"],
+        "samples": arm.sample_times,
         "support_points": {output: [time for time, _ in points] for output, points in support.items()},
         "replicates": {output: [count for _, count in points] for output, points in support.items()},
     }
@@ -53,9 +54,9 @@ def _fields_of(name: str, arm: Arm) -> dict[str, Any]:
 def schedule_table(study: Study) -> Table:
     """The table "schedule", with a row for each output of each arm."""
     rows = [
-        (name, arm.subjects, _dosing_text(arm), output, times_of(arm.samples[output]))
+        (name, arm.subjects, _dosing_text(arm), output, times_of(arm.sample_times[output]))
         for name, arm in zip(study.arm_names, study.arms, strict=True)
-        for output in arm.samples
+        for output in arm.sample_times
     ]
     return Table("schedule", "Schedule", ("arm", "subjects", "dosing", "output", axis_of(study)), rows)
 
@@ -76,22 +77,18 @@ def times_of(times: Sequence[float]) -> str:
 def _dosing_text(arm: Arm) -> str:
     """The arm's doses, and then its covariates."""
     parts = [_dose_text(dose) for dose in arm.doses]
-    for name, value in arm.covariates.items():
-        if isinstance(value, float | int):
-            parts.append(f"{name} = {value:g}")
-        else:
-            parts.append(f"{name} = {value.mean:g} ± {value.sd:g}")
+    parts += [f"{name} = {covariate_text(covariate)}" for name, covariate in arm.covariates.items()]
     return "; ".join(parts) or "none"
 
 
 def _dose_text(dose: Dose) -> str:
-    parts = [f"{dose.amount:g} to {dose.to}"]
+    parts = [f"{covariate_text(dose.amount)} to {dose.to}"]
     if dose.time:
         parts.append(f"at {time_text(dose.time)}")
     if dose.duration:
-        parts.append(f"over {time_text(dose.duration)}")
+        parts.append(f"over {covariate_text(dose.duration)}")
     if dose.rate:
-        parts.append(f"at rate {dose.rate:g}")
+        parts.append(f"at rate {covariate_text(dose.rate)}")
     if dose.every:
         parts.append(f"every {time_text(dose.every)}")
     if dose.count > 1:

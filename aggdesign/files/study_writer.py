@@ -109,6 +109,8 @@ class _Include(NamedTuple):
 
 def _includes(document: Any, keys: dict[str, Any], folder: str) -> Iterator[_Include]:
     for *tables, key in path_keys(Study):
+        if tables[:1] == ["arms"]:  # Nothing in an arm is included from another file.
+            continue
         as_typed = document
         as_read = keys
         for table in tables:

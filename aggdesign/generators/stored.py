@@ -103,7 +103,7 @@ class StoredSource(Source):
         self.warnings += warnings
         curves = curves[~np.isnan(curves).any(axis=(1, 2))]
         values = np.zeros((len(self.names), len(grid.times), len(curves)))
-        values[[self.names.index(name) for name in arm.samples]] = curves.transpose(1, 2, 0)
+        values[[self.names.index(name) for name in arm.sample_times]] = curves.transpose(1, 2, 0)
         return grid, values
 
     def _grid_for(self, arm: Arm, probes: Floats) -> Grid:
@@ -115,7 +115,7 @@ class StoredSource(Source):
 
         coarse, _ = self._curves_at(arm, probes, np.linspace(*self.span, _PEAK_TIMES))
         peaks = np.nanmax(np.abs(coarse), axis=(0, 2))
-        shares = [_FLOOR_IF_LOGGED if self.outputs[name].transform else _FLOOR for name in arm.samples]
+        shares = [_FLOOR_IF_LOGGED if self.outputs[name].transform else _FLOOR for name in arm.sample_times]
         floors = np.tile(np.array(shares) * peaks, len(probes))
         most_nodes = _NODES_A_DOSE * (1 + min(arm.dose_count, _MOST_DOSES))
         grid, _ = refined_grid(
@@ -125,7 +125,7 @@ class StoredSource(Source):
 
     def _curves_at(self, arm: Arm, normals: Floats, times: Floats) -> tuple[Floats, Warnings]:
         """The real source's curves of each output that the arm samples, (subjects, outputs, times)."""
-        names = list(arm.samples)
+        names = list(arm.sample_times)
         schedule = arm.schedule_at([name for name in names for _ in times], times.tolist() * len(names))
         curves, warnings = simulate(self.source, arm, normals, self.jobs, schedule)
         return curves.reshape(len(curves), len(names), len(times)), warnings

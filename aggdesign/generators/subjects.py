@@ -15,15 +15,12 @@ MOST_FAILED = 0.05
 
 def dimension_of(source: Source, arm: Arm) -> int:
     """The standard normal numbers that make one subject: the source's, then one a distributed covariate."""
-    return source.dimension + len(arm.distributions)
+    return source.dimension + arm.joint_covariates.dimension
 
 
 def covariates_of(source: Source, arm: Arm, normals: Floats) -> dict[str, Floats]:
-    """Each subject's value of every covariate that has a distribution. They take columns by name order."""
-    return {
-        name: arm.distributions[name].at(normals[:, column])
-        for column, name in enumerate(sorted(arm.distributions), source.dimension)
-    }
+    """Each subject's value of every covariate that is drawn."""
+    return arm.joint_covariates.draw(normals[:, source.dimension : dimension_of(source, arm)])
 
 
 def simulate(

@@ -7,7 +7,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.population.population import Population
-from aggdesign.study import Arm, Model
+from aggdesign.study import Arm, CovariateDistribution, Model
 
 NODES_BY_COVARIATES = {1: 5, 2: 4, 3: 3}
 """The Gauss-Hermite nodes for each covariate, by the number of covariates that have a distribution."""
@@ -77,24 +77,29 @@ def gauss_hermite(nodes: int, dimension: int) -> tuple[Floats, Floats]:
 
 
 def strata(model: Model, arm: Arm) -> list[tuple[float, Arm]]:
-    """The arm as groups of subjects with fixed covariates, each with its share of the subjects.
-
-    Only the distributions of covariates that the model uses are split.
-    """
-    used = {name: spread for name, spread in arm.distributions.items() if name in model.covariate_names}
+    """The arm as groups of subjects with fixed covariates, each with its share of the subjects."""
+    joint = arm.joint_covariates
+    needed = joint.sources([*model.covariate_names, *arm.dose_covariates])
+    needed.update(name for pair in arm.correlations for name in pair.between)
+    used = [name for name in arm.distributions if name in needed]
     if not used:
         return [(1.0, arm)]
-    if len(used) in NODES_BY_COVARIATES:
+    if (
+        list(map(type, arm.distributions.values())).count(CovariateDistribution) == len(joint.drawn)
+        and len(used) in NODES_BY_COVARIATES
+    ):
         points, shares = gauss_hermite(NODES_BY_COVARIATES[len(used)], len(used))
     else:
         points = balanced_draws(SOBOL_STRATA, len(used), 0)
         shares = np.full(SOBOL_STRATA, 1 / SOBOL_STRATA)
-    columns = [spread.at(normals) for spread, normals in zip(used.values(), points.T, strict=True)]
-    groups = []
-    for share, values in zip(shares.tolist(), np.column_stack(columns).tolist(), strict=True):
-        covariates = {**arm.covariates, **dict(zip(used, values, strict=True))}
-        groups.append((share, arm.replace(covariates=covariates)))
-    return groups
+    normals = np.zeros((len(points), joint.dimension))
+    normals[:, [joint.drawn.index(name) for name in used]] = points
+    drawn = joint.draw(normals)
+    rows = np.column_stack([drawn[name] for name in used]).tolist()
+    return [
+        (share, arm.for_subject(dict(zip(used, row, strict=True))))
+        for share, row in zip(shares.tolist(), rows, strict=True)
+    ]
 
 
 def matrix_root(covariance: Floats) -> Floats:

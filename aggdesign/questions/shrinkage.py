@@ -58,12 +58,12 @@ def shrinkage(study: Study, question: ShrinkageQuestion, seed: int) -> Answer:
         best_arms = search.arms(question.best, effects)
         by_best_arm = _shrinkages(population, best_arms)
         samples = "; ".join(
-            f"{output} at {times_of(times)}" for output, times in best_arms[0].samples.items()
+            f"{output} at {times_of(times)}" for output, times in best_arms[0].sample_times.items()
         )
         sentences.append(f"In one patient of {study.arm_names[0]} it is best to sample {samples}.")
         tables.append(_best_table(study, names, best_arms, by_best_arm))
         numbers["best"] = [
-            {"samples": arm.samples, "shrinkage": dict(zip(names, row, strict=True))}
+            {"samples": arm.sample_times, "shrinkage": dict(zip(names, row, strict=True))}
             for arm, row in zip(best_arms, by_best_arm, strict=True)
         ]
         warnings += search.warnings()
@@ -137,7 +137,7 @@ def _best_table(study: Study, names: list[str], arms: list[Arm], by_arm: Floats)
     rows = [
         (arm_name, output, times_of(times), *(100 * shrinkages))
         for arm_name, arm, shrinkages in zip(study.arm_names, arms, by_arm, strict=True)
-        for output, times in arm.samples.items()
+        for output, times in arm.sample_times.items()
     ]
     title = "The best samples for one patient, with the shrinkage of each variance"
     return Table("best", title, ("arm", "output", "times", *names), rows)

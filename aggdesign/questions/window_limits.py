@@ -138,7 +138,7 @@ class WindowLimits:
     def _warn_of_close_samples(self) -> None:
         gap = self.study.optimize.min_gap
         for group in self.design:
-            for output, times in group.arm.samples.items():
+            for output, times in group.arm.sample_times.items():
                 if any(later - earlier < gap * GAP_SLACK for earlier, later in pairwise(sorted(times))):
                     self._warn(
                         WarningKind.SAMPLING_TIMES,

@@ -108,9 +108,9 @@ class Optimum(Precision):
 
     def _advice(self) -> str:
         arms = self.study.arms
-        if len(arms) > 1 or len(arms[0].samples) > 1:
+        if len(arms) > 1 or len(arms[0].sample_times) > 1:
             return "Use the schedule below."
-        [(output, times)] = arms[0].samples.items()
+        [(output, times)] = arms[0].sample_times.items()
         return f"Sample {output} at {times_of(times)}."
 
     def _efficiency_sentence(self) -> str:
@@ -181,7 +181,9 @@ class Optimum(Precision):
     def _designs_table(self) -> Table:
         rows = []
         for candidate in self.contenders:
-            schedules = [times_of(times) for arm in candidate.study.arms for times in arm.samples.values()]
+            schedules = [
+                times_of(times) for arm in candidate.study.arms for times in arm.sample_times.values()
+            ]
             rows.append((candidate.label, " | ".join(schedules), candidate.rmse))
         note = "The two-step design fits the model once and is then D-optimal as if that fit were true."
         return Table(

@@ -81,8 +81,8 @@ class Problem:
         output_names = list(self.study.model.outputs)
         groups = []
         for origin, arm in enumerate(self.study.arms):
-            outputs = [output_names.index(name) for name, times in arm.samples.items() for _ in times]
-            times = [time for times in arm.samples.values() for time in times]
+            outputs = [output_names.index(name) for name, times in arm.sample_times.items() for _ in times]
+            times = [time for times in arm.sample_times.values() for time in times]
             groups.append(Group(arm, arm.subjects, np.array(outputs), np.array(times, np.float64), origin))
         return tuple(groups)
 
@@ -119,7 +119,9 @@ class Problem:
         for group in design:
             arm = self.arm_of(group)
             if has_one_range:
-                arm = arm.with_samples({name: tuple(sorted(times)) for name, times in arm.samples.items()})
+                arm = arm.with_samples(
+                    {name: tuple(sorted(times)) for name, times in arm.sample_times.items()}
+                )
             changes: dict[str, object] = {"subjects": round(group.subjects)}
             if origins.count(group.origin) > 1:
                 changes["name"] = f"{self.study.arm_names[group.origin]}, schedule {group.variant + 1}"

@@ -1,6 +1,7 @@
 """Frozen, validated descriptions of models and designs. No numerics."""
 
-from aggdesign.study.design.arm import Arm, CovariateDistribution
+from aggdesign.study.design.arm import Arm
+from aggdesign.study.design.covariates.distributions import CovariateDistribution
 from aggdesign.study.design.dose import Dose
 from aggdesign.study.model.model import Model
 from aggdesign.study.model.output import Output

@@ -35,12 +35,18 @@ def _whole(value: Any) -> Any:
     return int(value) if is_number and value % 1 == 0 else value
 
 
+def _label(name: Any) -> Any:
+    """An arm or a visit may be named by a whole number, such as its dose."""
+    return str(name) if type(name) is int and abs(name) < 10**15 else name
+
+
 Real = Annotated[float, Field(strict=True)]
 """A finite number. Text and true/false are refused."""
 Positive = Annotated[float, Field(strict=True, gt=0)]
 NonNegative = Annotated[float, Field(strict=True, ge=0)]
 Count = Annotated[int, Field(strict=True, ge=1), BeforeValidator(_whole)]
 Flag = Annotated[bool, Field(strict=True)]
+Label = Annotated[str, BeforeValidator(_label)]
 Named = Annotated[Mapping[str, Item], AfterValidator(FrozenDict)]
 """A table whose keys are the user's own names."""
 

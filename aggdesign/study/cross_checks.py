@@ -64,7 +64,7 @@ def _check_arm(arm: Arm, model: Model, place: str) -> None:
         if dose.to not in states:
             fix = suggestion(dose.to, states) or "It has no d/dt equations, so its arms take no doses"
             raise InputError(f"The model has no state {shown(dose.to)}", fix, f"{place}.doses[{number}].to")
-    for name in arm.samples:
+    for name in arm.sample_times:
         if name not in model.outputs:
             cause = f"The model has no output {shown(name)}"
             raise InputError(cause, suggestion(name, model.outputs), f"{place}.samples.{name}")

@@ -15,11 +15,14 @@ from aggdesign.core.warnings import Warnings
 from aggdesign.study.base import Frozen, FrozenDict, Named, Real
 from aggdesign.study.cross_checks import check_study
 from aggdesign.study.design.arm import Arm
+from aggdesign.study.model.derived import Derived
 from aggdesign.study.model.model import Model
 from aggdesign.study.paths import NamedFile, changed_fields
+from aggdesign.study.settings.analysis import Analysis
 from aggdesign.study.settings.data_mapping import DataMapping
 from aggdesign.study.settings.generator import Generator
 from aggdesign.study.settings.optimize import Optimize
+from aggdesign.study.settings.protocol import ProtocolSettings
 from aggdesign.study.settings.questions import Questions
 from aggdesign.study.warnings import structural_warnings, value_warnings
 
@@ -78,6 +81,9 @@ class Study(Frozen):
 
     title: str = Field("", description="Shown above results.")
     time_unit: Literal["s", "min", "h", "day"] = Field("h", description="The unit of all times.")
+    units: Annotated[Named[str], BeforeValidator(_dotted)] = Field(
+        FrozenDict(), description="Labels for tables and plots, by name. They convert nothing."
+    )
     model: Model = Field(description="The model that will be fitted.")
     generator: Annotated[Generator | None, BeforeValidator(_generator_keys)] = Field(
         None, description="What produces the data, when that is not the model."
@@ -86,6 +92,9 @@ class Study(Frozen):
         FrozenDict(), description="The values that bias is measured against."
     )
     arms: tuple[Arm, ...] = Field((), description="The design. A file used only for fitting needs none.")
+    derived: Named[str | Derived] = Field(FrozenDict(), description="Quantities such as AUC and Cmax.")
+    analysis: Analysis = Field(default_factory=Analysis, description="How the trial will be analysed.")
+    protocol: ProtocolSettings = Field(default_factory=ProtocolSettings, description="The clinic's clock.")
     optimize: Optimize = Field(default_factory=Optimize, description="What `optimize` may change, and why.")
     data: DataMapping = Field(default_factory=DataMapping, description="How a data set maps to the model.")
     questions: Questions = Field(default_factory=Questions, description="Settings of the further commands.")

@@ -7,6 +7,7 @@ from aggdesign.core.errors import did_you_mean
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.study.cross_checks import models_of
 from aggdesign.study.design.arm import Arm
+from aggdesign.study.design.covariates.distributions import CovariateDistribution
 from aggdesign.study.language.statements import DOSING_KINDS, influences
 from aggdesign.study.model.model import Model
 from aggdesign.study.model.spreads import Estimable
@@ -73,7 +74,7 @@ def _idle_parts(study: "Study") -> Iterator[WarningText]:
     model = study.model
     arms = study.arms
     for name in model.outputs:
-        if not any(arm.samples.get(name) for arm in arms):
+        if not any(arm.sample_times.get(name) for arm in arms):
             yield _suspect(f"model.outputs.{name}: no arm samples this output.")
     varying = [name for name, parameter in model.parameters.items() if parameter.iov is not None]
     if varying and all(len(arm.occasions) < 2 for arm in arms):
@@ -92,12 +93,12 @@ def _idle_parts(study: "Study") -> Iterator[WarningText]:
 
 
 def _dose_warnings(arm: Arm, observed: set[str], place: str) -> Iterator[WarningText]:
-    times = [time for listed in arm.samples.values() for time in listed]
+    times = [time for listed in arm.sample_times.values() for time in listed]
     for number, dose in enumerate(arm.doses, 1):
         here = f"{place}.doses[{number}]"
         if dose.to not in observed:
             yield _suspect(f"{here}: nothing observed depends on '{dose.to}', so this dose has no effect.")
-        if dose.every and (dose.duration or 0) > dose.every:
+        if dose.every and isinstance(dose.duration, float) and dose.duration > dose.every:
             yield _suspect(f"{here}: the infusions overlap, because duration is longer than every.")
         if not dose.steady_state:
             continue
@@ -120,6 +121,8 @@ def _covariate_warnings(arm: Arm, study: "Study", place: str) -> Iterator[Warnin
         if name not in study.model.covariate_names and not in_generator:
             yield _suspect(f"{place}.covariates.{name}: no equation uses this covariate.")
     for name, spread in arm.distributions.items():
+        if not isinstance(spread, CovariateDistribution) or isinstance(spread.mean, str) or not spread.sd:
+            continue
         if spread.distribution == "normal" and spread.sd < spread.mean < 3 * spread.sd:
             yield _suspect(
                 f"{place}.covariates.{name}: with this mean and sd some subjects have a negative value. "

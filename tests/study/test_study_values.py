@@ -147,7 +147,8 @@ def test_replace_includes_a_model_from_the_folder_of_the_study(plain, tmp_path):
 def test_every_path_key_is_found():
     keys = {".".join(key) for key in path_keys(ad.Study)}
     of_generator = {"generator.file", "generator.profiles", "generator.sbml"}
-    assert keys == {"model.file", "optimize.prior", "questions.power.reduced", *of_generator}
+    of_design = {"arms.population.file", "optimize.prior", "questions.power.reduced"}
+    assert keys == {"model.file", *of_design, *of_generator}
 
 
 @pytest.mark.parametrize("place", ["saved.toml", "a/deep/er/saved.toml", "link/saved.toml"])

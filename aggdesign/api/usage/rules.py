@@ -138,7 +138,7 @@ def _times(call: Call) -> str:
 def _keeps_to_times(study: Study) -> bool:
     """Nearly every study gives one range of times for `optimize`, and its design lies within it."""
     ranges = study.optimize.times or ()
-    sampled = [time for arm in study.arms for times in arm.samples.values() for time in times]
+    sampled = [time for arm in study.arms for times in arm.sample_times.values() for time in times]
     return all(low <= time <= high for low, high in ranges for time in sampled)
 
 

@@ -63,7 +63,7 @@ def curve_warnings(study: Study, population: Population, theta: Floats) -> Warni
     duration = max(_last_sample_of(arm) - _start_of(arm) for arm in study.arms)
     curves = []
     for label, arm in zip(study.arm_names[:_MOST_ARMS], study.arms, strict=False):
-        for probe in _probes(population.predictor, arm, tuple(arm.samples), duration):
+        for probe in _probes(population.predictor, arm, tuple(arm.sample_times), duration):
             values = population.predictor.bind((probe.schedule,)).solve(phi, 1, strict=False)[0, :, 0]
             if transform := study.model.outputs[probe.output].transform:
                 values = to_natural_scale(values, [transform] * len(values))
@@ -77,7 +77,7 @@ def _start_of(arm: Arm) -> float:
 
 
 def _last_sample_of(arm: Arm) -> float:
-    return max(max(times) for times in arm.samples.values() if times)
+    return max(max(times) for times in arm.sample_times.values() if times)
 
 
 @lru_cache(maxsize=256)
@@ -92,7 +92,7 @@ def _probes(predictor: Predictor, arm: Arm, outputs: tuple[str, ...], duration: 
     reach = _LOOK_AHEAD * duration if looks_ahead else duration
     probes = []
     for name in outputs:
-        times = list(arm.samples[name])
+        times = list(arm.sample_times[name])
         if not times or max(times) <= start:
             continue
         soonest = 1e-6 * (max(times) - start)

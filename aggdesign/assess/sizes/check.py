@@ -115,7 +115,7 @@ def out_of_memory(study: Study) -> InputError:
     sizes = ""
     if study.arms:
         subjects = sum(arm.subjects for arm in study.arms)
-        samples = max(sum(map(len, arm.samples.values())) for arm in study.arms)
+        samples = max(sum(map(len, arm.sample_times.values())) for arm in study.arms)
         sizes = f", with {subjects:,} subjects and up to {samples:,} samples each,"
     available = memory_limit()
     memory = f"the {available / _GIGABYTE:.1f} GB of memory" if math.isfinite(available) else "the memory"
@@ -142,7 +142,7 @@ def _is_plainly_small(study: Study, method: Method) -> bool:
     if not method.is_first_order or study.generator is not None:
         return False
     events = sum(len(arm.schedule.events) for arm in study.arms)
-    samples = sum(len(times) for arm in study.arms for times in arm.samples.values())
+    samples = sum(len(times) for arm in study.arms for times in arm.sample_times.values())
     # Each event is solved with second derivatives by the parameters, and the states act on each other.
     work = events * (len(study.model.system.states) * len(study.model.parameters)) ** 2
     return events <= 5000 and samples <= 500 and work <= 1e7

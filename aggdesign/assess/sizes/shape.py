@@ -103,7 +103,7 @@ def shape_of_study(study: Study, population: Population, integration: Integratio
     """The sizes of a design, with a group for each arm."""
     groups = []
     for arm in study.arms:
-        samples = sum(map(len, arm.samples.values()))
+        samples = sum(map(len, arm.sample_times.values()))
         varying = sum(name in study.model.covariate_names for name in arm.distributions)
         groups.append(_Group(arm.subjects, samples, arm.dose_count, _strata(varying)))
     shape = _shape(groups, population, integration)

@@ -78,7 +78,7 @@ class Measurable:
         low, high = span
         planned = []
         if not (self.study.optimize.times or self.study.optimize.allowed_times):
-            planned = [time for time in self.arm.samples[self.output] if low <= time <= high]
+            planned = [time for time in self.arm.sample_times[self.output] if low <= time <= high]
         levels = np.nan_to_num(self._levels([*times, *planned]))
         peak = levels.max()
         at_planned = levels[len(times) :]

@@ -100,7 +100,7 @@ def time_span(study: Study) -> tuple[float, float]:
     if allowed:
         times = np.array(allowed).ravel().tolist()
     else:
-        times = [time for arm in study.arms for sampled in arm.samples.values() for time in sampled]
+        times = [time for arm in study.arms for sampled in arm.sample_times.values() for time in sampled]
     return min(times), max(times)
 
 
@@ -114,10 +114,10 @@ def rich_study(study: Study, span: tuple[float, float]) -> Study:
     for arm in study.arms:
         unrestricted = _rich_times(arm, *span, last_measurable=lambda start, end: end)
         samples = {}
-        for output in arm.samples:
+        for output in arm.sample_times:
             measurable = Measurable(study, arm, output, span, unrestricted)
             times = measurable.among(_rich_times(arm, *span, last_measurable=measurable.last))
-            samples[output] = times or arm.samples[output]
+            samples[output] = times or arm.sample_times[output]
         arms.append(arm.replace(samples=samples))
     return study.unchecked(arms=tuple(arms))
 

@@ -35,7 +35,7 @@ class _Series(NamedTuple):
     @property
     def times(self) -> tuple[float, ...]:
         """Those of its samples."""
-        return self.arm.samples[self.output]
+        return self.arm.sample_times[self.output]
 
 
 def schedule(result: Precision) -> Figure:
@@ -141,7 +141,7 @@ def _series_of(study: Study) -> list[_Series]:
     return [
         _Series(index, arm, output)
         for index, arm in enumerate(study.arms)
-        for output, times in arm.samples.items()
+        for output, times in arm.sample_times.items()
         if times
     ]
 
@@ -209,7 +209,7 @@ def _mark_starting_samples(axes: Axes, result: Precision, series: _Series) -> No
     if start is None:
         return
     origin = getattr(result, "origins", ())[series.arm_index]
-    times = start.study.arms[origin].samples[series.output]
+    times = start.study.arms[origin].sample_times[series.output]
     axes.plot(
         times,
         [0.025] * len(times),

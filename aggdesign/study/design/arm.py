@@ -4,52 +4,21 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag
+from pydantic import Field
 
 from aggdesign.core.errors import InputError
 from aggdesign.study import limits
-from aggdesign.study.base import Count, Frozen, FrozenDict, Named, NonNegative, Real
-from aggdesign.study.design.dose import Dose, Time
-from aggdesign.study.design.schedule import ChangeEvent, Covariates, DoseEvent, Event, SampleEvent, Schedule
-
-if TYPE_CHECKING:
-    from aggdesign.core.arrays import Floats
-
-
-class CovariateDistribution(Frozen):
-    """A covariate that varies between subjects. Mean and SD are on its natural scale."""
-
-    mean: Real = Field(description="Its mean.")
-    sd: NonNegative = Field(description="Its standard deviation.")
-    distribution: Literal["normal", "lognormal"] = Field("normal", description="Its shape.")
-
-    def at(self, normal: "Floats") -> "Floats":
-        """The covariate's values at these standard normal deviates."""
-        if self.distribution == "normal":
-            return self.mean + self.sd * normal
-        log_variance = 2 * math.log(math.hypot(1, self.sd / self.mean))  # ln(1 + CV²), safe from overflow
-        return self.mean * math.e ** (math.sqrt(log_variance) * normal - log_variance / 2)
-
-    def _verify(self) -> None:
-        if self.distribution == "lognormal" and self.mean <= 0:
-            raise InputError("A lognormal covariate needs a mean above 0", place="mean")
-
-
-def _covariate_form(given: Any) -> str:
-    return "<spread>" if isinstance(given, Mapping | CovariateDistribution) else "<number>"
-
-
-def _label(name: Any) -> Any:
-    """An arm may be named by a whole number, such as its dose."""
-    return str(name) if type(name) is int and abs(name) < 10**15 else name
-
-
-Covariate = Annotated[
-    Annotated[Real, Tag("<number>")] | Annotated[CovariateDistribution, Tag("<spread>")],
-    Discriminator(_covariate_form),
-]
+from aggdesign.study.base import Count, Frozen, FrozenDict, Label, Named, NonNegative
+from aggdesign.study.design.covariates.distributions import Drawn
+from aggdesign.study.design.covariates.forms import Correlation, Covariate
+from aggdesign.study.design.covariates.joint import JointCovariates
+from aggdesign.study.design.covariates.population_file import PopulationFile
+from aggdesign.study.design.dose import Dose
+from aggdesign.study.design.events import Regimen, regimen_of
+from aggdesign.study.design.samples import Collection, Entries, Entry, PlannedSample, Visit, moved, plan_of
+from aggdesign.study.design.schedule import Event, SampleEvent, Schedule
+from aggdesign.study.ranges import Bound, Pairs, Time, shifted
 
 
 class Arm(Frozen):
@@ -65,62 +34,167 @@ class Arm(Frozen):
         48
     """
 
-    name: Annotated[str, BeforeValidator(_label)] = Field("", description="A label.")
+    name: Label = Field("", description="A label.")
     subjects: Count = Field(description="The number of subjects.")
     doses: tuple[Dose, ...] = Field((), description="A placebo arm has none.")
-    samples: Named[tuple[Time, ...]] = Field(description="The times at which each output is observed.")
-    covariates: Named[Covariate] = Field(FrozenDict(), description="A number, or a table with mean and sd.")
+    samples: Entries = Field(FrozenDict(), description="The times at which each output is observed.")
+    visits: tuple[Visit, ...] = Field((), description="Further samples, at times that count from a visit.")
+    covariates: Named[Covariate] = Field(FrozenDict(), description="A number, an expression or a table.")
+    correlations: tuple[Correlation, ...] = Field((), description="Between covariates.")
+    population: PopulationFile | None = Field(None, description="A file whose rows give further covariates.")
     occasions: tuple[Time, ...] = Field((), description="The start time of each occasion.")
+
+    times: Pairs | None = Field(None, description="For this arm, in the place of optimize.times.")
+    allowed_times: tuple[Bound, ...] | None = Field(
+        None, min_length=1, max_length=10_000, description="In the place of optimize.allowed_times."
+    )
+    min_gap: NonNegative | None = Field(None, description="In the place of optimize.min_gap.")
+    max_samples: Count | None = Field(None, description="The most samples that a search gives a subject.")
+
+    @cached_property
+    def plan(self) -> tuple[PlannedSample, ...]:
+        """Every sample with its limits, at absolute times. This is the order of the columns of `schedule`."""
+        return tuple(plan_of(self.samples, self.visits))
+
+    @cached_property
+    def sample_times(self) -> Mapping[str, tuple[float, ...]]:
+        """The absolute times of each output's samples, with those of visits. A collection's is its end."""
+        times: dict[str, list[float]] = {output: [] for output in self.samples}
+        for sample in self.plan:
+            times.setdefault(sample.output, []).append(sample.time)
+        return FrozenDict({output: tuple(of_output) for output, of_output in times.items()})
+
+    @cached_property
+    def collections(self) -> Mapping[tuple[str, float], float]:
+        """The start of each collection, by its output and its end."""
+        return {
+            (sample.output, sample.time): sample.start for sample in self.plan if sample.start is not None
+        }
 
     @cached_property
     def schedule(self) -> Schedule:
-        """Its events. Columns follow `samples` as typed, and distributed covariates are at their mean."""
-        outputs = [output for output, times in self.samples.items() for _ in times]
-        return self.schedule_at(outputs, [time for times in self.samples.values() for time in times])
+        """The events of its typical subject. Columns follow `plan`."""
+        outputs = [output for output, times in self.sample_times.items() for _ in times]
+        times = [time for of_output in self.sample_times.values() for time in of_output]
+        starts = list(map(self.collections.get, zip(outputs, times, strict=True)))
+        return self.schedule_at(outputs, times, starts)
 
     @cached_property
-    def distributions(self) -> Mapping[str, CovariateDistribution]:
-        """The covariates that vary between its subjects."""
-        given = self.covariates.items()
-        return {name: item for name, item in given if isinstance(item, CovariateDistribution) and item.sd > 0}
+    def joint_covariates(self) -> JointCovariates:
+        """Its covariates as one distribution, from which subjects are drawn."""
+        return JointCovariates(self.covariates, self.correlations, self.occasions)
+
+    @cached_property
+    def distributions(self) -> Mapping[str, Drawn]:
+        """The covariates that are typed with a spread between its subjects."""
+        return {
+            name: item for name, item in self.covariates.items() if isinstance(item, Drawn) and item.varies
+        }
+
+    @cached_property
+    def dose_covariates(self) -> tuple[str, ...]:
+        """The covariates that its doses depend on."""
+        return tuple(dict.fromkeys(name for dose in self.doses for name in dose.uses))
 
     @property
     def dose_count(self) -> int:
         """How many doses a subject gets, repeats included."""
         return sum(dose.count for dose in self.doses)
 
-    def with_samples(self, samples: Mapping[str, tuple[float, ...]]) -> "Arm":
-        """A quick copy with other times, which are not checked."""
-        copy = self.unchecked(samples=FrozenDict(samples))
-        copy.__dict__["_without_samples"] = self._without_samples
+    def for_subject(self, drawn: Mapping[str, float]) -> "Arm":
+        """A quick copy with these covariates held at numbers. Computed ones and the doses follow them."""
+        correlations = tuple(pair for pair in self.correlations if drawn.keys().isdisjoint(pair.between))
+        copy = self.unchecked(covariates=FrozenDict({**self.covariates, **drawn}), correlations=correlations)
+        copy.__dict__.update(plan=self.plan, sample_times=self.sample_times, collections=self.collections)
         return copy
 
-    def schedule_at(self, outputs: Sequence[str], times: Sequence[float]) -> Schedule:
-        """The same dosing with other samples. At one time an occasion starts, then samples, then doses."""
-        changes, doses, covariates = self._without_samples
+    def with_samples(self, samples: Mapping[str, tuple[float, ...]]) -> "Arm":
+        """A quick copy with other absolute times, which are not checked. It has no visits or fixed samples.
+
+        A time at which one of the output's collections ends stands for that collection.
+        """
+        entries: Mapping[str, tuple[Entry, ...]] = samples
+        if self.collections:
+            entries = {
+                name: tuple(self._entry(name, time) for time in times) for name, times in samples.items()
+            }
+        copy = self.unchecked(samples=FrozenDict(entries))
+        if self.visits:
+            copy = copy.unchecked(visits=())
+        copy.__dict__.update(regimen=self.regimen, sample_times=FrozenDict(samples))
+        if not self.collections:
+            copy.__dict__.update(collections={})
+        return copy
+
+    def with_times(self, times: Sequence[float]) -> "Arm":
+        """A quick copy with each sample of `plan` at a new absolute time. Visits and limits stay."""
+        tables = {None: self.samples} | {number: visit.samples for number, visit in enumerate(self.visits)}
+        entries = {
+            key: {name: list(listed) for name, listed in table.items()} for key, table in tables.items()
+        }
+        for sample, time in zip(self.plan, map(float, times), strict=True):
+            if time != sample.time:
+                origin = 0.0 if sample.visit is None else self.visits[sample.visit].at
+                listed = entries[sample.visit][sample.output]
+                listed[sample.position] = moved(listed[sample.position], shifted(time, -origin))
+        frozen = {
+            key: FrozenDict({name: tuple(listed) for name, listed in table.items()})
+            for key, table in entries.items()
+        }
+        changes: dict[str, object] = {"samples": frozen[None]} if self.samples else {}
+        if self.visits:
+            visits = [visit.unchecked(samples=frozen[number]) for number, visit in enumerate(self.visits)]
+            changes["visits"] = tuple(visits)
+        return self.unchecked(**changes)
+
+    def schedule_at(
+        self, outputs: Sequence[str], times: Sequence[float], starts: Sequence[float | None] | None = None
+    ) -> Schedule:
+        """The same dosing with other samples. At one time covariates change, then samples, then doses.
+
+        Args:
+            outputs: Each sample's output.
+            times: Its absolute time.
+            starts: For each sample that is a collection, its start. By default none is.
+        """
+        covariates, changes, doses = self.regimen
         steady = {dose.time for dose in self.doses if dose.steady_state}
+        rows = zip(outputs, map(float, times), starts or [None] * len(outputs), strict=True)
         samples = [
-            SampleEvent(time, output, column, time in steady)
-            for column, (output, time) in enumerate(zip(outputs, map(float, times), strict=True))
+            SampleEvent(time, output, column, time in steady, start)
+            for column, (output, time, start) in enumerate(rows)
         ]
         events: list[Event] = [*changes, *samples, *doses]
         return Schedule(tuple(sorted(events, key=lambda event: event.time)), covariates)
 
     @cached_property
-    def _without_samples(self) -> tuple[list[ChangeEvent], list[DoseEvent], Covariates]:
-        """What all of the arm's schedules share: the starts of later occasions, doses and covariates."""
-        covariates = tuple(
-            (name, item.mean if isinstance(item, CovariateDistribution) else item)
-            for name, item in sorted(self.covariates.items())
-        )
-        changes = [ChangeEvent(time, covariates, index) for index, time in enumerate(self.occasions)][1:]
-        # A steady state replaces what came before it, so it precedes other doses at its time.
-        steady_first = sorted(self.doses, key=lambda dose: not dose.steady_state)
-        doses = [event for dose in steady_first for event in dose.events]
-        return changes, sorted(doses, key=lambda event: not event.steady_interval), covariates
+    def regimen(self) -> Regimen:
+        """What all of the arm's schedules share: the typical subject's covariates, occasions and doses."""
+        return regimen_of(self.doses, self.joint_covariates)
+
+    def _entry(self, output: str, time: float) -> Entry:
+        start = self.collections.get((output, time))
+        return time if start is None else Collection(start=start, to=time)
+
+    def _check_collections(self) -> None:
+        """One output's collections follow one another, and it has no samples at single times besides."""
+        for output in dict.fromkeys(output for output, _ in self.collections):
+            samples = sorted(
+                (item for item in self.plan if item.output == output), key=lambda item: item.time
+            )
+            for sample in samples:
+                if sample.start is None:
+                    cause = f"'{output}' is collected over intervals, and also sampled at one time"
+                    fix = "Write this sample with from and to, or observe it as another output"
+                    raise InputError(cause, fix, sample.place)
+            for earlier, later in pairwise(samples):
+                is_replicate = (earlier.start, earlier.time) == (later.start, later.time)
+                if later.start is not None and later.start < earlier.time and not is_replicate:
+                    cause = f"This collection overlaps the one that ends at {earlier.time:g}"
+                    raise InputError(cause, "Start it where that one ends", later.place)
 
     def _verify(self) -> None:
-        times = [time for listed in self.samples.values() for time in listed]
+        times = [sample.time for sample in self.plan]
         limits.at_most(limits.SUBJECTS, self.subjects, "subjects in an arm", "subjects")
         limits.at_most(limits.SAMPLES, len(times), "samples in an arm", "samples")
         limits.at_most(limits.DOSES, self.dose_count, "doses in an arm", "doses")
@@ -133,6 +207,7 @@ class Arm(Frozen):
         if self.occasions and self.occasions[0] > max(first, 0):
             cause = f"The first occasion starts at {self.occasions[0]:g}, after the arm's first event"
             raise InputError(cause, f"List the start of every occasion, from {first:g}", "occasions")
+        self._check_collections()
         steady = [dose.time for dose in self.doses if dose.steady_state]
         if len(set(steady)) < len(steady):
             cause = "Two steady-state doses at one time would replace each other"

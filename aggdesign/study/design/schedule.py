@@ -67,6 +67,14 @@ class SampleEvent(NamedTuple):
     """Its place, from 0, among the subject's observations and predictions."""
     at_trough: bool = False
     """Taken just before the steady-state dose that follows it at the same time, so it sees the trough."""
+    since: float | None = None
+    """For a collection, its start: what is observed is the output's gain since then."""
+
+    def __repr__(self) -> str:
+        """Saved runs hold a digest of this text, so `since` is left out if unused."""
+        names = self._fields if self.since is not None else self._fields[:-1]
+        fields = [f"{name}={getattr(self, name)!r}" for name in names]
+        return f"SampleEvent({', '.join(fields)})"
 
 
 class ChangeEvent(NamedTuple):

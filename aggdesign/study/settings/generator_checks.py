@@ -40,7 +40,7 @@ def _check_renames(generator: "Generator", study: "Study") -> None:
 
 def _check_outputs(generator: "Generator", study: "Study", arm: Arm) -> None:
     entries = generator.errors(study.model)
-    for name in arm.samples:
+    for name in arm.sample_times:
         is_not_computed = generator.model is not None and generator.output_key(name) not in generator.outputs
         if name not in entries or is_not_computed:
             fix = f"Add {name} to [generator.outputs] with its residual error, or map it with rename"

@@ -1,67 +1,32 @@
 """The `[optimize]` table: what may change in a design, within which limits, and to what end."""
 
 from collections.abc import Collection, Iterable
-from numbers import Real as AnyNumber
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from aggdesign.core.errors import InputError, suggestion
-from aggdesign.study.base import Count, Flag, Frozen, FrozenDict, Named, NonNegative, Positive, Real
+from aggdesign.study.base import Count, Flag, Frozen, FrozenDict, Named, NonNegative, Positive
 from aggdesign.study.language.parser import parse_expression
 from aggdesign.study.paths import NamedFile
+from aggdesign.study.ranges import Bound, Pair, Pairs, is_flat, listed, ordered
 
 if TYPE_CHECKING:
     from aggdesign.study.study import Study
 
 
-def _plain(value: Any) -> Any:
-    """A NumPy array counts as a list."""
-    return value.tolist() if hasattr(value, "tolist") else value
-
-
-def _listed(value: Any) -> Any:
-    """A single value stands for a list of one."""
-    return _plain(value) if isinstance(_plain(value), list | tuple | range) else (value,)
-
-
-def _is_flat(value: Any) -> bool:
-    """Whether this is a list of numbers, and not of lists or tables."""
-    return isinstance(value, list | tuple) and bool(value) and all(isinstance(x, AnyNumber) for x in value)
-
-
-def _pairs(value: Any) -> Any:
-    """`[low, high]` alone stands for a list of one pair."""
-    value = _plain(value)
-    pairs = (value,) if _is_flat(value) else value
-    if not isinstance(pairs, list | tuple) or not all(_is_flat(pair) and len(pair) == 2 for pair in pairs):
-        raise InputError("This is not a range of two numbers", "Write [low, high], or a list of such pairs")
-    return pairs
-
-
 def _choices(value: Any) -> Any:
     """`[low, high]` alone stands for `{ range = [low, high] }`, and one table for a list of one."""
-    if _is_flat(value) and len(value) != 2:
+    if is_flat(value) and len(value) != 2:
         raise InputError(
             "A range has two numbers", f"To choose from a list write {{ allowed = {list(value)} }}"
         )
-    return ({"range": value},) if _is_flat(value) else _listed(value)
+    return ({"range": value},) if is_flat(value) else listed(value)
 
 
-def _ordered(pair: tuple[Any, Any]) -> tuple[Any, Any]:
-    if pair[0] > pair[1]:
-        raise InputError(
-            f"The range [{pair[0]:g}, {pair[1]:g}] runs backwards", "Write the lower limit first"
-        )
-    return pair
-
-
-Bound = Annotated[Real, Field(ge=-1e15, le=1e15)]
-Pair = Annotated[tuple[Bound, Bound], AfterValidator(_ordered)]
-Pairs = Annotated[tuple[Pair, ...], BeforeValidator(_pairs, json_schema_input_type=Pair | tuple[Pair, ...])]
-Names = Annotated[tuple[str, ...], BeforeValidator(_listed, json_schema_input_type=str | tuple[str, ...])]
+Names = Annotated[tuple[str, ...], BeforeValidator(listed, json_schema_input_type=str | tuple[str, ...])]
 Files = Annotated[
-    tuple[NamedFile, ...], BeforeValidator(_listed, json_schema_input_type=str | tuple[str, ...])
+    tuple[NamedFile, ...], BeforeValidator(listed, json_schema_input_type=str | tuple[str, ...])
 ]
 SampleCount = Annotated[Count, Field(le=100)]
 
@@ -71,7 +36,7 @@ class Choice(Frozen):
 
     range: Pair | None = Field(None, description="Any value from low to high.")
     allowed: tuple[Bound, ...] | None = Field(None, min_length=1, max_length=1000, description="Only these.")
-    arms: Annotated[tuple[str | Count, ...], BeforeValidator(_listed)] = Field(
+    arms: Annotated[tuple[str | Count, ...], BeforeValidator(listed)] = Field(
         (), description="The arms it applies to, by name or by number from 1. Default: all."
     )
     dose: Count | None = Field(None, description="Which entry of an arm's doses, from 1. Default: each.")
@@ -155,7 +120,7 @@ class Optimize(Frozen):
     min_gap: NonNegative = Field(
         0.0, description="Least distance between two samples of one output in an arm."
     )
-    same_times: Annotated[tuple[Literal["arms", "outputs"], ...], BeforeValidator(_listed)] = Field(
+    same_times: Annotated[tuple[Literal["arms", "outputs"], ...], BeforeValidator(listed)] = Field(
         (), description="Schedules that move together."
     )
     max_arms: Count = Field(1, le=50, description="Split each arm over up to this many schedules.")
@@ -165,7 +130,7 @@ class Optimize(Frozen):
     intervals: Choices = Field((), description="Dosing intervals to choose.")
     covariates: Named[Choices] = Field(FrozenDict(), description="Covariate values to choose.")
     subjects: Choices = Field((), description="Subjects in an arm. Without a budget their total stays.")
-    sample_counts: Annotated[tuple[SampleCount, SampleCount], AfterValidator(_ordered)] | None = Field(
+    sample_counts: Annotated[tuple[SampleCount, SampleCount], AfterValidator(ordered)] | None = Field(
         None, description="[fewest, most] samples of an output in an arm, chosen within the budget."
     )
     budget: Budget | None = Field(None, description="The most that the study may cost.")

@@ -96,7 +96,7 @@ def _arm_parts(
 ) -> Iterator[_ArmPart]:
     model = study.model
     dosed = {dose.to for arm in study.arms for dose in arm.doses}
-    sampled = {name for arm in study.arms for name, times in arm.samples.items() if times}
+    sampled = {name for arm in study.arms for name, times in arm.sample_times.items() if times}
     state_codes = _codes(model.system.states, study.data.dose_to, dosed)
     output_codes = _codes(tuple(model.outputs), study.data.observed, sampled)
     first_subject = 0

@@ -225,7 +225,7 @@ class SbmlSource(OneByOneSource):
 
     def _early_sample_warnings(self, study: Study) -> Iterator[WarningText]:
         """For samples before time 0, where the model has no course."""
-        times = [time for arm in study.arms for of_output in arm.samples.values() for time in of_output]
+        times = [time for arm in study.arms for of_output in arm.sample_times.values() for time in of_output]
         earliest = min(times, default=0)
         if earliest < 0 and self._moves_undosed(-earliest):
             yield WarningText(

@@ -1,0 +1,18 @@
+"""The `[derived]` table: quantities such as AUC and Cmax, which follow from the parameters."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from aggdesign.study.base import Count, Frozen, FrozenDict, Named, Real
+
+
+class Derived(Frozen):
+    """A quantity whose precision is reported with that of the parameters."""
+
+    of: str = Field(description="Its expression.")
+    arm: str | Count | None = Field(None, description="By name, or by number from 1. Default: the first.")
+    covariates: Named[Real] = Field(FrozenDict(), description="In the place of the arm's.")
+    over: Literal["subjects"] | None = Field(
+        None, description="The population's mean, not the typical value."
+    )
