@@ -33,6 +33,10 @@ def call(graph: Graph, function: str, arguments: list[Node]) -> Node:
         return graph.mul(graph.apply("log", *arguments), graph.number(1 / math.log(10)))
     if function == "lgamma":
         return log_gamma(graph, *arguments)
+    if function == "expit":
+        return _expit(graph, *arguments)
+    if function == "logit":
+        return _logit(graph, *arguments)
     return graph.apply(function, *arguments)
 
 
@@ -59,6 +63,17 @@ def log_gamma(graph: Graph, x: Node) -> Node:
     log_gamma_z = graph.total([leading, graph.number(0.5 * math.log(2 * math.pi)), graph.div(series, z)])
     value = graph.sub(log_gamma_z, log_rising_factorial)
     return graph.select(graph.apply("lt", ZERO, x), value, graph.number(math.nan))
+
+
+def _expit(graph: Graph, x: Node) -> Node:
+    """1 / (1 + exp(-x)). The exponent is never positive, so no derivative overflows in either tail."""
+    odds = graph.apply("exp", graph.neg(graph.absolute(x)))
+    numerator = graph.select(graph.apply("lt", x, ZERO), odds, ONE)
+    return graph.div(numerator, graph.add(ONE, odds))
+
+
+def _logit(graph: Graph, p: Node) -> Node:
+    return graph.sub(graph.apply("log", p), graph.apply("log", graph.sub(ONE, p)))
 
 
 def _compare(graph: Graph, comparison: str, a: Node, b: Node) -> Node:

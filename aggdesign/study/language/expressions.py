@@ -22,7 +22,8 @@ class Call:
     """An operator or a function.
 
     Operators are `+ - * / ^ < <= > >= == !=` and "neg". Functions are `exp log log10 sqrt abs floor sin
-    cos lgamma`, `min` and `max` (two or more arguments) and `ifelse`. A comparison gives 1 or 0.
+    cos lgamma expit logit`, `min` and `max` (two or more arguments) and `ifelse`, and any that the parser
+    was told of. A comparison gives 1 or 0.
     """
 
     function: str

@@ -3,7 +3,7 @@
 import math
 import operator
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 from aggdesign.core.errors import InputError, suggestion
@@ -13,8 +13,13 @@ from aggdesign.study.language.expressions import Call, Expression, Name, Number
 
 NAME = r"[^\W\d]\w*"
 FUNCTIONS = dict.fromkeys(("exp", "log", "log10", "sqrt", "abs", "floor", "sin", "cos", "lgamma"), 1)
-FUNCTIONS |= {"min": 2, "max": 2, "ifelse": 3}
+FUNCTIONS |= {"expit": 1, "logit": 1, "min": 2, "max": 2, "ifelse": 3}
 """Each function's number of arguments; `min` and `max` also take more."""
+DOSE_FUNCTIONS = {"last_dose": 1, "since_dose": 1}
+"""Those that only equations have. The argument is the name of a state."""
+_CURVE_FUNCTIONS = ("auc", "cmax", "cmin", "tmax", "at", "time_above")
+_ONLY_IN = dict.fromkeys(DOSE_FUNCTIONS, "a model's equations") | dict.fromkeys(_CURVE_FUNCTIONS, "[derived]")
+_UNIT = re.compile(r"(?:[mµμunpk]?(?:g|mol|[lL])|mcg|I?U|h|hrs?|min|(?:hour|minute|day|week)s?)")
 
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
@@ -41,6 +46,10 @@ _HINTS = {
     "ln": "The natural logarithm is log",
     "pow": "Write powers as a^b",
     "if": "Write ifelse(condition, a, b)",
+    "invlogit": "The inverse of logit is expit",
+    "plogis": "The inverse of logit is expit",
+    "tad": "In equations, the time since the last dose is since_dose(state)",
+    "podo": "In equations, the amount of the last dose is last_dose(state)",
 }
 _ON_CONSTANTS: dict[str, Callable[..., float]] = {
     "+": operator.add,
@@ -50,6 +59,7 @@ _ON_CONSTANTS: dict[str, Callable[..., float]] = {
     "^": math.pow,
     "neg": operator.neg,
     **{name: getattr(math, name) for name in ("exp", "log", "log10", "sqrt", "lgamma")},
+    "logit": lambda p: math.log(p) - math.log1p(-p),
 }
 
 
@@ -61,10 +71,15 @@ class _Node(NamedTuple):
     constant: float | None = None
 
 
-def parse_expression(text: str) -> Expression:
-    """The tree of one expression. `^` binds tighter than a sign and groups from the right."""
+def parse_expression(text: str, extra_functions: Mapping[str, int] | None = None) -> Expression:
+    """The tree of one expression. `^` binds tighter than a sign and groups from the right.
+
+    Args:
+        text: The expression.
+        extra_functions: Those that it may call besides `FUNCTIONS`, each with its number of arguments.
+    """
     limits.at_most(limits.EQUATION_CHARACTERS, len(text), "characters")
-    parser = _Parser(text)
+    parser = _Parser(text, {**FUNCTIONS, **(extra_functions or {})})
     node = parser.expression(0, 1)
     parser.expect("")
     return node.expression
@@ -84,7 +99,8 @@ def names_in(expression: Expression) -> Iterator[str]:
 class _Parser:
     """Reads tokens from left to right. `nesting` counts the calls under way, so that depth is bounded."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, functions: Mapping[str, int]) -> None:
+        self.functions = functions
         found = _TOKEN.finditer(text.translate(_TYPOGRAPHIC))
         self.tokens = [(match.lastgroup, "^" if match[0] == "**" else match[0]) for match in found]
         self.tokens.append(("end", ""))
@@ -128,15 +144,17 @@ class _Parser:
 
     def function(self, name: str, nesting: int) -> _Node:
         """The call of this function, whose opening bracket comes next."""
-        if name not in FUNCTIONS:
-            fix = _HINTS.get(name.lower()) or suggestion(name[:100], FUNCTIONS) + " A product needs *"
+        if name in _ONLY_IN and name not in self.functions:
+            raise InputError(f"{name}() cannot be used here", f"It belongs in {_ONLY_IN[name]}")
+        if name not in self.functions:
+            fix = _HINTS.get(name.lower()) or suggestion(name[:100], self.functions) + " A product needs *"
             raise InputError(f"There is no function {shown(name)}", fix)
         arguments: list[_Node] = []
         while not arguments or self.next == ",":
             self.position += 1
             arguments.append(self.expression(0, nesting + 1))
         self.expect(")")
-        needed = FUNCTIONS[name]
+        needed = self.functions[name]
         open_ended = name in ("min", "max")
         if len(arguments) < needed or (len(arguments) > needed and not open_ended):
             count = f"{needed} or more" if open_ended else str(needed)
@@ -151,6 +169,9 @@ class _Parser:
             self.position += 1
         elif text in ("", ")"):
             raise InputError("A bracket is never opened" if text else "A bracket is never closed")
+        elif _UNIT.fullmatch(text) and self.tokens[self.position - 1][0] == "number":
+            fix = "If that is a unit, leave it out: nothing is converted. A product needs *"
+            raise InputError(f"An operator is missing before {shown(text)}", fix)
         elif kind in ("number", "name") or text == "(":
             raise InputError(
                 f"An operator is missing before {shown(text)}", _HINTS.get(text, "A product needs *")
