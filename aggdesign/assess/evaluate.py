@@ -13,7 +13,7 @@ from aggdesign.assess.checks.linearisation_bias import Bias, information_warning
 from aggdesign.assess.checks.time_scale import curve_warnings
 from aggdesign.assess.prior import prior_information
 from aggdesign.assess.schedule import arm_fields, schedule_table
-from aggdesign.assess.trials import population_of
+from aggdesign.assess.trials import planned_method, population_of
 from aggdesign.assess.wording import counted, information_sentence
 from aggdesign.core.arrays import Floats
 from aggdesign.core.results import Result, Table
@@ -83,16 +83,25 @@ class Precision(Result):
         """det(information)^(1/p), for p parameters. The ratio of two designs' is their D-efficiency."""
         return math.exp(self.log_det / max(self.uncertainty.dimension, 1))
 
+    @property
+    def estimator(self) -> Method:
+        """The method that the trial will be fitted by: that of `[analysis]`, or else `method`."""
+        return planned_method(self.study) or method_named(self.method)
+
     @cached_property
     def method_biases(self) -> tuple[Bias, ...]:
-        """Where fits by the method would be badly biased on this design. Worked out when first read."""
-        return quickly_known_biases(self.study, method_named(self.method), self.uncertainty.values)
+        """Where fits by the estimator would be badly biased on this design. Worked out when first read."""
+        return quickly_known_biases(self.resolved or self.study, self.estimator, self.uncertainty.values)
+
+    def bias_warnings(self) -> Warnings:
+        """Of those biases, which the information does not show."""
+        return tuple(information_warning(self.estimator.name, self.method_biases))
 
     def conclusion(self) -> str:
         """The largest relative standard errors, or the parameters that cannot be estimated."""
         sentences = self._of_precision()
         if self.study.generator is not None:  # the values are a fit's, and the check costs far less than that
-            sentences += information_warning(self.method, self.method_biases)
+            sentences += self.bias_warnings()
         return " ".join(sentences)
 
     def _of_precision(self) -> list[str]:
@@ -210,7 +219,7 @@ def evaluate(
         monte_carlo=monte_carlo,
         ofv=ofv,
         at_bound=at_bound,
-        warnings=partial(_all_warnings, study.description(), tuple(warnings)),  # type: ignore[arg-type]
+        warnings=partial(_all_warnings, study, tuple(warnings)),  # type: ignore[arg-type]
     )
 
 

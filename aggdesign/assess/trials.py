@@ -8,6 +8,7 @@ import numpy as np
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
 from aggdesign.likelihood.method import InformationRequest, Method
+from aggdesign.likelihood.registry import method_named
 from aggdesign.population.population import Population, population_for
 from aggdesign.study import Study
 from aggdesign.study.datasets import IndividualData
@@ -26,6 +27,16 @@ def population_of(study: Study) -> Population:
         cause = "Every parameter is fixed, so nothing is estimated"
         raise InputError(cause, place="model", file=study.source)
     return population
+
+
+def planned_method(study: Study) -> Method | None:
+    """The estimator that `[analysis]` says the trial will use. None if it names none."""
+    if study.analysis.method is None:
+        return None
+    try:
+        return method_named(study.analysis.method)
+    except InputError as error:
+        raise InputError(error.cause, error.fix, "analysis.method") from None
 
 
 def total_information(study: Study, method: Method, request: InformationRequest) -> Floats:

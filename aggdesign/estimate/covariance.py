@@ -20,7 +20,7 @@ from aggdesign.core.linear_algebra import cholesky, invert, log_determinant
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.estimate import identifiability
 from aggdesign.estimate.hessian import hessian
-from aggdesign.estimate.identifiability import Status
+from aggdesign.estimate.identifiability import FlatDirections, Status
 from aggdesign.likelihood.method import Objective
 
 SINGULAR = 1e-10
@@ -52,6 +52,9 @@ class Covariance(NamedTuple):
         dimension: The number of free parameters.
         status: The gravest fault, if any.
         warnings: Every fault, for the user.
+        generalised: A generalised inverse, with 0 for held parameters. It gives the right variance to any
+            combination of the parameters that no flat direction moves.
+        flat: The directions in which the estimates are not determined.
     """
 
     matrix: Floats
@@ -59,6 +62,8 @@ class Covariance(NamedTuple):
     dimension: int
     status: Status
     warnings: Warnings
+    generalised: Floats
+    flat: tuple[FlatDirections, ...]
 
 
 class CovarianceStep(NamedTuple):
@@ -204,6 +209,11 @@ def invert_information(names: Sequence[str], information: Floats, free: Bools) -
 
     curved = vectors[:, ~flat] * scale[:, None]
     pseudo_inverse = curved / eigenvalues[~flat] @ curved.T
+    generalised = np.zeros(information.shape)
+    generalised[block] = pseudo_inverse
+    directions = FlatDirections(np.zeros(len(free)), np.zeros(information.shape), free & ~informed)
+    directions.scale[informed] = scale
+    directions.projector[block] = projector
     matrix = np.full(information.shape, np.nan)
     matrix[block] = np.where(confounded | confounded[:, None], np.nan, pseudo_inverse)
 
@@ -223,7 +233,7 @@ def invert_information(names: Sequence[str], information: Floats, free: Bools) -
     log_det = math.nan
     if status is Status.DETERMINED and free.any():
         log_det = float(np.log(eigenvalues / scale**2).sum())
-    return Covariance(matrix, log_det, int(free.sum()), status, tuple(warnings))
+    return Covariance(matrix, log_det, int(free.sum()), status, tuple(warnings), generalised, (directions,))
 
 
 def covariance_step(
@@ -265,7 +275,7 @@ def covariance_step(
     if estimator == "sandwich":
         matrix = sandwich(second_derivatives, objective.score_covariance(theta), varied)
     else:
-        matrix = observed.matrix
+        matrix = observed.generalised
     undetermined = np.isnan(observed.matrix) | np.isnan(expected.matrix)
     covariance = Covariance(
         matrix=np.where(undetermined, np.nan, matrix),
@@ -273,6 +283,8 @@ def covariance_step(
         dimension=expected.dimension,
         status=status,
         warnings=(*warnings, *observed.warnings),
+        generalised=matrix,
+        flat=(*expected.flat, *observed.flat),
     )
     return CovarianceStep(estimator, covariance)
 

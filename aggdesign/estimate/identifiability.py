@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from enum import IntEnum
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,35 @@ class Status(IntEnum):
     NOT_IDENTIFIABLE = 2
     NOT_A_MINIMUM = 3
     NOT_COMPUTED = 4
+
+
+class FlatDirections(NamedTuple):
+    """The directions in which the parameters can move without the data noticing.
+
+    Attributes:
+        scale: What brings the information to a diagonal of ones, (parameters,). It is 0 for a parameter that
+            is held or has no information.
+        projector: Onto the flat directions of that scaled matrix, (parameters, parameters).
+        uninformed: The parameters that are free and have no information.
+    """
+
+    scale: Floats
+    projector: Floats
+    uninformed: Bools
+
+    def moves(self, gradients: Floats, theta: Floats) -> Bools:
+        """Whether each quantity changes along one of them, so that the data cannot determine it.
+
+        Args:
+            gradients: Of the quantities, (quantities, parameters).
+            theta: The parameters' values. They give a scale to those that have no information.
+        """
+        scaled = gradients * self.scale
+        along_flat = np.einsum("qi,ij,qj->q", scaled, self.projector, scaled)
+        is_confounded = along_flat > _INVOLVED * (scaled**2).sum(axis=1)
+        effects = np.abs(gradients) * np.where(theta == 0, 1.0, np.abs(theta))
+        needs_uninformed = effects[:, self.uninformed].sum(axis=1) > _INVOLVED * effects.sum(axis=1)
+        return is_confounded | needs_uninformed
 
 
 def involved_in(projector: Floats) -> Bools:
@@ -61,6 +91,15 @@ def confounded_warning(group: Sequence[str]) -> WarningText:
         "standard errors. Fix one of them, or add samples, outputs or routes that separate them."
     )
     return WarningText(WarningKind.NOT_IDENTIFIABLE, text, group)
+
+
+def undetermined_quantities_warning(names: Sequence[str]) -> WarningText:
+    """For derived quantities that change along a flat direction."""
+    text = (
+        f"There is no standard error for {listed(names)}: the value changes with parameters that are not "
+        "determined."
+    )
+    return WarningText(WarningKind.NOT_IDENTIFIABLE, text, names)
 
 
 def not_a_minimum_warning(group: Sequence[str]) -> WarningText:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.results import Table
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.estimate.covariance import Covariance, invert_if_regular, invert_information
-from aggdesign.estimate.identifiability import Status
+from aggdesign.estimate.identifiability import FlatDirections, Status, undetermined_quantities_warning
 from aggdesign.estimate.wording import listed
 
 _STRONG_CORRELATION = 0.9
@@ -34,6 +35,8 @@ class Uncertainty:
         dimension: The number of parameters that `log_det` is over: those not held at a bound.
         warnings: Which standard errors are missing or not of the kind asked for, and why.
         status: The gravest of those faults, for code to read.
+        generalised: Where `covariance` has gaps, the generalised inverse that the delta method uses.
+        flat: The directions in which the estimates are not determined.
     """
 
     names: tuple[str, ...]
@@ -43,6 +46,8 @@ class Uncertainty:
     dimension: int = 0
     warnings: Warnings = ()
     status: Status = Status.DETERMINED
+    generalised: Floats | None = None
+    flat: tuple[FlatDirections, ...] = ()
 
     @classmethod
     def of(
@@ -68,6 +73,8 @@ class Uncertainty:
             dimension=covariance.dimension,
             warnings=covariance.warnings,
             status=covariance.status,
+            generalised=covariance.generalised,
+            flat=covariance.flat,
         )
 
     @classmethod
@@ -76,6 +83,30 @@ class Uncertainty:
         unknown = np.full((len(names), len(names)), np.nan)
         warning = WarningText(WarningKind.STANDARD_ERRORS, "Standard errors were not computed.")
         return cls(names, values, unknown, warnings=(warning,), status=Status.NOT_COMPUTED)
+
+    def propagated(self, names: tuple[str, ...], values: Floats, gradients: Floats) -> "Uncertainty":
+        """That of functions of the parameters, by the delta method.
+
+        A function has a standard error if no flat direction moves it, even where its parameters have none.
+        Parameters at a bound count as known, and a function of those alone has no standard error either.
+
+        Args:
+            names: Of the functions.
+            values: Theirs, (functions,).
+            gradients: In the parameters, (functions, parameters).
+        """
+        inverse = self.covariance if self.generalised is None else self.generalised
+        covariance = gradients @ inverse @ gradients.T
+        undetermined = np.zeros(len(names), np.bool_)
+        for directions in self.flat:
+            undetermined |= directions.moves(gradients, self.values)
+        of_held_alone = gradients.any(axis=1) & ~(covariance.diagonal() > 0)
+        lacking = undetermined | of_held_alone
+        covariance = np.where(lacking | lacking[:, None], np.nan, covariance)
+        if not undetermined.any():
+            return Uncertainty(names, values, covariance)
+        warning = undetermined_quantities_warning(list(compress(names, undetermined)))
+        return Uncertainty(names, values, covariance, warnings=(warning,), status=Status.NOT_IDENTIFIABLE)
 
     @property
     def is_determined(self) -> bool:
@@ -111,11 +142,19 @@ class Uncertainty:
         text = f"The value of {listed(zero)} is 0, so there is no relative standard error."
         return (WarningText(WarningKind.STANDARD_ERRORS, text, zero),)
 
+    def rows(self) -> list[tuple[str, float, float, float]]:
+        """Each name with its value, its standard error and its relative one."""
+        columns = (self.values.tolist(), self.errors.tolist(), self.relative_errors.tolist())
+        return list(zip(self.names, *columns, strict=True))
+
+    def by_name(self) -> dict[str, dict[str, float]]:
+        """Those rows as the JSON has them."""
+        return {name: {"value": value, "se": se, "rse": rse} for name, value, se, rse in self.rows()}
+
     def fields(self) -> dict[str, Any]:
         """The JSON keys `parameters` and `correlations`."""
-        rows = zip(self.names, self.values, self.errors, self.relative_errors, strict=True)
         return {
-            "parameters": {name: {"value": value, "se": se, "rse": rse} for name, value, se, rse in rows},
+            "parameters": self.by_name(),
             "correlations": {
                 name: dict(zip(self.names, row, strict=True))
                 for name, row in zip(self.names, self.correlations, strict=True)
@@ -124,8 +163,6 @@ class Uncertainty:
 
     def tables(self, title: str, note: str = "") -> list[Table]:
         """The table "parameters", with this title and note, and the table "correlations"."""
-        columns = (self.values.tolist(), self.errors.tolist(), self.relative_errors.tolist())
-        rows = list(zip(self.names, *columns, strict=True))
         note += " rse is in percent."
         if pairs := self._strongly_correlated():
             note += f" Strongly correlated: {'; '.join(pairs[:_MOST_PAIRS_NAMED])}."
@@ -133,7 +170,7 @@ class Uncertainty:
             (name, *row) for name, row in zip(self.names, self.correlations.tolist(), strict=True)
         ]
         return [
-            Table("parameters", title, ("parameter", "value", "se", "rse"), rows, note.strip()),
+            Table("parameters", title, ("parameter", "value", "se", "rse"), self.rows(), note.strip()),
             Table(
                 "correlations",
                 "Correlations of the estimates",

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from aggdesign.assess.evaluate import evaluate
 from aggdesign.assess.sizes.check import check_size
+from aggdesign.assess.trials import planned_method
 from aggdesign.assess.wording import counted, typed_percent
 from aggdesign.core.errors import InputError
 from aggdesign.core.results import Table
@@ -37,7 +38,8 @@ def power(
         study: Its model's values, or its generator, are taken as true.
         question: The null hypothesis, the test, its level and the target power.
         reduced: The model under the null hypothesis, if `question.null` does not state it.
-        method: By default `fo` for the Wald test, and `focei` for the likelihood-ratio test.
+        method: By default `fo` for the Wald test, and for the likelihood-ratio test the study's planned one
+            or else `focei`.
         fim: The form of the information, for the Wald test.
         integration: How the method integrates over the random effects.
         jobs: Processes to use; None for the default.
@@ -51,7 +53,7 @@ def power(
         check_size("power --test wald", study, method, integration)
         test = wald_test(evaluate(study, method, fim, integration, jobs), question)
     else:
-        method = method or method_named("focei")
+        method = method or planned_method(study) or method_named("focei")
         check_size("power --test lrt", study, method, integration)
         test = likelihood_ratio_test(study, question, reduced, method, integration, jobs)
     if question.sides == 1 and test.df > 1:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from aggdesign.assess.checks.linearisation_bias import information_warning
 from aggdesign.assess.evaluate import Precision
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.warnings import WarningText
@@ -44,4 +43,4 @@ class ScaledPrecision:
 
     def bias_warnings(self) -> list[WarningText]:
         """Of a method whose estimates would be badly biased, which its information does not show."""
-        return list(information_warning(self.precision.method, self.precision.method_biases))
+        return list(self.precision.bias_warnings())

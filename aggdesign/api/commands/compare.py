@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from aggdesign.api.commands.trials import TrialFitting, label_of
+from aggdesign.api.commands.trials import TrialFitting, label_of, shared_estimator
 from aggdesign.api.studies import StudyLike, as_study, placing_faults
 from aggdesign.assess.compare import Ranking, check_comparable, rankings, references
 from aggdesign.assess.performance import Design, Performance
@@ -12,13 +12,12 @@ from aggdesign.assess.simulation.sse import Plan
 from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.likelihood.method import Integration
-from aggdesign.likelihood.registry import method_named
 from aggdesign.study import Study
 
 
 def compare(
     *studies: StudyLike | Sequence[StudyLike] | Mapping[str, StudyLike],
-    method: str = "fo",
+    method: str | None = None,
     replicates: int | None = None,
     robust: bool = False,
     resamples: int = RESAMPLES,
@@ -35,7 +34,8 @@ def compare(
     Args:
         *studies: Two or more studies that estimate the same parameters, each a `Study` or a path. Give them
             one by one, as a list, or as a dict by label.
-        method: The estimator that the trial will use, such as "focei". Default: "fo".
+        method: The estimator that the trial will use, such as "focei". Default: the studies'
+            `analysis.method`, on which those that have one must agree, or else "fo".
         replicates: Also simulate this many trials of each design. Default: none.
         robust: Draw each simulated trial's true values from 50% to 200% of the study's. It needs
             `replicates`.
@@ -63,7 +63,7 @@ def compare(
         'rich'
     """
     by_label = _labelled(studies)
-    fitting = TrialFitting(method_named(method), Integration(seed, samples), jobs, scheduler)
+    fitting = TrialFitting(shared_estimator(by_label, method), Integration(seed, samples), jobs, scheduler)
     check_resamples(resamples)
     if robust and replicates is None:
         cause = "robust draws the true values of simulated trials, and without replicates there are none"

@@ -6,6 +6,7 @@ from typing import Any, Literal
 from aggdesign.api.data import datasets_of
 from aggdesign.api.studies import FilePath, StudyLike, as_study, check_out, placing_faults, save
 from aggdesign.assess.sizes.check import check_size_of_data
+from aggdesign.assess.trials import planned_method
 from aggdesign.core.errors import InputError
 from aggdesign.estimate import fit as estimation
 from aggdesign.estimate import fitted
@@ -42,8 +43,8 @@ def fit(
         *data: Individual records or summaries, each as a path, a DataFrame, or a result of `read_data` or
             `simulate`; or the study of a published model, which counts as the summaries that it implies for
             its arms. A list of these will do too.
-        method: The estimator: any name under `aggdesign fit --help`. Default: "focei" where there are
-            individual data, and else "fo".
+        method: The estimator: any name under `aggdesign fit --help`. Default: the study's `analysis.method`
+            if it can fit these data; or else "focei" where there are individual data, and else "fo".
         covariance: A table of covariance matrices for the summaries, as a path or a DataFrame. Default: none.
         no_estimate: Give the objective at the model's own values, without a search.
         estimate: False means the same as `no_estimate=True`.
@@ -87,9 +88,9 @@ def fit(
     check_out(study, out)
     estimator = method_named(method) if method else None  # A misspelling is refused before data are read.
     datasets = datasets_of(study, given, covariance, seed)
-    estimator = estimator or _default_method(datasets)
     estimate = estimate and not no_estimate
     with placing_faults(study):
+        estimator = estimator or _default_method(study, datasets)
         command = "fit" if estimate else "fit --no-estimate"
         check_size_of_data(command, study, datasets, estimator, integration)
         result = estimation.fit(
@@ -136,6 +137,9 @@ def _flattened(data: Sequence[Any]) -> list[Any]:
     return entries
 
 
-def _default_method(datasets: Sequence[Dataset]) -> Method:
+def _default_method(study: Study, datasets: Sequence[Dataset]) -> Method:
     has_records = any(isinstance(dataset, IndividualData) for dataset in datasets)
+    planned = planned_method(study)
+    if planned is not None and (has_records or not planned.needs_individuals):
+        return planned
     return method_named("focei" if has_records else "fo")

@@ -1,15 +1,14 @@
 """`predict`."""
 
-from aggdesign.api.commands.trials import TrialFitting, label_of
+from aggdesign.api.commands.trials import TrialFitting, estimator_for, label_of
 from aggdesign.api.studies import StudyLike, as_study, placing_faults
 from aggdesign.assess.performance import Design, Performance
 from aggdesign.likelihood.method import Integration
-from aggdesign.likelihood.registry import method_named
 
 
 def predict(
     study: StudyLike,
-    method: str = "fo",
+    method: str | None = None,
     *,
     refits: int | None = None,
     samples: int | None = None,
@@ -24,7 +23,8 @@ def predict(
 
     Args:
         study: A `Study`, or the path of a study file.
-        method: The estimator that the trial will use, such as "focei". Default: "fo".
+        method: The estimator that the trial will use, such as "focei". Default: the study's
+            `analysis.method`, or else "fo".
         refits: Refit this many resampled trials, at least 20, instead of using the formula. By default the
             formula is tried first.
         samples: The number of Monte Carlo draws, where any are made. Default: until their error is small.
@@ -49,7 +49,7 @@ def predict(
         0.15, SD 0.007
     """
     study = as_study(study)
-    fitting = TrialFitting(method_named(method), Integration(seed, samples), jobs, scheduler)
+    fitting = TrialFitting(estimator_for(study, method), Integration(seed, samples), jobs, scheduler)
     with placing_faults(study):
         fitting.check_size("predict" if refits is None else "predict --refits", study)
         outcome = fitting.predict(study, refits=refits)

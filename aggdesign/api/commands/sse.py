@@ -1,6 +1,6 @@
 """`sse`."""
 
-from aggdesign.api.commands.trials import TrialFitting, label_of
+from aggdesign.api.commands.trials import TrialFitting, estimator_for, label_of
 from aggdesign.api.studies import FilePath, StudyLike, as_study, placing_faults
 from aggdesign.assess.identity import fingerprint
 from aggdesign.assess.performance import Design, Performance
@@ -9,12 +9,11 @@ from aggdesign.assess.simulation.replicates import Intervals
 from aggdesign.assess.simulation.sse import Plan
 from aggdesign.files.retrying_run import RetryingRun
 from aggdesign.likelihood.method import Integration
-from aggdesign.likelihood.registry import method_named
 
 
 def sse(
     study: StudyLike,
-    method: str = "fo",
+    method: str | None = None,
     replicates: int = 1000,
     out: FilePath | None = None,
     *,
@@ -31,7 +30,8 @@ def sse(
 
     Args:
         study: A `Study`, or the path of a study file.
-        method: The estimator that the trial will use, such as "focei". Default: "fo".
+        method: The estimator that the trial will use, such as "focei". Default: the study's
+            `analysis.method`, or else "fo".
         replicates: The number of trials, at least 2. Default: 1,000.
         out: A folder that keeps the replicates as they finish. The same call then resumes the run, and one
             with more `replicates` extends it. Default: none.
@@ -63,7 +63,7 @@ def sse(
         0.15, SD 0.006
     """
     study = as_study(study)
-    fitting = TrialFitting(method_named(method), Integration(seed, samples), jobs, scheduler)
+    fitting = TrialFitting(estimator_for(study, method), Integration(seed, samples), jobs, scheduler)
     plan = Plan(replicates, robust, intervals, converged_only, resamples)
     with placing_faults(study):
         fitting.check_size("sse", study)

@@ -44,8 +44,8 @@ def power(
         alpha: The significance level, as a fraction. Default: 0.05.
         target: The power to find the number of subjects for, as a fraction. Default: 0.8.
         sides: 2, or 1 to test only in the direction of the assumed effect. Default: 2.
-        method: Any name under `aggdesign power --help`. Default: "fo" for the Wald test, and "focei" for the
-            likelihood-ratio test.
+        method: Any name under `aggdesign power --help`. Default: "fo" for the Wald test. For the
+            likelihood-ratio test, the study's `analysis.method`, or else "focei".
         fim: The form of the information in a Wald test: "block" or "full". Default: "block", and "full" with
             a generator.
         samples: The number of Monte Carlo draws, where any are made. Default: until their error is small.
