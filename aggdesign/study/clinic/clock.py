@@ -1,0 +1,114 @@
+"""The calendar day and the time of day of a study's times, and lengths of time in words."""
+
+import math
+from typing import NamedTuple
+
+from aggdesign.core.errors import InputError
+from aggdesign.study.settings.protocol import DAY, seconds_of
+from aggdesign.study.study import Study
+
+ASSUMED_START = "08:00"
+ASSUMED_START_NOTE = (
+    f"The clock times assume that time 0 is at {ASSUMED_START}. Set start in [protocol] to change that."
+)
+MINUTE = 60
+HOUR = 3600
+_SECONDS_IN = {"s": 1, "min": MINUTE, "h": HOUR, "day": DAY}
+_LONGEST_IN_HOURS = 7 * DAY
+_LONGEST_WITH_SECONDS = 10 * MINUTE
+
+
+def has_clock(study: Study) -> bool:
+    """Whether the study's samples lie along time. Those of a dose-response model do not."""
+    return study.model.independent in ("t", "time")
+
+
+class Clock(NamedTuple):
+    """Day 1 is the calendar day of time 0. The day before it is Day -1: there is no Day 0.
+
+    Attributes:
+        unit: The seconds in one unit of the study's time.
+        start: The seconds from the midnight that begins Day 1 to time 0.
+        is_assumed: Whether the study leaves `start` unsaid.
+        hours: The seconds from midnight at which the clinic opens and closes. None if it never closes.
+    """
+
+    unit: int
+    start: int
+    is_assumed: bool
+    hours: tuple[int, int] | None
+
+    @classmethod
+    def of(cls, study: Study) -> "Clock":
+        """The study's clock. A model whose independent variable is not time is refused."""
+        if not has_clock(study):
+            cause = (
+                "A protocol gives days and clock times, and this model's independent variable is "
+                f"'{study.model.independent}', not time"
+            )
+            raise InputError(cause, "Use `optimize` and `windows` for it", "model.independent")
+        settings = study.protocol
+        hours = settings.hours and (seconds_of(settings.hours[0]), seconds_of(settings.hours[1]))
+        start = seconds_of(settings.start or ASSUMED_START)
+        return cls(_SECONDS_IN[study.time_unit], start, settings.start is None, hours)
+
+    def day(self, time: float) -> int:
+        """The number of the calendar day. Midnight begins a day."""
+        days = self._shown_seconds(time) // DAY
+        return days + 1 if days >= 0 else days
+
+    def day_text(self, time: float) -> str:
+        """As in "Day 29"."""
+        return f"Day {self.day(time)}"
+
+    def time_of_day(self, time: float) -> str:
+        """As in "08:30". Seconds are shown only in a study that is timed in seconds or minutes."""
+        hours, rest = divmod(self._shown_seconds(time) % DAY, HOUR)
+        minutes, seconds = divmod(rest, MINUTE)
+        return f"{hours:02}:{minutes:02}" + (f":{seconds:02}" if seconds else "")
+
+    def length_text(self, length: float) -> str:
+        """As in "30 min", "1 h 30 min", "120 h" and "14 days". The sign is left out."""
+        exact = abs(length) * self.unit
+        if exact < MINUTE:
+            return f"{exact:.3g} s" if exact else "0 min"
+        has_seconds = self.unit <= MINUTE or exact < _LONGEST_WITH_SECONDS
+        rest = round(exact) if has_seconds else MINUTE * round(exact / MINUTE)
+        parts = []
+        if rest > _LONGEST_IN_HOURS or (self.unit == DAY and rest % DAY == 0):
+            days, rest = divmod(rest, DAY)
+            parts.append("1 day" if days == 1 else f"{days} days")
+        for size, name in ((HOUR, "h"), (MINUTE, "min"), (1, "s")):
+            count, rest = divmod(rest, size)
+            if count:
+                parts.append(f"{count} {name}")
+        return " ".join(parts)
+
+    def is_open(self, time: float) -> bool:
+        """Whether a sample can be taken then. The opening and the closing time both count as open."""
+        if self.hours is None:
+            return True
+        opens, _ = self.hours
+        since_opening = round(self.start + time * self.unit - opens, 3) % DAY
+        return since_opening <= self._open_seconds
+
+    def closed(self, low: float, high: float) -> list[tuple[float, float]]:
+        """From each closing to the next opening, as the study's times, for every night that meets a range."""
+        if self.hours is None or self._open_seconds == DAY:
+            return []
+        opens = self.hours[0] - self.start
+        first = math.floor((low * self.unit - opens) / DAY)
+        last = math.floor((high * self.unit - opens) / DAY)
+        openings = range(opens + first * DAY, opens + (last + 1) * DAY, DAY)
+        return [((at + self._open_seconds) / self.unit, (at + DAY) / self.unit) for at in openings]
+
+    @property
+    def _open_seconds(self) -> int:
+        """How long the clinic is open each day. It may close after midnight."""
+        opens, closes = self.hours or (0, DAY)
+        return (closes - opens) % DAY or DAY
+
+    def _shown_seconds(self, time: float) -> int:
+        """From the start of Day 1, rounded as it is shown, so that the day and the clock agree."""
+        step = 1 if self.unit <= MINUTE else MINUTE
+        return self.start + step * math.floor(time * self.unit / step + 0.5)
