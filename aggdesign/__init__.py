@@ -1,7 +1,7 @@
 """Sampling times and expected precision for population PK/PD studies.
 
 The public names are declared in `api.declarations`. Each is imported on first use, so that `import aggdesign`
-and `--help` stay quick.
+and `--help` stay quick. Editors read them from `__init__.pyi`.
 """
 
 from typing import Any

@@ -6,17 +6,16 @@ nor the signatures that pydantic gives the classes of a study. This takes both f
 
 import dataclasses
 import inspect
-import types
-from collections.abc import Callable, Iterator
-from typing import Annotated, Any, Literal, Union, get_args, get_origin
+from collections.abc import Iterator
+from typing import Any, get_args
 
 import griffe
-from pydantic.fields import FieldInfo
 
 from aggdesign.api.public import PUBLIC_NAMES, definition_of
 from aggdesign.core.results import Result, Table
 from aggdesign.study.base import Frozen
 from aggdesign.study.datasets import Dataset
+from aggdesign.study.introspection import default_text, key_description, keys_of, positional_keys, type_text
 
 RECORD_CLASSES = (Result, Table, *get_args(Dataset))
 """These and their subclasses are shown as a list of attributes."""
@@ -53,24 +52,18 @@ def _with_subclasses(classes: Any) -> Iterator[type]:
 
 def _describe_parameters(documented: griffe.Class, kind: type[Frozen]) -> None:
     """Give a class of the study its true signature, and describe each parameter as its field does."""
-    positional = inspect.getfullargspec(kind.__init__).args[1:]  # without `self`
-    # A field that is kept out of the repr says where a study was read from, and is not for users to give.
-    fields = {name: field for name, field in kind.model_fields.items() if field.repr}
-    required = [name for name, field in fields.items() if field.is_required()]
+    positional = positional_keys(kind)
     parameters = [griffe.Parameter("self", kind=griffe.ParameterKind.positional_or_keyword)]
     descriptions = []
-    for name in dict.fromkeys([*positional, *required, *fields]):
-        field = fields[name]
-        annotation = _type_text(field.annotation)
-        default = _default_text(field)
+    for name, field in keys_of(kind).items():
+        annotation = type_text(field.annotation)
+        default = default_text(field)
         if name in positional:
             passing = griffe.ParameterKind.positional_or_keyword
         else:
             passing = griffe.ParameterKind.keyword_only
         parameters.append(griffe.Parameter(name, annotation=annotation, kind=passing, default=default))
-        description = field.description or _attribute_docstring(documented, name)
-        if field.alias:
-            description += f" Its key in a study file is `{field.alias}`."
+        description = key_description(field) or _attribute_docstring(documented, name)
         descriptions.append(
             griffe.DocstringParameter(name, description=description, annotation=annotation, value=default)
         )
@@ -124,35 +117,3 @@ def _put_section(documented: griffe.Class, new: griffe.DocstringSection) -> None
     examples = [section for section in sections if isinstance(section, griffe.DocstringSectionExamples)]
     others = [section for section in sections if section not in examples and section.kind is not new.kind]
     sections[:] = [*others, new, *examples]
-
-
-def _default_text(field: FieldInfo) -> str | None:
-    """The default as it would be typed, or None for a field that must be given."""
-    if field.is_required():
-        return None
-    if field.default_factory is not None:
-        return f"{field.default_factory.__name__}()"
-    return repr(field.default)
-
-
-def _type_text(annotation: Any) -> str:
-    """A type as users would write it, without the validators that pydantic attaches."""
-    origin = get_origin(annotation)
-    parts = get_args(annotation)
-    if origin is Annotated:
-        return _type_text(parts[0])
-    if origin in (Union, types.UnionType):
-        return " | ".join(dict.fromkeys(map(_type_text, parts)))
-    if origin is Literal:
-        return f"Literal[{', '.join(map(repr, parts))}]"
-    if origin is Callable:
-        return "Callable"
-    if origin is not None:
-        return f"{origin.__name__}[{', '.join(map(_type_text, parts))}]"
-    if annotation is Ellipsis:
-        return "..."
-    if annotation is types.NoneType:
-        return "None"
-    if inspect.isclass(annotation) and issubclass(annotation, str):  # as the path of a file is
-        return "str"
-    return annotation.__name__

@@ -1,4 +1,4 @@
-"""Write the pages that follow from the code: python tools/write_references.py
+"""Write the pages and the stub that follow from the code: python tools/write_references.py
 
 The pages under docs/api/ only say what stands on each. MkDocs fills them in from the source, with the help of
 `public_api.py`.
@@ -19,6 +19,7 @@ from aggdesign.core.results import Result, Table
 from aggdesign.study.base import Frozen
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
+STUB = DOCS.parent / "aggdesign" / "__init__.pyi"
 
 SHARED_OPTIONS = {option.name for option in (*RUNNING, *PRESENTING)}
 
@@ -176,6 +177,16 @@ def _page(blocks: list[str]) -> str:
     return "\n\n".join(block for block in blocks if block) + "\n"
 
 
+def stub() -> str:
+    """The public names as plain imports, for editors and type checkers, which cannot follow a lazy one."""
+    modules = {name: declared.module for name, declared in PUBLIC_NAMES.items()} | {"__version__": "version"}
+    imports = [
+        f"from aggdesign.{modules[name]} import {name} as {name}"
+        for name in sorted(modules, key=lambda name: (modules[name], name))
+    ]
+    return "\n".join(["# Written by tools/write_references.py.", *imports, ""])
+
+
 def pages() -> dict[str, str]:
     """The text of each page, by its path within docs/."""
     texts = {"commands.md": command_page(), "api.md": api_overview(), "study.schema.json": aggdesign.schema()}
@@ -185,3 +196,4 @@ def pages() -> dict[str, str]:
 if __name__ == "__main__":
     for file, text in pages().items():
         (DOCS / file).write_text(text, encoding="utf-8")
+    STUB.write_text(stub(), encoding="utf-8")

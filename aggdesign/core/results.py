@@ -17,7 +17,7 @@ from aggdesign.version import RESULT_FORMAT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
     from aggdesign.study import Study
 
@@ -150,6 +150,42 @@ class Result(ABC):
             "notes": self.notes,
         }
         return _plain(keys)
+
+    @property
+    def se(self) -> "Series":
+        """Each parameter's standard error, by name. After `predict` or `sse` it is the estimates' SD."""
+        figures = self._figures("parameters")
+        for column in ("se", "sd"):
+            if column in figures:
+                return figures[column].rename("se")
+        raise AttributeError(f"The result of `{self.command}` has no standard errors")
+
+    @property
+    def rse(self) -> "Series":
+        """Each parameter's relative standard error in percent, by name. NaN for a value of 0."""
+        figures = self._figures("parameters")
+        if "rse" in figures:
+            return figures["rse"]
+        if "reference" not in figures:
+            raise AttributeError(f"The result of `{self.command}` has no relative standard errors")
+        sizes = figures["reference"].abs().replace(0, math.nan)
+        return (100 * self.se / sizes).rename("rse")
+
+    @property
+    def derived(self) -> "DataFrame":
+        """A row for each of the study's derived quantities, with the figures that its parameters have."""
+        if "derived" in self.fields():
+            return self._figures("derived", label="quantity")
+        return self._figures("parameters", label="quantity").iloc[:0]
+
+    def _figures(self, key: str, label: str = "parameter") -> "DataFrame":
+        """The JSON's table under this key, with a row for each name."""
+        by_name = self.fields().get(key)
+        if not isinstance(by_name, Mapping):
+            raise AttributeError(f"The result of `{self.command}` has no one table of {key}. See to_frame")
+        columns = list(dict.fromkeys(column for figures in by_name.values() for column in figures))
+        rows = [(name, *map(figures.get, columns)) for name, figures in by_name.items()]
+        return presenter().frame(Table(key, "", (label, *columns), rows))
 
     def table(self, name: str | None = None) -> Table:
         """One of the tables.

@@ -27,6 +27,7 @@ def study_text(name: str) -> str:
     last_time = max(max(times) for times in samples.values())
     sections = [
         _heading(models),
+        ["[analysis]", 'method = "focei"  # how the trial will be fitted: the default of predict and sse'],
         _equations(models),
         _parameters(models),
         _outputs(models),

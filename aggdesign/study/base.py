@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from aggdesign.core.errors import InputError
 from aggdesign.core.text.places import Fault
 from aggdesign.study.faults import explain, unknown_key
+from aggdesign.study.introspection import ShowsKeys, docstring_with_keys, keys_of, signature_of
 
 Item = TypeVar("Item")
 Kind = TypeVar("Kind", bound="Frozen")
@@ -57,7 +58,7 @@ def _keep_summary(schema: dict[str, Any]) -> None:
         schema["description"] = schema["description"].partition("\n\n")[0]
 
 
-class Frozen(BaseModel):
+class Frozen(BaseModel, metaclass=ShowsKeys):
     """Fields mirror the keys of the study file, and their descriptions go into its schema.
 
     A field with `exclude=True` is not a key of the file. Rules that span fields go in `_verify`, which raises
@@ -86,6 +87,16 @@ class Frozen(BaseModel):
             raise explain(error, keys) from None
         except InputError as error:
             raise Fault(*error.args) from None
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        """Pydantic calls this for each new class, once it knows the fields."""
+        cls.__doc__ = docstring_with_keys(cls)
+        cls.__signature__ = signature_of(cls)
+
+    def __dir__(self) -> list[str]:
+        """What completion offers."""
+        return [*keys_of(type(self)), *dir(type(self))]
 
     def _verify(self) -> None:
         """Check the rules that span fields."""

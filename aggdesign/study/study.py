@@ -2,16 +2,19 @@
 
 import os
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, SkipValidation
 from pydantic.json_schema import SkipJsonSchema
 
+from aggdesign.core.errors import InputError
 from aggdesign.core.text.decimal_commas import AmbiguousList
 from aggdesign.core.text.files import path_from
+from aggdesign.core.text.places import within
 from aggdesign.core.warnings import Warnings
+from aggdesign.study.arm_changes import changed_arm, index_of_arm
 from aggdesign.study.base import Frozen, FrozenDict, Named, Real
 from aggdesign.study.cross_checks import check_study
 from aggdesign.study.design.arm import Arm
@@ -64,7 +67,8 @@ def _moved(old: str, new: str, path: NamedFile) -> NamedFile:
 class Study(Frozen):
     """A model and a design. Its parts may be given as objects or as dicts with the study file's keys.
 
-    A study is frozen, and is checked when it is made. `replace` and `with_values` give changed copies.
+    A study is frozen, and is checked when it is made. `replace`, `with_arm` and `with_values` give changed
+    copies.
 
     Examples:
         >>> import aggdesign as ad
@@ -159,6 +163,37 @@ class Study(Frozen):
             copy = copy.unchecked(ambiguous_lists=remaining)
         return copy
 
+    def with_arm(self, arm: str | int | None = None, /, **changes: Any) -> Self:
+        """A validated copy with one arm changed.
+
+        Args:
+            arm: Its name, or its index in `arms`. It may be left out if there is only one.
+            **changes: Keys of an `Arm`, such as `subjects`, `samples` and `doses`. `samples` takes the place
+                of any visits too, and may be a plain list if one output is sampled. `amount` changes the
+                amount alone: one number, or a list with one for each entry of the doses.
+
+        Examples:
+            >>> import aggdesign as ad
+            >>> study = ad.load("examples/warfarin.toml").with_arm(subjects=48, samples=[1, 24], amount=50)
+            >>> study.arms[0].subjects, study.arms[0].samples, study.arms[0].doses[0].amount
+            (48, {'cp': (1.0, 24.0)}, 50.0)
+        """
+        return self._with_changed_arms([index_of_arm(arm, self.arm_names)], changes)
+
+    def with_arms(self, **changes: Any) -> Self:
+        """A validated copy with the changes of `with_arm` made to every arm."""
+        index_of_arm(0, self.arm_names)
+        return self._with_changed_arms(range(len(self.arms)), changes)
+
+    def _with_changed_arms(self, indices: Iterable[int], changes: Mapping[str, Any]) -> Self:
+        arms = list(self.arms)
+        for index in indices:
+            try:
+                arms[index] = changed_arm(arms[index], changes)
+            except InputError as error:
+                raise within(f"arms[{index + 1}]", error) from None
+        return self.replace(arms=arms)
+
     def with_values(self, values: Mapping[str, float]) -> Self:
         """A validated copy with other values of the model's population parameters.
 
@@ -166,6 +201,7 @@ class Study(Frozen):
             values: By their names in results, such as "CL" or "iiv_var.CL". Typical values are on their
                 natural scale, and spreads are variances.
         """
+        values = dict(values)  # It may be a pandas Series.
         copy = self.unchecked(model=self.model.with_values(values))
         if values.keys() <= self.model.parameters.keys():
             # No check across tables and no structural warning looks at a typical value.

@@ -123,9 +123,7 @@ def convert(run: FilePath, out: FilePath | None = None, data_out: FilePath | Non
         study, translation_warnings = _translated(nonmem_run)
     except InputError as error:
         raise error.at(file=str(run)) from None
-    heading = (
-        f"# Converted from {control_stream.name!r}. Its estimation method is {nonmem_run.method} here.\n"
-    )
+    heading = f"# Converted from {control_stream.name!r}.\n"
     text = heading + text_of_study(study) + _example_arm(study, nonmem_run.dosed)
     file_warnings = tuple(_file_warnings(nonmem_run, control_stream))
     data = nonmem_run.data
@@ -155,7 +153,7 @@ def _translated(run: Run) -> tuple[Study, Warnings]:
     from aggdesign.formats.nonmem.translate import Translation
 
     translation = Translation(run)
-    study = Study(**translation.keys())
+    study = Study(**translation.keys(), analysis={"method": run.method})
     return study, tuple(translation.warnings)
 
 

@@ -9,5 +9,5 @@ class Analysis(Frozen):
     """The analysis that is planned for the trial."""
 
     method: str | None = Field(
-        None, description="The estimator, which is the default of predict, sse, compare and empirical-d."
+        None, description="The estimator, which is the default of predict, sse, compare and fit."
     )
