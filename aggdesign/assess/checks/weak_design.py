@@ -1,6 +1,5 @@
 """The warning that a design cannot deliver: a typical value whose standard error is over half of it."""
 
-import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -44,14 +43,14 @@ def weak_design_warnings(study: Study, uncertainty: Uncertainty, information: Fl
     weak = _weak(study, uncertainty)
     if not weak:
         return ()
-    rses = uncertainty.relative_errors[weak]
+    names = [uncertainty.names[index] for index in weak]
+    figures = map(_percent, uncertainty.relative_errors[weak].tolist())
+    with_figures = [f"{name} ({figure})" for name, figure in zip(names, figures, strict=True)]
     sentences = [
-        f"This design determines {_with_rses(uncertainty, weak, rses)} too poorly: a relative standard error "
-        f"over {LARGEST_RSE:g}% says little of a value.",
+        f"The relative standard error is over {LARGEST_RSE:g}% for {_some(with_figures)}.",
         *_confounding(uncertainty, weak),
         _cure(study, uncertainty, information, weak),
     ]
-    names = [uncertainty.names[index] for index in weak]
     return (WarningText(WarningKind.IMPRECISE, " ".join(sentences), names),)
 
 
@@ -100,20 +99,13 @@ def _cure(study: Study, uncertainty: Uncertainty, information: Floats, weak: Seq
     where = f" in '{study.arm_names[added.arm]}'" if len(study.arms) > 1 else ""
     sentence = (
         f"The added sample that would help most is {added.output} at {study.model.independent} = "
-        f"{time_text(added.time)}{unit}{where}, which gives about {_with_rses(uncertainty, weak, rses)}."
+        f"{time_text(added.time)}{unit}{where}, which would leave about {_some(list(map(_percent, rses)))}."
     )
     return sentence if rses.max() <= LARGEST_RSE else f"{sentence} {further}"
 
 
-def _with_rses(uncertainty: Uncertainty, weak: Sequence[int], rses: Floats) -> str:
-    """As in "V1 (379%) and V2 (394%)"."""
-    texts = []
-    for index, rse in zip(weak, rses.tolist(), strict=True):
-        figure = (
-            f"{rse:.0f}%" if math.isfinite(rse) and rse < _NOT_ESTIMABLE else f"over {_NOT_ESTIMABLE:,.0f}%"
-        )
-        texts.append(f"{uncertainty.names[index]} ({figure})")
-    return _some(texts)
+def _percent(rse: float) -> str:
+    return f"{rse:.0f}%" if rse < _NOT_ESTIMABLE else f"{_NOT_ESTIMABLE:,.0f}% or more"
 
 
 def _some(texts: Sequence[str]) -> str:
