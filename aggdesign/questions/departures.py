@@ -29,6 +29,7 @@ class Departures:
     Attributes:
         method: The name of the method whose information is used.
         sentence: Says which information that is.
+        population: The model's estimated parameters.
         design: The planned groups.
         planned_by_group: The information (p, p) of all the subjects of each.
         planned: The uncertainty of the estimates if all goes to plan.
@@ -49,7 +50,7 @@ class Departures:
         self._scorer = InformationScorer(
             Problem(unlimited, self.method, problem.fim, D.name, problem.integration)
         )
-        self._population = self._scorer.criterion.population
+        self.population = self._scorer.criterion.population
         self.design = problem.start
         self.planned_by_group = [
             group.subjects * self.per_subject(group, group.times) for group in self.design
@@ -62,7 +63,7 @@ class Departures:
 
     def _warnings(self, problem: Problem) -> Warnings:
         study = problem.study
-        warnings = [*study.warnings, *curve_warnings(study, self._population, self._population.theta)]
+        warnings = [*study.warnings, *curve_warnings(study, self.population, self.population.theta)]
         if self.method != problem.method:
             text = f"The information is that of {self.method}: {problem.method} is too costly here."
             warnings.append(WarningText(WarningKind.APPROXIMATION, text))
@@ -84,7 +85,7 @@ class Departures:
 
     def uncertainty(self, information: Floats) -> Uncertainty:
         """The standard errors that a study with this information (p, p) gives."""
-        population = self._population
+        population = self.population
         return Uncertainty.of(population.names, population.theta, information + self._scorer.prior)
 
     def efficiency(self, information: Floats) -> Floats:

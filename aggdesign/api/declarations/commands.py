@@ -2,6 +2,7 @@
 
 from aggdesign.api.declarations.options import (
     CRITERION,
+    ESTIMATOR,
     FIM,
     METHOD,
     NODES,
@@ -13,8 +14,17 @@ from aggdesign.api.declarations.options import (
 )
 from aggdesign.api.declarations.parts import Argument, Basis, Command, Option, Task
 
-_PRECISION_TABLES = ("schedule", "parameters", "correlations")
-_PERFORMANCE_TABLES = ("parameters", "relative", "errors", "quantiles", "statistics", "fits")
+_PRECISION_TABLES = ("schedule", "parameters", "derived", "correlations")
+_PERFORMANCE_TABLES = (
+    "parameters",
+    "relative",
+    "derived",
+    "derived_relative",
+    "errors",
+    "quantiles",
+    "statistics",
+    "fits",
+)
 
 _DECLARED = (
     Command(
@@ -60,7 +70,7 @@ _DECLARED = (
         help="What would a simulation-estimation study (SSE) find?",
         arguments=(STUDY,),
         options=(
-            METHOD,
+            ESTIMATOR,
             Option("--refits", "Refit this many resampled trials instead of using the formula.", int),
             SAMPLES,
         ),
@@ -75,7 +85,7 @@ _DECLARED = (
         help="Simulate trials, fit each, and summarise the estimates.",
         arguments=(STUDY,),
         options=(
-            METHOD,
+            ESTIMATOR,
             Option("--replicates", "Trials. Default: 1000.", int),
             Option(
                 "--out",
@@ -104,7 +114,7 @@ _DECLARED = (
         help="Which of these designs is best, and is the difference real?",
         arguments=(Argument("studies", many=True),),
         options=(
-            METHOD,
+            ESTIMATOR,
             Option("--replicates", "Also simulate this many trials of each design.", int),
             ROBUST,
             RESAMPLES,
@@ -168,7 +178,7 @@ _DECLARED = (
             NODES,
         ),
         running=("seed", "jobs", "scheduler"),
-        tables=("parameters", "correlations", "shrinkage", "residuals", "subjects", "summaries"),
+        tables=("parameters", "derived", "correlations", "shrinkage", "residuals", "subjects", "summaries"),
     ),
     Command(
         name="simulate",
@@ -202,7 +212,7 @@ _DECLARED = (
             SAMPLES,
         ),
         running=("seed", "jobs"),
-        tables=("parameters",),
+        tables=("parameters", "derived"),
     ),
     Command(
         name="power",
@@ -254,7 +264,7 @@ _DECLARED = (
             SAMPLES,
         ),
         running=("seed",),
-        tables=("windows", "parameters"),
+        tables=("windows", "parameters", "derived"),
     ),
     Command(
         name="dropout",
@@ -271,7 +281,7 @@ _DECLARED = (
             SAMPLES,
         ),
         running=("seed",),
-        tables=("parameters",),
+        tables=("parameters", "derived"),
     ),
     Command(
         name="convert",

@@ -7,6 +7,7 @@ from aggdesign.search.criteria.registry import alternatives, criteria_help
 STUDY = Argument("study")
 
 METHOD = Option("--method", f"{alternatives(METHODS)}.", metavar="M")
+ESTIMATOR = METHOD._replace(help=f"{METHOD.help} Default: the study's analysis.method, or else fo.")
 CRITERION = Option("--criterion", criteria_help(), metavar="C")
 FIM = Option("--fim", "Default: block, and full with a generator.", choices=("block", "full"))
 SAMPLES = Option("--samples", "Monte Carlo draws. Default: until their error is small.", int)
@@ -14,7 +15,11 @@ NODES = Option("--nodes", "Quadrature nodes a random effect, for aggregate-gh.",
 ROBUST = Option("--robust", "Draw each trial's true values from 50% to 200% of the study's.", bool)
 RESAMPLES = Option("--resamples", "Of the bootstrap. Default: 10000.", int)
 PARAMETERS = Option(
-    "--parameter", "One that matters; repeat it.", metavar="NAME", repeated=True, keyword="parameters"
+    "--parameter",
+    "A parameter or derived quantity that matters; repeat it.",
+    metavar="NAME",
+    repeated=True,
+    keyword="parameters",
 )
 
 RUNNING = (

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Discriminator, Field, Tag
 
 from aggdesign.core.errors import InputError
-from aggdesign.core.text.places import shown
+from aggdesign.core.text.places import Fault, shown
 from aggdesign.study import limits
 from aggdesign.study.base import Frozen
 from aggdesign.study.ranges import plain
@@ -24,14 +24,14 @@ def _clock_text(given: Any) -> str:
     found = _CLOCK.fullmatch(text.strip()) if isinstance(text, str) else None
     if found is None:
         fix = 'Write hours and minutes of the 24-hour clock in quotes, such as "08:00" or "20:30"'
-        raise InputError(f"{shown(text)} is not a time of day", fix)
+        raise Fault(f"{shown(text)} is not a time of day", fix)
     hours, minutes = filter(None, found.groups())
     return f"{int(hours):02}:{minutes}"
 
 
 def _two_clocks(given: Any) -> Any:
     if not isinstance(given, list | tuple) or len(given) != 2:
-        raise InputError("These are not an opening and a closing time", 'Write ["07:00", "22:00"]')
+        raise Fault("These are not an opening and a closing time", 'Write ["07:00", "22:00"]')
     return given
 
 
