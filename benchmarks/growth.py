@@ -35,7 +35,8 @@ def _study(
     )
 
 
-def _row(work: str, small: Callable[[], object], large: Callable[[], object], repeats: int = 20) -> Row:
+def growth_row(work: str, small: Callable[[], object], large: Callable[[], object], repeats: int = 20) -> Row:
+    """The time and memory of the large work, beside those of a tenth of it."""
     seconds = [best_time(call, repeats) for call in (small, large)]
     peaks = []
     for call in (small, large):
@@ -64,9 +65,11 @@ def rows() -> Iterator[Row]:
         ("30 parameters with random effects", {"samples": 40}, {"samples": 40, "effects": 27}),
         ("30 states", {"states": 1}, {"states": 28}),
     ):
-        yield _row(f"`evaluate`, {work}", *(partial(ad.evaluate, _study(**keys)) for keys in (small, large)))
+        yield growth_row(
+            f"`evaluate`, {work}", *(partial(ad.evaluate, _study(**keys)) for keys in (small, large))
+        )
     studies = [_study(arms=1, doses=1, subjects=count) for count in (1000, 10_000)]
-    yield _row(
+    yield growth_row(
         "`fit` focei, 10,000 subjects",
         *(partial(ad.fit, study, ad.simulate(study).data) for study in studies),
         repeats=2,
@@ -74,4 +77,4 @@ def rows() -> Iterator[Row]:
     searches = (
         partial(ad.optimize, EXAMPLES / "three-as-two.toml", samples=count, jobs=1) for count in (4096, 40960)
     )
-    yield _row("`optimize` three-as-two, 40,960 simulated subjects", *searches, repeats=1)
+    yield growth_row("`optimize` three-as-two, 40,960 simulated subjects", *searches, repeats=1)

@@ -1,13 +1,13 @@
 """Every benchmark, as one table: python benchmarks/run.py [PART ...]
 
-The parts are designs, fits, populations, processes and growth. Set NO_PEERS=1 to leave R out.
+The parts are designs, fits, populations, processes, growth and protocols. Set NO_PEERS=1 to leave R out.
 """
 
 import importlib
 import os
 import sys
 
-PARTS = ("designs", "fits", "populations", "processes", "growth")
+PARTS = ("designs", "fits", "populations", "processes", "growth", "protocols")
 
 
 def main() -> None:

@@ -1,7 +1,7 @@
 """`predict` and the plain information matrix against SSEs: python benchmarks/validation.py
 
-It prints the table of docs/validation.md. With the argument `pbpk`, it checks one-step designs by SSE
-instead.
+It prints the table of docs/validation.md. With the argument `protocols`, it prints that of studies with
+populations and visits. With `pbpk`, it checks one-step designs by SSE instead.
 """
 
 import sys
@@ -36,6 +36,16 @@ def _cases():
         yield f"{name} (wrong model)", ad.load(EXAMPLES / f"{name}.toml"), method
 
 
+def _protocols():
+    for name in ("paediatric", "phase-3", "exposure"):
+        yield name, ad.load(EXAMPLES / f"{name}.toml"), "focei"
+
+
+def _quantities(fields: dict) -> dict:
+    """The figures of the parameters and of any derived quantities."""
+    return fields["parameters"] | fields.get("derived", {})
+
+
 def _range(values: list[float]) -> str:
     return f"{np.nanmin(values):.2f} to {np.nanmax(values):.2f}"
 
@@ -49,7 +59,7 @@ def _is_well_determined(simulated: dict) -> bool:
     return bool(simulated["sd"]) and simulated["sd"] < 0.5 * abs(simulated["mean"])
 
 
-def predictions() -> None:
+def predictions(cases) -> None:
     """Print how near `predict` and the information matrix come to an SSE of each study."""
     print(
         "| study | method | basis | parameters | information SD / SSE | `predict` SD / SSE | largest "
@@ -57,13 +67,13 @@ def predictions() -> None:
     )
     print("| --- " * 8 + "|")
     tally = Counter()
-    for label, study, method in _cases():
+    for label, study, method in cases:
         samples = {"saem": 128, "aggregate-mc": 1024}.get(method)
         replicates = 300 if method == "saem" else 1000
-        plain = ad.evaluate(study, "fo" if study.generator is None else method).to_dict()["parameters"]
+        plain = _quantities(ad.evaluate(study, "fo" if study.generator is None else method).to_dict())
         prediction = ad.predict(study, method, samples=samples).to_dict()
-        predicted = prediction["parameters"]
-        simulated = ad.sse(study, method, replicates, seed=1, samples=samples).to_dict()["parameters"]
+        predicted = _quantities(prediction)
+        simulated = _quantities(ad.sse(study, method, replicates, seed=1, samples=samples).to_dict())
 
         names = [name for name in simulated if _is_well_determined(simulated[name])]
         sds = _figures(simulated, names, "sd")
@@ -111,4 +121,4 @@ if __name__ == "__main__":
         if sys.argv[1:] == ["pbpk"]:
             one_step_designs()
         else:
-            predictions()
+            predictions(_protocols() if sys.argv[1:] == ["protocols"] else _cases())
