@@ -1,21 +1,23 @@
 """Studies from and to files, and the study that a command works on."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 from numpy.linalg import LinAlgError
 
-from aggdesign.core.errors import ComputationError, InputError
+from aggdesign.core.errors import ComputationError, InputError, suggestion
 from aggdesign.core.text.files import check_writable, write_new
 from aggdesign.core.text.ledger import current_ledger
 from aggdesign.files.study_file import files_of, located_in, read_study
+from aggdesign.likelihood.registry import METHODS
 from aggdesign.study import Study
 from aggdesign.study.resolved import ResolvedStudy, names_files
 
 FilePath = str | os.PathLike[str]
-StudyLike = Study | FilePath
-"""A study, or the path of a study file."""
+StudyLike = Study | FilePath | Mapping[str, Any]
+"""A study, the path of a study file, or a dict with that file's keys."""
 
 
 def new(name: str | None = None, out: FilePath | None = None) -> str:
@@ -49,7 +51,8 @@ def new(name: str | None = None, out: FilePath | None = None) -> str:
 def load(path: FilePath) -> Study:
     """Read a study file.
 
-    The priors, profiles and SBML files that it names are checked now, and read again by each command.
+    The population files, priors, profiles and SBML files that it names are checked now, and read again by
+    each command.
 
     Args:
         path: The TOML file.
@@ -71,13 +74,13 @@ def load(path: FilePath) -> Study:
     return as_study(read_study(path)).description()
 
 
-def save(study: Study, path: FilePath) -> None:
+def save(study: Study | Mapping[str, Any], path: FilePath) -> None:
     """Write a study file.
 
     A study that came from a file keeps its comments. The paths in it are rewritten for the new folder.
 
     Args:
-        study: The study to write.
+        study: The study to write, or a dict with a study file's keys.
         path: The TOML file. One that exists is replaced.
 
     Raises:
@@ -93,7 +96,7 @@ def save(study: Study, path: FilePath) -> None:
     """
     from aggdesign.files.study_writer import write_study
 
-    write_study(study, path)
+    write_study(_from_keys(study) if isinstance(study, Mapping) else study, path)
 
 
 def check_out(study: Study, out: FilePath | None) -> None:
@@ -109,6 +112,7 @@ def check_out(study: Study, out: FilePath | None) -> None:
 def as_study(given: StudyLike) -> Study:
     """The study as a command works on it: resolved, with what its files hold now."""
     study = described(given)
+    _check_planned_method(study)
     if isinstance(study, ResolvedStudy) or not names_files(study):
         return study
     from aggdesign.files.resolving import resolve
@@ -116,9 +120,19 @@ def as_study(given: StudyLike) -> Study:
     return resolve(study)
 
 
+def _check_planned_method(study: Study) -> None:
+    """Refuse a method in `[analysis]` that does not exist, without the wait of importing one that does."""
+    name = study.analysis.method
+    if name is not None and name.strip().lower() not in METHODS:
+        error = InputError(f"There is no method '{name}'", suggestion(name, METHODS), "analysis.method")
+        raise located_in(error, study)
+
+
 def described(given: StudyLike) -> Study:
     """The study, or the one in a file, without reading the files that it names."""
     study = read_study(given) if isinstance(given, str | os.PathLike) else given
+    if isinstance(study, Mapping):
+        study = _from_keys(study)
     if not isinstance(study, Study):
         raise InputError(f"Expected a Study or the path of a study file, not a {type(given).__name__}")
     ledger = current_ledger()
@@ -126,6 +140,13 @@ def described(given: StudyLike) -> Study:
         for path in files_of(study):  # They are kept even if they were read earlier, or are not needed now.
             ledger.note_input(path)
     return study
+
+
+def _from_keys(keys: Mapping[str, Any]) -> Study:
+    for key in keys:
+        if not isinstance(key, str):
+            raise InputError(f"The keys of a study are text, and {key!r} is not", "Use those of a study file")
+    return Study(**keys)
 
 
 @contextmanager

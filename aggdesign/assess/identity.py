@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from aggdesign.study import Generator, Model, Study
+from aggdesign.study import Arm, Generator, Model, Study
 from aggdesign.study.paths import path_keys
 from aggdesign.study.resolved import contents_of
 
@@ -49,7 +49,10 @@ def fingerprint(study: Study) -> str:
     data that it gives for two subjects an arm.
     """
     truth = truth_of(study)
-    arms = [(arm.subjects, arm.schedule, sorted(arm.distributions.items())) for arm in study.arms]
+    arms = [
+        (arm.subjects, arm.schedule, sorted(arm.distributions.items()), *_differences_between_subjects(arm))
+        for arm in study.arms
+    ]
     parts: list[object] = [truth.time_unit, arms]
     for table in (study.model, study.generator):
         if table is None:
@@ -65,6 +68,20 @@ def fingerprint(study: Study) -> str:
         trial = TrialSimulator(study).quasi([2] * len(study.arms), 0, 0)
         parts.append(trial.values.astype("f4").tolist())
     return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _differences_between_subjects(arm: Arm) -> list[object]:
+    """What the typical subject's schedule and the typed distributions do not show. Usually nothing."""
+    joint = arm.joint_covariates
+    parts: list[object] = []
+    by_covariates = [dose for dose in arm.doses if not set(dose.uses).isdisjoint(joint.varying)]
+    if by_covariates:
+        parts.append([dose.model_dump(exclude_defaults=True) for dose in by_covariates])
+    parts += [(name, arm.covariates[name]) for name in sorted(joint.varying) if name not in joint.drawn]
+    parts += sorted((sorted(pair.between), pair.corr) for pair in arm.correlations)
+    if joint.columns:
+        parts.append(joint.rows.digest)
+    return parts
 
 
 def _keys(table: Model | Generator) -> dict[str, Any]:

@@ -1,16 +1,36 @@
 """Reading the files that a study names, once for each command."""
 
+from aggdesign.core.errors import InputError
 from aggdesign.files.prior_files import read_priors
+from aggdesign.files.study_file import located_in
 from aggdesign.study import Study
-from aggdesign.study.resolved import Contents, ResolvedStudy
+from aggdesign.study.resolved import Contents, ResolvedStudy, SbmlText
 
 
 def resolve(study: Study) -> ResolvedStudy:
-    """The study with what its generator's file and its priors hold now."""
-    if study.generator is None or not study.generator.file_name:
-        return ResolvedStudy.of(study, Contents(priors=read_priors(study)))
-    # Imported here, as most studies have no need of the reader of tables.
-    from aggdesign.files.generator_files import read_generator_file
+    """The study with what its generator's file, its priors and its arms' population files hold now."""
+    generator = None
+    digest = ""
+    if study.generator is not None and study.generator.file_name:
+        # Imported here, as most studies have no need of the reader of tables.
+        from aggdesign.files.generator_files import read_generator_file
 
-    generator, digest = read_generator_file(study.generator, study.model)
-    return ResolvedStudy.of(study, Contents(generator, digest, read_priors(study)))
+        generator, digest = read_generator_file(study.generator, study.model)
+    priors = tuple(_with_rows(prior) if isinstance(prior, Study) else prior for prior in read_priors(study))
+    study = _with_rows(study, generator.text if isinstance(generator, SbmlText) else None)
+    return ResolvedStudy.of(study, Contents(generator, digest, priors))
+
+
+def _with_rows(study: Study, sbml: str | None = None) -> Study:
+    """The study with the subjects of its population files, and checked again now that they are known."""
+    if not any(arm.population for arm in study.arms):
+        return study
+    from aggdesign.files.population_files import with_rows
+    from aggdesign.study.cross_checks import check_study
+
+    try:
+        read = study.unchecked(arms=with_rows(study, sbml))
+        check_study(read)
+    except InputError as error:
+        raise error if error.file else located_in(error, study) from None
+    return read

@@ -79,9 +79,8 @@ def gauss_hermite(nodes: int, dimension: int) -> tuple[Floats, Floats]:
 def strata(model: Model, arm: Arm) -> list[tuple[float, Arm]]:
     """The arm as groups of subjects with fixed covariates, each with its share of the subjects."""
     joint = arm.joint_covariates
-    needed = joint.sources([*model.covariate_names, *arm.dose_covariates])
-    needed.update(name for pair in arm.correlations for name in pair.between)
-    used = [name for name in arm.distributions if name in needed]
+    needed = joint.linked([*model.covariate_names, *arm.dose_covariates])
+    used = [name for name in (*arm.distributions, *joint.columns) if name in needed]
     if not used:
         return [(1.0, arm)]
     if (
@@ -93,7 +92,7 @@ def strata(model: Model, arm: Arm) -> list[tuple[float, Arm]]:
         points = balanced_draws(SOBOL_STRATA, len(used), 0)
         shares = np.full(SOBOL_STRATA, 1 / SOBOL_STRATA)
     normals = np.zeros((len(points), joint.dimension))
-    normals[:, [joint.drawn.index(name) for name in used]] = points
+    normals[:, [joint.scored.index(name) if name in joint.scored else -1 for name in used]] = points
     drawn = joint.draw(normals)
     rows = np.column_stack([drawn[name] for name in used]).tolist()
     return [

@@ -42,10 +42,13 @@ def models_of(study: "Study") -> dict[str, Model]:
 
 
 def _check_reference(study: "Study") -> None:
-    known = study.model.values if study.reference else {}
+    known = [*study.model.values, *study.derived] if study.reference else []
     for name in study.reference:
         if name not in known:
-            cause = f"The model has no parameter {shown(name)}"
+            subject = (
+                "There is no parameter or derived quantity" if study.derived else "The model has no parameter"
+            )
+            cause = f"{subject} {shown(name)}"
             raise InputError(cause, suggestion(name, known), f"reference.{name}")
 
 
@@ -67,17 +70,30 @@ def _check_arm(arm: Arm, model: Model, place: str) -> None:
     for name in arm.sample_times:
         if name not in model.outputs:
             cause = f"The model has no output {shown(name)}"
-            raise InputError(cause, suggestion(name, model.outputs), f"{place}.samples.{name}")
+            raise InputError(cause, suggestion(name, model.outputs), f"{place}.{_table_of(name, arm)}.{name}")
     for name in arm.covariates:
         if name in model.parameters:
             fix = "To let it differ between arms, define it from a covariate with another name"
             raise InputError(f"'{name}' is a parameter, not a covariate", fix, f"{place}.covariates.{name}")
 
 
+def _table_of(output: str, arm: Arm) -> str:
+    """The key path of the first table of samples that lists this output."""
+    if output in arm.samples:
+        return "samples"
+    number = next(number for number, visit in enumerate(arm.visits, 1) if output in visit.samples)
+    return f"visits[{number}].samples"
+
+
 def _check_covariates(model: Model, key: str, arms: tuple[Arm, ...], rename: Mapping[str, str]) -> None:
-    given = [{rename.get(name, name) for name in arm.covariates} for arm in arms]
+    """An arm with a population file is left to the reader of that file, which names any column it lacks."""
+    given = {
+        number: {rename.get(name, name) for name in arm.covariates}
+        for number, arm in enumerate(arms, 1)
+        if arm.population is None
+    }
     for name in model.covariate_names:
-        lacking = [number for number, names in enumerate(given, 1) if name not in names]
+        lacking = [number for number, names in given.items() if name not in names]
         if lacking and len(lacking) == len(arms):
             raise within(key, _unknown_name(name, model, key, arms[0]))
         if lacking:

@@ -77,22 +77,29 @@ class ResolvedStudy(Study):
 
     def description(self) -> Study:
         """The study alone, as a result holds it."""
-        return self.recast(Study)
+        study = self.recast(Study)
+        if any(arm.population for arm in self.arms):
+            return study.unchecked(arms=tuple(arm.description() for arm in self.arms))
+        return study
 
     def replace(self, **changes: Any) -> Study:  # type: ignore[override]
         """A changed description. It may name other files, so it has to be resolved again."""
-        return self.description().replace(**changes)
+        return self.recast(Study).replace(**changes)
 
 
 def names_files(study: Study) -> bool:
-    """Whether there is anything to resolve. A study that names no prior and no generator's file is whole."""
+    """Whether there is anything to resolve. A study that names no prior, population or generator is whole."""
+    return _has_contents(study) or any(arm.population for arm in study.arms)
+
+
+def _has_contents(study: Study) -> bool:
     return bool(study.optimize.prior or (study.generator and study.generator.file_name))
 
 
 def contents_of(study: Study) -> Contents:
-    """What the study's files held when it was resolved."""
+    """What the study's files held when it was resolved. Its arms carry those of their populations."""
     if isinstance(study, ResolvedStudy):
         return study.contents
-    if names_files(study):
+    if _has_contents(study):
         raise InputError("The study's files have not been read", "Pass it to one of aggdesign's commands")
     return Contents()

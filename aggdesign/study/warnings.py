@@ -5,17 +5,22 @@ from typing import TYPE_CHECKING
 
 from aggdesign.core.errors import did_you_mean
 from aggdesign.core.warnings import WarningKind, WarningText
+from aggdesign.study.covariate_uses import derived_covariates
 from aggdesign.study.cross_checks import models_of
 from aggdesign.study.design.arm import Arm
 from aggdesign.study.design.covariates.distributions import CovariateDistribution
+from aggdesign.study.design.covariates.population_file import ReadPopulation
+from aggdesign.study.language.evaluation import names_used
 from aggdesign.study.language.statements import DOSING_KINDS, influences
 from aggdesign.study.model.model import Model
 from aggdesign.study.model.spreads import Estimable
+from aggdesign.study.units import unit_warnings
 
 if TYPE_CHECKING:
     from aggdesign.study.study import Study
 
 _LARGEST_USUAL_VARIANCE = {"log": 4.0, "logit": 9.0, "identity": float("inf")}
+_LARGEST_USUAL_CV = 4.0
 
 
 def value_warnings(model: Model, key: str = "model") -> Iterator[WarningText]:
@@ -57,6 +62,7 @@ def structural_warnings(study: "Study") -> Iterator[WarningText]:
         yield from _covariate_warnings(arm, study, f"arms[{number}]")
     if study.generator is not None:
         yield from study.generator.warnings(study)
+    yield from unit_warnings(study)
 
 
 def _idle_parameters(model: Model, key: str) -> Iterator[WarningText]:
@@ -116,14 +122,29 @@ def _dose_warnings(arm: Arm, observed: set[str], place: str) -> Iterator[Warning
 
 
 def _covariate_warnings(arm: Arm, study: "Study", place: str) -> Iterator[WarningText]:
+    if isinstance(arm.population, ReadPopulation):
+        yield from arm.population.rows.warnings
+    if not arm.covariates:
+        return
+    used = {*study.model.covariate_names, *arm.dose_covariates, *derived_covariates(study)}
+    used.update(names_used(arm.population.where) if arm.population else ())
+    used.update(*arm.joint_covariates.uses.values())
     for name in arm.covariates:
         in_generator = study.generator is not None and study.generator.uses_covariate(name)
-        if name not in study.model.covariate_names and not in_generator:
+        if name not in used and not in_generator:
             yield _suspect(f"{place}.covariates.{name}: no equation uses this covariate.")
     for name, spread in arm.distributions.items():
-        if not isinstance(spread, CovariateDistribution) or isinstance(spread.mean, str) or not spread.sd:
+        if isinstance(spread, CovariateDistribution) and (spread.cv or 0.0) > _LARGEST_USUAL_CV:
+            advice = f"For {spread.cv:g}%, write cv = {(spread.cv or 0.0) / 100:g}."
+            yield _suspect(f"{place}.covariates.{name}: cv = {spread.cv:g} looks like a percentage. {advice}")
+        if not isinstance(spread, CovariateDistribution) or spread.distribution != "normal":
             continue
-        if spread.distribution == "normal" and spread.sd < spread.mean < 3 * spread.sd:
+        if spread.range is not None and spread.range[0] >= 0:
+            continue
+        cv = spread.cv or 0.0
+        if spread.sd and not isinstance(spread.mean, str) and spread.mean > 0:
+            cv = spread.sd / spread.mean
+        if 1 / 3 < cv < 1:
             yield _suspect(
                 f"{place}.covariates.{name}: with this mean and sd some subjects have a negative value. "
                 'If it must be positive, add distribution = "lognormal".'

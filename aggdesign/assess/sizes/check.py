@@ -40,6 +40,7 @@ ESTIMATES: dict[str, commands.Estimate] = {
     "power --test lrt": commands.likelihood_ratio,
     "windows": commands.windows,
     "windows --within": commands.stated_windows,
+    "protocol": commands.protocol,
     "dropout": commands.dropout,
     "shrinkage --best": commands.best_for_one_patient,
     "simulate": commands.records,

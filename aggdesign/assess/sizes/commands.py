@@ -83,6 +83,11 @@ def stated_windows(shape: Shape, method: Method) -> Cost:
     return evaluate(shape, method) + in_turn(_WINDOW_SUBJECTS * costs_of(method).candidate(shape))
 
 
+def protocol(shape: Shape, method: Method) -> Cost:
+    """A free search, one on the clinic's grid, and the windows."""
+    return 2 * optimize(shape, method) + windows(shape, method)
+
+
 def dropout(shape: Shape, method: Method) -> Cost:
     """Up to 1,024 patterns of visits, most of them shorter than the whole."""
     patterns = 2 ** np.minimum(shape.samples, 10)

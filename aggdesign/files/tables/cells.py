@@ -9,7 +9,7 @@ import re
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
@@ -19,7 +19,7 @@ from aggdesign.core.text.files import decode, read_bytes
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-TableSource: TypeAlias = "str | os.PathLike[str] | DataFrame"
+TableSource: TypeAlias = "str | os.PathLike[str] | DataFrame | Mapping[str, Any]"
 Row = tuple[int, list[str]]
 """A row's line in its file, from 1, and its cells. It is a plain tuple, as a file may have millions."""
 
@@ -110,10 +110,14 @@ def read_grids(source: TableSource) -> list[Grid]:
 
     A file is recognised by its first bytes, whatever its name ends in.
     """
+    if isinstance(source, Mapping):
+        source = _frame_of(source)
     if not isinstance(source, str | os.PathLike):
         if not hasattr(source, "itertuples"):
             kind = type(source).__name__
-            raise InputError(f"A table is a path or a pandas DataFrame, and this is a {kind}")
+            raise InputError(
+                f"A table is a path, a pandas DataFrame or a dict of columns, and this is a {kind}"
+            )
         return [Grid(partial(_frame_rows, source))]
     content = read_bytes(source, limit=MAX_BYTES)
     if content.startswith(_OLD_EXCEL_SIGNATURE):
@@ -176,6 +180,17 @@ def _lines(text: str, separator: str) -> Iterator[str]:
         if separator == " ":
             line = line.strip() + "\n"
         yield line
+
+
+def _frame_of(columns: Mapping[str, Any]) -> "DataFrame":
+    """A single value stands for a whole column of it."""
+    from pandas import DataFrame
+
+    try:
+        return DataFrame(dict(columns))
+    except (ValueError, TypeError) as error:
+        fix = "Give each column's name a list of values, all of one length"
+        raise InputError(f"This dict is not a table ({error})", fix) from None
 
 
 def _frame_rows(frame: "DataFrame") -> Iterator[Row]:

@@ -10,12 +10,13 @@ from pydantic import Field
 from aggdesign.core.errors import InputError
 from aggdesign.study import limits
 from aggdesign.study.base import Count, Frozen, FrozenDict, Label, Named, NonNegative
+from aggdesign.study.design.covariates.checks import check_form, probed_subjects
 from aggdesign.study.design.covariates.distributions import Drawn
 from aggdesign.study.design.covariates.forms import Correlation, Covariate
 from aggdesign.study.design.covariates.joint import JointCovariates
-from aggdesign.study.design.covariates.population_file import PopulationFile
+from aggdesign.study.design.covariates.population_file import PopulationFile, ReadPopulation, Rows
 from aggdesign.study.design.dose import Dose
-from aggdesign.study.design.events import Regimen, regimen_of
+from aggdesign.study.design.events import Regimen, check_doses, regimen_of
 from aggdesign.study.design.samples import Collection, Entries, Entry, PlannedSample, Visit, moved, plan_of
 from aggdesign.study.design.schedule import Event, SampleEvent, Schedule
 from aggdesign.study.ranges import Bound, Pairs, Time, shifted
@@ -82,7 +83,7 @@ class Arm(Frozen):
     @cached_property
     def joint_covariates(self) -> JointCovariates:
         """Its covariates as one distribution, from which subjects are drawn."""
-        return JointCovariates(self.covariates, self.correlations, self.occasions)
+        return JointCovariates(self.covariates, self.correlations, self.occasions, self.population)
 
     @cached_property
     def distributions(self) -> Mapping[str, Drawn]:
@@ -97,6 +98,11 @@ class Arm(Frozen):
         return tuple(dict.fromkeys(name for dose in self.doses for name in dose.uses))
 
     @property
+    def awaits_rows(self) -> bool:
+        """Whether it has a population file that has not been read, and may so have any covariate."""
+        return self.population is not None and not isinstance(self.population, ReadPopulation)
+
+    @property
     def dose_count(self) -> int:
         """How many doses a subject gets, repeats included."""
         return sum(dose.count for dose in self.doses)
@@ -107,6 +113,19 @@ class Arm(Frozen):
         copy = self.unchecked(covariates=FrozenDict({**self.covariates, **drawn}), correlations=correlations)
         copy.__dict__.update(plan=self.plan, sample_times=self.sample_times, collections=self.collections)
         return copy
+
+    def with_rows(self, rows: Rows) -> "Arm":
+        """The arm with the subjects that its population file holds, whose covariates and doses are checked."""
+        assert self.population is not None
+        arm = self.unchecked(population=self.population.recast(ReadPopulation, rows=rows))
+        arm._check_subjects()
+        return arm
+
+    def description(self) -> "Arm":
+        """The arm as it is typed, without the rows of its population file."""
+        if not isinstance(self.population, ReadPopulation):
+            return self
+        return self.unchecked(population=self.population.recast(PopulationFile))
 
     def with_samples(self, samples: Mapping[str, tuple[float, ...]]) -> "Arm":
         """A quick copy with other absolute times, which are not checked. It has no visits or fixed samples.
@@ -193,6 +212,16 @@ class Arm(Frozen):
                     cause = f"This collection overlaps the one that ends at {earlier.time:g}"
                     raise InputError(cause, "Start it where that one ends", later.place)
 
+    def _check_subjects(self) -> None:
+        """Every subject must have finite covariates, and doses that can be given."""
+        joint = self.joint_covariates
+        check_form(joint)
+        if self.awaits_rows:
+            return
+        has_expressions = any(isinstance(item, str) for item in self.covariates.values())
+        if has_expressions or any(joint.uses.values()) or not all(dose.is_plain for dose in self.doses):
+            check_doses(self.doses, joint, probed_subjects(joint))
+
     def _verify(self) -> None:
         times = [sample.time for sample in self.plan]
         limits.at_most(limits.SUBJECTS, self.subjects, "subjects in an arm", "subjects")
@@ -208,6 +237,7 @@ class Arm(Frozen):
             cause = f"The first occasion starts at {self.occasions[0]:g}, after the arm's first event"
             raise InputError(cause, f"List the start of every occasion, from {first:g}", "occasions")
         self._check_collections()
+        self._check_subjects()
         steady = [dose.time for dose in self.doses if dose.steady_state]
         if len(set(steady)) < len(steady):
             cause = "Two steady-state doses at one time would replace each other"

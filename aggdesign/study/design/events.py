@@ -1,14 +1,18 @@
 """An arm's doses, occasions and covariates as the events that all its schedules share."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from aggdesign.core.errors import InputError
+import numpy as np
+
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.text.places import within
 from aggdesign.study.design.covariates.joint import START, JointCovariates
 from aggdesign.study.design.dose import Dose
 from aggdesign.study.design.schedule import ChangeEvent, Covariates, DoseEvent
+from aggdesign.study.language.evaluation import names_used, value_of
 
 
 class Regimen(NamedTuple):
@@ -41,6 +45,34 @@ def regimen_of(doses: Sequence[Dose], joint: JointCovariates) -> Regimen:
         except InputError as error:
             raise within(f"doses[{number}]", error) from None
     return Regimen(periods[0], changes, sorted(events, key=lambda event: not event.steady_interval))
+
+
+def check_doses(doses: Sequence[Dose], joint: JointCovariates, drawn: Mapping[str, Floats]) -> None:
+    """Refuse a dose that cannot be given to the typical subject, or to one with these `drawn` covariates."""
+    starts = (START, *joint.change_times)
+    for number, dose in enumerate(doses, 1):
+        if dose.is_plain:
+            continue
+        try:
+            for period in sorted({bisect_right(joint.change_times, time) for time in dose.times}):
+                _check_dose(dose, joint.values({}, starts[period]))
+                _check_dose(dose, joint.values(drawn, starts[period]))
+        except InputError as error:
+            raise within(f"doses[{number}]", error) from None
+
+
+def _check_dose(dose: Dose, values: Mapping[str, Floats]) -> None:
+    """The dose itself words the fault, given the subjects for whom an expression is least and greatest."""
+    expressions = {key: text for key, text in dose if key != "to" and isinstance(text, str)}
+    for key, text in expressions.items():
+        for name in names_used(text):
+            if name not in values:
+                fix = f"A dose can use only the arm's covariates. {suggestion(name, values)}".rstrip()
+                raise InputError(f"This arm has no covariate '{name}'", fix, key)
+    for text in expressions.values():
+        numbers = value_of(text, values)
+        for subject in (np.argmin(numbers), np.argmax(numbers)):
+            dose.for_subject({name: float(np.take(values[name], subject, mode="clip")) for name in dose.uses})
 
 
 def _typical(joint: JointCovariates, time: float) -> Covariates:

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -13,7 +14,9 @@ from aggdesign.study.base import Frozen, NonNegative, Real
 from aggdesign.study.language.evaluation import ExpressionText, Values, names_used, number_or_text, value_of
 from aggdesign.study.ranges import Pair
 
-_SHARE_TOLERANCE = 1e-6
+_SHARE_TOLERANCE = 1.5e-3  # Three thirds may be typed as 0.333.
+_FARTHEST_RANGE = 5.0
+"""In SDs from the mean. A range that lies wholly beyond holds under one subject in a million."""
 
 RealOrExpression = Annotated[
     Annotated[Real, Tag("<number>")] | Annotated[ExpressionText, Tag("<expression>")],
@@ -46,6 +49,9 @@ class Drawn(Frozen):
     def describe(self) -> str:
         """A few words for a table, such as "70 ± 10"."""
 
+    def check(self, others: Values) -> None:
+        """Refuse subjects for whom it cannot be drawn, given their values of the `uses`."""
+
 
 class CovariateDistribution(Drawn):
     """A normal or lognormal covariate. Its mean, SD and CV are arithmetic, and hold before any truncation."""
@@ -69,19 +75,48 @@ class CovariateDistribution(Drawn):
     def at(self, normal: Floats, others: Values) -> Floats:
         """With a `range`, the scores are first mapped to those of the truncated distribution."""
         mean = value_of(self.mean, others)
-        sd = np.abs(mean) * self.cv if self.cv is not None else self.sd or 0.0
         with np.errstate(all="ignore"):
-            if self.distribution == "normal":
-                if self.range is not None:
-                    low, high = self.range
-                    normal = _truncated(normal, (low - mean) / sd, (high - mean) / sd)
-                return mean + sd * normal
-            log_variance = 2 * np.log(np.hypot(1, sd / mean))  # ln(1 + CV²), safe from overflow
-            log_sd = np.sqrt(log_variance)
             if self.range is not None:
-                low, high = (np.log(max(limit, 0.0) / mean) + log_variance / 2 for limit in self.range)
-                normal = _truncated(normal, low / log_sd, high / log_sd)
-            return mean * math.e ** (log_sd * normal - log_variance / 2)
+                normal = _truncated(normal, *(self._score_of(limit, mean) for limit in self.range))
+            if self.distribution == "normal":
+                values = mean + self._sd(mean) * normal
+            else:
+                log_variance = self._log_variance(mean)
+                values = mean * math.e ** (np.sqrt(log_variance) * normal - log_variance / 2)
+            if self.range is None:
+                return values
+            return np.clip(np.where(self._sd(mean) == 0, mean, values), *self.range)
+
+    def _sd(self, mean: Any) -> Any:
+        return np.abs(mean) * self.cv if self.cv is not None else np.float64(self.sd or 0.0)
+
+    def _log_variance(self, mean: Any) -> Any:
+        """ln(1 + CV²), safe from overflow. NaN where the mean is not above 0."""
+        return 2 * np.log(np.hypot(1, self._sd(mean) / np.where(mean > 0, mean, np.nan)))
+
+    def _score_of(self, value: float, mean: Any) -> Any:
+        """The normal score at which it would have this value, were it not truncated."""
+        if self.distribution == "normal":
+            return (value - mean) / self._sd(mean)
+        log_variance = self._log_variance(mean)
+        return (np.log(max(value, 0.0) / mean) + log_variance / 2) / np.sqrt(log_variance)
+
+    def check(self, others: Values) -> None:
+        """A lognormal mean must be above 0 for everybody, and a range must hold somebody."""
+        mean = np.asarray(value_of(self.mean, others))
+        if self.distribution == "lognormal" and (mean <= 0).any():
+            subject = whose(self.uses, others, mean <= 0)
+            cause = f"A lognormal covariate needs a mean above 0, and it is {mean[mean <= 0][0]:.4g}{subject}"
+            fix = "Bound it with max(), or narrow the covariates that it uses with range"
+            raise InputError(cause, fix, "mean")
+        if self.range is None:
+            return
+        with np.errstate(all="ignore"):
+            low, high = (self._score_of(limit, mean) for limit in self.range)
+        is_a_point = self.varies and self.range[0] == self.range[1]
+        if is_a_point or np.all((low > _FARTHEST_RANGE) | (high < -_FARTHEST_RANGE)):
+            cause = f"With this mean and spread, nobody lies within [{self.range[0]:g}, {self.range[1]:g}]"
+            raise InputError(cause, "Widen the range, or check that it has the unit of the mean", "range")
 
     def typical(self, others: Values) -> Any:
         """Its mean, or the nearer end of a `range` that leaves the mean out."""
@@ -101,6 +136,8 @@ class CovariateDistribution(Drawn):
             raise InputError("Both sd and cv are given", "Keep one", "cv")
         if self.distribution == "lognormal" and not isinstance(self.mean, str) and self.mean <= 0:
             raise InputError("A lognormal covariate needs a mean above 0", place="mean")
+        if self.range is not None and not self.uses:
+            self.check({})
 
 
 class Uniform(Drawn):
@@ -116,7 +153,7 @@ class Uniform(Drawn):
     def at(self, normal: Floats, others: Values) -> Floats:
         """The quantile of each score's chance."""
         low, high = self.range
-        return low + (high - low) * _chances(normal)
+        return low + (high - low) * chances_of(normal)
 
     def typical(self, others: Values) -> Any:
         """The middle of the range."""
@@ -151,7 +188,7 @@ class Categories(Drawn):
         """The values take up the scores in rising order, so that a correlation has its usual sign."""
         chances = self.chances
         upper_ends = np.cumsum(list(chances.values()))[:-1]
-        return np.array(list(chances))[np.searchsorted(upper_ends, _chances(normal), side="right")]
+        return np.array(list(chances))[np.searchsorted(upper_ends, chances_of(normal), side="right")]
 
     def typical(self, others: Values) -> Any:
         """The commonest value. Of several, the first that is listed."""
@@ -176,7 +213,15 @@ class Categories(Drawn):
             raise InputError(f"The shares sum to {total:g}, not to 1", fix, "shares")
 
 
-def _chances(normal: Floats) -> Floats:
+def whose(names: Iterable[str], values: Values, is_faulty: Any) -> str:
+    """As in " for a subject with AGE = 0.5", of the first who is at fault. Empty without any names."""
+    first = int(np.argmax(is_faulty))
+    listed = [f"{name} = {np.take(values[name], first, mode='clip'):.4g}" for name in names]
+    return f" for a subject with {', '.join(listed)}" if listed else ""
+
+
+def chances_of(normal: Floats) -> Floats:
+    """The chance that a standard normal number lies below each of these."""
     from scipy.special import ndtr
 
     return ndtr(normal)

@@ -1,14 +1,72 @@
 """An arm's subjects as the rows of a data file."""
 
-from pydantic import Field
+import hashlib
+from collections.abc import Mapping
+from typing import Annotated, Any
 
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from aggdesign.core.arrays import Floats
+from aggdesign.core.text.places import Fault
+from aggdesign.core.warnings import Warnings
 from aggdesign.study.base import Frozen
 from aggdesign.study.language.evaluation import ExpressionText
 from aggdesign.study.paths import NamedFile
+
+
+class Rows:
+    """The subjects that a file gives an arm. The order of its rows and columns plays no part.
+
+    Args:
+        columns: Each covariate's finite values, one a subject.
+        warnings: About how the file was read.
+
+    Attributes:
+        columns: By name, with like subjects side by side, so that even draws cover them evenly.
+        count: The number of subjects. It is 0 if no column is needed.
+        typical: Each column's median. Of two middle values it is the lower, so that a code stays a code.
+        digest: The SHA-256 of the names and the values.
+    """
+
+    def __init__(self, columns: Mapping[str, Floats], warnings: Warnings = ()) -> None:
+        names = sorted(columns)
+        finest_first = sorted(names, key=lambda name: -len(np.unique(columns[name])))
+        order = np.lexsort([columns[name] for name in finest_first]) if names else np.arange(0)
+        self.columns = {name: columns[name][order] for name in names}
+        self.count = len(order)
+        self.warnings = warnings
+        middle = (self.count - 1) // 2
+        self.typical = {name: float(np.partition(columns[name], middle)[middle]) for name in names}
+        digest = hashlib.sha256(repr(names).encode())
+        for values in self.columns.values():
+            digest.update(values.astype("<f8").tobytes())
+        self.digest = digest.hexdigest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Rows) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+
+def _not_blank(where: Any) -> Any:
+    if isinstance(where, str) and not where.strip():
+        fix = 'Write a condition, such as "AGE >= 60", or remove where to keep every row'
+        raise Fault("This where is empty", fix)
+    return where
 
 
 class PopulationFile(Frozen):
     """A table of people, whose rows are equally likely subjects and whose columns are covariates."""
 
     file: NamedFile = Field(description="A data file with a row for each person.")
-    where: ExpressionText | None = Field(None, description='The rows to keep, such as "AGE >= 60".')
+    where: Annotated[ExpressionText | None, BeforeValidator(_not_blank)] = Field(
+        None, description='The rows to keep, such as "AGE >= 60".'
+    )
+
+
+class ReadPopulation(PopulationFile):
+    """The same within one command, with the `Rows` that the file held when the command began."""
+
+    rows: Any = Field(None, exclude=True, repr=False)
