@@ -8,6 +8,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.warnings import Warnings
+from aggdesign.generators.cohort import Cohort, OwnValues
 from aggdesign.generators.support import Feature
 from aggdesign.study import Output
 from aggdesign.study.design.schedule import ChangeEvent, Covariates, DoseEvent, Event, SampleEvent, Schedule
@@ -43,24 +44,30 @@ class Source(ABC):
     warnings: Warnings = ()
 
     @abstractmethod
-    def curves(
-        self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats], jobs: int | None = 1
-    ) -> Floats:
+    def cohort_curves(self, cohort: Cohort, normals: Floats, jobs: int | None = 1) -> Floats:
         """Some subjects' predictions, on the natural scale and without residual error.
 
         Args:
-            schedule: The doses and samples, under the fitted model's names.
-            normals: The subjects, (subjects, dimension).
-            covariates: One value a subject, for each covariate that has a distribution.
+            cohort: Their samples, doses and covariates, under the fitted model's names.
+            normals: The rest of what makes each subject, (subjects, dimension).
             jobs: How many cores may be used. None means all.
 
         Returns:
-            (subjects, samples), in the order of the samples' columns. A subject whose simulation fails has
-            a row of NaN.
+            (subjects, samples), in the order of the samples' columns. A collection has its gain. A subject
+            whose simulation fails has a row of NaN.
         """
 
-    def failure(self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats]) -> str:
-        """Who one subject is and why their simulation failed, as a clause. Arguments are as for `curves`."""
+    def curves(
+        self, schedule: Schedule, normals: Floats, covariates: OwnValues, jobs: int | None = 1
+    ) -> Floats:
+        """As `cohort_curves`, for subjects who all get the doses of one schedule.
+
+        An arm's subjects may each get their own, so ask `subjects.curves_at` for those.
+        """
+        return self.cohort_curves(Cohort.sharing(schedule, len(normals), covariates), normals, jobs)
+
+    def failure(self, subject: Cohort, normals: Floats) -> str:
+        """Who the one subject of a cohort is and why their simulation failed, as a clause."""
         return "its curve is not finite"
 
 
@@ -90,8 +97,3 @@ def renamed(schedule: Schedule, names: Mapping[str, str]) -> Schedule:
     if not names:
         return schedule
     return Schedule(tuple(map(renamed_event, schedule.events)), renamed_covariates(schedule.covariates))
-
-
-def doses_of(schedule: Schedule) -> tuple[DoseEvent, ...]:
-    """The schedule's doses, in order."""
-    return tuple(event for event in schedule.events if isinstance(event, DoseEvent))

@@ -1,18 +1,17 @@
 """A generator's population, simulated once on a grid of times and interpolated from then on."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.warnings import Warnings
+from aggdesign.generators.cohort import Cohort
 from aggdesign.generators.expected import population_normals
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.source import Source, picked_subjects
 from aggdesign.generators.subjects import simulate
 from aggdesign.likelihood.information.grid import NODES, Grid, breaks_of, refined_grid
 from aggdesign.study import Arm, Study
-from aggdesign.study.design.schedule import SampleEvent, Schedule
+from aggdesign.study.design.schedule import Schedule
 
 _USUAL_SUBJECTS = 4096
 _MOST_KEPT = 64  # dosings whose curves are held at once
@@ -84,13 +83,11 @@ class StoredSource(Source):
         ]
         return np.array(by_sample).T
 
-    def curves(
-        self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats], jobs: int | None = 1
-    ) -> Floats:
-        """The schedule's dosing must have been `stored`. Its subjects keep the covariates they had then."""
-        events = tuple(event for event in schedule.events if not isinstance(event, SampleEvent))
-        arm = self._arms[schedule._replace(events=events)]
-        samples = schedule.samples
+    def cohort_curves(self, cohort: Cohort, normals: Floats, jobs: int | None = 1) -> Floats:
+        """The stored subjects of the cohort's arm keep the covariates and the doses that they had then."""
+        arm = cohort.arm
+        assert arm is not None
+        samples = cohort.schedule.samples
         outputs = np.array([self.names.index(sample.output) for sample in samples])
         times = np.array([sample.time for sample in samples])
         return picked_subjects(self.at(arm, outputs, times), normals)

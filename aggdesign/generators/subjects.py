@@ -1,10 +1,13 @@
 """An arm's subjects, drawn from a source: their covariates, their curves, and those who fail."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.generators.cohort import Cohort
 from aggdesign.generators.source import Source
 from aggdesign.study import Arm
 from aggdesign.study.design.schedule import Schedule
@@ -14,7 +17,7 @@ MOST_FAILED = 0.05
 
 
 def dimension_of(source: Source, arm: Arm) -> int:
-    """The standard normal numbers that make one subject: the source's, then one a distributed covariate."""
+    """The standard normal numbers that make one subject: the source's, then those of the covariates."""
     return source.dimension + arm.joint_covariates.dimension
 
 
@@ -23,17 +26,53 @@ def covariates_of(source: Source, arm: Arm, normals: Floats) -> dict[str, Floats
     return arm.joint_covariates.draw(normals[:, source.dimension : dimension_of(source, arm)])
 
 
+def cohort_of(source: Source, arm: Arm, normals: Floats, schedule: Schedule | None = None) -> Cohort:
+    """The subjects that these rows of normals stand for, on the arm's schedule or on another of its own."""
+    return Cohort.of_arm(arm, covariates_of(source, arm, normals), len(normals), schedule or arm.schedule)
+
+
+def curves_at(
+    source: Source,
+    arm: Arm,
+    normals: Floats,
+    outputs: Sequence[str],
+    times: Sequence[float],
+    jobs: int | None = 1,
+) -> Floats:
+    """Some subjects' curves at any outputs and times, each subject with their own covariates and doses.
+
+    Args:
+        source: The population.
+        arm: Gives the covariates and the dosing.
+        normals: A row a subject, of at least `dimension_of` standard normal numbers.
+        outputs: Each sample's output.
+        times: Its time. None is a collection.
+        jobs: How many cores may be used.
+
+    Returns:
+        (subjects, samples), on the natural scale and without residual error. What has no value is NaN.
+    """
+    cohort = cohort_of(source, arm, normals, arm.schedule_at(outputs, times))
+    return source.cohort_curves(cohort, normals[:, : source.dimension], jobs)
+
+
 def simulate(
     source: Source, arm: Arm, normals: Floats, jobs: int | None = 1, schedule: Schedule | None = None
+) -> tuple[Floats, Warnings]:
+    """As `simulate_cohort`, for the subjects of `cohort_of`."""
+    return simulate_cohort(source, cohort_of(source, arm, normals, schedule), normals, jobs)
+
+
+def simulate_cohort(
+    source: Source, cohort: Cohort, normals: Floats, jobs: int | None = 1
 ) -> tuple[Floats, Warnings]:
     """Some subjects' curves, on the natural scale and without residual error.
 
     Args:
         source: The population.
-        arm: Gives the covariates' distributions, and the schedule.
-        normals: A row a subject, of at least `dimension_of` standard normal numbers.
+        cohort: The subjects' samples, doses and covariates.
+        normals: A row a subject, which starts with the source's standard normal numbers.
         jobs: How many cores may be used.
-        schedule: In the place of the arm's.
 
     Returns:
         The curves (subjects, samples), with NaN for subjects who fail, and a warning if any do.
@@ -41,16 +80,13 @@ def simulate(
     Raises:
         ComputationError: If all fail, or more than one and more than `MOST_FAILED` of them.
     """
-    schedule = schedule or arm.schedule
-    covariates = covariates_of(source, arm, normals)
-    curves = source.curves(schedule, normals[:, : source.dimension], covariates, jobs)
+    curves = source.cohort_curves(cohort, normals[:, : source.dimension], jobs)
     if np.isfinite(curves).all():
         return curves, ()
 
     failed = np.flatnonzero(~np.isfinite(curves).all(axis=1))
     first = failed[:1]
-    covariates_of_first = {name: values[first] for name, values in covariates.items()}
-    reason = source.failure(schedule, normals[first, : source.dimension], covariates_of_first).rstrip(".")
+    reason = source.failure(cohort.part(first), normals[first, : source.dimension]).rstrip(".")
     counted = f"{len(failed)} of {len(curves)} simulated subjects failed"
     if len(failed) > max(MOST_FAILED * len(curves), 1) or len(failed) == len(curves):
         raise ComputationError(f"{counted}. The first: {reason}.")

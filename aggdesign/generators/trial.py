@@ -6,14 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
+from aggdesign.core.text.places import within
 from aggdesign.core.warnings import Warnings
+from aggdesign.generators.cohort import Cohort
 from aggdesign.generators.registry import source_for
-from aggdesign.generators.subjects import covariates_of, dimension_of, simulate
+from aggdesign.generators.subjects import cohort_of, dimension_of, simulate_cohort
 from aggdesign.observation.simulation import ResidualErrors, censored
 from aggdesign.population.draws import normal_draws
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import IndividualData
-from aggdesign.study.design.schedule import ChangeEvent, Schedule
+from aggdesign.study.design.schedule import Schedule
 
 _SCRAMBLES_AN_ARM = 1000  # so that no two arms share their quasi-random subjects
 
@@ -26,12 +29,14 @@ class _SimulatedArm(NamedTuple):
         residual_errors: The source's, for its samples.
         lloq: The higher of the source's limit and the model's, on the natural scale or -inf, (samples,).
         dimension: The standard normal numbers that make a subject, before those of the residual errors.
+        recorded: The covariates of which a subject's schedule holds their own values.
     """
 
     arm: Arm
     residual_errors: ResidualErrors
     lloq: Floats
     dimension: int
+    recorded: tuple[str, ...]
 
 
 class TrialSimulator:
@@ -39,8 +44,8 @@ class TrialSimulator:
 
     Args:
         study: A resolved study. Its generator makes the data, or else its model.
-        every_covariate: Record each subject's value of every distributed covariate in their schedule, and
-            not only of those that the model uses.
+        every_covariate: Record each subject's own value of every covariate in their schedule, and not only
+            of those that the model uses. It always holds their own doses.
     """
 
     def __init__(self, study: Study, every_covariate: bool = False) -> None:
@@ -85,17 +90,18 @@ class TrialSimulator:
         schedules: list[Schedule] = []
         warnings = self.warnings
         start = 0
-        for part, of_arm in zip(self._arms, normals, strict=True):
+        for number, (part, of_arm) in enumerate(zip(self._arms, normals, strict=True), 1):
             rows = slice(start, start + len(of_arm))
             start = rows.stop
             samples = len(part.lloq)
-            curves, failures = simulate(self.source, part.arm, of_arm, jobs)
+            cohort = self._cohort(number, part.arm, of_arm)
+            curves, failures = simulate_cohort(self.source, cohort, of_arm, jobs)
             warnings += failures
             for_errors = of_arm[:, of_arm.shape[1] - samples :]
             values[rows, :samples] = part.residual_errors.observe(curves, for_errors)
             lloq[rows, :samples] = part.lloq
-            arm_schedules = self._schedules(part.arm, of_arm)
-            schedule_of[rows] = len(schedules) + np.arange(len(arm_schedules))
+            arm_schedules, of_subject = cohort.schedules(part.recorded)
+            schedule_of[rows] = len(schedules) + of_subject
             schedules += arm_schedules
         reported, limits = censored(values, lloq)
         return IndividualData(tuple(schedules), schedule_of, reported, limits, notes=warnings)
@@ -104,23 +110,14 @@ class TrialSimulator:
         of_source = ResidualErrors(arm.schedule, dict(self.source.outputs))
         of_model = ResidualErrors(arm.schedule, dict(self.study.model.outputs))
         lloq = np.maximum(of_source.limits, of_model.limits)
-        return _SimulatedArm(arm, of_source, lloq, dimension_of(self.source, arm))
-
-    def _schedules(self, arm: Arm, normals: Floats) -> list[Schedule]:
-        """One for each subject, with their own covariates; or just the arm's, if none need be recorded."""
         used = self.study.model.covariate_names
-        names = [name for name in arm.distributions if self.every_covariate or name in used]
-        if not names:
-            return [arm.schedule]
-        drawn = covariates_of(self.source, arm, normals)
-        by_subject = np.column_stack([drawn[name] for name in names]).tolist()
-        return [_with_covariates(arm.schedule, dict(zip(names, row, strict=True))) for row in by_subject]
+        recorded = tuple(
+            name for name in arm.joint_covariates.varying if self.every_covariate or name in used
+        )
+        return _SimulatedArm(arm, of_source, lloq, dimension_of(self.source, arm), recorded)
 
-
-def _with_covariates(schedule: Schedule, values: dict[str, float]) -> Schedule:
-    covariates = tuple((dict(schedule.covariates) | values).items())
-    events = (
-        event._replace(covariates=covariates) if isinstance(event, ChangeEvent) else event
-        for event in schedule.events
-    )
-    return Schedule(tuple(events), covariates)
+    def _cohort(self, number: int, arm: Arm, normals: Floats) -> Cohort:
+        try:
+            return cohort_of(self.source, arm, normals)
+        except InputError as error:
+            raise within(f"arms[{number}]", error) from None

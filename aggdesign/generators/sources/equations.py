@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from aggdesign.core.arrays import Floats
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import AggdesignError
 from aggdesign.core.parallel import job_count
 from aggdesign.engine.clock_warnings import clock_warnings
 from aggdesign.engine.inputs import Signature
-from aggdesign.engine.predictor import Solver, predictor_for
+from aggdesign.engine.predictor import TOLERANCE, Predictor, Solver, predictor_for
+from aggdesign.generators.cohort import Cohort
 from aggdesign.generators.source import Source, renamed
 from aggdesign.generators.support import Feature
 from aggdesign.population.draws import matrix_root
@@ -19,14 +20,17 @@ from aggdesign.population.population import Population
 from aggdesign.study import Study
 from aggdesign.study.design.schedule import Schedule
 
+_EVENTS_A_BATCH = 500_000  # bounds the memory that subjects' own schedules take
+
 
 class EquationSource(Source):
     """A subject's standard normal numbers become the random effects of a model.
 
     Attributes:
         rename: The generator's name for a name of the fitted model's.
-        varying: The covariates that it uses and that have a distribution in some arm, under the fitted
-            model's names. They are the last columns of phi.
+        varying: The covariates that it uses and that differ between the subjects of some arm, under the
+            fitted model's names. They are the last columns of phi.
+        scheduled: Those that also change over time, and so go into each subject's schedule instead.
         mu: The typical subject's row of phi.
         root: Turns standard normal numbers into a subject's departure from that, (dimension, inputs).
     """
@@ -40,8 +44,11 @@ class EquationSource(Source):
         self.outputs = study.model.outputs if generator is None else generator.errors(study.model)
         self.is_scaled = any(output.scale != 1 for output in self.outputs.values())
 
-        distributed = dict.fromkeys(name for arm in study.arms for name in arm.distributions)
-        self.varying = [name for name in distributed if self.rename.get(name, name) in model.covariate_names]
+        joints = [arm.joint_covariates for arm in study.arms]
+        differing = dict.fromkeys(name for joint in joints for name in joint.varying)
+        used = [name for name in differing if self.rename.get(name, name) in model.covariate_names]
+        self.scheduled = [name for name in used if any(name in joint.changing for joint in joints)]
+        self.varying = [name for name in used if name not in self.scheduled]
         renamed_varying = tuple(self.rename.get(name, name) for name in self.varying)
         occasions = max((arm.schedule.occasions for arm in study.arms), default=1)
         self.population = Population(model, occasions, renamed_varying)
@@ -56,47 +63,72 @@ class EquationSource(Source):
         self.warnings = tuple(clock_warnings(model.system, tuple(model.outputs), schedules))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_solvers"}
+        return {key: value for key, value in vars(self).items() if key not in ("_solvers", "_predictor")}
 
-    def curves(
-        self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats], jobs: int | None = 1
-    ) -> Floats:
-        """All the subjects are solved in one call of the engine."""
-        phi = self._phi(schedule, normals, covariates)
-        curves = self._solver(schedule).solve(phi, order=0, jobs=job_count(jobs), strict=False)[:, :, 0]
+    def cohort_curves(self, cohort: Cohort, normals: Floats, jobs: int | None = 1) -> Floats:
+        """Thousands of subjects are solved in one call of the engine, each on their own schedule."""
+        phi = self._phi(cohort, normals)
+        threads = job_count(jobs)
+        if not cohort.own_doses and cohort.periods[0].keys().isdisjoint(self.scheduled):
+            curves = self._solver(cohort.schedule).solve(phi, order=0, jobs=threads, strict=False)[:, :, 0]
+        else:
+            curves = np.empty((cohort.size, len(cohort.schedule.samples)))
+            for rows in _batches(cohort):
+                solver, schedule_of = self._own_solver(cohort.part(rows))
+                curves[rows] = solver.solve(phi[rows], 0, schedule_of, threads, strict=False)[:, :, 0]
         if self.is_scaled:
-            return curves * [self.outputs[sample.output].scale for sample in schedule.samples]
+            return curves * [self.outputs[sample.output].scale for sample in cohort.schedule.samples]
         return curves
 
-    def failure(self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats]) -> str:
+    def failure(self, subject: Cohort, normals: Floats) -> str:
         """The engine's own diagnosis."""
         try:
-            self._solver(schedule).solve(self._phi(schedule, normals, covariates), order=0)
+            solver, _ = self._own_solver(subject)
+            solver.solve(self._phi(subject, normals), order=0)
         except AggdesignError as error:
             return str(error)
-        return super().failure(schedule, normals, covariates)
+        return super().failure(subject, normals)
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        """It gives predictions on the natural scale, without derivatives."""
+        signature = self.population.signature
+        untransformed = tuple((name, None) for name, _ in signature.outputs)
+        logged = tuple(name for name, transform in signature.outputs if transform)
+        plain = Signature(signature.inputs, untransformed, relative=(*signature.relative, *logged))
+        return predictor_for(self.population.model.system, plain)
 
     @cached_property
     def _solvers(self) -> dict[Schedule, Solver]:
         return {}
 
     def _solver(self, schedule: Schedule) -> Solver:
-        """It gives predictions on the natural scale, without derivatives."""
+        """For subjects who share a schedule."""
         solver = self._solvers.get(schedule)
         if solver is None:
-            signature = self.population.signature
-            untransformed = tuple((name, None) for name, _ in signature.outputs)
-            logged = tuple(name for name, transform in signature.outputs if transform)
-            plain = Signature(signature.inputs, untransformed, relative=(*signature.relative, *logged))
-            predictor = predictor_for(self.population.model.system, plain)
-            solver = predictor.bind((renamed(schedule, self.rename),))
+            solver = self._predictor.bind((renamed(schedule, self.rename),))
             self._solvers[schedule] = solver
         return solver
 
-    def _phi(self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats]) -> Floats:
+    def _own_solver(self, cohort: Cohort) -> tuple[Solver, Ints]:
+        """For subjects on their own schedules, with the index of each one's. These seldom recur."""
+        schedules, schedule_of = cohort.schedules(self.scheduled)
+        bound = tuple(renamed(schedule, self.rename) for schedule in schedules)
+        return Solver(self._predictor, bound, TOLERANCE), schedule_of
+
+    def _phi(self, cohort: Cohort, normals: Floats) -> Floats:
         phi = normals @ self.root
         phi += self.mu
+        covariates = {**dict(cohort.schedule.covariates), **cohort.periods[0]}
         first_covariate = len(self.mu) - len(self.varying)
         for column, name in enumerate(self.varying, first_covariate):
-            phi[:, column] = covariates[name] if name in covariates else dict(schedule.covariates)[name]
+            phi[:, column] = covariates[name]
         return phi
+
+
+def _batches(cohort: Cohort) -> list[Ints]:
+    """The rows of a few subjects at a time. Those with equal doses are neighbours, and share the work."""
+    by_dose = [dose.size_of for dose in cohort.own_doses]
+    rows = np.lexsort(by_dose) if by_dose else np.arange(cohort.size)
+    size = max(_EVENTS_A_BATCH // len(cohort.schedule.events), 1)
+    return [rows[start : start + size] for start in range(0, len(rows), size)]

@@ -6,7 +6,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError, suggestion
-from aggdesign.generators.sources.one_by_one import OneByOneSource, SubjectFailed
+from aggdesign.generators.sources.one_by_one import OneByOneSource, SubjectFailed, SubjectValues
 from aggdesign.study import Study
 from aggdesign.study.design.schedule import DoseEvent
 
@@ -21,7 +21,7 @@ class FunctionSource(OneByOneSource):
         super().__init__(study, study.generator.parameters_given({}))
 
     def simulate(
-        self, subject: dict[str, float], doses: tuple[DoseEvent, ...], times: Floats
+        self, subject: SubjectValues, doses: tuple[DoseEvent, ...], times: Floats
     ) -> Mapping[str, Floats]:
         """Any exception in the function fails that subject alone. An answer of the wrong form is refused."""
         assert self.generator.function is not None

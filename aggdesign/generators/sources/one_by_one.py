@@ -1,8 +1,9 @@
 """What SBML models and Python functions share: subjects are drawn here and simulated one at a time."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,13 +11,24 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import AggdesignError
 from aggdesign.core.parallel import run_tasks
 from aggdesign.core.progress import progress_bar
-from aggdesign.generators.source import Source, doses_of, renamed
+from aggdesign.generators.cohort import Cohort, doses_of
+from aggdesign.generators.gains import as_points, with_gains
+from aggdesign.generators.source import Source, renamed
+from aggdesign.generators.sources.steps import Steps, covariate_courses
 from aggdesign.generators.support import Feature
 from aggdesign.population.draws import matrix_root
 from aggdesign.study import Parameter, Study
-from aggdesign.study.design.schedule import DoseEvent, Schedule
+from aggdesign.study.design.schedule import DoseEvent, SampleEvent, Schedule
 
 _SUBJECTS_A_TASK = 64
+
+SubjectValues = dict[str, float | Steps]
+"""One subject's parameters and covariates on the natural scale, under the generator's names."""
+
+
+class _Subject(NamedTuple):
+    values: SubjectValues
+    doses: tuple[DoseEvent, ...]
 
 
 class SubjectFailed(Exception):
@@ -33,6 +45,7 @@ class OneByOneSource(Source):
     Attributes:
         curve_names: For each output of the fitted model, the name of its curve in the simulator: its `from`,
             or else the generator's name of the output.
+        changing: The covariates that change over time in any arm.
         random: The parameters that vary between subjects, in the order of a subject's normal numbers.
         root: Of their covariance matrix, (dimension, dimension).
     """
@@ -49,6 +62,7 @@ class OneByOneSource(Source):
         self.curve_names = {
             name: output.source or generator.output_key(name) for name, output in self.outputs.items()
         }
+        self.changing = {name for arm in study.arms for name in arm.joint_covariates.changing}
         self.random = [name for name, parameter in parameters.items() if parameter.iiv]
         self.dimension = len(self.random)
         omega = np.diag([parameters[name].iiv or 0.0 for name in self.random])
@@ -59,72 +73,74 @@ class OneByOneSource(Source):
 
     @abstractmethod
     def simulate(
-        self, subject: dict[str, float], doses: tuple[DoseEvent, ...], times: Floats
+        self, subject: SubjectValues, doses: tuple[DoseEvent, ...], times: Floats
     ) -> Mapping[str, Floats]:
         """One subject's curves, each (times,), under their `curve_names`.
 
         Args:
-            subject: The parameters and covariates on the natural scale, under the generator's names.
-            doses: With the dosed states under the generator's names.
+            subject: The parameters and covariates. A covariate that changes over time comes as `Steps`.
+            doses: The subject's own, with the dosed states under the generator's names.
             times: Ascending and distinct, in the study's unit.
 
         Raises:
             SubjectFailed: If just this subject cannot be simulated.
         """
 
-    def curves(
-        self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats], jobs: int | None = 1
-    ) -> Floats:
+    def cohort_curves(self, cohort: Cohort, normals: Floats, jobs: int | None = 1) -> Floats:
         """The subjects are shared out between the jobs in batches."""
-        subjects = self._subjects(schedule, normals, covariates)
+        return with_gains(cohort, partial(self._point_curves, normals=normals, jobs=jobs))
+
+    def failure(self, subject: Cohort, normals: Floats) -> str:
+        """The simulator's reason, with the subject's values."""
+        ((values, doses),) = self._subjects(subject, normals)
+        named = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
+        times = np.unique([sample.time for sample in as_points(subject.schedule).samples])
+        try:
+            self.simulate(values, doses, times)
+        except (SubjectFailed, AggdesignError) as error:
+            return f"{error} ({named})"
+        return f"its curve is not finite ({named})"
+
+    def _point_curves(self, cohort: Cohort, normals: Floats, jobs: int | None) -> Floats:
+        samples = cohort.schedule.samples
+        subjects = self._subjects(cohort, normals)
         starts = range(0, len(subjects), _SUBJECTS_A_TASK)
         batches = [subjects[start : start + _SUBJECTS_A_TASK] for start in starts]
-        curves = np.empty((len(subjects), len(schedule.samples)))
+        curves = np.empty((len(subjects), len(samples)))
         with progress_bar("Simulating subjects", len(subjects)) as advance:
-            for index, rows in run_tasks(partial(self._batch, schedule), batches, jobs):
+            for index, rows in run_tasks(partial(self._batch, samples), batches, jobs):
                 curves[starts[index] : starts[index] + len(rows)] = rows
                 advance(len(rows))
         return curves
 
-    def failure(self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats]) -> str:
-        """The simulator's reason, with the subject's values."""
-        subject = self._subjects(schedule, normals, covariates)[0]
-        values = ", ".join(f"{name} = {value:.4g}" for name, value in subject.items())
-        times = np.unique([sample.time for sample in schedule.samples])
-        try:
-            self.simulate(subject, self._doses(schedule), times)
-        except (SubjectFailed, AggdesignError) as error:
-            return f"{error} ({values})"
-        return f"its curve is not finite ({values})"
-
     def _doses(self, schedule: Schedule) -> tuple[DoseEvent, ...]:
         return doses_of(renamed(schedule, self.generator.rename))
 
-    def _subjects(
-        self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats]
-    ) -> list[dict[str, float]]:
+    def _subjects(self, cohort: Cohort, normals: Floats) -> list[_Subject]:
         """Each subject as `simulate` takes them."""
         etas = dict(zip(self.random, (normals @ self.root.T).T, strict=True))
-        columns = {
-            name: _individual(parameter, etas.get(name)) for name, parameter in self.parameters.items()
+        columns: dict[str, Sequence[float | Steps]] = {
+            name: np.broadcast_to(_individual(parameter, etas.get(name)), cohort.size).tolist()
+            for name, parameter in self.parameters.items()
         }
-        all_covariates: dict[str, Floats | float] = {**dict(schedule.covariates), **covariates}
-        for name, value in all_covariates.items():
-            columns[self.generator.rename.get(name, name)] = value
-        lists = {name: np.broadcast_to(value, len(normals)).tolist() for name, value in columns.items()}
-        return [{name: values[row] for name, values in lists.items()} for row in range(len(normals))]
+        for name, values in covariate_courses(cohort, self.changing).items():
+            columns[self.generator.rename.get(name, name)] = values
+        dosings, dosing_of = cohort.schedules()
+        doses = list(map(self._doses, dosings))
+        return [
+            _Subject({name: values[row] for name, values in columns.items()}, doses[dosing])
+            for row, dosing in enumerate(dosing_of.tolist())
+        ]
 
-    def _batch(self, schedule: Schedule, subjects: list[dict[str, float]]) -> Floats:
-        """These subjects' rows of `curves`."""
-        samples = schedule.samples
-        doses = self._doses(schedule)
+    def _batch(self, samples: Sequence[SampleEvent], subjects: list[_Subject]) -> Floats:
+        """These subjects' curves at these samples, none of which is a collection."""
         times, time_of_sample = np.unique([sample.time for sample in samples], return_inverse=True)
         output_of_sample = np.array([sample.output for sample in samples])
         columns_of_output = {str(name): output_of_sample == name for name in np.unique(output_of_sample)}
         rows = np.full((len(subjects), len(samples)), np.nan)
         for row, subject in zip(rows, subjects, strict=True):
             try:
-                curves = self.simulate(subject, doses, times.copy())
+                curves = self.simulate(subject.values, subject.doses, times.copy())
             except SubjectFailed:
                 continue
             for name, columns in columns_of_output.items():

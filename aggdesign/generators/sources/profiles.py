@@ -1,6 +1,8 @@
 """A population exported from a PBPK program: one curve a subject, simulated with one dosing."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
+from functools import partial
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +10,9 @@ import numpy as np
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
-from aggdesign.generators.source import Source, doses_of, picked_subjects
+from aggdesign.generators.cohort import Cohort, doses_of
+from aggdesign.generators.gains import as_points, with_gains
+from aggdesign.generators.source import Source, picked_subjects
 from aggdesign.generators.sources.interpolation import Curves
 from aggdesign.generators.sources.units import SECONDS, time_factor
 from aggdesign.study import Study
@@ -75,13 +79,25 @@ class ProfileSource(Source):
         # A sample beyond the export is refused here, before any work is done.
         self._tables: dict[Schedule, Floats] = {}
         for arm in study.arms:
-            self._table(arm.schedule)
+            self._table(as_points(arm.schedule))
 
-    def curves(
-        self, schedule: Schedule, normals: Floats, covariates: Mapping[str, Floats], jobs: int | None = 1
-    ) -> Floats:
-        """Each row of `normals` picks an exported subject. Covariates play no part."""
-        return picked_subjects(self._table(schedule), normals)
+    def cohort_curves(self, cohort: Cohort, normals: Floats, jobs: int | None = 1) -> Floats:
+        """Each row of `normals` picks an exported subject. Covariates play a part only through the doses."""
+        return with_gains(cohort, partial(self._point_curves, normals=normals))
+
+    def _point_curves(self, cohort: Cohort, normals: Floats) -> Floats:
+        curves = picked_subjects(self._table(cohort.schedule), normals)
+        if not cohort.own_doses:
+            return curves
+        amounts = cohort.amounts()
+        typical = np.array([dose.amount for dose in doses_of(cohort.schedule)])
+        if self.generator.doses is not None:  # Every subject gets a multiple of the export's dosing.
+            return curves * (amounts.sum(axis=1) / typical.sum())[:, None]
+        for dose in cohort.own_doses:
+            of_unit = picked_subjects(self._table(_unit_doses(cohort.schedule, dose.places)), normals)
+            place = dose.places[0]
+            curves += (amounts[:, place] - typical[place])[:, None] * of_unit
+        return curves
 
     def _usable(self, export: Profiles, times: Floats, values: Mapping[str, Floats]) -> tuple[Ints, Warnings]:
         """The subjects with whole curves, and a warning that names the others."""
@@ -175,6 +191,16 @@ class ProfileSource(Source):
         )
         fix = "Keep `samples` and the `times` of [optimize] within them, or export a longer simulation"
         return InputError(cause, fix, "generator.profiles", self.study_file)
+
+
+def _unit_doses(schedule: Schedule, places: Container[int]) -> Schedule:
+    """The schedule with an amount of 1 in these of its doses, and 0 in the others."""
+    numbers = count()
+    events = (
+        event._replace(amount=float(next(numbers) in places)) if isinstance(event, DoseEvent) else event
+        for event in schedule.events
+    )
+    return schedule._replace(events=tuple(events))
 
 
 def _shared_times(times: Floats) -> list[tuple[Floats, Ints]]:

@@ -10,7 +10,7 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.warnings import WarningKind, WarningText
-from aggdesign.generators.sources.one_by_one import OneByOneSource, SubjectFailed
+from aggdesign.generators.sources.one_by_one import OneByOneSource, SubjectFailed, SubjectValues
 from aggdesign.generators.sources.sbml.course import Course, Delivery
 from aggdesign.generators.sources.sbml.document import declared_in
 from aggdesign.generators.sources.sbml.inputs import Inputs, with_inputs
@@ -84,7 +84,7 @@ class SbmlSource(OneByOneSource):
         )
 
     def simulate(
-        self, subject: dict[str, float], doses: tuple[DoseEvent, ...], times: Floats
+        self, subject: SubjectValues, doses: tuple[DoseEvent, ...], times: Floats
     ) -> Mapping[str, Floats]:
         """A subject fails where libroadrunner's solver does, or where no steady state is reached."""
         names = list(self.curve_names.values())
