@@ -208,7 +208,7 @@ def _sizes(dose: Dose, typical: Covariates, own: OwnValues) -> tuple[list[DoseEv
 def _with_covariates(
     schedule: Schedule, change_places: Sequence[int], by_period: Sequence[Mapping[str, float]]
 ) -> Schedule:
-    """The schedule with these values at first and after each change. Without changes its events are shared."""
+    """The schedule with these values at first and after each change. With no change it keeps its events."""
     at_first = tuple({**dict(schedule.covariates), **by_period[0]}.items())
     if not change_places:
         return Schedule(schedule.events, at_first)

@@ -8,18 +8,20 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.generators.effort import Portion, normals_by_stratum, strata_share_subjects
+from aggdesign.generators.effort import population_normals as population_normals
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.source import Source
-from aggdesign.generators.subjects import dimension_of, simulate
+from aggdesign.generators.subjects import simulate_strata
 from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.observation.transforms import to_error_scale
-from aggdesign.population.draws import gauss_hermite, normal_draws, strata
+from aggdesign.population.draws import gauss_hermite, strata
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import AggregateData, Summary
 
 _SCRAMBLES = 4
-_FIRST_SCRAMBLE = 50  # keeps these draws apart from others of the same seed
 _FIRST_SUBJECTS = 1024  # in each scramble
+_FEWEST = 4  # in each scramble of a stratum that shares them
 # The Monte Carlo error, as a share of one trial's sampling error:
 _TOLERANCE = 0.01  # Subjects are added until it is below this.
 _WARNING_LEVEL = 0.2
@@ -33,7 +35,7 @@ class ExpectedData(NamedTuple):
 
     Attributes:
         data: One summary for each arm, or for each of its strata.
-        subjects: The most that were simulated for any one of them.
+        subjects: The most that were simulated for any one of them, or for strata that share the effort.
         error: The largest Monte Carlo error of their moments, as a share of the sampling error of one trial.
         warnings: About the generator and its subjects.
     """
@@ -109,30 +111,16 @@ def observed(curves: Floats, residual_errors: ResidualErrors, transforms: Sequen
     return Observed(means, sds, residual_errors.correlation)
 
 
-def population_normals(source: Source, arm: Arm, count: int, seed: int, scramble: int = 0) -> Floats:
-    """Rows of standard normal numbers that stand for an arm's population, (subjects, `dimension_of`).
-
-    They are `count` Sobol subjects. Of an exported population they are each subject once, whatever the count.
-    """
-    dimension = dimension_of(source, arm)
-    if source.size is None:
-        return normal_draws(count, dimension, seed, _FIRST_SCRAMBLE + scramble)
-    from scipy.special import ndtri
-
-    normals = normal_draws(source.size, dimension, seed)
-    normals[:, 0] = ndtri((np.arange(source.size) + 0.5) / source.size)
-    return normals
-
-
 def expected_data(
     study: Study, seed: int = 0, samples: int | None = None, jobs: int | None = 1
 ) -> ExpectedData:
-    """One summary an arm, or several where the model uses a covariate that has a distribution.
+    """One summary an arm, or one a stratum where the model or a dose uses a covariate that varies.
 
     Args:
         study: A resolved study. Its generator makes the data, or else its model.
         seed: Of the simulated subjects.
-        samples: How many to simulate for each summary. None adds them until the Monte Carlo error is small.
+        samples: How many to simulate for each summary, or for all of an arm's if they share the effort. None
+            adds them until the Monte Carlo error is small.
         jobs: How many cores may be used.
     """
     source = source_for(study)
@@ -141,18 +129,18 @@ def expected_data(
     most_simulated = 0
     monte_carlo_errors = []
     for name, whole_arm in zip(study.arm_names, study.arms, strict=True):
-        parts = strata(study.model, whole_arm)
-        for number, (share, arm) in enumerate(parts, 1):
-            subjects = share * whole_arm.subjects
-            moments = _moments_of_arm(study, source, arm, subjects, seed, samples, jobs)
-            label = name if len(parts) == 1 else f"{name}, stratum {number}"
-            covariance = moments.covariance
-            summaries.append(
-                Summary(label, subjects, arm.schedule, moments.mean, covariance.diagonal(), covariance)
-            )
+        parts = [(share * whole_arm.subjects, arm) for share, arm in strata(study.model, whole_arm)]
+        teams = [parts] if strata_share_subjects(whole_arm) else [[part] for part in parts]
+        of_arm = []
+        for team in teams:
+            moments = _moments_of_strata(study, source, team, seed, samples, jobs)
+            of_arm += moments.by_stratum
             most_simulated = max(most_simulated, moments.simulated)
             monte_carlo_errors.append(moments.error)
             warnings += moments.warnings
+        for number, ((subjects, arm), (mean, covariance)) in enumerate(zip(parts, of_arm, strict=True), 1):
+            label = name if len(parts) == 1 else f"{name}, stratum {number}"
+            summaries.append(Summary(label, subjects, arm.schedule, mean, covariance.diagonal(), covariance))
 
     error = max(monte_carlo_errors)
     if error > _WARNING_LEVEL:
@@ -172,43 +160,52 @@ def expected_data(
     )
 
 
-class _ArmMoments(NamedTuple):
-    """The expected moments of one arm, from so many `simulated` subjects. `error` is as in `ExpectedData`."""
+class _Moments(NamedTuple):
+    """The mean and covariance of each of some strata. The rest is for them all, as in `ExpectedData`."""
 
-    mean: Floats
-    covariance: Floats
+    by_stratum: list[tuple[Floats, Floats]]
     simulated: int
     error: float
     warnings: Warnings
 
 
-def _moments_of_arm(
-    study: Study, source: Source, arm: Arm, subjects: float, seed: int, samples: int | None, jobs: int | None
-) -> _ArmMoments:
-    """For an arm that has so many `subjects` in one trial."""
-    residual_errors = ResidualErrors(arm.schedule, dict(source.outputs))
-    transforms = [study.model.outputs[sample.output].transform for sample in arm.schedule.samples]
+def _moments_of_strata(
+    study: Study,
+    source: Source,
+    parts: Sequence[tuple[float, Arm]],
+    seed: int,
+    samples: int | None,
+    jobs: int | None,
+) -> _Moments:
+    """For strata that share the effort. Each comes with the subjects that it has in one trial."""
+    sizes = np.array([subjects for subjects, _ in parts])
+    arms = [arm for _, arm in parts]
+    schedule = arms[0].schedule
+    residual_errors = ResidualErrors(schedule, dict(source.outputs))
+    transforms = [study.model.outputs[sample.output].transform for sample in schedule.samples]
 
-    def observe(normals: Floats) -> tuple[Observed, Warnings]:
-        curves, warnings = simulate(source, arm, normals, jobs)
-        return observed(curves, residual_errors, transforms), warnings
+    def observe(normals: Sequence[Floats]) -> tuple[list[Observed], Warnings]:
+        curves, warnings = simulate_strata(source, arms, normals, jobs)
+        return [observed(of_stratum, residual_errors, transforms) for of_stratum in curves], warnings
 
     if source.size:
-        everyone, warnings = observe(population_normals(source, arm, source.size, seed))
-        mean, covariance = everyone.moments()
+        everyone, warnings = observe(normals_by_stratum(source, arms, source.size, seed))
         convergence_rate = 0.75 if source.is_quasi_random else 0.5
-        error = subjects**0.5 / source.size**convergence_rate
-        return _ArmMoments(mean, covariance, source.size, error, warnings)
+        error = float(sizes.sum()) ** 0.5 / source.size**convergence_rate
+        return _Moments([stratum.moments() for stratum in everyone], source.size, error, warnings)
 
-    most = -(-samples // _SCRAMBLES) if samples else source.affordable // _SCRAMBLES
-    count = most if samples else min(most, _FIRST_SUBJECTS)
+    portion = Portion(among=len(parts))
+    most = portion.of(-(-samples // _SCRAMBLES) if samples else source.affordable // _SCRAMBLES, _FEWEST)
+    count = most if samples else min(most, portion.of(_FIRST_SUBJECTS, _FEWEST))
     while True:
-        normals = [population_normals(source, arm, count, seed, scramble) for scramble in range(_SCRAMBLES)]
-        everyone, warnings = observe(np.concatenate(normals))
-        mean, covariance = everyone.moments()
-        error = _monte_carlo_error(everyone, covariance) * subjects**0.5
+        scrambles = [normals_by_stratum(source, arms, count, seed, number) for number in range(_SCRAMBLES)]
+        everyone, warnings = observe([np.concatenate(rows) for rows in zip(*scrambles, strict=True)])
+        moments = [stratum.moments() for stratum in everyone]
+        errors = np.array(list(map(_monte_carlo_error, everyone, [matrix for _, matrix in moments])))
+        # Each stratum's error counts against its own sampling error, and a fit weighs them by their sizes.
+        error = float(np.average(sizes * errors**2, weights=sizes) ** 0.5)
         if count >= most or error < _TOLERANCE:
-            return _ArmMoments(mean, covariance, count * _SCRAMBLES, error, warnings)
+            return _Moments(moments, count * _SCRAMBLES * len(parts), error, warnings)
         count = min(most, 4 * count)
 
 

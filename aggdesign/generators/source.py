@@ -1,7 +1,7 @@
 """What a generator is: the source of a population's curves."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -56,6 +56,12 @@ class Source(ABC):
             (subjects, samples), in the order of the samples' columns. A collection has its gain. A subject
             whose simulation fails has a row of NaN.
         """
+
+    def curves_of_each(
+        self, cohorts: Sequence[Cohort], normals: Sequence[Floats], jobs: int | None = 1
+    ) -> list[Floats]:
+        """As `cohort_curves`, for cohorts that have the same samples, such as the strata of an arm."""
+        return [self.cohort_curves(cohort, rows, jobs) for cohort, rows in zip(cohorts, normals, strict=True)]
 
     def curves(
         self, schedule: Schedule, normals: Floats, covariates: OwnValues, jobs: int | None = 1

@@ -1,20 +1,25 @@
 """A generator's population, simulated once on a grid of times and interpolated from then on."""
 
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.warnings import Warnings
 from aggdesign.generators.cohort import Cohort
-from aggdesign.generators.expected import population_normals
+from aggdesign.generators.effort import Portion, normals_by_stratum, strata_share_subjects
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.source import Source, picked_subjects
 from aggdesign.generators.subjects import simulate
 from aggdesign.likelihood.information.grid import NODES, Grid, breaks_of, refined_grid
+from aggdesign.population.draws import strata
 from aggdesign.study import Arm, Study
-from aggdesign.study.design.schedule import Schedule
+from aggdesign.study.design.schedule import SampleEvent, Schedule
 
 _USUAL_SUBJECTS = 4096
-_MOST_KEPT = 64  # dosings whose curves are held at once
+_FEWEST_IN_A_STRATUM = 32
+_MOST_KEPT = 64  # dosings whose curves are held at once, besides the strata that share their subjects
 
 # The grid:
 _PROBES = 8  # the subjects that it is refined for
@@ -24,6 +29,34 @@ _MOST_DOSES = 8  # that earn nodes of their own
 _PEAK_TIMES = 33  # at which each output's peak is looked for
 _FLOOR = 1e-3  # Below this share of its peak, only an output's absolute error matters.
 _FLOOR_IF_LOGGED = 1e-5
+
+_Collection = tuple[str, float, float]
+"""Its output, start and end."""
+
+
+class _Key(NamedTuple):
+    """What an arm's curves depend on: its schedule without the samples, and who its subjects are."""
+
+    dosing: Schedule
+    population: Hashable
+
+
+class _Stored(NamedTuple):
+    """The subjects of one arm or stratum.
+
+    Attributes:
+        outputs: Those that were simulated.
+        normals: What makes each subject, (subjects, dimension).
+        grid: The times of the curves.
+        values: (outputs, nodes, subjects).
+        gains: (subjects,), for each collection that has been asked for.
+    """
+
+    outputs: list[str]
+    normals: Floats
+    grid: Grid
+    values: Floats
+    gains: dict[_Collection, Floats]
 
 
 class StoredSource(Source):
@@ -35,7 +68,8 @@ class StoredSource(Source):
         study: A resolved study, whose own source gives the subjects.
         span: The earliest and the latest time that will be asked for.
         seed: Of the subjects.
-        subjects: How many to store, or None for a usual number. An exported population is stored whole.
+        subjects: How many to store for an arm, or None for a usual number. An exported population is stored
+            whole.
         jobs: How many cores may be used.
     """
 
@@ -53,66 +87,94 @@ class StoredSource(Source):
         self.is_quasi_random = self.source.size is None
         self.size = self.source.size or subjects or min(_USUAL_SUBJECTS, self.source.affordable // 4)
         self.names = list(study.model.outputs)
-        # Both are keyed by a schedule without its samples.
-        self._stored: dict[Schedule, tuple[Grid, Floats]] = {}
+        self._portions = dict(_portions_of(study))
+        self._stored: dict[_Key, _Stored] = {}
         self._arms: dict[Schedule, Arm] = {}
 
-    def stored(self, arm: Arm) -> tuple[Grid, Floats]:
-        """The grid and the curves (outputs, nodes, subjects) for an arm's dosing and covariates."""
-        dosing = arm.schedule_at([], [])
-        if dosing not in self._stored:
-            if len(self._stored) >= _MOST_KEPT:
+    def stored(self, arm: Arm, outputs: Iterable[str] = ()) -> _Stored:
+        """The subjects of an arm's dosing and covariates, with the outputs that it samples and these too."""
+        key = _Key(arm.schedule_at([], []), _population_of(arm))
+        self._arms.setdefault(key.dosing, arm)
+        known = self._stored.get(key)
+        names = list(dict.fromkeys([*(known.outputs if known else ()), *arm.sample_times, *outputs]))
+        if known is None or len(names) > len(known.outputs):
+            if len(self._stored) >= _MOST_KEPT + len(self._portions):
                 # The earliest stay, as the study's own arms are among them, and so do the latest.
-                del self._stored[list(self._stored)[_MOST_KEPT // 2]]
-            self._stored[dosing] = self._simulate(self._arms.setdefault(dosing, arm))
-        return self._stored[dosing]
+                del self._stored[list(self._stored)[-_MOST_KEPT // 2]]
+            known = self._stored[key] = self._simulate(arm, names, self._portions.get(key.population))
+        return known
 
     def at(self, arm: Arm, outputs: Ints, times: Floats) -> Floats:
         """Every stored subject's curve at some samples, (subjects, samples).
 
         Args:
-            arm: Gives the dosing and covariates.
+            arm: Gives the dosing and covariates. The end of one of its collections stands for the collection.
             outputs: The output of each sample, as an index into the model's, (samples,).
             times: (samples,).
         """
-        grid, values = self.stored(arm)
-        first_nodes, weights = grid.stencils(times)
-        by_sample = [
-            of_sample @ values[output, first : first + NODES]
-            for output, first, of_sample in zip(outputs.tolist(), first_nodes.tolist(), weights, strict=True)
-        ]
-        return np.array(by_sample).T
+        names = [self.names[output] for output in outputs.tolist()]
+        starts = list(map(arm.collections.get, zip(names, times.tolist(), strict=True)))
+        return self._at(arm, names, times, starts)
 
     def cohort_curves(self, cohort: Cohort, normals: Floats, jobs: int | None = 1) -> Floats:
-        """The stored subjects of the cohort's arm keep the covariates and the doses that they had then."""
-        arm = cohort.arm
-        assert arm is not None
-        samples = cohort.schedule.samples
-        outputs = np.array([self.names.index(sample.output) for sample in samples])
+        """The stored subjects keep the covariates and the doses that they had then.
+
+        A cohort without an arm must have a dosing that has been `stored`.
+        """
+        schedule = cohort.schedule
+        events = tuple(event for event in schedule.events if not isinstance(event, SampleEvent))
+        arm = cohort.arm or self._arms[schedule._replace(events=events)]
+        samples = schedule.samples
+        names = [sample.output for sample in samples]
         times = np.array([sample.time for sample in samples])
-        return picked_subjects(self.at(arm, outputs, times), normals)
+        return picked_subjects(self._at(arm, names, times, [sample.since for sample in samples]), normals)
 
-    def _simulate(self, arm: Arm) -> tuple[Grid, Floats]:
-        """Subjects who fail are left out. An output that the arm does not sample is left at 0."""
-        normals = population_normals(self.source, arm, self.size or 0, self.seed)
-        grid = self._grid_for(arm, normals[:_PROBES])
-        curves, warnings = self._curves_at(arm, normals, grid.times)
+    def _at(self, arm: Arm, names: Sequence[str], times: Floats, starts: Sequence[float | None]) -> Floats:
+        stored = self.stored(arm, names)
+        first_nodes, weights = stored.grid.stencils(times)
+        by_sample = [
+            of_sample @ stored.values[stored.outputs.index(name), first : first + NODES]
+            for name, first, of_sample in zip(names, first_nodes.tolist(), weights, strict=True)
+        ]
+        for column, start in enumerate(starts):
+            if start is not None:
+                by_sample[column] = self._gain(arm, stored, (names[column], start, float(times[column])))
+        return np.array(by_sample).T
+
+    def _gain(self, arm: Arm, stored: _Stored, collection: _Collection) -> Floats:
+        """A small gain is lost in the error of interpolating a large total, so it is simulated itself."""
+        if collection not in stored.gains:
+            planned = [(output, start, end) for (output, end), start in arm.collections.items()]
+            wanted = list(dict.fromkeys([collection, *planned]))
+            outputs, starts, ends = zip(*wanted, strict=True)
+            schedule = arm.schedule_at(outputs, ends, starts)
+            gains, warnings = simulate(self.source, arm, stored.normals, self.jobs, schedule)
+            self.warnings += warnings
+            stored.gains.update(zip(wanted, gains.T, strict=True))
+        return stored.gains[collection]
+
+    def _simulate(self, arm: Arm, names: list[str], portion: Portion | None) -> _Stored:
+        """Subjects who fail are left out."""
+        number, among = portion = portion or Portion()
+        count = portion.of(self.size or 0, _FEWEST_IN_A_STRATUM)
+        normals = normals_by_stratum(self.source, [arm] * among, count, self.seed)[number]
+        grid = self._grid_for(arm, names, normals[:_PROBES])
+        curves, warnings = self._curves_at(arm, names, normals, grid.times)
         self.warnings += warnings
-        curves = curves[~np.isnan(curves).any(axis=(1, 2))]
-        values = np.zeros((len(self.names), len(grid.times), len(curves)))
-        values[[self.names.index(name) for name in arm.sample_times]] = curves.transpose(1, 2, 0)
-        return grid, values
+        is_kept = ~np.isnan(curves).any(axis=(1, 2))
+        values = np.ascontiguousarray(curves[is_kept].transpose(1, 2, 0))
+        return _Stored(names, normals[is_kept], grid, values, {})
 
-    def _grid_for(self, arm: Arm, probes: Floats) -> Grid:
+    def _grid_for(self, arm: Arm, names: list[str], probes: Floats) -> Grid:
         """A grid on which the curves of these few subjects can be interpolated."""
 
         def probe_curves(times: Floats) -> Floats:
-            curves, _ = self._curves_at(arm, probes, times)
+            curves, _ = self._curves_at(arm, names, probes, times)
             return curves.reshape(-1, len(times), 1)
 
-        coarse, _ = self._curves_at(arm, probes, np.linspace(*self.span, _PEAK_TIMES))
+        coarse, _ = self._curves_at(arm, names, probes, np.linspace(*self.span, _PEAK_TIMES))
         peaks = np.nanmax(np.abs(coarse), axis=(0, 2))
-        shares = [_FLOOR_IF_LOGGED if self.outputs[name].transform else _FLOOR for name in arm.sample_times]
+        shares = [_FLOOR_IF_LOGGED if self.outputs[name].transform else _FLOOR for name in names]
         floors = np.tile(np.array(shares) * peaks, len(probes))
         most_nodes = _NODES_A_DOSE * (1 + min(arm.dose_count, _MOST_DOSES))
         grid, _ = refined_grid(
@@ -120,9 +182,23 @@ class StoredSource(Source):
         )
         return grid
 
-    def _curves_at(self, arm: Arm, normals: Floats, times: Floats) -> tuple[Floats, Warnings]:
-        """The real source's curves of each output that the arm samples, (subjects, outputs, times)."""
-        names = list(arm.sample_times)
+    def _curves_at(
+        self, arm: Arm, names: list[str], normals: Floats, times: Floats
+    ) -> tuple[Floats, Warnings]:
+        """The real source's curves of these outputs, (subjects, outputs, times)."""
         schedule = arm.schedule_at([name for name in names for _ in times], times.tolist() * len(names))
         curves, warnings = simulate(self.source, arm, normals, self.jobs, schedule)
         return curves.reshape(len(curves), len(names), len(times)), warnings
+
+
+def _population_of(arm: Arm) -> Hashable:
+    """Arms with one typical subject may still differ in the spread about it."""
+    return arm.covariates, arm.correlations, arm.population
+
+
+def _portions_of(study: Study) -> Iterator[tuple[Hashable, Portion]]:
+    """The strata that share their arm's subjects, by their population, which no search changes."""
+    for arm in filter(strata_share_subjects, study.arms):
+        parts = strata(study.model, arm)
+        for number, (_, stratum) in enumerate(parts):
+            yield _population_of(stratum), Portion(number, len(parts))

@@ -80,16 +80,34 @@ def simulate_cohort(
     Raises:
         ComputationError: If all fail, or more than one and more than `MOST_FAILED` of them.
     """
-    curves = source.cohort_curves(cohort, normals[:, : source.dimension], jobs)
-    if np.isfinite(curves).all():
+    (curves,), warnings = _simulate_together(source, [cohort], [normals], jobs)
+    return curves, warnings
+
+
+def simulate_strata(
+    source: Source, arms: Sequence[Arm], normals: Sequence[Floats], jobs: int | None = 1
+) -> tuple[list[Floats], Warnings]:
+    """As `simulate`, for each stratum of one arm. Their failures are counted together."""
+    cohorts = [cohort_of(source, arm, rows) for arm, rows in zip(arms, normals, strict=True)]
+    return _simulate_together(source, cohorts, normals, jobs)
+
+
+def _simulate_together(
+    source: Source, cohorts: Sequence[Cohort], normals: Sequence[Floats], jobs: int | None
+) -> tuple[list[Floats], Warnings]:
+    of_source = [rows[:, : source.dimension] for rows in normals]
+    curves = source.curves_of_each(cohorts, of_source, jobs)
+    if all(np.isfinite(part).all() for part in curves):
         return curves, ()
 
-    failed = np.flatnonzero(~np.isfinite(curves).all(axis=1))
-    first = failed[:1]
-    reason = source.failure(cohort.part(first), normals[first, : source.dimension]).rstrip(".")
-    counted = f"{len(failed)} of {len(curves)} simulated subjects failed"
-    if len(failed) > max(MOST_FAILED * len(curves), 1) or len(failed) == len(curves):
+    has_failed = [~np.isfinite(part).all(axis=1) for part in curves]
+    failed = sum(int(part.sum()) for part in has_failed)
+    total = sum(cohort.size for cohort in cohorts)
+    index = next(index for index, part in enumerate(has_failed) if part.any())
+    first = np.flatnonzero(has_failed[index])[:1]
+    reason = source.failure(cohorts[index].part(first), of_source[index][first]).rstrip(".")
+    counted = f"{failed} of {total} simulated subjects failed"
+    if failed > max(MOST_FAILED * total, 1) or any(part.all() for part in has_failed):
         raise ComputationError(f"{counted}. The first: {reason}.")
-    curves = curves.copy()
-    curves[failed] = np.nan
-    return curves, (WarningText(WarningKind.FAILURES, f"{counted} and are left out. The first: {reason}."),)
+    kept = [np.where(rows[:, None], np.nan, part) for rows, part in zip(has_failed, curves, strict=True)]
+    return kept, (WarningText(WarningKind.FAILURES, f"{counted} and are left out. The first: {reason}."),)

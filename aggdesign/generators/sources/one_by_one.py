@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -88,7 +89,23 @@ class OneByOneSource(Source):
 
     def cohort_curves(self, cohort: Cohort, normals: Floats, jobs: int | None = 1) -> Floats:
         """The subjects are shared out between the jobs in batches."""
-        return with_gains(cohort, partial(self._point_curves, normals=normals, jobs=jobs))
+        return self.curves_of_each([cohort], [normals], jobs)[0]
+
+    def curves_of_each(
+        self, cohorts: Sequence[Cohort], normals: Sequence[Floats], jobs: int | None = 1
+    ) -> list[Floats]:
+        """All their subjects are shared out together, as one cohort may have too few to fill a batch."""
+        schedule = cohorts[0].schedule
+        samples = as_points(schedule).samples
+        subjects = list(chain.from_iterable(map(self._subjects, cohorts, normals)))
+        starts = range(0, len(subjects), _SUBJECTS_A_TASK)
+        batches = [subjects[start : start + _SUBJECTS_A_TASK] for start in starts]
+        points = np.empty((len(subjects), len(samples)))
+        with progress_bar("Simulating subjects", len(subjects)) as advance:
+            for index, rows in run_tasks(partial(self._batch, samples), batches, jobs):
+                points[starts[index] : starts[index] + len(rows)] = rows
+                advance(len(rows))
+        return np.split(with_gains(schedule, points), np.cumsum([cohort.size for cohort in cohorts[:-1]]))
 
     def failure(self, subject: Cohort, normals: Floats) -> str:
         """The simulator's reason, with the subject's values."""
@@ -100,18 +117,6 @@ class OneByOneSource(Source):
         except (SubjectFailed, AggdesignError) as error:
             return f"{error} ({named})"
         return f"its curve is not finite ({named})"
-
-    def _point_curves(self, cohort: Cohort, normals: Floats, jobs: int | None) -> Floats:
-        samples = cohort.schedule.samples
-        subjects = self._subjects(cohort, normals)
-        starts = range(0, len(subjects), _SUBJECTS_A_TASK)
-        batches = [subjects[start : start + _SUBJECTS_A_TASK] for start in starts]
-        curves = np.empty((len(subjects), len(samples)))
-        with progress_bar("Simulating subjects", len(subjects)) as advance:
-            for index, rows in run_tasks(partial(self._batch, samples), batches, jobs):
-                curves[starts[index] : starts[index] + len(rows)] = rows
-                advance(len(rows))
-        return curves
 
     def _doses(self, schedule: Schedule) -> tuple[DoseEvent, ...]:
         return doses_of(renamed(schedule, self.generator.rename))

@@ -1,7 +1,7 @@
 """A population exported from a PBPK program: one curve a subject, simulated with one dosing."""
 
 from collections.abc import Container, Mapping
-from functools import partial
+from dataclasses import replace
 from itertools import count
 from typing import NamedTuple
 
@@ -83,7 +83,8 @@ class ProfileSource(Source):
 
     def cohort_curves(self, cohort: Cohort, normals: Floats, jobs: int | None = 1) -> Floats:
         """Each row of `normals` picks an exported subject. Covariates play a part only through the doses."""
-        return with_gains(cohort, partial(self._point_curves, normals=normals))
+        at_points = replace(cohort, schedule=as_points(cohort.schedule))
+        return with_gains(cohort.schedule, self._point_curves(at_points, normals))
 
     def _point_curves(self, cohort: Cohort, normals: Floats) -> Floats:
         curves = picked_subjects(self._table(cohort.schedule), normals)

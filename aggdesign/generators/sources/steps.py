@@ -13,7 +13,7 @@ from aggdesign.generators.cohort import Cohort, changes_of
 class Steps:
     """One subject's covariate as a function of time: `steps(t)`, where t is a number or an array.
 
-    Using it as a number raises a TypeError that says so, as any one value would be wrong for part of the time.
+    Using it as a number raises a TypeError that says so, as any one value would at times be wrong.
 
     Attributes:
         name: The covariate's.
