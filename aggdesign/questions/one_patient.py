@@ -5,11 +5,11 @@ Both come from the Bayesian information (Combes et al. 2013), linearised at the 
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import compress
 
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.errors import InputError
 from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.likelihood.information.curves import model_grid
@@ -24,11 +24,11 @@ from aggdesign.search.design import Design, Group
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.scorer import Scorer
 from aggdesign.search.variables.region import Range, hull, union
-from aggdesign.search.variables.ties import ranges_of
 from aggdesign.study import Arm, Optimize, Study
+from aggdesign.study.settings.sample_limits import SampleLimits
 
-_LIMITS = ("allowed_times", "avoid_times", "avoid_every", "min_gap", "same_times")
-"""The keys of [optimize], besides `times`, that one patient's samples keep to."""
+_LIMITS = ("times", "allowed_times", "avoid_times", "avoid_every", "min_gap", "same_times")
+"""The keys of [optimize] that one patient's samples keep to."""
 _SINGULAR_CORRELATION = 1e-10
 
 
@@ -98,65 +98,68 @@ class _PosteriorScorer(Scorer):
 
 
 class BestSamples:
-    """The search for one patient's best sampling times, within the limits on times in [optimize]."""
+    """The search for one patient's best sampling times, within the limits on times. Fixed samples stay."""
 
     def __init__(self, study: Study, population: Population, seed: int) -> None:
         self.population = population
-        only_times = study.unchecked(optimize=_limits_of(study.optimize, study.optimize.times))
+        limits = {key: getattr(study.optimize, key) for key in _LIMITS if getattr(study.optimize, key)}
         # The scorer is not the problem's, so its method and criterion play no part.
-        self.problem = Problem(only_times, "fo", "block", D.name, Integration(seed))
+        self.problem = Problem(
+            study.unchecked(optimize=Optimize(**limits)), "fo", "block", D.name, Integration(seed)
+        )
 
     def arms(self, count: int, effects: Ints) -> list[Arm]:
-        """Each arm with the `count` samples of each output that tell most about these random effects."""
+        """Each arm with the `count` free samples of each output that tell most about these random effects."""
         return [self._best_arm(group, count, effects) for group in self.problem.start]
 
     def warnings(self) -> Iterator[WarningText]:
         """Of limits on times that are missing, or that have no meaning for one patient."""
-        settings = self.problem.study.optimize
-        if not (settings.times or settings.allowed_times):
-            yield self.problem.free_times_warning()
-        if "arms" in settings.same_times and len(self.problem.start) > 1:
+        yield from self.problem.limit_warnings()
+        if "arms" in self.problem.settings.same_times and len(self.problem.start) > 1:
             yield WarningText(
                 WarningKind.UNUSED_SETTING,
                 "optimize.same_times does not tie the arms here: each patient has best samples of their own.",
             )
 
     def _best_arm(self, group: Group, count: int, effects: Ints) -> Arm:
-        """An output that has `count` samples already keeps the range of each.
+        """An output that has `count` free samples already keeps the range of each.
 
-        Otherwise its samples may lie in any of its ranges.
+        Otherwise its samples may lie in any of its ranges. One with only fixed samples gets no more.
         """
-        study = self.problem.study
-        given = [self.problem.span] * len(group.times)
-        if study.optimize.times:
-            given = ranges_of(group, study.optimize)
-        all_ranges: list[Range] = []
+        all_limits: list[SampleLimits] = []
         regions = {}
         samples = {}
         for output in group.distinct_outputs():
-            ranges = list(compress(given, group.outputs == output))
+            given = [group.limits[sample] for sample in group.samples_of(output)]
+            fixed = [limits for limits in given if limits.fixed]
+            free = [limits for limits in given if not limits.fixed]
+            ranges = [(limits.low, limits.high) for limits in free]
             regions[output] = union(ranges)
-            if len(ranges) != count:
+            if free and len(free) != count:
                 ranges = [hull(ranges)] * count
-            all_ranges += ranges
-            samples[self.population.outputs[output]] = _spread_over(ranges)
-        if len(set(all_ranges)) == 1:
-            all_ranges = all_ranges[:1]
-        start = group.arm.replace(samples=samples)
-        one_arm = study.unchecked(arms=(start,), optimize=_limits_of(study.optimize, all_ranges))
-        problem = replace(self.problem, study=one_arm)
+            all_limits += fixed
+            all_limits += [free[0]._replace(low=low, high=high, key="", visit=None) for low, high in ranges]
+            times = [limits.low for limits in fixed] + _spread_over(ranges)
+            samples[self.population.outputs[output]] = tuple(times)
+        _check_count(group, len(all_limits))
+        numbered = [limits._replace(number=number) for number, limits in enumerate(all_limits)]
+        one_arm = self.problem.study.unchecked(arms=(group.arm.with_samples(samples).unchecked(times=None),))
+        problem = replace(self.problem, study=one_arm, given_limits=[numbered])
         searcher = Searcher(problem, by_output=regions)
         scorer = _PosteriorScorer(self.population, group.arm, problem.span, effects)
-        return problem.study_with(searcher.best_design(scorer)).arms[0]
+        best = problem.study_with(searcher.best_design(scorer)).arms[0]
+        return best.with_samples({name: tuple(sorted(times)) for name, times in best.sample_times.items()})
+
+
+def _check_count(group: Group, count: int) -> None:
+    if count > (group.arm.max_samples or count):
+        cause = f"best and max_samples conflict: the patient would give {count} samples, fixed ones included"
+        raise InputError(
+            cause, "Ask for fewer, or raise max_samples", f"arms[{group.origin + 1}].max_samples"
+        )
 
 
 def _spread_over(ranges: list[Range]) -> list[float]:
     """A starting time in each range, each further through its range than the last."""
     shares = np.linspace(0, 1, len(ranges) + 2)[1:-1].tolist()
     return [low + share * (high - low) for (low, high), share in zip(ranges, shares, strict=True)]
-
-
-def _limits_of(settings: Optimize, times: Sequence[Range] | None) -> Optimize:
-    """These ranges with the other limits on times, and nothing else that [optimize] may free."""
-    limits = {key: getattr(settings, key) for key in _LIMITS if getattr(settings, key)}
-    return Optimize(times=times, **limits)

@@ -61,6 +61,8 @@ def shrinkage(study: Study, question: ShrinkageQuestion, seed: int) -> Answer:
             f"{output} at {times_of(times)}" for output, times in best_arms[0].sample_times.items()
         )
         sentences.append(f"In one patient of {study.arm_names[0]} it is best to sample {samples}.")
+        if any(sample.fixed for arm in study.arms for sample in arm.plan):
+            sentences.append("That includes the fixed samples, which stay and are not counted.")
         tables.append(_best_table(study, names, best_arms, by_best_arm))
         numbers["best"] = [
             {"samples": arm.sample_times, "shrinkage": dict(zip(names, row, strict=True))}

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from aggdesign.core.arrays import Bools
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.search.design import Design, Group
 from aggdesign.search.problem import Problem
@@ -33,7 +34,9 @@ def _crowding_warnings(model: Model, design: Design) -> Iterator[WarningText]:
     for group in design:
         for index, (name, output) in enumerate(model.outputs.items()):
             half_life = output.autocorrelation or 0
-            gaps = np.diff(np.sort(group.times[group.outputs == index]))
+            samples = sorted(group.samples_of(index), key=group.times.__getitem__)
+            is_fixed = _is_fixed(group)[samples]
+            gaps = np.diff(group.times[samples])[~(is_fixed[1:] & is_fixed[:-1])]
             if gaps.min(initial=np.inf) < _ALMOST_TOGETHER * half_life:
                 yield WarningText(
                     WarningKind.SAMPLING_TIMES,
@@ -49,8 +52,16 @@ def _sits_on_edge(scorer: Scorer, design: Design) -> bool:
 
 
 def _shifted(group: Group, factor: float) -> Group:
-    """With each sample's time since the last dose scaled. A trough does not move past its dose."""
+    """With each sample's time since the last dose scaled. A trough does not move past its dose.
+
+    What the study fixes stays: it is no choice of the search.
+    """
     doses = np.array(sorted({0.0, *(time for dose in group.arm.doses for time in dose.times)}))
     last_dose = doses[np.maximum(np.searchsorted(doses, group.times) - 1, 0)]
     stays = np.isin(group.times, doses) & (factor > 1)
-    return group._replace(times=last_dose + (group.times - last_dose) * np.where(stays, 1, factor))
+    times = last_dose + (group.times - last_dose) * np.where(stays, 1, factor)
+    return group._replace(times=np.where(_is_fixed(group), group.times, times))
+
+
+def _is_fixed(group: Group) -> Bools:
+    return np.array([group.arm.plan[limits.number].fixed for limits in group.limits])

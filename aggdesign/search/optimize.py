@@ -108,6 +108,7 @@ class _Search:
             contenders=self.candidates,
             cost=self.searcher.allocation.cost(design) if problem.settings.budget else None,
             interrupted=self.interrupted,
+            is_unchangeable=not self.searcher.has_freedom,
         )
 
     def _warn(self, kind: WarningKind, text: str) -> None:
@@ -144,15 +145,21 @@ class _Search:
             )
             return
         if efficiency < _AS_GOOD and self._limits_changed_start():
-            self._warn(
-                WarningKind.COMPARISON, "The starting design is better, but breaks the limits in [optimize]."
-            )
+            self._warn(WarningKind.COMPARISON, f"The starting design is better, but {self._breach()}.")
         if self.problem.settings.prior:
             self._warn(
                 WarningKind.COMPARISON,
                 "The efficiency is that of the prior and this study together, so it is not a factor on the "
                 "number of subjects.",
             )
+
+    def _breach(self) -> str:
+        """Which limits the starting design breaks."""
+        start = self.problem.start
+        if any(len(group.times) > (group.arm.max_samples or math.inf) for group in start):
+            return "has more samples than max_samples"
+        by_others = any(not (limits.is_general or limits.fixed) for group in start for limits in group.limits)
+        return "breaks the limits on its samples" if by_others else "breaks the limits in [optimize]"
 
     def _limits_changed_start(self) -> bool:
         return self.scorer.score(self.searcher.start) != self.scorer.score(self.problem.start)

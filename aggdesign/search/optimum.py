@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-from aggdesign.assess.checks.linearisation_bias import information_warning
 from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.schedule import arm_fields, times_of
 from aggdesign.assess.simulation.outcome import Outcome
@@ -13,9 +12,11 @@ from aggdesign.core.results import Table
 from aggdesign.search.algorithms.splitting import EfficiencyBound
 from aggdesign.search.algorithms.support import SupportPoint
 from aggdesign.search.criteria.registry import criterion_named
-from aggdesign.study import Study
+from aggdesign.study import Arm, Study
+from aggdesign.study.ranges import shifted
 from aggdesign.study.time_text import TimeCell
 
+_MOST_VISITS_IN_WORDS = 8
 _QUANTITY_KEYS = ("reference", "relative_bias", "relative_rmse")
 _STATISTICS = ("reference", "mean", "bias", "sd", "rmse")
 
@@ -74,6 +75,7 @@ class Optimum(Precision):
         contenders: Under a generator, the starting design, the two-step design and this one, in that order.
         cost: What the design costs, if there is a budget.
         interrupted: Whether Ctrl-C ended the search, so that this is only the best design so far.
+        is_unchangeable: Whether the study left the search nothing to change.
     """
 
     command: ClassVar[str] = "optimize"
@@ -88,11 +90,12 @@ class Optimum(Precision):
     contenders: tuple[Candidate, ...] = ()
     cost: float | None = None
     interrupted: bool = False
+    is_unchangeable: bool = False
 
     def conclusion(self) -> str:
         """When to sample, what that gains, and how precise the estimates will be."""
         sentences = [self._advice()]
-        if math.isfinite(self.efficiency):
+        if math.isfinite(self.efficiency) and not self.is_unchangeable:
             sentences.append(self._efficiency_sentence())
         if self.contenders:
             sentences.append(self._rmse_sentence())
@@ -103,14 +106,20 @@ class Optimum(Precision):
         if self.bound:
             sentences.append(_bound_sentence(self.bound))
         if not self.contenders:  # under a generator, the warnings of the refits say it
-            sentences += information_warning(self.method, self.method_biases)
+            sentences += self.bias_warnings()
         return " ".join(sentences)
 
     def _advice(self) -> str:
         arms = self.study.arms
-        if len(arms) > 1 or len(arms[0].sample_times) > 1:
+        if self.is_unchangeable:
+            return "Every sample is fixed and [optimize] frees nothing else, so the design stays as it is."
+        if len(arms) > 1 or len(arms[0].sample_times) > 1 or len(arms[0].visits) > _MOST_VISITS_IN_WORDS:
             return "Use the schedule below."
         [(output, times)] = arms[0].sample_times.items()
+        if arms[0].collections:
+            return "Use the schedule below."
+        if arms[0].visits:
+            return f"Sample {output} by visit, counting from the start of each. {_by_visit(arms[0])}."
         return f"Sample {output} at {times_of(times)}."
 
     def _efficiency_sentence(self) -> str:
@@ -157,11 +166,11 @@ class Optimum(Precision):
 
     def tables(self) -> Sequence[Table]:
         """Those of `evaluate`, with the designs under a generator and the support points."""
-        schedule, parameters, correlations = super().tables()
+        schedule, parameters, *derived, correlations = super().tables()
         tables = [schedule]
         if self.contenders:
             tables += [self._designs_table(), self._bias_table()]
-        tables += [self._beside_start(parameters), correlations]
+        tables += [self._beside_start(parameters), *derived, correlations]
         if self.support:
             tables.append(self._support_table())
         return tables
@@ -208,12 +217,26 @@ class Optimum(Precision):
         note = (
             "Efficiency lost, in percent, if a point's samples are dropped or moved to a neighbouring point."
         )
-        if self.study.optimize.min_gap and any(point.if_merged < -1e-6 for point in self.support):
+        has_gap = self.study.optimize.min_gap or any(arm.min_gap for arm in self.study.arms)
+        if has_gap and any(point.if_merged < -1e-6 for point in self.support):
             note += " A merger may gain, since it takes no account of min_gap."
         if any(point.if_dropped == 1 for point in self.support):
             note += " At 100, some parameter can no longer be estimated."
         columns = ("arm", "output", "time", "replicates", "lost_if_dropped", "lost_if_merged")
         return Table("support", "Support points", columns, rows, note)
+
+
+def _by_visit(arm: Arm) -> str:
+    """As in "Week 4: 0, 0.5; Week 12: 0, 8". The arm's own samples come first."""
+    times: dict[int | None, list[float]] = {}
+    for sample in arm.plan:
+        origin = 0.0 if sample.visit is None else arm.visits[sample.visit].at
+        times.setdefault(sample.visit, []).append(shifted(sample.time, -origin))
+    parts = []
+    for number, of_visit in times.items():
+        name = "From time 0" if number is None else arm.visits[number].name or f"Visit {number + 1}"
+        parts.append(f"{name}: {times_of(of_visit)}")
+    return "; ".join(parts)
 
 
 def _bound_sentence(bound: EfficiencyBound) -> str:

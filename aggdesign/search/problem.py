@@ -1,7 +1,7 @@
 """What a search is asked: the study, the method and criterion, and the design it starts from."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,9 +13,13 @@ from aggdesign.likelihood.method import Fim, Integration
 from aggdesign.search.criteria.base import OPTIONAL_KEYS, Criterion, Refusal
 from aggdesign.search.criteria.registry import CRITERIA, alternatives, criterion_named
 from aggdesign.search.design import Design, Group
+from aggdesign.search.variables.notes import limit_notes
+from aggdesign.search.variables.region import Range, hull, union
+from aggdesign.search.variables.replanning import replanned
+from aggdesign.search.variables.sampling import Sampling
 from aggdesign.search.variables.time_space import within_time_limits
 from aggdesign.study import Arm, Optimize, Study
-from aggdesign.study.time_text import time_texts
+from aggdesign.study.settings.sample_limits import SampleLimits, limits_of
 
 _OTHER_VARIABLES = ("doses", "durations", "intervals", "covariates", "subjects", "budget")
 """The keys of [optimize] that free something other than the times."""
@@ -32,6 +36,7 @@ class Problem:
         criterion: The name of the criterion, as the registry spells it.
         integration: How the method integrates over the random effects. Its seed is the search's too.
         defined_span: The times at which the curves have values, where that is less than the study allows.
+        given_limits: For each arm, limits for the samples of its plan, in the place of the study's own.
     """
 
     study: Study
@@ -40,6 +45,7 @@ class Problem:
     criterion: str
     integration: Integration
     defined_span: tuple[float, float] | None = None
+    given_limits: Sequence[Sequence[SampleLimits]] | None = None
 
     @property
     def seed(self) -> int:
@@ -51,29 +57,59 @@ class Problem:
         """The criterion's class, which says what it needs and supports before any values are known."""
         return criterion_named(self.criterion)
 
-    @cached_property
+    @property
     def settings(self) -> Optimize:
-        """Those of the study, with its ranges of times cut down to where the curves are defined.
+        """The study's [optimize]. The limits that hold for each sample are in `limits`."""
+        return self.study.optimize
 
-        `times` is None here only if the times are to stay as they are.
+    @cached_property
+    def limits(self) -> tuple[tuple[SampleLimits, ...], ...]:
+        """For each arm, those of each sample of its plan, cut down to where the curves are defined.
+
+        A sample that nothing sets free counts as fixed.
         """
-        settings = self._with_default_times()
-        if self.defined_span is None or not settings.times:
-            return settings
-        ranges = np.clip(settings.times, *self.defined_span).tolist()
-        return settings.unchecked(times=tuple(map(tuple, ranges)))
+        by_arm = self.given_limits
+        if by_arm is None:
+            stated = limits_of(self.study.arms, self.settings)
+            by_arm = list(map(self._held_unless_freed, self.study.arms, stated))
+        return tuple(tuple(map(self._where_defined, of_arm)) for of_arm in by_arm)
 
-    def _with_default_times(self) -> Optimize:
-        """Times are free over the present span when nothing says what may change."""
-        given = self.study.optimize
-        if given.times:
-            return given
+    def _held_unless_freed(self, arm: Arm, of_plan: Sequence[SampleLimits]) -> Sequence[SampleLimits]:
+        """Times are free when any limit on them is given, and when nothing says what may change."""
+        given = self.settings
         limits_times = given.allowed_times or given.avoid_times or given.min_gap
         needs_free_times = limits_times or given.max_arms > 1 or given.sample_counts
-        if not needs_free_times and any(getattr(given, key) for key in _OTHER_VARIABLES):
-            return given
-        times = given.allowed_times or [0.0, *self.start_times.tolist()]
-        return given.unchecked(times=((min(times), max(times)),))
+        frees_others = any(getattr(given, key) for key in _OTHER_VARIABLES)
+        if needs_free_times or arm.allowed_times or arm.min_gap or not frees_others:
+            return of_plan
+        pairs = zip(arm.plan, of_plan, strict=True)
+        return [limits if limits.is_stated else limits.held_at(sample.time) for sample, limits in pairs]
+
+    def _where_defined(self, limits: SampleLimits) -> SampleLimits:
+        if self.defined_span is None or limits.fixed:
+            return limits
+        low, high = np.clip([limits.low, limits.high], *self.defined_span).tolist()
+        is_within = limits.low <= low and high <= limits.high
+        return limits._replace(low=low, high=high) if is_within else limits
+
+    @property
+    def times_are_free(self) -> bool:
+        """Whether any sample may move."""
+        return not all(limits.fixed for of_arm in self.limits for limits in of_arm)
+
+    def free_over(self, span: Range) -> "Problem":
+        """The problem in which every sample but a collection may take any time of a span."""
+        given = [
+            [
+                SampleLimits(number, False, *span, key="optimize.times")
+                if sample.start is None
+                else SampleLimits(number, True, sample.time, sample.time)
+                for number, sample in enumerate(arm.plan)
+            ]
+            for arm in self.study.arms
+        ]
+        settings = self.settings.unchecked(avoid_times=(), same_times=())
+        return replace(self, study=self.study.unchecked(optimize=settings), given_limits=given)
 
     @cached_property
     def start(self) -> Design:
@@ -81,9 +117,9 @@ class Problem:
         output_names = list(self.study.model.outputs)
         groups = []
         for origin, arm in enumerate(self.study.arms):
-            outputs = [output_names.index(name) for name, times in arm.sample_times.items() for _ in times]
-            times = [time for times in arm.sample_times.values() for time in times]
-            groups.append(Group(arm, arm.subjects, np.array(outputs), np.array(times, np.float64), origin))
+            outputs = np.array([output_names.index(sample.output) for sample in arm.plan])
+            times = np.array([sample.time for sample in arm.plan], np.float64)
+            groups.append(Group(arm, arm.subjects, outputs, times, origin, limits=self.limits[origin]))
         return tuple(groups)
 
     @property
@@ -92,15 +128,29 @@ class Problem:
         return np.concatenate([group.times for group in self.start])
 
     @cached_property
-    def feasible_start(self) -> Design:
-        """The start, with its times moved within the limits."""
-        return within_time_limits(self.start, self.settings)
+    def sampling(self) -> Sampling:
+        """Which samples may be left out or added."""
+        return Sampling(self.start, self.settings)
 
     @cached_property
-    def span(self) -> tuple[float, float]:
-        """The earliest and the latest time that a sample may take."""
-        times = np.ravel(self.settings.times or self.start_times)
-        return float(times.min()), float(times.max())
+    def feasible_start(self) -> Design:
+        """The start, with no more samples than `max_samples`, and its times moved within the limits."""
+        return within_time_limits(self.sampling.capped(self.start), self.settings)
+
+    @cached_property
+    def span(self) -> Range:
+        """The earliest and the latest time that a sample may take, or at which a collection starts."""
+        ranges = [(limits.low, limits.high) for of_arm in self.limits for limits in of_arm]
+        starts = [start for arm in self.study.arms for start in arm.collections.values()]
+        return hull(ranges + [(start, start) for start in starts])
+
+    def stretches(self, origin: int) -> list[Range]:
+        """The stretches of `span`, in order, that one arm's samples may take."""
+        general = [(one.low, one.high) for of_arm in self.limits for one in of_arm if one.is_general]
+        whole = hull(general or [self.span])
+        return union(
+            whole if limits.is_general else (limits.low, limits.high) for limits in self.limits[origin]
+        ).stretches
 
     def arm_of(self, group: Group) -> Arm:
         """The group's arm with its samples. Its subjects are not set."""
@@ -112,16 +162,11 @@ class Problem:
         return group.arm.with_samples(samples)
 
     def study_with(self, design: Design) -> Study:
-        """The study with this design. Times are sorted, unless each sample has its own range."""
+        """The study with this design. Its visits, its fixed samples and their limits are kept."""
         origins = [group.origin for group in design]
-        has_one_range = len(self.settings.times or ()) == 1
         arms = []
         for group in design:
-            arm = self.arm_of(group)
-            if has_one_range:
-                arm = arm.with_samples(
-                    {name: tuple(sorted(times)) for name, times in arm.sample_times.items()}
-                )
+            arm = replanned(group, self.settings)
             changes: dict[str, object] = {"subjects": round(group.subjects)}
             if origins.count(group.origin) > 1:
                 changes["name"] = f"{self.study.arm_names[group.origin]}, schedule {group.variant + 1}"
@@ -138,12 +183,11 @@ class Problem:
             if getattr(self.settings, key) and key not in self.criterion_type.keys:
                 text = f"optimize.{key}: criterion {self.criterion} does not use this."
                 warnings.append(WarningText(WarningKind.UNUSED_SETTING, text))
-        if self.settings.times and not (self.study.optimize.times or self.settings.allowed_times):
-            warnings.append(self.free_times_warning())
-        return tuple(warnings)
+        return (*warnings, *self.limit_warnings())
 
     def _refusals(self) -> Iterator[Refusal]:
         settings = self.settings
+        arms = self.study.arms
         criterion = self.criterion_type
         has_generator = self.study.generator is not None
         if has_generator and criterion.generator_refusal:
@@ -153,7 +197,7 @@ class Problem:
         if settings.sample_counts and not settings.budget:
             cause = "Without a budget more samples are always better"
             yield Refusal(cause, "Add budget, or remove sample_counts")
-        if settings.sample_counts and len(settings.times or ()) > 1:
+        if settings.sample_counts and any(len(arm.times or settings.times or ()) > 1 for arm in arms):
             yield Refusal("sample_counts conflicts with a range of times for each sample", "Give one range")
         if has_generator and criterion.includes_bias and settings.prior:
             criteria = map(criterion_named, CRITERIA)
@@ -181,8 +225,7 @@ class Problem:
             cause = "max_arms and sample_counts cannot be combined"
             yield Refusal(cause, "Choose the number of samples first")
 
-    def free_times_warning(self) -> WarningText:
-        """For a search whose range of times the study does not give."""
-        low, high = time_texts(self.span)
-        text = f"[optimize] gives no range of times, so samples were free from {low} to {high}."
-        return WarningText(WarningKind.SAMPLING_TIMES, text)
+    def limit_warnings(self) -> Iterator[WarningText]:
+        """Of ranges that the study does not give, and of samples that stay where they are."""
+        for text in limit_notes(self.study, self.limits):
+            yield WarningText(WarningKind.SAMPLING_TIMES, text)

@@ -65,26 +65,41 @@ class GeneratedCurves:
 
 def gaps_in(problem: Problem, curves: Curves) -> list[Gap]:
     """For each output, those of the first arm that has any. An output with no value at all is refused."""
-    if not problem.settings.times:
+    if not problem.times_are_free:
         return []
     names = list(problem.study.model.outputs)
-    times = np.linspace(*problem.span, _PROBES)
     gaps: list[Gap] = []
-    for group in problem.feasible_start:
-        for output in sorted(set(group.outputs.tolist())):
-            if any(gap.output == names[output] for gap in gaps):
-                continue
-            probes = np.union1d(times, group.times[group.outputs == output])
-            usable = curves.usable(group, output, probes)
-            if usable.all():
-                continue
-            if not usable.any():
-                _refuse(problem, names[output])
-            one_bad_sample = group._replace(outputs=np.array([output]), times=probes[~usable][:1])
-            reason = curves.fault(one_bad_sample)
-            edges = _edges(curves, group, output, probes, usable)
-            for start, end in zip(edges[::2], edges[1::2], strict=True):
-                gaps.append(Gap(names[output], start, end, reason))
+    for listed_group, group in zip(problem.start, problem.feasible_start, strict=True):
+        pairs = zip(listed_group.outputs.tolist(), listed_group.limits, strict=True)
+        for output in sorted({output for output, limits in pairs if not limits.fixed}):
+            if not any(gap.output == names[output] for gap in gaps):
+                gaps += _gaps_of(problem, curves, group, output)
+    return gaps
+
+
+def _gaps_of(problem: Problem, curves: Curves, group: Group, output: int) -> list[Gap]:
+    """Those of one output, within the stretches that the group's samples may take."""
+    name = list(problem.study.model.outputs)[output]
+    sampled = group.times[group.outputs == output]
+    by_stretch = [
+        np.union1d(np.linspace(low, high, _PROBES), sampled[(low <= sampled) & (sampled <= high)])
+        for low, high in problem.stretches(group.origin)
+    ]
+    probes = np.concatenate(by_stretch)
+    usable = curves.usable(group, output, probes)
+    if usable.all():
+        return []
+    if not usable.any():
+        _refuse(problem, name)
+    reason = curves.fault(group._replace(outputs=np.array([output]), times=probes[~usable][:1]))
+    gaps = []
+    ends = np.cumsum([len(times) for times in by_stretch])
+    for times, of_stretch in zip(by_stretch, np.split(usable, ends[:-1]), strict=True):
+        if not of_stretch.all():
+            edges = _edges(curves, group, output, times, of_stretch)
+            gaps += [
+                Gap(name, start, end, reason) for start, end in zip(edges[::2], edges[1::2], strict=True)
+            ]
     return gaps
 
 
@@ -135,10 +150,9 @@ def _decimals(low: float, high: float) -> int:
 
 
 def _edges(curves: Curves, group: Group, output: int, probes: Floats, usable: Bools) -> list[float]:
-    """The start and the end of each run of probes without a value, found by bisection.
-
-    Some of the probes must be usable, and some not.
-    """
+    """The start and the end of each run of probes without a value, found by bisection."""
+    if not usable.any():
+        return [float(probes[0]), float(probes[-1])]
     changes = np.flatnonzero(usable[1:] != usable[:-1])
     before = probes[changes]
     after = probes[changes + 1]

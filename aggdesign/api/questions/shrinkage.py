@@ -20,7 +20,7 @@ def shrinkage(
     Args:
         study: A `Study`, or the path of a study file.
         best: Also find the best times for this many samples of each output from one patient, at most 20.
-            Default: no search.
+            Fixed samples stay besides. Default: no search.
         parameters: Those whose individual values the `best` samples are for. Default: all that vary.
         seed: The same seed gives the same numbers. Default: 0.
 

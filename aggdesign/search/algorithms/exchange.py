@@ -48,7 +48,7 @@ class Climber(Landscape):
         """Asks the scorer, and counts the cost."""
         space = self.space
         self.spent += vectors.size // space.size * len(space.blocks)
-        return self.scorer.score_times(space.design, [vectors[..., columns] for columns in space.columns])
+        return self.scorer.score_times(space.design, space.times_at(vectors))
 
     def scores_of_moves(self, vectors: Floats, coordinates: Ints, values: Floats) -> Floats:
         """Only the groups that a move touches are scored anew."""
@@ -58,7 +58,7 @@ class Climber(Landscape):
         self.spent += values.size
         scores = np.empty(values.shape)
         block_of_move = space.block_of[coordinates]
-        unmoved = [vectors[:, None, columns] for columns in space.columns]
+        unmoved = space.times_at(vectors[:, None])
         for block in set(block_of_move.tolist()):
             moves = np.flatnonzero(block_of_move == block)
             times = list(unmoved)
@@ -71,7 +71,7 @@ class Climber(Landscape):
     def _scores_keeping_gap(self, vectors: Floats, coordinates: Ints, times: Floats) -> Floats:
         """The scores of moves, and -inf for those that break `min_gap`."""
         scores = self.scores_of_moves(vectors, coordinates, times)
-        if not self.space.gap:
+        if not self.space.has_gaps:
             return scores
         for coordinate in set(coordinates.tolist()):
             moves = coordinates == coordinate
@@ -100,7 +100,7 @@ class Climber(Landscape):
         vectors = np.empty((count, self.space.size))
         for members, grid in zip(self.space.kinds, self._grids(), strict=True):
             vectors[:, members] = self.rng.choice(grid, (count, len(members)))
-        if self.space.gap and count:
+        if self.space.has_gaps and count:
             return np.array([self.space.repaired(vector) for vector in vectors])
         return vectors
 
@@ -125,7 +125,7 @@ class Climber(Landscape):
         """Climb to the nearest optima. A vector that cannot pass `score_to_beat` may stop short."""
         if self.space.is_list:
             vectors, scores = self._step_along_list(vectors.copy(), scores.copy())
-        elif self.space.gap:
+        elif self.space.has_gaps:
             vectors, scores = self._polish_each_apart(vectors.copy(), scores.copy())
         else:
             vectors, scores = polish(self, vectors, scores, self.space.box(vectors), score_to_beat)
@@ -136,7 +136,7 @@ class Climber(Landscape):
         space = self.space
         box = space.box(vectors)
         for row in range(len(vectors)):
-            polished = polish_apart(self, vectors[row], scores[row], box.rows(row), space.series, space.gap)
+            polished = polish_apart(self, vectors[row], scores[row], box.rows(row), space.series, space.gaps)
             polished = space.repaired(polished)
             score = self.scores(polished[None])[0]
             if score > scores[row]:
@@ -206,7 +206,8 @@ class Climber(Landscape):
         """Where a sample may hop to, in order: the grid, the other samples, and around its own time."""
         space = self.space
         taken = vector[space.series[space.series_of[mover]]]
-        beside_others = [taken - space.gap, taken + space.gap] if space.gap else [taken]
+        gap = space.gaps[space.series_of[mover]]
+        beside_others = [taken - gap, taken + gap] if gap else [taken]
         nudged = vector[mover] + reach * _NUDGES
         times = np.concatenate([grid, *beside_others, nudged, vector[mover : mover + 1]])
         times = np.sort(space.pieces[space.kind_of[mover]].nearest(times))

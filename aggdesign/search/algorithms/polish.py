@@ -166,9 +166,9 @@ def _bfgs_update(hessians: Floats, moves: Floats, slope_falls: Floats, diagonals
 
 
 def polish_apart(
-    landscape: Landscape, vector: Floats, score: float, box: Box, series: list[Ints], gap: float
+    landscape: Landscape, vector: Floats, score: float, box: Box, series: list[Ints], gaps: list[float]
 ) -> Floats:
-    """Climb from one vector by SLSQP, keeping each series in its order and `gap` apart.
+    """Climb from one vector by SLSQP, keeping each series in its order and its gap apart.
 
     SLSQP moves in steps from `vector`, scaled so that the score curves about equally in each.
     """
@@ -182,6 +182,7 @@ def polish_apart(
     orders = [members[np.argsort(vector[members])] for members in series]
     identity = np.eye(len(vector))
     to_gaps = np.concatenate([identity[order[1:]] - identity[order[:-1]] for order in orders])
+    least = np.repeat(gaps, [len(order) - 1 for order in orders])
 
     def times_at(steps: Floats) -> Floats:
         return np.clip(vector + scale * steps, box.low, box.high)
@@ -196,7 +197,7 @@ def polish_apart(
 
     keep_apart = {
         "type": "ineq",
-        "fun": lambda steps: to_gaps @ (vector + scale * steps) - gap,
+        "fun": lambda steps: to_gaps @ (vector + scale * steps) - least,
         "jac": lambda steps: to_gaps * scale,
     }
     minimum = minimize(

@@ -1,15 +1,15 @@
 """A search over every variable of a problem: times, dosing, subjects and the number of samples, in turn."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 
 import numpy as np
 
-from aggdesign.core.arrays import Ints
 from aggdesign.core.errors import ComputationError, InputError
 from aggdesign.search.algorithms.best_so_far import BestSoFar
 from aggdesign.search.algorithms.dosing_and_subjects import allocate_subjects, choose_values
-from aggdesign.search.algorithms.times import Effort, search_times, settle_times
-from aggdesign.search.design import Design, Group, Scored, best_first
+from aggdesign.search.algorithms.times import Effort, most_promising, search_times, settle_times
+from aggdesign.search.design import Design, Scored, best_first
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.scorer import Scorer
 from aggdesign.search.variables import choices
@@ -24,6 +24,7 @@ _BUDGET_FOR_RESTARTS = 50_000
 _RESTART_STREAM = 5
 """Sets the random numbers of restarts apart from others with the same seed."""
 _QUICK_STARTS = 2
+_SELECTIONS_CLIMBED = 6
 _SURROGATE_OPTIMA = 2
 """How many of the surrogate's optima are polished with the true scorer."""
 _DECIMALS_TO_TRY = (1, 2, 3, 5)
@@ -61,10 +62,15 @@ class Searcher:
         self.allocation = Allocation.of(problem.study)
         self.best_so_far = BestSoFar()
         start = choices.within_limits(self.variables, problem.start)
-        if self.settings.sample_counts:
-            fewest, _ = self.settings.sample_counts
-            start = tuple(_with_sample_count(group, group.outputs, fewest) for group in start)
-        self.start = self._within_limits(start)
+        self.start = self._within_limits(problem.sampling.first(start))
+
+    @property
+    def has_freedom(self) -> bool:
+        """Whether there is anything that the search may change."""
+        problem = self.problem
+        return bool(
+            problem.times_are_free or self.variables or self.allocation.sizes or problem.sampling.has_choice
+        )
 
     def run(self, scorer: Scorer) -> list[Scored]:
         """The distinct optima, best first. If no design can be scored, that is a `ComputationError`."""
@@ -72,8 +78,8 @@ class Searcher:
         optima = self._climb(scorer, self.start, thorough=True)
         if self.variables and scorer.budget > _BUDGET_FOR_RESTARTS:
             optima = best_first(optima + self._restarts(scorer, optima[0].design))
-        if self.settings.sample_counts:
-            while better := self._with_better_sample_counts(scorer, optima[0]):
+        if self.problem.sampling.has_choice:
+            while better := self._with_better_samples(scorer, optima[0]):
                 optima.insert(0, better)
         if not np.isfinite(optima[0].score):
             reason = scorer.fault_in(self.start)
@@ -86,9 +92,13 @@ class Searcher:
         starts = [choices.scattered(self.variables, design, rng) for _ in range(_RESTARTS)]
         return [self._climb(scorer, start, thorough=False)[0] for start in starts]
 
-    def _with_better_sample_counts(self, scorer: Scorer, best: Scored) -> Scored | None:
-        """The best optimum with a few samples more or fewer; None if none gains."""
-        optima = [self._climb(scorer, design, thorough=False)[0] for design in self._recounted(best.design)]
+    def _with_better_samples(self, scorer: Scorer, best: Scored) -> Scored | None:
+        """The best optimum with a few samples more, fewer or other; None if none gains."""
+        sampling = self.problem.sampling
+        spaces = list(map(self._space, self._feasible(sampling.reselected([best.design]))))
+        designs = list(self._feasible(sampling.recounted(best.design)))
+        designs += most_promising(spaces, scorer.surrogate(), _SELECTIONS_CLIMBED)
+        optima = [self._climb(scorer, design, thorough=False)[0] for design in designs]
         if not optima:
             return None
         candidate = max(optima, key=lambda optimum: optimum.score)
@@ -115,8 +125,7 @@ class Searcher:
         A search that is not `thorough` has only two starts.
         """
         designs = [design]
-        if self.settings.times:
-            space = self._space(design)
+        if self.problem.times_are_free and (space := self._space(design)).size:
             surrogate = scorer.surrogate()
             effort = Effort.of(space, surrogate.budget, self.settings.starts if thorough else _QUICK_STARTS)
             optima = search_times(
@@ -136,9 +145,9 @@ class Searcher:
 
     def tidied(self, scorer: Scorer, best: Scored) -> Scored:
         """With the fewest digits in its times that cost nothing to speak of."""
-        if not self.settings.times:
-            return best
         space = self._space(best.design)
+        if not space.size:
+            return best
         vector = space.in_order(space.vector())
         first_digits = -np.floor(np.log10(space.reach(vector))).astype(int)
         good_enough = best.score - max(_COST_OF_ROUNDING, scorer.tolerance)
@@ -162,32 +171,8 @@ class Searcher:
         """With times that meet every constraint, and subjects shared out afresh."""
         return self.allocation.within_limits(within_time_limits(design, self.settings, self.by_output))
 
-    def _recounted(self, design: Design) -> Iterator[Design]:
-        """With one sample fewer, or one or two more, in one series, and subjects to fit the budget."""
-        assert self.settings.sample_counts is not None
-        fewest, most = self.settings.sample_counts
-        space = self._space(design)
-        for members in space.series:
-            counts = {min(max(len(members) + change, fewest), most) for change in (-1, 1, 2)}
-            for count in counts - {len(members)}:
-                changed = tuple(
-                    _with_sample_count(group, group.outputs[np.isin(columns, members)], count)
-                    for group, columns in zip(design, space.columns, strict=True)
-                )
-                try:
-                    feasible = self._within_limits(changed)
-                except InputError:  # So many samples do not fit within the limits or the budget.
-                    continue
-                yield feasible
-
-
-def _with_sample_count(group: Group, changed_outputs: Ints, count: int) -> Group:
-    """With `count` samples of each of some outputs, spread as the present ones are."""
-    outputs = []
-    times = []
-    for output in group.distinct_outputs():
-        present = group.times[group.outputs == output]
-        wanted = count if output in changed_outputs else len(present)
-        outputs += [output] * wanted
-        times += np.quantile(present, np.linspace(0, 1, wanted), method="nearest").tolist()
-    return group._replace(outputs=np.array(outputs), times=np.array(times))
+    def _feasible(self, designs: Iterable[Design]) -> Iterator[Design]:
+        """Those whose samples can be fitted within the limits and the budget, once they are."""
+        for design in designs:
+            with suppress(InputError):
+                yield self._within_limits(design)

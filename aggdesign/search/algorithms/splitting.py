@@ -7,22 +7,25 @@ Here `unsplit` is a design with one group for each arm of the study, which holds
 """
 
 from collections import Counter
+from contextlib import suppress
 from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 
 from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
 from aggdesign.search.algorithms.best_so_far import BestSoFar
 from aggdesign.search.algorithms.dosing_and_subjects import allocate_subjects
 from aggdesign.search.algorithms.searcher import Searcher
-from aggdesign.search.algorithms.times import Effort, search_times
-from aggdesign.search.design import Design, Group, Scored
+from aggdesign.search.algorithms.times import Effort, most_promising, search_times
+from aggdesign.search.design import Design, Group, Scored, best_first
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.sensitivity import LEAST_SENSITIVITY, SensitivityScorer, TriedSchedules
 from aggdesign.search.variables.allocation import Allocation, Size
-from aggdesign.search.variables.time_space import TimeSpace
+from aggdesign.search.variables.sampling import Sampling
+from aggdesign.search.variables.time_space import TimeSpace, within_time_limits
 
 _MOST_ROUNDS = 40
 _TARGET_EFFICIENCY = 0.9995
@@ -67,7 +70,7 @@ class EfficiencyBound(NamedTuple):
 def split(searcher: Searcher, scorer: InformationScorer, unsplit: Scored) -> tuple[Scored, EfficiencyBound]:
     """Split each arm over up to `max_arms` schedules. The unsplit design is kept if that gains nothing."""
     problem = searcher.problem
-    tried = TriedSchedules(problem.settings.min_gap)
+    tried = TriedSchedules()
     weighted = unsplit.design
     for number in range(_MOST_ROUNDS):
         sensitivity = SensitivityScorer(scorer, weighted, tried)
@@ -97,14 +100,31 @@ def _most_sensitive(
     added = []
     greatest_ratio = sensitivity.of_prior()
     for arm in unsplit:
-        space = TimeSpace((arm,), problem.settings)
-        effort = Effort.of(space, sensitivity.budget, _STARTS)
-        peaks = search_times(space, sensitivity, BestSoFar(), effort, seed)
-        in_use = [sensitivity.score((group,)) for group in weighted if group.origin == arm.origin]
+        groups = [group for group in weighted if group.origin == arm.origin]
+        peaks = []
+        for design in [(arm,), *_other_selections(problem, sensitivity, groups)]:
+            space = TimeSpace(design, problem.settings)
+            effort = Effort.of(space, sensitivity.budget, _STARTS)
+            peaks += search_times(space, sensitivity, BestSoFar(), effort, seed)
+        peaks = best_first(peaks)
+        in_use = [sensitivity.score((group,)) for group in groups]
         greatest_ratio += arm.subjects * np.exp(max(peaks[0].score, *in_use))
         for peak in peaks[:_ADDED_A_ROUND]:
             added.append(peak.design[0]._replace(subjects=_SHARE_OF_ADDED * arm.subjects))
     return added, min(1 / greatest_ratio, 1.0)
+
+
+def _other_selections(problem: Problem, sensitivity: SensitivityScorer, groups: list[Group]) -> list[Design]:
+    """Under `max_samples`, the most sensitive choices of samples that lie near those of an arm's groups."""
+    sampling = Sampling((problem.start[groups[0].origin],), problem.settings)
+    if not sampling.has_choice:
+        return []
+    in_use = [(group,) for group in groups]
+    spaces = []
+    for design in [*in_use, *sampling.reselected(in_use)]:
+        with suppress(InputError):  # These samples do not fit within their limits.
+            spaces.append(TimeSpace(within_time_limits(design, problem.settings), problem.settings))
+    return most_promising(spaces, sensitivity, _ADDED_A_ROUND)
 
 
 def _with_best_weights(scorer: InformationScorer, design: Design, unsplit: Design) -> Design:
@@ -210,8 +230,9 @@ def _sensitivities_to_plot(
     schedules = []
     for _ in range(_PLOTTED_SCHEDULES):
         vector = space.repaired(np.array([rng.choice(grid) for grid in grids]))
-        schedules.append(vector[space.columns[0]])
+        schedules.append(space.times_at(vector)[0])
     times = np.array(schedules + [group.times for group in weighted])
-    sensitivities = np.exp(sensitivity.score_times((arm,), [times]))
+    of_random = sensitivity.score_times((arm,), [times[:_PLOTTED_SCHEDULES]])
+    sensitivities = np.exp([*of_random, *(sensitivity.score((group,)) for group in weighted)])
     level = np.average(sensitivities[_PLOTTED_SCHEDULES:], weights=[group.subjects for group in weighted])
     return np.median(times, axis=1), sensitivities / level

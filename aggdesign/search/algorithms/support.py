@@ -23,7 +23,8 @@ class SupportPoint(NamedTuple):
         time: That of its middle sample.
         replicates: The samples that are taken at about this time.
         if_dropped: The efficiency that is lost, from 0 to 1, if its samples are not taken.
-        if_merged: The same if they move to the better of the neighbouring points. NaN if there is none.
+        if_merged: The same if they move to the better of the neighbouring points. NaN if there is none
+            within their own limits, or if one is fixed.
     """
 
     arm: str
@@ -63,9 +64,13 @@ def support_of(problem: Problem, scorer: Scorer, design: Design) -> Iterator[Sup
         for index, samples in enumerate(points):
             is_here = np.isin(range(len(group.times)), samples)
             neighbours = [points[other] for other in (index - 1, index + 1) if 0 <= other < len(points)]
-            mergers = [np.where(is_here, group.times[neighbour[0]], group.times) for neighbour in neighbours]
+            targets = [group.times[neighbour[0]] for neighbour in neighbours]
+            reachable = [
+                time for time in targets if all(_may_join(group, sample, time) for sample in samples)
+            ]
+            mergers = [np.where(is_here, time, group.times) for time in reachable]
             merger_losses = [loss(position, group._replace(times=times)) for times in mergers]
-            without = group._replace(outputs=group.outputs[~is_here], times=group.times[~is_here])
+            without = group.with_only(np.flatnonzero(~is_here))
             yield SupportPoint(
                 arm=arm_names[position],
                 output=output_names[output],
@@ -74,6 +79,15 @@ def support_of(problem: Problem, scorer: Scorer, design: Design) -> Iterator[Sup
                 if_dropped=loss(position, without),
                 if_merged=min(merger_losses, default=np.nan),
             )
+
+
+def _may_join(group: Group, sample: int, time: float) -> bool:
+    """A sample stays if the study fixes it, and does not leave a range of its own or its visit."""
+    limits = group.limits[sample]
+    planned = group.arm.plan[limits.number]
+    if planned.fixed:
+        return False
+    return (planned.visit is None and planned.range is None) or limits.low <= time <= limits.high
 
 
 def _series_of(design: Design) -> Iterator[_Series]:

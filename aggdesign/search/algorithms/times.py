@@ -12,7 +12,7 @@ from aggdesign.core.parallel import run_tasks
 from aggdesign.core.progress import progress_bar
 from aggdesign.search.algorithms.best_so_far import BestSoFar
 from aggdesign.search.algorithms.exchange import Climber
-from aggdesign.search.design import Scored
+from aggdesign.search.design import Design, Scored, best_first
 from aggdesign.search.scoring.scorer import Scorer
 from aggdesign.search.variables.time_space import TimeSpace
 
@@ -58,10 +58,12 @@ class Effort(NamedTuple):
     @classmethod
     def of(cls, space: TimeSpace, budget: int, starts: int | None = None) -> "Effort":
         """Share out a budget of candidates. Unless their number is given, starts take up to half of it."""
+        if not space.size:
+            return cls(tasks=1, starts=1, points=0, hops=0, budget=0)
         style = _GENEROUS if budget >= _AMPLE_BUDGET * space.size else _FRUGAL
         if starts is None:
             has_several_curves = len(space.series) > 1 or any(len(breaks) > 1 for breaks in space.breaks)
-            has_many_optima = has_several_curves or space.is_list or space.gap
+            has_many_optima = has_several_curves or space.is_list or space.has_gaps
             wanted = 24 if has_many_optima else 8
             affordable = budget // (2 * space.size * style.cost_a_coordinate)
             starts = min(max(affordable, 1), wanted)
@@ -79,6 +81,8 @@ def search_times(
     scheduler: str | None = None,
 ) -> list[Scored]:
     """The distinct optima, best first. The design that the space was made from is one of the starts."""
+    if not space.size:
+        return [settle_times(space, scorer, best_so_far)]
     task = partial(_search_from_starts, space, scorer, best_so_far, effort, seed)
     by_task = {}
     with progress_bar("Searching times", effort.tasks) as advance:
@@ -95,10 +99,31 @@ def search_times(
 
 def settle_times(space: TimeSpace, scorer: Scorer, best_so_far: BestSoFar) -> Scored:
     """The optimum nearest to the design that the space was made from."""
+    if not space.size:
+        return Scored(scorer.score(space.design), space.design)
     climber = Climber(space, scorer, best_so_far, points=0, seed=0)
     vectors = space.vector()[None]
     vectors, scores = climber.settle(vectors, climber.scores(vectors))
     return Scored(float(scores[0]), space.design_at(vectors[0]))
+
+
+def most_promising(spaces: Sequence[TimeSpace], scorer: Scorer, count: int) -> list[Design]:
+    """The designs of those spaces that score best after one sweep, or as they are if scores are costly."""
+    if len(spaces) <= count:
+        return [space.design for space in spaces]
+    swept = []
+    can_sweep = sum(space.size for space in spaces) * _FRUGAL.points <= scorer.budget
+    for space in spaces:
+        vectors = space.vector()[None]
+        if space.size:
+            climber = Climber(space, scorer, BestSoFar(), _FRUGAL.points, seed=0)
+            scores = climber.scores(vectors)
+            if can_sweep:
+                vectors, scores = climber.sweep(vectors, scores)
+        else:
+            scores = scorer.score_times(space.design, space.times_at(vectors))
+        swept.append(Scored(float(scores[0]), space.design_at(vectors[0])))
+    return [scored.design for scored in best_first(swept)[:count]]
 
 
 def _search_from_starts(

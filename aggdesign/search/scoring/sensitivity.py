@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.core.arrays import Bools, Floats
 from aggdesign.search.design import Design, Group
 from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.scorer import Scorer
-from aggdesign.search.variables.spacing import GAP_SLACK
+from aggdesign.search.variables.spacing import keeps_gaps
 
 LEAST_SENSITIVITY = 1e-300
 _BUDGET = 20_000
@@ -17,20 +17,18 @@ _BUDGET = 20_000
 class TriedSchedules:
     """Counts the distinct schedules that have been scored, whatever the order of their samples."""
 
-    def __init__(self, min_gap: float) -> None:
-        self.min_gap = min_gap
+    def __init__(self) -> None:
         self._hashes: set[int] = set()
 
     def __len__(self) -> int:
         return len(self._hashes)
 
-    def add(self, outputs: Ints, times: Floats) -> None:
+    def add(self, group: Group, times: Floats) -> None:
         """`times` is (..., samples). Schedules that break `min_gap` are scored too, but never used."""
+        outputs = group.outputs
         schedules = times.reshape(-1, len(outputs))
         by_output = [np.sort(schedules[:, outputs == output], axis=1) for output in np.unique(outputs)]
-        gaps = np.concatenate([np.diff(series, axis=1) for series in by_output], axis=1)
-        is_allowed = (gaps >= self.min_gap * GAP_SLACK).all(axis=1)
-        allowed = np.concatenate(by_output, axis=1)[is_allowed]
+        allowed = np.concatenate(by_output, axis=1)[keeps_gaps(group, schedules)]
         self._hashes.update(hash(schedule.tobytes()) for schedule in allowed)
 
 
@@ -66,7 +64,7 @@ class SensitivityScorer(Scorer):
     def score_times(self, design: Design, times: Sequence[Floats]) -> Floats:
         """ln trace(slope · one subject's information), with the traces summed over the scenarios."""
         group = design[0]
-        self.tried.add(group.outputs, times[0])
+        self.tried.add(group, times[0])
         by_scenario = (
             np.tensordot(self.scorer.information_at(scenario, group, times[0]), slope)
             for scenario, slope in enumerate(self.slopes)

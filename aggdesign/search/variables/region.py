@@ -10,6 +10,7 @@ import numpy as np
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
 from aggdesign.study import Optimize
+from aggdesign.study.settings.sample_limits import SampleLimits
 
 Range = tuple[float, float]
 """From a low time to a high one, both included."""
@@ -105,11 +106,30 @@ def union(ranges: Iterable[Range]) -> Region:
 
 
 def permitted(low: float, high: float, settings: Optimize) -> Region:
-    """What `allowed_times` and `avoid_times` leave of a range. The ends of an avoided stretch remain."""
-    not_avoided = _outside(_avoided(low, high, settings))
-    if not settings.allowed_times:
+    """What the `allowed_times` and `avoid_times` of [optimize] leave of a range."""
+    allowed = tuple(sorted(set(settings.allowed_times or ())))
+    return region_of(SampleLimits(0, False, low, high, allowed), settings)
+
+
+def region_of(limits: SampleLimits, settings: Optimize, fixed_times: Iterable[float] = ()) -> Region:
+    """The times that a sample may take. The ends of an avoided stretch remain.
+
+    Args:
+        limits: The sample's own.
+        settings: Gives `avoid_times`, which a fixed sample does not keep to.
+        fixed_times: Those of the fixed samples from which it must keep its `min_gap`.
+    """
+    low = limits.low
+    high = limits.high
+    if limits.fixed:
+        return Region([(low, high)])
+    avoided = _avoided(low, high, settings)
+    if gap := limits.min_gap:
+        avoided += [(decimal(round(time - gap, 12)), decimal(time + gap)) for time in fixed_times]
+    not_avoided = _outside(avoided)
+    if not limits.allowed:
         return Region([(low, high)]).within(not_avoided)
-    listed = [time for time in sorted(set(settings.allowed_times)) if low <= time <= high]
+    listed = limits.allowed[bisect_left(limits.allowed, low) : bisect_right(limits.allowed, high)]
     return Region((time, time) for time in listed if not_avoided.earliest(time) == time)
 
 

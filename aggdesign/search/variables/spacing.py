@@ -4,12 +4,31 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import InputError
+from aggdesign.search.design import Group
 from aggdesign.search.variables.region import Region, decimal
 
 GAP_SLACK = 1 - 1e-9
 """The share of `min_gap` that a distance must reach, so that rounding error does not break it."""
 _MOST_ORDERS = 20_000
+
+
+def keeps_gaps(group: Group, schedules: Floats) -> Bools:
+    """Which schedules (schedules, samples) of a group keep `min_gap`. Two fixed samples may be closer."""
+    keeps = np.ones(len(schedules), dtype=np.bool_)
+    is_fixed = np.array([limits.fixed for limits in group.limits])
+    for output in group.distinct_outputs():
+        samples = group.samples_of(output)
+        gap = max(group.limits[sample].min_gap for sample in samples)
+        if gap:
+            order = np.argsort(schedules[:, samples], axis=1)
+            distances = np.diff(np.take_along_axis(schedules[:, samples], order, axis=1), axis=1)
+            stays = is_fixed[samples][order]
+            keeps &= ((distances >= gap * GAP_SLACK) | (stays[:, 1:] & stays[:, :-1])).all(axis=1)
+    return keeps
 
 
 def spread_apart(times: Sequence[float], regions: Sequence[Region], gap: float) -> list[float] | None:

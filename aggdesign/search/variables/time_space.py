@@ -1,21 +1,21 @@
 """The sampling times of a design as one vector of free coordinates, with their constraints."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats, Ints, any_along
-from aggdesign.core.errors import InputError
 from aggdesign.search.design import Design
-from aggdesign.search.variables.region import Range, Region, decimal, permitted
+from aggdesign.search.variables.conflicts import no_room, no_time_left
+from aggdesign.search.variables.region import Region, decimal, hull, region_of
 from aggdesign.search.variables.spacing import GAP_SLACK, any_placement, spread_apart
-from aggdesign.search.variables.ties import number_of, ties_of
+from aggdesign.search.variables.ties import STAYS, number_of, ties_of
 from aggdesign.study import Arm, Optimize
 from aggdesign.study.design.schedule import DoseEvent
-from aggdesign.study.time_text import time_text
 
 _OFFSET = 1e-3
 """A logarithmic scale of time starts this share of an interval before the dose, so as to include it."""
@@ -44,21 +44,24 @@ class Box(NamedTuple):
 class TimeSpace:
     """Maps between designs and vectors of times. Samples that `same_times` ties share a coordinate.
 
+    A fixed sample has no coordinate, and the regions of the others leave `min_gap` free around it.
+
     A *block* is a set of groups that share coordinates. A *series* is the coordinates of one output in an
-    arm, which `min_gap` keeps apart. A *kind* is the coordinates of a series that have the same range, and
+    arm, which `min_gap` keeps apart. A *kind* is the coordinates of a series that have the same limits, and
     so can swap their times without changing anything. Limits that cannot all hold are refused.
 
     Args:
-        design: Gives everything but the times.
-        settings: The limits on times. Its `times` must be given.
+        design: Gives everything but the times, with the limits of each sample.
+        settings: Gives `avoid_times` and `same_times`.
         by_output: Further regions that the samples of some outputs keep to.
 
     Attributes:
-        size: The number of coordinates.
+        size: The number of coordinates. It is 0 if no sample moves.
         coordinates: What is known of each.
-        columns: For each group, the coordinate of each sample.
+        columns: For each group, the coordinate of each sample, or `STAYS`.
         blocks: For each block, the positions of its groups in the design.
         series: For each series, its coordinates.
+        gaps: For each series, its `min_gap`.
         kinds: For each kind, its coordinates.
         block_of: Each coordinate's block, (size,). `series_of` and `kind_of` are alike.
         regions: The times that each coordinate may take.
@@ -70,73 +73,49 @@ class TimeSpace:
     ) -> None:
         self.design = design
         self.settings = settings
-        self.gap = settings.min_gap
-        self.coordinates, self.columns, self.blocks = ties_of(design, settings)
+        self._ties = ties_of(design, settings)
+        self.coordinates = self._ties.coordinates
+        self.columns = self._ties.of_samples
+        self.blocks = self._ties.blocks
+        self._has_fixed = [STAYS in columns for columns in self.columns]
         self.size = len(self.coordinates)
         self.block_of = np.array([coordinate.block for coordinate in self.coordinates])
         self.series_of = np.array([coordinate.series for coordinate in self.coordinates])
         self.series = _members(self.series_of)
+        self.gaps = [self.coordinates[members[0]].limits.min_gap for members in self.series]
+        self.has_gaps = any(self.gaps)
         kind_numbers: dict[Hashable, int] = {}
-        kind_keys = [(coordinate.series, coordinate.limits) for coordinate in self.coordinates]
+        kind_keys = [(coordinate.series, coordinate.limits.kind) for coordinate in self.coordinates]
         self.kind_of = np.array([number_of(key, kind_numbers) for key in kind_keys])
         self.kinds = _members(self.kind_of)
-        self.regions = self._regions(by_output or {})
-        self.is_list = all(region.is_list for region in self.regions)
+        of_kinds = [self._region(members, by_output or {}) for members in self.kinds]
+        self.regions = [of_kinds[kind] for kind in self.kind_of.tolist()]
+        self.is_list = all(region.is_list for region in of_kinds)
         self._fallback = self._any_feasible_vector()
 
-    def _regions(self, by_output: Mapping[int, Region]) -> list[Region]:
-        """The times that each coordinate may take. Coordinates with the same limits share the object."""
-        confined_outputs: list[set[int]] = [set() for _ in self.coordinates]
-        for group, columns in zip(self.design, self.columns, strict=True):
-            for output, index in zip(group.outputs.tolist(), columns.tolist(), strict=True):
-                if output in by_output:
-                    confined_outputs[index].add(output)
-        keys = [
-            (coordinate.limits, frozenset(outputs))
-            for coordinate, outputs in zip(self.coordinates, confined_outputs, strict=True)
-        ]
-        regions = {}
-        for limits, outputs in set(keys):
-            regions[limits, outputs] = self._region(limits, [by_output[output] for output in outputs])
-        return [regions[key] for key in keys]
-
-    def _region(self, limits: Range, further: Sequence[Region]) -> Region:
-        low, high = limits
-        if low > high:
-            cause = (
-                "times and same_times conflict: samples that move together have ranges that do not overlap"
-            )
-            raise InputError(cause, "Make them overlap", place="optimize")
-        region = permitted(low, high, self.settings)
-        for other in further:
-            region = region.within(other)
+    def _region(self, members: Ints, by_output: Mapping[int, Region]) -> Region:
+        """The times that the coordinates of one kind may take."""
+        coordinate = self.coordinates[members[0]]
+        fixed_times = self._ties.fixed_times[coordinate.series]
+        region = region_of(coordinate.limits, self.settings, fixed_times)
+        for output, other in by_output.items():
+            pairs = zip(self.design, self.columns, strict=True)
+            if any(members[0] in columns[group.outputs == output] for group, columns in pairs):
+                region = region.within(other)
         if not region.stretches:
-            between = f"between {time_text(low)} and {time_text(high)}"
-            cause = f"{self._limiting_keys()} conflict: they leave no time {between}"
-            raise InputError(cause, "Relax one of them", place="optimize")
+            group = self.design[coordinate.position]
+            raise no_time_left(group, coordinate.limits, self.settings)
         return region
-
-    def _limiting_keys(self, *more: str) -> str:
-        """The keys to blame for a conflict, in words."""
-        given = [key for key in ("allowed_times", "avoid_times") if getattr(self.settings, key)]
-        keys = ["times", *given, *more]
-        if len(keys) == 1:
-            keys.append("same_times")
-        return f"{', '.join(keys[:-1])} and {keys[-1]}"
 
     def _any_feasible_vector(self) -> Floats:
         vector = np.array([region.lows[0] for region in self.regions])
-        if not self.gap:
-            return vector
-        for members in self.series:
-            placed = any_placement([self.regions[index] for index in members], self.gap)
+        for members, gap in zip(self.series, self.gaps, strict=True):
+            if not gap:
+                continue
+            placed = any_placement([self.regions[index] for index in members], gap)
             if placed is None:
                 group = self.design[self.coordinates[members[0]].position]
-                cause = (
-                    f"{self._limiting_keys('min_gap')} conflict: {len(members)} samples of one output in "
-                    f"arm {group.origin + 1} do not fit {self.gap:g} apart"
-                )
-                raise InputError(cause, "Lower min_gap, allow more times or take fewer samples", "optimize")
+                raise no_room(group, [self.coordinates[index].limits for index in members], self.settings)
             vector[members] = placed
         return vector
 
@@ -146,22 +125,33 @@ class TimeSpace:
             [self.design[coordinate.position].times[coordinate.sample] for coordinate in self.coordinates]
         )
 
+    def times_at(self, vectors: Floats) -> list[Floats]:
+        """For each group, the times (..., samples) of all its samples at these vectors (..., size)."""
+        by_group = []
+        for columns, times, has_fixed in zip(self.columns, self._ties.times, self._has_fixed, strict=True):
+            if not has_fixed:
+                by_group.append(vectors[..., columns])
+            elif columns.max() == STAYS:
+                by_group.append(times.reshape(*(1,) * (vectors.ndim - 1), -1))
+            else:
+                by_group.append(np.where(columns == STAYS, times, vectors[..., columns]))
+        return by_group
+
     def design_at(self, vector: Floats) -> Design:
         """The design with these times."""
-        pairs = zip(self.design, self.columns, strict=True)
-        return tuple(group._replace(times=vector[columns]) for group, columns in pairs)
+        pairs = zip(self.design, self.times_at(vector), strict=True)
+        return tuple(group._replace(times=times) for group, times in pairs)
 
     def repaired(self, vector: Floats) -> Floats:
         """A vector near this one that meets every constraint; the same if it does so already."""
         vector = vector.copy()
         for members in self.kinds:
             vector[members] = self.regions[members[0]].nearest(vector[members])
-        if not self.gap:
-            return vector
-        for members in self.series:
-            regions = [self.regions[index] for index in members]
-            placed = spread_apart(vector[members].tolist(), regions, self.gap)
-            vector[members] = self._fallback[members] if placed is None else placed
+        for members, gap in zip(self.series, self.gaps, strict=True):
+            if gap:
+                regions = [self.regions[index] for index in members]
+                placed = spread_apart(vector[members].tolist(), regions, gap)
+                vector[members] = self._fallback[members] if placed is None else placed
         return vector
 
     def in_order(self, vectors: Floats) -> Floats:
@@ -173,17 +163,22 @@ class TimeSpace:
 
     def too_close(self, vectors: Floats, coordinate: int, times: Floats) -> Bools:
         """Which of the times (vectors, candidates) for this coordinate would break `min_gap`."""
-        series = self.series[self.series_of[coordinate]]
-        others = series[series != coordinate]
+        series = self.series_of[coordinate]
+        others = self.series[series][self.series[series] != coordinate]
         distances = np.abs(times[:, :, None] - vectors[:, None, others])
-        return any_along(distances < self.gap * GAP_SLACK, 2)
+        return any_along(distances < self.gaps[series] * GAP_SLACK, 2)
 
     @cached_property
     def delay(self) -> float:
-        """How soon after a dose a sample may be put: a power of ten, about 1e-5 of the whole range."""
-        first = min(region.lows[0] for region in self.regions)
-        last = max(region.highs[-1] for region in self.regions)
-        width = last - first
+        """How soon after a dose a sample may be put: a power of ten, about 1e-5 of the widest range.
+
+        The ranges of the whole study count as one.
+        """
+        ranges = [(region.lows[0], region.highs[-1]) for region in self.regions]
+        general = list(compress(ranges, (coordinate.limits.is_general for coordinate in self.coordinates)))
+        if general:
+            ranges.append(hull(general))
+        width = max(high - low for low, high in ranges)
         return 10.0 ** math.floor(math.log10(1e-5 * width)) if width > 0 else 0.0
 
     @cached_property
@@ -256,8 +251,8 @@ class TimeSpace:
 def within_time_limits(
     design: Design, settings: Optimize, by_output: Mapping[int, Region] | None = None
 ) -> Design:
-    """The design with its times moved as far as the limits demand. It is unchanged if times are not free."""
-    if not settings.times:
+    """The design with its times moved as far as the limits demand. It is unchanged if none is free."""
+    if all(limits.fixed for group in design for limits in group.limits):
         return design
     space = TimeSpace(design, settings, by_output)
     return space.design_at(space.repaired(space.vector()))
@@ -265,7 +260,7 @@ def within_time_limits(
 
 def _members(labels: Ints) -> list[Ints]:
     """For each label from 0, the indices that have it."""
-    return [np.flatnonzero(labels == label) for label in range(max(labels.tolist()) + 1)]
+    return [np.flatnonzero(labels == label) for label in range(max(labels.tolist(), default=-1) + 1)]
 
 
 def _some_intervals(
@@ -286,7 +281,7 @@ def _some_intervals(
 
 
 def _breaks_of(arm: Arm) -> set[float]:
-    """When doses start, infusions end and occasions change."""
+    """When doses start, infusions end, and occasions or covariates change."""
     doses = [event for event in arm.schedule.events if isinstance(event, DoseEvent)]
     ends = {decimal(dose.time + dose.value) for dose in doses if dose.form == "duration"}
-    return {dose.time for dose in doses} | ends | set(arm.occasions or ())
+    return {dose.time for dose in doses} | ends | {*arm.occasions, *arm.joint_covariates.change_times}

@@ -1,14 +1,16 @@
 """The entries of an arm's samples, the visits that group them, and the plan that they make together."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import Discriminator, Field, Tag
 
 from aggdesign.core.errors import InputError
-from aggdesign.study.base import Flag, Frozen, Label, Named
+from aggdesign.study.base import Flag, Frozen, FrozenDict, Label, Named
 from aggdesign.study.ranges import Pair, Time, shifted
 from aggdesign.study.time_text import time_text
+
+_MOST_DECIMALS = 12
 
 
 class Sample(Frozen):
@@ -124,6 +126,41 @@ def moved(entry: Entry, time: float) -> Entry:
     if isinstance(entry, Collection):
         return entry
     return entry.unchecked(time=time) if isinstance(entry, Sample) else time
+
+
+def retyped(
+    samples: Entries, visits: Sequence[Visit], taken: Iterable[tuple[PlannedSample, float]]
+) -> tuple[Entries, tuple[Visit, ...]]:
+    """An arm's samples and visits when only some of its plan are taken, at other absolute times.
+
+    Each entry keeps its form and its limits. One may be taken twice. A visit that is left empty is dropped.
+    """
+    tables: dict[int | None, dict[str, list[Entry]]] = {}
+    for sample, time in taken:
+        visit = None if sample.visit is None else visits[sample.visit]
+        entry = (visit.samples if visit else samples)[sample.output][sample.position]
+        if time != sample.time:
+            entry = moved(entry, _since(visit.at, time) if visit else time)
+        tables.setdefault(sample.visit, {}).setdefault(sample.output, []).append(entry)
+
+    def entries_of(typed: Entries, number: int | None) -> Entries:
+        table = tables.get(number, {})
+        outputs = [output for output in typed if output in table or not typed[output]]
+        return FrozenDict({output: tuple(table.get(output, ())) for output in outputs})
+
+    kept = [(number, visit) for number, visit in enumerate(visits) if number in tables]
+    return entries_of(samples, None), tuple(
+        visit.unchecked(samples=entries_of(visit.samples, number)) for number, visit in kept
+    )
+
+
+def _since(origin: float, time: float) -> float:
+    """The shortest decimal that, counted from `origin`, gives this time."""
+    for decimals in range(_MOST_DECIMALS):
+        elapsed = round(time - origin, decimals) + 0.0
+        if shifted(elapsed, origin) == time:
+            return elapsed
+    return shifted(time, -origin)
 
 
 def _planned(output: str, index: int, entry: Entry) -> PlannedSample:

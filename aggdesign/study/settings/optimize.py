@@ -153,7 +153,10 @@ class Optimize(Frozen):
         the arms freely.
         """
         model = study.model
-        _check_names("covariates", self.covariates, "covariate", model.covariate_names)
+        if self.covariates:
+            used = [*model.covariate_names, *(name for arm in study.arms for name in arm.dose_covariates)]
+            behind = {name for arm in study.arms for name in arm.joint_covariates.sources(used)}
+            _check_names("covariates", self.covariates, "covariate", sorted({*used, *behind}))
         if self.budget and isinstance(self.budget.per_sample, dict):
             _check_names("budget.per_sample", self.budget.per_sample, "output", model.outputs)
         for name in self.derived:

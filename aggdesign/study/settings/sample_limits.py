@@ -7,7 +7,7 @@ fixed sample, but free ones keep `min_gap` from it.
 import math
 from bisect import bisect_left, bisect_right
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 from aggdesign.core.errors import InputError
@@ -32,6 +32,7 @@ class SampleLimits(NamedTuple):
         min_gap: Its least distance from another sample of its output, unless both are fixed.
         key: The path of the key that gives the range, such as "arms[1].times". Empty if none does, so that
             the range is the span of its visit's samples, of the allowed times, or of the study's samples.
+        visit: The index of the sample's visit among the arm's. None for one of the arm's own samples.
     """
 
     number: int
@@ -41,11 +42,22 @@ class SampleLimits(NamedTuple):
     allowed: tuple[float, ...] = ()
     min_gap: float = 0.0
     key: str = ""
+    visit: int | None = None
 
     @property
     def is_stated(self) -> bool:
         """Whether the study says where the sample may be, so that no default stands in."""
         return bool(self.key or self.allowed)
+
+    @property
+    def is_general(self) -> bool:
+        """Whether the sample is free, with a range that is the whole study's and not of its own."""
+        return not self.fixed and self.visit is None and self.key in ("", "optimize.times")
+
+    @property
+    def kind(self) -> Hashable:
+        """What two samples of one output share if they could swap their times to no effect."""
+        return self.fixed, self.low, self.high, self.allowed, self.visit
 
     def held_at(self, time: float) -> "SampleLimits":
         """The limits of the same sample, were it fixed at this time."""
@@ -96,7 +108,7 @@ class _ArmLimits:
     def _of(self, number: int, sample: PlannedSample) -> SampleLimits:
         if sample.fixed:
             key = f"{self.place}.{sample.place}"
-            return SampleLimits(number, True, sample.time, sample.time, (), self.min_gap, key)
+            return SampleLimits(number, True, sample.time, sample.time, (), self.min_gap, key, sample.visit)
         if sample.range is not None:
             limits = sample.range
             key = self._key_of_range(sample)
@@ -105,7 +117,7 @@ class _ArmLimits:
             key = self.times_key if self.times else ""
             if sample.visit is not None:
                 limits = self._within_visit(sample, self.stays[sample.visit], limits)
-        return SampleLimits(number, False, *limits, self.allowed, self.min_gap, key)
+        return SampleLimits(number, False, *limits, self.allowed, self.min_gap, key, sample.visit)
 
     def _key_of_range(self, sample: PlannedSample) -> str:
         if sample.visit is not None:
