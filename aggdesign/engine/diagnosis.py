@@ -11,6 +11,7 @@ from aggdesign.engine.runtime import faults
 from aggdesign.engine.workspace import Workspace
 from aggdesign.study.design.schedule import SampleEvent
 from aggdesign.study.language.equations import Statement
+from aggdesign.study.language.expressions import DoseTerm
 from aggdesign.study.language.parser import names_in
 
 _CAUSES = {
@@ -60,6 +61,7 @@ def failure(system: System, space: Workspace, sample: SampleEvent) -> AggdesignE
     for states in _suspect_states(space, time):
         values = given | {name: states[index] for name, index in system.state_index.items()}
         values[system.equations.independent] = states[CLOCK]
+        values |= _dose_terms(system, inputs, clock=(states[CLOCK] - origin) * direction)
         if culprit := _first_bad_statement(system, values, sample):
             statement, problem = culprit
             cause = f"'{statement.text}' {problem} at {when}"
@@ -68,11 +70,19 @@ def failure(system: System, space: Workspace, sample: SampleEvent) -> AggdesignE
 
     if work.fault in _CAUSES:
         cause = _CAUSES[work.fault].format(when=when)
+    elif sample.since is not None and dict(system.signature.outputs)[sample.output]:
+        interval = f"from {sample.since:g} to {sample.time:g}"
+        cause = f"'{sample.output}' falls {interval}, so its gain has no logarithm"
+        return InputError(
+            cause + with_values, "Collect a cumulative amount, or remove transform", "equations"
+        )
     else:
         cause = f"'{sample.output}' or one of its derivatives is not finite at {when}"
     message = f"{cause}{with_values}."
     if why_at_that_time:
         message += f" {why_at_that_time}."
+    if work.fault == faults.NO_STEADY_STATE:
+        message += " A cumulative amount can be observed over an interval, as { from = 0, to = 4 }."
     return ComputationError(message)
 
 
@@ -127,6 +137,16 @@ def _parameters_and_covariates(system: System, inputs: list[float]) -> dict[str,
             exponential = math.exp(min(values[name], _LARGEST_EXPONENT))
             values[name] = exponential if link == "log" else exponential / (1 + exponential)
     return values | {name: inputs[row] for name, row in system.input_rows.covariates.items()}
+
+
+def _dose_terms(system: System, inputs: list[float], clock: float) -> dict[str, float]:
+    """The values of last_dose() and since_dose(), when the solver's clock is at this time."""
+    rows = system.input_rows
+    values = {DoseTerm("last_dose", state).name: inputs[row] for state, row in rows.last_amounts.items()}
+    for state, row in rows.last_times.items():
+        is_dosed = inputs[rows.last_amounts[state]] > 0
+        values[DoseTerm("since_dose", state).name] = clock - inputs[row] if is_dosed else 0.0
+    return values
 
 
 def _first_bad_statement(

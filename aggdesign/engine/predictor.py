@@ -120,6 +120,7 @@ class Solver:
         self.columns = max(map(_sample_count, schedules), default=0)
         self.widened = False
         self._compiled: dict[tuple[int, int], tuple[Program, EventTable]] = {}
+        self._tables: dict[int, EventTable] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Solver, (self.predictor, self.schedules, self.tolerance)
@@ -199,8 +200,9 @@ class Solver:
         key = order, routes.channels
         if key not in self._compiled:
             program = self.predictor.program(routes, order)
-            table = EventTable(program.system, self.schedules, len(program.components))
-            self._compiled[key] = program, table
+            if routes.channels not in self._tables:
+                self._tables[routes.channels] = EventTable(program.system, self.schedules)
+            self._compiled[key] = program, self._tables[routes.channels]
         return self._compiled[key]
 
     def _fill(self, solution: Floats, phi: Floats, order: int, schedule_of: Ints) -> int:

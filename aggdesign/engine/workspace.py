@@ -142,6 +142,7 @@ class Workspace:
         work.slots = len(program.slot)
         work.first_curved = sum(len(component) < 2 for _, component in program.slot)
         work.components = len(program.components)
+        work.directions = sum(len(component) == 1 for component in program.components)
         work.series_terms = max(_LEAST_SERIES_TERMS, program.depth + _TERMS_PAST_DEPTH)
         work.channels = system.routes.channels
         work.first_gate = system.input_rows.first_gate

@@ -23,6 +23,9 @@ class InputRows:
         record_covariates: The covariates of the record that a dose came from.
         record_occasion: The occasion of that record.
         switches: By the name of a state: 1 while it is on, and 0 while it is off.
+        last_amounts: By the name of a state that last_dose() or since_dose() reads: the amount of its latest
+            dose, or 0 before any.
+        last_times: Likewise for since_dose() alone: when that dose was given, by the solver's clock.
         origin: The model's time when the solver's clock is at 0. Only the run-up to a steady state moves it.
         direction: 1, or -1 while the model is solved backwards. The model's time is the origin plus the
             direction times the solver's clock.
@@ -48,6 +51,10 @@ class InputRows:
             self.record_occasion = next(free_rows)
 
         self.switches = {name: next(free_rows) for name in switched}
+
+        terms = [term for term in equations.dose_terms if term.name in needed]
+        self.last_amounts = {state: next(free_rows) for state in dict.fromkeys(term.state for term in terms)}
+        self.last_times = {term.state: next(free_rows) for term in terms if term.function == "since_dose"}
 
         self.origin: int | None = None
         self.direction: int | None = None

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from aggdesign.core.errors import InputError
 from aggdesign.engine.compiler.traits import traits_of
-from aggdesign.study.design.schedule import DoseEvent, DoseForm, Schedule, SwitchEvent, form_of
+from aggdesign.study.design.schedule import DoseEvent, DoseForm, SampleEvent, Schedule, SwitchEvent, form_of
+from aggdesign.study.design.steady_states import needs_superposition
 from aggdesign.study.language.equations import Equations
 
 _USUAL_CHANNELS = 4
@@ -25,6 +26,7 @@ class Routes(NamedTuple):
         switched: The states that are turned off at some time.
         backward: The states that are solved backwards, to samples before the initial values hold.
         runs_up: Whether a steady state needs each earlier dose at its own time.
+        collected: The outputs that are observed as their gain over an interval.
     """
 
     dosed: tuple[str, ...]
@@ -35,6 +37,7 @@ class Routes(NamedTuple):
     switched: tuple[str, ...] = ()
     backward: tuple[str, ...] = ()
     runs_up: bool = False
+    collected: tuple[str, ...] = ()
 
 
 def routes_of(equations: Equations, outputs: tuple[str, ...], schedules: Sequence[Schedule]) -> Routes:
@@ -43,19 +46,30 @@ def routes_of(equations: Equations, outputs: tuple[str, ...], schedules: Sequenc
     Raises:
         InputError: If a schedule asks for what the equations cannot give.
     """
+    # Subjects who differ only in their covariates may share one tuple of events.
+    schedules = list({id(schedule.events): schedule for schedule in schedules}.values())
     # A series of doses differs only in its first field, the time, so one of each is enough.
-    distinct = {
-        event[1:]: event
-        for schedule in schedules
-        for event in schedule.events
-        if type(event) is DoseEvent or type(event) is SwitchEvent
-    }
+    distinct: dict[object, DoseEvent | SwitchEvent] = {}
+    collected = set()
+    may_be_early = False
+    for schedule in schedules:
+        for event in schedule.events:
+            if type(event) is SampleEvent:
+                may_be_early |= event.time < 0
+                if event.since is not None:
+                    collected.add(event.output)
+            elif type(event) is DoseEvent or type(event) is SwitchEvent:
+                distinct[event[1:]] = event
     demands = frozenset(map(_demand_of, distinct.values()))
     routes = _dosing_routes(equations, outputs, demands)
+    if any(demand.adds for demand in demands):
+        _check_superposition(equations, outputs, schedules)
+    if collected:
+        routes = routes._replace(collected=tuple(sorted(collected)))
     if transit_states := equations.of_kind("mtt"):
         most_doses = max((_transit_doses(schedule, transit_states) for schedule in schedules), default=0)
         routes = routes._replace(channels=min(most_doses, _USUAL_CHANNELS))
-    if any(schedule.has_early_samples for schedule in schedules):
+    if (may_be_early or collected) and any(schedule.has_early_samples for schedule in schedules):
         routes = routes._replace(backward=traits_of(equations, outputs).moving_before_zero)
     return routes
 
@@ -83,8 +97,6 @@ def _dosing_routes(equations: Equations, outputs: tuple[str, ...], demands: froz
     forms = {(dose.state, form_of(equations, dose.state, dose.form)) for dose in demands if dose.form}
     for state, form in sorted(forms):
         _check_form(equations, state, form)
-    if any(demand.adds for demand in demands) and not traits_of(equations, outputs).adds_up:
-        raise InputError("One steady state is added to another, and this model's amounts do not add up")
     has_steady_state = any(demand.steady for demand in demands)
     return Routes(
         dosed=tuple(sorted({state for state, _ in forms})),
@@ -95,6 +107,15 @@ def _dosing_routes(equations: Equations, outputs: tuple[str, ...], demands: froz
         switched=tuple(sorted(demand.state for demand in demands if demand.form is None)),
         runs_up=has_steady_state and traits_of(equations, outputs).follows_clock,
     )
+
+
+def _check_superposition(equations: Equations, outputs: tuple[str, ...], schedules: list[Schedule]) -> None:
+    if traits_of(equations, outputs).adds_up:
+        return
+    if any(needs_superposition(schedule.events) for schedule in schedules):
+        cause = "One steady state is added to another, and this model's amounts do not add up"
+        fix = "Give both at one time with one interval, or with count, for long enough to reach steady state"
+        raise InputError(cause, fix)
 
 
 def _transit_doses(schedule: Schedule, states: Container[str]) -> int:

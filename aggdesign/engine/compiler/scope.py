@@ -24,6 +24,7 @@ class Scope:
 
     Attributes:
         breakpoints: The time of each gate, in the order of their rows.
+        dose_rows: The inputs that say whether there has been a dose. Until then since_dose() stands still.
         guarded: States under a root or a logarithm. Rounding may take them just below 0; a model may not.
     """
 
@@ -32,6 +33,7 @@ class Scope:
         self.names = dict(names)
         self.first_gate = first_gate
         self.breakpoints: list[Node] = []
+        self.dose_rows: set[int] = set()
         self.guarded: set[int] = set()
 
     def translate(self, expression: Expression) -> Node:
@@ -48,9 +50,9 @@ class Scope:
         if function == "sqrt" or is_fractional_power:
             arguments[0] = self.not_negative(arguments[0])
         if function in INEQUALITIES:
-            is_greater = self._gate(*arguments)
-            if is_greater is not None:
-                return is_greater if function in (">", ">=") else self.graph.sub(ONE, is_greater)
+            gated = self._gate(function, *arguments)
+            if gated is not None:
+                return gated
         return call(self.graph, function, arguments)
 
     def not_negative(self, node: Node) -> Node:
@@ -65,8 +67,8 @@ class Scope:
             return graph.apply(kind, *map(self.not_negative, graph.arguments(node)))
         return node
 
-    def _gate(self, a: Node, b: Node) -> Node | None:
-        """The node for a > b in terms of a gate, if a - b is a straight line in time."""
+    def _gate(self, inequality: str, a: Node, b: Node) -> Node | None:
+        """The node for an inequality in terms of a gate, if a - b is a straight line in time."""
         graph = self.graph
         if self.first_gate is None:
             return None
@@ -83,4 +85,8 @@ class Scope:
             self.breakpoints.append(crossing)
         has_passed = graph.input(self.first_gate + self.breakpoints.index(crossing))
         is_rising = graph.apply("le", ZERO, slope)
-        return graph.select(is_rising, has_passed, graph.sub(ONE, has_passed))
+        is_greater = graph.select(is_rising, has_passed, graph.sub(ONE, has_passed))
+        holds = is_greater if inequality in (">", ">=") else graph.sub(ONE, is_greater)
+        if self.dose_rows.isdisjoint(graph.leaves([slope], "input")):
+            return holds
+        return graph.select(slope, holds, call(graph, inequality, [intercept, ZERO]))

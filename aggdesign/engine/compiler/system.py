@@ -24,6 +24,7 @@ from aggdesign.engine.compiler.scope import CLOCK, Scope
 from aggdesign.engine.inputs import Signature
 from aggdesign.study.design.schedule import form_of
 from aggdesign.study.language.equations import Equations, Kind
+from aggdesign.study.language.expressions import DoseTerm
 from aggdesign.study.language.statements import influences
 
 STATES_A_CHANNEL = 2
@@ -36,6 +37,10 @@ _FIRST_TRANSIT_STEP = 1e-5
 """As a share of the standard deviation of the transit time."""
 _STEP_OVER_AGE = 3
 _STEP_OVER_PERIOD = 0.02
+_FIRST_STEP_AFTER_DOSE = 1e-3
+"""In the study's unit of time, where a rate reads since_dose()."""
+LOG_FACTORS = {"log": 1.0, "log10": 1 / math.log(10)}
+"""What the natural logarithm is multiplied by, under each transform."""
 
 
 class Modifiers(NamedTuple):
@@ -67,7 +72,8 @@ class System:
         first_channel: By the name of a state with mtt(), the index of its first channel's amount.
         rates: Each state's derivative in time.
         initial: Each state's initial value.
-        outputs: The signature's outputs, after their transforms.
+        outputs: The signature's outputs, after their transforms. Then those that are collected, as they are.
+        gain_places: By the name of a collected output, its place among those.
         longest_step: The longest step that cannot miss a transit dose or a brief pulse.
         modifiers: By the name of a dosed state.
         rate_modifiers: Likewise, for doses at the state's modelled rate.
@@ -85,7 +91,7 @@ class System:
         self.signature = signature
         self.routes = routes
         self.graph = graph = Graph()
-        self._needed = influences(equations, (name for name, _ in signature.outputs))
+        self._needed = influences(equations, (name for name, _ in signature.outputs), through_doses=False)
         states = [name for name in equations.states if name in self._needed]
         self.state_index = {name: index for index, name in enumerate(states, CLOCK + 1)}
         self.input_rows = rows = InputRows(equations, signature, routes, self._needed)
@@ -96,6 +102,8 @@ class System:
         self.rates = [ZERO, *(self._statement("rate", name, ZERO, gated_scope) for name in states)]
         self.initial = [graph.state(CLOCK), *(self._statement("initial", name, ZERO) for name in states)]
         self.outputs = [self._output(name, transform) for name, transform in signature.outputs]
+        self.gain_places = {name: place for place, name in enumerate(routes.collected, len(self.outputs))}
+        self.outputs += [self._output(name, None) for name in routes.collected]
         self.longest_step = graph.number(math.inf)
 
         self.infusion_state: dict[str, int] = {}
@@ -120,6 +128,7 @@ class System:
         if self.uses_clock:
             self.rates[CLOCK] = ONE
             self._resolve_periods()
+            self._resolve_dose_pulses()
         else:
             self.matrix = self._as_linear()
 
@@ -148,12 +157,15 @@ class System:
 
     def relative_states(self) -> set[int]:
         """The states in outputs whose relative error matters however small they get."""
-        outputs = [
-            node
-            for node, (name, transform) in zip(self.outputs, self.signature.outputs, strict=True)
-            if transform or name in self.signature.relative
-        ]
-        return self.graph.leaves(outputs, "state")
+        states: set[int] = set()
+        for node, (name, transform) in zip(self.outputs, self.signature.outputs, strict=False):
+            if transform or name in self.signature.relative:
+                own = self.graph.leaves([node], "state")
+                states |= own
+                if name in self.routes.collected:  # A gain is as small as what flows in.
+                    inflows = self.graph.leaves([self.rates[state] for state in own], "state")
+                    states |= inflows.intersection(self.state_index.values())
+        return states
 
     @property
     def has_moving_switch(self) -> bool:
@@ -171,7 +183,9 @@ class System:
         names |= {name: graph.input(row) for name, row in covariate_rows.items()}
         names[self.equations.independent] = self._model_time()
         names |= {name: graph.state(index) for name, index in self.state_index.items()}
+        names |= self._dose_terms()
         scope = Scope(graph, names, first_gate)
+        scope.dose_rows.update(self.input_rows.last_amounts.values())
         for name, statement in self.equations.of_kind("define").items():
             if name in self._needed:
                 scope.names[name] = scope.translate(statement.expression)
@@ -195,6 +209,18 @@ class System:
                 odds_against = graph.apply("exp", graph.neg(values[name]))
                 values[name] = graph.div(ONE, graph.add(ONE, odds_against))
         return values
+
+    def _dose_terms(self) -> dict[str, Node]:
+        """last_dose() and since_dose() of each state that has them. Both are 0 before its first dose."""
+        graph = self.graph
+        rows = self.input_rows
+        terms = {}
+        for state, row in rows.last_amounts.items():
+            amount = terms[DoseTerm("last_dose", state).name] = graph.input(row)
+            if state in rows.last_times:
+                elapsed = graph.sub(graph.state(CLOCK), graph.input(rows.last_times[state]))
+                terms[DoseTerm("since_dose", state).name] = graph.select(amount, elapsed, ZERO)
+        return terms
 
     def _model_time(self) -> Node:
         graph = self.graph
@@ -224,8 +250,7 @@ class System:
         if transform is None:
             return value
         value = self._scope.not_negative(value)
-        factor = 1 / math.log(10) if transform == "log10" else 1
-        logarithm = graph.mul(graph.apply("log", value), graph.number(factor))
+        logarithm = graph.mul(graph.apply("log", value), graph.number(LOG_FACTORS[transform]))
         is_zero = graph.apply("lt", graph.absolute(value), graph.number(TINY))
         return graph.select(is_zero, graph.number(-math.inf), logarithm)
 
@@ -325,6 +350,20 @@ class System:
             if line is not None and CLOCK in line:
                 step = graph.div(graph.number(_STEP_OVER_PERIOD), graph.absolute(line[CLOCK]))
                 self.longest_step = graph.smaller(self.longest_step, step)
+
+    def _resolve_dose_pulses(self) -> None:
+        """Where a rate reads since_dose(), steps grow with it, so that no brief input is stepped over."""
+        graph = self.graph
+        in_rates = graph.reachable(self.rates)
+        for state in self.input_rows.last_times:
+            elapsed = self._scope.names[DoseTerm("since_dose", state).name]
+            if elapsed in in_rates:
+                step = graph.mul(graph.number(_STEP_OVER_AGE), elapsed)
+                step = graph.smaller(
+                    self.longest_step, graph.larger(graph.number(_FIRST_STEP_AFTER_DOSE), step)
+                )
+                amount = graph.input(self.input_rows.last_amounts[state])
+                self.longest_step = graph.select(amount, step, self.longest_step)
 
     def _as_linear(self) -> Matrix | None:
         """A, if the rates have the form y' = A y + b. They are rewritten in it, with b as a column of A."""

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from aggdesign.core.arrays import Floats
+from aggdesign.engine.compiler.derivatives import Differentiator
 from aggdesign.engine.compiler.formula import interpret, operation
 from aggdesign.engine.compiler.functions import call
 from aggdesign.engine.compiler.graph import COMPARISON_NODES, ZERO, Graph, Node, linear_places
 from aggdesign.engine.compiler.scope import CLOCK, Scope
 from aggdesign.study.language.equations import Equations
+from aggdesign.study.language.expressions import DoseTerm
 from aggdesign.study.language.statements import influences
 from aggdesign.study.model.model import Model
 
@@ -41,12 +43,15 @@ class Traits:
     def __init__(self, equations: Equations, outputs: tuple[str, ...]) -> None:
         self._graph = graph = Graph()
         self._free_names = equations.free_names
-        needed = influences(equations, outputs)
+        needed = influences(equations, outputs, through_doses=False)
         states = [name for name in equations.states if name in needed]
         self._state_index = {name: index for index, name in enumerate(states, CLOCK + 1)}
         names = {name: graph.input(row) for row, name in enumerate(equations.free_names)}
         names |= {name: graph.state(index) for name, index in self._state_index.items()}
         names[equations.independent] = graph.state(CLOCK)
+        # Dose terms change with time, so here they follow the states. With no dose they stay at 0.
+        self._dose_terms = dict(enumerate(equations.dose_terms, CLOCK + 1 + len(states)))
+        names |= {term.name: graph.state(index) for index, term in self._dose_terms.items()}
         scope = Scope(graph, names)
         self._statements: dict[tuple[str, str], Node] = {}
         """The right side of each statement about a state, by its kind and the state's name."""
@@ -69,7 +74,7 @@ class Traits:
         if state not in self._state_index:
             return False
         rate = self._statements["rate", state]
-        reads_other_states = bool(self._states_in([rate]) - {state})
+        reads_other_states = bool(self._states_in([rate]) - {state} or self._dose_terms_in([rate]))
         return reads_other_states or not self._are_proportional([rate])
 
     def lags(self, state: str, times: Floats, values: Mapping[str, Floats | float]) -> Floats:
@@ -79,9 +84,12 @@ class Traits:
             state: The dosed state.
             times: When the doses are given.
             values: The parameters and covariates on their natural scale, each a number or one for each dose.
+                A lag that reads a dose term is NaN, unless that is among them, as "last_dose(depot)".
         """
 
         def leaf_value(kind: str, key: Any) -> Floats | float:
+            if kind == "state" and key in self._dose_terms:
+                return values.get(self._dose_terms[key].name, np.nan)
             if kind == "state":
                 return times if key == CLOCK else np.nan
             if kind == "input":
@@ -119,7 +127,11 @@ class Traits:
     def adds_up(self) -> bool:
         """Whether superposition holds: the amounts from two regimens are the sum of those from each alone."""
         rates = []
-        for (kind, _), node in self._statements.items():
+        for (kind, state), node in self._statements.items():
+            # A dose may depend on its own amount. Any other dose term would mix up the regimens.
+            own_amount = set() if kind == "rate" else {DoseTerm("last_dose", state)}
+            if self._dose_terms_in([node]) - own_amount:
+                return False
             if kind == "rate":
                 rates.append(node)
             elif kind == "mtt" or (kind == "initial" and node != ZERO) or self._states_in([node]):
@@ -135,6 +147,35 @@ class Traits:
     def moving_after_zero(self) -> tuple[str, ...]:
         """The states that move with no dose at positive times."""
         return self._moving_without_dose(1.0)
+
+    @cached_property
+    def cumulative(self) -> dict[str, dict[str, set[str] | None]]:
+        """The states that only outputs read, such as the amount in urine, each with those outputs.
+
+        An output has the names that its slope in the state depends on, or None if that changes with time.
+        """
+        graph = self._graph
+        fed_back = self._states_in(self._statements.values())
+        slopes = Differentiator(graph, [set()] * (CLOCK + 1 + len(self._state_index) + len(self._dose_terms)))
+
+        def names_in_slope(output: Node, state: int) -> set[str] | None:
+            slope = slopes.in_state(output, state)
+            rows = graph.leaves([slope], "input")
+            return None if graph.varies[slope] else {self._free_names[row] for row in rows}
+
+        return {
+            state: {
+                output: names_in_slope(node, index)
+                for output, node in self._outputs.items()
+                if state in self.states_read_by(output)
+            }
+            for state, index in self._state_index.items()
+            if state not in fed_back
+        }
+
+    def _dose_terms_in(self, nodes: Iterable[Node]) -> set[DoseTerm]:
+        used = self._graph.leaves(nodes, "state")
+        return {term for index, term in self._dose_terms.items() if index in used}
 
     def _initial(self, state: str) -> Node:
         return self._statements.get(("initial", state), ZERO)
@@ -211,7 +252,9 @@ class Traits:
             for node in graph.reachable(roots):
                 kind = graph.kind(node)
                 operands = [values[argument] for argument in graph.arguments(node)]
-                if kind == "state":
+                if kind == "state" and graph.leaf_index(node) in self._dose_terms:
+                    value = np.zeros(_PROBES)
+                elif kind == "state":
                     value = states[graph.leaf_index(node)]
                 elif kind == "number":
                     value = np.full(_PROBES, graph.constant(node))

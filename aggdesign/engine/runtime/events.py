@@ -10,17 +10,20 @@ handled. A row is due once the solver's clock has reached its `time`. The other 
     RATE           its rate's state   modifiers         the rate                  the amount
     MODELLED       its rate's state   modifiers                                   the amount
     MODELLED_RATE  its rate's state   modifiers                                   the amount
+    RUNS_ON        its rate's state                     the rate                  the duration
     ENDLESS        its rate's state   modifiers         the rate; 0 if modelled
     REPEAT                            events to repeat  the interval's start
     RUN_UP         the origin's row   events to repeat  the interval's start
     LENGTHEN                          events to repeat  the first start
     SAMPLE         the output         its column
+    HOLD           the output         its column        the sign
+    GAIN           the output         its column        the sign                  the factor of a logarithm
     SET            the input's row                      the new value
     RESET                                               the clock's new time
     EMPTY          the state
 
-"modifiers" is the first row of the dose's `Modifiers` in `Work.modifiers`. A sample's column is its place
-on the second axis of the solution. SET_ASIDE and ADD_BACK use no column.
+"modifiers" is the place of the dose's `Modifiers` among those in `Work.modifiers`. A sample's column is its
+place on the second axis of the solution. SET_ASIDE and ADD_BACK use no column.
 """
 
 import math
@@ -63,12 +66,20 @@ ENDLESS = 8
 LENGTHEN = 9
 SET_ASIDE = 10
 ADD_BACK = 11
+RUNS_ON = 12
+"""An infusion with no f() or lag(), whose duration may be infinite."""
 
-# The rest.
-SAMPLE = 12
+# Changes of inputs and states.
 SET = 13
 RESET = 14
 EMPTY = 15
+
+# Readings of an output. They have the highest codes.
+SAMPLE = 16
+HOLD = 17
+"""The first reading of a collection. That is its end if the model is being solved backwards."""
+GAIN = 18
+"""The second. The sum of the two, each with its sign, is the gain. A factor of 0 asks for no logarithm."""
 
 # The columns of a pending jump, which is a row of JUMP_TIME + 2 * components floats.
 JUMP_KIND = 0

@@ -54,6 +54,8 @@ class Work:
     first_curved: int
     """The first slot that holds a second derivative."""
     components: int
+    directions: int
+    """The number of first derivatives among the components."""
     series_terms: int
     """Of the exponential's Taylor series."""
     channels: int

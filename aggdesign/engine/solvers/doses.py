@@ -33,6 +33,7 @@ _LAG_FIELD = Modifiers._fields.index("lag")
 _DURATION_FIELD = Modifiers._fields.index("duration")
 _RATE_FIELD = Modifiers._fields.index("rate")
 _LIFETIME_FIELD = Modifiers._fields.index("lifetime")
+_FIELDS = len(Modifiers._fields)
 _MOST_JUMPS_A_DOSE = 2
 
 
@@ -101,7 +102,26 @@ def infuse_endlessly(work: Work, subject: Subject, event: Event) -> int:
         slot = work.slot_of[event.target * components + component]
         if slot >= 0:
             rate = modelled_rate[component * LANES] if is_modelled else event.value
-            numbers(work.y)[slot * LANES + subject.lane] = rate
+            numbers(work.y)[slot * LANES + subject.lane] += rate
+    mark_changed(work, subject.lane)
+    return NO_FAULT
+
+
+@subroutine
+def run_on(work: Work, subject: Subject, event: Event) -> int:
+    """Start an infusion that no parameter affects, and queue its end. Gives a fault, or none."""
+    if subject.waiting + subject.aside + _MOST_JUMPS_A_DOSE > MOST_PENDING:
+        return CROWDED
+    size_column = JUMP_TIME + work.components
+    end = pending_jump(work, subject, subject.waiting)
+    for column in range(size_column + work.components):
+        end[column] = 0.0
+    end[JUMP_KIND] = ENDS_INFUSION
+    end[JUMP_STATE] = event.target
+    end[JUMP_TIME] = subject.time + event.amount
+    end[size_column] = -event.value
+    subject.waiting += 1
+    numbers(work.y)[event.target * LANES + subject.lane] += event.value
     mark_changed(work, subject.lane)
     return NO_FAULT
 
@@ -112,4 +132,4 @@ def _modifiers(work: Work, subject: Subject, event: Event) -> Reals:
     if work.stale_modifiers & (1 << subject.lane):
         call(work.dosing, work.y, work.constants, work.modifiers)
         work.stale_modifiers = 0
-    return ahead(numbers(work.modifiers), event.place * LANES + subject.lane)
+    return ahead(numbers(work.modifiers), event.place * _FIELDS * work.components * LANES + subject.lane)

@@ -19,6 +19,7 @@ from aggdesign.engine.runtime.events import (
     REPEAT,
     RESET,
     RUN_UP,
+    RUNS_ON,
     SAMPLE,
     SET,
     SET_ASIDE,
@@ -28,7 +29,8 @@ from aggdesign.engine.runtime.events import (
 from aggdesign.engine.runtime.faults import NEGATIVE, NO_FAULT
 from aggdesign.engine.runtime.lanes import ALL_LANES, LANES, ahead, call, filled, numbers
 from aggdesign.engine.runtime.work import Subject, Work, subject_at, work_at
-from aggdesign.engine.solvers.doses import give_dose, infuse_endlessly
+from aggdesign.engine.solvers.doses import give_dose, infuse_endlessly, run_on
+from aggdesign.engine.solvers.gains import collect
 from aggdesign.engine.solvers.jumps import (
     empty,
     land_due_boluses,
@@ -110,7 +112,7 @@ def _catch_up(work: Work, subject: Subject) -> int:
         if event.kind != SET:  # Several inputs in a row then cost one refresh.
             refresh_constants(work, lane)
         fault = NO_FAULT
-        if event.kind == SAMPLE:
+        if event.kind >= SAMPLE:
             if subject.waiting:
                 land_due_boluses(work, subject)
             if work.stale_outputs & (1 << lane):
@@ -120,8 +122,11 @@ def _catch_up(work: Work, subject: Subject) -> int:
                 return NEGATIVE
             prediction = ahead(work.solution, (subject.row * work.samples + event.place) * components)
             output = ahead(numbers(work.observed), event.target * components * LANES + lane)
-            for component in range(components):
-                prediction[component] = output[component * LANES]
+            if event.kind == SAMPLE:
+                for component in range(components):
+                    prediction[component] = output[component * LANES]
+            else:
+                collect(work, event, output, prediction)
         elif event.kind == SET:
             numbers(work.inputs)[event.target * LANES + lane] = event.value
             work.stale_constants |= 1 << lane
@@ -189,6 +194,8 @@ def _towards_steady_state(work: Work, subject: Subject, event: Event) -> int:
         return run_up(work, subject, event)
     if event.kind == ENDLESS:
         return infuse_endlessly(work, subject, event)
+    if event.kind == RUNS_ON:
+        return run_on(work, subject, event)
     if event.kind == LENGTHEN:
         return lengthen(work, subject, event)
     if event.kind == SET_ASIDE:
@@ -220,7 +227,7 @@ def _abandon(work: Work, subject: Subject, fault: int) -> None:
     work.fault_time = subject.time
     for index in range(subject.next_event, subject.end_event):
         event = event_at(work.events, index)
-        if event.kind == SAMPLE:
+        if event.kind >= SAMPLE:
             first = (subject.row * work.samples + event.place) * work.components
             for component in range(work.components):
                 work.solution[first + component] = math.nan

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from aggdesign.engine.inputs import Signature
 from aggdesign.engine.predictor import Predictor, predictor_for
+from aggdesign.study.design.collections import split_collections
 from aggdesign.study.design.schedule import (
     ChangeEvent,
     DoseEvent,
@@ -57,10 +58,10 @@ class EdgeVariables(NamedTuple):
 def edge_variables(equations: Equations, signature: Signature) -> EdgeVariables | None:
     """The edge variables that a random effect moves. None if the predictions are smooth in all of them."""
     random_inputs = {item.name for item in signature.inputs[: signature.curved]}
-    needed = influences(equations, (name for name, _ in signature.outputs))
+    needed = influences(equations, (name for name, _ in signature.outputs), through_doses=False)
 
     def is_random(expression: Expression) -> bool:
-        return not random_inputs.isdisjoint(influences(equations, names_in(expression)))
+        return not random_inputs.isdisjoint(influences(equations, names_in(expression), through_doses=False))
 
     levels_of: dict[Expression, Levels] = {}
     for statement in equations.statements:
@@ -133,6 +134,7 @@ def _timings(equations: Equations, state: str) -> Iterator[tuple[str, Expression
 
 def edge_schedule(variables: EdgeVariables, schedule: Schedule) -> tuple[Schedule, list[Levels]]:
     """The schedule on which the second model is read, and the levels of each of its samples."""
+    schedule = split_collections(schedule)  # A gain bends where the output does, at either end.
     waits = _waits(schedule)
     events: list[Event] = []
     levels_by_column: list[Levels] = []
@@ -140,7 +142,7 @@ def edge_schedule(variables: EdgeVariables, schedule: Schedule) -> tuple[Schedul
     for index, event in enumerate(schedule.events):
         if isinstance(event, SampleEvent):
             for name, levels in variables.switches.items():
-                events.append(event._replace(output=name, column=len(levels_by_column)))
+                events.append(event._replace(output=name, column=len(levels_by_column), since=None))
                 levels_by_column.append(levels)
             continue
         events.append(event)

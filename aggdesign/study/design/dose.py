@@ -1,16 +1,17 @@
 """A dose, with its repeats."""
 
 import math
-from collections.abc import Mapping
-from typing import Annotated, Literal
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import Discriminator, Field, Tag
 
 from aggdesign.core.errors import InputError
 from aggdesign.study import limits
 from aggdesign.study.base import Count, Flag, Frozen, NonNegative, Positive
-from aggdesign.study.design.schedule import DoseEvent
-from aggdesign.study.language.evaluation import ExpressionText, names_used, number_or_text, value_of
+from aggdesign.study.design.schedule import DoseEvent, DoseForm
+from aggdesign.study.language.evaluation import ExpressionText, Values, names_used, number_or_text, value_of
 from aggdesign.study.ranges import Time, as_typed
 
 _Expression = Annotated[ExpressionText, Tag("<expression>")]
@@ -20,14 +21,22 @@ NonNegativeOrExpression = Annotated[
 PositiveOrExpression = Annotated[
     Annotated[Positive, Tag("<number>")] | _Expression, Discriminator(number_or_text)
 ]
+SteadyState = Annotated[
+    Annotated[Flag, Tag("<flag>")] | Annotated[Literal["add"], Tag("<add>")],
+    Discriminator(lambda given: "<add>" if isinstance(given, str) and given.lower() == "add" else "<flag>"),
+]
 _BY_COVARIATES = ("amount", "duration", "rate")
 """The keys that may hold an expression."""
+_HALF_DIGITS = 9
+_EXACT_WHOLES = 2**53
 
 
 class Dose(Frozen):
     """An amount that enters a state, once or at regular intervals.
 
     Without `duration` or `rate` it is a bolus, unless the equations give the state a `dur()` or a `rate()`.
+    With `rate` and `steady_state` but no `amount`, it is an infusion that has always run. That goes on, for
+    `duration` if one is given.
 
     Examples:
         >>> import aggdesign as ad
@@ -35,7 +44,10 @@ class Dose(Frozen):
         [0.0, 12.0, 24.0]
     """
 
-    amount: NonNegativeOrExpression = Field(description="Of each dose; may be an expression of covariates.")
+    amount: NonNegativeOrExpression | None = Field(
+        None,
+        description="Of each dose; may be an expression of covariates. Only an endless infusion has none.",
+    )
     to: str = Field(description="The state it enters.")
     time: Time = Field(0.0, description="When the first is given.")
     duration: NonNegativeOrExpression | None = Field(None, description="Length of an infusion.")
@@ -44,7 +56,10 @@ class Dose(Frozen):
     )
     every: Annotated[Positive, Field(le=limits.TIME)] | None = Field(None, description="The dosing interval.")
     count: Count = Field(1, description="How many doses, the first included.")
-    steady_state: Flag = Field(False, description="The first dose is given at the steady-state trough.")
+    steady_state: SteadyState = Field(
+        False,
+        description='The first dose is given at the steady-state trough. "add" keeps earlier doses too.',
+    )
     round_to: Positive | None = Field(None, description="The amount is rounded to the nearest multiple.")
 
     @property
@@ -59,27 +74,46 @@ class Dose(Frozen):
             isinstance(getattr(self, key), str) for key in _BY_COVARIATES
         )
 
+    @property
+    def is_endless(self) -> bool:
+        """Whether it is an infusion that has always run."""
+        return self.amount is None
+
+    def numbers_for(self, covariates: Values) -> dict[str, Any]:
+        """Its rounded amount, duration and rate, where it has them. Nothing is checked.
+
+        The covariates may be arrays, with one number a subject.
+        """
+        typed = {key: getattr(self, key) for key in _BY_COVARIATES}
+        numbers = {key: value_of(given, covariates) for key, given in typed.items() if given is not None}
+        if self.round_to is not None:
+            numbers["amount"] = _rounded(numbers["amount"], self.round_to)
+        return numbers
+
+    def rounds_to_zero(self, covariates: Values) -> Any:
+        """For each subject, whether `round_to` takes away a dose that they would have had."""
+        if self.round_to is None or self.amount is None:
+            return False
+        amount = value_of(self.amount, covariates)
+        return (amount > 0) & (_rounded(amount, self.round_to) == 0)
+
     def for_subject(self, covariates: Mapping[str, float]) -> "Dose":
         """The dose in plain numbers, as a subject with these covariates gets it. A half is rounded up."""
         if self.is_plain:
             return self
-        numbers = {
-            key: self._number(key, covariates) for key in _BY_COVARIATES if getattr(self, key) is not None
-        }
-        if self.round_to is not None:
-            multiples = math.floor(round(numbers["amount"] / self.round_to, 9) + 0.5)
-            numbers["amount"] = float(multiples * as_typed(self.round_to))
+        numbers = {key: float(number) for key, number in self.numbers_for(covariates).items()}
+        for key, number in numbers.items():
+            self._check_number(key, number, covariates)
         return self.unchecked(**numbers, round_to=None)
 
-    def _number(self, key: str, covariates: Mapping[str, float]) -> float:
-        given = getattr(self, key)
-        number = float(value_of(given, covariates))
+    def _check_number(self, key: str, number: float, covariates: Mapping[str, float]) -> None:
         is_allowed = number > 0 if key == "rate" else number >= 0
         if is_allowed and math.isfinite(number):
-            return number
-        whose = ", ".join(f"{name} = {covariates[name]:.4g}" for name in names_used(given))
+            return
+        whose = ", ".join(f"{name} = {covariates[name]:.4g}" for name in names_used(getattr(self, key)))
         cause = f"The {key} is {number:.4g}" + (f" for a subject with {whose}" if whose else "")
-        raise InputError(cause, "Bound it with max(), or narrow the covariates with range", key)
+        fix = "Bound it with max(), or narrow the covariates with range" if whose else "Correct it"
+        raise InputError(cause, fix, key)
 
     @property
     def times(self) -> list[float]:
@@ -102,22 +136,69 @@ class Dose(Frozen):
         """
         if not self.is_plain:
             return self.for_subject({}).events
-        form: Literal["default", "bolus", "duration", "rate"] = "default"
-        if self.rate is not None:
-            form = "rate"
-        elif self.duration is not None:
-            form = "duration" if self.duration else "bolus"
-        value = float(self.rate or self.duration or 0.0)
-        events = [DoseEvent(time, self.to, float(self.amount), form, value) for time in self.times]
+        if self.amount is None:
+            runs_on = math.inf if self.duration is None else float(self.duration)
+            events = [DoseEvent(self.time, self.to, 0.0, "rate", float(self.rate or 0.0), runs_on=runs_on)]
+        else:
+            fields = self.to, float(self.amount), self._form, float(self.rate or self.duration or 0.0)
+            events = [DoseEvent(time, *fields) for time in self.times]
         if self.steady_state:
-            events[0] = events[0]._replace(steady_interval=self.every or 0.0)
+            adds = self.steady_state == "add"
+            events[0] = events[0]._replace(steady_interval=self.every or math.inf, adds=adds)
         return events
+
+    @property
+    def _form(self) -> DoseForm:
+        if self.rate is not None:
+            return "rate"
+        if self.duration is None:
+            return "default"
+        return "duration" if self.duration else "bolus"
 
     def _verify(self) -> None:
         limits.at_most(limits.DOSES, self.count, "doses in an arm", "count", "Consider steady_state = true")
+        if self.is_endless:
+            self._check_endless()
+            return
         if self.duration is not None and self.rate is not None:
             raise InputError("Both duration and rate are given", "Keep one", "rate")
         if self.every is None and (self.count > 1 or self.steady_state):
-            raise InputError("The dosing interval is missing", "Add every = ...")
+            fix = "Add every = ..."
+            if self.rate is not None and self.count == 1:
+                fix += ", or leave out amount for an infusion that has always run"
+            raise InputError("The dosing interval is missing", fix)
         if self.every is not None and not self.steady_state and "count" not in self.model_fields_set:
             raise InputError("It is not said how many doses there are", "Add count or steady_state = true")
+        if not names_used(self.amount) and self.rounds_to_zero({}):
+            cause = f"The amount {self.amount} rounds to 0"
+            raise InputError(cause, "Give round_to in the unit of the amount", "round_to")
+
+    def _check_endless(self) -> None:
+        if self.rate is None or not self.steady_state or self.every is not None:
+            raise InputError("The key 'amount' is missing", "Add it", "amount")
+        for key, is_given in (("count", self.count > 1), ("round_to", self.round_to is not None)):
+            if is_given:
+                cause = f"An infusion that has always run has no amount, and so no {key}"
+                raise InputError(cause, f"Remove {key}, or add amount and every", key)
+
+
+def check_steady_states(doses: Sequence[Dose]) -> None:
+    """Refuse regimens that would replace each other. An endless infusion holds beside any other."""
+    times = [dose.time for dose in doses if dose.steady_state is True and not dose.is_endless]
+    if len(set(times)) < len(times):
+        cause = "Two steady-state doses at one time would replace each other"
+        fix = 'Write steady_state = "add" in the second, or give both with count, for long enough'
+        raise InputError(cause, fix, "doses")
+
+
+def _rounded(amount: Any, round_to: float) -> Any:
+    """The nearest multiple, as it would be typed: three times 0.1 is 0.3. A negative amount is kept."""
+    step = as_typed(round_to)
+    with np.errstate(all="ignore"):
+        # A half such as 0.35 / 0.1 may fall just short in binary.
+        multiples = np.floor(np.round(np.divide(amount, round_to), _HALF_DIGITS) + 0.5)
+        is_short_decimal = step.denominator < _EXACT_WHOLES
+        nearest = (
+            multiples * float(step.numerator) / step.denominator if is_short_decimal else multiples * round_to
+        )
+    return np.where(amount < 0, amount, nearest)

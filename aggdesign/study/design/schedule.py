@@ -1,7 +1,7 @@
 """What happens to one subject, in order: the form that arms and data sets share."""
 
+import math
 from collections.abc import Iterator
-from operator import attrgetter
 from typing import Literal, NamedTuple
 
 from aggdesign.study.language.equations import Equations
@@ -36,16 +36,24 @@ class DoseEvent(NamedTuple):
     steady_interval: float = 0.0
     """Above 0: earlier history is replaced by this dose given for ever at this interval.
 
-    Infinite: by an infusion at a constant rate, which ends now. It has no amount, f() or lag().
+    Infinite: by an infusion at a constant rate, which has always run. It has no amount, f() or lag().
     """
     adds: bool = False
     """The steady state is added to earlier history, instead of replacing it."""
     record: DoseOrigin | None = None
+    runs_on: float = 0.0
+    """How much longer an infusion that has always run goes on. It may be infinite."""
+
+    @property
+    def is_endless(self) -> bool:
+        """Whether it is an infusion that has always run."""
+        return self.steady_interval == math.inf
 
     def __repr__(self) -> str:
-        """Saved runs hold a digest of this text, so what only a data file can say is left out if unused."""
-        count = len(self) if self.adds or self.record else self._fields.index("adds")
-        fields = [f"{name}={getattr(self, name)!r}" for name in self._fields[:count]]
+        """Saved runs hold a digest of this text, so the last fields are left out if unused."""
+        count = self._fields.index("runs_on" if self.adds or self.record else "adds")
+        names = self._fields if self.runs_on else self._fields[:count]
+        fields = [f"{name}={getattr(self, name)!r}" for name in names]
         return f"DoseEvent({', '.join(fields)})"
 
 
@@ -139,11 +147,9 @@ class Schedule(NamedTuple):
 
     @property
     def has_early_samples(self) -> bool:
-        """Whether a sample precedes the initial values."""
-        if min(map(attrgetter("time"), self.events), default=0.0) >= 0:
-            return False
+        """Whether a sample, or the start of a collection, precedes the initial values."""
         return any(
-            type(event) is SampleEvent and event.time < start
+            type(event) is SampleEvent and (event.time if event.since is None else event.since) < start
             for start, events in self.periods()
             for event in events
         )

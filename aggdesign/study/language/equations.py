@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from aggdesign.study.language.expressions import Expression
+from aggdesign.study.language.expressions import DoseTerm, Expression
 
 Kind = Literal["define", "rate", "initial", "f", "lag", "dur", "infusion_rate", "mtt", "transits"]
 """A "rate" is d/dt(state), and an "infusion_rate" is rate(state)."""
@@ -33,6 +33,8 @@ class Equations:
     states: tuple[str, ...]
     free_names: tuple[str, ...]
     """Names that are used but not defined: parameters and covariates."""
+    dose_terms: tuple[DoseTerm, ...] = ()
+    """The distinct uses of last_dose() and since_dose()."""
 
     def of_kind(self, kind: Kind) -> Mapping[str, Statement]:
         """The statements of one kind, by their name."""

@@ -65,8 +65,13 @@ def value_of(given: float | str, values: Values) -> Any:
     """A number as it is, or an expression's value. An invalid operation gives NaN or infinity."""
     if not isinstance(given, str):
         return given
+    return tree_value(parsed(given), values)
+
+
+def tree_value(expression: Expression, values: Values) -> Any:
+    """As `value_of`, for an expression that is already parsed."""
     with np.errstate(all="ignore"):
-        return _value(parsed(given), values)
+        return _value(expression, values)
 
 
 def _value(expression: Expression, values: Values) -> Any:

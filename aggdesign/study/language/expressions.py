@@ -1,6 +1,7 @@
 """Expressions as plain trees. Nothing here evaluates the user's text."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 
 @dataclass(frozen=True)
@@ -12,7 +13,7 @@ class Number:
 
 @dataclass(frozen=True)
 class Name:
-    """A parameter, a covariate, a state, a defined variable, or the independent variable."""
+    """A parameter, a covariate, a state, a defined variable, the independent variable, or a `DoseTerm`."""
 
     name: str
 
@@ -31,3 +32,24 @@ class Call:
 
 
 Expression = Number | Name | Call
+
+
+class DoseTerm(NamedTuple):
+    """`last_dose(state)` or `since_dose(state)`.
+
+    The schedule gives its value, and not the state's amount. So a tree holds it as a `Name`, not a `Call`.
+    """
+
+    function: str
+    state: str
+
+    @property
+    def name(self) -> str:
+        """As it is typed. With its brackets, it is no user's name."""
+        return f"{self.function}({self.state})"
+
+
+def dose_term(name: str) -> DoseTerm | None:
+    """The term that a name stands for, if it stands for one."""
+    function, bracket, rest = name.partition("(")
+    return DoseTerm(function, rest.removesuffix(")")) if bracket else None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.text.places import shown
 from aggdesign.study import limits
-from aggdesign.study.language.expressions import Call, Expression, Name, Number
+from aggdesign.study.language.expressions import Call, DoseTerm, Expression, Name, Number
 
 NAME = r"[^\W\d]\w*"
 FUNCTIONS = dict.fromkeys(("exp", "log", "log10", "sqrt", "abs", "floor", "sin", "cos", "lgamma"), 1)
@@ -160,7 +160,7 @@ class _Parser:
             count = f"{needed} or more" if open_ended else str(needed)
             noun = "arguments" if needed > 1 else "argument"
             raise InputError(f"{name} takes {count} {noun}, not {len(arguments)}")
-        return _call(name, arguments)
+        return _dose_term(name, arguments[0]) if name in DOSE_FUNCTIONS else _call(name, arguments)
 
     def expect(self, wanted: str) -> None:
         """Pass the `wanted` token, or say what is wrong with the one that is there."""
@@ -178,6 +178,12 @@ class _Parser:
             )
         else:
             raise InputError(f"{shown(text)} has no meaning here", _HINTS.get(text, ""))
+
+
+def _dose_term(function: str, argument: _Node) -> _Node:
+    if not isinstance(argument.expression, Name):
+        raise InputError(f"{function} takes the name of a state", f"Write, for example, {function}(depot)")
+    return _Node(Name(DoseTerm(function, argument.expression.name).name))
 
 
 def _call(function: str, arguments: list[_Node]) -> _Node:

@@ -9,7 +9,8 @@ from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.text.places import shown
 from aggdesign.study import limits
 from aggdesign.study.language.equations import Equations, Kind, Statement
-from aggdesign.study.language.parser import NAME, names_in, parse_expression
+from aggdesign.study.language.expressions import DoseTerm, dose_term
+from aggdesign.study.language.parser import DOSE_FUNCTIONS, NAME, names_in, parse_expression
 
 DOSING_KINDS: dict[str, Kind] = {
     "f": "f",
@@ -37,13 +38,16 @@ def parse_equations(text: str, independent: str = "t", library: str = "") -> Equ
     limits.at_most(limits.STATES, len(states), "states", "equations")
     _check_targets(typed, states, independent)
     definitions = _in_order({item.name: item for item in typed if item.kind == "define"})
+    dose_terms = tuple(dict.fromkeys(_dose_terms(typed, states)))
     known = {independent, *states, *(statement.name for statement in definitions)}
+    known |= {term.name for term in dose_terms}
     used = (name for statement in typed for name in names_in(statement.expression))
     system = Equations(
         independent,
         statements=(*definitions, *(statement for statement in typed if statement.kind != "define")),
         states=states,
         free_names=tuple(dict.fromkeys(name for name in used if name not in known)),
+        dose_terms=dose_terms,
     )
     _check_initial_values(system)
     return system
@@ -55,9 +59,12 @@ def fault_in(statement: Statement, cause: str, fix: str = "") -> InputError:
     return InputError(f"{cause}, in {shown(statement.text)}", fix, place)
 
 
-def influences(system: Equations, names: Iterable[str]) -> set[str]:
-    """These names and every name that they depend on, however indirectly."""
-    uses: dict[str, list[str]] = {}
+def influences(system: Equations, names: Iterable[str], through_doses: bool = True) -> set[str]:
+    """These names and every name that they depend on, however indirectly.
+
+    With `through_doses`, last_dose(x) and since_dose(x) depend on x, as a dose into x then has an effect.
+    """
+    uses = {term.name: [term.state] for term in system.dose_terms if through_doses}
     for statement in system.statements:
         uses.setdefault(statement.name, []).extend(names_in(statement.expression))
     found: set[str] = set()
@@ -70,7 +77,10 @@ def influences(system: Equations, names: Iterable[str]) -> set[str]:
 
 
 def names_behind(system: Equations, statement: Statement) -> set[str]:
-    """The names that its value is computed from, through definitions but not through the states' history."""
+    """The names that its value is computed from, through definitions but not through the states' history.
+
+    last_dose(x) and since_dose(x) change with time as x does, so they bring x with them.
+    """
     definitions = system.of_kind("define")
     found: set[str] = set()
     pending = list(names_in(statement.expression))
@@ -79,6 +89,8 @@ def names_behind(system: Equations, statement: Statement) -> set[str]:
             found.add(name)
             if name in definitions:
                 pending += names_in(definitions[name].expression)
+            elif term := dose_term(name):
+                pending.append(term.state)
     return found
 
 
@@ -116,7 +128,7 @@ def _statement(line: str, number: int, independent: str) -> Statement:
             fix = "Write = for <-" if "<-" in line else "A line is continued if it ends with an operator"
             raise InputError("There is no =", fix)
         kind, name = _target(sides[0], independent)
-        return Statement(kind, name, parse_expression(sides[1]), line, number)
+        return Statement(kind, name, parse_expression(sides[1], DOSE_FUNCTIONS), line, number)
     except InputError as error:
         raise InputError(f"{error.cause}, in {shown(line)}", error.fix, f"equations[{number}]") from None
 
@@ -159,6 +171,15 @@ def _check_targets(statements: list[Statement], states: tuple[str, ...], indepen
             raise fault_in(statement, f"{kind}() needs {partner}()", f"Add {partner}({name}) = ...")
 
 
+def _dose_terms(statements: list[Statement], states: tuple[str, ...]) -> Iterator[DoseTerm]:
+    for statement in statements:
+        for term in filter(None, map(dose_term, names_in(statement.expression))):
+            if term.state not in states:
+                fix = suggestion(term.state, states) or "Name the state that the doses go to"
+                raise fault_in(statement, f"There is no state {shown(term.state)} for {term.function}()", fix)
+            yield term
+
+
 def _in_order(definitions: dict[str, Statement]) -> list[Statement]:
     """The definitions, each after those that it uses."""
     needs = {
@@ -176,7 +197,7 @@ def _in_order(definitions: dict[str, Statement]) -> list[Statement]:
 
 
 def _check_initial_values(system: Equations) -> None:
-    from_states = set(system.states)
+    from_states = {*system.states, *(term.name for term in system.dose_terms)}
     for statement in system.statements:
         used = next((name for name in names_in(statement.expression) if name in from_states), None)
         if used and statement.kind == "define":
