@@ -1,5 +1,7 @@
 """The information when subjects depart from their arm's schedule."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from aggdesign.assess.checks.time_scale import curve_warnings
@@ -43,15 +45,10 @@ class Departures:
             raise InputError(cause, "Remove [generator], or `compare` the designs", "generator")
         self.method = method_named(problem.method).information_stand_in or problem.method
         self.sentence = information_sentence(study, self.method, problem.fim)
-        whole_span = study.optimize.unchecked(
-            times=(span,), allowed_times=None, avoid_times=(), min_gap=0.0, same_times=()
-        )
-        unlimited = study.unchecked(optimize=whole_span)
-        self._scorer = InformationScorer(
-            Problem(unlimited, self.method, problem.fim, D.name, problem.integration)
-        )
+        unlimited = replace(problem, method=self.method, criterion=D.name).free_over(span)
+        self._scorer = InformationScorer(unlimited)
         self.population = self._scorer.criterion.population
-        self.design = problem.start
+        self.design = unlimited.start
         self.planned_by_group = [
             group.subjects * self.per_subject(group, group.times) for group in self.design
         ]

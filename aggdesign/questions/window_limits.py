@@ -1,20 +1,20 @@
 """Where a design's sampling windows may lie: within the limits on times, apart, and clear of every dose."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
 
 from aggdesign.assess.schedule import times_of
 from aggdesign.core.arrays import Floats, Ints
-from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.search.design import Design, Group
-from aggdesign.search.variables.region import Range, decimal, hull, permitted
+from aggdesign.search.variables.region import Range, decimal, permitted
 from aggdesign.search.variables.spacing import GAP_SLACK
-from aggdesign.search.variables.ties import number_of, ranges_of
+from aggdesign.search.variables.ties import number_of
 from aggdesign.study import Study
+from aggdesign.study.settings.sample_limits import SampleLimits
 from aggdesign.study.time_text import time_text
 
 LOW = 0
@@ -29,12 +29,13 @@ class WindowLimits:
 
     A series is the samples of one output in one arm, joined with those that `same_times` ties to them.
     It has a window for each of its distinct times, so replicates share one. Limits are arrays
-    (2, windows): the low ends, then the high ends.
+    (2, windows): the low ends, then the high ends. A fixed sample has a window too, and a collection none.
 
     Args:
-        study: Its [optimize] table holds the limits on times.
-        design: The planned samples.
-        span: Bounds the samples for which [optimize] gives no range.
+        study: Its [optimize] table holds `avoid_times` and `same_times`.
+        design: The planned samples, in the order of each arm's `plan`.
+        limits: For each group, those of each sample.
+        span: Bounds the samples for which the study gives no range.
 
     Attributes:
         times: The planned time of each window, (windows,).
@@ -44,24 +45,30 @@ class WindowLimits:
         warnings: Of samples that get no window, and of limits that could not be kept.
     """
 
-    def __init__(self, study: Study, design: Design, span: Range) -> None:
+    def __init__(
+        self, study: Study, design: Design, limits: Sequence[Sequence[SampleLimits]], span: Range
+    ) -> None:
         self.study = study
         self.design = design
         self.warnings: list[WarningText] = []
         numbers: dict[tuple[Hashable, float], int] = {}
-        self.window_of: list[Ints] = []
-        for group in design:
-            keys = zip(self._series_of(group), group.times.tolist(), strict=True)
-            self.window_of.append(np.array([number_of(key, numbers) for key in keys]))
+        self.window_of: list[Ints] = [
+            np.array([number_of(key, numbers) for key in self._keys_of(group)]) for group in design
+        ]
         self.times = np.array([time for _, time in numbers])
         self.neighbours = _neighbours([series for series, _ in numbers], self.times)
         self.rooms = np.array([np.full(len(numbers), -np.inf), np.full(len(numbers), np.inf)])
-        for group, windows in zip(design, self.window_of, strict=True):
-            low, high = self._rooms_of(group, span)
+        self._gaps = np.zeros(len(numbers))
+        self._is_fixed = np.ones(len(numbers), dtype=np.bool_)
+        for group, of_group, windows in zip(design, limits, self.window_of, strict=True):
+            low, high = self._rooms_of(group, of_group, span)
             np.maximum.at(self.rooms[LOW], windows, low)
             np.minimum.at(self.rooms[HIGH], windows, high)
+            np.maximum.at(self._gaps, windows, [of_sample.min_gap for of_sample in of_group])
+            np.logical_and.at(self._is_fixed, windows, [sample.fixed for sample in group.arm.plan])
         self._stop_at_neighbours()
-        self._warn_of_close_samples()
+        for group, of_group in zip(design, limits, strict=True):
+            self._warn_of_close_samples(group, of_group[0].min_gap)
 
     def _warn(self, kind: WarningKind, text: str) -> None:
         warning = WarningText(kind, text)
@@ -73,50 +80,60 @@ class WindowLimits:
         arm = None if "arms" in tied else group.origin
         return [(arm, None if "outputs" in tied else output) for output in group.outputs.tolist()]
 
-    def _ranges(self, group: Group, span: Range) -> list[Range]:
-        settings = self.study.optimize
-        ranges = [span] * len(group.times)
-        if settings.times:
-            try:
-                ranges = ranges_of(group, settings)
-            except InputError as error:
-                text = f"optimize.times: {error.cause}, so its windows keep to all together."
-                self._warn(WarningKind.SUSPECT_INPUT, text)
-                ranges = [hull(settings.times)] * len(group.times)
-        if settings.allowed_times:
-            first = min(settings.allowed_times)
-            last = max(settings.allowed_times)
-            ranges = [(max(low, first), min(high, last)) for low, high in ranges]
-            self._warn(
-                WarningKind.SAMPLING_TIMES,
-                "optimize.allowed_times lists the times that may be planned. A window also holds the times "
-                f"between them, but keeps within {time_text(first)} to {time_text(last)}.",
-            )
-        return ranges
+    def _keys_of(self, group: Group) -> Iterator[tuple[Hashable, float]]:
+        """Each sample's series and time. A collection does not move, so it is no other sample's neighbour."""
+        for series, sample in zip(self._series_of(group), group.arm.plan, strict=True):
+            yield (series if sample.start is None else (group.origin, sample.output)), sample.time
 
-    def _rooms_of(self, group: Group, span: Range) -> Floats:
+    def _range_of(self, group: Group, limits: SampleLimits, span: Range) -> Range:
+        """A pre-dose sample that is fixed at the start of its range may still be taken before that dose."""
+        sample = group.arm.plan[limits.number]
+        if sample.start is not None:
+            return sample.time, sample.time
+        if sample.fixed:
+            low, high = sample.range or span
+            is_pre_dose = low == sample.time and any(low in dose.times for dose in group.arm.doses)
+            return (span[0] if is_pre_dose else low), high
+        low, high = (limits.low, limits.high) if limits.key else span
+        if not limits.allowed:
+            return low, high
+        first = limits.allowed[0]
+        last = limits.allowed[-1]
+        self._note_allowed_times(group, first, last)
+        return max(low, first), min(high, last)
+
+    def _note_allowed_times(self, group: Group, first: float, last: float) -> None:
+        self._warn(
+            WarningKind.SAMPLING_TIMES,
+            f"{_key(group, 'allowed_times')} lists the times that may be planned. A window also holds the "
+            f"times between them, but keeps within {time_text(first)} to {time_text(last)}.",
+        )
+
+    def _rooms_of(self, group: Group, limits: Sequence[SampleLimits], span: Range) -> Floats:
         """The earliest and the latest time for each sample, whatever the other samples do."""
         settings = self.study.optimize.unchecked(allowed_times=None)
-        ranges = self._ranges(group, span)
+        ranges = [self._range_of(group, of_sample, span) for of_sample in limits]
         regions = {pair: permitted(*pair, settings) for pair in set(ranges)}
         rooms = _between_doses(group)
         forbidden = []
-        for sample, time in enumerate(group.times.tolist()):
-            stretches = regions[ranges[sample]].stretches
+        for number, sample in enumerate(group.arm.plan):
+            time = sample.time
+            stretches = regions[ranges[number]].stretches
             around = [(low, high) for low, high in stretches if low <= time <= high]
-            if not around:
+            if not around and sample.start is None:
                 forbidden.append(time)
             low, high = around[0] if around else (time, time)
-            rooms[LOW, sample] = max(rooms[LOW, sample], low)
-            rooms[HIGH, sample] = min(rooms[HIGH, sample], high)
+            rooms[LOW, number] = max(rooms[LOW, number], low)
+            rooms[HIGH, number] = min(rooms[HIGH, number], high)
         name = self.study.arm_names[group.origin]
         if forbidden:
             self._warn(
                 WarningKind.SAMPLING_TIMES,
-                f"In {name}, the limits on times in [optimize] forbid sampling at {times_of(forbidden)}, so "
-                "there is no window there. Move those samples, or widen the limits.",
+                f"In {name}, the limits on times in {_owner(group)} forbid sampling at "
+                f"{times_of(forbidden)}, so there is no window there. Move those samples, or widen the limits.",
             )
-        if troughs := sorted(_steady_times(group) & set(group.times.tolist())):
+        points = {sample.time for sample in group.arm.plan if sample.start is None}
+        if troughs := sorted(_steady_times(group) & points):
             self._warn(
                 WarningKind.SAMPLING_TIMES,
                 f"In {name}, the trough at {times_of(troughs)} has no window, because the steady state only "
@@ -133,18 +150,24 @@ class WindowLimits:
 
     def _free_between(self, earlier: int, later: int) -> float:
         """How much of the time between two neighbours their windows may take up."""
-        return max(self.times[later] - self.times[earlier] - self.study.optimize.min_gap, 0.0)
+        is_exempt = self._is_fixed[earlier] and self._is_fixed[later]
+        gap = 0.0 if is_exempt else max(self._gaps[earlier], self._gaps[later])
+        return max(self.times[later] - self.times[earlier] - gap, 0.0)
 
-    def _warn_of_close_samples(self) -> None:
-        gap = self.study.optimize.min_gap
-        for group in self.design:
-            for output, times in group.arm.sample_times.items():
-                if any(later - earlier < gap * GAP_SLACK for earlier, later in pairwise(sorted(times))):
-                    self._warn(
-                        WarningKind.SAMPLING_TIMES,
-                        f"In {self.study.arm_names[group.origin]}, some samples of {output} are planned "
-                        f"closer than optimize.min_gap = {time_text(gap)}, so their windows are too.",
-                    )
+    def _warn_of_close_samples(self, group: Group, gap: float) -> None:
+        for output in group.arm.sample_times:
+            samples = sorted((item.time, item.fixed) for item in group.arm.plan if item.output == output)
+            distances = [
+                later - earlier
+                for (earlier, is_fixed), (later, is_next_fixed) in pairwise(samples)
+                if not (is_fixed and is_next_fixed)
+            ]
+            if min(distances, default=gap) < gap * GAP_SLACK:
+                self._warn(
+                    WarningKind.SAMPLING_TIMES,
+                    f"In {self.study.arm_names[group.origin]}, some samples of {output} are planned "
+                    f"closer than {_key(group, 'min_gap')} = {time_text(gap)}, so their windows are too.",
+                )
 
     def fitted(self, reaches: Floats) -> Floats:
         """The limits of windows that would reach this far before and after their times, if nothing hindered.
@@ -195,19 +218,31 @@ def _rounded_towards(limit: float, time: float) -> float:
     return round(whole / 10.0**places, places)
 
 
+def _key(group: Group, key: str) -> str:
+    """The path of the key that holds for this group: its arm's own, or else that of [optimize]."""
+    return f"optimize.{key}" if getattr(group.arm, key) is None else f"arms[{group.origin + 1}].{key}"
+
+
+def _owner(group: Group) -> str:
+    """Where the limits on this group's times are typed."""
+    arm = group.arm
+    has_own = arm.times or arm.allowed_times or any(sample.range for sample in arm.plan)
+    return "the arm and [optimize]" if has_own else "[optimize]"
+
+
 def _steady_times(group: Group) -> set[float]:
     return {dose.time for dose in group.arm.doses if dose.steady_state}
 
 
 def _between_doses(group: Group) -> Floats:
-    """The dose or change of occasion before each sample, and the one after it.
+    """The dose, or change of occasion or covariates, before each sample, and the one after it.
 
     A sample at the time of a dose is taken before it. One at the start of an occasion belongs to that.
     At steady state, the dose that would follow the last interval counts too, though the arm omits it.
     """
     doses = {time for dose in group.arm.doses for time in dose.times}
     doses |= {decimal(dose.times[-1] + (dose.every or 0.0)) for dose in group.arm.doses if dose.steady_state}
-    occasion_starts = set(group.arm.occasions[1:])
+    occasion_starts = {*group.arm.occasions[1:], *group.arm.joint_covariates.change_times}
     moments = np.array(sorted({-np.inf, np.inf, *doses, *occasion_starts}))
     after = np.searchsorted(moments, group.times)
     after += np.isin(group.times, list(occasion_starts - doses))

@@ -2,7 +2,9 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, NamedTuple
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,15 +13,18 @@ from aggdesign.assess.wording import typed_percent
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
 from aggdesign.core.results import Table
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.population.draws import normal_draws
 from aggdesign.questions.answer import Answer
 from aggdesign.questions.departures import Departures
 from aggdesign.questions.window_limits import WindowLimits
 from aggdesign.search.design import Design, Group
 from aggdesign.search.problem import Problem
-from aggdesign.search.variables.region import Range, decimal
+from aggdesign.search.variables.region import Range, decimal, hull
 from aggdesign.search.variables.ties import number_of
+from aggdesign.study import Study
 from aggdesign.study.settings.questions import WindowsQuestion
+from aggdesign.study.settings.sample_limits import SampleLimits, limits_of
 from aggdesign.study.time_text import TimeCell, time_text
 
 _DRAWS = 512
@@ -49,21 +54,37 @@ class _Window(NamedTuple):
         return {**self._asdict(), "time": float(self.time), "low": float(self.low), "high": float(self.high)}
 
 
-class _SpreadSamples:
+class Judge(Protocol):
+    """Measures what subjects give who depart from a plan. `Departures` does so by D-efficiency."""
+
+    planned_by_group: list[Floats]
+
+    def planned_information(self) -> Floats:
+        """The study's information if all goes to plan."""
+
+    def per_subject(self, group: Group, times: Floats) -> Floats:
+        """The information in one subject for each schedule of times (..., samples), along the same axes."""
+
+    def efficiency(self, information: Floats) -> Floats:
+        """Against the plan, as a fraction."""
+
+
+class SpreadSamples:
     """Subjects whose samples are spread evenly over given windows. Limits are as in `WindowLimits`."""
 
-    def __init__(self, problem: Problem, span: Range) -> None:
+    def __init__(self, allowed: WindowLimits, departures: Judge, seed: int) -> None:
         from scipy.special import ndtr
 
-        self.allowed = WindowLimits(problem.study, problem.start, span)
-        self.departures = Departures(problem, (self.allowed.rooms.min(), self.allowed.rooms.max()))
-        self.groups = list(zip(problem.start, self.allowed.window_of, strict=True))
+        self.allowed = allowed
+        self.departures = departures
+        self.groups = list(zip(allowed.design, allowed.window_of, strict=True))
         self.shares = []
         """For each group, how far through its window each sample of each drawn subject is taken."""
         for group, windows in self.groups:
             draw_of = _draw_of_each_sample(group, windows)
-            uniforms = ndtr(normal_draws(_DRAWS, draw_of.max() + 1, problem.seed))
+            uniforms = ndtr(normal_draws(_DRAWS, draw_of.max() + 1, seed))
             self.shares.append(uniforms[:, draw_of])
+        self._efficiencies: dict[bytes, float] = {}
 
     def information(self, limits: Floats) -> Floats:
         """The study's expected information (p, p), without the prior."""
@@ -73,6 +94,13 @@ class _SpreadSamples:
             by_subject = self.departures.per_subject(group, low + (high - low) * shares)
             total = total + group.subjects * by_subject.mean(axis=0)
         return total
+
+    def efficiency(self, limits: Floats) -> float:
+        """Against the planned times. Rounding often gives the same limits again, so answers are kept."""
+        key = limits.tobytes()
+        if key not in self._efficiencies:
+            self._efficiencies[key] = float(self.departures.efficiency(self.information(limits)))
+        return self._efficiencies[key]
 
     def widest(self, target: float) -> Floats:
         """The limits that keep an efficiency, each window as wide as changes it by one common amount."""
@@ -90,7 +118,7 @@ class _SpreadSamples:
         for _ in range(_HALVINGS):
             middle = (low * high) ** 0.5
             limits = limits_at(middle)
-            if self.departures.efficiency(self.information(limits)) >= target:
+            if self.efficiency(limits) >= target:
                 low = middle
                 best = limits
             else:
@@ -120,11 +148,13 @@ class _SpreadSamples:
 def windows(problem: Problem, question: WindowsQuestion) -> Answer:
     """The widest windows that keep a D-efficiency, or the efficiency of windows of a given width.
 
-    Windows keep to the limits on times in [optimize], and neither overlap nor cross a dose.
+    Windows keep to the limits on times that the study gives, and neither overlap nor cross a dose.
     """
-    spread = _SpreadSamples(problem, _span(problem, question))
-    allowed = spread.allowed
-    departures = spread.departures
+    sample_limits, limit_warnings = _sample_limits(problem.study)
+    problem = replace(problem, given_limits=sample_limits)
+    allowed = WindowLimits(problem.study, problem.start, sample_limits, _span(problem, question))
+    departures = Departures(problem, (allowed.rooms.min(), allowed.rooms.max()))
+    spread = SpreadSamples(allowed, departures, problem.seed)
     if question.within is None:
         limits = spread.widest(question.efficiency or _USUAL_EFFICIENCY)
     else:
@@ -151,8 +181,26 @@ def windows(problem: Problem, question: WindowsQuestion) -> Answer:
         shown=(table, departures.rse_table(actual)),
         study=problem.study,
         seed=problem.seed,
-        warnings=(*departures.warnings, *allowed.warnings),
+        warnings=(*departures.warnings, *limit_warnings, *allowed.warnings),
     )
+
+
+def _sample_limits(study: Study) -> tuple[tuple[tuple[SampleLimits, ...], ...], Warnings]:
+    """Ranges in [optimize] that do not match the samples one for one are taken all together."""
+    settings = study.optimize
+    try:
+        return limits_of(study.arms, settings), ()
+    except InputError as error:
+        if error.place != "optimize.times" or not settings.times:
+            raise
+        text = f"optimize.times: {error.cause}, so its windows keep to all together."
+    together = settings.unchecked(times=(hull(settings.times),))
+    limits = []
+    for index, of_arm in enumerate(limits_of(study.arms, together)):
+        with suppress(InputError):
+            [of_arm] = limits_of(study.arms[index : index + 1], settings)
+        limits.append(of_arm)
+    return tuple(limits), (WarningText(WarningKind.SUSPECT_INPUT, text),)
 
 
 def _sentences(
@@ -197,6 +245,8 @@ def _note(rows: Sequence[_Window], design: Design) -> str:
     sentences = []
     if len(set(rows)) < len(rows):
         sentences.append("Replicates share a window, and each is taken anywhere in it.")
+    if any(group.arm.collections for group in design):
+        sentences.append("A collection is listed by its end, and has no window.")
     doses = {time for group in design for dose in group.arm.doses for time in dose.times}
     if any(row.low < row.high and doses & {row.low, row.high} for row in rows):
         sentences.append(

@@ -13,6 +13,7 @@ from aggdesign.api.declarations.options import (
     STUDY,
 )
 from aggdesign.api.declarations.parts import Argument, Basis, Command, Option, Task
+from aggdesign.search.criteria.registry import CRITERIA, alternatives
 
 _PRECISION_TABLES = ("schedule", "parameters", "derived", "correlations")
 _PERFORMANCE_TABLES = (
@@ -24,6 +25,13 @@ _PERFORMANCE_TABLES = (
     "quantiles",
     "statistics",
     "fits",
+)
+_NEW_DESIGN = Option(
+    "--out",
+    "Write the study with the new design, comments kept.",
+    metavar="STUDY2",
+    writes="file",
+    may_replace="study",
 )
 
 _DECLARED = (
@@ -45,22 +53,28 @@ _DECLARED = (
         basis=Basis.INFORMATION,
         help="When should I sample?\n\nCtrl-C ends the search with the best design so far.",
         arguments=(STUDY,),
+        options=(METHOD, FIM, CRITERION, _NEW_DESIGN, SAMPLES, NODES),
+        running=("seed", "jobs", "scheduler"),
+        tables=(*_PRECISION_TABLES, "designs", "errors", "support"),
+    ),
+    Command(
+        name="protocol",
+        module="api.commands.protocol",
+        task=Task.DESIGN,
+        basis=Basis.INFORMATION,
+        help="Which schedule goes into the protocol: visits, clock times and windows?",
+        arguments=(STUDY,),
         options=(
+            Option("--keep", "Keep the file's times, and only add labels and windows.", bool),
             METHOD,
             FIM,
-            CRITERION,
-            Option(
-                "--out",
-                "Write the study with the new design, comments kept.",
-                metavar="STUDY2",
-                writes="file",
-                may_replace="study",
-            ),
+            CRITERION._replace(help=f"{alternatives(CRITERIA)}. Default: the study's, or else D."),
+            _NEW_DESIGN,
             SAMPLES,
             NODES,
         ),
         running=("seed", "jobs", "scheduler"),
-        tables=(*_PRECISION_TABLES, "designs", "errors", "support"),
+        tables=("protocol", "rows", *_PRECISION_TABLES),
     ),
     Command(
         name="predict",

@@ -1,41 +1,18 @@
 """The result of `protocol`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 from aggdesign.assess.evaluate import Precision
+from aggdesign.assess.wording import counted
 from aggdesign.core.results import Table
+from aggdesign.questions.protocol.rows import ProtocolRow
+from aggdesign.study.clinic.clock import ASSUMED_START_NOTE, Clock
+from aggdesign.study.time_text import TimeCell
 
-
-class ProtocolRow(NamedTuple):
-    """One sample of the schedule. Its times are absolute, in the study's unit.
-
-    Attributes:
-        arm: The arm's label.
-        visit: The visit's name, or the day for a sample outside any visit.
-        output: What is observed.
-        time: When it is planned. For a collection, its end.
-        low: The earliest time at which it may be taken.
-        high: The latest.
-        label: As in "Day 29, pre-dose".
-        clock: As in "08:00".
-        window: The window in words, as in "± 15 min" or "within 30 min before dose".
-        window_clock: The window by the clock, as in "08:45 to 09:15".
-        start: When a collection starts. None for a sample at one time.
-    """
-
-    arm: str
-    visit: str
-    output: str
-    time: float
-    low: float
-    high: float
-    label: str
-    clock: str
-    window: str
-    window_clock: str
-    start: float | None = None
+_ABOVE_ONE = 1.0005
+"""An efficiency from which more than 100.0% is printed."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -45,9 +22,10 @@ class Protocol(Precision):
     Attributes:
         rows: Every sample, arm after arm and in order of time.
         criterion: The name of the criterion by which the efficiencies are measured.
-        efficiency: Of the planned times, as a fraction of the optimum within the study's limits, which
-            keeps to no grid and may repeat a time.
+        efficiency: Of the planned times, as a fraction of that of the design that `optimize` finds. That
+            keeps to the study's limits, but to no grid and no hours, and it may repeat a time.
         efficiency_with_windows: The same, when each subject's samples are spread evenly over the windows.
+        origins: The index of the given study's arm that each arm comes from.
     """
 
     command: ClassVar[str] = "protocol"
@@ -56,9 +34,23 @@ class Protocol(Precision):
     criterion: str
     efficiency: float
     efficiency_with_windows: float
+    origins: tuple[int, ...]
+
+    def conclusion(self) -> str:
+        """What the round times and the windows cost, and how precise the estimates will be."""
+        sentences = [
+            f"By criterion {self.criterion}, this schedule is {self.efficiency:.1%} as efficient as the "
+            f"unrestricted optimum, and {self.efficiency_with_windows:.1%} with samples anywhere in their "
+            "windows."
+        ]
+        if self.efficiency > _ABOVE_ONE:
+            sentences.append("It is above 100% because it does not keep to the limits that the optimum does.")
+        elif self.efficiency_with_windows > _ABOVE_ONE:
+            sentences.append("That is above 100%: a spread of times can tell more than any one schedule.")
+        return " ".join([*sentences, *self._of_precision()])
 
     def fields(self) -> Mapping[str, Any]:
-        """The keys of `evaluate`, the rows and the efficiencies."""
+        """The rows and the efficiencies, and the keys of `evaluate`."""
         return {
             "rows": [row._asdict() for row in self.rows],
             "criterion": self.criterion,
@@ -68,5 +60,63 @@ class Protocol(Precision):
         }
 
     def tables(self) -> Sequence[Table]:
-        """The table "rows", and those of `evaluate`."""
-        return [Table("rows", "Samples", ProtocolRow._fields, self.rows), *super().tables()]
+        """The table "protocol" in a clinic's words, "rows" as in the JSON, and those of `evaluate`."""
+        of_evaluate = [
+            replace(table, title="Arms") if table.name == "schedule" else table for table in super().tables()
+        ]
+        return [self._clinic_table(), self._rows_table(), *of_evaluate]
+
+    def table(self, name: str | None = None) -> Table:
+        """One of the tables.
+
+        Args:
+            name: The table's name. Default: "protocol".
+
+        Raises:
+            InputError: The result has no such table.
+        """
+        return super().table(name or "protocol")
+
+    def _clinic_table(self) -> Table:
+        """A line for each draw, with the outputs that it serves. Columns that say nothing are left out."""
+        outputs: dict[ProtocolRow, list[str]] = {}
+        for row in self.rows:
+            outputs.setdefault(row._replace(output=""), []).append(row.output)
+        arms = self.study.arms
+        columns = {
+            "Arm": [row.arm for row in outputs],
+            "Visit": [row.visit for row in outputs],
+            "Sample": [row.label for row in outputs],
+            "Clock": [row.clock for row in outputs],
+            "Window": [row.window for row in outputs],
+            "By the clock": [row.window_clock for row in outputs],
+            "Measure": [_with_replicates(names) for names in outputs.values()],
+        }
+        if len(arms) == 1:
+            del columns["Arm"]
+        if not any(arm.visits for arm in arms):
+            del columns["Visit"]
+        if set(columns["Measure"]) == {self.rows[0].output}:
+            del columns["Measure"]
+        rows = list(zip(*columns.values(), strict=True))
+        return Table("protocol", "Sampling schedule", tuple(columns), rows, self._clinic_note())
+
+    def _clinic_note(self) -> str:
+        counts = sorted({len(arm.plan) for arm in self.study.arms})
+        samples = counted(counts[-1], "sample")
+        if len(counts) > 1:
+            samples = f"{counts[0]} to {samples}"
+        sentences = [f"Each subject gives {samples}. Record the actual time of each."]
+        if Clock.of(self.study).is_assumed:
+            sentences.append(ASSUMED_START_NOTE)
+        return " ".join(sentences)
+
+    def _rows_table(self) -> Table:
+        rows = [[TimeCell(cell) if isinstance(cell, float) else cell for cell in row] for row in self.rows]
+        return Table("rows", "Samples, with their times as numbers", ProtocolRow._fields, rows, shown=False)
+
+
+def _with_replicates(outputs: Sequence[str]) -> str:
+    """As in "cp ×2, effect"."""
+    counts = {name: outputs.count(name) for name in outputs}
+    return ", ".join(name if count == 1 else f"{name} ×{count}" for name, count in counts.items())

@@ -86,21 +86,20 @@ class Clock(NamedTuple):
 
     def is_open(self, time: float) -> bool:
         """Whether a sample can be taken then. The opening and the closing time both count as open."""
-        if self.hours is None:
-            return True
-        opens, _ = self.hours
-        since_opening = round(self.start + time * self.unit - opens, 3) % DAY
-        return since_opening <= self._open_seconds
+        return self._since_opening(time) <= self._open_seconds
 
-    def closed(self, low: float, high: float) -> list[tuple[float, float]]:
-        """From each closing to the next opening, as the study's times, for every night that meets a range."""
-        if self.hours is None or self._open_seconds == DAY:
-            return []
-        opens = self.hours[0] - self.start
-        first = math.floor((low * self.unit - opens) / DAY)
-        last = math.floor((high * self.unit - opens) / DAY)
-        openings = range(opens + first * DAY, opens + (last + 1) * DAY, DAY)
-        return [((at + self._open_seconds) / self.unit, (at + DAY) / self.unit) for at in openings]
+    def open_around(self, time: float) -> tuple[float, float]:
+        """From the opening before a time to the closing after it. In closed hours, just that time."""
+        if self._open_seconds == DAY:
+            return -math.inf, math.inf
+        if not self.is_open(time):
+            return time, time
+        opening = round(time * self.unit - self._since_opening(time))
+        return min(opening / self.unit, time), max((opening + self._open_seconds) / self.unit, time)
+
+    def _since_opening(self, time: float) -> float:
+        opens, _ = self.hours or (0, DAY)
+        return round(self.start + time * self.unit - opens, 3) % DAY
 
     @property
     def _open_seconds(self) -> int:

@@ -19,6 +19,7 @@ class Administration(NamedTuple):
         ends: When each such infusion ends, for the typical subject.
         is_end_common: Whether they all end together, and at the same time for every subject.
         is_implied: Whether this is the next dose of a steady-state regimen, which the arm does not list.
+        is_stop: Whether nothing is given, and an infusion that has always run ends.
     """
 
     time: float
@@ -26,20 +27,26 @@ class Administration(NamedTuple):
     ends: tuple[float, ...] = ()
     is_end_common: bool = False
     is_implied: bool = False
+    is_stop: bool = False
 
 
 def administrations(arm: Arm, model: Model) -> list[Administration]:
-    """In order of time. An infusion that has always run is not one, since nothing is given at its time."""
+    """In order of time. Of an infusion that has always run there is only the end, if it has one."""
     by_time: dict[float, list[DoseEvent]] = {}
+    stops = []
     for event in arm.regimen.doses:
-        if not math.isinf(event.steady_interval):
+        if not event.is_endless:
             by_time.setdefault(event.time, []).append(event)
+        elif math.isfinite(event.runs_on):
+            stops.append(shifted(event.time, event.runs_on))
     varying = {time for dose in arm.doses if _length_varies(dose, arm, model) for time in dose.times}
     found = {time: _given(events, model, time in varying) for time, events in by_time.items()}
     for dose in arm.doses:
         if dose.steady_state and dose.every is not None:
             following = shifted(dose.times[-1], dose.every)
             found.setdefault(following, Administration(following, is_implied=True))
+    for time in stops:
+        found.setdefault(time, Administration(time, is_stop=True))
     return sorted(found.values())
 
 

@@ -81,6 +81,16 @@ class ArmTimes:
             visit = self.arm.visits[sample.visit].name or f"Visit {sample.visit + 1}"
         return ClinicTime(visit, day, moment, time_of_day)
 
+    def event_at(self, time: float) -> str:
+        """What a sample at this time must come before: "dose", "end of infusion", or "" for nothing."""
+        following = bisect_left(self._times, time)
+        if following < len(self.doses) and self._times[following] == time:
+            return "end of infusion" if self.doses[following].is_stop else "dose"
+        return "end of infusion" if following and self._ends_at(self.doses[following - 1], time) else ""
+
+    def _ends_at(self, dose: Administration, time: float) -> bool:
+        return dose.is_end_common and abs(time - dose.ends[0]) * self.clock.unit < 1e-3
+
     def _moment(self, sample: PlannedSample) -> str:
         time = sample.time
         if not self.doses:
@@ -88,16 +98,18 @@ class ArmTimes:
             return name if time == origin else self._relative(time - origin, name)
         following = bisect_left(self._times, time)
         if following < len(self.doses) and self._times[following] == time:
-            dose = self.doses[following]
-            return (
-                f"pre-dose ({self.clock.time_of_day(time)} dose)"
-                if self._is_one_of_several(dose)
-                else "pre-dose"
-            )
+            return self._at(self.doses[following])
+        if following and self._ends_at(self.doses[following - 1], time):
+            return f"end of {self._name(self.doses[following - 1], 'infusion')}"
         dose = self.doses[following if self._counts_from_next(time, following) else following - 1]
-        if dose.is_end_common and abs(time - dose.ends[0]) * self.clock.unit < 1e-3:
-            return f"end of {self._name(dose, 'infusion')}"
         return self._relative(time - dose.time, self._start_of(dose))
+
+    def _at(self, dose: Administration) -> str:
+        if dose.is_stop:
+            return "end of infusion"
+        if self._is_one_of_several(dose):
+            return f"pre-dose ({self.clock.time_of_day(dose.time)} dose)"
+        return "pre-dose"
 
     def _counts_from_next(self, time: float, following: int) -> bool:
         if following == 0:
@@ -136,6 +148,8 @@ class ArmTimes:
         return f"{self.clock.length_text(length)} {'before' if length < 0 else 'after'} {name}"
 
     def _start_of(self, dose: Administration) -> str:
+        if dose.is_stop:
+            return "end of infusion"
         return f"start of {self._name(dose, 'infusion')}" if dose.is_infusion else self._name(dose, "dose")
 
     def _name(self, dose: Administration, noun: str) -> str:

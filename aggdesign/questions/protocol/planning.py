@@ -1,0 +1,209 @@
+"""`protocol`: the unrestricted optimum, then round times near it, then the windows that they afford."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from aggdesign.assess.evaluate import evaluate
+from aggdesign.assess.trials import population_of
+from aggdesign.assess.wording import typed_percent
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
+from aggdesign.core.warnings import WarningKind, WarningText
+from aggdesign.estimate.wording import listed
+from aggdesign.likelihood.registry import method_named
+from aggdesign.questions.protocol.grid import TooFine
+from aggdesign.questions.protocol.round_times import RoundTimes
+from aggdesign.questions.protocol.rows import hours_warnings, rows_of
+from aggdesign.questions.protocol.schedule import Protocol
+from aggdesign.questions.protocol.spread import spread_of
+from aggdesign.questions.windows import SpreadSamples
+from aggdesign.search.algorithms.searcher import Searcher
+from aggdesign.search.algorithms.splitting import split
+from aggdesign.search.design import Scored
+from aggdesign.search.problem import Problem
+from aggdesign.search.scoring.information import InformationScorer
+from aggdesign.search.undefined_times import gap_warnings, gaps_in
+from aggdesign.study import Study
+from aggdesign.study.clinic.clock import Clock
+
+_KEPT_BY_WINDOWS = 0.98
+"""Unless the study states an efficiency, the share of the schedule's own that its windows keep."""
+_FINER_GRIDS = 2
+"""How many are tried, to reach a stated efficiency."""
+_OTHER_CHOICES = ("doses", "durations", "intervals", "covariates", "subjects", "budget", "sample_counts")
+
+
+class _Schedule(NamedTuple):
+    """A design with its windows. Efficiencies are against the unrestricted optimum."""
+
+    scored: Scored
+    study: Study
+    spread: SpreadSamples
+    limits: Floats
+    efficiency: float
+    with_windows: float
+
+
+def check_plannable(study: Study) -> None:
+    """Refuse a study that has no clock, no design, or no information that adds up over subjects."""
+    Clock.of(study)
+    population_of(study)
+    if study.generator is not None:
+        cause = "`protocol` adds up information over subjects, which does not hold under a generator"
+        fix = (
+            "Run `optimize --out` with optimize.allowed_times, remove [generator] from that file, and run "
+            "`protocol --keep` on it"
+        )
+        raise InputError(cause, fix, "generator")
+
+
+def protocol(problem: Problem, keep: bool, jobs: int | None = None, scheduler: str | None = None) -> Protocol:
+    """The schedule for a study that has passed `check_plannable`.
+
+    Args:
+        problem: The study, the method and the criterion.
+        keep: Whether the study's own design stays, and only gains labels and windows.
+        jobs: Processes to use; None for the default. The schedule does not depend on it.
+        scheduler: A cluster on which to search the times instead.
+    """
+    planner = _Planner(problem, jobs, scheduler)
+    schedule = planner.kept() if keep else planner.searched()
+    precision = evaluate(schedule.study, planner.method, problem.fim, problem.integration, jobs)
+    allowed = schedule.spread.allowed
+    own = (*hours_warnings(schedule.study), *allowed.warnings, *planner.warnings_on(schedule, keep))
+    return Protocol(
+        **vars(replace(precision, warnings=tuple(dict.fromkeys((*precision.warnings, *own))))),
+        rows=tuple(rows_of(schedule.study, allowed.window_of, schedule.limits)),
+        criterion=problem.criterion,
+        efficiency=schedule.efficiency,
+        efficiency_with_windows=schedule.with_windows,
+        origins=tuple(group.origin for group in schedule.scored.design),
+    )
+
+
+class _Planner:
+    """Holds the optimum that `optimize` would find, against which every schedule is measured."""
+
+    def __init__(self, problem: Problem, jobs: int | None, scheduler: str | None) -> None:
+        self.problem = problem
+        self.settings = problem.study.protocol
+        self.method = method_named(problem.method)
+        self.warnings = list(problem.check())
+        self.searcher = Searcher(problem, jobs, scheduler)
+        self.scorer = InformationScorer(
+            replace(problem, method=self.method.information_stand_in or problem.method)
+        )
+        self.warnings += gap_warnings(gaps_in(problem, self.scorer))
+        self.optimum = self.searcher.run(self.scorer)[0]
+        if problem.settings.max_arms > 1:
+            self.optimum, _ = split(self.searcher, self.scorer, self.optimum)
+        self._check_estimable(self.optimum, "No design within the limits can")
+
+    def kept(self) -> _Schedule:
+        """The study's own design."""
+        start = self.problem.start
+        scored = Scored(self.scorer.score(start), start)
+        self._check_estimable(scored, "This design cannot")
+        return self._with_windows(scored, self.problem.study)
+
+    def searched(self) -> _Schedule:
+        """On the usual grid, unless only a finer one keeps the efficiency that the study states."""
+        round_times = RoundTimes(self.searcher, self.scorer, self.optimum.design)
+        usual = self._on_grid(round_times, 0)
+        self._check_estimable(usual.scored, "No schedule of distinct times on the grid can")
+        if self._is_enough(usual):
+            return usual
+        for level in range(1, min(_FINER_GRIDS + 1, round_times.grids[0].levels)):
+            try:
+                finer = self._on_grid(round_times, level)
+            except TooFine:
+                break
+            if self._is_enough(finer):
+                return finer
+        return usual
+
+    def _on_grid(self, round_times: RoundTimes, level: int) -> _Schedule:
+        scored = round_times.best(level)
+        if scored.score > self.optimum.score:  # The free search ended on a lesser peak.
+            pairs = zip(scored.design, self.optimum.design, strict=True)
+            freed = tuple(group._replace(limits=free.limits) for group, free in pairs)
+            self.optimum = self.searcher.optimise_times(self.scorer, freed, thorough=False)[0]
+        return self._with_windows(scored, self.problem.study_with(scored.design))
+
+    def _is_enough(self, schedule: _Schedule) -> bool:
+        return schedule.with_windows >= (self.settings.efficiency or 0.0)
+
+    def _with_windows(self, scored: Scored, study: Study) -> _Schedule:
+        """A stated efficiency that even the narrowest windows would miss does not set their width."""
+        efficiency = math.exp(scored.score - self.optimum.score)
+        spread = spread_of(study, self.scorer)
+        narrowest = spread.allowed.rounded(spread.allowed.fitted(0 * spread.allowed.rooms))
+        most = spread.efficiency(narrowest)
+        stated = self.settings.efficiency
+        share = stated / efficiency if stated and stated <= most * efficiency else _KEPT_BY_WINDOWS
+        limits = spread.widest(share) if share <= most else narrowest
+        if (limits[0] == limits[1]).all():
+            limits = narrowest
+        with_windows = efficiency * spread.efficiency(limits)
+        return _Schedule(scored, study, spread, limits, efficiency, with_windows)
+
+    def _check_estimable(self, scored: Scored, subject: str) -> None:
+        """Without that there is no efficiency."""
+        if self.scorer.estimable(scored.design):
+            return
+        problem = self.problem
+        reason = self.scorer.fault_in(scored.design)
+        if not reason:
+            method = method_named(self.scorer.problem.method)
+            precision = evaluate(problem.study_with(scored.design), method, problem.fim, problem.integration)
+            reason = " ".join(precision.uncertainty.warnings[:1])
+        cause = f"{subject} estimate all that criterion {problem.criterion} asks for. {reason}".strip()
+        raise InputError(cause, "Add samples, widen their limits, or fix a parameter", "arms")
+
+    def warnings_on(self, schedule: _Schedule, keep: bool) -> Iterator[WarningText]:
+        """Of the searches, and of what the efficiencies do and do not say."""
+        problem = self.problem
+        for warning in self.warnings:
+            is_of_search = keep and warning.kind is WarningKind.SAMPLING_TIMES
+            yield (
+                warning.reworded(f"Of the optimum that it is compared with: {warning}")
+                if is_of_search
+                else warning
+            )
+        if not self._is_enough(schedule):
+            yield self._unmet_warning(schedule, keep)
+        if keep and self.settings.grid is not None:
+            yield WarningText(
+                WarningKind.UNUSED_SETTING, "protocol.grid plays no part when the times are kept."
+            )
+        chosen = [f"optimize.{key}" for key in _OTHER_CHOICES if getattr(problem.settings, key)]
+        if chosen and keep:
+            text = f"The optimum that it is compared with was free to use {listed(chosen)}."
+            yield WarningText(WarningKind.COMPARISON, text)
+        elif chosen:
+            text = (
+                f"What {listed(chosen)} set free is as `optimize` chooses it, and only the sampling times "
+                "are rounded. Check the doses and subjects in the table of arms."
+            )
+            yield WarningText(WarningKind.COMPARISON, text)
+        if stand_in := self.method.information_stand_in:
+            text = (
+                f"The times, the windows and the efficiencies are by {stand_in}, as {problem.method} is too "
+                f"costly to search with. The standard errors are by {problem.method}."
+            )
+            yield WarningText(WarningKind.APPROXIMATION, text)
+        if problem.settings.prior:
+            text = "The efficiencies are those of the prior and this study together."
+            yield WarningText(WarningKind.COMPARISON, text)
+
+    def _unmet_warning(self, schedule: _Schedule, keep: bool) -> WarningText:
+        goal = typed_percent(self.settings.efficiency or 0.0)
+        remedy = "let the times move" if keep else "relax the hours, the grid or the limits on times"
+        text = (
+            f"protocol.efficiency asks for {goal}, and this schedule keeps {schedule.with_windows:.1%} with "
+            "its windows. Narrower ones would not reach that, as the planned times give "
+            f"{schedule.efficiency:.1%}. Ask for less, or {remedy}."
+        )
+        return WarningText(WarningKind.UNMET_GOAL, text)

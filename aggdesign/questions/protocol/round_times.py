@@ -1,0 +1,177 @@
+"""The search for distinct times on the clinic's grid, starting from the unrestricted optimum."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
+from aggdesign.estimate.wording import listed
+from aggdesign.questions.protocol.grid import ClinicGrid, TooFine
+from aggdesign.search.algorithms.searcher import Searcher
+from aggdesign.search.design import Design, Group, Scored
+from aggdesign.search.scoring.scorer import Scorer
+from aggdesign.search.variables.region import region_of
+from aggdesign.search.variables.time_space import within_time_limits
+from aggdesign.study.clinic.clock import Clock
+from aggdesign.study.settings.sample_limits import SampleLimits
+from aggdesign.study.time_text import time_texts
+
+_FINER_LEVELS = 4
+"""How far the grid may be refined, about one sample or to make room for all."""
+_COST_OF_ROUNDING = 0.015
+"""The log efficiency that one sample may lose to the usual grid before a finer time is offered to it."""
+_DISTINCT = 0.01
+"""Times that are fewer seconds apart count as one."""
+
+
+class RoundTimes:
+    """Confines each free sample to the grid, within its own limits and the clinic's hours.
+
+    A sample with `allowed_times` keeps to those, which are the clinic's own grid. The usual grid is refined
+    only where it must be: in a range that is too short for its samples, or about a sample whose time matters
+    much. Doses, subjects and the number of samples stay as the optimum has them.
+
+    Args:
+        searcher: Of the study's own problem.
+        scorer: Judges designs.
+        optimum: The best design within the study's limits.
+    """
+
+    def __init__(self, searcher: Searcher, scorer: Scorer, optimum: Design) -> None:
+        self.searcher = searcher
+        self.scorer = scorer
+        self.optimum = optimum
+        self.study = searcher.problem.study
+        self.clock = Clock.of(self.study)
+        self.grids = [ClinicGrid(self.study, group.arm) for group in optimum]
+        self.extra_times = [list(self._extra_times(position)) for position in range(len(optimum))]
+        if "arms" in self.study.optimize.same_times:
+            self.extra_times = [[time for times in self.extra_times for time in times]] * len(optimum)
+
+    def best(self, level: int = 0) -> Scored:
+        """The best design at a level of the grid, or at the first finer one that has room for the samples."""
+        levels = self.grids[0].levels
+        for finer in range(level, min(level + _FINER_LEVELS, levels - 1) + 1):
+            try:
+                design = tuple(self._confined(position, finer) for position in range(len(self.optimum)))
+            except TooFine:
+                if finer == level:
+                    raise
+                break
+            try:
+                start = within_time_limits(design, self.study.optimize)
+            except InputError:
+                continue
+            return self.searcher.optimise_times(self.scorer, start, thorough=True)[0]
+        cause = f"The samples do not all fit at distinct times within {self._limiting_keys()}"
+        raise InputError(cause, "Relax one of those, or take fewer samples", "protocol")
+
+    def _confined(self, position: int, level: int) -> Group:
+        group = self.optimum[position]
+        kinds = [limits.kind for limits in group.limits]
+        counts = Counter(zip(group.outputs.tolist(), kinds, strict=True))
+        by_kind: dict[Hashable, tuple[float, ...]] = {}
+        confined = []
+        for limits in group.limits:
+            limits = limits._replace(min_gap=max(limits.min_gap, _DISTINCT / self.clock.unit))
+            if not limits.fixed:
+                if limits.kind not in by_kind:
+                    needed = max(counts[output, limits.kind] for output in group.distinct_outputs())
+                    by_kind[limits.kind] = self._enough_times(position, limits, level, needed)
+                limits = limits._replace(allowed=by_kind[limits.kind])
+            confined.append(limits)
+        return group._replace(limits=tuple(confined))
+
+    def _enough_times(
+        self, position: int, limits: SampleLimits, level: int, needed: int
+    ) -> tuple[float, ...]:
+        """Those of the coarsest grid, from this level on, that has a time for each sample of a kind."""
+        grid = self.grids[position]
+        times = self._offered(position, limits, level)
+        with suppress(TooFine):
+            while len(times) < needed and not limits.allowed and level + 1 < grid.levels:
+                level += 1
+                times = self._offered(position, limits, level)
+        if len(times) < needed:
+            raise self._too_few(position, limits, len(times), needed)
+        return tuple(times.tolist())
+
+    def _offered(self, position: int, limits: SampleLimits, level: int) -> Floats:
+        grid = self.grids[position]
+        if limits.low == limits.high:
+            times = np.array([limits.low])
+        elif not limits.allowed:
+            times = np.union1d(grid.between(limits.low, limits.high, level), self.extra_times[position])
+        elif grid.given is None:
+            times = np.array(limits.allowed)
+        else:
+            times = np.array(limits.allowed)
+            seconds = np.round(times * self.clock.unit, 3)
+            on_grid = np.round(grid.between(limits.low, limits.high) * self.clock.unit, 3)
+            times = times[np.isin(seconds, on_grid)]
+        return self._permitted(limits, times)
+
+    def _permitted(self, limits: SampleLimits, times: Floats) -> Floats:
+        allowed = tuple(filter(self.clock.is_open, times.tolist()))
+        if not allowed:
+            return np.empty(0)
+        return region_of(limits._replace(allowed=allowed), self.study.optimize).lows
+
+    def _extra_times(self, position: int) -> Iterator[float]:
+        """For each sample that the usual grid serves badly, the roundest time that serves it well."""
+        group = self.optimum[position]
+        grid = self.grids[position]
+        for sample, limits in enumerate(group.limits):
+            if limits.fixed or limits.allowed or grid.levels == 1:
+                continue
+            time = group.times[sample]
+            by_level = []
+            low, high = limits.low, limits.high
+            with suppress(TooFine):
+                for level in range(_FINER_LEVELS + 1):
+                    times = self._permitted(limits, grid.between(low, high, level))
+                    before = times[times <= time][-1:]
+                    after = times[times >= time][:1]
+                    low, high = min(before, default=low), max(after, default=high)
+                    if len(before) or len(after):
+                        by_level.append(self._best_move(position, sample, np.append(before, after)))
+            if by_level and max(by_level)[0] > by_level[0][0] + _COST_OF_ROUNDING:
+                good_enough = max(by_level)[0] - _COST_OF_ROUNDING / 2
+                yield next(moved for score, moved in by_level if score >= good_enough)
+
+    def _best_move(self, position: int, sample: int, candidates: Floats) -> tuple[float, float]:
+        """The best score of the optimum with one sample at one of these times, and that time."""
+        times = [group.times[None] for group in self.optimum]
+        times[position] = np.repeat(times[position], len(candidates), axis=0)
+        times[position][:, sample] = candidates
+        scores = self.scorer.score_times(self.optimum, times)
+        return float(scores.max()), float(candidates[scores.argmax()])
+
+    def _too_few(self, position: int, limits: SampleLimits, found: int, needed: int) -> InputError:
+        group = self.optimum[position]
+        low, high = time_texts([limits.low, limits.high])
+        left = {0: "no time", 1: "only one time"}.get(found, f"only {found} times")
+        samples = "this sample" if needed == 1 else f"{needed} samples at distinct times"
+        cause = f"From {low} to {high} there is {left} for {samples}, within {self._limiting_keys()}"
+        place = f"arms[{group.origin + 1}].{group.arm.plan[limits.number].place}"
+        fix = "Relax one of those, widen the range, or fix the sample"
+        if self.study.protocol.grid is not None:
+            fix += ". The grid counts from the latest dose"
+        return InputError(cause, fix, place)
+
+    def _limiting_keys(self) -> str:
+        settings = self.study.optimize
+        free = [limits for group in self.optimum for limits in group.limits if not limits.fixed]
+        keys = {
+            "protocol.grid": self.study.protocol.grid is not None,
+            "the clinic's grid": self.study.protocol.grid is None and not all(one.allowed for one in free),
+            "protocol.hours": self.study.protocol.hours,
+            "allowed_times": any(limits.allowed for limits in free),
+            "avoid_times": settings.avoid_times,
+            "min_gap": any(limits.min_gap for limits in free),
+            "same_times": settings.same_times,
+        }
+        return listed([key for key, is_given in keys.items() if is_given])

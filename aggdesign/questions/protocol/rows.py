@@ -1,0 +1,139 @@
+"""The rows of a schedule, with each window in words, and what a clinic should know of them."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.warnings import WarningKind, WarningText
+from aggdesign.estimate.wording import listed
+from aggdesign.study import Study
+from aggdesign.study.clinic.clock import HOUR, Clock
+from aggdesign.study.clinic.dosing import administrations
+from aggdesign.study.clinic.labels import ArmTimes
+from aggdesign.study.design.samples import PlannedSample
+
+_DAYTIME = (6 * HOUR, 23 * HOUR)
+_MOST_NAMED = 3
+
+
+class ProtocolRow(NamedTuple):
+    """One sample of the schedule. Its times are absolute, in the study's unit.
+
+    Attributes:
+        arm: The arm's label.
+        visit: The visit's name, or the day for a sample outside any visit.
+        output: What is observed.
+        time: When it is planned. For a collection, its end.
+        low: The earliest time at which it may be taken.
+        high: The latest.
+        label: As in "Day 29, pre-dose".
+        clock: As in "08:00".
+        window: The window in words, as in "± 15 min" or "within 30 min before dose".
+        window_clock: The window by the clock, as in "08:45 to 09:15". Empty if there is no window.
+        start: When a collection starts. None for a sample at one time.
+    """
+
+    arm: str
+    visit: str
+    output: str
+    time: float
+    low: float
+    high: float
+    label: str
+    clock: str
+    window: str
+    window_clock: str
+    start: float | None = None
+
+
+def rows_of(study: Study, window_of: Sequence[Ints], limits: Floats) -> Iterator[ProtocolRow]:
+    """Arm after arm, in the order in which the clinic acts.
+
+    Args:
+        study: Its arms are the schedule.
+        window_of: For each arm, the window of each sample of its plan.
+        limits: The low and the high end of each window, (2, windows).
+    """
+    for name, arm, windows in zip(study.arm_names, study.arms, window_of, strict=True):
+        times = ArmTimes(study, arm)
+        for sample, window in sorted(zip(arm.plan, windows, strict=True), key=lambda pair: _order(pair[0])):
+            low, high = limits[:, window].tolist()
+            when = times.of(sample)
+            yield ProtocolRow(
+                arm=name,
+                visit=when.visit,
+                output=sample.output,
+                time=sample.time,
+                low=low,
+                high=high,
+                label=when.label,
+                clock=when.clock,
+                window=_window_text(times, sample, low, high),
+                window_clock=_clock_range(times.clock, sample.time, low, high),
+                start=sample.start,
+            )
+
+
+def _order(sample: PlannedSample) -> tuple[float, float]:
+    return sample.time if sample.start is None else sample.start, sample.time
+
+
+def _window_text(times: ArmTimes, sample: PlannedSample, low: float, high: float) -> str:
+    if sample.start is not None:
+        return "whole interval"
+    before = times.clock.length_text(sample.time - low) if low < sample.time else ""
+    after = times.clock.length_text(high - sample.time) if high > sample.time else ""
+    event = times.event_at(sample.time)
+    if event and not after:
+        return f"within {before} before {event}" if before else f"just before {event}"
+    if before and after:
+        return f"± {before}" if before == after else f"{before} earlier to {after} later"
+    if before or after:
+        return f"up to {before} earlier" if before else f"up to {after} later"
+    return "on time"
+
+
+def _clock_range(clock: Clock, time: float, low: float, high: float) -> str:
+    if low == high:
+        return ""
+    if clock.day(low) == clock.day(time) == clock.day(high):
+        return f"{clock.time_of_day(low)} to {clock.time_of_day(high)}"
+    return f"{_day_and_time(clock, low)} to {_day_and_time(clock, high)}"
+
+
+def _day_and_time(clock: Clock, time: float) -> str:
+    return f"{clock.day_text(time)} {clock.time_of_day(time)}"
+
+
+def hours_warnings(study: Study) -> Iterator[WarningText]:
+    """Of doses and samples in closed hours. Without `hours`, of samples at night."""
+    clock = Clock.of(study)
+    sampled = [time for arm in study.arms for sample in arm.plan for time in _order(sample)]
+    if study.protocol.hours is None:
+        if at_night := _outside_hours(clock._replace(hours=_DAYTIME), sampled):
+            text = f"Some samples fall at night: {at_night}. To keep free ones out, set hours in [protocol]."
+            yield WarningText(WarningKind.SAMPLING_TIMES, text)
+        return
+    hours = " to ".join(study.protocol.hours)
+    doses = [dose for arm in study.arms for dose in administrations(arm, study.model)]
+    if closed := _outside_hours(clock, [dose.time for dose in doses if not dose.is_implied]):
+        text = (
+            f"Some doses fall outside the clinic's hours, {hours}: {closed}. Unless they are taken at home, "
+            "move them, or change start or hours in [protocol]."
+        )
+        yield WarningText(WarningKind.SAMPLING_TIMES, text)
+    if closed := _outside_hours(clock, sampled):
+        text = (
+            f"Some samples that may not move fall outside the clinic's hours, {hours}, and have no window: "
+            f"{closed}. Move them, or change start or hours in [protocol]."
+        )
+        yield WarningText(WarningKind.SAMPLING_TIMES, text)
+
+
+def _outside_hours(clock: Clock, times: Sequence[float]) -> str:
+    """The first few, in words."""
+    closed = sorted({time for time in times if not clock.is_open(time)})
+    names = [_day_and_time(clock, time) for time in closed[:_MOST_NAMED]]
+    if len(closed) > _MOST_NAMED:
+        names.append(f"{len(closed) - _MOST_NAMED} more")
+    return listed(names) if names else ""
