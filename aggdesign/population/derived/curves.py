@@ -1,0 +1,135 @@
+"""Any variable of a model as a curve that the engine solves, with its sensitivities."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.engine.inputs import Signature
+from aggdesign.engine.predictor import Predictor, Solver, predictor_for
+from aggdesign.population.derived.knots import Dosing, model_knots
+from aggdesign.population.derived.people import People
+from aggdesign.population.derived.pieces import Accuracy, Curve, Knots
+from aggdesign.population.derived.subjects import Subjects
+from aggdesign.study.design.schedule import Schedule
+from aggdesign.study.language.equations import Equations, Statement
+from aggdesign.study.language.expressions import Expression, Name
+from aggdesign.study.language.parser import names_in
+from aggdesign.study.language.statements import influences
+from aggdesign.study.model.derived_terms import Setting
+
+_ADDED_NAME = "the curve"
+"""No equation can define this name."""
+_KEPT_SOLVERS = 16
+
+_solvers: WeakKeyDictionary[People, dict[tuple[object, ...], Solver]] = WeakKeyDictionary()
+"""A search asks for the same times at one theta after another, and binding costs more than solving."""
+
+
+class ModelCurve(Curve):
+    """An expression of a model's names, on its natural scale.
+
+    Args:
+        subjects: Whose curves they are.
+        expression: Under the model's own names.
+        setting: The arm and its covariates.
+        accuracy: How closely it is solved and followed.
+        translate: Puts a schedule under the model's names, where it is a generator.
+    """
+
+    def __init__(
+        self,
+        subjects: Subjects,
+        expression: Expression,
+        setting: Setting,
+        accuracy: Accuracy,
+        translate: Callable[[Schedule, Mapping[str, str]], Schedule] | None = None,
+    ) -> None:
+        self.subjects = subjects
+        self.expression = expression
+        self.setting = setting
+        self.accuracy = accuracy
+        self.translate = translate
+        population = subjects.population
+        self.predictor, needed = _predictor(population.model.system, population.signature, expression)
+        covariates = subjects.people.arm(setting).joint_covariates.order
+        used = [name for name in covariates if subjects.rename.get(name, name) in needed]
+        arms, kinds = subjects.people.strata(setting, used)
+        self.dosing = Dosing(arms, kinds[subjects.persons])
+
+    def sample(self, times: Floats) -> Floats:
+        """Subjects of one kind who have the same times share a schedule."""
+        subjects = self.subjects
+        firsts, schedule_of = distinct_schedules(self.dosing.kinds, times)
+        solver = self._solver(self.dosing.kinds[firsts], times[firsts])
+        order = 1 if subjects.shape[1] else 0
+        solution = solver.solve(subjects.phi, order, schedule_of, strict=False)
+        if not order:
+            return solution
+        return np.concatenate([solution[..., :1], solution[..., 1:] @ subjects.phi_slopes], axis=2)
+
+    def knots(self) -> Knots:
+        """They are worked out once."""
+        return self._knots
+
+    @cached_property
+    def _knots(self) -> Knots:
+        return model_knots(self.subjects, self.expression, self.setting, self.dosing)
+
+    def _solver(self, kinds: Ints, times: Floats) -> Solver:
+        kept = _solvers.setdefault(self.subjects.people, {})
+        key = self.predictor, self.setting, self.accuracy, kinds.tobytes(), times.tobytes()
+        if key not in kept or kept[key].widened:
+            if len(kept) >= _KEPT_SOLVERS:
+                kept.clear()
+            kept[key] = Solver(self.predictor, tuple(self._schedules(kinds, times)), self.accuracy.solver)
+        return kept[key]
+
+    def _schedules(self, kinds: Ints, times: Floats) -> Iterator[Schedule]:
+        outputs = self.predictor.outputs * times.shape[1]
+        for kind, row in zip(kinds.tolist(), times.tolist(), strict=True):
+            arm = self.dosing.arms[kind]
+            if self.translate is None:
+                yield arm.schedule_at(outputs, row)
+            else:
+                # The curve has the generator's name already, which may be the model's name of another.
+                schedule = arm.schedule_at([_ADDED_NAME] * len(row), row)
+                yield self.translate(schedule, {**self.subjects.rename, _ADDED_NAME: outputs[0]})
+
+
+def distinct_schedules(kinds: Ints, times: Floats) -> tuple[Ints, Ints]:
+    """The first row of each distinct pair of a kind and times (rows, samples), and each row's pair."""
+    if (times == times[0]).all():
+        labels = kinds
+    else:
+        numbers: dict[tuple[int, bytes], int] = {}
+        pairs = zip(kinds.tolist(), map(np.ndarray.tobytes, times), strict=True)
+        labels = np.array([numbers.setdefault(pair, len(numbers)) for pair in pairs])
+    _, firsts, places = np.unique(labels, return_index=True, return_inverse=True)
+    return firsts, places
+
+
+@lru_cache(maxsize=256)
+def _predictor(system: Equations, signature: Signature, expression: Expression) -> tuple[Predictor, set[str]]:
+    """The predictor of this one curve, and the names behind it. A model's only output needs no new code."""
+    needed = influences(system, names_in(expression))
+    definitions = system.of_kind("define")
+    variables = {*definitions, *system.states}
+    if isinstance(expression, Name) and expression.name in variables:
+        name = expression.name
+    else:
+        name = _ADDED_NAME
+        added = Statement("define", name, expression, name, 0)
+        others = (statement for statement in system.statements if statement.kind != "define")
+        free_names = [used for used in names_in(expression) if used not in {*variables, system.independent}]
+        system = replace(
+            system,
+            statements=(*definitions.values(), added, *others),
+            free_names=tuple(dict.fromkeys([*system.free_names, *free_names])),
+        )
+    if signature.outputs != ((name, None),):
+        signature = replace(signature, outputs=((name, None),), relative=())
+    return predictor_for(system, signature), needed

@@ -1,0 +1,86 @@
+"""The covariates and doses of the subjects whom a derived quantity is about."""
+
+from collections.abc import Iterable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.study import Arm
+from aggdesign.study.base import FrozenDict
+from aggdesign.study.design.covariates.joint import START
+from aggdesign.study.model.derived_terms import Setting
+
+_MOST_NUMBERS = 2**16
+"""Subjects times doses in one batch, which bounds its memory."""
+_MOST_ROWS = 4096
+
+
+class People:
+    """The people of each arm: one typical person, or a sample of them.
+
+    Args:
+        arms: The study's. With none, there is one with no doses and no covariates.
+        scores: Standard normal numbers (people, dimension) that draw the covariates. Every arm reads the
+            same row for one person. None stands for the typical person.
+    """
+
+    def __init__(self, arms: Sequence[Arm], scores: Floats | None = None) -> None:
+        self.arms = tuple(arms) or (_empty_arm(),)
+        self.scores = scores
+        self._arms: dict[Setting, Arm] = {}
+        self._drawn: dict[Setting, dict[str, Floats]] = {}
+        self._strata: dict[tuple[Setting, tuple[str, ...]], tuple[list[Arm], Ints]] = {}
+
+    @property
+    def count(self) -> int:
+        """How many there are."""
+        return 1 if self.scores is None else len(self.scores)
+
+    @property
+    def batch_size(self) -> int:
+        """How many subjects' curves can be held at once."""
+        doses = max(arm.dose_count for arm in self.arms)
+        return min(max(_MOST_NUMBERS // (doses + 16), 4), _MOST_ROWS)
+
+    def arm(self, setting: Setting) -> Arm:
+        """The arm with the setting's covariates in place. Those that depend on them follow, as do the doses."""
+        if not setting.covariates:
+            return self.arms[setting.arm]
+        if setting not in self._arms:
+            self._arms[setting] = self.arms[setting.arm].for_subject(dict(setting.covariates))
+        return self._arms[setting]
+
+    def drawn(self, setting: Setting) -> dict[str, Floats]:
+        """Each person's drawn covariates. The typical person has none."""
+        if self.scores is None:
+            return {}
+        if setting not in self._drawn:
+            joint = self.arm(setting).joint_covariates
+            self._drawn[setting] = joint.draw(self.scores[:, : joint.dimension]) if joint.dimension else {}
+        return self._drawn[setting]
+
+    def covariates(self, setting: Setting, time: float = START) -> dict[str, Any]:
+        """Every covariate at this time, as one number or as one for each person."""
+        return self.arm(setting).joint_covariates.values(self.drawn(setting), time)
+
+    def strata(self, setting: Setting, names: Iterable[str]) -> tuple[list[Arm], Ints]:
+        """An arm for each kind of person, as told apart by these covariates and the doses, and each one's kind."""
+        arm = self.arm(setting)
+        drawn = self.drawn(setting)
+        needed = arm.joint_covariates.sources([*names, *arm.dose_covariates]) if drawn else set()
+        used = tuple(name for name in drawn if name in needed)
+        if not used:
+            return [arm], np.zeros(self.count, np.int64)
+        if (setting, used) not in self._strata:
+            table = np.column_stack([drawn[name] for name in used])
+            distinct, kinds = np.unique(table, axis=0, return_inverse=True)
+            arms = [arm.for_subject(dict(zip(used, row, strict=True))) for row in distinct.tolist()]
+            self._strata[setting, used] = arms, kinds.ravel()
+        return self._strata[setting, used]
+
+
+@cache
+def _empty_arm() -> Arm:
+    return Arm(subjects=1, samples={"none": [0.0]}).with_samples(FrozenDict())

@@ -1,0 +1,164 @@
+"""A study's derived quantities at one or many values of the population parameters."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aggdesign.core.arrays import Floats
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.population.derived.people import People
+from aggdesign.population.derived.subjects import needed_for
+from aggdesign.population.derived.typical import TypicalEvaluation
+from aggdesign.population.population import Population
+from aggdesign.study import Arm, Study
+from aggdesign.study.model.derived_terms import ModelValue, SubjectMean, Term, terms_in
+from aggdesign.study.settings.derived_names import derived_terms
+
+_STEP = 1e-3
+_STEP_OF_MEAN = 2e-2
+"""Relative steps for differences. A mean is worked out less closely, so its step is longer."""
+_ROUNDING = 1e-9
+"""A quantity that changes by less than this share when a parameter doubles does not depend on it."""
+
+
+class DerivedValues(NamedTuple):
+    """Derived quantities, linearised at one set of parameter values.
+
+    Attributes:
+        names: In the order of the study file.
+        values: (quantities,). It is NaN for one that has no value there.
+        gradients: In the estimated parameters on their natural scale, (quantities, parameters). A row is NaN
+            where the value is, and exactly 0 for a quantity that they do not move.
+        warnings: Each names its quantity in `parameters`. Every NaN and every row of zeros has one.
+    """
+
+    names: tuple[str, ...]
+    values: Floats
+    gradients: Floats
+    warnings: Warnings = ()
+
+
+def derived_at(study: Study, population: Population, theta: Floats) -> DerivedValues:
+    """The quantities of `[derived]` at `theta`, which is in the order of `population.names`."""
+    if not study.derived:
+        return DerivedValues((), np.zeros(0), np.zeros((0, len(theta))))
+    return Quantities(study, population, tuple(study.derived)).at(theta)
+
+
+def derived_values(study: Study, population: Population, thetas: Floats) -> Floats:
+    """The quantities of `[derived]`, (rows, quantities), at thetas (rows, parameters). A failure is NaN."""
+    if not study.derived:
+        return np.zeros((len(thetas), 0))
+    return Quantities(study, population, tuple(study.derived)).values(thetas)
+
+
+class Quantities:
+    """Some of a study's derived quantities, ready to be worked out many times.
+
+    Args:
+        study: A resolved study.
+        population: Its model gives the fixed values. Its occasions need not be those of the arms.
+        names: Of `[derived]` or `optimize.derived`.
+        arms: In the place of the study's, one for each, as when a search has changed their doses.
+    """
+
+    def __init__(
+        self, study: Study, population: Population, names: Sequence[str], arms: Sequence[Arm] | None = None
+    ) -> None:
+        terms = derived_terms(study)
+        self.names = tuple(names)
+        self.terms = [terms[name] for name in names]
+        self.people = People(study.arms if arms is None else arms)
+        self.population = _with_occasions(population, self.people.arms)
+
+    def at(self, theta: Floats, is_quick: bool = False) -> DerivedValues:
+        """Their values and gradients. If `is_quick`, a mean is taken over fewer subjects."""
+        with np.errstate(all="ignore"):
+            evaluation = TypicalEvaluation(self.population, self.people, theta[None], True, is_quick)
+            found = [evaluation.of(term) for term in self.terms]
+            values = np.array([quantity.value[0] for quantity in found])
+            gradients = np.array([quantity.slopes[0] for quantity in found]).reshape(len(found), len(theta))
+            has_value = np.isfinite(values)
+            for row in np.flatnonzero(has_value & ~np.isfinite(gradients).all(axis=1)).tolist():
+                gradients[row] = self._differences(self.terms[row], theta)
+            sizes = np.where(theta == 0, 1.0, np.abs(theta))
+            is_flat = (np.abs(gradients) * sizes <= _ROUNDING * np.abs(values)[:, None]).all(axis=1)
+        gradients[is_flat] = 0.0
+        values[~has_value] = np.nan
+        gradients[~has_value | ~np.isfinite(gradients).all(axis=1)] = np.nan
+        rows = zip(self.names, self.terms, values.tolist(), gradients, strict=True)
+        warnings = [warning for row in rows for warning in self._warnings(evaluation, *row)]
+        return DerivedValues(self.names, values, gradients, tuple(warnings))
+
+    def values(self, thetas: Floats) -> Floats:
+        """Their values (rows, quantities) at thetas (rows, parameters). One that fails there is NaN."""
+        return self._values(self.terms, thetas)
+
+    def _values(self, terms: Sequence[Term], thetas: Floats) -> Floats:
+        values = np.full((len(thetas), len(terms)), np.nan)
+        usable = np.flatnonzero(np.isfinite(thetas).all(axis=1))
+        size = self.people.batch_size
+        with np.errstate(all="ignore"):
+            for rows in (usable[first : first + size] for first in range(0, len(usable), size)):
+                evaluation = TypicalEvaluation(self.population, self.people, thetas[rows], False)
+                for column, term in enumerate(terms):
+                    values[rows, column] = evaluation.of(term).value
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def _differences(self, term: Term, theta: Floats) -> Floats:
+        """The gradient where a curve jumps or bends at a time that no knot marks, as when a state switches it."""
+        has_mean = any(isinstance(part, SubjectMean) for part in terms_in(term))
+        steps = (_STEP_OF_MEAN if has_mean else _STEP) * np.where(theta == 0, 0.01, np.abs(theta))
+        points = np.vstack([theta + np.diag(steps), theta - np.diag(steps), theta])
+        values = self._values([term], points)[:, 0]
+        above, below = np.split(values[:-1], 2)
+        one_sided = np.where(np.isnan(above), values[-1] - below, above - values[-1])
+        return np.where(np.isnan(above - below), one_sided, (above - below) / 2) / steps
+
+    def _warnings(
+        self, evaluation: TypicalEvaluation, name: str, term: Term, value: float, gradient: Floats
+    ) -> Iterator[WarningText]:
+        parts = terms_in(term)
+        if np.isnan(value):
+            reasons = (evaluation.faults[part] for part in parts if part in evaluation.faults)
+            reason = next(reasons, "its expression is not finite")
+            text = f"derived.{name} has no value at these parameter values: {reason}."
+            yield WarningText(WarningKind.FAILURES, text, [name])
+            return
+        if np.isnan(gradient).any():
+            text = f"derived.{name} has no derivative at these parameter values, and so no standard error."
+            yield WarningText(WarningKind.FAILURES, text, [name])
+        elif not gradient.any():
+            text = (
+                f"derived.{name} stays at {value:.4g} when the estimated parameters change a little, so a "
+                "standard error of 0 says nothing of how well it is known."
+            )
+            yield WarningText(WarningKind.APPROXIMATION, text, [name])
+        for part in parts:
+            for caveat in evaluation.caveats.get(part, ()):
+                yield WarningText(WarningKind.APPROXIMATION, f"derived.{name}: {caveat}.", [name])
+        if changing := self._changing_covariates(parts):
+            text = (
+                f"derived.{name} uses the first value of {', '.join(changing)}, which changes over time. "
+                "To choose another, use at(), or give the quantity covariates of its own."
+            )
+            yield WarningText(WarningKind.SUSPECT_INPUT, text, [name])
+
+    def _changing_covariates(self, parts: Sequence[Term]) -> list[str]:
+        """Those that are read outside any curve."""
+        found: set[str] = set()
+        for part in parts:
+            if isinstance(part, ModelValue):
+                _, leaves = needed_for(self.population.model.system, part.expression)
+                found.update(set(leaves).intersection(self.people.arm(part.setting).joint_covariates.changing))
+        return sorted(found)
+
+
+def _with_occasions(population: Population, arms: Sequence[Arm]) -> Population:
+    """The same model with the arms' occasions, and with every covariate read from a schedule."""
+    varies_by_occasion = population.effects > population.between_subjects
+    occasions = max(1, *(len(arm.occasions) for arm in arms)) if varies_by_occasion else population.occasions
+    if occasions == population.occasions and not population.varying:
+        return population
+    return Population(population.model, occasions)

@@ -1,0 +1,283 @@
+"""What the names in `[derived]` stand for, and the faults that show without any numerics."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from aggdesign.core.errors import InputError, suggestion
+from aggdesign.core.text.places import shown
+from aggdesign.study import limits
+from aggdesign.study.language.expressions import Call, Expression, Name, Number
+from aggdesign.study.language.parser import NAME, names_in
+from aggdesign.study.language.statements import influences
+from aggdesign.study.model.derived import Derived
+from aggdesign.study.model.derived_terms import (
+    CURVE_FUNCTIONS,
+    ENDLESS,
+    Arithmetic,
+    CurveFeature,
+    ModelValue,
+    PopulationValue,
+    Setting,
+    SubjectMean,
+    Term,
+    as_typed,
+    calls_in,
+    changing_names,
+    parse_derived,
+)
+
+if TYPE_CHECKING:
+    from aggdesign.study.study import Study
+
+MOST_QUANTITIES = 200
+MOST_NESTED = 30
+"""Quantities and functions of curves within one another."""
+_MOST_SETTINGS = 5_000
+_INFINITY = "inf"
+
+
+def derived_terms(study: "Study") -> dict[str, Term]:
+    """The term of each quantity in `[derived]`, and then of each in `optimize.derived`."""
+    return _Resolver(study).terms()
+
+
+def check_derived(study: "Study") -> None:
+    """Raise `InputError` at the first fault in `[derived]`."""
+    if study.derived:
+        _Resolver(study).terms(with_search=False)
+
+
+def derived_covariates(study: "Study") -> set[str]:
+    """The names in `[derived]` that can only be covariates, and those that it gives values to."""
+    if not study.derived:
+        return set()
+    known = {_INFINITY, *study.derived, *study.model.values, *_model_variables(study)}
+    names: set[str] = set()
+    for entry in map(as_table, study.derived.values()):
+        names.update(entry.covariates)
+        try:
+            names.update(map(as_typed, names_in(parse_derived(entry.of))))
+        except InputError:
+            continue  # `check_derived` names the place.
+    return names - known
+
+
+def as_table(entry: str | Derived) -> Derived:
+    """A quantity that is given as text alone, in its longer form."""
+    return _PLAIN.unchecked(of=entry) if isinstance(entry, str) else entry
+
+
+_PLAIN = Derived(of="0")
+
+
+def _model_variables(study: "Study") -> list[str]:
+    system = study.model.system
+    return [*system.of_kind("define"), *system.states, system.independent]
+
+
+class _Resolver:
+    """Looks names up. A quantity takes its arm and covariates from the one that uses it, unless it has its own.
+
+    Attributes:
+        path: The quantities that are being looked up, outermost first.
+    """
+
+    def __init__(self, study: "Study") -> None:
+        self.study = study
+        self.system = study.model.system
+        self.values = study.model.values
+        self.variables = _model_variables(study)
+        self.changing = changing_names(self.system)
+        self.entries = {
+            name: as_table(entry) for name, entry in {**study.derived, **study.optimize.derived}.items()
+        }
+        self.path: list[str] = []
+        self._depth = 0
+        self._quantities: dict[tuple[str, Setting], Term] = {}
+        self._model_values: dict[tuple[str, Setting], Term] = {}
+
+    def terms(self, with_search: bool = True) -> dict[str, Term]:
+        """Every quantity, for the first arm unless it says otherwise."""
+        limits.at_most(MOST_QUANTITIES, len(self.study.derived), "derived quantities", "derived")
+        for name in self.study.derived:
+            self._check_name(name)
+        names = self.entries if with_search else self.study.derived
+        return {name: self._quantity(name, Setting()) for name in names}
+
+    def _place(self, name: str) -> str:
+        return f"derived.{name}" if name in self.study.derived else f"optimize.derived.{name}"
+
+    def _check_name(self, name: str) -> None:
+        place = self._place(name)
+        if name in self.values:
+            cause = f"'{name}' is already a parameter"
+            raise InputError(cause, "Give the derived quantity another name", place)
+        if name == _INFINITY or not name.strip():
+            raise InputError(f"{shown(name)} cannot be the name of a quantity", "Choose another", place)
+        if name in self.study.optimize.derived:
+            raise InputError(f"'{name}' is also defined in optimize.derived", "Keep one of the two", place)
+
+    def _quantity(self, name: str, outer: Setting) -> Term:
+        if name in self.path:
+            circle = " uses ".join([*self.path[self.path.index(name) :], name])
+            raise InputError(f"These quantities are defined in a circle: {circle}", "Write one of them out")
+        entry = self.entries[name]
+        self.path.append(name)
+        try:
+            setting = self._setting(entry, outer)
+            if (name, setting) not in self._quantities:
+                limits.at_most(_MOST_SETTINGS, len(self._quantities), "quantities with their arms and covariates")
+                term = self._term(parse_derived(entry.of), setting)
+                self._quantities[name, setting] = SubjectMean(term) if entry.over else term
+        except InputError as error:
+            raise InputError(as_typed(error.cause), error.fix, error.place or self._place(name)) from None
+        self.path.pop()
+        return self._quantities[name, setting]
+
+    def _setting(self, entry: Derived, outer: Setting) -> Setting:
+        if entry.arm is None and not entry.covariates:
+            return outer
+        place = self._place(self.path[-1])
+        arm = outer.arm if entry.arm is None else self._arm_index(entry.arm, f"{place}.arm")
+        for name in entry.covariates:
+            if name in self.values or name in self.variables:
+                cause = f"'{name}' belongs to the model, and is not a covariate"
+                raise InputError(cause, "Give values to covariates only", f"{place}.covariates.{name}")
+            if self.study.arms and not self._is_covariate(name, Setting(arm)):
+                fix = suggestion(name, self.study.arms[arm].covariates) or "Add it to the arm's covariates"
+                raise InputError(f"There is no covariate {shown(name)}", fix, f"{place}.covariates.{name}")
+        return Setting(arm, tuple(sorted({**dict(outer.covariates), **entry.covariates}.items())))
+
+    def _arm_index(self, given: str | int, place: str) -> int:
+        """A whole number is an arm's name if one has that name, as an arm may be named by its dose."""
+        arms = self.study.arms
+        labels = self.study.arm_names
+        named = [index for index, arm in enumerate(arms) if arm.name == str(given)]
+        is_number = isinstance(given, int) and given <= len(arms)
+        if len(named) > 1:
+            raise InputError(f"Several arms are named {shown(given)}", "Give the arm's number, from 1", place)
+        if named and is_number and named[0] + 1 != given:
+            cause = f"{given} is the number of one arm and the name of another"
+            raise InputError(cause, f'For the name write "{given}", or else rename that arm', place)
+        if named:
+            return named[0]
+        if is_number:
+            return int(given) - 1
+        if given in labels:
+            return labels.index(given)
+        fix = suggestion(str(given), labels) or "The study has no arms"
+        raise InputError(f"There is no arm {shown(given)}", fix, place)
+
+    def _is_covariate(self, name: str, setting: Setting) -> bool:
+        """The columns of a population file are not known here, and are checked when it is read."""
+        if name in dict(setting.covariates):
+            return True
+        if not self.study.arms:
+            return False
+        arm = self.study.arms[setting.arm]
+        return name in arm.covariates or (arm.population is not None and re.fullmatch(NAME, name) is not None)
+
+    def _term(self, expression: Expression, setting: Setting) -> Term:
+        self._depth += 1
+        limits.at_most(MOST_NESTED, self._depth, "quantities and functions of curves within one another")
+        inputs: dict[str, Term] = {}
+        rest = self._with_inputs(expression, setting, inputs)
+        self._depth -= 1
+        return inputs[rest.name] if isinstance(rest, Name) else Arithmetic(rest, inputs)
+
+    def _with_inputs(self, expression: Expression, setting: Setting, inputs: dict[str, Term]) -> Expression:
+        """The expression with a name in the place of each function of a curve. It fills `inputs`."""
+        if isinstance(expression, Number):
+            return expression
+        if isinstance(expression, Name):
+            inputs[expression.name] = self._named(as_typed(expression.name), setting)
+            return expression
+        if expression.function in CURVE_FUNCTIONS:
+            name = f"#{len(inputs)}"
+            inputs[name] = self._feature(expression, setting)
+            return Name(name)
+        arguments = [self._with_inputs(argument, setting, inputs) for argument in expression.arguments]
+        return Call(expression.function, tuple(arguments))
+
+    def _named(self, name: str, setting: Setting) -> Term:
+        """A quantity may bear the name of one of the model's own, which it then means in its own text."""
+        is_models = name in self.variables or name in self.study.model.covariate_names
+        if name in self.entries and name not in self.values and not (is_models and name == self.path[-1]):
+            entry = self.entries[name]
+            if is_models and name not in self.changing and entry != _PLAIN.unchecked(of=name):
+                cause = f"'{name}' may mean the model's own or the derived quantity of that name"
+                raise InputError(cause, f"Give {self._place(name)} another name")
+            return self._quantity(name, setting)
+        if name in self.values and name not in self.study.model.parameters:
+            return PopulationValue(name)
+        if name == _INFINITY and not is_models and name not in self.values:
+            raise InputError("inf can only be the end of an interval", "Write, for example, auc(cp, 0, inf)")
+        if name in self.changing:
+            cause = f"'{name}' changes with {self.system.independent}, so it has no single value"
+            raise InputError(cause, f"Write, for example, at({name}, 12) or cmax({name}, 0, 24)")
+        if (name, setting) not in self._model_values:
+            self._check_known(Name(name), setting, self.entries)
+            self._model_values[name, setting] = ModelValue(Name(name), setting)
+        return self._model_values[name, setting]
+
+    def _check_known(self, expression: Expression, setting: Setting, others: Mapping[str, Derived]) -> None:
+        """Refuse a name that is unknown, and a covariate that has no value."""
+        model = self.study.model
+        for name in sorted(influences(self.system, names_in(expression))):
+            if name in model.parameters or name in self.variables or self._is_covariate(name, setting):
+                continue
+            if name in model.covariate_names:
+                cause = f"This needs the covariate '{name}', and the study has no arm to give it"
+                raise InputError(cause, f'Write {{ of = "...", covariates = {{ {name} = ... }} }}')
+            covariates = self.study.arms[setting.arm].covariates if self.study.arms else {}
+            known = [*self.values, *self.variables, *covariates, *others]
+            cause = f"There is no parameter, variable or covariate {shown(as_typed(name))}"
+            raise InputError(cause, suggestion(as_typed(name), known))
+
+    def _feature(self, call: Call, setting: Setting) -> CurveFeature:
+        curve, *arguments = call.arguments
+        self._check_curve(call.function, curve, setting)
+        is_endless = arguments[-1] == Name(_INFINITY)
+        if is_endless and call.function in ("at", "cmin"):
+            raise InputError(f"{call.function} cannot run to inf", "Give a time")
+        finite = arguments[:-1] if is_endless else arguments
+        terms = [self._term(argument, setting) for argument in finite]
+        if call.function != "at" and not is_endless:
+            _check_interval(call.function, *arguments[-2:])
+        for time in finite[1:] if call.function == "time_above" else finite:
+            if isinstance(time, Number) and time.value > limits.TIME:
+                raise InputError(f"The limit of a time is {limits.TIME:g}", "For no end, write inf")
+        return CurveFeature(call.function, curve, setting, (*terms, ENDLESS) if is_endless else tuple(terms))
+
+    def _check_curve(self, function: str, curve: Expression, setting: Setting) -> None:
+        names = set(names_in(curve))
+        own = {*self.variables, *self.study.model.parameters, *self.study.model.covariate_names}
+        has_feature = any(call.function in CURVE_FUNCTIONS for call in calls_in(curve))
+        if has_feature or not names or (names - own) & self.entries.keys():
+            cause = f"The first argument of {function} is a curve, made of the model's own names"
+            raise InputError(cause, f"Write, for example, {next(iter(self.study.model.outputs))} there")
+        self._check_known(curve, setting, {})
+        if self.study.arms:
+            return
+        starting_empty = set(self.system.states) - self.system.of_kind("initial").keys()
+        if starting_empty & influences(self.system, names):
+            cause = f"{function} needs doses, and the study has no arm to give them"
+            raise InputError(cause, "Add [[arms]] with the dosing that the quantity is about")
+
+
+def _check_interval(function: str, start: Expression, end: Expression) -> None:
+    """Limits that are expressions are checked when they have values."""
+    first = _literal(start)
+    last = _literal(end)
+    if last <= first:
+        cause = f"The interval of {function} runs from {first:g} to {last:g}"
+        raise InputError(cause, "Give its start, and then a later end")
+
+
+def _literal(expression: Expression) -> float:
+    """A number with or without a sign; NaN for anything else."""
+    if isinstance(expression, Call) and expression.function == "neg":
+        return -_literal(expression.arguments[0])
+    return expression.value if isinstance(expression, Number) else math.nan
