@@ -1,13 +1,19 @@
 """A design's arms as they are shown, with their samples gathered into support points."""
 
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+from aggdesign.assess.wording import counted
+from aggdesign.core.presentation import Clauses
 from aggdesign.core.results import Table
 from aggdesign.study import Arm, Dose, Study
+from aggdesign.study.clinic.clock import has_clock
 from aggdesign.study.design.covariates.forms import covariate_text
+from aggdesign.study.design.samples import PlannedSample
 from aggdesign.study.time_text import time_text, time_texts
+from aggdesign.study.units import unit_of, with_unit
 
 CLOSE = 0.02
 """Samples are one support point if they differ by less than this share of the time since the last dose."""
@@ -15,11 +21,12 @@ CLOSE = 0.02
 
 def clusters(arm: Arm, times: Sequence[float]) -> list[list[int]]:
     """For each support point in order of time, the places in `times` of its samples."""
-    dose_times = [time for dose in arm.doses for time in dose.times]
+    dose_times = sorted({time for dose in arm.doses for time in dose.times})
     points: list[list[int]] = []
     for place in sorted(range(len(times)), key=times.__getitem__):
         time = times[place]
-        last_dose = max((dose_time for dose_time in dose_times if dose_time < time), default=0.0)
+        earlier_doses = bisect_left(dose_times, time)
+        last_dose = dose_times[earlier_doses - 1] if earlier_doses else 0.0
         if points and time - times[points[-1][0]] <= CLOSE * abs(time - last_dose):
             points[-1].append(place)
         else:
@@ -39,60 +46,158 @@ def arm_fields(study: Study) -> list[dict[str, Any]]:
 
 
 def _fields_of(name: str, arm: Arm) -> dict[str, Any]:
+    """Every time is absolute. The keys after `replicates` are there only if the arm has such things."""
     support = {output: support_points(arm, output) for output in arm.sample_times}
+    typed = arm.model_dump(include={"covariates", "correlations", "population"}, exclude_none=True)
+    further = {
+        "visits": _visit_fields(arm),
+        "fixed": _times_by_output([sample for sample in arm.plan if _is_pinned(sample)]),
+        "collections": _collection_fields(arm),
+        "correlations": typed["correlations"],
+        "population": typed.get("population"),
+    }
     return {
         "name": name,
         "subjects": arm.subjects,
         "doses": [dose.model_dump(exclude_defaults=True) for dose in arm.doses],
-        "covariates": arm.model_dump(include={"covariates"}, exclude_none=True)["covariates"],
+        "covariates": typed["covariates"],
         "samples": arm.sample_times,
         "support_points": {output: [time for time, _ in points] for output, points in support.items()},
         "replicates": {output: [count for _, count in points] for output, points in support.items()},
+        **{key: value for key, value in further.items() if value},
     }
 
 
-def schedule_table(study: Study) -> Table:
-    """The table "schedule", with a row for each output of each arm."""
-    rows = [
-        (name, arm.subjects, _dosing_text(arm), output, times_of(arm.sample_times[output]))
-        for name, arm in zip(study.arm_names, study.arms, strict=True)
-        for output in arm.sample_times
+def _visit_fields(arm: Arm) -> list[dict[str, Any]]:
+    groups = _by_visit(arm)
+    return [
+        {"name": _visit_name(arm, number), "at": visit.at, "samples": _times_by_output(groups[number])}
+        for number, visit in enumerate(arm.visits)
     ]
-    return Table("schedule", "Schedule", ("arm", "subjects", "dosing", "output", axis_of(study)), rows)
+
+
+def _collection_fields(arm: Arm) -> dict[str, list[dict[str, float]]]:
+    collections: dict[str, list[dict[str, float]]] = {}
+    for sample in arm.plan:
+        if sample.start is not None:
+            collections.setdefault(sample.output, []).append({"from": sample.start, "to": sample.time})
+    return collections
+
+
+def _times_by_output(samples: Sequence[PlannedSample]) -> dict[str, list[float]]:
+    times: dict[str, list[float]] = {}
+    for sample in samples:
+        times.setdefault(sample.output, []).append(sample.time)
+    return times
+
+
+def _by_visit(arm: Arm) -> dict[int | None, list[PlannedSample]]:
+    """The arm's own samples under None, and then those of each visit under its index."""
+    groups: dict[int | None, list[PlannedSample]] = {key: [] for key in (None, *range(len(arm.visits)))}
+    for sample in arm.plan:
+        groups[sample.visit].append(sample)
+    return groups
+
+
+def _is_pinned(sample: PlannedSample) -> bool:
+    """Whether it is typed as fixed. A collection never moves, and needs no mark."""
+    return sample.fixed and sample.start is None
+
+
+def _visit_name(arm: Arm, number: int) -> str:
+    return arm.visits[number].name or f"Visit {number + 1}"
+
+
+def schedule_table(study: Study) -> Table:
+    """The table "schedule", with a row for each output of each arm, or of each visit. Times are absolute."""
+    rows = []
+    for name, arm in zip(study.arm_names, study.arms, strict=True):
+        dosing = _dosing_text(study, arm)
+        for number, samples in _by_visit(arm).items():
+            visit = "" if number is None else _visit_name(arm, number)
+            outputs = arm.samples if number is None else arm.visits[number].samples
+            for output in outputs:
+                times = _samples_text([sample for sample in samples if sample.output == output])
+                rows.append((name, arm.subjects, dosing, visit, output, unit_of(study, output), times))
+    columns = ("arm", "subjects", "dosing", "visit", "output", "unit", axis_of(study))
+    used = [
+        index
+        for index, column in enumerate(columns)
+        if column not in ("visit", "unit") or any(row[index] for row in rows)
+    ]
+    return Table(
+        "schedule",
+        "Schedule",
+        tuple(columns[index] for index in used),
+        [tuple(row[index] for index in used) for row in rows],
+    )
 
 
 def axis_of(study: Study) -> str:
     """What the samples are placed along: time with its unit, or another independent variable."""
-    if study.model.independent in ("t", "time"):
+    if has_clock(study):
         return f"time ({study.time_unit})"
-    return study.model.independent
+    return with_unit(study, study.model.independent)
 
 
 def times_of(times: Sequence[float]) -> str:
     """The times in order, with the number of samples at any that is repeated, as in "0.5, 2 ×3, 24"."""
-    counts = Counter(time_texts(sorted(times)))
-    return ", ".join(time if count == 1 else f"{time} ×{count}" for time, count in counts.items())
+    return _with_repeats(time_texts(sorted(times)))
 
 
-def _dosing_text(arm: Arm) -> str:
+def _with_repeats(texts: Sequence[str]) -> str:
+    return ", ".join(text if count == 1 else f"{text} ×{count}" for text, count in Counter(texts).items())
+
+
+def _samples_text(samples: Sequence[PlannedSample]) -> str:
+    """As in "0 (fixed), 2 ×3", or for collections "0 to 4, 4 to 12"."""
+    samples = sorted(samples, key=lambda sample: (sample.time, not sample.fixed))
+    texts = []
+    for sample, text in zip(samples, time_texts(sample.time for sample in samples), strict=True):
+        if sample.start is not None:
+            texts.append(f"{time_text(sample.start)} to {text}")
+        else:
+            texts.append(f"{text} (fixed)" if sample.fixed else text)
+    return _with_repeats(texts)
+
+
+def _dosing_text(study: Study, arm: Arm) -> Clauses:
     """The arm's doses, and then its covariates."""
-    parts = [_dose_text(dose) for dose in arm.doses]
-    parts += [f"{name} = {covariate_text(covariate)}" for name, covariate in arm.covariates.items()]
-    return "; ".join(parts) or "none"
+    parts = [_dose_text(study, dose) for dose in arm.doses]
+    parts += [f"{with_unit(study, name)} = {covariate_text(item)}" for name, item in arm.covariates.items()]
+    parts += [f"corr({', '.join(pair.between)}) = {pair.corr:g}" for pair in arm.correlations]
+    if arm.population is not None:
+        parts.append(f"drawn from {population_text(arm)}")
+    return Clauses("; ".join(parts) or "none")
 
 
-def _dose_text(dose: Dose) -> str:
-    parts = [f"{covariate_text(dose.amount)} to {dose.to}"]
+def population_text(arm: Arm) -> str:
+    """As in "the 212 rows of patients.csv where AGE >= 60". Only a resolved arm knows their number."""
+    assert arm.population is not None
+    count = 0 if arm.awaits_rows else arm.joint_covariates.rows.count
+    which = f"the {counted(count, 'row')}" if count else "the rows"
+    where = f" where {arm.population.where}" if arm.population.where else ""
+    return f"{which} of {arm.population.file}{where}"
+
+
+def _dose_text(study: Study, dose: Dose) -> str:
+    unit = unit_of(study, "dose")
+    parts = [] if dose.is_endless else [covariate_text(dose.amount), unit]
+    if dose.round_to:
+        parts.append(f"(nearest {dose.round_to:g})")
+    parts.append(f"to {dose.to}")
     if dose.time:
         parts.append(f"at {time_text(dose.time)}")
-    if dose.duration:
+    if dose.duration and not dose.is_endless:
         parts.append(f"over {covariate_text(dose.duration)}")
     if dose.rate:
-        parts.append(f"at rate {covariate_text(dose.rate)}")
+        parts += [f"at rate {covariate_text(dose.rate)}", unit and f"{unit}/{study.time_unit}"]
     if dose.every:
         parts.append(f"every {time_text(dose.every)}")
     if dose.count > 1:
         parts.append(f"×{dose.count}")
     if dose.steady_state:
-        parts.append("at steady state")
-    return " ".join(parts)
+        parts.append("at steady state, added" if dose.steady_state == "add" else "at steady state")
+    if dose.is_endless and dose.duration is not None:
+        parts.append(f"for a further {covariate_text(dose.duration)}")
+    return " ".join(filter(None, parts))

@@ -14,6 +14,10 @@ if TYPE_CHECKING:
     from aggdesign.core.results import Result, Table
 
 
+class Clauses(str):
+    """A table's cell of clauses with "; " between them. A terminal gives each a line if the cell is long."""
+
+
 class Presenter(Protocol):
     """Turns a result into text, tables, plots and pages."""
 

@@ -1,13 +1,17 @@
 """A result as plain text."""
 
 import textwrap
+from collections.abc import Iterator, Sequence
+from itertools import groupby, zip_longest
 
+from aggdesign.core.presentation import Clauses
 from aggdesign.core.progress import printable
-from aggdesign.core.results import Result, Table
+from aggdesign.core.results import Cell, Result, Table
 from aggdesign.report.tables import numeric_columns, text_of
 
 WIDTH = 100
 """The columns that sentences are wrapped to. Tables may be wider."""
+_LONGEST_CLAUSES = 60
 
 
 def render(result: Result, warnings: bool = True) -> str:
@@ -40,7 +44,7 @@ def _wrapped(text: str) -> str:
 
 
 def _table(table: Table) -> str:
-    rows = [[printable(text_of(cell)) for cell in row] for row in (table.columns, *table.rows)]
+    rows = [[printable(text_of(cell)) for cell in row] for row in (table.columns, *_lines_of(table))]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     aligners = [str.rjust if numeric else str.ljust for numeric in numeric_columns(table)]
     lines = [table.title]
@@ -49,3 +53,23 @@ def _table(table: Table) -> str:
         lines.append(("  " + "  ".join(cells)).rstrip())
     lines.append(_wrapped(table.note))
     return "\n".join(lines).rstrip()
+
+
+def _lines_of(table: Table) -> Iterator[Sequence[Cell]]:
+    """The rows. Rows that share their label and long clauses become one block, with a clause on each line."""
+    for (_, column, clauses), rows in groupby(table.rows, _long_clauses):
+        if column is None:
+            yield from rows
+            continue
+        blank = [""] * len(table.columns)
+        for line, (row, clause) in enumerate(zip_longest(rows, clauses.split("; "))):
+            cells = row or blank
+            yield [*(blank if line else cells)[:column], clause or "", *cells[column + 1 :]]
+
+
+def _long_clauses(row: Sequence[Cell]) -> tuple[Cell, int | None, str]:
+    """The row's label, and the column and the text of any cell of clauses that is too long for a line."""
+    for column, cell in enumerate(row):
+        if isinstance(cell, Clauses) and len(cell) > _LONGEST_CLAUSES:
+            return row[0], column, cell
+    return row[0], None, ""
