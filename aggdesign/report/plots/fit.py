@@ -19,6 +19,7 @@ from aggdesign.report.plots.style import (
     panels,
     shared_legend,
 )
+from aggdesign.study.units import with_unit
 
 _MOST_OUTPUTS = 4
 _MOST_LEGEND_ENTRIES = 16
@@ -57,12 +58,13 @@ def goodness(result: Fit) -> Figure | None:
     for index, (output, of_output) in enumerate(shown):
         top = grid[2 * index]
         bottom = grid[2 * index + 1]
+        label = with_unit(result.study, output)
         observations = columns["DV"][of_output]
         population = columns["PRED"][of_output]
         individual = columns["IPRED"][of_output]
         residuals = columns["CWRES"][of_output]
-        _draw_agreement(top[0], population, observations, "Population prediction (PRED)", output)
-        _draw_agreement(top[1], individual, observations, "Individual prediction (IPRED)", output)
+        _draw_agreement(top[0], population, observations, "Population prediction (PRED)", label)
+        _draw_agreement(top[1], individual, observations, "Individual prediction (IPRED)", label)
         _draw_residuals(bottom[0], samples.times[of_output], residuals, axis_of(result.study), output)
         _draw_residuals(bottom[1], population, residuals, "Population prediction (PRED)", output)
     return figure
@@ -114,7 +116,7 @@ def vpc(result: Fit) -> Figure | None:
     for axes, check in zip(grid, checks, strict=False):
         axes.plot(check.times, check.values, color="0.6", label="observations", **small_dots)
         _draw_percentiles(axes, check.centres, check.observed, check.simulated)
-        axes.set(xlabel=axis_of(result.study), ylabel=check.output)
+        axes.set(xlabel=axis_of(result.study), ylabel=with_unit(result.study, check.output))
     shared_legend(figure)
     return figure
 

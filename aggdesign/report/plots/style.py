@@ -76,10 +76,16 @@ def new_figure(rows: int, columns: int, width: float = 7.0, height: float = 4.0)
     return figure, grid
 
 
-def panels(wanted: int, height: float = 3.0) -> tuple[Figure, list[Axes]]:
-    """Up to `MOST_PANELS` axes, in rows of this `height`. The figure says so if that leaves some out."""
+def panels(wanted: int, height: float = 3.0, row_length: int = 1) -> tuple[Figure, list[Axes]]:
+    """Up to `MOST_PANELS` axes. The figure says so if that leaves some out.
+
+    Args:
+        wanted: How many there are to draw.
+        height: Of a row.
+        row_length: How many belong together, and so should share a row.
+    """
     count = min(wanted, MOST_PANELS)
-    columns = _columns_for(count)
+    columns = _columns_for(count, row_length)
     rows = math.ceil(count / columns)
     figure, grid = new_figure(rows, columns, width=7.0 + 1.5 * (columns - 1), height=0.9 + height * rows)
     for axes in grid.flat[count:]:
@@ -89,9 +95,13 @@ def panels(wanted: int, height: float = 3.0) -> tuple[Figure, list[Axes]]:
     return figure, list(grid.flat[:count])
 
 
-def _columns_for(count: int) -> int:
+def _columns_for(count: int, row_length: int) -> int:
     if count == 1:
         return 1
+    if row_length == 2:
+        return 2 if count <= 6 else 4
+    if row_length == 3:
+        return 3
     return 2 if count in (2, 4, 8) else 3
 
 
