@@ -2,22 +2,29 @@
 
 import os
 from collections.abc import Iterator, Mapping, MutableMapping, Sequence
+from difflib import SequenceMatcher
 from functools import partial
 from typing import Any, NamedTuple
 
 import tomlkit
+from tomlkit.items import AoT, Array, Table
 
 from aggdesign.core.errors import InputError
 from aggdesign.core.text.files import AnyPath, write_text
+from aggdesign.core.text.toml_comments import above_headings, under_headings, with_lost_comments
 from aggdesign.files.study_file import folder_of, included_files, parse_study
 from aggdesign.study import Study
 from aggdesign.study.paths import NamedFile, path_from, path_keys, paths_in, with_paths
 
 _SECTIONS = ("model", "generator", "parameters", "outputs", "reference", "optimize", "data", "questions")
 """The tables that are written under a heading, such as [model] and [model.parameters]."""
+_TOP_SECTIONS = ("derived", "analysis", "protocol")
+"""These have a heading only at the top of the file."""
 _TOP = 0
 _INLINE = 2
 """From this depth on, a table is written on one line."""
+_WIDEST = 100
+"""An arm's table or list that would make a longer line than this gets a line for each entry."""
 _LARGEST_INTEGER = 1e15
 
 
@@ -44,8 +51,8 @@ def text_of_study(study: Study, path: AnyPath | None = None, origins: Sequence[i
     Args:
         study: What to write.
         path: Where the text will be. Relative paths in it start from there, or else from the study's folder.
-        origins: For each arm, the index of the arm in the study's file that it comes from. With these, arms
-            keep their comments although some were split or dropped.
+        origins: For each arm, the index of the arm in the study's file that it comes from. With these, every
+            comment is kept although arms were split, or samples and visits dropped.
     """
     folder = os.path.abspath(study.folder) if path is None else folder_of(path)
     moved = with_paths(study.description(), partial(_seen_from, folder))
@@ -65,30 +72,41 @@ def _edited_text(
         return None
     try:
         before = _keys(parse_study(study.text, study.source, study.folder))
-        document: Any = tomlkit.parse(study.text)
+        document: Any = tomlkit.parse(under_headings(study.text))
     except (InputError, tomlkit.exceptions.TOMLKitError):
         return None
     after = _keys(study)
     if origins and "arms" in before and len(after.get("arms", ())) != len(before["arms"]):
-        document["arms"] = [_copy_of_arm(document["arms"][origin]) for origin in origins]
+        _repeat_arms(document, origins)
         before["arms"] = [before["arms"][origin] for origin in origins]
     for include in _includes(document, before, study.folder):
         if path is not None and os.path.realpath(path) in included_files(include.path.location):
             include.as_read.clear()  # That file is about to be replaced, so the table counts as changed.
     _update(document, before, after, _TOP)
-    if not _means(tomlkit.dumps(document), study):
+    edited = above_headings(tomlkit.dumps(document))
+    if not _means(edited, study):
         return None
+    keeps_all = origins is not None and _means(with_lost_comments(study.text, edited), study)
     for include in _includes(document, after, study.folder):
         moved = str(_seen_from(folder, include.path))
         if moved != str(include.path):
             include.as_typed[include.key] = moved
-    return tomlkit.dumps(document)
+    edited = above_headings(tomlkit.dumps(document))
+    return with_lost_comments(study.text, edited) if keeps_all else edited
 
 
-def _copy_of_arm(arm: Any) -> Any:
-    """A copy with its comments, made by writing it out and reading it back."""
-    text = tomlkit.dumps({"arms": [arm]})
-    return tomlkit.parse(text)["arms"][0]
+def _repeat_arms(document: Any, origins: Sequence[int]) -> None:
+    """Give the document a copy of one of its arms, with its comments, for each of these indices."""
+    arms = document["arms"]
+    if isinstance(arms, Array):
+        for origin, arm in reversed(list(enumerate(arms))):
+            if origin not in origins:
+                del arms[origin]
+            for _ in range(origins.count(origin) - 1):
+                arms.insert(origin + 1, tomlkit.value(arm.as_string()))
+        return
+    texts = [tomlkit.dumps({"arms": [arms[origin]]}) for origin in origins]
+    document["arms"] = [tomlkit.parse(text)["arms"][0] for text in texts]
 
 
 class _Include(NamedTuple):
@@ -174,9 +192,8 @@ def _update(
             continue
         if _can_be_edited_by_key(key, typed, old, new):
             _update(table[key], before[key], new, depth + 1)
-        elif key == "arms" and isinstance(typed, list) and isinstance(old, list) and len(old) == len(new):
-            for typed_arm, old_arm, new_arm in zip(typed, old, new, strict=True):
-                _update(typed_arm, old_arm, new_arm, _INLINE)
+        elif _can_be_edited_by_entry(key, typed, old, new):
+            _update_list(typed, before[key], new)
         else:
             table[key] = _toml_item(key, new, depth)
 
@@ -185,20 +202,66 @@ def _can_be_edited_by_key(key: str, typed: Any, old: Any, new: Any) -> bool:
     """A table that includes a file is replaced whole, and so are the reference values."""
     if not (isinstance(typed, Mapping) and isinstance(old, dict) and isinstance(new, dict)):
         return False
-    return "file" not in typed and key != "reference"
+    return ("file" not in typed or "file" in old) and key != "reference"
+
+
+def _can_be_edited_by_entry(key: str, typed: Any, old: Any, new: Any) -> bool:
+    """A list that is typed in a shorthand is replaced whole, and so are headed tables that gain one."""
+    if not all(isinstance(value, list) for value in (typed, old, new)) or len(typed) != len(old) or not new:
+        return False
+    if any(isinstance(entry, list) != isinstance(read, list) for entry, read in zip(typed, old, strict=True)):
+        return False
+    return len(new) == len(old) or (key != "arms" and (len(new) < len(old) or isinstance(typed, Array)))
+
+
+def _update_list(typed: Any, before: Sequence[Any], after: Sequence[Any]) -> None:
+    """As `_update`, for a list. The entries that stay keep their comments and their lines."""
+    blocks = [(0, len(before), 0, len(after))]
+    if len(before) != len(after):
+        have_moved = len(after) < len(before) and any(
+            isinstance(new, float) and new not in before for new in after
+        )
+        matcher = SequenceMatcher(
+            None, _identities(before, have_moved), _identities(after, have_moved), False
+        )
+        blocks = [block[1:] for block in matcher.get_opcodes()]
+    for old_start, old_end, new_start, new_end in reversed(blocks):
+        paired = min(old_end - old_start, new_end - new_start)
+        for index in reversed(range(old_start + paired, old_end)):
+            del typed[index]
+        for new in reversed(after[new_start + paired : new_end]):
+            typed.insert(old_start + paired, _toml_item("", new, _INLINE))
+        for index, new in enumerate(after[new_start : new_start + paired], old_start):
+            old = before[index]
+            if _can_be_edited_by_key("", typed[index], old, new):
+                _update(typed[index], old, new, _INLINE)
+            elif new != old:
+                typed[index] = _toml_item("", new, _INLINE)
+
+
+def _identities(entries: Sequence[Any], are_numbers_alike: bool) -> list[str]:
+    """What each is known by: all but the samples of a visit, and the time of a sample that may move."""
+    identities = []
+    for entry in entries:
+        if isinstance(entry, dict):
+            changing = ("samples", "time") if "range" in entry else ("samples",)
+            identities.append(repr({key: value for key, value in entry.items() if key not in changing}))
+        else:
+            identities.append("" if are_numbers_alike and isinstance(entry, float) else repr(entry))
+    return identities
 
 
 def _toml_item(key: str, value: Any, depth: int) -> Any:
     """Headings for the file's sections and arms, and one line for anything within them."""
     if isinstance(value, dict):
-        if depth < _INLINE and key in _SECTIONS:
+        if (depth < _INLINE and key in _SECTIONS) or (depth == _TOP and key in _TOP_SECTIONS):
             return _section(value, depth)
         table = tomlkit.inline_table()
         for name, entry in value.items():
             table[name] = _toml_item(name, entry, _INLINE)
         return table
     if isinstance(value, list) and key == "arms" and depth == _TOP and value:
-        return [{name: _toml_item(name, entry, _INLINE) for name, entry in arm.items()} for arm in value]
+        return _headed_tables(value)
     if isinstance(value, list):
         array = tomlkit.array()
         array.extend(_toml_item("", entry, _INLINE) for entry in value)
@@ -215,6 +278,34 @@ def _section(keys: dict[str, Any], depth: int) -> Any:
     table = tomlkit.table()
     for name in sorted(keys, key=lambda name: name in _SECTIONS):
         table[name] = _toml_item(name, keys[name], depth + 1)
+    return table
+
+
+def _headed_tables(entries: list[dict[str, Any]]) -> AoT:
+    """Arms, or an arm's visits, each under its heading and with no line that is too long to read."""
+    tables = tomlkit.aot()
+    for keys in entries:
+        items = {name: _item_of_arm(name, value) for name, value in keys.items()}
+        table = tomlkit.table()
+        for name in sorted(items, key=lambda name: isinstance(items[name], AoT | Table)):
+            table[name] = items[name]
+        tables.append(table)
+    return tables
+
+
+def _item_of_arm(key: str, value: Any) -> Any:
+    if key == "visits" and value:
+        return _headed_tables(value)
+    item = _toml_item(key, value, _INLINE)
+    if len(tomlkit.dumps({key: item})) <= _WIDEST:
+        return item
+    if isinstance(value, list):
+        return item.multiline(any(isinstance(entry, dict) for entry in value))
+    if not isinstance(value, dict):
+        return item
+    table = tomlkit.table()
+    for name, entry in value.items():
+        table[name] = _item_of_arm(name, entry) if isinstance(entry, list) else item[name]
     return table
 
 

@@ -136,7 +136,7 @@ def _dose_variables(study: Study) -> Iterator[Variable]:
 
 
 def _no_such_dose(key: str, doses: Iterable[Dose], place: str) -> InputError:
-    if key != "duration" and any(dose.amount is None for dose in doses):
+    if key != "duration" and any(dose.is_endless for dose in doses):
         cause = f"An infusion that has always run has no '{key}' to choose"
         return InputError(cause, f'Write its rate as a covariate, rate = "RATE", {_CHOOSE_COVARIATE}', place)
     cause = f"No dose that this applies to has the key '{key}'"

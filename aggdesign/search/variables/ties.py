@@ -8,8 +8,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
-from aggdesign.search.design import Design, Group
-from aggdesign.search.variables.region import Range
+from aggdesign.search.design import Design
 from aggdesign.study import Optimize
 from aggdesign.study.settings.sample_limits import SampleLimits
 from aggdesign.study.time_text import time_text
@@ -152,17 +151,3 @@ def _join_fixed(ties: Ties, members: Sequence[_Member]) -> None:
             cause = f"A free sample is tied to what is fixed at {fixed_at}, where it cannot follow"
             raise InputError(cause, "Fix it too, or widen its range", _PLACE)
         ties.times[position][sample] = times[0]
-
-
-def ranges_of(group: Group, settings: Optimize) -> list[Range]:
-    """Each sample's range in `settings.times`: one for all, one for each, or one for each of an output's."""
-    ranges = list(settings.times or ())
-    outputs = group.outputs.tolist()
-    if len(ranges) == 1:
-        return ranges * len(outputs)
-    if len(ranges) == len(outputs):
-        return ranges
-    if all(outputs.count(output) == len(ranges) for output in set(outputs)):
-        return ranges * len(set(outputs))
-    cause = f"There are {len(ranges)} ranges, and arm {group.origin + 1} has {len(outputs)} samples"
-    raise InputError(cause, "Give one range for all samples, or one for each", place="optimize.times")
