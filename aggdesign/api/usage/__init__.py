@@ -15,6 +15,8 @@ from aggdesign.study.resolved import contents_of
 
 ALWAYS = ""
 """In place of a circumstance, for a key or an option that the command never uses."""
+_RULE_OF = {key.replace(".*", ""): rule for key, rule in KEYS.items()}
+"""By the name that messages give a key."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ class Usage:
 
     def _is_routine(self) -> bool:
         for name in self._unused:
-            if name not in KEYS or not all(KEYS[name].routine(study) for study in self._studies):
+            if name not in _RULE_OF or not all(_RULE_OF[name].routine(study) for study in self._studies):
                 return False
         return True
 
@@ -128,7 +130,7 @@ def _is_given(part: Any, path: Sequence[str]) -> bool:
     if name == "*":
         entries = part.values() if isinstance(part, Mapping) else part
         return any(_is_given(entry, rest) for entry in entries)
-    if not isinstance(part, Frozen):
+    if not isinstance(part, Frozen) or name not in type(part).model_fields:
         return False
     if rest:
         return _is_given(getattr(part, name), rest)

@@ -1,7 +1,7 @@
 """Which commands use each key and option. What is not listed counts wherever it can be given.
 
-Three tables are plainly another command's and draw no warning: [data], each table of [questions], and the
-arms under `fit`. A few keys count as used because the command says more about them itself: the keys that a
+Four tables are plainly another command's and draw no warning: [data], [analysis], each table of [questions],
+and the arms under `fit`. A few keys count as used because the command says more about them itself: the keys that a
 criterion does not read, the generator in `shrinkage`, and the prior in a likelihood-ratio test.
 
 Each function of a `Call` here is the `unless` of a rule. It gives the circumstance that left its key or
@@ -24,6 +24,7 @@ from aggdesign.api.usage.call import (
 from aggdesign.study import Study
 
 _USED = ""
+_SEARCHES = ("optimize", "protocol")
 
 
 def _always_used(call: Call) -> str:
@@ -54,7 +55,7 @@ def _bounds(call: Call) -> str:
         return _USED if call.estimated else "without estimation"
     if call.uses_objective:
         return _USED
-    return "as it searches" if call.command == "optimize" else "where nothing is fitted"
+    return "as it searches" if call.command in _SEARCHES else "where nothing is fitted"
 
 
 def _lloq(call: Call) -> str:
@@ -72,7 +73,7 @@ def _occasions(call: Call) -> str:
         summaries_have_occasions = any(summary.schedule.occasions > 1 for summary in call.summaries)
         if not summaries_have_occasions:
             return "where the data give the occasions"
-    if call.command in ("windows", "simulate"):
+    if call.command in ("windows", "protocol", "simulate"):
         return _USED  # A window stays within its occasion, and simulated data have a column for them.
     parameters = list(call.study.model.parameters.values())
     if call.generated and call.study.generator:
@@ -116,7 +117,7 @@ def _moving_times(call: Call) -> str:
 
         optimum = call.result
         problem = Problem(call.study, optimum.method, optimum.fim, optimum.criterion, Integration())
-        return _USED if problem.settings.times else "while the times stay as they are"
+        return _USED if problem.times_are_free else "while the times stay as they are"
     return _USED
 
 
@@ -142,6 +143,10 @@ def _keeps_to_times(study: Study) -> bool:
     return all(low <= time <= high for low, high in ranges for time in sampled)
 
 
+def _always(study: Study) -> bool:
+    return True
+
+
 def _of_records(call: Call) -> str:
     return "without individual data" if call.command == "fit" and not call.has_records else _USED
 
@@ -152,11 +157,14 @@ def _denominator(call: Call) -> str:
     return "for expected summaries" if call.options.get("expected") else _USED
 
 
-_SEARCH = Rule(("optimize",))
-_ON_TIMES = Rule(("optimize", "windows", "shrinkage"), _moving_times)
+_SEARCH = Rule(_SEARCHES)
+_ON_TIMES = Rule((*_SEARCHES, "windows", "shrinkage"), _moving_times)
+_OF_ARM = _ON_TIMES._replace(routine=_always)
+_OF_CLINIC = Rule(("protocol",), routine=_always)
 _BOUND = Rule((*BY_INFORMATION, *BY_TRIALS, *BY_DATA), _bounds)
 _OF_RECORDS = Rule(WITH_STUDY, _of_records)
 _NOWHERE = Rule(())
+_WITHOUT_ESTIMATES = ("simulate", "shrinkage")
 
 KEYS = {
     "model.parameters": Rule(WITH_STUDY, _model_values),
@@ -168,14 +176,27 @@ KEYS = {
     "generator.parameters.*.upper": _NOWHERE,
     "reference": Rule((*BY_TRIALS, "optimize"), _reference),
     "arms.*.occasions": Rule(WITH_STUDY, _occasions),
+    "arms.*.times": _OF_ARM,
+    "arms.*.allowed_times": _OF_ARM,
+    "arms.*.min_gap": _OF_ARM,
+    "arms.*.max_samples": Rule(_SEARCHES, routine=_always),
+    "arms.*.samples.*.*.range": _OF_ARM,
+    "arms.*.visits.*.samples.*.*.range": _OF_ARM,
+    "arms.*.visits.*.times": _OF_ARM,
+    "derived": Rule(
+        tuple(command for command in WITH_STUDY if command not in _WITHOUT_ESTIMATES), routine=_always
+    ),
+    "protocol.hours": _OF_CLINIC,
+    "protocol.grid": _OF_CLINIC,
+    "protocol.efficiency": _OF_CLINIC,
     "optimize.prior": Rule((*BY_INFORMATION, *BY_INFORMATION_OVER_TIMES)),
     "optimize.criterion": _SEARCH,
-    "optimize.parameters": Rule(("optimize", "compare"), _interest),
+    "optimize.parameters": Rule((*_SEARCHES, "compare"), _interest),
     "optimize.derived": _SEARCH,
     "optimize.uncertainty": _SEARCH,
-    "optimize.draws": Rule(("optimize",), _draws),
+    "optimize.draws": Rule(_SEARCHES, _draws),
     "optimize.confirm": Rule(("optimize",), _under_generator),
-    "optimize.starts": Rule(("optimize",), _moving_times),
+    "optimize.starts": Rule(_SEARCHES, _moving_times),
     "optimize.times": Rule((*_ON_TIMES.commands, *BY_TRIALS), _times, _keeps_to_times),
     "optimize.allowed_times": Rule((*_ON_TIMES.commands, *BY_TRIALS), _span),
     "optimize.avoid_times": _ON_TIMES,
@@ -240,7 +261,9 @@ def _seed(call: Call) -> str:
     if call.command == "shrinkage":
         return nothing_drawn if _moving_times(call) else _USED
     if call.command == "simulate":
-        drawn = not call.options.get("template") or any(arm.distributions for arm in call.study.arms)
+        drawn = not call.options.get("template") or any(
+            arm.distributions or arm.population for arm in call.study.arms
+        )
         return _USED if drawn else nothing_drawn
     if call.command == "fit":
         published = any(summary.rows is None for summary in call.summaries)
