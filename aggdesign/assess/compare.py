@@ -11,10 +11,12 @@ from aggdesign.assess.identity import truth_of
 from aggdesign.assess.simulation.empirical import Interval
 from aggdesign.assess.simulation.outcome import Outcome
 from aggdesign.assess.trials import population_of
-from aggdesign.assess.truth.reference import Reference, reference_values, time_span
+from aggdesign.assess.truth.reference import Reference, parameter_references, with_derived_references
+from aggdesign.assess.truth.rich_design import time_span
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import WarningKind, WarningText
+from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.study import Study
 
@@ -92,7 +94,10 @@ class Ranking(NamedTuple):
 
 
 def check_comparable(studies: Mapping[str, Study]) -> None:
-    """Refuse fewer than two designs, or designs that do not estimate the same parameters."""
+    """Refuse fewer than two designs, or designs that do not estimate the same parameters.
+
+    A derived quantity that the first design ranks by must be defined in all the others.
+    """
     if len(studies) < 2:
         raise InputError("A comparison needs at least two designs", "Give one study file for each")
     names = {label: set(population_of(study).names) for label, study in studies.items()}
@@ -101,6 +106,10 @@ def check_comparable(studies: Mapping[str, Study]) -> None:
         if unshared := names[label] ^ names[first]:
             cause = f"{first} and {label} do not estimate the same parameters: {', '.join(sorted(unshared))}"
             raise InputError(cause, "Compare designs for one model", file=studies[label].source)
+        for name in studies[first].optimize.parameters:
+            if name in studies[first].derived and name not in studies[label].derived:
+                cause = f"The optimize.parameters of {first} rank the designs by {name}, which {label} lacks"
+                raise InputError(cause, "Define it in every design", "derived", studies[label].source)
 
 
 def references(
@@ -109,16 +118,20 @@ def references(
     """The values that each design's bias is measured against, by its label.
 
     Designs for the same model and generator share a reference, from the first one's arms and all their spans.
+    Derived quantities follow each design's own doses and covariates, so each design has its own of those.
     """
     truths = {label: (truth_of(study), study.reference) for label, study in studies.items()}
+    shared: dict[str, Reference] = {}
     by_label: dict[str, Reference] = {}
     for label, study in studies.items():
         alike = [other for other in studies if truths[other] == truths[label]]
         if alike[0] == label:
             spans = np.array([time_span(studies[other]) for other in alike])
-            by_label[label] = reference_values(study, method, integration, jobs, (spans.min(), spans.max()))
-        else:
-            by_label[label] = by_label[alike[0]]
+            shared[label] = parameter_references(study, method, integration, jobs, (spans.min(), spans.max()))
+        try:
+            by_label[label] = with_derived_references(shared[alike[0]], study, integration.seed)
+        except InputError as error:
+            raise error.at(file=study.source) from None
 
     first = next(iter(studies))
     for label, reference in by_label.items():
@@ -128,8 +141,17 @@ def references(
                 f"Its model, generator or reference values differ from those of {first}, so the comparison "
                 "is not of the designs alone.",
             )
-            by_label[label] = reference._replace(warnings=(*reference.warnings, warning))
+            reference = reference._replace(warnings=(*reference.warnings, warning))
+        redefined = _redefined_warning(studies[label], studies[first], first)
+        by_label[label] = reference._replace(warnings=(*reference.warnings, *redefined))
     return by_label
+
+
+def _redefined_warning(study: Study, first: Study, first_label: str) -> Iterator[WarningText]:
+    """For derived quantities that share their name with the first design's, and not their definition."""
+    if names := [name for name, entry in study.derived.items() if first.derived.get(name, entry) != entry]:
+        text = f"It defines {listed(names)} otherwise than {first_label} does, so the figures are not alike."
+        yield WarningText(WarningKind.COMPARISON, text, names)
 
 
 def rankings(outcomes: Mapping[str, Outcome], source: str, resamples: int, seed: int) -> Iterator[Ranking]:
@@ -169,8 +191,8 @@ def _draws(
 
     The design's `number` makes its log-normal draws independent of the other designs'.
     """
-    chosen = [outcome.names.index(name) for name in names]
-    if not chosen or not np.isfinite(outcome.statistics["sd"][chosen]).all():
+    chosen = [outcome.all_names.index(name) for name in names]
+    if not chosen or not np.isfinite(outcome.statistic("sd")[chosen]).all():
         return np.full(1 + resamples, np.nan)
     if not outcome.is_from_formula:
         return criterion.bootstrap(outcome, chosen, resamples, seed)

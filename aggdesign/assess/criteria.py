@@ -10,14 +10,13 @@ import numpy as np
 
 from aggdesign.assess.simulation.empirical import bootstrap_d, case_weights, d_criterion
 from aggdesign.assess.simulation.outcome import Outcome
-from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Floats
 
 
 class RankingCriterion(ABC):
     """A positive number that sums up a design's estimates.
 
-    Methods that take `chosen` get the places, in `outcome.names`, of the parameters that count.
+    Methods that take `chosen` get the places, in `outcome.all_names`, of the quantities that count.
 
     Attributes:
         name: In JSON and in tables.
@@ -33,7 +32,7 @@ class RankingCriterion(ABC):
 
     @abstractmethod
     def parameters(self, outcomes: Sequence[Outcome]) -> tuple[str, ...]:
-        """The parameters that count, which are the same for all the designs that are compared."""
+        """The quantities that count, which are the same for all the designs that are compared."""
 
     @abstractmethod
     def from_formula(self, outcome: Outcome, chosen: list[int]) -> tuple[float, float]:
@@ -105,26 +104,26 @@ class RelativeRmse(RankingCriterion):
     unit = "percent"
 
     def parameters(self, outcomes: Sequence[Outcome]) -> tuple[str, ...]:
-        """Those that the first design's `[optimize]` names, or else the typical values.
+        """Those that the first design's `[optimize]` names, derived ones too, or else the typical values.
 
         One whose reference value is 0 has no relative error, and is left out.
         """
         first = outcomes[0]
-        population = population_of(first.study)
-        named = [name for name in first.study.optimize.parameters or () if name in first.names]
-        names = named or population.names[: population.typical] or population.names
-        return tuple(name for name in names if first.reference.values[name] != 0)
+        named = [name for name in first.study.optimize.parameters or () if name in first.all_names]
+        typical = [name for name in first.names if name in first.study.model.parameters]
+        return tuple(name for name in named or typical or first.names if first.reference.values[name] != 0)
 
     def from_formula(self, outcome: Outcome, chosen: list[int]) -> tuple[float, float]:
         """The error is by the delta method."""
-        rmses = outcome.statistics["relative_rmse"][chosen]
-        errors = outcome.statistics["relative_rmse_mcse"][chosen]
+        rmses = outcome.statistic("relative_rmse")[chosen]
+        errors = outcome.statistic("relative_rmse_mcse")[chosen]
         value = np.sqrt(np.mean(rmses**2))
         return value, np.mean(rmses * errors) / value**2
 
     def bootstrap(self, outcome: Outcome, chosen: list[int], resamples: int, seed: int) -> Floats:
         """Fits that are left out carry no weight."""
-        squares = (outcome.relative_errors[:, chosen] ** 2).mean(axis=1)
+        relative_errors = np.hstack([part.relative_errors for part in outcome.parts()])
+        squares = (relative_errors[:, chosen] ** 2).mean(axis=1)
         terms = np.column_stack([np.nan_to_num(squares), np.isfinite(squares)])
         sums = np.concatenate([weights @ terms for weights in case_weights(len(terms), resamples, seed)])
         totals, counts = sums.T

@@ -1,7 +1,7 @@
 """How precise a design will be, by the information matrix."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import compress
@@ -11,6 +11,7 @@ import numpy as np
 
 from aggdesign.assess.checks.linearisation_bias import Bias, information_warning, quickly_known_biases
 from aggdesign.assess.checks.time_scale import curve_warnings
+from aggdesign.assess.checks.weak_design import weak_design_sentence, weak_design_warnings
 from aggdesign.assess.prior import prior_information
 from aggdesign.assess.schedule import arm_fields, schedule_table
 from aggdesign.assess.trials import planned_method, population_of
@@ -18,6 +19,7 @@ from aggdesign.assess.wording import counted, information_sentence
 from aggdesign.core.arrays import Floats
 from aggdesign.core.results import Result, Table
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.estimate.derived import derived_fields, derived_of, derived_uncertainty, precision_tables
 from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.method import Fim, Information, InformationRequest, Integration, Method
@@ -26,6 +28,7 @@ from aggdesign.study import Study
 
 if TYPE_CHECKING:
     from aggdesign.assess.truth.pseudo_true import PseudoTrueFit
+    from aggdesign.population.derived import DerivedValues
 
 
 class MonteCarlo(NamedTuple):
@@ -55,6 +58,8 @@ class Precision(Result):
         prior: The part of `information` that was already in hand. None without `optimize.prior`.
         uncertainty: The parameters by name, with their values and expected standard errors. Under a
             generator, the values are those that the fit converges to.
+        derived_values: The quantities of `[derived]` at those values, with their gradients. None if there
+            are none.
         monte_carlo: The error that comes from a finite number of draws. None where it is not estimated.
         ofv: Under a generator, the objective (-2 log-likelihood) on the expected data. Otherwise None.
         at_bound: Under a generator, the parameters that the fit leaves at a bound. They count as known.
@@ -69,6 +74,7 @@ class Precision(Result):
     information: Floats
     prior: Floats | None = None
     uncertainty: Uncertainty
+    derived_values: "DerivedValues | None" = None
     monte_carlo: MonteCarlo | None = None
     ofv: float | None = None
     at_bound: tuple[str, ...] = ()
@@ -82,6 +88,11 @@ class Precision(Result):
     def d_criterion(self) -> float:
         """det(information)^(1/p), for p parameters. The ratio of two designs' is their D-efficiency."""
         return math.exp(self.log_det / max(self.uncertainty.dimension, 1))
+
+    @property
+    def derived_uncertainty(self) -> Uncertainty | None:
+        """The derived quantities by name, with their standard errors by the delta method, or else None."""
+        return derived_uncertainty(self.derived_values, self.uncertainty)
 
     @property
     def estimator(self) -> Method:
@@ -98,14 +109,35 @@ class Precision(Result):
         return tuple(information_warning(self.estimator.name, self.method_biases))
 
     def conclusion(self) -> str:
+        """What was found. A design that cannot deliver its typical values says so first."""
+        sentences = [weak_design_sentence(self.study, self.uncertainty), *self._findings()]
+        return " ".join(filter(None, sentences))
+
+    def _findings(self) -> list[str]:
         """The largest relative standard errors, or the parameters that cannot be estimated."""
         sentences = self._of_precision()
         if self.study.generator is not None:  # the values are a fit's, and the check costs far less than that
             sentences += self.bias_warnings()
-        return " ".join(sentences)
+        return sentences
 
     def _of_precision(self) -> list[str]:
-        return [self._largest_errors(), information_sentence(self.study, self.method, self.fim)]
+        source = information_sentence(self.study, self.method, self.fim)
+        return [self._largest_errors(), *self._of_derived(), source]
+
+    def _of_derived(self) -> Iterator[str]:
+        derived = self.derived_uncertainty
+        if derived is None:
+            return
+        if lost := list(compress(derived.names, np.isnan(derived.errors))):
+            yield f"It gives no standard error for {listed(lost)}."
+        rses = derived.relative_errors
+        if np.isfinite(rses).any():
+            worst = derived.names[np.nanargmax(rses)]
+            which = "largest" if np.isfinite(derived.errors).sum() > 1 else "only"
+            yield (
+                f"The {which} relative standard error of a derived quantity is {np.nanmax(rses):.3g}% "
+                f"({worst})."
+            )
 
     def _largest_errors(self) -> str:
         names = self.uncertainty.names
@@ -125,11 +157,12 @@ class Precision(Result):
         )
 
     def fields(self) -> Mapping[str, Any]:
-        """`ofv` and `at_bound` are there only under a generator, and `monte_carlo` only if it is not None."""
+        """`ofv` and `at_bound` are there only under a generator, `derived` and `monte_carlo` if not None."""
         fields = {
             "method": self.method,
             "fim": self.fim,
             **self.uncertainty.fields(),
+            **derived_fields(self.derived_uncertainty),
             "log_det": self.log_det,
             "d_criterion": self.d_criterion,
             "arms": arm_fields(self.study),
@@ -142,7 +175,7 @@ class Precision(Result):
         return fields
 
     def tables(self) -> Sequence[Table]:
-        """The tables "schedule", "parameters" and "correlations"."""
+        """The tables "schedule", "parameters", "derived" if there are such quantities, and "correlations"."""
         note = f"Method {self.method}, {self.fim} information."
         if math.isfinite(self.log_det):
             note += f" log_det {self.log_det:.3f}, D-criterion {self.d_criterion:.5g}."
@@ -154,7 +187,9 @@ class Precision(Result):
                 f" From {error.samples} draws: Monte Carlo error {error.log_det:.2g} in log_det and up to "
                 f"{error.relative:.1%} of an SE."
             )
-        return [schedule_table(self.study), *self.uncertainty.tables("Expected precision", note)]
+        derived = self.derived_uncertainty
+        of_precision = precision_tables(self.study, self.uncertainty, derived, "Expected precision", note)
+        return [schedule_table(self.study), *of_precision]
 
 
 def evaluate(
@@ -208,6 +243,9 @@ def evaluate(
     if pseudo_true is None and by_arm[0].replicates is not None:
         monte_carlo = _monte_carlo(study, by_arm, uncertainty.covariance)
     warnings += [*uncertainty.warnings, *uncertainty.zero_warnings()]
+    derived = derived_of(study, population, theta)
+    if of_derived := derived_uncertainty(derived, uncertainty):
+        warnings += [*of_derived.warnings, *of_derived.zero_warnings()]
     return Precision(
         study=study,
         seed=integration.seed,
@@ -216,10 +254,11 @@ def evaluate(
         information=information,
         prior=prior,
         uncertainty=uncertainty,
+        derived_values=derived,
         monte_carlo=monte_carlo,
         ofv=ofv,
         at_bound=at_bound,
-        warnings=partial(_all_warnings, study, tuple(warnings)),  # type: ignore[arg-type]
+        warnings=partial(_all_warnings, study, uncertainty, information, tuple(warnings)),  # type: ignore[arg-type]
     )
 
 
@@ -230,10 +269,14 @@ def _pseudo_true_warnings(pseudo_true: "PseudoTrueFit", at_bound: Sequence[str])
     return (*pseudo_true.warnings, WarningText(WarningKind.AT_BOUND, text, at_bound))
 
 
-def _all_warnings(study: Study, known: Warnings) -> Warnings:
-    """Those known, and those about the typical curve, which can cost more than the information itself."""
+def _all_warnings(study: Study, uncertainty: Uncertainty, information: Floats, known: Warnings) -> Warnings:
+    """Those known, and the costly ones: about a weak design, which come first, and the typical curve."""
     population = population_of(study)
-    warnings = [*known, *curve_warnings(study, population, population.theta)]
+    warnings = [
+        *weak_design_warnings(study, uncertainty, information),
+        *known,
+        *curve_warnings(study, population, population.theta),
+    ]
     if study.optimize.prior:
         text = f"The information includes that of {listed(study.optimize.prior)}."
         warnings.append(WarningText(WarningKind.DATA_HANDLING, text))

@@ -1,5 +1,6 @@
 """The one result of `predict`, `sse` and `compare`: how one or more designs perform."""
 
+from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -12,10 +13,16 @@ from aggdesign.assess.simulation.empirical import Interval, d_criterion
 from aggdesign.assess.simulation.outcome import QUANTILES, Outcome
 from aggdesign.assess.simulation.replicates import columns
 from aggdesign.core.results import Cell, Result, Table
-from aggdesign.estimate.wording import listed
+from aggdesign.estimate.wording import listed, with_units
 from aggdesign.study import Study
 
-_ORIGINS = {"file": "[reference]", "model": "the model's values", "rich design": "the fit to a rich design"}
+_ORIGINS = {
+    "file": "[reference]",
+    "model": "the model's values",
+    "rich design": "the fit to a rich design",
+    "generator": "the generator's own curves",
+    "parameters": "what the parameters' reference values give",
+}
 _BASIS_SENTENCES = {
     "simulated": (
         "Of {replicates} simulated trials fitted by {method}, {converged} converged, {at_bound} ended at a "
@@ -64,7 +71,8 @@ class Design(NamedTuple):
 class Performance(Result):
     """The result of `predict`, `sse` and `compare`: the mean, bias, SD and RMSE of every estimate.
 
-    For one design, the figures are in `outcome.statistics`.
+    For one design, the figures are in `outcome.statistics`, and those of any derived quantities in
+    `outcome.derived.statistics`.
 
     Attributes:
         command: "predict", "sse" or "compare".
@@ -143,7 +151,9 @@ class Performance(Result):
     def _of_one_design(self) -> list[str]:
         outcome = self.outcome
         sentences = [_BASIS_SENTENCES[outcome.basis].format(method=self.method, **outcome.counts())]
-        sentences += _largest_errors(outcome)
+        sentences += _largest_errors(outcome, "")
+        if outcome.derived:
+            sentences += _largest_errors(outcome.derived, " of a derived quantity")
         if np.isfinite(outcome.empirical_d.value):
             sentences.append(f"The empirical D-criterion is {outcome.empirical_d}.")
         return sentences
@@ -169,13 +179,16 @@ class Performance(Result):
         """The tables "parameters", "relative", "errors", "quantiles" and "statistics", and some more.
 
         A comparison begins with "efficiencies" and "criteria". Figures that rest on fits add "fits", and for
-        one design "replicates".
+        one design "replicates". Derived quantities have "derived" in the place of "parameters", and follow
+        the parameters in the other tables.
         """
         tables = []
         if self.rankings:
             tables += [self._efficiencies_table(), self._criteria_table()]
+        tables.append(self._estimates("parameters", "Estimates", "parameter", self.outcome.names))
+        if derived := self._names()[len(self.outcome.names) :]:
+            tables.append(self._estimates("derived", "Derived quantities", "quantity", derived))
         tables += [
-            self._statistics("parameters", "Estimates", _ABSOLUTE_KEYS, self._reference_note()),
             self._statistics(
                 "relative",
                 "Relative figures, in percent",
@@ -209,25 +222,46 @@ class Performance(Result):
     def _statistics(
         self, name: str, title: str, wanted: Iterable[str], note: str = "", shown: bool = True
     ) -> Table:
-        """Those of the wanted statistics that exist, with a row for each parameter of each outcome."""
+        """Those of the wanted statistics that exist, for the parameters and the derived quantities."""
         known = self._keys()
         keys = [key for key in wanted if key in known]
-        rows: list[Sequence[Cell]] = []
-        for parameter in self.outcome.names:
-            for label, source, outcome in self.outcomes():
-                labels = (parameter, label, source) if self.rankings else (parameter,)
-                statistics = _of_parameter(outcome, parameter)
-                rows.append((*labels, *map(statistics.get, keys)))
-        heads = ("parameter", "design", "source") if self.rankings else ("parameter",)
-        return Table(name, title, (*heads, *keys), rows, note, shown)
+        return Table(
+            name, title, self._columns("parameter", keys), self._rows(self._names(), keys), note, shown
+        )
 
-    def _reference_note(self) -> str:
+    def _estimates(self, name: str, title: str, head: str, names: Sequence[str]) -> Table:
+        """The statistics of these names that are on their own scale."""
+        columns = self._columns(head, _ABSOLUTE_KEYS)
+        table = Table(name, title, columns, self._rows(names, _ABSOLUTE_KEYS), self._reference_note(names))
+        return with_units(table, self.outcome.study)
+
+    def _names(self) -> list[str]:
+        """The parameters, and then the derived quantities of any design."""
+        return list(dict.fromkeys(name for _, _, outcome in self.outcomes() for name in outcome.all_names))
+
+    def _columns(self, head: str, keys: Sequence[str]) -> tuple[str, ...]:
+        return (head, "design", "source", *keys) if self.rankings else (head, *keys)
+
+    def _rows(self, names: Sequence[str], keys: Sequence[str]) -> list[Sequence[Cell]]:
+        """One for each name in each outcome that has it."""
+        rows: list[Sequence[Cell]] = []
+        for name in names:
+            for label, source, outcome in self.outcomes():
+                labels = (name, label, source) if self.rankings else (name,)
+                for part in outcome.parts():
+                    if name in part.names:
+                        rows.append((*labels, *map(_of_parameter(part, name).get, keys)))
+        return rows
+
+    def _reference_note(self, names: Sequence[str]) -> str:
+        """Where these names' reference values come from, in the first design that has each."""
+        origins = ChainMap(*(dict(outcome.reference.origins) for _, _, outcome in self.outcomes()))
         names_by_origin: dict[str, list[str]] = {}
-        for name, origin in self.outcome.reference.origins.items():
-            names_by_origin.setdefault(origin, []).append(name)
+        for name in names:
+            names_by_origin.setdefault(origins[name], []).append(name)
         if len(names_by_origin) > 1:
             parts = [
-                f"{_ORIGINS[origin]} for {', '.join(names)}" for origin, names in names_by_origin.items()
+                f"{_ORIGINS[origin]} for {', '.join(alike)}" for origin, alike in names_by_origin.items()
             ]
         else:
             parts = [_ORIGINS[origin] for origin in names_by_origin]
@@ -261,16 +295,16 @@ def _subjects(outcome: Outcome) -> int:
     return sum(arm.subjects for arm in outcome.study.arms)
 
 
-def _largest_errors(outcome: Outcome) -> Iterator[str]:
+def _largest_errors(outcome: Outcome, of_what: str) -> Iterator[str]:
     """A sentence on the largest relative RMSE, and one on the largest relative bias."""
     rmses = outcome.statistics["relative_rmse"]
     if np.isfinite(rmses).any():
         worst = int(np.nanargmax(rmses))
-        yield f"The largest relative RMSE is {rmses[worst]:.3g}%, for {outcome.names[worst]}."
+        yield f"The largest relative RMSE{of_what} is {rmses[worst]:.3g}%, for {outcome.names[worst]}."
     biases = outcome.statistics["relative_bias"]
     if np.isfinite(biases).any():
         worst = int(np.nanargmax(np.abs(biases)))
-        sentence = f"The largest relative bias is {biases[worst]:.3g}%, for {outcome.names[worst]}"
+        sentence = f"The largest relative bias{of_what} is {biases[worst]:.3g}%, for {outcome.names[worst]}"
         monte_carlo_error = outcome.statistics["relative_bias_mcse"][worst]
         if abs(biases[worst]) < 2 * monte_carlo_error:
             sentence += f", which is within twice its Monte Carlo error of {monte_carlo_error:.2g}%"
@@ -290,8 +324,14 @@ def _efficiency_row(efficiency: Efficiency, differs: bool | str | None) -> tuple
 
 
 def _replicates_table(outcome: Outcome) -> Table:
-    rows = [[int(number), int(status), *rest] for number, status, *rest in outcome.replicates.rows.tolist()]
-    return Table("replicates", "Every fit", columns(outcome.names), rows, shown=False)
+    """The columns of a saved run, and then the estimates and standard errors of any derived quantities."""
+    heads = columns(outcome.names)
+    numbers = outcome.replicates.rows
+    if derived := outcome.derived:
+        heads += [*derived.names, *(f"se.{name}" for name in derived.names)]
+        numbers = np.column_stack([numbers, derived.replicates.estimates, derived.replicates.errors])
+    rows = [[int(number), int(status), *rest] for number, status, *rest in numbers.tolist()]
+    return Table("replicates", "Every fit", heads, rows, shown=False)
 
 
 def _of_parameter(outcome: Outcome, name: str) -> dict[str, Cell]:
@@ -306,12 +346,16 @@ def _design_fields(design: Design) -> dict[str, Any]:
     return {"label": design.label, **outcomes}
 
 
-def _outcome_fields(outcome: Outcome) -> dict[str, Any]:
-    parameters = {
+def _by_name(outcome: Outcome) -> dict[str, dict[str, Cell]]:
+    return {
         name: _of_parameter(outcome, name) | {"reference_from": outcome.reference.origins[name]}
         for name in outcome.names
     }
-    head = {"parameters": parameters, "subjects": _subjects(outcome)}
+
+
+def _outcome_fields(outcome: Outcome) -> dict[str, Any]:
+    derived = {"derived": _by_name(outcome.derived)} if outcome.derived else {}
+    head = {"parameters": _by_name(outcome), **derived, "subjects": _subjects(outcome)}
     counts = outcome.counts()
     if outcome.basis == "simulated":
         return {**head, **counts, "empirical_d": outcome.empirical_d._asdict()}

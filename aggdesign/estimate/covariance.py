@@ -158,13 +158,19 @@ def sandwich_standard_errors(hessian: Floats, scores: Floats, free: Bools) -> Fl
         return np.where(free, np.sqrt(variances), np.nan)
 
     # The sandwich's inverse, H S⁺ H, exists even so. Its flat directions tell which parameters are lost.
+    return standard_errors(sandwich_curvature(hessian, scores, free)[None], free[None])[0]
+
+
+def sandwich_curvature(hessian: Floats, scores: Floats, free: Bools) -> Floats:
+    """2 H S⁺ H: the Hessian whose standard errors are the sandwich's. See `sandwich_standard_errors`."""
+    block = np.ix_(free, free)
     size = np.linalg.norm(scores[:, free], axis=0)
     size[size == 0] = 1.0  # for a parameter that no subject informs
     scaled = scores[:, free] / size
     score_precision = np.linalg.pinv(scaled.T @ scaled, hermitian=True) / np.outer(size, size)
     twice_information = np.zeros(hessian.shape)
     twice_information[block] = 2 * hessian[block] @ score_precision @ hessian[block]
-    return standard_errors(twice_information[None], free[None])[0]
+    return twice_information
 
 
 @kernel

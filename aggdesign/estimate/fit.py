@@ -9,6 +9,7 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import ComputationError, InputError
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.estimate.covariance import covariance_step
+from aggdesign.estimate.derived import derived_of, derived_uncertainty
 from aggdesign.estimate.fitted import Fit
 from aggdesign.estimate.identifiability import Status
 from aggdesign.estimate.optimiser.minimise import Minimum
@@ -129,6 +130,9 @@ def fit(
     errors, uncertainty = _standard_errors(objective, theta, best, errors)
     converged, verdict = _verdict(best, uncertainty.status)
     warnings += [*uncertainty.warnings, *uncertainty.zero_warnings()]
+    of_derived = derived_uncertainty(derived_of(study, population, theta), uncertainty)
+    if of_derived is not None:
+        warnings += [*of_derived.warnings, *of_derived.zero_warnings()]
     if estimate and sorted_data.lacks_covariances and not sorted_data.individuals:
         warnings.append(_without_covariances_warning(uncertainty))
     monte_carlo = objective.integration_error(theta) if names else None
@@ -144,6 +148,7 @@ def fit(
         objective=objective,
         data=tuple(data),
         uncertainty=uncertainty,
+        derived_uncertainty=of_derived,
         errors=errors,
         ofv=ofv,
         converged=converged,

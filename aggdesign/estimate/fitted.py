@@ -12,6 +12,7 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.results import Result, Table
 from aggdesign.core.warnings import WarningKind, WarningText
+from aggdesign.estimate.derived import derived_fields, precision_tables
 from aggdesign.estimate.diagnostics import Diagnostics, diagnose
 from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.likelihood.integration_error import IntegrationError
@@ -37,6 +38,8 @@ class Fit(Result):
             `uncertainty.names`.
         data: The data sets that were fitted.
         uncertainty: The estimates by name, with their standard errors, covariance and correlations.
+        derived_uncertainty: The same for the quantities of `[derived]`, by the delta method. None if there
+            are none.
         errors: The kind of standard errors that were really computed: "sandwich", "r", "s" or "none".
         ofv: The objective function value: -2 log-likelihood without the 2π term, as NONMEM reports it.
         converged: Whether the search ended at a minimum. None where nothing was estimated.
@@ -56,6 +59,7 @@ class Fit(Result):
     objective: Objective
     data: tuple[Dataset, ...]
     uncertainty: Uncertainty
+    derived_uncertainty: Uncertainty | None = None
     errors: str
     ofv: float
     converged: bool | None
@@ -118,6 +122,7 @@ class Fit(Result):
         fields = {
             "method": self.method,
             **self.uncertainty.fields(),
+            **derived_fields(self.derived_uncertainty),
             "ofv": self.ofv,
             "aic": self.aic,
             "bic": self.bic,
@@ -134,11 +139,13 @@ class Fit(Result):
         return fields
 
     def tables(self) -> Sequence[Table]:
-        """The tables "parameters" and "correlations", and those that the data allow.
+        """The tables "parameters" and "correlations", and those that the study and the data allow.
 
-        Individual data add "shrinkage", "residuals" and "subjects". Aggregate data add "summaries".
+        `[derived]` adds "derived". Individual data add "shrinkage", "residuals" and "subjects". Aggregate
+        data add "summaries".
         """
-        tables = self.uncertainty.tables("Estimates", self._estimates_note())
+        note = self._estimates_note()
+        tables = precision_tables(self.study, self.uncertainty, self.derived_uncertainty, "Estimates", note)
         if self.diagnostics:
             tables += self.diagnostics.tables()
         if rows := list(self._summary_rows()):

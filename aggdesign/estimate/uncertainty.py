@@ -97,9 +97,7 @@ class Uncertainty:
         """
         inverse = self.covariance if self.generalised is None else self.generalised
         covariance = gradients @ inverse @ gradients.T
-        undetermined = np.zeros(len(names), np.bool_)
-        for directions in self.flat:
-            undetermined |= directions.moves(gradients, self.values)
+        undetermined = self.undetermined(gradients)
         of_held_alone = gradients.any(axis=1) & ~(covariance.diagonal() > 0)
         lacking = undetermined | of_held_alone
         covariance = np.where(lacking | lacking[:, None], np.nan, covariance)
@@ -107,6 +105,13 @@ class Uncertainty:
             return Uncertainty(names, values, covariance)
         warning = undetermined_quantities_warning(list(compress(names, undetermined)))
         return Uncertainty(names, values, covariance, warnings=(warning,), status=Status.NOT_IDENTIFIABLE)
+
+    def undetermined(self, gradients: Floats) -> Bools:
+        """Which functions, with these gradients (functions, parameters), change along a flat direction."""
+        moved = np.zeros(len(gradients), np.bool_)
+        for directions in self.flat:
+            moved |= directions.moves(gradients, self.values)
+        return moved
 
     @property
     def is_determined(self) -> bool:

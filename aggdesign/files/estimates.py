@@ -57,6 +57,7 @@ def read_estimates(source: TableSource, wanted: Sequence[str]) -> Estimates:
         columns = [_required(sheet, name) for name in wanted]
     else:
         columns = [column for column in columns if _holds_estimates(column)]
+        columns = _without_derived(sheet, columns)
     if not columns:
         raise sheet.fault("No column holds estimates", "Name them with --parameter")
     names = [column.name for column in columns]
@@ -93,6 +94,16 @@ def _required(sheet: Sheet, name: str) -> Column:
 
 def _holds_estimates(column: Column) -> bool:
     return not _BOOKKEEPING.fullmatch(column.name) and bool(column.given().any())
+
+
+def _without_derived(sheet: Sheet, columns: Sequence[Column]) -> list[Column]:
+    """In the table "replicates" of `sse`, a derived quantity has a standard error, but no start."""
+    heads = {column.name for column in sheet.columns}
+    if not any(head.startswith("start.") for head in heads):
+        return list(columns)
+    return [
+        column for column in columns if f"start.{column.name}" in heads or f"se.{column.name}" not in heads
+    ]
 
 
 def _up_to_end_of_estimates(columns: Sequence[Column]) -> Sequence[Column]:

@@ -7,9 +7,13 @@ import numpy as np
 from aggdesign.assess.wording import typed_percent
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import InputError
+from aggdesign.core.results import Table
+from aggdesign.estimate.derived import derived_fields, derived_of, derived_uncertainty
+from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.questions.answer import Answer, least_factor, whole_subjects
 from aggdesign.questions.departures import Departures
 from aggdesign.search.problem import Problem
+from aggdesign.study import Arm, Study
 from aggdesign.study.settings.questions import DropoutQuestion
 
 _MOST_VISITS_LISTED = 10
@@ -24,17 +28,26 @@ _Pattern = tuple[bool, ...]
 def dropout(problem: Problem, question: DropoutQuestion) -> Answer:
     """The D-efficiency that is left, and the number of subjects that makes up for the loss.
 
-    A visit is all of an arm's samples at one time.
+    One of an arm's `visits` is missed as a whole. Its other samples make a visit for each time.
     """
     if not (question.missed or question.dropout):
         fix = "Give a chance, as in --missed 0.1 or --dropout 0.2"
         raise InputError("Nothing is missed", fix, "questions.dropout")
     study = problem.study
-    times = problem.start_times
+    times = np.array([sample.time for arm in study.arms for sample in arm.plan])
     departures = Departures(problem, (min(times.min(), 0.0), times.max()))
-    information = _expected_information(departures, question, problem.seed)
+    information = _expected_information(study, departures, question, problem.seed)
     efficiency = float(departures.efficiency(information))
     actual = departures.uncertainty(information)
+    derived = derived_of(study, departures.population, actual.values)
+    derived_planned = derived_uncertainty(derived, departures.planned)
+    derived_actual = derived_uncertainty(derived, actual)
+    tables = [departures.rse_table(actual)]
+    warnings = departures.warnings + actual.warnings
+    if derived_planned and derived_actual:
+        tables.append(_derived_table(derived_planned, derived_actual))
+        warnings += derived_actual.warnings
+
     # More subjects scale the new study's information, and leave the prior's as it is.
     factor = least_factor(study, lambda factor: bool(departures.efficiency(factor * information) >= 1))
     planned = sum(arm.subjects for arm in study.arms)
@@ -58,25 +71,43 @@ def dropout(problem: Problem, question: DropoutQuestion) -> Answer:
             "subjects": subjects,
             "log_det": actual.log_det,
             **actual.fields(),
+            **derived_fields(derived_actual),
         },
-        shown=(departures.rse_table(actual),),
+        shown=tuple(tables),
         study=study,
         seed=problem.seed,
-        warnings=departures.warnings + actual.warnings,
+        warnings=warnings,
     )
 
 
-def _expected_information(departures: Departures, question: DropoutQuestion, seed: int) -> Floats:
+def _derived_table(planned: Uncertainty, actual: Uncertainty) -> Table:
+    columns = (planned.relative_errors.tolist(), actual.relative_errors.tolist())
+    rows = list(zip(actual.names, *columns, strict=True))
+    title = "Relative standard errors of derived quantities, in percent"
+    return Table("derived", title, ("quantity", "rse_planned", "rse"), rows)
+
+
+def _expected_information(
+    study: Study, departures: Departures, question: DropoutQuestion, seed: int
+) -> Floats:
     """The study's information (p, p), averaged over the visits that its subjects attend."""
     total = np.zeros_like(departures.planned_by_group[0])
     for group in departures.design:
-        visits, visit_of_sample = np.unique(group.times, return_inverse=True)
+        visits, visit_of_sample = np.unique(_visit_times(study.arms[group.origin]), return_inverse=True)
         for attends, chance in _patterns(visits, question, seed).items():
             is_taken = np.array(attends)[visit_of_sample]
             if is_taken.any():
-                remaining = group._replace(outputs=group.outputs[is_taken], times=group.times[is_taken])
+                remaining = group.with_only(np.flatnonzero(is_taken))
                 total += chance * group.subjects * departures.per_subject(remaining, remaining.times)
     return total
+
+
+def _visit_times(arm: Arm) -> Floats:
+    """For each sample of the arm's plan, when its visit ends: at the visit's last sample, or with itself."""
+    ends: dict[int | None, float] = {}
+    for sample in arm.plan:
+        ends[sample.visit] = max(sample.time, ends.get(sample.visit, sample.time))
+    return np.array([sample.time if sample.visit is None else ends[sample.visit] for sample in arm.plan])
 
 
 def _patterns(visits: Floats, question: DropoutQuestion, seed: int) -> dict[_Pattern, float]:

@@ -11,6 +11,8 @@ from aggdesign.assess.truth.pseudo_true import PseudoTrueFit, pseudo_true_fit
 from aggdesign.assess.wording import counted, information_sentence
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.estimate.covariance import is_definite
+from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.questions.nesting import Nesting, nesting_of
@@ -37,6 +39,7 @@ class HypothesisTest(NamedTuple):
         hypothesis: What is tested, in words.
         estimator: The sentence that names the estimator.
         warnings: Those that hold at any size.
+        derived: The derived quantities at the study's own size, where the test rests on standard errors.
     """
 
     name: str
@@ -46,13 +49,20 @@ class HypothesisTest(NamedTuple):
     hypothesis: str
     estimator: str
     warnings: Warnings
+    derived: Uncertainty | None = None
 
 
 def wald_test(precision: Precision, question: PowerQuestion) -> HypothesisTest:
-    """The non-centrality is dᵀ C⁻¹ d, for the distance d from the null values and its covariance C."""
+    """The non-centrality is dᵀ C⁻¹ d, for the distance d from the null values and its covariance C.
+
+    That of a derived quantity is by the delta method, on the scale on which the quantity is written.
+    """
     null = question.null
     scaled = ScaledPrecision(precision)
     indices = [scaled.index_of(name, f"{PLACE}.null") for name in null]
+    if not is_definite(scaled.now.covariance[np.ix_(indices, indices)]):
+        cause = f"One of {listed(list(null))} follows from the others, so they cannot be tested together"
+        raise InputError(cause, "Leave it out", f"{PLACE}.null")
     assumed = scaled.values[indices]
     effect = assumed - list(null.values())
 
@@ -71,6 +81,7 @@ def wald_test(precision: Precision, question: PowerQuestion) -> HypothesisTest:
         hypothesis=_null_in_words(question, dict(zip(null, assumed, strict=True))),
         estimator=information_sentence(precision.study, precision.method, precision.fim),
         warnings=tuple(warnings),
+        derived=precision.derived_uncertainty,
     )
 
 
@@ -139,6 +150,10 @@ def _restricted(study: Study, null: Mapping[str, float]) -> Model:
     parameters = dict(study.model.parameters)
     outputs = dict(study.model.outputs)
     for name, value in null.items():
+        if name in study.derived:
+            cause = f"A likelihood-ratio test fixes parameters, and '{name}' is a derived quantity"
+            fix = "Use the Wald test, or name the parameter that it follows from, or give a reduced model"
+            raise InputError(cause, fix, f"{PLACE}.null")
         prefix, _, owner = name.rpartition(".")
         if name not in names or prefix.startswith("iiv_cov"):
             fix = suggestion(name, names) + " Or give a reduced model"
@@ -166,7 +181,7 @@ def _with_covariates_of(study: Study, reduced_study: Study) -> Study:
     """Both must see the same data, so the reduced model is made to mention the covariates that it lacks."""
     reduced = reduced_study.model
     lacking = set(study.model.covariate_names) - set(reduced.covariate_names)
-    if not any(name in lacking for arm in study.arms for name in arm.distributions):
+    if not any(name in lacking for arm in study.arms for name in arm.joint_covariates.varying):
         return reduced_study
     mentions = "".join(f"\n_uses_{name} = {name}" for name in study.model.covariate_names)
     return reduced_study.unchecked(model=reduced.replace(equations=reduced.equations + mentions))

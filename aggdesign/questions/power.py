@@ -10,6 +10,7 @@ from aggdesign.assess.wording import counted, typed_percent
 from aggdesign.core.errors import InputError
 from aggdesign.core.results import Table
 from aggdesign.core.warnings import WarningKind, WarningText
+from aggdesign.estimate.derived import derived_fields, derived_tables
 from aggdesign.likelihood.method import Fim, Integration, Method
 from aggdesign.likelihood.registry import method_named
 from aggdesign.questions.answer import FEW_SUBJECTS, Answer, least_subjects, subjects_text
@@ -79,8 +80,9 @@ def power(
             "target": question.target,
             "subjects": None if arms is None else sum(arms),
             "arms": arms,
+            **derived_fields(test.derived),
         },
-        shown=(_curve_table(test, question, subjects),),
+        shown=(_curve_table(test, question, subjects), *derived_tables(study, test.derived)),
         study=study,
         seed=integration.seed,
         warnings=(*test.warnings, *_size_warnings(arms)),

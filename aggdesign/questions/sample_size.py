@@ -1,5 +1,7 @@
 """How many subjects give a stated precision?"""
 
+from collections.abc import Iterator, Mapping
+
 from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.wording import information_sentence
 from aggdesign.core.errors import InputError
@@ -14,7 +16,9 @@ from aggdesign.study.settings.questions import SampleSizeQuestion
 
 _PLACE = "questions.sample_size"
 _KEYS = ("target", "rse_now", "subjects_needed", "rse")
-"""What is given for each parameter."""
+"""What is given for each parameter and each derived quantity."""
+_Figures = Mapping[str, tuple[float | None, ...]]
+"""Those, by name."""
 
 
 def sample_size(precision: Precision, question: SampleSizeQuestion) -> Answer:
@@ -25,8 +29,8 @@ def sample_size(precision: Precision, question: SampleSizeQuestion) -> Answer:
         question: The targets, in percent.
     """
     study = precision.study
-    targets, left_out = _targets(precision, question)
     scaled = ScaledPrecision(precision)
+    targets, left_out = _targets(scaled, question)
     indices = {name: scaled.index_of(name, _PLACE) for name in targets}
     needs = {name: _arms_needed(scaled, indices[name], target) for name, target in targets.items()}
     limiting = max(needs, key=lambda name: sum(needs[name]))
@@ -34,13 +38,16 @@ def sample_size(precision: Precision, question: SampleSizeQuestion) -> Answer:
     subjects = sum(arms)
 
     factor = min(count / arm.subjects for count, arm in zip(arms, study.arms, strict=True))
-    rse_now = precision.uncertainty.relative_errors.tolist()
+    rse_now = scaled.now.relative_errors.tolist()
     rse_reached = scaled.at(factor).relative_errors.tolist()
-    figures = {
-        name: (targets[name], rse_now[index], sum(needs[name]), rse_reached[index])
-        for name, index in indices.items()
-    }
-    rows = [(name, *row) for name, row in figures.items()]
+
+    def figures_of(name: str) -> tuple[float | None, ...]:
+        index = scaled.names.index(name)
+        needed = sum(needs[name]) if name in needs else None
+        return targets.get(name), rse_now[index], needed, rse_reached[index]
+
+    of_parameters = {name: figures_of(name) for name in targets if name not in study.derived}
+    of_derived = {name: figures_of(name) for name in study.derived}
     verb = "meets" if subjects == 1 else "meet"
     return Answer(
         command="sample-size",
@@ -53,27 +60,43 @@ def sample_size(precision: Precision, question: SampleSizeQuestion) -> Answer:
             "fim": precision.fim,
             "subjects": subjects,
             "arms": arms,
-            "parameters": {name: dict(zip(_KEYS, row, strict=True)) for name, row in figures.items()},
+            "parameters": _fields(of_parameters),
+            **({"derived": _fields(of_derived)} if of_derived else {}),
         },
-        shown=(Table("parameters", "Relative standard errors, in percent", ("parameter", *_KEYS), rows),),
+        shown=tuple(_tables(of_parameters, of_derived)),
         study=study,
         seed=precision.seed,
         warnings=_warnings(scaled, left_out, subjects),
     )
 
 
-def _targets(precision: Precision, question: SampleSizeQuestion) -> tuple[dict[str, float], list[str]]:
-    """Each parameter's target RSE, and the typical values that `rse` passes over because they are 0."""
+def _fields(figures: _Figures) -> dict[str, dict[str, float | None]]:
+    return {name: dict(zip(_KEYS, row, strict=True)) for name, row in figures.items()}
+
+
+def _tables(of_parameters: _Figures, of_derived: _Figures) -> Iterator[Table]:
+    """A derived quantity is listed even without a target, and a parameter only with one."""
+    if of_parameters:
+        rows = [(name, *row) for name, row in of_parameters.items()]
+        yield Table("parameters", "Relative standard errors, in percent", ("parameter", *_KEYS), rows)
+    if of_derived:
+        rows = [(name, *row) for name, row in of_derived.items()]
+        title = "Relative standard errors of derived quantities, in percent"
+        yield Table("derived", title, ("quantity", *_KEYS), rows)
+
+
+def _targets(scaled: ScaledPrecision, question: SampleSizeQuestion) -> tuple[dict[str, float], list[str]]:
+    """Each target RSE by name, and the typical values that `rse` passes over because they are 0."""
     refuse_repeats(question.parameters, f"{_PLACE}.parameters")
     if not (question.rse or question.targets):
         raise InputError("There is no target", "Give one in percent, as in --rse 10", _PLACE)
-    values = dict(zip(precision.uncertainty.names, precision.uncertainty.values, strict=True))
+    values = dict(zip(scaled.names, scaled.values, strict=True))
     targets: dict[str, float] = {}
     left_out: list[str] = []
     if question.rse and question.parameters:
         targets = dict.fromkeys(question.parameters, question.rse)
     elif question.rse:
-        typical = [name for name in values if name in precision.study.model.parameters]
+        typical = [name for name in values if name in scaled.precision.study.model.parameters]
         targets = {name: question.rse for name in typical if values[name] != 0}
         left_out = [name for name in typical if values[name] == 0]
     targets |= question.targets
@@ -88,7 +111,7 @@ def _targets(precision: Precision, question: SampleSizeQuestion) -> tuple[dict[s
 
 
 def _arms_needed(scaled: ScaledPrecision, index: int, target: float) -> list[int]:
-    """The subjects in each arm that give one parameter its target RSE. A target out of reach is refused."""
+    """The subjects in each arm that give one quantity its target RSE. A target out of reach is refused."""
     study = scaled.precision.study
 
     def rse_at(factor: float) -> float:

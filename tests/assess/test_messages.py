@@ -7,7 +7,7 @@ from support import column, oral, warned, with_times
 import aggdesign as ad
 from aggdesign.assess.bands import band_of
 from aggdesign.assess.schedule import times_of
-from aggdesign.assess.truth.reference import rich_study, time_span
+from aggdesign.assess.truth.rich_design import rich_study, time_span
 
 BOLUS = "cp = central / V\nd/dt(central) = -CL * cp"
 

@@ -19,7 +19,8 @@ def dropout(
     """What do missed samples and subjects who leave cost?
 
     Visits are missed independently, and subjects leave at a constant rate. Neither may depend on what is
-    observed. An argument that is left out takes its key in `[questions.dropout]`, if the study has one.
+    observed. Samples outside an arm's `visits` make a visit for each time. An argument that is left out takes
+    its key in `[questions.dropout]`, if the study has one.
 
     Args:
         study: A `Study` without a generator, or the path of its file.

@@ -38,8 +38,10 @@ def power(
     Args:
         study: A `Study`, or the path of a study file.
         null: The parameters to test, with their values if there is no effect, on the natural scale:
-            `{"BETA": 0}`. Default: none, so that `reduced` is needed.
-        reduced: Instead of `null`, a nested model, as a `Model`, a `Study` or a path. Default: none.
+            `{"BETA": 0}`. A Wald test takes derived quantities too. Default: none, so that `reduced` is
+            needed.
+        reduced: Instead of `null`, a nested model, as a `Model`, a `Study`, a dict of either or a path.
+            Default: none.
         test: "wald", or "lrt" for the likelihood-ratio test. Default: "wald", and "lrt" with `reduced`.
         alpha: The significance level, as a fraction. Default: 0.05.
         target: The power to find the number of subjects for, as a fraction. Default: 0.8.
@@ -87,4 +89,6 @@ def power(
 
 
 def _model_of(given: StudyLike | Model) -> Model:
+    if isinstance(given, Mapping) and "model" not in given:
+        return Model(**given)
     return given if isinstance(given, Model) else described(given).model

@@ -30,8 +30,9 @@ def sample_size(
         study: A `Study`, or the path of a study file.
         rse: The target relative standard error of each of `parameters`, in percent. Default: none, so that
             only `targets` count.
-        parameters: Those that `rse` is for, named as in results. Default: every typical value.
-        targets: Parameters with a target of their own, in percent: `{"iiv_var.CL": 20}`. Default: none.
+        parameters: The parameters or derived quantities that `rse` is for, named as in results. Default:
+            every typical value.
+        targets: Any with a target of their own, in percent: `{"iiv_var.CL": 20}`. Default: none.
         method: How the information is worked out: any name under `aggdesign evaluate --help`. Default: "fo".
         fim: "block" takes typical values and variances to share no information, and "full" does not.
             Default: "block", and "full" with a generator.

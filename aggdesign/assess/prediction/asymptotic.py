@@ -16,6 +16,9 @@ _RANDOM_STREAM = 2
 """Sets these draws apart from others that come from the same seed."""
 _SD_PER_MAD = 1.4826
 """A normal distribution's SD over its median absolute deviation."""
+ROUNDING = 1e-6
+"""A quantity that varies by less than this share of itself is constant but for numerical error."""
+_TINY = 1e-200
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +88,16 @@ class LargeSampleFormula:
         steps = normals @ correlation_root * sd
         return self.estimates(self.gradient_means.mean(axis=0) + steps @ self.hessian)
 
-    def monte_carlo_errors(self) -> tuple[Floats, Floats]:
-        """Of the mean and of the SD, as shares of the SD, from the scatter between scrambles."""
-        shifts = self.gradient_means @ held_inverse(self.hessian, self._all_free)
-        sds = np.sqrt(np.einsum("kii->ki", self.sandwiches))
-        scale = np.sqrt(len(sds)) * self.unbounded_sd
+    def linear_sd(self, slopes: Floats) -> Floats:
+        """`unbounded_sd` of functions of the estimates with these gradients, (functions, parameters)."""
+        return np.sqrt(np.einsum("qi,ij,qj->q", slopes, self.unbounded_covariance, slopes))
+
+    def monte_carlo_errors(self, slopes: Floats) -> tuple[Floats, Floats]:
+        """Of such functions' means and SDs, as shares of the SD, from the scatter between scrambles."""
+        shifts = self.gradient_means @ held_inverse(self.hessian, self._all_free) @ slopes.T
+        sds = np.sqrt(np.einsum("qi,kij,qj->kq", slopes, self.sandwiches, slopes))
+        linear_sd = self.linear_sd(slopes)
+        scale = np.sqrt(len(sds)) * np.where(linear_sd > 0, linear_sd, np.inf)
         return shifts.std(axis=0, ddof=1) / scale, sds.std(axis=0, ddof=1) / scale
 
 
@@ -143,18 +151,23 @@ class FormulaCheck:
 
     Attributes:
         formula: What is tested.
-        refits: The estimates of real fits, (trials, parameters).
+        refits: The estimates of real fits, or functions of those, (trials, quantities).
         predicted: The formula's, of the same shape.
+        slopes: The gradient of each quantity in the parameters, (quantities, parameters).
     """
 
     formula: LargeSampleFormula
     refits: Floats
     predicted: Floats
+    slopes: Floats
 
     @cached_property
     def _added_variance(self) -> Floats:
         """A parameter that rarely leaves its bound is judged against half of its unbounded SD."""
-        return np.maximum(0.25 * self.formula.unbounded_sd**2 - self.predicted.var(axis=0), 0.0)
+        least_sd = np.maximum(
+            self.formula.linear_sd(self.slopes) / 2, ROUNDING * np.abs(self.refits).max(axis=0)
+        )
+        return np.maximum(least_sd**2 - self.predicted.var(axis=0), _TINY)
 
     @cached_property
     def remainder(self) -> Floats:
@@ -163,7 +176,7 @@ class FormulaCheck:
 
     @property
     def scatter(self) -> Floats:
-        """The SD of the remainder, as a share of the SD that the formula predicts, (parameters,)."""
+        """The SD of the remainder, as a share of the SD that the formula predicts, (quantities,)."""
         return self.remainder.std(axis=0) / np.sqrt(self.predicted.var(axis=0) + self._added_variance)
 
     def log_ratio(self) -> tuple[Floats, Floats]:

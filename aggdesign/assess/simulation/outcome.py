@@ -55,7 +55,8 @@ class Outcome:
             Each estimate is then shifted by the reference minus its trial's true value.
         ambiguous: For a prediction, whether the expected data have another minimum that is nearly as good.
         method_biases: Where the method is badly biased even if the model is true.
-        warnings: What the user should know of these figures.
+        derived: The same for the quantities of `[derived]`, which are its `names`. None if there are none.
+        warnings: What the user should know of these figures, and of the derived ones.
     """
 
     study: Study
@@ -71,13 +72,27 @@ class Outcome:
     own_truths: bool = False
     ambiguous: bool = False
     method_biases: tuple[Bias, ...] = ()
+    derived: "Outcome | None" = None
     warnings: Warnings = ()
 
-    def with_method_biases(self, method: Method, theta: Floats) -> "Outcome":
-        """With the method's own bias, and a warning of it, for a model that is true at `theta`."""
-        biases = bad_biases(self.study, method, theta)
-        warnings = (*fit_warning(self.study, method.name, biases), *self.warnings)
+    def with_method_biases(self, study: Study, method: Method, theta: Floats) -> "Outcome":
+        """With the method's own bias and a warning of it, for a resolved study that is true at `theta`."""
+        biases = bad_biases(study, method, theta)
+        warnings = (*fit_warning(study, method.name, biases), *self.warnings)
         return replace(self, method_biases=biases, warnings=warnings)
+
+    @property
+    def all_names(self) -> tuple[str, ...]:
+        """The parameters, and then the derived quantities."""
+        return self.names + (self.derived.names if self.derived else ())
+
+    def statistic(self, key: str) -> Floats:
+        """One of `statistics` for each of `all_names`."""
+        return np.concatenate([part.statistics[key] for part in self.parts()])
+
+    def parts(self) -> list["Outcome"]:
+        """Itself, and then that of any derived quantities."""
+        return [self, self.derived] if self.derived else [self]
 
     @property
     def is_from_formula(self) -> bool:
@@ -174,6 +189,27 @@ def _coverage(estimates: Floats, standard_errors: Floats, truth: Floats) -> dict
     return {"coverage": 100 * share, "coverage_mcse": 100 * error, "intervals": intervals}
 
 
+def fit_statistics(estimates: Floats, errors: Floats, reference: Floats, truth: Floats) -> dict[str, Floats]:
+    """`describe` with the coverage. A column that most fits do not determine gets NaN.
+
+    Args:
+        estimates: (fits, columns).
+        errors: Their standard errors, which are infinite where a fit does not determine the estimate.
+        reference: What bias is measured against, (columns,).
+        truth: Each trial's true values, (fits, columns).
+    """
+    statistics = describe(estimates, reference, truth) | _coverage(estimates, errors, truth)
+    undetermined = mostly_undetermined(errors)
+    for key in statistics.keys() - {"reference", "intervals"}:
+        statistics[key] = np.where(undetermined, np.nan, statistics[key])
+    return statistics
+
+
+def mostly_undetermined(errors: Floats) -> Bools:
+    """The columns of standard errors (fits, columns) that are infinite in over half of the fits."""
+    return np.isinf(errors).mean(axis=0) > 0.5
+
+
 def summarise_fits(
     study: Study,
     names: tuple[str, ...],
@@ -200,11 +236,8 @@ def summarise_fits(
         )
     values = reference.of(names)
     truth = fits.starts if own_truths else np.broadcast_to(values, fits.estimates.shape)
-    statistics = describe(fits.estimates[used], values, truth[used])
-    statistics |= _coverage(fits.estimates[used], fits.errors[used], truth[used])
-    undetermined = np.isinf(fits.errors[used]).mean(axis=0) > 0.5
-    for key in statistics.keys() - {"reference", "intervals"}:
-        statistics[key] = np.where(undetermined, np.nan, statistics[key])
+    statistics = fit_statistics(fits.estimates[used], fits.errors[used], values, truth[used])
+    undetermined = mostly_undetermined(fits.errors[used])
     statistics["at_bound"] = fits.at_bound.sum(axis=0)
 
     shifted = fits.estimates + (values - truth)
@@ -222,7 +255,7 @@ def summarise_fits(
         own_truths=own_truths,
         warnings=(
             *_fit_warnings(names, fits, converged_only),
-            *_shape_warnings(names, statistics, undetermined),
+            *shape_warnings(names, statistics, undetermined),
         ),
     )
 
@@ -249,9 +282,10 @@ def _fit_warnings(names: Sequence[str], fits: Replicates, converged_only: bool) 
         )
 
 
-def _shape_warnings(
+def shape_warnings(
     names: Sequence[str], statistics: Mapping[str, Floats], undetermined: Bools
 ) -> Iterator[WarningText]:
+    """Of estimates that the data do not determine, and of those with heavy tails."""
     if lost := list(compress(names, undetermined)):
         yield WarningText(
             WarningKind.NOT_IDENTIFIABLE,

@@ -2,23 +2,28 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.parallel import run_tasks
 from aggdesign.core.warnings import Warnings
-from aggdesign.estimate.covariance import sandwich_standard_errors, standard_errors
+from aggdesign.estimate.covariance import sandwich_curvature, sandwich_standard_errors, standard_errors
+from aggdesign.estimate.derived import derived_standard_errors
 from aggdesign.estimate.hessian import hessian
 from aggdesign.estimate.optimiser.minimise import Minimum, minimise
 from aggdesign.likelihood.method import Integration, Method, Objective
 from aggdesign.population.population import Population
+from aggdesign.study import Study
 from aggdesign.study.datasets import IndividualData
+
+if TYPE_CHECKING:
+    from aggdesign.population.derived import Quantities
 
 Intervals = Literal["information", "hessian", "sandwich"]
 """Where a replicate's standard errors come from. The expected information costs nothing more."""
@@ -57,9 +62,28 @@ class Replicates:
 
     Attributes:
         rows: One for each fit, laid out as `columns` says.
+        derived_errors: The standard errors of the study's derived quantities, as in `errors`, (fits,
+            quantities). Saved runs do not hold them, so that one run serves any `[derived]` table.
     """
 
     rows: Floats
+    derived_errors: Floats
+
+    @classmethod
+    def of_rows(cls, rows: Floats) -> "Replicates":
+        """Those of a saved run."""
+        return cls(rows, np.empty((len(rows), 0)))
+
+    def taken(self, chosen: Bools | Ints) -> "Replicates":
+        """Some of the fits, by a mask or by their places."""
+        return Replicates(self.rows[chosen], self.derived_errors[chosen])
+
+    def with_blocks(
+        self, estimates: Floats, errors: Floats, at_bound: Floats, starts: Floats
+    ) -> "Replicates":
+        """The same fits with the figures of other quantities, each (fits, quantities)."""
+        leading = self.rows[:, : len(_LEADING)]
+        return Replicates.of_rows(np.column_stack([leading, estimates, errors, at_bound, starts]))
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -113,6 +137,7 @@ class Refitter:
     """Turns replicate numbers into rows. A worker keeps one, so the objective is set up once there.
 
     Attributes:
+        study: A resolved study, for its derived quantities.
         population: The fitted model.
         method: The estimator.
         integration: Its draws or nodes, and the seed of the trials.
@@ -120,6 +145,7 @@ class Refitter:
         intervals: The kind of standard errors.
     """
 
+    study: Study
     population: Population
     method: Method
     integration: Integration
@@ -132,19 +158,26 @@ class Refitter:
         data = self.method.data_from(self.population.model, trial)
         return self.method.objective(self.population, data, self.integration)
 
+    @cached_property
+    def _quantities(self) -> "Quantities":
+        from aggdesign.population.derived import Quantities
+
+        return Quantities(self.study, self.population, tuple(self.study.derived))
+
     def check(self) -> Warnings:
         """Raise what would fail every replicate, before any is run; else give the method's warnings."""
         trial, start = self.trials(stream(self.integration.seed, 0))
         return self._objective(trial).check(start)
 
-    def __call__(self, numbers: Sequence[int]) -> Floats:
-        """The rows of these replicates. A fit that fails gets a row too."""
+    def __call__(self, numbers: Sequence[int]) -> Replicates:
+        """The fits of these replicates. A fit that fails gets a row too."""
         count = len(numbers)
         size = len(self.population.names)
         status = np.full(count, FAILED)
         ofv = np.full(count, np.nan)
         estimates, errors, at_bound, starts = np.full((len(_BLOCKS), count, size), np.nan)
         hessians = np.full((count, size, size), np.nan)
+        derived_errors = np.full((count, len(self.study.derived)), np.nan)
         for row, number in enumerate(numbers):
             trial, starts[row] = self.trials(stream(self.integration.seed, number))
             try:
@@ -153,18 +186,49 @@ class Refitter:
                 if not math.isfinite(minimum.ofv):
                     continue
                 hessians[row] = self._hessian(objective, minimum)
-                if self.intervals == "sandwich":
-                    scores = objective.scores(minimum.theta, trial)
-                    errors[row] = sandwich_standard_errors(hessians[row], scores, ~minimum.at_bound)
+                free = ~minimum.at_bound
+                scores = self._scores(objective, minimum.theta, trial)
+                if scores is not None:
+                    errors[row] = sandwich_standard_errors(hessians[row], scores, free)
             except (ComputationError, np.linalg.LinAlgError):
                 continue
             status[row] = CONVERGED if minimum.converged else NOT_CONVERGED
             ofv[row] = minimum.ofv
             estimates[row] = minimum.theta
             at_bound[row] = minimum.at_bound
+            derived_errors[row] = self._derived_errors(minimum.theta, hessians[row], scores, free)
         if self.intervals != "sandwich":
             errors = standard_errors(hessians, at_bound == 0)  # It is quicker for all at once.
-        return np.column_stack([numbers, status, ofv, estimates, errors, at_bound, starts])
+        rows = np.column_stack([numbers, status, ofv, estimates, errors, at_bound, starts])
+        return Replicates(rows, derived_errors)
+
+    def restored(self, saved: Replicates) -> Replicates:
+        """Saved fits with their `derived_errors`. Each trial is drawn again, but is not fitted again."""
+        derived_errors = np.full((len(saved), len(self.study.derived)), np.nan)
+        for row in np.flatnonzero(saved.status != FAILED):
+            trial, _ = self.trials(stream(self.integration.seed, int(saved.numbers[row])))
+            theta = saved.estimates[row].copy()
+            free = ~saved.at_bound[row]
+            with suppress(ComputationError, np.linalg.LinAlgError):
+                objective = self._objective(trial)
+                curvature = objective(theta).curvature
+                if self.intervals != "information" and objective.is_smooth(theta):
+                    curvature = hessian(objective, theta, free)
+                scores = self._scores(objective, theta, trial)
+                derived_errors[row] = self._derived_errors(theta, curvature, scores, free)
+        return Replicates(saved.rows, derived_errors)
+
+    def _scores(self, objective: Objective, theta: Floats, trial: IndividualData) -> Floats | None:
+        """Each subject's gradient, if the standard errors need it."""
+        return objective.scores(theta, trial) if self.intervals == "sandwich" else None
+
+    def _derived_errors(self, theta: Floats, curvature: Floats, scores: Floats | None, free: Bools) -> Floats:
+        """By the delta method at one fit's estimates. NaN for a quantity that does not exist there."""
+        if not self.study.derived:
+            return np.empty(0)
+        if scores is not None:
+            curvature = sandwich_curvature(curvature, scores, free)
+        return derived_standard_errors(self._quantities.at(theta, is_quick=True), theta, curvature, free)
 
     def _objective(self, trial: IndividualData) -> Objective:
         return self._template.with_data(self.method.data_from(self.population.model, trial))
@@ -178,18 +242,37 @@ class Refitter:
 
 def refit(
     refitter: Refitter, numbers: Sequence[int], jobs: int | None, scheduler: str | None
-) -> Iterator[Floats]:
-    """The rows of these replicates, a batch at a time as they finish, in any order."""
-    wanted_batches = _CLUSTER_BATCHES if scheduler else _LOCAL_BATCHES
-    size = min(max(len(numbers) // wanted_batches, 1), _MOST_IN_A_BATCH)
+) -> Iterator[Replicates]:
+    """The fits of these replicates, a batch at a time as they finish, in any order."""
+    size = _batch_size(len(numbers), scheduler)
     batches = [numbers[start : start + size] for start in range(0, len(numbers), size)]
     with closing(run_tasks(refitter, batches, jobs, scheduler)) as finished:
-        for _, rows in finished:
-            yield rows
+        for _, fits in finished:
+            yield fits
 
 
-def in_order(batches: Sequence[Floats]) -> Replicates:
+def restore(
+    refitter: Refitter, saved: Replicates, jobs: int | None, scheduler: str | None
+) -> Iterator[Replicates]:
+    """Saved fits with the standard errors of any derived quantities, in batches as `refit` gives them."""
+    if not refitter.study.derived:
+        yield saved
+        return
+    size = _batch_size(len(saved), scheduler)
+    batches = [Replicates.of_rows(saved.rows[start : start + size]) for start in range(0, len(saved), size)]
+    with closing(run_tasks(refitter.restored, batches, jobs, scheduler)) as finished:
+        for _, fits in finished:
+            yield fits
+
+
+def _batch_size(count: int, scheduler: str | None) -> int:
+    wanted_batches = _CLUSTER_BATCHES if scheduler else _LOCAL_BATCHES
+    return min(max(count // wanted_batches, 1), _MOST_IN_A_BATCH)
+
+
+def in_order(batches: Sequence[Replicates]) -> Replicates:
     """Batches as one table in order of number, each replicate once."""
-    fits = Replicates(np.concatenate(batches))
+    rows = np.concatenate([batch.rows for batch in batches])
+    fits = Replicates(rows, np.concatenate([batch.derived_errors for batch in batches]))
     _, first_rows = np.unique(fits.numbers, return_index=True)
-    return Replicates(fits.rows[first_rows])
+    return fits.taken(first_rows)

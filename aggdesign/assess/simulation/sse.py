@@ -7,6 +7,7 @@ from typing import Any, Protocol, get_args
 
 import numpy as np
 
+from aggdesign.assess.simulation.derived import with_derived_fits
 from aggdesign.assess.simulation.empirical import (
     RESAMPLES,
     Interval,
@@ -15,7 +16,15 @@ from aggdesign.assess.simulation.empirical import (
     d_warnings,
 )
 from aggdesign.assess.simulation.outcome import Outcome, reference_warnings, summarise_fits
-from aggdesign.assess.simulation.replicates import Intervals, Refitter, Replicates, columns, in_order, refit
+from aggdesign.assess.simulation.replicates import (
+    Intervals,
+    Refitter,
+    Replicates,
+    columns,
+    in_order,
+    refit,
+    restore,
+)
 from aggdesign.assess.trials import population_of
 from aggdesign.assess.truth.pseudo_true import pseudo_true_fit
 from aggdesign.assess.truth.reference import Reference, reference_values
@@ -159,7 +168,7 @@ def simulate_outcome(
     reference = reference or reference_values(study, method, integration, jobs)
     simulated = _Simulated(study, start)
     trials = _Perturbed(study, population) if plan.robust else simulated
-    refitter = Refitter(population, method, integration, trials, plan.intervals)
+    refitter = Refitter(study, population, method, integration, trials, plan.intervals)
     # The checks work on copies, so that the refitter that goes to the workers holds no objective yet.
     warnings += replace(refitter).check()
     warnings += simulated.simulator.warnings
@@ -170,17 +179,18 @@ def simulate_outcome(
     draws = bootstrap_d(outcome.estimates[:, outcome.counted], plan.resamples, integration.seed)
     criterion = Interval.of_draws(draws)
     summarised = int(np.isfinite(outcome.estimates[:, 0]).sum())
-    warnings += [*outcome.warnings, *reference_warnings(names, reference)]
+    outcome = with_derived_fits(outcome, study, population)
+    warnings += [*outcome.warnings, *reference_warnings((*names, *study.derived), reference)]
     warnings += d_warnings(criterion, names, outcome.counted, summarised)
     outcome = replace(outcome, empirical_d=criterion, warnings=tuple(dict.fromkeys(warnings)))
-    return outcome.with_method_biases(method, start)
+    return outcome.with_method_biases(study, method, start)
 
 
 def _saved_fits(
     store: Store | None, names: Sequence[str], method: Method, integration: Integration, plan: Plan
 ) -> Replicates:
     if store is None:
-        return Replicates(np.empty((0, len(columns(names)))))
+        return Replicates.of_rows(np.empty((0, len(columns(names)))))
     identity = {
         "method": method.name,
         "seed": integration.seed,
@@ -188,15 +198,15 @@ def _saved_fits(
         "robust": plan.robust,
         "intervals": plan.intervals,
     }
-    return Replicates(store.open(identity, columns(names)))
+    return Replicates.of_rows(store.open(identity, columns(names)))
 
 
 def _outdated_warning(refitter: Refitter, saved: Replicates) -> Iterator[WarningText]:
     """A warning if the first saved replicates are not what a fit gives today, as after a corrected fault."""
-    old = Replicates(saved.rows[np.isfinite(saved.ofv)][:_RECHECKED])
+    old = saved.taken(np.flatnonzero(np.isfinite(saved.ofv))[:_RECHECKED])
     if not len(old):
         return
-    new = Replicates(refitter(old.numbers.astype(np.int64).tolist()))
+    new = refitter(old.numbers.astype(np.int64).tolist())
     estimate_moved = np.abs(new.estimates - old.estimates) > new.errors
     same_objective = np.abs(new.ofv - old.ofv) < _SAME_OBJECTIVE
     if estimate_moved.any() or not same_objective.all():
@@ -220,11 +230,16 @@ def _complete(
     done = count - len(missing)
     if done:
         notice(f"{done} of {count} replicates are already saved; {len(missing)} are left to run.")
-    batches = [saved.rows[saved.numbers < count]]
+    batches = []
+    with progress_bar("Reading saved trials", done) as advance:
+        # It works on a copy, as the checks do.
+        for fits in restore(replace(refitter), saved.taken(saved.numbers < count), jobs, scheduler):
+            batches.append(fits)
+            advance(len(fits))
     with progress_bar("Fitting trials", count, done) as advance:
-        for rows in refit(refitter, missing, jobs, scheduler):
+        for fits in refit(refitter, missing, jobs, scheduler):
             if store is not None:
-                store.append(rows)
-            batches.append(rows)
-            advance(len(rows))
+                store.append(fits.rows)
+            batches.append(fits)
+            advance(len(fits))
     return in_order(batches)

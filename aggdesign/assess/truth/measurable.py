@@ -7,10 +7,10 @@ import numpy as np
 from aggdesign.assess.checks.time_scale import is_purely_proportional
 from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Bools, Floats
-from aggdesign.generators.expected import population_normals
+from aggdesign.generators.effort import population_normals
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.source import Source
-from aggdesign.generators.subjects import MOST_FAILED, covariates_of
+from aggdesign.generators.subjects import MOST_FAILED, curves_at
 from aggdesign.study import Arm, Study
 
 _SUBJECTS = 32
@@ -77,7 +77,7 @@ class Measurable:
         """The bottom of an assay's range, or the lowest credible level that the study plans to sample."""
         low, high = span
         planned = []
-        if not (self.study.optimize.times or self.study.optimize.allowed_times):
+        if not any(limits.times or limits.allowed_times for limits in (self.arm, self.study.optimize)):
             planned = [time for time in self.arm.sample_times[self.output] if low <= time <= high]
         levels = np.nan_to_num(self._levels([*times, *planned]))
         peak = levels.max()
@@ -109,15 +109,15 @@ def sizes_where_defined(
 
     A time is NaN throughout if the fitted model has no value there, or the subjects of the source have none.
     """
-    schedule = arm.schedule_at([output] * len(times), times)
-    normals = population_normals(source, arm, subjects, 0)
-    curves = source.curves(schedule, normals[:, : source.dimension], covariates_of(source, arm, normals))
+    outputs = [output] * len(times)
+    curves = curves_at(source, arm, population_normals(source, arm, subjects, 0), outputs, times)
     is_finite = np.isfinite(curves)
     solved_subjects = is_finite.any(axis=1).sum()
     source_has_value = is_finite.sum(axis=0) >= (1 - MOST_FAILED) * solved_subjects
 
     population = population_of(study)
     phi = population.mu(population.theta)[None]
+    schedule = arm.schedule_at(outputs, times)
     typical = population.predictor.bind((schedule,)).solve(phi, 1, strict=False)[0, :, 0]
     model_has_value = ~np.isnan(typical)
     return np.where(is_finite & source_has_value & model_has_value, np.abs(curves), np.nan)

@@ -1,31 +1,28 @@
 """The values that bias is measured against."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from aggdesign.assess.trials import population_of
-from aggdesign.assess.truth.measurable import Measurable
 from aggdesign.assess.truth.pseudo_true import PseudoTrueFit, pseudo_true_fit
+from aggdesign.assess.truth.rich_design import rich_study, time_span
 from aggdesign.core.arrays import Floats
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.estimate.derived import derived_of
 from aggdesign.likelihood.method import Integration, Method
-from aggdesign.study import Arm, Study
-from aggdesign.study.design.schedule import DoseEvent
-
-RICH_SAMPLES = 16
-_LOG_RANGE = 200
-"""After a dose, the last rich sample comes so many times later than the first."""
+from aggdesign.study import Study
 
 
 class Reference(NamedTuple):
     """The values that bias is measured against.
 
     Attributes:
-        values: By the parameter's name, on the natural scale.
-        origins: Where each value came from: "file", "model" or "rich design".
+        values: By the name of a parameter or a derived quantity, on the natural scale.
+        origins: Where each value came from: "file", "model" or "rich design". A derived quantity's may also
+            be from the "generator", or from the reference values of the "parameters".
         warnings: Why they may not be trusted.
     """
 
@@ -34,7 +31,7 @@ class Reference(NamedTuple):
     warnings: Warnings = ()
 
     def of(self, names: Sequence[str]) -> Floats:
-        """The values of these parameters, in this order."""
+        """The values of these names, in this order."""
         return np.array([self.values[name] for name in names], dtype=np.float64)
 
 
@@ -44,6 +41,14 @@ def reference_values(
     integration: Integration = Integration(),  # noqa: B008  (it is frozen)
     jobs: int | None = None,
     span: tuple[float, float] | None = None,
+) -> Reference:
+    """Those of the parameters and of any derived quantities. See `parameter_references`."""
+    of_parameters = parameter_references(study, method, integration, jobs, span)
+    return with_derived_references(of_parameters, study, integration.seed)
+
+
+def parameter_references(
+    study: Study, method: Method, integration: Integration, jobs: int | None, span: tuple[float, float] | None
 ) -> Reference:
     """Those of `[reference]`; for the rest the model's own, or under a generator the fit to a rich design.
 
@@ -72,6 +77,37 @@ def reference_values(
     return Reference(values, origins, warnings)
 
 
+def with_derived_references(reference: Reference, study: Study, seed: int) -> Reference:
+    """The parameters' reference, with that of each of the study's derived quantities.
+
+    `[reference]` comes first. Then under a generator a quantity of a curve has the generator's own value. Any
+    other has the value that the model gives at the parameters' reference values.
+    """
+    population = population_of(study)
+    of_model = derived_of(study, population, reference.of(population.names))
+    if of_model is None:
+        return reference
+    of_generator: Mapping[str, float] = {}
+    if study.generator is not None and not study.reference.keys() >= study.derived.keys():
+        from aggdesign.generators.derived import true_derived
+
+        of_generator = true_derived(study, seed)
+    is_models_own = all(reference.origins[name] == "model" for name in population.names)
+    values = dict(reference.values)
+    origins = dict(reference.origins)
+    by_origin = {
+        "model" if is_models_own else "parameters": dict(
+            zip(of_model.names, of_model.values.tolist(), strict=True)
+        ),
+        "generator": of_generator,
+        "file": {name: value for name, value in study.reference.items() if name in study.derived},
+    }
+    for origin, known in by_origin.items():
+        values |= known
+        origins |= dict.fromkeys(known, origin)
+    return Reference(values, origins, (*reference.warnings, *of_model.warnings))
+
+
 def _rich_fit_warnings(rich_fit: PseudoTrueFit, given: Mapping[str, float]) -> Iterator[WarningText]:
     fix = "State the values you trust in [reference]."
     if rich_fit.tied or not rich_fit.minimum.converged:
@@ -92,60 +128,3 @@ def _rich_fit_warnings(rich_fit: PseudoTrueFit, given: Mapping[str, float]) -> I
             f"reference value, so bias against it means little. {fix}",
             imprecise,
         )
-
-
-def time_span(study: Study) -> tuple[float, float]:
-    """The span that `[optimize]` allows, so that every design in it has one reference; else that sampled."""
-    allowed = study.optimize.allowed_times or study.optimize.times
-    if allowed:
-        times = np.array(allowed).ravel().tolist()
-    else:
-        times = [time for arm in study.arms for sampled in arm.sample_times.values() for time in sampled]
-    return min(times), max(times)
-
-
-def rich_study(study: Study, span: tuple[float, float]) -> Study:
-    """The same arms, with every output that they observe sampled richly over the span.
-
-    The samples keep to times at which a trial could measure the output. An output that has no such times
-    keeps its own.
-    """
-    arms = []
-    for arm in study.arms:
-        unrestricted = _rich_times(arm, *span, last_measurable=lambda start, end: end)
-        samples = {}
-        for output in arm.sample_times:
-            measurable = Measurable(study, arm, output, span, unrestricted)
-            times = measurable.among(_rich_times(arm, *span, last_measurable=measurable.last))
-            samples[output] = times or arm.sample_times[output]
-        arms.append(arm.replace(samples=samples))
-    return study.unchecked(arms=tuple(arms))
-
-
-def _rich_times(
-    arm: Arm, low: float, high: float, last_measurable: Callable[[float, float], float]
-) -> list[float]:
-    """Log-spaced after a single dose. With several, after the first and the last, and evenly between."""
-
-    def after(dose_time: float, end: float, count: int) -> list[float]:
-        end = last_measurable(max(dose_time, low), end)
-        longest_delay = end - dose_time
-        shortest_delay = low - dose_time if low > dose_time else longest_delay / _LOG_RANGE
-        delays = np.geomspace(shortest_delay, longest_delay, count)
-        return np.minimum(dose_time + delays, end).tolist()
-
-    doses = [event for event in arm.schedule.events if isinstance(event, DoseEvent)]
-    dose_times = sorted({dose.time for dose in doses if dose.time < high})
-    if not dose_times or low == high:
-        return np.linspace(low, last_measurable(low, high), RICH_SAMPLES).tolist()
-    first = dose_times[0]
-    baseline = [low] if low < first else []
-    if len(dose_times) == 1:
-        return baseline + after(first, high, RICH_SAMPLES)
-
-    second = dose_times[1]
-    last = dose_times[-1]
-    count = RICH_SAMPLES // 2
-    after_first = after(first, second, count) if low < second else []
-    between = np.linspace(max(low, second), max(low, last), count)[1:-1].tolist()
-    return baseline + after_first + between + after(last, high, count)

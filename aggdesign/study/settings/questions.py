@@ -20,10 +20,10 @@ class SampleSizeQuestion(Frozen):
 
     rse: Positive | None = Field(None, description="The target RSE, in percent, of each of `parameters`.")
     parameters: tuple[str, ...] = Field(
-        (), description="Those that `rse` is for. Default: the typical values."
+        (), description="Those that `rse` is for, or derived quantities. Default: the typical values."
     )
     targets: Named[Positive] = Field(
-        FrozenDict(), description="Target RSEs by parameter: { CL = 5, 'iiv_var.CL' = 30 }."
+        FrozenDict(), description="Target RSEs by name: { CL = 5, 'iiv_var.CL' = 30 }."
     )
 
     def _verify(self) -> None:
@@ -35,7 +35,8 @@ class PowerQuestion(Frozen):
     """How likely is the study to show an effect?"""
 
     null: Named[Real] = Field(
-        FrozenDict(), description="The parameters tested, with their values if there is no effect."
+        FrozenDict(),
+        description="The parameters or derived quantities tested, with their values if there is no effect.",
     )
     reduced: NamedFile | None = Field(
         None, description="Instead of `null`: the study file of a nested model."
