@@ -1,6 +1,6 @@
 """Any variable of a model as a curve that the engine solves, with its sensitivities."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from weakref import WeakKeyDictionary
@@ -37,27 +37,18 @@ class ModelCurve(Curve):
         expression: Under the model's own names.
         setting: The arm and its covariates.
         accuracy: How closely it is solved and followed.
-        translate: Puts a schedule under the model's names, where it is a generator.
     """
 
     def __init__(
-        self,
-        subjects: Subjects,
-        expression: Expression,
-        setting: Setting,
-        accuracy: Accuracy,
-        translate: Callable[[Schedule, Mapping[str, str]], Schedule] | None = None,
+        self, subjects: Subjects, expression: Expression, setting: Setting, accuracy: Accuracy
     ) -> None:
         self.subjects = subjects
         self.expression = expression
         self.setting = setting
         self.accuracy = accuracy
-        self.translate = translate
         population = subjects.population
         self.predictor, needed = _predictor(population.model.system, population.signature, expression)
-        covariates = subjects.people.arm(setting).joint_covariates.order
-        used = [name for name in covariates if subjects.rename.get(name, name) in needed]
-        arms, kinds = subjects.people.strata(setting, used)
+        arms, kinds = subjects.people.strata(setting, needed)
         self.dosing = Dosing(arms, kinds[subjects.persons])
 
     def sample(self, times: Floats) -> Floats:
@@ -91,13 +82,7 @@ class ModelCurve(Curve):
     def _schedules(self, kinds: Ints, times: Floats) -> Iterator[Schedule]:
         outputs = self.predictor.outputs * times.shape[1]
         for kind, row in zip(kinds.tolist(), times.tolist(), strict=True):
-            arm = self.dosing.arms[kind]
-            if self.translate is None:
-                yield arm.schedule_at(outputs, row)
-            else:
-                # The curve has the generator's name already, which may be the model's name of another.
-                schedule = arm.schedule_at([_ADDED_NAME] * len(row), row)
-                yield self.translate(schedule, {**self.subjects.rename, _ADDED_NAME: outputs[0]})
+            yield self.subjects.people.schedule(self.dosing.arms[kind].schedule_at(outputs, row))
 
 
 def distinct_schedules(kinds: Ints, times: Floats) -> tuple[Ints, Ints]:

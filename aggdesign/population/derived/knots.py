@@ -54,7 +54,9 @@ def _given_times(arm: Arm) -> Iterator[float]:
     for dose in arm.regimen.doses:
         yield dose.time
         duration = dose.amount / dose.value if dose.form == "rate" else dose.value
-        if duration:
+        if 0 < dose.runs_on < math.inf:
+            yield dose.time + dose.runs_on
+        elif duration:
             yield from (dose.time + duration - earlier for earlier in _earlier_by(dose, duration))
 
 
@@ -66,7 +68,9 @@ def _earlier_by(dose: DoseEvent, delay: float) -> list[float]:
     return [repeat * dose.steady_interval for repeat in range(count + 1)]
 
 
-def _modified_doses(subjects: Subjects, curve: Expression, setting: Setting, dosing: Dosing) -> Iterator[Sloped]:
+def _modified_doses(
+    subjects: Subjects, curve: Expression, setting: Setting, dosing: Dosing
+) -> Iterator[Sloped]:
     """The start and the end of each dose whose timing the equations change."""
     system = subjects.population.model.system
     modified = _modified_states(system, curve)
@@ -75,8 +79,8 @@ def _modified_doses(subjects: Subjects, curve: Expression, setting: Setting, dos
     modifiers = _Modifiers(subjects, setting)
     for events in zip(*(arm.regimen.doses for arm in dosing.arms), strict=True):
         dose = max(events, key=lambda event: event.value)  # Its duration may be 0 for some people.
-        state = subjects.rename.get(dose.state, dose.state)
-        if state not in modified:
+        state = subjects.people.rename.get(dose.state, dose.state)
+        if state not in modified or dose.is_endless:
             continue
         amounts, values = np.array([(event.amount, event.value) for event in events])[dosing.kinds].T
         lag = modifiers.of("lag", state, dose.time, 0.0)
@@ -150,7 +154,10 @@ def _gates(subjects: Subjects, curve: Expression, setting: Setting) -> Iterator[
 def _differences_in_time(system: Equations, curve: Expression) -> tuple[Expression, ...]:
     """What changes sign at a comparison, min, max or abs that reads the time and no state."""
     needed = influences(system, names_in(curve))
-    expressions = [curve, *(statement.expression for statement in system.statements if statement.name in needed)]
+    expressions = [
+        curve,
+        *(statement.expression for statement in system.statements if statement.name in needed),
+    ]
     differences = []
     for call in (call for expression in expressions for call in calls_in(expression)):
         if call.function == "abs":

@@ -10,14 +10,12 @@ and for typical values that have no random effect alike (conditional Monte Carlo
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.population.derived.curves import ModelCurve
 from aggdesign.population.derived.evaluation import Evaluation
-from aggdesign.population.derived.people import People
 from aggdesign.population.derived.pieces import COARSE, Curve
 from aggdesign.population.derived.sloped import Sloped
 from aggdesign.population.derived.subjects import Subjects
@@ -38,9 +36,6 @@ _PILOTS = 64
 _MOST_FAILED = 0.01
 """The share of the subjects who may have no value, and be left out."""
 _TINY = 1e-300
-
-_samples: WeakKeyDictionary[People, dict[int, People]] = WeakKeyDictionary()
-"""A search asks for one mean after another, and making each person's doses costs more than solving."""
 
 
 class _Places(NamedTuple):
@@ -85,9 +80,7 @@ class Mean:
 
         dimension = max(arm.joint_covariates.dimension for arm in typical.people.arms)
         normals = _normals(count, dimension + max(population.effects, 1))
-        self.people = _samples.setdefault(typical.people, {}).setdefault(
-            count, People(typical.people.arms, normals[:, :dimension])
-        )
+        self.people = typical.people.sample(normals[:, :dimension])
         self.switches = self._random_switches()
         self.direction, self.origins, self.shifts = self._lines(normals[:, dimension:])
 
@@ -113,7 +106,9 @@ class Mean:
         if has_value.any():
             self.extent = (found.value[has_value].min(), found.value[has_value].max())
         if not has_value.all():
-            self.caveats.append(f"{100 * (1 - shares.min()):.1g}% of the subjects have no value, and are left out")
+            self.caveats.append(
+                f"{100 * (1 - shares.min()):.1g}% of the subjects have no value, and are left out"
+            )
             self.faults.setdefault(self.term, "it is not finite for some of the subjects")
         slopes = np.zeros(self.typical.shape)
         if slopes.size:
@@ -185,7 +180,9 @@ class Mean:
             turning, steps = np.nonzero(signs[:, 1:] * signs[:, :-1] < 0)
             if len(turning):
                 tolerances = {"xatol": _CUT_TOLERANCE, "fatol": 0.0, "frtol": 0.0}
-                roots = find_root(signed, (_SCAN[steps], _SCAN[steps + 1]), args=(turning,), tolerances=tolerances)
+                roots = find_root(
+                    signed, (_SCAN[steps], _SCAN[steps + 1]), args=(turning,), tolerances=tolerances
+                )
                 lines.append(turning[roots.success])
                 positions.append(roots.x[roots.success])
         cuts = _Places(np.concatenate(lines), np.concatenate(positions))
@@ -233,7 +230,9 @@ class Mean:
             evaluation = _RandomEvaluation(subjects, owners, self.shared)
             batches.append([evaluation.of(term) for term in terms])
             self.faults |= evaluation.faults
-        return [Sloped(*map(np.concatenate, zip(*parts, strict=True))) for parts in zip(*batches, strict=True)]
+        return [
+            Sloped(*map(np.concatenate, zip(*parts, strict=True))) for parts in zip(*batches, strict=True)
+        ]
 
     def _subjects(self, owners: Ints, persons: Ints, normals: Floats, direction: Floats | None) -> Subjects:
         effects = self.population.effects
@@ -243,7 +242,9 @@ class Mean:
         slopes = np.zeros((len(phi), self.population.signature.directions, columns))
         if direction is not None:
             slopes[..., :-1] = self.typical.phi_slopes
-            slopes[:, :effects, : len(self.root_slopes)] += np.einsum("pij,rj->rip", self.root_slopes, normals)
+            slopes[:, :effects, : len(self.root_slopes)] += np.einsum(
+                "pij,rj->rip", self.root_slopes, normals
+            )
             slopes[:, :effects, -1] = self.roots[0] @ direction
         return Subjects(self.population, phi, slopes, self.people, persons)
 

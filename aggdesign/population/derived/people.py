@@ -1,8 +1,8 @@
 """The covariates and doses of the subjects whom a derived quantity is about."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Mapping, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from aggdesign.core.arrays import Floats, Ints
 from aggdesign.study import Arm
 from aggdesign.study.base import FrozenDict
 from aggdesign.study.design.covariates.joint import START
+from aggdesign.study.design.schedule import Schedule
 from aggdesign.study.model.derived_terms import Setting
 
 _MOST_NUMBERS = 2**16
@@ -24,9 +25,14 @@ class People:
         arms: The study's. With none, there is one with no doses and no covariates.
         scores: Standard normal numbers (people, dimension) that draw the covariates. Every arm reads the
             same row for one person. None stands for the typical person.
+        rename: The equations' name for a state or a covariate of the arms, where they are a generator's.
     """
 
-    def __init__(self, arms: Sequence[Arm], scores: Floats | None = None) -> None:
+    def __init__(
+        self, arms: Sequence[Arm], scores: Floats | None = None, rename: Mapping[str, str] = FrozenDict()
+    ) -> None:
+        self.rename = rename
+        self._samples: dict[int, Self] = {}
         self.arms = tuple(arms) or (_empty_arm(),)
         self.scores = scores
         self._arms: dict[Setting, Arm] = {}
@@ -43,6 +49,16 @@ class People:
         """How many subjects' curves can be held at once."""
         doses = max(arm.dose_count for arm in self.arms)
         return min(max(_MOST_NUMBERS // (doses + 16), 4), _MOST_ROWS)
+
+    def sample(self, scores: Floats) -> Self:
+        """A sample from the same arms. One of each size is kept, as making doses costs more than solving."""
+        if len(scores) not in self._samples:
+            self._samples[len(scores)] = type(self)(self.arms, scores, self.rename)
+        return self._samples[len(scores)]
+
+    def schedule(self, plain: Schedule) -> Schedule:
+        """One of an arm's schedules as the equations take it."""
+        return plain
 
     def arm(self, setting: Setting) -> Arm:
         """The arm with the setting's covariates in place. Those that depend on them follow, as do the doses."""
@@ -63,13 +79,16 @@ class People:
 
     def covariates(self, setting: Setting, time: float = START) -> dict[str, Any]:
         """Every covariate at this time, as one number or as one for each person."""
-        return self.arm(setting).joint_covariates.values(self.drawn(setting), time)
+        values = self.arm(setting).joint_covariates.values(self.drawn(setting), time)
+        return {self.rename.get(name, name): value for name, value in values.items()}
 
-    def strata(self, setting: Setting, names: Iterable[str]) -> tuple[list[Arm], Ints]:
-        """An arm for each kind of person, as told apart by these covariates and the doses, and each one's kind."""
+    def strata(self, setting: Setting, names: Container[str]) -> tuple[list[Arm], Ints]:
+        """An arm for each kind of person, and each person's kind. Kinds differ in doses or in these `names`."""
         arm = self.arm(setting)
         drawn = self.drawn(setting)
-        needed = arm.joint_covariates.sources([*names, *arm.dose_covariates]) if drawn else set()
+        joint = arm.joint_covariates
+        read = [name for name in joint.varying if self.rename.get(name, name) in names]
+        needed = joint.sources([*read, *arm.dose_covariates])
         used = tuple(name for name in drawn if name in needed)
         if not used:
             return [arm], np.zeros(self.count, np.int64)

@@ -9,7 +9,7 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.population.derived.people import People
 from aggdesign.population.derived.subjects import needed_for
-from aggdesign.population.derived.typical import TypicalEvaluation
+from aggdesign.population.derived.typical import TypicalEvaluation, with_occasions
 from aggdesign.population.population import Population
 from aggdesign.study import Arm, Study
 from aggdesign.study.model.derived_terms import ModelValue, SubjectMean, Term, terms_in
@@ -70,7 +70,7 @@ class Quantities:
         self.names = tuple(names)
         self.terms = [terms[name] for name in names]
         self.people = People(study.arms if arms is None else arms)
-        self.population = _with_occasions(population, self.people.arms)
+        self.population = with_occasions(population, self.people.arms)
 
     def at(self, theta: Floats, is_quick: bool = False) -> DerivedValues:
         """Their values and gradients. If `is_quick`, a mean is taken over fewer subjects."""
@@ -151,14 +151,7 @@ class Quantities:
         for part in parts:
             if isinstance(part, ModelValue):
                 _, leaves = needed_for(self.population.model.system, part.expression)
-                found.update(set(leaves).intersection(self.people.arm(part.setting).joint_covariates.changing))
+                found.update(
+                    set(leaves).intersection(self.people.arm(part.setting).joint_covariates.changing)
+                )
         return sorted(found)
-
-
-def _with_occasions(population: Population, arms: Sequence[Arm]) -> Population:
-    """The same model with the arms' occasions, and with every covariate read from a schedule."""
-    varies_by_occasion = population.effects > population.between_subjects
-    occasions = max(1, *(len(arm.occasions) for arm in arms)) if varies_by_occasion else population.occasions
-    if occasions == population.occasions and not population.varying:
-        return population
-    return Population(population.model, occasions)

@@ -1,7 +1,6 @@
 """Subjects of a model, and what their parameters and covariates give without solving anything."""
 
 from bisect import bisect_right
-from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -11,7 +10,6 @@ from aggdesign.core.arrays import Floats, Ints
 from aggdesign.population.derived.people import People
 from aggdesign.population.derived.sloped import Sloped, calculated
 from aggdesign.population.population import Population
-from aggdesign.study.base import FrozenDict
 from aggdesign.study.design.covariates.joint import START
 from aggdesign.study.language.equations import Equations, Statement
 from aggdesign.study.language.expressions import Expression
@@ -29,7 +27,6 @@ class Subjects(NamedTuple):
         phi_slopes: The derivatives of its leading columns, (rows, directions, columns).
         people: Gives covariates and doses.
         persons: Which of the people each subject is, (rows,).
-        rename: The model's name for a state or a covariate of the arms, where it is a generator.
     """
 
     population: Population
@@ -37,14 +34,15 @@ class Subjects(NamedTuple):
     phi_slopes: Floats
     people: People
     persons: Ints
-    rename: Mapping[str, str] = FrozenDict()
 
     @property
     def shape(self) -> tuple[int, int]:
         """(rows, columns)."""
         return len(self.phi), self.phi_slopes.shape[2]
 
-    def value(self, expression: Expression, setting: Setting, time: float = START, clock: float = 0.0) -> Sloped:
+    def value(
+        self, expression: Expression, setting: Setting, time: float = START, clock: float = 0.0
+    ) -> Sloped:
         """An expression that reads no state.
 
         Args:
@@ -56,9 +54,10 @@ class Subjects(NamedTuple):
         model = self.population.model
         definitions, leaves = needed_for(model.system, expression)
         values = {model.independent: Sloped.constant(clock, self.shape)}
-        if covariate_names := [name for name in leaves if name not in model.parameters and name not in values]:
-            of_arm = self.people.covariates(setting, time)
-            covariates = {self.rename.get(name, name): value for name, value in of_arm.items()}
+        if covariate_names := [
+            name for name in leaves if name not in model.parameters and name not in values
+        ]:
+            covariates = self.people.covariates(setting, time)
             for name in covariate_names:
                 of_people = np.broadcast_to(covariates[name], self.people.count)
                 values[name] = Sloped.constant(of_people[self.persons], self.shape)

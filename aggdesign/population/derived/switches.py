@@ -46,7 +46,9 @@ def switches_in(term: Term, model: Model) -> list[Switch]:
             expressions = [own, *(item.expression for item in system.statements if item.name in needed)]
             for difference, side in (found for item in expressions for found in _differences(item)):
                 if changing_names(system).isdisjoint(names_in(difference)):
-                    of_model[difference, side, part.setting] = Switch(ModelValue(difference, part.setting), side)
+                    of_model[difference, side, part.setting] = Switch(
+                        ModelValue(difference, part.setting), side
+                    )
     return [*switches, *of_model.values()]
 
 

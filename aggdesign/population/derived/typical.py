@@ -1,5 +1,7 @@
 """Terms for the typical subject, at each of several values of the population parameters."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from aggdesign.core.arrays import Floats
@@ -11,6 +13,7 @@ from aggdesign.population.derived.pieces import FINE, Curve
 from aggdesign.population.derived.sloped import Sloped
 from aggdesign.population.derived.subjects import Subjects, typical_phi, typical_slopes
 from aggdesign.population.population import Population
+from aggdesign.study import Arm
 from aggdesign.study.language.expressions import Expression
 from aggdesign.study.model.derived_terms import ModelValue, PopulationValue, Setting, SubjectMean, Term
 
@@ -84,3 +87,12 @@ class TypicalEvaluation(Evaluation):
         self.faults |= mean.faults
         self.caveats[term] = mean.caveats
         return found
+
+
+def with_occasions(population: Population, arms: Sequence[Arm]) -> Population:
+    """The same model with the arms' occasions, and with every covariate read from a schedule."""
+    varies_by_occasion = population.effects > population.between_subjects
+    occasions = max(1, *(len(arm.occasions) for arm in arms)) if varies_by_occasion else population.occasions
+    if occasions == population.occasions and not population.varying:
+        return population
+    return Population(population.model, occasions)

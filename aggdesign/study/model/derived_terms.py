@@ -121,7 +121,7 @@ def calls_in(expression: Expression) -> Iterator[Call]:
 @lru_cache(maxsize=128)
 def changing_names(system: Equations) -> frozenset[str]:
     """The independent variable, the states, and the definitions that read any of them."""
-    changing = {system.independent, *system.states}
+    changing = {system.independent, *system.states, *(term.name for term in system.dose_terms)}
     for name, statement in system.of_kind("define").items():
         if not changing.isdisjoint(names_in(statement.expression)):
             changing.add(name)

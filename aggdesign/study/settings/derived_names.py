@@ -1,7 +1,6 @@
 """What the names in `[derived]` stand for, and the faults that show without any numerics."""
 
 import math
-import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -9,7 +8,7 @@ from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.text.places import shown
 from aggdesign.study import limits
 from aggdesign.study.language.expressions import Call, Expression, Name, Number
-from aggdesign.study.language.parser import NAME, names_in
+from aggdesign.study.language.parser import names_in
 from aggdesign.study.language.statements import influences
 from aggdesign.study.model.derived import Derived
 from aggdesign.study.model.derived_terms import (
@@ -47,21 +46,6 @@ def check_derived(study: "Study") -> None:
     """Raise `InputError` at the first fault in `[derived]`."""
     if study.derived:
         _Resolver(study).terms(with_search=False)
-
-
-def derived_covariates(study: "Study") -> set[str]:
-    """The names in `[derived]` that can only be covariates, and those that it gives values to."""
-    if not study.derived:
-        return set()
-    known = {_INFINITY, *study.derived, *study.model.values, *_model_variables(study)}
-    names: set[str] = set()
-    for entry in map(as_table, study.derived.values()):
-        names.update(entry.covariates)
-        try:
-            names.update(map(as_typed, names_in(parse_derived(entry.of))))
-        except InputError:
-            continue  # `check_derived` names the place.
-    return names - known
 
 
 def as_table(entry: str | Derived) -> Derived:
@@ -128,7 +112,9 @@ class _Resolver:
         try:
             setting = self._setting(entry, outer)
             if (name, setting) not in self._quantities:
-                limits.at_most(_MOST_SETTINGS, len(self._quantities), "quantities with their arms and covariates")
+                limits.at_most(
+                    _MOST_SETTINGS, len(self._quantities), "quantities with their arms and covariates"
+                )
                 term = self._term(parse_derived(entry.of), setting)
                 self._quantities[name, setting] = SubjectMean(term) if entry.over else term
         except InputError as error:
@@ -146,7 +132,10 @@ class _Resolver:
                 cause = f"'{name}' belongs to the model, and is not a covariate"
                 raise InputError(cause, "Give values to covariates only", f"{place}.covariates.{name}")
             if self.study.arms and not self._is_covariate(name, Setting(arm)):
-                fix = suggestion(name, self.study.arms[arm].covariates) or "Add it to the arm's covariates"
+                fix = (
+                    suggestion(name, self.study.arms[arm].joint_covariates.order)
+                    or "Add it to the arm's covariates"
+                )
                 raise InputError(f"There is no covariate {shown(name)}", fix, f"{place}.covariates.{name}")
         return Setting(arm, tuple(sorted({**dict(outer.covariates), **entry.covariates}.items())))
 
@@ -171,13 +160,13 @@ class _Resolver:
         raise InputError(f"There is no arm {shown(given)}", fix, place)
 
     def _is_covariate(self, name: str, setting: Setting) -> bool:
-        """The columns of a population file are not known here, and are checked when it is read."""
+        """The study is checked again when a population file has been read."""
         if name in dict(setting.covariates):
             return True
         if not self.study.arms:
             return False
         arm = self.study.arms[setting.arm]
-        return name in arm.covariates or (arm.population is not None and re.fullmatch(NAME, name) is not None)
+        return arm.awaits_rows or name in arm.joint_covariates.order
 
     def _term(self, expression: Expression, setting: Setting) -> Term:
         self._depth += 1
@@ -226,12 +215,13 @@ class _Resolver:
         """Refuse a name that is unknown, and a covariate that has no value."""
         model = self.study.model
         for name in sorted(influences(self.system, names_in(expression))):
-            if name in model.parameters or name in self.variables or self._is_covariate(name, setting):
+            is_models = name in model.parameters or name in self.variables or name in self.changing
+            if is_models or self._is_covariate(name, setting):
                 continue
             if name in model.covariate_names:
                 cause = f"This needs the covariate '{name}', and the study has no arm to give it"
                 raise InputError(cause, f'Write {{ of = "...", covariates = {{ {name} = ... }} }}')
-            covariates = self.study.arms[setting.arm].covariates if self.study.arms else {}
+            covariates = self.study.arms[setting.arm].joint_covariates.order if self.study.arms else ()
             known = [*self.values, *self.variables, *covariates, *others]
             cause = f"There is no parameter, variable or covariate {shown(as_typed(name))}"
             raise InputError(cause, suggestion(as_typed(name), known))

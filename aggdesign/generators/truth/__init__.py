@@ -1,0 +1,1 @@
+"""What `generators.derived` needs to work a derived quantity out on a generator's curves."""

@@ -1,0 +1,146 @@
+"""Terms for the subjects of a source that gives its outputs at any times, and nothing else."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from aggdesign.core.arrays import Floats
+from aggdesign.generators.effort import population_normals
+from aggdesign.generators.source import Source
+from aggdesign.generators.subjects import MOST_FAILED, curves_at
+from aggdesign.generators.truth.rewriting import NotGiven
+from aggdesign.population.derived.curves import distinct_schedules
+from aggdesign.population.derived.evaluation import Evaluation
+from aggdesign.population.derived.knots import Dosing, given_knots
+from aggdesign.population.derived.people import People
+from aggdesign.population.derived.pieces import COARSE, FINE, Accuracy, Curve, Knots
+from aggdesign.population.derived.sloped import Sloped
+from aggdesign.study import Arm
+from aggdesign.study.language.evaluation import tree_value
+from aggdesign.study.language.expressions import Expression
+from aggdesign.study.language.parser import names_in
+from aggdesign.study.model.derived_terms import (
+    CurveFeature,
+    ModelValue,
+    PopulationValue,
+    Setting,
+    SubjectMean,
+)
+
+_OF_TYPICAL = FINE._replace(panel=1e-6, most_added=200)
+_OF_MANY = COARSE._replace(panel=1e-3, most_added=24)
+"""Each round of refinement simulates every subject anew. An area is far more exact than its panels."""
+_SUBJECTS = 1024
+
+
+class SourceEvaluation(Evaluation):
+    """A row for each of some subjects of a source. No derivatives are taken.
+
+    Args:
+        source: Gives the curves.
+        people: The typical person, or one for each row.
+        normals: The source's own numbers for each row, (rows, dimension).
+        independent: The model's name of the time.
+        seed: Of the subjects of a mean.
+    """
+
+    def __init__(self, source: Source, people: People, normals: Floats, independent: str, seed: int) -> None:
+        super().__init__((len(normals), 0))
+        self.source = source
+        self.people = people
+        self.normals = normals
+        self.independent = independent
+        self.seed = seed
+        self.parent: SourceEvaluation = self
+        self._population: SourceEvaluation | None = None
+
+    @classmethod
+    def typical(cls, source: Source, arms: Sequence[Arm], independent: str, seed: int) -> "SourceEvaluation":
+        """One subject with no random effects, or else all of an export, whose medians then count."""
+        people = People(arms)
+        normals = np.zeros((1, source.dimension))
+        if source.size is not None:
+            normals = population_normals(source, people.arms[0], source.size, seed)[:, : source.dimension]
+        return cls(source, people, normals, independent, seed)
+
+    def model_value(self, term: ModelValue) -> Sloped:
+        """It uses covariates alone."""
+        return Sloped.constant(tree_value(term.expression, self.people.covariates(term.setting)), self.shape)
+
+    def curve(self, expression: Expression, setting: Setting) -> Curve:
+        """An expression of the source's outputs, the time and covariates."""
+        return _SourceCurve(self, expression, setting, _OF_TYPICAL if self.parent is self else _OF_MANY)
+
+    def feature(self, term: CurveFeature) -> Sloped:
+        """For the typical subject it is the median over the rows."""
+        found = super().feature(term)
+        return Sloped.constant(np.median(found.value), self.shape) if self.parent is self else found
+
+    def shared_value(self, term: PopulationValue | SubjectMean) -> Sloped:
+        """A mean over quasi-random subjects, or over all of an export."""
+        assert isinstance(term, SubjectMean)
+        if self.parent is not self:
+            return Sloped.constant(self.parent.of(term).value[0], self.shape)
+        if self._population is None:
+            arms = self.people.arms
+            widest = max(arms, key=lambda arm: arm.joint_covariates.dimension)
+            normals = population_normals(self.source, widest, _SUBJECTS, self.seed)
+            own, scores = np.hsplit(normals, [self.source.dimension])
+            self._population = SourceEvaluation(
+                self.source, People(arms, scores), own, self.independent, self.seed
+            )
+            self._population.parent = self
+        values = self._population.of(term.term).value
+        self.faults |= self._population.faults
+        has_value = np.isfinite(values)
+        mean = values[has_value].mean() if has_value.mean() >= 1 - MOST_FAILED else np.nan
+        return Sloped.constant(mean, self.shape)
+
+
+class _SourceCurve(Curve):
+    """A source's knots are those of the design. Any lag of its own is found by refinement."""
+
+    def __init__(
+        self, evaluation: SourceEvaluation, expression: Expression, setting: Setting, accuracy: Accuracy
+    ) -> None:
+        self.source = evaluation.source
+        self.independent = evaluation.independent
+        self.expression = expression
+        self.accuracy = accuracy
+        people = evaluation.people
+        rows = len(evaluation.normals)
+        self.arm = people.arm(setting)
+        joint = self.arm.joint_covariates
+        covariates = people.covariates(setting)
+        names = list(dict.fromkeys(names_in(expression)))
+        if changing := [name for name in names if name in joint.changing]:
+            raise NotGiven(f"Its curves cannot be combined with '{changing[0]}', which changes over time")
+        self.outputs = [name for name in names if name in self.source.outputs]
+        self.covariates = {
+            name: np.reshape(covariates[name], (-1, 1)) for name in names if name in covariates
+        }
+        self.normals = evaluation.normals
+        if people.scores is None:
+            self.arm = self.arm.for_subject({name: float(covariates[name]) for name in joint.drawn})
+        else:
+            self.normals = np.hstack([self.normals, people.scores])
+        arms, kinds = people.strata(setting, ())
+        self._knots = given_knots(Dosing(arms, np.broadcast_to(kinds, rows)))
+
+    def knots(self) -> Knots:
+        """Doses, the ends of infusions, and changes of covariates."""
+        return self._knots
+
+    def sample(self, times: Floats) -> Floats:
+        """Subjects who have the same times are simulated together."""
+        curves = np.empty((len(times), len(self.outputs), times.shape[1]))
+        firsts, group_of = distinct_schedules(np.zeros(len(times), np.int64), times)
+        outputs = [output for output in self.outputs for _ in times[0]]
+        for group, first in enumerate(firsts.tolist() if outputs else ()):
+            rows = np.flatnonzero(group_of == group)
+            repeated = times[first].tolist() * len(self.outputs)
+            found = curves_at(self.source, self.arm, self.normals[rows], outputs, repeated)
+            curves[rows] = found.reshape(len(rows), len(self.outputs), -1)
+        values = dict(zip(self.outputs, curves.swapaxes(0, 1), strict=True))
+        combined = tree_value(self.expression, {**self.covariates, self.independent: times, **values})
+        return np.broadcast_to(combined, times.shape)[..., None].copy()
