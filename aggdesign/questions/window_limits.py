@@ -130,7 +130,8 @@ class WindowLimits:
             self._warn(
                 WarningKind.SAMPLING_TIMES,
                 f"In {name}, the limits on times in {_owner(group)} forbid sampling at "
-                f"{times_of(forbidden)}, so there is no window there. Move those samples, or widen the limits.",
+                f"{times_of(forbidden)}, so there is no window there. Move those samples, or widen the "
+                "limits.",
             )
         points = {sample.time for sample in group.arm.plan if sample.start is None}
         if troughs := sorted(_steady_times(group) & points):

@@ -93,3 +93,25 @@ def test_late_windows_print_with_all_their_digits():
     assert rows[1] == ["2016.5", "2016.25", "2016.75"]
     assert "2019.25" in found.to_html()
     assert found.to_frame("windows")["low"].dtype == float
+
+
+def test_windows_keep_to_the_limits_of_samples_visits_and_arms():
+    samples = [{"time": 0, "fixed": True}, {"time": 1, "range": [0.5, 1.25]}, 3, 7]
+    visit = {"at": 48, "times": [0, 8], "samples": {"cp": samples}}
+    arm = {"doses": DAILY, "samples": {"cp": [12]}, "visits": [visit], "times": [11, 30], "min_gap": 1}
+    found = ad.windows(oral(arm=arm, optimize={"times": [0, 1]}), within=2.0)
+    assert limits_of(found) == [(11, 14), (46, 48), (49, 49.2), (50.2, 52.5), (53.5, 56)]
+
+
+def test_a_window_stops_where_a_covariate_changes_and_a_collection_has_none():
+    model = oral("d/dt(urine) = CL * cp * exp(FED)\nexcreted = urine").model
+    model = model.replace(outputs={"cp": {"prop_var": 0.01}, "excreted": {"prop_var": 0.01}})
+    samples = {"cp": [1, 9, 96], "excreted": [{"from": 0, "to": 9}]}
+    arm = oral().arms[0].replace(samples=samples, covariates={"FED": {"times": [0, 10], "values": [0, 1]}})
+    assert limits_of(ad.windows(ad.Study(model, [arm]), within=2.0))[1:] == [(7, 10), (94, 98), (9, 9)]
+
+
+def test_ranges_that_do_not_match_the_samples_are_taken_together():
+    found = ad.windows(study_at([0.5, 6, 96], times=[[0.25, 1], [4, 97]]), within=2.0)
+    assert limits_of(found) == [(0.25, 2.5), (4, 8), (94, 97)]
+    assert warned(found, "keep to all together")

@@ -23,6 +23,8 @@ _FINER_LEVELS = 4
 """How far the grid may be refined, about one sample or to make room for all."""
 _COST_OF_ROUNDING = 0.015
 """The log efficiency that one sample may lose to the usual grid before a finer time is offered to it."""
+_CLOSE_TO_OPTIMUM = 0.0075
+"""In log efficiency."""
 _DISTINCT = 0.01
 """Times that are fewer seconds apart count as one."""
 
@@ -65,9 +67,16 @@ class RoundTimes:
                 start = within_time_limits(design, self.study.optimize)
             except InputError:
                 continue
-            return self.searcher.optimise_times(self.scorer, start, thorough=True)[0]
+            return self._searched(start)
         cause = f"The samples do not all fit at distinct times within {self._limiting_keys()}"
         raise InputError(cause, "Relax one of those, or take fewer samples", "protocol")
+
+    def _searched(self, start: Design) -> Scored:
+        """No design on the grid beats the optimum, so one that comes close to it needs no more starts."""
+        best = self.searcher.optimise_times(self.scorer, start, thorough=False)[0]
+        if best.score > self.scorer.score(self.optimum) - _CLOSE_TO_OPTIMUM:
+            return best
+        return self.searcher.optimise_times(self.scorer, best.design, thorough=True)[0]
 
     def _confined(self, position: int, level: int) -> Group:
         group = self.optimum[position]
