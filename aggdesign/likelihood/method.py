@@ -34,6 +34,9 @@ Cost = Literal[
 ]
 """The ways in which a method's work grows with a study. `assess.sizes` has a formula for each."""
 
+Stretches = Sequence[tuple[float, float]] | None
+"""Closed intervals of time, each perhaps a single moment. None stands for a whole span."""
+
 MOST_SAMPLES = 2**20
 _LEAST_SAMPLES = 16
 _MOST_NODES = 100
@@ -229,7 +232,14 @@ class Information(NamedTuple):
 
 
 class InformationOverTimes(Protocol):
-    """One subject's information as a function of the sampling times, with the model solved once."""
+    """One subject's information as a function of the sampling times, with the model solved once.
+
+    Attributes:
+        strata: The groups of subjects that each design's information is averaged over. Its cost grows with
+            them. They may be fewer than those of `Method.information`.
+    """
+
+    strata: int
 
     def __call__(self, outputs: Ints, times: Floats) -> Floats:
         """The information of many candidate designs at once.
@@ -303,12 +313,14 @@ class Method(ABC):
 
     @abstractmethod
     def information_over_times(
-        self, request: InformationRequest, arm: Arm, span: tuple[float, float]
+        self, request: InformationRequest, arm: Arm, span: tuple[float, float], stretches: Stretches = None
     ) -> InformationOverTimes:
         """The information in one subject of the arm, as the function that a search for times maximises.
 
         Args:
             request: Which information.
-            arm: Gives the doses and covariates. Its own sampling times play no part.
+            arm: Gives the doses, covariates and collections. A collection is asked for by the time of its
+                end. The arm's other sampling times play no part.
             span: The earliest and the latest time that will be asked for.
+            stretches: The only parts of the span that will be asked for, if not all.
         """

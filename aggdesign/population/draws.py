@@ -6,6 +6,8 @@ from statistics import NormalDist
 import numpy as np
 
 from aggdesign.core.arrays import Floats
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.population.covariates.rule import DOUBTFUL_ERROR, USUAL, Detail, Rule, reduced_rule, terms_in
 from aggdesign.population.population import Population
 from aggdesign.study import Arm, CovariateDistribution, Model
 
@@ -76,29 +78,76 @@ def gauss_hermite(nodes: int, dimension: int) -> tuple[Floats, Floats]:
     return points[combinations], weights[combinations].prod(axis=1)
 
 
-def strata(model: Model, arm: Arm) -> list[tuple[float, Arm]]:
-    """The arm as groups of subjects with fixed covariates, each with its share of the subjects."""
-    joint = arm.joint_covariates
-    needed = joint.linked([*model.covariate_names, *arm.dose_covariates])
-    used = [name for name in (*arm.distributions, *joint.columns) if name in needed]
-    if not used:
+def strata(model: Model, arm: Arm, detail: Detail = USUAL) -> list[tuple[float, Arm]]:
+    """The arm as groups of subjects with fixed covariates, each with its share of the subjects.
+
+    A covariate that neither the model nor a dose needs may still differ within a group. It then has its right
+    distribution given the fixed ones.
+    """
+    if not arm.joint_covariates.drawn:
         return [(1.0, arm)]
-    if (
-        list(map(type, arm.distributions.values())).count(CovariateDistribution) == len(joint.drawn)
-        and len(used) in NODES_BY_COVARIATES
-    ):
-        points, shares = gauss_hermite(NODES_BY_COVARIATES[len(used)], len(used))
-    else:
-        points = balanced_draws(SOBOL_STRATA, len(used), 0)
-        shares = np.full(SOBOL_STRATA, 1 / SOBOL_STRATA)
-    normals = np.zeros((len(points), joint.dimension))
-    normals[:, [joint.scored.index(name) if name in joint.scored else -1 for name in used]] = points
-    drawn = joint.draw(normals)
-    rows = np.column_stack([drawn[name] for name in used]).tolist()
+    rule = rule_for(model, arm, detail)
     return [
-        (share, arm.for_subject(dict(zip(used, row, strict=True))))
-        for share, row in zip(shares.tolist(), rows, strict=True)
+        (share, arm.for_subject(subject) if subject else arm)
+        for share, subject in zip(rule.shares, rule.subjects, strict=True)
     ]
+
+
+def rule_for(model: Model, arm: Arm, detail: Detail = USUAL) -> Rule:
+    """The shares and the covariates of the arm's `strata`."""
+    names = _held_covariates(model, arm)
+    if not names:
+        return Rule((1.0,), ({},))
+    if is_reduced(model, arm):
+        return reduced_rule(model, arm, tuple(sorted(names)), detail)
+    if len(names) in NODES_BY_COVARIATES:
+        points, shares = gauss_hermite(NODES_BY_COVARIATES[len(names)], len(names))
+    else:
+        points = balanced_draws(SOBOL_STRATA, len(names), 0)
+        shares = np.full(SOBOL_STRATA, 1 / SOBOL_STRATA)
+    columns = zip(names, points.T, strict=True)
+    return Rule.of({name: arm.distributions[name].at(scores, {}) for name, scores in columns}, shares)
+
+
+def rule_warnings(model: Model, arm: Arm, detail: Detail = USUAL) -> Warnings:
+    """A warning if the arm's `strata` follow its population only roughly."""
+    rule = rule_for(model, arm, detail)
+    if rule.error <= DOUBTFUL_ERROR:
+        return ()
+    text = (
+        f"The covariates of {arm.name or 'an arm'} act in too many ways for {len(rule.shares)} strata to "
+        "follow, so standard errors may be off by more than 1%. Split it into narrower arms, or check the "
+        "design with `sse`."
+    )
+    return (WarningText(WarningKind.APPROXIMATION, text),)
+
+
+def is_reduced(model: Model, arm: Arm) -> bool:
+    """Whether its strata are chosen for the model. If not, a fixed rule for normal scores serves.
+
+    That rule is for independent covariates with a plain mean and sd, which act smoothly and set no dose.
+    """
+    names = _held_covariates(model, arm)
+    if not names:
+        return False
+    joint = arm.joint_covariates
+    is_plain = all(_is_plain(arm.covariates.get(name)) for name in names)
+    is_computed = not set(joint.varying).intersection(model.covariate_names) <= set(names)
+    is_tied = any(name in names for pair in arm.correlations for name in pair.between)
+    sets_doses = not set(joint.varying).isdisjoint(arm.dose_covariates)
+    return not is_plain or is_computed or is_tied or sets_doses or terms_in(model, arm).has_switch
+
+
+def _held_covariates(model: Model, arm: Arm) -> list[str]:
+    joint = arm.joint_covariates
+    if not joint.drawn:
+        return []
+    needed = joint.linked([*model.covariate_names, *arm.dose_covariates])
+    return [name for name in (*arm.distributions, *joint.columns) if name in needed]
+
+
+def _is_plain(covariate: object) -> bool:
+    return isinstance(covariate, CovariateDistribution) and not (covariate.uses or covariate.range)
 
 
 def matrix_root(covariance: Floats) -> Floats:

@@ -3,13 +3,17 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from aggdesign.core.errors import did_you_mean
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.study.covariate_uses import derived_covariates
 from aggdesign.study.cross_checks import models_of
 from aggdesign.study.design.arm import Arm
-from aggdesign.study.design.covariates.distributions import CovariateDistribution
+from aggdesign.study.design.covariates.checks import probed_subjects
+from aggdesign.study.design.covariates.distributions import CovariateDistribution, whose
 from aggdesign.study.design.covariates.population_file import ReadPopulation
+from aggdesign.study.design.dose import Dose
 from aggdesign.study.language.evaluation import names_used
 from aggdesign.study.language.statements import DOSING_KINDS, influences
 from aggdesign.study.model.model import Model
@@ -106,7 +110,9 @@ def _dose_warnings(arm: Arm, observed: set[str], place: str) -> Iterator[Warning
             yield _suspect(f"{here}: nothing observed depends on '{dose.to}', so this dose has no effect.")
         if dose.every and isinstance(dose.duration, float) and dose.duration > dose.every:
             yield _suspect(f"{here}: the infusions overlap, because duration is longer than every.")
-        if not dose.steady_state:
+        if dose.uses and dose.round_to is not None and not arm.awaits_rows:
+            yield from _rounded_away(dose, arm, here)
+        if dose.steady_state is not True:
             continue
         earlier = [other for other in arm.doses if other.time < dose.time]
         if any(other.time > dose.time - (dose.every or 0) or other.to != dose.to for other in earlier):
@@ -119,6 +125,17 @@ def _dose_warnings(arm: Arm, observed: set[str], place: str) -> Iterator[Warning
     drug_from = [dose.time - 1 if dose.steady_state else dose.time for dose in arm.doses]
     if drug_from and max(times) <= min(drug_from):
         yield _suspect(f"{place}.samples: every sample is taken before the first dose.")
+
+
+def _rounded_away(dose: Dose, arm: Arm, place: str) -> Iterator[WarningText]:
+    joint = arm.joint_covariates
+    values = joint.values(probed_subjects(joint), dose.time)
+    gets_nothing = dose.rounds_to_zero(values)
+    if np.any(gets_nothing):
+        subject = whose(dose.uses, values, gets_nothing)
+        yield _suspect(
+            f"{place}: the amount is rounded to 0{subject}. Bound it with max(), or lower round_to."
+        )
 
 
 def _covariate_warnings(arm: Arm, study: "Study", place: str) -> Iterator[WarningText]:

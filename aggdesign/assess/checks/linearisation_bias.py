@@ -20,7 +20,8 @@ from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.method import InformationRequest, Integration, Method
 from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.observation.transforms import to_natural_scale
-from aggdesign.population.draws import matrix_root, strata
+from aggdesign.population.covariates.rule import COARSE
+from aggdesign.population.draws import matrix_root, rule_for, strata
 from aggdesign.population.population import Population
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import AggregateData, Summary
@@ -88,7 +89,9 @@ def bad_biases(study: Study, method: Method, theta: Floats) -> tuple[Bias, ...]:
 
 def quickly_known_biases(study: Study, method: Method, theta: Floats) -> tuple[Bias, ...]:
     """`bad_biases` for a command that fits no trials itself. It passes over a study that is slow to fit."""
-    samples = sum(len(arm.schedule.samples) * len(strata(study.model, arm)) for arm in study.arms)
+    samples = sum(
+        len(arm.schedule.samples) * len(rule_for(study.model, arm, COARSE).shares) for arm in study.arms
+    )
     if samples * len(population_of(study).names) > _MOST_QUICK_WORK:
         return ()
     return bad_biases(study, method, theta)
@@ -156,7 +159,7 @@ def _converges_to(study: Study, method: Method, population: Population, theta: F
     phi[:, : population.effects] += etas
     summaries = []
     for arm in study.arms:
-        for share, stratum in strata(study.model, arm):
+        for share, stratum in strata(study.model, arm, COARSE):
             residual_errors = ResidualErrors(stratum.schedule, dict(model.outputs))
             summaries.append(_summary(population, stratum, share * arm.subjects, phi, residual_errors))
     objective = method.objective(population, [AggregateData(tuple(summaries))], Integration())

@@ -82,7 +82,7 @@ def _last_sample_of(arm: Arm) -> float:
 
 @lru_cache(maxsize=256)
 def _probes(predictor: Predictor, arm: Arm, outputs: tuple[str, ...], duration: float) -> tuple[_Probe, ...]:
-    """One for each output that is sampled after the first dose.
+    """One for each output that is sampled after the first dose. One that is collected has no curve to judge.
 
     `outputs` gives their order, which the equality of arms ignores. `duration` is the longest time in the
     study from an arm's first dose to its last sample.
@@ -93,7 +93,7 @@ def _probes(predictor: Predictor, arm: Arm, outputs: tuple[str, ...], duration: 
     probes = []
     for name in outputs:
         times = list(arm.sample_times[name])
-        if not times or max(times) <= start:
+        if not times or max(times) <= start or (name, times[0]) in arm.collections:
             continue
         soonest = 1e-6 * (max(times) - start)
         grid = (start + np.geomspace(soonest, reach, _GRID_POINTS)).tolist()

@@ -11,7 +11,7 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.engine.compiler.emit import SIMD_WIDTH
 from aggdesign.likelihood.method import Integration
-from aggdesign.population.draws import NODES_BY_COVARIATES, SOBOL_STRATA
+from aggdesign.population.draws import rule_for
 from aggdesign.population.population import Population
 from aggdesign.study import Study
 from aggdesign.study.datasets import Dataset, IndividualData
@@ -104,18 +104,10 @@ def shape_of_study(study: Study, population: Population, integration: Integratio
     groups = []
     for arm in study.arms:
         samples = sum(map(len, arm.sample_times.values()))
-        varying = sum(name in study.model.covariate_names for name in arm.distributions)
-        groups.append(_Group(arm.subjects, samples, arm.dose_count, _strata(varying)))
+        strata = len(rule_for(study.model, arm).shares)
+        groups.append(_Group(arm.subjects, samples, arm.dose_count, strata))
     shape = _shape(groups, population, integration)
     return replace(shape, is_design=True, has_generator=study.generator is not None)
-
-
-def _strata(varying_covariates: int) -> int:
-    if not varying_covariates:
-        return 1
-    if varying_covariates in NODES_BY_COVARIATES:
-        return NODES_BY_COVARIATES[varying_covariates] ** varying_covariates
-    return SOBOL_STRATA
 
 
 def subjects_by_schedule(data: Sequence[Dataset]) -> list[tuple[Schedule, int]]:

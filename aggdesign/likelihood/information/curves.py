@@ -6,6 +6,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.likelihood.information.grid import Grid, breaks_of, refined_grid
+from aggdesign.likelihood.method import Stretches
 from aggdesign.observation.model import observation_model
 from aggdesign.population.population import Population
 from aggdesign.study import Arm
@@ -16,15 +17,39 @@ _SOLVER_TOLERANCE = 1e-8
 def solutions_at(population: Population, arm: Arm, phi: Floats, times: Floats, order: int) -> Floats:
     """Every output at every time, for the subjects in `phi` under the arm's doses.
 
+    An output that the arm collects has, at any time, the value of the collection that is the next to end.
+
     Returns:
         (subjects, outputs, times, components), with derivatives up to `order`. NaN where the model fails.
     """
     outputs = population.outputs
+    if arm.collections:
+        return _with_collections(population, arm, phi, times, order)
     sampled_outputs = [name for name in outputs for _ in times]
     schedule = arm.schedule_at(sampled_outputs, times.tolist() * len(outputs))
     solver = population.predictor.bind((schedule,), tolerance=_SOLVER_TOLERANCE)
     solutions = solver.solve(phi, order=order, strict=False)
     return solutions.reshape(len(phi), len(outputs), len(times), -1)
+
+
+def _with_collections(population: Population, arm: Arm, phi: Floats, times: Floats, order: int) -> Floats:
+    """Each collection is solved once, as it is. A collected output is never sampled at one time."""
+    outputs: list[str] = []
+    sampled: list[float] = []
+    starts: list[float | None] = []
+    columns = []
+    for name in population.outputs:
+        ends = sorted(end for output, end in arm.collections if output == name)
+        if ends:
+            columns.append(len(outputs) + np.minimum(np.searchsorted(ends, times), len(ends) - 1))
+        else:
+            columns.append(len(outputs) + np.arange(len(times)))
+        of_output = ends or times.tolist()
+        outputs += [name] * len(of_output)
+        sampled += of_output
+        starts += [arm.collections.get((name, time)) for time in of_output]
+    solver = population.predictor.bind((arm.schedule_at(outputs, sampled, starts),), _SOLVER_TOLERANCE)
+    return solver.solve(phi, order=order, strict=False)[:, np.array(columns)]
 
 
 def model_grid(
@@ -36,6 +61,7 @@ def model_grid(
     order: int,
     tolerance: float = 1e-6,
     most_nodes: int = 200_000,
+    stretches: Stretches = None,
 ) -> tuple[Grid, Floats]:
     """A grid of times on which these subjects' curves in these arms can be interpolated.
 
@@ -48,6 +74,8 @@ def model_grid(
         order: Of the derivatives that the solutions have.
         tolerance: The relative error of interpolation that the grid is refined to.
         most_nodes: Where refining stops all the same.
+        stretches: The only parts of the span that the grid must cover, if not all. It covers the end of
+            every collection in any case.
 
     Returns:
         The grid, and the solutions on it: (arms, subjects, outputs, nodes, components).
@@ -60,5 +88,8 @@ def model_grid(
     least_sds = np.sqrt(observation_model(population, theta).constant_variances())
     floors = np.tile(least_sds, len(arms) * len(phi))
     breaks = [time for arm in arms for time in breaks_of(arm.schedule)]
-    grid, solutions = refined_grid(curves, span, breaks, floors, tolerance, most_nodes)
+    if ends := sorted({end for _, end in arms[0].collections}):
+        breaks += ends
+        stretches = [*(stretches or [span]), *zip(ends, ends, strict=True)]
+    grid, solutions = refined_grid(curves, span, breaks, floors, tolerance, most_nodes, stretches)
     return grid, solutions.reshape(len(arms), len(phi), len(population.outputs), *solutions.shape[1:])

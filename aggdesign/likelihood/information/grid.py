@@ -21,6 +21,8 @@ _LAGRANGE = 1 / np.prod(_POINTS[:, None] - _POINTS + np.eye(NODES), axis=1)
 _TO_COEFFICIENTS = np.linalg.inv(np.polynomial.chebyshev.chebvander(_POINTS, NODES - 1))
 # A panel's error is judged by its last Chebyshev coefficient, and by a tenth of the one before.
 _TO_LAST_COEFFICIENTS = _TO_COEFFICIENTS[-2:] * np.array([[0.1], [1.0]])
+_EARLY_PROBES = 8.0 ** -np.arange(5, 1, -1)  # as fractions of a panel
+_TO_EARLY_PROBES = np.polynomial.chebyshev.chebvander(2 * _EARLY_PROBES - 1, NODES - 1) @ _TO_COEFFICIENTS
 
 _JUMP_ERROR = 0.05  # A panel that is left with a larger relative error holds a jump.
 _LARGE_ERROR = 1e-2  # A panel with a larger one is cut in four, and not in two.
@@ -37,7 +39,8 @@ Curves = Callable[[Floats], Floats]
 class Grid:
     """Panels of `NODES` times each, between which values are interpolated.
 
-    Panel k covers the times above `ends[k − 1]` up to `ends[k]`. The first is just the span's start.
+    Panel k covers the times above `ends[k − 1]` up to `ends[k]`. The first is just the span's start. A
+    grid may have gaps, and the panel after each is likewise just the moment at which it ends.
 
     Attributes:
         times: The nodes in order, (panels × NODES,).
@@ -66,7 +69,7 @@ class Grid:
             times: (designs, samples).
 
         Returns:
-            (designs, samples, components). A time outside the span gives NaN.
+            (designs, samples, components). A time outside the span, or in a gap, gives NaN.
         """
         times = np.ascontiguousarray(times, dtype=np.float64)
         outputs = np.ascontiguousarray(outputs, dtype=np.int64)
@@ -93,6 +96,7 @@ def refined_grid(
     floors: Floats | float = 0.0,
     tolerance: float = 1e-6,
     most_nodes: int = 200_000,
+    stretches: Sequence[tuple[float, float]] | None = None,
 ) -> tuple[Grid, Floats]:
     """A grid on which some curves can be interpolated, and their values on it.
 
@@ -103,21 +107,20 @@ def refined_grid(
         floors: For each curve, the size below which only its absolute error matters.
         tolerance: The error that a panel may keep, relative to the curve's largest component or its floor.
         most_nodes: About the most nodes. When they run short, the worst panels are cut first.
+        stretches: The closed intervals to cover in the place of the whole span. They may overlap.
 
     Returns:
         The grid, and the values (curves, nodes, components).
     """
-    low = float(span[0])
-    high = float(span[1])
-    instant = _INSTANT * (high - low)
-    cuts = np.unique([low, high, *(time for time in breaks if low < time < high)])
-    starts = np.append(low, cuts[:-1])
+    starts, cuts = _first_panels(stretches or [span], breaks)
     ends = cuts
+    instant = _INSTANT * float(cuts[-1] - cuts[0])
     kept_times = []
     kept_values = []
     kept_errors = []
     panels_left = most_nodes // NODES
     depth = 0
+    may_hide_peaks = True
     while len(ends):
         at_break = np.isin(starts, cuts)
         delays = np.where(at_break, np.maximum(instant, 4 * np.spacing(np.abs(starts))), 0.0)
@@ -126,6 +129,11 @@ def refined_grid(
         values = values.reshape(len(values), len(ends), NODES, -1)
         errors = _relative_errors(values, floors)
         is_wide = ends - starts > np.maximum(_NARROWEST * np.abs(ends), 10 * instant)
+        if may_hide_peaks:
+            passed = np.flatnonzero(at_break & is_wide & (errors <= tolerance))
+            hiding = passed[_hides_peak(curves, times[passed], values[:, passed], floors, tolerance)]
+            errors[hiding] = _LARGE_ERROR + tolerance
+            may_hide_peaks = len(hiding) > 0
         split = _worst((errors > tolerance) & is_wide, errors, (panels_left - len(ends)) // 3)
         kept_times.append(times[~split])
         kept_values.append(values[:, ~split])
@@ -140,6 +148,20 @@ def refined_grid(
     grid = Grid(times[order].ravel(), times[order, -1], has_jump)
     values = np.concatenate(kept_values, axis=1)[:, order]
     return grid, np.ascontiguousarray(values.reshape(len(values), len(grid.times), -1))
+
+
+def _first_panels(stretches: Sequence[tuple[float, float]], breaks: Sequence[float]) -> tuple[Floats, Floats]:
+    """The starts and ends of panels that cover the stretches, and are cut at their ends and at the breaks."""
+    lows, highs = np.sort(np.array(stretches, dtype=np.float64), axis=0).T
+
+    def covering(times: Floats) -> Ints:
+        """How many stretches cover the moment after each time."""
+        return np.searchsorted(lows, times, "right") - np.searchsorted(highs, times, "right")
+
+    known = np.array(breaks, dtype=np.float64)
+    ends = np.unique(np.concatenate([lows, highs, known[covering(known) > 0]]))
+    follows_on = np.append(False, covering(ends[:-1]) > 0)
+    return np.where(follows_on, np.roll(ends, 1), ends), ends
 
 
 def _nodes(starts: Floats, ends: Floats, delays: Floats) -> Floats:
@@ -166,6 +188,23 @@ def _relative_errors(values: Floats, floors: Floats | float) -> Floats:
         coefficients = np.abs(_TO_LAST_COEFFICIENTS @ values).max(axis=(2, 3))
         errors = coefficients / np.maximum(sizes, _SMALLEST_SIZE)
     return np.where(partly_finite, np.inf, errors.max(axis=0))
+
+
+def _hides_peak(
+    curves: Curves, times: Floats, values: Floats, floors: Floats | float, tolerance: float
+) -> Bools:
+    """Whether a curve rises and falls again before each panel's second node, as after a dose in a long gap.
+
+    `times` is (panels, NODES), and `values` is (curves, panels, NODES, components).
+    """
+    if not len(times):
+        return np.zeros(0, np.bool_)
+    probes = times[:, :1] + (times[:, -1:] - times[:, :1]) * _EARLY_PROBES
+    found = curves(probes.ravel()).reshape(len(values), *probes.shape, -1)
+    with np.errstate(all="ignore"):
+        misses = np.abs(found - _TO_EARLY_PROBES @ values).max(axis=(2, 3))
+        sizes = np.maximum(np.abs(values).max(axis=(2, 3)), np.reshape(floors, (-1, 1)))
+        return (misses > max(_LARGE_ERROR, 10 * tolerance) * np.maximum(sizes, _SMALLEST_SIZE)).any(axis=0)
 
 
 def _worst(wanted: Bools, errors: Floats, most: int) -> Bools:
@@ -211,6 +250,11 @@ def _stencil(nodes: Floats, ends: Floats, has_jump: Bools, time: float, weights:
         half = count // 2
         panel += half if ends[panel + half - 1] < time else 0
         count -= half
+    rounding = 1e-9 * (ends[-1] - ends[0])
+    in_gap = panel > 0 and nodes[panel * NODES] == ends[panel] and time < ends[panel] - rounding
+    if in_gap and time <= ends[panel - 1] + rounding:
+        in_gap = False
+        panel -= 1
     first = panel * NODES
     start = nodes[first]
     end = ends[panel]
@@ -234,8 +278,7 @@ def _stencil(nodes: Floats, ends: Floats, has_jump: Bools, time: float, weights:
         weights[k] *= product
         product *= position - _POINTS[k]
 
-    rounding = 1e-9 * (ends[-1] - ends[0])
-    if not ends[0] - rounding <= time <= ends[-1] + rounding:
+    if in_gap or not ends[0] - rounding <= time <= ends[-1] + rounding:
         for k in range(NODES):
             weights[k] = math.nan
     elif has_jump[panel]:

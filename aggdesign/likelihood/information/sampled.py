@@ -9,10 +9,11 @@ from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.warnings import Warnings
 from aggdesign.likelihood.information.censoring import patterns
 from aggdesign.likelihood.information.curves import model_grid, solutions_at
-from aggdesign.likelihood.method import InformationRequest
+from aggdesign.likelihood.method import InformationRequest, Stretches
 from aggdesign.likelihood.moments.gaussian import Moments, add_residual_error, information_in
 from aggdesign.likelihood.moments.sampled import SampledRule, dense
 from aggdesign.likelihood.monte_carlo import SCRAMBLES, ScrambledInformation
+from aggdesign.population.covariates.rule import COARSE
 from aggdesign.population.draws import strata
 from aggdesign.population.samples import Samples
 from aggdesign.population.strata import Strata
@@ -106,6 +107,7 @@ class SampledOverTimes:
         request: Which information.
         arm: Gives the doses and covariates.
         span: The earliest and the latest time.
+        stretches: The only parts of it that are needed, if not all.
 
     Attributes:
         shares: Of the arm's subjects in each stratum of its covariates.
@@ -114,16 +116,22 @@ class SampledOverTimes:
     """
 
     def __init__(
-        self, rule: SampledRule, request: InformationRequest, arm: Arm, span: tuple[float, float]
+        self,
+        rule: SampledRule,
+        request: InformationRequest,
+        arm: Arm,
+        span: tuple[float, float],
+        stretches: Stretches = None,
     ) -> None:
         population = request.population
         self.request = request
-        self.shares, arms = zip(*strata(population.model, arm), strict=True)
+        self.shares, arms = zip(*strata(population.model, arm, COARSE), strict=True)
+        self.strata = len(arms)
         phi = rule.subjects(request.theta)
         _, weights = rule.points
         probes = phi[np.argsort(-weights, kind="stable")[:_PROBES]]
         self.grid, _ = model_grid(
-            population, request.theta, arms, probes, span, 1, _GRID_TOLERANCE, _MOST_NODES
+            population, request.theta, arms, probes, span, 1, _GRID_TOLERANCE, _MOST_NODES, stretches
         )
         self.values = [
             self._features(rule, solutions_at(population, stratum, phi, self.grid.times, rule.order))

@@ -13,6 +13,7 @@ from aggdesign.likelihood.method import (
     Integration,
     Method,
     Objective,
+    Stretches,
 )
 from aggdesign.likelihood.moments.objective import MomentObjective
 from aggdesign.likelihood.moments.sampled import FIRST_SAMPLES, SampledRule
@@ -75,12 +76,12 @@ class AggregateMonteCarlo(Method):
         return with_warnings(by_arm, sampled.warnings())
 
     def information_over_times(
-        self, request: InformationRequest, arm: Arm, span: tuple[float, float]
+        self, request: InformationRequest, arm: Arm, span: tuple[float, float], stretches: Stretches = None
     ) -> InformationOverTimes:
         """From a limited number of draws, as each one's curves are solved on a whole grid."""
         samples = min(request.integration.samples or _MOST_SAMPLES_OVER_TIMES, _MOST_SAMPLES_OVER_TIMES)
         rule = self.rule(request.population, request.theta, replace(request.integration, samples=samples))
-        return SampledOverTimes(rule, request, arm, span)
+        return SampledOverTimes(rule, request, arm, span, stretches)
 
 
 AGGREGATE_MC = AggregateMonteCarlo()

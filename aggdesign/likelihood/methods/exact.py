@@ -14,6 +14,7 @@ from aggdesign.likelihood.method import (
     Integration,
     Method,
     Objective,
+    Stretches,
 )
 from aggdesign.likelihood.methods.aggregate_mc import AGGREGATE_MC
 from aggdesign.likelihood.methods.first_order import FO
@@ -27,6 +28,7 @@ _TOLERANCE = 0.012
 # Simulated subjects in each scramble:
 _FIRST_IN_AN_ARM = 512
 _FEWEST_IN_A_STRATUM = 64
+_FEWEST_IN_A_TEAM = 16  # in each of the strata that have different subjects
 _MOST_IN_A_STRATUM = 2048
 
 
@@ -66,17 +68,19 @@ class Exact(Method):
         """From enough simulated subjects to be precise. The warnings are those of the typical subject."""
         design = Strata(request.population, arms)
         first_order = FO.information(request._replace(fim="block"), arms)
-        first = max(_FEWEST_IN_A_STRATUM, _FIRST_IN_AN_ARM * len(arms) // len(design.arms))
+        has_teams = len(design.teams) < len(design.arms)
+        fewest = _FEWEST_IN_A_TEAM if has_teams else _FEWEST_IN_A_STRATUM
+        first = max(fewest, _FIRST_IN_AN_ARM * len(arms) // len(design.arms))
         precision = Precision(first, _MOST_IN_A_STRATUM, _TOLERANCE)
         from_scrambles = partial(information_from_scores, request, design)
         by_arm = until_precise(from_scrambles, request.integration.samples, precision)
         return with_warnings(by_arm, [information.warnings for information in first_order])
 
     def information_over_times(
-        self, request: InformationRequest, arm: Arm, span: tuple[float, float]
+        self, request: InformationRequest, arm: Arm, span: tuple[float, float], stretches: Stretches = None
     ) -> InformationOverTimes:
         """The block matrix of `fo` stands in, as every candidate would need a simulation of its own."""
-        return FO.information_over_times(request._replace(fim="block"), arm, span)
+        return FO.information_over_times(request._replace(fim="block"), arm, span, stretches)
 
 
 EXACT = Exact("exact")

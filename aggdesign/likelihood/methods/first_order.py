@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from aggdesign.likelihood.information.linearised import LinearisedOverTimes, at_typical, linearisation_for
+from aggdesign.likelihood.information.linearised import at_typical, linearisation_for
+from aggdesign.likelihood.information.linearised_over_times import LinearisedOverTimes
 from aggdesign.likelihood.method import (
     Information,
     InformationOverTimes,
@@ -10,6 +11,7 @@ from aggdesign.likelihood.method import (
     Integration,
     Method,
     Objective,
+    Stretches,
 )
 from aggdesign.likelihood.moments.first_order import FirstOrderRule
 from aggdesign.likelihood.moments.objective import MomentObjective
@@ -51,10 +53,12 @@ class FirstOrder(Method):
         return at_typical(linearisation_for(request, self.interaction), arms)
 
     def information_over_times(
-        self, request: InformationRequest, arm: Arm, span: tuple[float, float]
+        self, request: InformationRequest, arm: Arm, span: tuple[float, float], stretches: Stretches = None
     ) -> InformationOverTimes:
         """From the typical subject's curves on a grid."""
-        return LinearisedOverTimes(linearisation_for(request, self.interaction), arm, span)
+        return LinearisedOverTimes(
+            linearisation_for(request, self.interaction), arm, span, stretches=stretches
+        )
 
 
 FO = FirstOrder("fo", interaction=False)

@@ -8,10 +8,10 @@ import numpy as np
 from aggdesign.likelihood.conditional.objective import ConditionalObjective
 from aggdesign.likelihood.information.linearised import (
     DrawnSubjectsInformation,
-    LinearisedOverTimes,
     drawn_etas,
     linearisation_for,
 )
+from aggdesign.likelihood.information.linearised_over_times import LinearisedOverTimes
 from aggdesign.likelihood.joint import with_summaries
 from aggdesign.likelihood.method import (
     Information,
@@ -20,6 +20,7 @@ from aggdesign.likelihood.method import (
     Integration,
     Method,
     Objective,
+    Stretches,
 )
 from aggdesign.likelihood.methods.aggregate_mc import AGGREGATE_MC
 from aggdesign.likelihood.monte_carlo import SCRAMBLES, Precision, until_precise, with_warnings
@@ -70,7 +71,7 @@ class Conditional(Method):
         return with_warnings(by_arm, drawn.warnings())
 
     def information_over_times(
-        self, request: InformationRequest, arm: Arm, span: tuple[float, float]
+        self, request: InformationRequest, arm: Arm, span: tuple[float, float], stretches: Stretches = None
     ) -> InformationOverTimes:
         """The mean over a limited number of subjects, as each one's curves are held on a whole grid."""
         integration = request.integration
@@ -83,7 +84,7 @@ class Conditional(Method):
             drawn_etas(linearisation.omega, count, integration.seed, scramble)
             for scramble in range(scrambles)
         ]
-        return LinearisedOverTimes(linearisation, arm, span, np.concatenate(etas))
+        return LinearisedOverTimes(linearisation, arm, span, np.concatenate(etas), stretches)
 
 
 FOCE = Conditional("foce", interaction=False)

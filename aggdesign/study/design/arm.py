@@ -8,18 +8,20 @@ from itertools import pairwise
 from pydantic import Field
 
 from aggdesign.core.errors import InputError
+from aggdesign.core.text.places import within
 from aggdesign.study import limits
 from aggdesign.study.base import Count, Frozen, FrozenDict, Label, Named, NonNegative
+from aggdesign.study.design.collections import check_collections
 from aggdesign.study.design.covariates.checks import check_form, probed_subjects
 from aggdesign.study.design.covariates.distributions import Drawn
 from aggdesign.study.design.covariates.forms import Correlation, Covariate
 from aggdesign.study.design.covariates.joint import JointCovariates
 from aggdesign.study.design.covariates.population_file import PopulationFile, ReadPopulation, Rows
-from aggdesign.study.design.dose import Dose
+from aggdesign.study.design.dose import Dose, check_steady_states
 from aggdesign.study.design.events import Regimen, check_doses, regimen_of
-from aggdesign.study.design.samples import Collection, Entries, Entry, PlannedSample, Visit, moved, plan_of
+from aggdesign.study.design.samples import Collection, Entries, Entry, PlannedSample, Visit, plan_of, retyped
 from aggdesign.study.design.schedule import Event, SampleEvent, Schedule
-from aggdesign.study.ranges import Bound, Pairs, Time, shifted
+from aggdesign.study.ranges import Bound, Pairs, Time
 
 
 class Arm(Frozen):
@@ -115,7 +117,7 @@ class Arm(Frozen):
         return copy
 
     def with_rows(self, rows: Rows) -> "Arm":
-        """The arm with the subjects that its population file holds, whose covariates and doses are checked."""
+        """The arm with the subjects of its population file. Their covariates and doses are checked."""
         assert self.population is not None
         arm = self.unchecked(population=self.population.recast(ReadPopulation, rows=rows))
         arm._check_subjects()
@@ -147,24 +149,9 @@ class Arm(Frozen):
 
     def with_times(self, times: Sequence[float]) -> "Arm":
         """A quick copy with each sample of `plan` at a new absolute time. Visits and limits stay."""
-        tables = {None: self.samples} | {number: visit.samples for number, visit in enumerate(self.visits)}
-        entries = {
-            key: {name: list(listed) for name, listed in table.items()} for key, table in tables.items()
-        }
-        for sample, time in zip(self.plan, map(float, times), strict=True):
-            if time != sample.time:
-                origin = 0.0 if sample.visit is None else self.visits[sample.visit].at
-                listed = entries[sample.visit][sample.output]
-                listed[sample.position] = moved(listed[sample.position], shifted(time, -origin))
-        frozen = {
-            key: FrozenDict({name: tuple(listed) for name, listed in table.items()})
-            for key, table in entries.items()
-        }
-        changes: dict[str, object] = {"samples": frozen[None]} if self.samples else {}
-        if self.visits:
-            visits = [visit.unchecked(samples=frozen[number]) for number, visit in enumerate(self.visits)]
-            changes["visits"] = tuple(visits)
-        return self.unchecked(**changes)
+        samples, visits = retyped(self.samples, self.visits, zip(self.plan, map(float, times), strict=True))
+        changes = {"samples": samples, "visits": visits}
+        return self.unchecked(**{key: typed for key, typed in changes.items() if typed})
 
     def schedule_at(
         self, outputs: Sequence[str], times: Sequence[float], starts: Sequence[float | None] | None = None
@@ -213,7 +200,7 @@ class Arm(Frozen):
                     raise InputError(cause, "Start it where that one ends", later.place)
 
     def _check_subjects(self) -> None:
-        """Every subject must have finite covariates, and doses that can be given."""
+        """Every subject must have finite covariates, doses that can be given, and collections that can be made."""
         joint = self.joint_covariates
         check_form(joint)
         if self.awaits_rows:
@@ -221,6 +208,12 @@ class Arm(Frozen):
         has_expressions = any(isinstance(item, str) for item in self.covariates.values())
         if has_expressions or any(joint.uses.values()) or not all(dose.is_plain for dose in self.doses):
             check_doses(self.doses, joint, probed_subjects(joint))
+        if self.collections and any(dose.steady_state for dose in self.doses):
+            for sample in self.plan:
+                try:
+                    check_collections(self.schedule_at([sample.output], [sample.time], [sample.start]))
+                except InputError as error:
+                    raise within(sample.place, error) from None
 
     def _verify(self) -> None:
         times = [sample.time for sample in self.plan]
@@ -237,8 +230,5 @@ class Arm(Frozen):
             cause = f"The first occasion starts at {self.occasions[0]:g}, after the arm's first event"
             raise InputError(cause, f"List the start of every occasion, from {first:g}", "occasions")
         self._check_collections()
+        check_steady_states(self.doses)
         self._check_subjects()
-        steady = [dose.time for dose in self.doses if dose.steady_state]
-        if len(set(steady)) < len(steady):
-            cause = "Two steady-state doses at one time would replace each other"
-            raise InputError(cause, "Give both with count, for long enough to reach steady state", "doses")

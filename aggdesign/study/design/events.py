@@ -12,6 +12,7 @@ from aggdesign.core.text.places import within
 from aggdesign.study.design.covariates.joint import START, JointCovariates
 from aggdesign.study.design.dose import Dose
 from aggdesign.study.design.schedule import ChangeEvent, Covariates, DoseEvent
+from aggdesign.study.design.steady_states import joined
 from aggdesign.study.language.evaluation import names_used, value_of
 
 
@@ -44,7 +45,7 @@ def regimen_of(doses: Sequence[Dose], joint: JointCovariates) -> Regimen:
             events += _events_of(dose, change_times, periods)
         except InputError as error:
             raise within(f"doses[{number}]", error) from None
-    return Regimen(periods[0], changes, sorted(events, key=lambda event: not event.steady_interval))
+    return Regimen(periods[0], changes, joined(events))
 
 
 def check_doses(doses: Sequence[Dose], joint: JointCovariates, drawn: Mapping[str, Floats]) -> None:
@@ -63,7 +64,9 @@ def check_doses(doses: Sequence[Dose], joint: JointCovariates, drawn: Mapping[st
 
 def _check_dose(dose: Dose, values: Mapping[str, Floats]) -> None:
     """The dose itself words the fault, given the subjects for whom an expression is least and greatest."""
-    expressions = {key: text for key, text in dose if key != "to" and isinstance(text, str)}
+    expressions = {
+        key: text for key, text in dose if key in ("amount", "duration", "rate") and isinstance(text, str)
+    }
     for key, text in expressions.items():
         for name in names_used(text):
             if name not in values:

@@ -15,7 +15,7 @@ from aggdesign.study.design.covariates.distributions import Drawn, whose
 from aggdesign.study.design.covariates.joint import START, JointCovariates
 
 _PROBES = 2048
-_FARTHEST_SCORE = 3.72
+FARTHEST_SCORE = 3.72
 """One subject in 10,000 lies further out than this in any one direction."""
 _LEAST_EIGENVALUE = 1e-9
 
@@ -115,5 +115,5 @@ def _probes(dimension: int) -> Floats:
         return centre
     normals = np.random.default_rng(0).standard_normal((_PROBES, dimension))
     directions = normals / np.linalg.norm(normals, axis=1, keepdims=True)
-    farthest = _FARTHEST_SCORE * np.concatenate([np.eye(dimension), -np.eye(dimension), directions])
-    return np.concatenate([centre, np.clip(normals, -_FARTHEST_SCORE, _FARTHEST_SCORE), farthest])
+    farthest = FARTHEST_SCORE * np.concatenate([np.eye(dimension), -np.eye(dimension), directions])
+    return np.concatenate([centre, np.clip(normals, -FARTHEST_SCORE, FARTHEST_SCORE), farthest])
