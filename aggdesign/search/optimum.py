@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.schedule import arm_fields, times_of
 from aggdesign.assess.simulation.outcome import Outcome
 from aggdesign.core.results import Table
+from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.search.algorithms.splitting import EfficiencyBound
 from aggdesign.search.algorithms.support import SupportPoint
 from aggdesign.search.criteria.registry import criterion_named
@@ -17,6 +18,7 @@ from aggdesign.study.ranges import shifted
 from aggdesign.study.time_text import TimeCell
 
 _MOST_VISITS_IN_WORDS = 8
+_START_KEYS = ("parameters", "derived", "log_det", "arms")
 _QUANTITY_KEYS = ("reference", "relative_bias", "relative_rmse")
 _STATISTICS = ("reference", "mean", "bias", "sd", "rmse")
 
@@ -42,20 +44,26 @@ class Candidate(NamedTuple):
 
     def fields(self) -> dict[str, Any]:
         """Its entry under the JSON key `designs`."""
-        parameters = {}
-        if self.outcome:
-            for index, name in enumerate(self.outcome.names):
-                parameters[name] = {key: self.outcome.statistics[key][index] for key in _STATISTICS}
         quantities = {
             name: dict(zip(_QUANTITY_KEYS, row, strict=True)) for name, row in self.quantities.items()
         }
-        return {
+        fields = {
             "label": self.label,
             "arms": arm_fields(self.study),
             "relative_rmse": self.rmse,
             "quantities": quantities,
-            "parameters": parameters,
+            "parameters": _statistics_of(self.outcome) if self.outcome else {},
         }
+        if self.outcome and self.outcome.derived:
+            fields["derived"] = _statistics_of(self.outcome.derived)
+        return fields
+
+
+def _statistics_of(outcome: Outcome) -> dict[str, dict[str, float]]:
+    return {
+        name: {key: outcome.statistics[key][index] for key in _STATISTICS}
+        for index, name in enumerate(outcome.names)
+    }
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -92,7 +100,7 @@ class Optimum(Precision):
     interrupted: bool = False
     is_unchangeable: bool = False
 
-    def conclusion(self) -> str:
+    def _findings(self) -> list[str]:
         """When to sample, what that gains, and how precise the estimates will be."""
         sentences = [self._advice()]
         if math.isfinite(self.efficiency) and not self.is_unchangeable:
@@ -107,7 +115,7 @@ class Optimum(Precision):
             sentences.append(_bound_sentence(self.bound))
         if not self.contenders:  # under a generator, the warnings of the refits say it
             sentences += self.bias_warnings()
-        return " ".join(sentences)
+        return sentences
 
     def _advice(self) -> str:
         arms = self.study.arms
@@ -151,15 +159,16 @@ class Optimum(Precision):
         }
         if self.start:
             of_start = self.start.fields()
-            fields["start"] = {key: of_start[key] for key in ("parameters", "log_det", "arms")}
+            fields["start"] = {key: of_start[key] for key in _START_KEYS if key in of_start}
         if self.bound:
             fields["efficiency_bound"] = self.bound.before
             fields["efficiency_bound_rounded"] = self.bound.after
         if self.contenders:
             fields["designs"] = [candidate.fields() for candidate in self.contenders]
-            resampled = fields["designs"][-1]["parameters"]
-            for name, entry in fields["parameters"].items():
-                entry.update(resampled.get(name, {}))
+            for key in ("parameters", "derived"):
+                resampled = fields["designs"][-1].get(key, {})
+                for name, entry in fields.get(key, {}).items():
+                    entry.update(resampled.get(name, {}))
         if self.cost is not None:
             fields["cost"] = self.cost
         return fields
@@ -170,22 +179,20 @@ class Optimum(Precision):
         tables = [schedule]
         if self.contenders:
             tables += [self._designs_table(), self._bias_table()]
-        tables += [self._beside_start(parameters), *derived, correlations]
+        start = self.start
+        tables.append(_beside_start(self._with_criterion(parameters), start.uncertainty if start else None))
+        tables += [_beside_start(table, start.derived_uncertainty if start else None) for table in derived]
+        tables.append(correlations)
         if self.support:
             tables.append(self._support_table())
         return tables
 
-    def _beside_start(self, parameters: Table) -> Table:
-        """The table of parameters, with a column for the RSEs of the starting design."""
-        at_start = [None] * len(parameters.rows)
-        if self.start:
-            at_start = self.start.uncertainty.relative_errors.tolist()
-        rows = [(*row, rse) for row, rse in zip(parameters.rows, at_start, strict=True)]
-        note = parameters.note
-        if not criterion_named(self.criterion).is_given_by_evaluate:
-            label, value = self.measure
-            note += f" The {label} is {value:.5g}."
-        return Table("parameters", parameters.title, (*parameters.columns, "rse_at_start"), rows, note)
+    def _with_criterion(self, parameters: Table) -> Table:
+        """The table of parameters, whose note gives the criterion's value where `evaluate` does not."""
+        if criterion_named(self.criterion).is_given_by_evaluate:
+            return parameters
+        label, value = self.measure
+        return replace(parameters, note=f"{parameters.note} The {label} is {value:.5g}.")
 
     def _designs_table(self) -> Table:
         rows = []
@@ -224,6 +231,13 @@ class Optimum(Precision):
             note += " At 100, some parameter can no longer be estimated."
         columns = ("arm", "output", "time", "replicates", "lost_if_dropped", "lost_if_merged")
         return Table("support", "Support points", columns, rows, note)
+
+
+def _beside_start(table: Table, start: Uncertainty | None) -> Table:
+    """A table of standard errors, with a column for the RSEs of the starting design."""
+    at_start = start.relative_errors.tolist() if start else [None] * len(table.rows)
+    rows = [(*row, rse) for row, rse in zip(table.rows, at_start, strict=True)]
+    return Table(table.name, table.title, (*table.columns, "rse_at_start"), rows, table.note)
 
 
 def _by_visit(arm: Arm) -> str:

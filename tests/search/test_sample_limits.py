@@ -259,7 +259,7 @@ def test_a_search_under_a_generator_keeps_to_the_limits():
     [
         (
             study_of([1, within(3, 2, 4)], {"allowed_times": [1, 5]}),
-            r"arms\[1\].samples.cp\[2\].*range and allowed_times conflict: they leave no time between 2 and 4",
+            r"arms\[1\].samples.cp\[2\].*range and allowed_times conflict: .* no time between 2 and 4",
         ),
         (
             study_of(visits=[visit(48, 1, times=[0, 2])], optimize={"avoid_times": [40, 60]}),
@@ -296,10 +296,16 @@ def test_a_chosen_amount_can_be_given():
 
 
 def test_a_factor_of_a_dose_is_chosen_as_a_covariate():
+    factors = [0.5, 1.5]
     study = dosed(
-        {"amount": "PER_KG * WT"}, {"covariates": {"PER_KG": [0.5, 2]}}, PER_KG=1, WT={"range": [40, 90]}
+        {"amount": "PER_KG * WT"},
+        {"covariates": {"PER_KG": {"allowed": factors}}},
+        PER_KG=1,
+        WT={"range": [40, 90]},
     )
-    assert best(study).study.arms[0].covariates["PER_KG"] == 2
+    arm = study.arms[0]
+    others = [study.replace(arms=[arm.replace(covariates=arm.covariates | {"PER_KG": x})]) for x in factors]
+    assert best(study).log_det == pytest.approx(max(ad.evaluate(other).log_det for other in others))
 
 
 @pytest.mark.parametrize(
