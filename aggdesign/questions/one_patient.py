@@ -73,11 +73,13 @@ def posterior_covariance(population: Population, solution: Floats, samples: Samp
 class _PosteriorScorer(Scorer):
     """Scores one arm's schedule by -ln det of the posterior covariance of some random effects, per effect."""
 
-    def __init__(self, population: Population, arm: Arm, span: Range, effects: Ints) -> None:
+    def __init__(self, population: Population, arm: Arm, stretches: list[Range], effects: Ints) -> None:
         self.population = population
         self.effects = effects
         typical = population.mu(population.theta)[None]
-        self.grid, solution = model_grid(population, population.theta, [arm], typical, span, 1)
+        self.grid, solution = model_grid(
+            population, population.theta, [arm], typical, hull(stretches), 1, stretches=stretches
+        )
         self.solution_on_grid = np.ascontiguousarray(solution[0, 0])
 
     def score(self, design: Design) -> float:
@@ -145,8 +147,9 @@ class BestSamples:
         numbered = [limits._replace(number=number) for number, limits in enumerate(all_limits)]
         one_arm = self.problem.study.unchecked(arms=(group.arm.with_samples(samples).unchecked(times=None),))
         problem = replace(self.problem, study=one_arm, given_limits=[numbered])
+        stretches = self.problem.stretches(group.origin)
         searcher = Searcher(problem, by_output=regions)
-        scorer = _PosteriorScorer(self.population, group.arm, problem.span, effects)
+        scorer = _PosteriorScorer(self.population, group.arm, stretches, effects)
         best = problem.study_with(searcher.best_design(scorer)).arms[0]
         return best.with_samples({name: tuple(sorted(times)) for name, times in best.sample_times.items()})
 

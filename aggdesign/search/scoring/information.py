@@ -72,7 +72,7 @@ class InformationScorer(CriterionScorer):
         size = len(population.names)
         self.prior = np.zeros((size, size)) if prior is None else prior
         self._solved: dict[tuple[int, bytes, bytes], _Solved] = {}
-        self._over_times: dict[tuple[int, int], _OverTimes] = {}
+        self._over_times: dict[tuple[int, int, int], _OverTimes] = {}
         self._unmoved: dict[tuple[int, int], _Unmoved] = {}
         self._surrogate: Scorer | None = None
         self._hold_samples(self._samples_for_start(Scenario(population, population.theta)))
@@ -215,18 +215,19 @@ class InformationScorer(CriterionScorer):
         Args:
             scenario: An index into `scenarios`.
             group: Gives the arm and each sample's output.
-            times: Within the problem's span, (..., samples).
+            times: Within the stretches that the arm's samples may take, (..., samples).
 
         Returns:
             (..., p, p), with NaN for a schedule on which the model is not finite.
         """
-        key = (scenario, id(group.arm))
+        key = (scenario, id(group.arm), group.origin)
         if key not in self._over_times:
             if len(self._over_times) >= 2 * len(self.scenarios) * len(self.problem.start):
                 oldest = next(iter(self._over_times))
                 del self._over_times[oldest]
             request = self._request(self.scenarios[scenario])
-            over_times = self.method.information_over_times(request, group.arm, self.problem.span)
+            stretches = self.problem.stretches(group.origin)
+            over_times = self.method.information_over_times(request, group.arm, self.problem.span, stretches)
             self._over_times[key] = _OverTimes(group.arm, over_times)
         schedules = np.ascontiguousarray(times).reshape(-1, times.shape[-1])
         information = self._over_times[key].information(group.outputs, schedules)
