@@ -24,7 +24,7 @@ class OwnDose(NamedTuple):
 
     Attributes:
         places: Which of the schedule's doses they are, counted from 0.
-        sizes: The distinct ones that subjects get. Only the amount, the form and the value count.
+        sizes: The distinct ones that subjects get. Their times play no part.
         size_of: Each subject's index in `sizes`, (subjects,).
     """
 
@@ -64,7 +64,7 @@ class Cohort:
             InputError: If a dose is negative or has no value for one of them.
         """
         joint = arm.joint_covariates
-        if not joint.drawn:
+        if not joint.drawn or not size:
             return replace(cls.sharing(schedule, size, {}), arm=arm)
         at_first = _own_values(arm, drawn, size, START)
         change_times = [change.time for change in changes_of(schedule)]
@@ -124,18 +124,15 @@ class Cohort:
         typical = doses_of(self.schedule)
         all_events = [list(self.schedule.events) for _ in firsts]
         for dose in self.own_doses:
-            sizes = [dose.sizes[index][_SIZE] for index in dose.size_of[firsts].tolist()]
+            sizes = [dose.sizes[index] for index in dose.size_of[firsts].tolist()]
             for number in dose.places:
                 place = dose_places[number]
-                before = typical[number][: _SIZE.start]
-                after = typical[number][_SIZE.stop :]
+                time, state, _, _, _, interval, adds, record, _ = typical[number]
                 for events, size in zip(all_events, sizes, strict=True):
-                    events[place] = DoseEvent._make(before + size + after)
+                    events[place] = DoseEvent(
+                        time, state, size.amount, size.form, size.value, interval, adds, record, size.runs_on
+                    )
         return [Schedule(tuple(events), self.schedule.covariates) for events in all_events], dosing_of
-
-
-_SIZE = slice(DoseEvent._fields.index("amount"), DoseEvent._fields.index("value") + 1)
-"""The fields of a dose that can differ between subjects. Slicing is several times quicker than `_replace`."""
 
 
 def doses_of(schedule: Schedule) -> tuple[DoseEvent, ...]:
@@ -173,7 +170,7 @@ def _own_doses(arm: Arm, schedule: Schedule, periods: Sequence[OwnValues]) -> It
     changes = changes_of(schedule)
     change_times = [change.time for change in changes]
     typical = [schedule.covariates, *(change.covariates for change in changes)]
-    # Doses at one time into one state can swap places, unless they are steady states of different kinds.
+    # Doses that are alike in all this can swap places.
     unclaimed = defaultdict(list)
     for place, event in enumerate(doses_of(schedule)):
         unclaimed[event.time, event.state, event.steady_interval].append(place)
@@ -194,15 +191,15 @@ def _own_doses(arm: Arm, schedule: Schedule, periods: Sequence[OwnValues]) -> It
 
 def _sizes(dose: Dose, typical: Covariates, own: OwnValues) -> tuple[list[DoseEvent], Ints]:
     """The distinct first events of a dose that subjects get, and each subject's index among them."""
-    once = dose.unchecked(count=1)
-    used = [name for name in dose.uses if name in own]
-    firsts, kind_of = distinct_rows([own[name] for name in used])
-    index_of: dict[DoseEvent, int] = {}
-    indices = []
-    for row in firsts.tolist():
-        covariates = dict(typical) | {name: own[name][row] for name in used}
-        indices.append(index_of.setdefault(once.for_subject(covariates).events[0], len(index_of)))
-    return list(index_of), np.array(indices, dtype=np.int64)[kind_of]
+    numbers = dose.numbers_for({**dict(typical), **own})
+    table = np.column_stack(np.broadcast_arrays(*numbers.values()))
+    # The dose itself refuses a number that it cannot have, and those are the least or the greatest.
+    for row in {*table.argmin(axis=0).tolist(), *table.argmax(axis=0).tolist()}:
+        dose.for_subject(dict(typical) | {name: values[row] for name, values in own.items()})
+    firsts, size_of = distinct_rows(list(table.T))
+    once = dose.unchecked(count=1, round_to=None)
+    plain = (once.unchecked(**dict(zip(numbers, row, strict=True))) for row in table[firsts].tolist())
+    return [of_size.events[0] for of_size in plain], size_of
 
 
 def _with_covariates(

@@ -25,7 +25,7 @@ def check_support(study: Study, supported: Collection[Feature]) -> Warnings:
     if Feature.BETWEEN_OCCASIONS not in supported:
         _refuse_occasions(generator)
     if Feature.COVARIATES not in supported:
-        return tuple(_ignored_covariates(study, generator))
+        return (*_ignored_covariates(study, generator), *_doses_by_unrelated_covariates(study, generator))
     return ()
 
 
@@ -41,12 +41,31 @@ def _refuse_occasions(generator: Generator) -> None:
 
 
 def _ignored_covariates(study: Study, generator: Generator) -> Iterator[WarningText]:
+    joints = [arm.joint_covariates for arm in study.arms]
     for name in study.model.covariate_names:
-        values = {arm.covariates[name] for arm in study.arms}
-        has_distribution = any(name in arm.distributions for arm in study.arms)
-        if len(values) > 1 or has_distribution:
-            yield WarningText(
-                WarningKind.GENERATOR,
-                f"The covariate '{name}' differs between subjects, but a generator given by {generator.kind} "
-                "does not depend on it: the generated data show no effect of it.",
-            )
+        typical = {dict(arm.schedule.covariates)[name] for arm in study.arms}
+        if len(typical) > 1 or any(name in joint.varying for joint in joints):
+            how = "differs between subjects"
+        elif any(name in joint.changing for joint in joints):
+            how = "changes over time"
+        else:
+            continue
+        yield WarningText(
+            WarningKind.GENERATOR,
+            f"The covariate '{name}' {how}, but a generator given by {generator.kind} does not depend on it: "
+            "the generated data show no effect of it.",
+        )
+
+
+def _doses_by_unrelated_covariates(study: Study, generator: Generator) -> Iterator[WarningText]:
+    """The doses reach any generator, but its subjects have weights of their own that nothing tells."""
+    names = (
+        name for arm in study.arms for name in arm.dose_covariates if name in arm.joint_covariates.varying
+    )
+    for name in dict.fromkeys(names):
+        yield WarningText(
+            WarningKind.GENERATOR,
+            f"Doses depend on '{name}', and the subjects of a generator given by {generator.kind} have none "
+            f"that is known. Each gets the dose of an unrelated {name} drawn from the arm, so exposure "
+            "varies more than it would if they were dosed by their own.",
+        )

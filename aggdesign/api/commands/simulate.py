@@ -164,7 +164,7 @@ def _trial_records(study: Study, seed: int, template: bool) -> _Simulated:
     trial = _draw_trial(study, seed, every_covariate=True)
     kind = "records without observations" if template else "records"
     table = records_table(study, model_traits(study.model), trial, template)
-    return _Simulated(kind, trial, table, (*trial.notes, *_record_warnings(table)))
+    return _Simulated(kind, trial, table, (*trial.notes, *_record_warnings(study, table)))
 
 
 def _draw_trial(study: Study, seed: int, every_covariate: bool) -> IndividualData:
@@ -176,13 +176,15 @@ def _draw_trial(study: Study, seed: int, every_covariate: bool) -> IndividualDat
 
 def _check_summarisable(study: Study, expected: bool) -> None:
     for number, arm in enumerate(study.arms, 1):
-        varying = [name for name in arm.distributions if name in study.model.covariate_names]
-        if varying:
-            cause = (
-                f"The model uses '{varying[0]}', which differs between subjects, so one summary cannot "
-                "describe the arm"
-            )
-            raise InputError(cause, "Give it one value, or simulate records", f"arms[{number}].covariates")
+        joint = arm.joint_covariates
+        for user, names in (("The model", study.model.covariate_names), ("A dose", arm.dose_covariates)):
+            if varying := [name for name in joint.varying if name in names]:
+                cause = (
+                    f"{user} uses '{varying[0]}', which differs between subjects, so one summary cannot "
+                    "describe the arm"
+                )
+                key = "population" if varying[0] in joint.columns else "covariates"
+                raise InputError(cause, "Give it one value, or simulate records", f"arms[{number}].{key}")
         if arm.subjects < 2 and not expected:
             raise InputError("One subject has no spread", "Simulate records", f"arms[{number}].subjects")
 
@@ -202,13 +204,22 @@ def _summaries_by_arm(study: Study, trial: IndividualData) -> Iterator[tuple[Arm
         yield arm, replace(largest, name=name)
 
 
-def _record_warnings(records: Table) -> Iterator[WarningText]:
+def _record_warnings(study: Study, records: Table) -> Iterator[WarningText]:
     """What to know before another program, or `fit`, reads the file."""
+    has_endless_infusion = any(dose.is_endless for arm in study.arms for dose in arm.doses)
     if "DUR" in records.columns:
+        text = (
+            "Infusions whose rate f() scales are written with RATE -2, and their length in DUR. In NONMEM, "
+            "set the compartment's duration parameter to DUR."
+        )
+        if has_endless_infusion:
+            text += " With AMT 0, DUR is how long a steady-state infusion goes on, which NONMEM cannot read."
+        yield WarningText(WarningKind.DATA_HANDLING, text)
+    if "COLLECTED_FROM" in records.columns:
         yield WarningText(
             WarningKind.DATA_HANDLING,
-            "Infusions whose rate f() scales are written with RATE -2, and their length in DUR. In NONMEM, "
-            "set the compartment's duration parameter to DUR.",
+            "A collection is written at its end, with its start in COLLECTED_FROM. NONMEM and nlmixr2 do not "
+            "read that column: there, empty the compartment at each start.",
         )
     lines = len(records.rows) + 1  # with the header
     cells = lines * len(records.columns)

@@ -11,6 +11,7 @@ RESET_EVIDS = (RESET, RESET_AND_DOSE)
 
 STEADY_STATE_CODES = (0, 1, 2, 3)
 """The values of SS. 0 is no steady state, and 3 is read as 1."""
+STEADY_STATE = 1
 ADDED_STEADY_STATE = 2
 """The SS of a steady state that is added to what came before, instead of replacing it."""
 

@@ -10,10 +10,12 @@ from aggdesign.files.tables import Column, Sheet, TableSource, read_table
 from aggdesign.files.tables.numerals import WITH_POINT, is_missing
 from aggdesign.study import Study
 
-RECORD_COLUMNS = "ID TIME DV AMT EVID MDV CMT DVID RATE DUR II ADDL SS CENS LIMIT BLQ LLOQ DATE"
+RECORD_COLUMNS = (
+    "ID TIME DV AMT EVID MDV CMT DVID RATE DUR II ADDL SS CENS LIMIT BLQ LLOQ DATE COLLECTED_FROM"
+)
 SUMMARY_COLUMNS = (
     "study n time mean sd sem var cv dose route duration output scale denominator "
-    "dose_time every count steady_state occasions"
+    "dose_time every count steady_state occasions collected_from"
 )
 MISSING_CODES = (-99.0, -999.0, -9999.0)
 """Numbers that data sets often hold in place of a missing value. They are refused, and never guessed at."""

@@ -1,5 +1,6 @@
 """A population exported from a PBPK program: one curve a subject, simulated with one dosing."""
 
+import math
 from collections.abc import Container, Mapping
 from dataclasses import replace
 from itertools import count
@@ -21,6 +22,7 @@ from aggdesign.study.resolved import Profiles, contents_of
 
 _NEGLIGIBLE = 1e-3  # A dose may outlast the export if its last exported value is below this share of the sum.
 _ROUNDING = 1e-6  # Exports print times to about seven digits.
+_SAME_AMOUNT = 1e-4
 _LEAST_LENGTH = 0.9  # A curve has stopped early if it ends before this share of the median end.
 _MOST_NAMED = 10  # subjects in a warning
 
@@ -30,6 +32,15 @@ class _Group(NamedTuple):
 
     rows: Ints
     curves: dict[str, Curves]
+
+
+class _PastDose(NamedTuple):
+    """A dose that is given, or that a steady state implies, and the stretch in which samples see it."""
+
+    time: float
+    amount: float
+    seen_from: float
+    replaced_at: float
 
 
 class ProfileSource(Source):
@@ -92,8 +103,12 @@ class ProfileSource(Source):
             return curves
         amounts = cohort.amounts()
         typical = np.array([dose.amount for dose in doses_of(cohort.schedule)])
-        if self.generator.doses is not None:  # Every subject gets a multiple of the export's dosing.
-            return curves * (amounts.sum(axis=1) / typical.sum())[:, None]
+        if self.generator.doses is not None:
+            shares = amounts.sum(axis=1, keepdims=True) / (typical.sum() or 1.0)
+            has_fixed_rate = any(dose.is_endless for dose in doses_of(cohort.schedule))
+            if has_fixed_rate or not np.allclose(amounts, shares * typical, rtol=_SAME_AMOUNT, atol=0):
+                raise self._other_dosing()
+            return curves * shares
         for dose in cohort.own_doses:
             of_unit = picked_subjects(self._table(_unit_doses(cohort.schedule, dose.places)), normals)
             place = dose.places[0]
@@ -148,14 +163,17 @@ class ProfileSource(Source):
         share = self.generator.share_of_export(doses)
         if share is not None:
             return share * self._exported(output, times, times)
+        if doses and self.generator.doses is not None:
+            raise self._other_dosing()
         last_value = np.abs(self._exported(output, np.array([self.last]), times)).mean()
         total = np.zeros((self.size, len(times)))
         left_out = np.zeros(len(times))
-        for dose_time, amount in self._history(doses):
-            share = amount / (self.generator.dose or 1.0)
-            since_dose = times - dose_time
-            past_export = since_dose > self.last * (1 + _ROUNDING)
-            acting = (since_dose > 0) & ~past_export
+        for dose in self._history(doses):
+            share = dose.amount / (self.generator.dose or 1.0)
+            since_dose = times - dose.time
+            is_seen = (times >= dose.seen_from) & (times < dose.replaced_at)
+            past_export = is_seen & (since_dose > self.last * (1 + _ROUNDING))
+            acting = is_seen & (since_dose > 0) & ~past_export
             total[:, acting] += share * self._exported(output, since_dose[acting], times[acting])
             left_out[past_export] += share * last_value
         unknown = left_out > _NEGLIGIBLE * np.abs(total).mean(axis=0)
@@ -163,15 +181,20 @@ class ProfileSource(Source):
             raise self._beyond(float(times[unknown].max()), " after a dose that still contributes to it")
         return total
 
-    def _history(self, doses: tuple[DoseEvent, ...]) -> list[tuple[float, float]]:
-        """Each dose's time and amount. A steady state goes back until the export runs out."""
-        history = [(dose.time, dose.amount) for dose in doses]
+    def _history(self, doses: tuple[DoseEvent, ...]) -> list[_PastDose]:
+        """A steady state goes back until the export runs out. Unless it adds, it replaces earlier doses."""
+        replacing = [dose.time for dose in doses if dose.steady_interval > 0 and not dose.adds]
+        given = []
+        implied = []
         for dose in doses:
+            replaced_at = min((time for time in replacing if time > dose.time), default=math.inf)
+            itself = _PastDose(dose.time, dose.amount, dose.time, replaced_at)
+            given.append(itself)
             if dose.steady_interval > 0:
                 earlier_doses = int(self.last / dose.steady_interval) + 1
                 for back in range(1, earlier_doses + 1):
-                    history.append((dose.time - back * dose.steady_interval, dose.amount))
-        return history
+                    implied.append(itself._replace(time=dose.time - back * dose.steady_interval))
+        return given + implied
 
     def _exported(self, output: str, since_dose: Floats, times: Floats) -> Floats:
         """The curves at these times since the dose. `times` are the sampling times, for an error to name."""
@@ -184,6 +207,11 @@ class ProfileSource(Source):
         for group in self._groups:
             values[group.rows] = group.curves[output](since_dose)
         return values
+
+    def _other_dosing(self) -> InputError:
+        cause = f"Some subjects' doses are not one multiple of those that {self.file} was simulated with"
+        fix = "Keep the doses in that proportion, or export a single dose and give its amount as `dose`"
+        return InputError(cause, fix, "generator.doses", self.study_file)
 
     def _beyond(self, time: float, detail: str = "") -> InputError:
         cause = (

@@ -15,6 +15,7 @@ from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.study.base import Flag, Frozen, FrozenDict, Named, Positive, Real
 from aggdesign.study.design.dose import Dose
 from aggdesign.study.design.schedule import DoseEvent
+from aggdesign.study.design.steady_states import joined
 from aggdesign.study.model.covariance_checks import check_covariances
 from aggdesign.study.model.model import INCLUDES, Model
 from aggdesign.study.model.output import Output
@@ -43,12 +44,22 @@ def _parameter_keys(entry: Any) -> Any:
     return entry.model_dump(exclude_unset=True) if isinstance(entry, Parameter) else constant_or_table(entry)
 
 
+def _size(dose: DoseEvent) -> float:
+    """What a linear system's response is proportional to."""
+    return dose.value if dose.is_endless else dose.amount
+
+
+def _without_size(dose: DoseEvent) -> DoseEvent:
+    return dose._replace(value=0.0) if dose.is_endless else dose._replace(amount=0.0)
+
+
 class Generator(Frozen):
     """Equations, an exported population, an SBML model or, from Python, a function.
 
     It produces the data when that is not the model that will be fitted. Give one of `equations`,
     `library`, `file`, `profiles`, `sbml` and `function`. A function is called once a subject, as
-    `function(subject, doses, times)`, and gives that subject's curves.
+    `function(subject, doses, times)`, and gives that subject's curves. In `subject`, a covariate that changes
+    over time is a function of the time.
 
     Examples:
         >>> import aggdesign as ad
@@ -162,14 +173,14 @@ class Generator(Frozen):
             if not is_one_dose_at_zero:
                 return None
             return doses[0].amount / (self.dose or doses[0].amount or 1.0)
-        exported = sorted(event for dose in self.doses for event in dose.events)
-        if len(exported) != len(doses) or not exported or not exported[0].amount:
+        exported = sorted(joined(event for dose in self.doses for event in dose.events))
+        if len(exported) != len(doses) or not exported or not _size(exported[0]):
             return None
-        share = min(doses).amount / exported[0].amount
+        share = _size(min(doses)) / _size(exported[0])
         for simulated, given in zip(exported, sorted(doses), strict=True):
-            if simulated._replace(amount=0) != given._replace(amount=0):
+            if _without_size(simulated) != _without_size(given):
                 return None
-            if not math.isclose(share * simulated.amount, given.amount, rel_tol=1e-4):
+            if not math.isclose(share * _size(simulated), _size(given), rel_tol=1e-4):
                 return None
         return share
 
@@ -200,6 +211,11 @@ class Generator(Frozen):
         if self.kind == "profiles" and (self.dose is None) == (self.doses is None):
             fix = "Give dose, the amount that the curves were simulated with, or else doses"
             raise InputError("The dosing of the profiles is not stated once", fix, "profiles")
+        for number, dose in enumerate(self.doses or (), 1):
+            if dose.uses:
+                cause = f"The dosing of the profiles depends on '{dose.uses[0]}', which they do not hold"
+                fix = "Export one dosing in plain numbers for every subject, and add linear = true"
+                raise InputError(cause, fix, f"doses[{number}]")
         if self.kind == "function":
             self.parameters_given({})
         if self.model is None:

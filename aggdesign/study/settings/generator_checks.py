@@ -7,6 +7,7 @@ from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.text.places import shown
 from aggdesign.study.design.arm import Arm
 from aggdesign.study.design.schedule import DoseEvent
+from aggdesign.study.language.evaluation import names_used
 
 if TYPE_CHECKING:
     from aggdesign.study.settings.generator import Generator
@@ -19,17 +20,21 @@ def check_generator(generator: "Generator", study: "Study") -> None:
     for number, arm in enumerate(study.arms, 1):
         _check_outputs(generator, study, arm)
         _check_dosed_states(generator, arm)
-        if generator.profiles:
+        if generator.profiles and not arm.awaits_rows:
+            _check_doses_by_covariates(generator, arm, f"arms[{number}].doses")
             _check_export_dosing(generator, arm, f"arms[{number}].doses")
-    shapes = {(dose.to, dose.duration, dose.rate) for arm in study.arms for dose in arm.doses}
-    if generator.profiles and generator.doses is None and len(shapes) > 1:
-        cause = "The doses differ in route or duration, and the exported curves show only one"
-        raise InputError(cause, "Give every dose the route and duration of the export", "arms")
+    if generator.profiles and generator.doses is None:
+        doses = [dose for arm in study.arms if not arm.awaits_rows for dose in arm.regimen.doses]
+        if len({(dose.state, dose.form, dose.value) for dose in doses}) > 1:
+            cause = "The doses differ in route or duration, and the exported curves show only one"
+            raise InputError(cause, "Give every dose the route and duration of the export", "arms")
 
 
 def _check_renames(generator: "Generator", study: "Study") -> None:
+    if any(arm.awaits_rows for arm in study.arms):
+        return
     model = study.model
-    covariates = [name for arm in study.arms for name in arm.covariates]
+    covariates = [name for arm in study.arms for name in arm.joint_covariates.order]
     known = [*model.system.states, *model.outputs, *covariates]
     for name in generator.rename:
         if name not in known and name not in model.covariate_names:
@@ -57,6 +62,28 @@ def _check_dosed_states(generator: "Generator", arm: Arm) -> None:
             cause = f"The generator has no state for the doses to '{dose.to}'"
             fix = f'Map it, as in rename = {{ {dose.to} = "{example}" }}'
             raise InputError(cause, fix, "generator.rename")
+
+
+def _check_doses_by_covariates(generator: "Generator", arm: Arm, place: str) -> None:
+    """Exported curves can be scaled to each subject's amount, but not stretched to their duration."""
+    varying = arm.joint_covariates.varying
+    for number, dose in enumerate(arm.doses, 1):
+        if dose.is_endless and generator.doses is None:
+            cause = "Profiles of a single dose cannot show an infusion that has always run"
+            raise InputError(
+                cause, "Export this dosing, and state it in the generator's doses", f"{place}[{number}]"
+            )
+        names = [name for name in dose.uses if name in varying]
+        if not names:
+            continue
+        if dose.rate is not None or not set(names_used(dose.duration)).isdisjoint(varying):
+            cause = f"This infusion's rate or length depends on '{names[0]}', and the profiles show only one"
+            fix = "Give an amount over a fixed duration, or write the generator as equations"
+            raise InputError(cause, fix, f"{place}[{number}]")
+        if not generator.linear:
+            cause = f"This dose depends on '{names[0]}', and the profiles were simulated with one amount"
+            fix = "Give a fixed amount or, if the kinetics are linear, add linear = true to [generator]"
+            raise InputError(cause, fix, f"{place}[{number}]")
 
 
 def _check_export_dosing(generator: "Generator", arm: Arm, place: str) -> None:

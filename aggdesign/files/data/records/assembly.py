@@ -27,7 +27,7 @@ MOST_PADDED_OBSERVATIONS = 10_000_000
 MOST_DISTINCT_RECORDS = 1_500_000
 """Of subjects who differ in more than their observed values. Each such record is a Python object."""
 
-_NO_RESET = math.inf
+_ABSENT = math.inf
 """Stands for NaN where rows are compared, as NaN does not equal itself."""
 
 
@@ -41,6 +41,7 @@ class RecordColumns(NamedTuple):
         switches: The rows that turn a state off or on.
         covariates: The values of those that the model uses, with no gaps.
         occasions: Counted from 0 within each subject.
+        starts: When the collection that a row observes began, and NaN at the other rows.
     """
 
     times: Floats
@@ -49,6 +50,7 @@ class RecordColumns(NamedTuple):
     switches: Switches
     covariates: Mapping[str, Floats]
     occasions: Ints
+    starts: Floats
 
 
 def assemble(
@@ -117,7 +119,8 @@ def _schedules(
                 schedule, warnings = timeline.follow([records[index] for index in record_indices])
             except RecordFault as fault:
                 row = int(subjects.rows(subject)[fault.position])
-                raise sheet.fault(fault.cause, fault.fix, row) from None
+                column = table.column(fault.column) if fault.column else None
+                raise sheet.fault(fault.cause, fault.fix, row, column) from None
             schedule_index = index_of_schedule.setdefault(schedule, len(index_of_schedule))
             followed[history] = (schedule_index, warnings)
         schedule_index, warnings = followed[history]
@@ -134,8 +137,9 @@ def _distinct_records(sheet: Sheet, columns: RecordColumns, outputs: Coded) -> t
     """Each different record once, and the index of every row among them."""
     conditions, conditions_of = _distinct_conditions(sheet, columns)
     switches, switch_of = _distinct_switches(sheet, columns.switches)
-    resets = np.nan_to_num(columns.resets, nan=_NO_RESET)
-    fields = (columns.times, conditions_of, outputs.codes, columns.doses.of_row, resets, switch_of)
+    resets = np.nan_to_num(columns.resets, nan=_ABSENT)
+    starts = np.nan_to_num(columns.starts, nan=_ABSENT)
+    fields = (columns.times, conditions_of, outputs.codes, columns.doses.of_row, resets, switch_of, starts)
     examples, record_of = distinct_rows(fields, len(sheet))
     _check_distinct_size(sheet, len(examples))
     doses = [*columns.doses.distinct, None]  # A row without a dose has the index -1.
@@ -146,10 +150,11 @@ def _distinct_records(sheet: Sheet, columns: RecordColumns, outputs: Coded) -> t
             conditions[condition],
             outputs.distinct[output],
             doses[dose],
-            None if reset == _NO_RESET else reset,
+            None if reset == _ABSENT else reset,
             switches[switch],
+            None if start == _ABSENT else start,
         )
-        for time, condition, output, dose, reset, switch in distinct_fields
+        for time, condition, output, dose, reset, switch, start in distinct_fields
     ]
     return records, record_of
 

@@ -17,7 +17,6 @@ from aggdesign.files.data.event_codes import (
 )
 from aggdesign.files.data.mapping import MappedTable
 from aggdesign.files.data.targets import dosed_states
-from aggdesign.files.data.traits import Traits
 from aggdesign.files.tables import Column, clock
 from aggdesign.files.tables.coded import Coded
 from aggdesign.files.tables.sheet import first_row
@@ -74,14 +73,11 @@ class Doses(NamedTuple):
         return np.array([*values, otherwise])[self.of_row]
 
 
-def read_doses(
-    table: MappedTable, traits: Traits, rows: Bools, time_factor: float, implied_cmt: Column | None
-) -> Doses:
+def read_doses(table: MappedTable, rows: Bools, time_factor: float, implied_cmt: Column | None) -> Doses:
     """Read AMT, RATE, DUR, II, ADDL, SS and CMT. An amount of 0 is no dose, except at a steady state.
 
     Args:
         table: The records.
-        traits: Tell whether steady states may be added.
         rows: Those whose EVID is that of a dose.
         time_factor: Took TIME to the study's unit. Lengths of time and rates without a unit follow it.
         implied_cmt: The compartments that nlmixr2's EVID carries, if it does.
@@ -97,7 +93,7 @@ def read_doses(
     amounts = _amounts(table, rows, steady)
     intervals = _lengths_of_time(table, "II", rows, time_factor)
     additional = _numbers(table, "ADDL", rows)
-    _check_steady_states(table, traits, steady)
+    sheet.refuse(~np.isin(steady, STEADY_STATE_CODES), table.column("SS"), "SS is {cell}", "Use 0, 1 or 2")
     _check_repeats(table, rows, amounts, intervals, steady, additional)
 
     rows = rows & ((amounts > 0) | (steady > 0))
@@ -107,8 +103,10 @@ def read_doses(
     steady_intervals = np.where(intervals > 0, intervals, math.inf)
     steady_intervals = np.where(steady > 0, steady_intervals, 0.0)
 
+    runs_on = np.where(steady_intervals == math.inf, _lengths_of_time(table, "DUR", rows, time_factor), 0.0)
+
     dose_rows = np.flatnonzero(rows)
-    fields = (states.codes, amounts, forms, rates_or_durations, steady, additional, intervals)
+    fields = (states.codes, amounts, forms, rates_or_durations, steady, additional, intervals, runs_on)
     examples, of_dose_row = distinct_rows([field[dose_rows] for field in fields], len(dose_rows))
     of_row[dose_rows] = of_dose_row
     distinct = []
@@ -121,6 +119,7 @@ def read_doses(
             value=float(rates_or_durations[row]),
             steady_interval=float(steady_intervals[row]),
             adds=bool(steady[row] == ADDED_STEADY_STATE),
+            runs_on=float(runs_on[row]),
         )
         distinct.append(DoseRecord(event, int(additional[row]), float(intervals[row])))
     return Doses(distinct, of_row)
@@ -161,19 +160,6 @@ def _lengths_of_time(table: MappedTable, name: str, rows: Bools, time_factor: fl
     return lengths
 
 
-def _check_steady_states(table: MappedTable, traits: Traits, steady: Floats) -> None:
-    column = table.column("SS")
-    table.sheet.refuse(~np.isin(steady, STEADY_STATE_CODES), column, "SS is {cell}", "Use 0, 1 or 2")
-    is_added = steady == ADDED_STEADY_STATE
-    if is_added.any() and not traits.adds_up:
-        cause = (
-            "SS 2 adds one steady state to another, which holds only for linear equations with no initial "
-            "values, inputs of their own or mtt()"
-        )
-        fix = "Write the doses that lead up to steady state with ADDL and II"
-        table.sheet.refuse(is_added, column, cause, fix)
-
-
 def _check_repeats(
     table: MappedTable, rows: Bools, amounts: Floats, intervals: Floats, steady: Floats, additional: Floats
 ) -> None:
@@ -194,9 +180,11 @@ def _check_repeats(
     rates = _numbers(table, "RATE", rows)
     if is_steady.any():
         durations = _lengths_of_time(table, "DUR", rows, time_factor=1.0)
-        is_timed = (rates == MODELLED_DURATION) | (durations > 0) | ((rates != 0) & (intervals > 0))
-        cause = "A steady state with no amount is a constant infusion, which has no interval or duration"
-        fix = "Give AMT, or else RATE alone"
+        is_timed = (
+            (rates == MODELLED_DURATION) | ((durations > 0) & (rates <= 0)) | ((rates != 0) & (intervals > 0))
+        )
+        cause = "A steady state with no amount is a constant infusion, which has a rate and no interval"
+        fix = "Give AMT, or else RATE with II 0"
         sheet.refuse(is_steady & (amounts == 0) & is_timed, steady_column, cause, fix)
 
     has_unused_interval = (intervals > 0) & (steady == 0) & (additional == 0)

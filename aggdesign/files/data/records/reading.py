@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.files.data.collections import read_collection_starts, warn_of_other_kind
 from aggdesign.files.data.event_codes import DOSE, DOSE_EVIDS, EVIDS, MODELLED_RATE, OBSERVATION, RESET_EVIDS
 from aggdesign.files.data.mapping import MappedTable, as_key
 from aggdesign.files.data.records.assembly import RecordColumns, assemble
@@ -41,7 +42,7 @@ def read_records(table: MappedTable, traits: Traits) -> IndividualData:
     table, turns_off = without_signs(table, evid)
     observations = read_observations(table, evid)
     occasions = _read_occasions(table, subjects)
-    doses = read_doses(table, traits, np.isin(evid, DOSE_EVIDS), time_factor, implied_cmt)
+    doses = read_doses(table, np.isin(evid, DOSE_EVIDS), time_factor, implied_cmt)
     switches = read_switches(table, traits, evid, turns_off, doses, observations.outputs)
     if model.system.independent != "t" and not model.system.states:
         # Nothing evolves, as in a dose-response model, so the rows may come in any order.
@@ -54,7 +55,13 @@ def read_records(table: MappedTable, traits: Traits) -> IndividualData:
     warn_of_late_changes(table, subjects, doses, covariates)
     if not _varies_between_occasions(model):
         occasions = np.zeros_like(occasions)
-    columns = RecordColumns(times, resets, doses, switches, covariates, occasions)
+    starts = read_collection_starts(
+        table, table.independent("TIME"), times, time_factor, observations.outputs
+    )
+    turned_off = {switch.state for switch in switches.values()}
+    emptied = [name for name in model.outputs if turned_off & traits.states_read_by(name)]
+    warn_of_other_kind(table, starts, observations.outputs, emptied)
+    columns = RecordColumns(times, resets, doses, switches, covariates, occasions, starts)
     return assemble(table, traits, subjects, columns, observations)
 
 

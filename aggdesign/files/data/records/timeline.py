@@ -5,6 +5,7 @@ A `position` counts that subject's records from 0.
 
 import heapq
 from collections.abc import Iterable, Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 from aggdesign.files.data.records.binding import Binding, Conditions
@@ -22,6 +23,7 @@ from aggdesign.study.design.schedule import (
     SwitchEvent,
     form_of,
 )
+from aggdesign.study.design.steady_states import needs_superposition
 
 MAX_ADDITIONAL_DOSES = 5_000_000
 MAX_ADDITIONAL_DOSES_A_RECORD = 100_000
@@ -55,6 +57,7 @@ class Record(NamedTuple):
         dose: The one that it gives.
         reset: The time that the clock is set to, if the row starts afresh.
         switch: The state that it turns off or on.
+        since: The start of the collection that it observes.
     """
 
     time: float
@@ -63,13 +66,15 @@ class Record(NamedTuple):
     dose: DoseRecord | None = None
     reset: float | None = None
     switch: Switch | None = None
+    since: float | None = None
 
 
 class RecordFault(Exception):
     """A fault in the record at this position. The caller knows its row, and makes an `InputError` of it."""
 
-    def __init__(self, position: int, cause: str, fix: str) -> None:
+    def __init__(self, position: int, cause: str, fix: str, column: str = "") -> None:
         self.position = position
+        self.column = column
         self.cause = cause
         self.fix = fix
 
@@ -126,7 +131,9 @@ class Timeline:
             if record.output:
                 if self._states_off:
                     self._check_is_on(position)
-                events.append(SampleEvent(time, record.output, sample_count))
+                if record.since is not None:
+                    self._check_collection(position, record.since)
+                events.append(SampleEvent(time, record.output, sample_count, False, record.since))
                 sample_count += 1
             elif record.dose is not None:
                 self._give_dose(position, record.dose)
@@ -150,6 +157,8 @@ class Timeline:
             self._check_turns_on_at_once(position, event.state)
             self._switch(time, event.state, on=True)
         self._events.append(event)
+        if event.adds and not self._traits.adds_up:
+            self._check_is_one_regimen(position)
         if dose.additional:
             self._put_due(position, dose, number=1)
 
@@ -199,6 +208,35 @@ class Timeline:
             for due_time, origin, number in self._due
             if self._dose_of(origin).event.state != state
         )
+
+    def _check_is_one_regimen(self, position: int) -> None:
+        """Where amounts do not add up, SS 2 can only join the steady states of its own time."""
+        time = self._records[position].time
+        at_that_time = takewhile(lambda event: event.time == time, reversed(self._events))
+        if needs_superposition(list(at_that_time)[::-1]):
+            cause = (
+                "SS 2 adds one steady state to another, which holds only for linear equations with no "
+                "initial values, inputs of their own or mtt(), unless both have one TIME and II"
+            )
+            fix = "Write the doses that lead up to steady state with ADDL and II"
+            raise RecordFault(position, cause, fix, "SS")
+
+    def _check_collection(self, position: int, start: float) -> None:
+        """Nothing may replace or empty the amounts while they are being collected."""
+        states = self._states_read_by[self._records[position].output]
+        for event in reversed(self._events):
+            if event.time <= start:
+                return
+            if isinstance(event, ResetEvent):
+                what = "the states are reset"
+            elif isinstance(event, DoseEvent) and event.steady_interval:
+                what = "a steady state stands for all earlier doses"
+            elif isinstance(event, SwitchEvent) and event.state in states and not event.on:
+                what = f"a negative CMT empties '{event.state}'"
+            else:
+                continue
+            cause = f"This collection starts at {start:g}, and at {event.time:g} {what}"
+            raise RecordFault(position, cause, "Start it at that time or later", "COLLECTED_FROM")
 
     def _check_is_on(self, position: int) -> None:
         states = self._states_read_by[self._records[position].output]

@@ -50,7 +50,8 @@ class _Design(NamedTuple):
 def groups_of(table: MappedTable, kept: Bools) -> Iterator[Group]:
     """The `kept` rows, grouped by their study, dosing, covariates and occasions.
 
-    Rows with no dose whose study is named like an arm of the study file take that arm's dosing.
+    Rows with no dose whose study is named like an arm of the study file take that arm's dosing, and any
+    covariates that they leave out.
     """
     sheet = table.sheet
     study_column = table.column("study")
@@ -66,7 +67,7 @@ def groups_of(table: MappedTable, kept: Bools) -> Iterator[Group]:
     steady_column = table.column("steady_state")
     occasions_column = table.column("occasions")
     is_steady = sheet.parsed(steady_column, parse_flag) if steady_column else [False] * len(sheet)
-    covariates = _covariates(table, kept, arms_give_defaults=bool(follows_arm[kept].all()))
+    covariates = _covariates(table, kept, follows_arm)
     occasions = list(occasions_column.texts()) if occasions_column else [""] * len(sheet)
 
     rows_by_design: dict[_Design, list[int]] = {}
@@ -78,13 +79,17 @@ def groups_of(table: MappedTable, kept: Bools) -> Iterator[Group]:
             }
             dose["to"] = states[row]
             dose["steady_state"] = is_steady[row]
-        covariates_of_row = tuple((name, float(values[row])) for name, values in covariates.items())
+        in_row = ((name, float(values[row])) for name, values in covariates.items())
+        covariates_of_row = tuple((name, value) for name, value in in_row if not np.isnan(value))
         design = _Design(names[row], tuple(dose.items()), covariates_of_row, occasions[row])
         rows_by_design.setdefault(design, []).append(row)
 
     for design, rows in rows_by_design.items():
         try:
-            arm = _with_covariates(arms[design.study], design) if follows_arm[rows[0]] else _new_arm(design)
+            if follows_arm[rows[0]]:
+                arm = _followed_arm(table, arms[design.study], design, rows)
+            else:
+                arm = _new_arm(design)
         except InputError as error:
             _, _, key = error.place.rpartition(".")
             raise sheet.fault(f"{key}: {error.cause}", error.fix, rows[0]) from None
@@ -135,21 +140,40 @@ def _check_undosed(table: MappedTable, undosed: Bools) -> None:
         table.sheet.refuse(undosed, column, "The dose is missing", "Give it in every row; 0 is placebo")
 
 
-def _covariates(table: MappedTable, kept: Bools, arms_give_defaults: bool) -> dict[str, Floats]:
-    """The model's covariates in each row. One may lack a column if every row takes it from an arm."""
+def _covariates(table: MappedTable, kept: Bools, follows_arm: Bools) -> dict[str, Floats]:
+    """The covariates in each row. NaN where a row takes one from the arm that it follows.
+
+    Such a row may also give those that the arm's doses and computed covariates are worked out from.
+    """
+    study = table.study
+    used = study.model.covariate_names
+    behind = [arm.joint_covariates.sources([*used, *arm.dose_covariates]) for arm in study.arms]
+    changing = {name for arm in study.arms for name in arm.joint_covariates.changing}
     covariates = {}
-    for name in table.study.model.covariate_names:
-        if not table.column(name) and arms_give_defaults:
+    for name in dict.fromkeys([*used, *sorted(set().union(*behind))]):
+        needs_it = kept & ~follows_arm if name in used else np.zeros_like(kept)
+        if not needs_it.any() and (not follows_arm.any() or not table.column(name)):
             continue
         column, values = table.covariate(name)
-        is_missing = kept & np.isnan(values)
+        if name in used and name not in changing:
+            needs_it = kept
+        is_missing = needs_it & np.isnan(values)
         table.sheet.refuse(is_missing, column, "This covariate is missing", "Give its mean in every row")
-        covariates[name] = values
+        covariates[name] = values if name in used else np.where(follows_arm, values, np.nan)
     return covariates
 
 
-def _with_covariates(arm: Arm, design: _Design) -> Arm:
-    return arm.replace(covariates={**arm.covariates, **dict(design.covariates)})
+def _followed_arm(table: MappedTable, arm: Arm, design: _Design, rows: list[int]) -> Arm:
+    """The arm with the covariates that the rows give. The others are those of its typical subject."""
+    followed = arm.for_subject(dict(design.covariates))
+    if differing := [name for name in followed.dose_covariates if name in followed.joint_covariates.varying]:
+        text = (
+            f"the doses of the arm '{design.study}' depend on {differing[0]}, which differs between its "
+            f"subjects. These means are taken to follow the typical dose; a column "
+            f"{differing[0]} would set it."
+        )
+        table.sheet.warn_of_rows(rows, text)
+    return followed
 
 
 def _new_arm(design: _Design) -> Arm:

@@ -1,10 +1,13 @@
 """Published summaries: a long table with a mean, and usually a spread, for each study and time."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.errors import InputError
+from aggdesign.files.data.collections import read_collection_starts, warn_of_other_kind
 from aggdesign.files.data.mapping import MappedTable
 from aggdesign.files.data.summaries.covariances import CovarianceTable, matrix_beside_means
 from aggdesign.files.data.summaries.design import Group, groups_of
@@ -16,6 +19,8 @@ from aggdesign.files.tables.coded import Coded
 from aggdesign.files.tables.units import factor_to_study_time
 from aggdesign.study import limits
 from aggdesign.study.datasets import AggregateData, Summary
+from aggdesign.study.design.collections import check_collections
+from aggdesign.study.design.schedule import Schedule
 
 _VARIANCE_TOLERANCE = 0.2
 """A row's variance agrees with a matrix's diagonal if they differ by at most this share of the larger."""
@@ -27,6 +32,7 @@ class _SummaryColumns(NamedTuple):
     Attributes:
         kept: The rows that have a mean. The others are left out.
         times: In the study's unit.
+        starts: When a collection began, likewise. NaN for a sample at one time.
         counts: The numbers of subjects.
         outputs: What each row summarises.
         means: As they are published.
@@ -36,6 +42,7 @@ class _SummaryColumns(NamedTuple):
 
     kept: Bools
     times: Floats
+    starts: Floats
     counts: Floats
     outputs: Coded
     means: Floats
@@ -80,16 +87,21 @@ def _read_columns(table: MappedTable) -> _SummaryColumns:
     sheet.warn_of_rows(~kept, "no mean, so left out.")
     if not kept.any():
         raise sheet.fault("There are no means", "Give at least one")
-    times = sheet.numbers(time_column) * factor_to_study_time(sheet, time_column, table.study)
+    factor = factor_to_study_time(sheet, time_column, table.study)
+    times = sheet.numbers(time_column) * factor
     sheet.refuse(kept & np.isnan(times), time_column, "The time is missing", "Fill it in")
     has_subjects = counts >= 1
     cause = "The number of subjects is '{cell}'"
     sheet.refuse(kept & ~has_subjects, count_column, cause, "Give 1 or more in every row")
+    outputs = observed_outputs(table, kept)
+    starts = read_collection_starts(table, time_column, times, factor, outputs.only(kept))
+    warn_of_other_kind(table, starts, outputs.only(kept))
     return _SummaryColumns(
         kept=kept,
         times=times,
         counts=counts,
-        outputs=observed_outputs(table, kept),
+        starts=starts,
+        outputs=outputs,
         means=means,
         variances=read_variances(table, means, counts, kept),
         to_denominator_n=factors_to_denominator_n(table, counts),
@@ -126,6 +138,18 @@ def _check_matrix_fits_rows(
             raise sheet.fault(cause, fix, row)
 
 
+def _schedule(table: MappedTable, group: Group, columns: _SummaryColumns) -> Schedule:
+    rows = group.rows
+    outputs = [columns.outputs[row] for row in rows]
+    starts = [None if math.isnan(start) else start for start in columns.starts[rows].tolist()]
+    try:
+        schedule = group.arm.schedule_at(outputs, columns.times[rows].tolist(), starts)
+        check_collections(schedule)
+    except InputError as error:
+        raise table.sheet.fault(error.cause, error.fix, rows[0]) from None
+    return schedule
+
+
 def _summary(
     table: MappedTable, group: Group, count: float, columns: _SummaryColumns, matrix: Floats | None
 ) -> Summary:
@@ -134,11 +158,10 @@ def _summary(
     covariance = np.diag(columns.variances[rows]) if matrix is None else matrix
     covariance = covariance * columns.to_denominator_n[rows[0]]
     mean, covariance = on_error_scale(table, rows, columns.outputs, columns.means[rows], covariance)
-    outputs = [columns.outputs[row] for row in rows]
     return Summary(
         name=group.name,
         subjects=count,
-        schedule=group.arm.schedule_at(outputs, columns.times[rows].tolist()),
+        schedule=_schedule(table, group, columns),
         mean=mean,
         variance=covariance.diagonal(),
         covariance=None if matrix is None else covariance,

@@ -6,24 +6,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from aggdesign.core.arrays import Bools, ColumnRows, Floats
+from aggdesign.core.arrays import Bools, ColumnRows, Floats, Ints
 from aggdesign.core.errors import InputError
 from aggdesign.core.results import Table
 from aggdesign.files.data.mapping import RECORD_COLUMNS, as_key
 from aggdesign.files.data.traits import Traits
-from aggdesign.files.data.writing.design_records import DesignRecord, design_records
-from aggdesign.study import Arm, Output, Study
+from aggdesign.files.data.writing.arm_rows import ArmRows, arm_rows
+from aggdesign.files.data.writing.design_records import DesignRecord
+from aggdesign.study import Output, Study
 from aggdesign.study.datasets import IndividualData
 from aggdesign.study.language.expressions import Name
 
 _Columns = dict[str, NDArray[Any]]
 _Codes = Mapping[str, int | str]
 """What CMT holds for each state, or DVID for each output."""
-_COLUMN_ORDER = "ID TIME DV AMT EVID MDV CMT DVID RATE DUR II ADDL SS CENS OCC ARM"
+_COLUMN_ORDER = "ID TIME DV AMT EVID MDV CMT DVID RATE DUR II ADDL SS CENS OCC ARM COLLECTED_FROM"
 
 
 class _ArmPart(NamedTuple):
-    """One arm's share of the table: the records of one subject, and the columns of all."""
+    """One arm's share of the table: its distinct records, and the columns of all its rows."""
 
     records: list[DesignRecord]
     columns: _Columns
@@ -35,12 +36,12 @@ def records_table(study: Study, traits: Traits, data: IndividualData, template: 
     CMT counts the model's states and DVID its outputs, from 1, unless [data] gives them other codes.
 
     Args:
-        study: Its arms give the doses and the samples.
+        study: Its arms give the number of subjects.
         traits: What the model's equations imply for its records.
-        data: A trial of these arms, with their subjects in order.
+        data: A trial of these arms, with their subjects in order, each with their own doses and covariates.
         template: Leave DV empty, with MDV 0, for another program to fill.
     """
-    covariates = list(dict.fromkeys(name for arm in study.arms for name in arm.covariates))
+    covariates = _covariate_names(study)
     parts = list(_arm_parts(study, traits, data, covariates, template))
     is_needed = _optional_columns(study, [record for part in parts for record in part.records])
     is_needed["CENS"] = data.limits is not None and not template
@@ -67,7 +68,18 @@ def _optional_columns(study: Study, records: list[DesignRecord]) -> dict[str, bo
         "ADDL": any(record.additional for record in records),
         "SS": has_steady_state,
         "OCC": has_occasions or varies_between_occasions or study.data.occasion is not None,
+        "COLLECTED_FROM": any(arm.collections for arm in study.arms),
     }
+
+
+def _covariate_names(study: Study) -> list[str]:
+    """Those that are typed, and then those of population files, whose IDs and the like are left out."""
+    typed = [name for arm in study.arms for name in arm.covariates]
+    reserved = {name.casefold() for name in (*RECORD_COLUMNS.split(), *_COLUMN_ORDER.split())}
+    used = study.model.covariate_names
+    in_files = [name for arm in study.arms for name in arm.joint_covariates.columns]
+    kept = [name for name in in_files if name in used or name.casefold() not in reserved]
+    return list(dict.fromkeys([*typed, *kept]))
 
 
 def _check_covariate_names(study: Study, covariates: list[str], written: list[str]) -> None:
@@ -76,9 +88,12 @@ def _check_covariate_names(study: Study, covariates: list[str], written: list[st
     for name in covariates:
         if name.casefold() not in reserved or _is_duration_of_every_dose(study, name):
             continue
-        arm_number = next(number for number, arm in enumerate(study.arms, 1) if name in arm.covariates)
+        number, arm = next(
+            pair for pair in enumerate(study.arms, 1) if name in pair[1].joint_covariates.order
+        )
+        key = f"covariates.{name}" if name in arm.covariates else "population"
         cause = f"In records, a column {name} would not be read as a covariate alone"
-        raise InputError(cause, "Give the covariate another name", f"arms[{arm_number}].covariates.{name}")
+        raise InputError(cause, "Give the covariate another name", f"arms[{number}].{key}")
 
 
 def _is_duration_of_every_dose(study: Study, covariate: str) -> bool:
@@ -101,20 +116,21 @@ def _arm_parts(
     output_codes = _codes(tuple(model.outputs), study.data.observed, sampled)
     first_subject = 0
     for arm_number, arm in enumerate(study.arms, 1):
-        subjects = slice(first_subject, first_subject + arm.subjects)
-        covariate_values = _covariate_values(arm, data, subjects)
-        records = design_records(study, traits, arm.schedule, covariate_values)
-        shared = _shared_columns(records, state_codes, output_codes)
-        columns = {name: np.tile(values, arm.subjects) for name, values in shared.items()}
-        columns |= _observation_columns(study, data, subjects, records, template)
-        ids = np.arange(subjects.start, subjects.stop) + 1
-        columns["ID"] = np.repeat(ids, len(records))
-        columns["ARM"] = np.full(arm.subjects * len(records), arm_number)
+        rows = arm_rows(study, traits, data, slice(first_subject, first_subject + arm.subjects))
+        of_records = _record_columns(rows.records, state_codes, output_codes)
+        columns = {name: values[rows.record_of] for name, values in of_records.items()}
+        subject_of = first_subject + rows.subject_of
+        columns |= _observation_columns(study, data, subject_of, rows, template)
+        columns["ID"] = subject_of + 1
+        columns["ARM"] = np.full(len(subject_of), arm_number)
+        period_of = np.array([record.period for record in rows.records])[rows.record_of]
         for name in covariates:
-            values = covariate_values.get(name, np.full(arm.subjects, np.nan))
-            columns[name] = np.repeat(values, len(records))
-        yield _ArmPart(records, columns)
-        first_subject = subjects.stop
+            if name in rows.covariates:
+                columns[name] = rows.covariates[name][period_of, rows.subject_of]
+            else:
+                columns[name] = np.full(len(subject_of), np.nan)
+        yield _ArmPart(rows.records, columns)
+        first_subject += arm.subjects
 
 
 def _codes(names: Sequence[str], stated: str | Mapping[str, str] | None, used: set[str]) -> _Codes:
@@ -138,16 +154,9 @@ def _codes(names: Sequence[str], stated: str | Mapping[str, str] | None, used: s
     return {name: name for name in names}
 
 
-def _covariate_values(arm: Arm, data: IndividualData, subjects: slice) -> dict[str, Floats]:
-    """The arm's covariates, each of shape (subjects,)."""
-    schedule_indices, of_subject = np.unique(data.schedule_of[subjects], return_inverse=True)
-    schedules = [data.schedules[index] for index in schedule_indices.tolist()]
-    values = np.array([[value for _, value in schedule.covariates] for schedule in schedules])
-    return {name: values[of_subject, column] for column, (name, _) in enumerate(arm.schedule.covariates)}
-
-
-def _shared_columns(records: list[DesignRecord], state_codes: _Codes, output_codes: _Codes) -> _Columns:
-    """The columns that are the same for every subject of the arm. An output that is a state has its CMT."""
+def _record_columns(records: list[DesignRecord], state_codes: _Codes, output_codes: _Codes) -> _Columns:
+    """What these records say of any subject who has them. An output that is a state has its CMT."""
+    starts = [record.sample.since if record.sample else None for record in records]
     outputs = [record.sample.output if record.sample else "" for record in records]
     states = [record.state or output for record, output in zip(records, outputs, strict=True)]
     return {
@@ -160,8 +169,9 @@ def _shared_columns(records: list[DesignRecord], state_codes: _Codes, output_cod
         "DUR": np.array([record.duration for record in records], dtype=np.float64),
         "II": np.array([record.interval for record in records], dtype=np.float64),
         "ADDL": np.array([record.additional for record in records]),
-        "SS": np.array([int(record.steady) for record in records]),
+        "SS": np.array([record.steady for record in records]),
         "OCC": np.array([record.occasion + 1 for record in records]),
+        "COLLECTED_FROM": np.array(starts, dtype=np.float64),
     }
 
 
@@ -172,27 +182,27 @@ def _code_column(names: list[str], codes: _Codes) -> NDArray[Any]:
 
 
 def _observation_columns(
-    study: Study, data: IndividualData, subjects: slice, records: list[DesignRecord], template: bool
+    study: Study, data: IndividualData, subject_of: Ints, rows: ArmRows, template: bool
 ) -> _Columns:
-    """DV, MDV and CENS of an arm's subjects, one subject after another."""
-    shape = (subjects.stop - subjects.start, len(records))
-    dv = np.full(shape, np.nan)
-    mdv = np.ones(shape, dtype=np.int64)
-    cens = np.zeros(shape, dtype=np.int64)
-    for index, record in enumerate(records):
-        sample = record.sample
-        if sample is None:
-            continue
+    """DV, MDV and CENS of an arm's rows. `subject_of` gives each row's subject among all the trial's."""
+    dv = np.full(len(subject_of), np.nan)
+    mdv = np.ones(len(subject_of), dtype=np.int64)
+    cens = np.zeros(len(subject_of), dtype=np.int64)
+    samples = [record.sample for record in rows.records]
+    column_of = np.array([sample.column if sample else -1 for sample in samples])[rows.record_of]
+    for name, output in study.model.outputs.items():
+        observes_it = np.array([sample is not None and sample.output == name for sample in samples])
+        observed = np.flatnonzero(observes_it[rows.record_of])
         if template:
-            mdv[:, index] = 0
+            mdv[observed] = 0
             continue
-        values = data.values[subjects, sample.column]
-        can_be_fitted = _can_be_fitted(study.model.outputs[sample.output], values)
-        dv[can_be_fitted, index] = values[can_be_fitted]
-        mdv[:, index] = ~can_be_fitted
+        cells = subject_of[observed], column_of[observed]
+        can_be_fitted = _can_be_fitted(output, data.values[cells])
+        dv[observed] = np.where(can_be_fitted, data.values[cells], np.nan)
+        mdv[observed] = ~can_be_fitted
         if data.limits is not None:
-            cens[:, index] = np.isfinite(data.limits[subjects, sample.column])
-    return {"DV": dv.ravel(), "MDV": mdv.ravel(), "CENS": cens.ravel()}
+            cens[observed] = np.isfinite(data.limits[cells])
+    return {"DV": dv, "MDV": mdv, "CENS": cens}
 
 
 def _can_be_fitted(output: Output, values: Floats) -> Bools:

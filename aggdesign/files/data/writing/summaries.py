@@ -31,11 +31,19 @@ def summaries_table(study: Study, summaries: Sequence[tuple[Arm, Summary]], deno
 
 
 def _shared_cells(study: Study, arm: Arm, arm_number: int, summary: Summary, denominator: str) -> _Cells:
-    """What all the rows of an arm have in common."""
+    """What all the rows of an arm have in common.
+
+    Doses and covariates that no cell can state are left empty. The reader takes those from the arm so named.
+    """
     cells: _Cells = {"study": summary.name, "n": summary.subjects, "denominator": denominator}
-    cells |= _dose_cells(study, arm)
+    joint = arm.joint_covariates
+    if set(joint.changing).isdisjoint([*study.model.covariate_names, *arm.dose_covariates]):
+        cells |= _dose_cells(study, arm)
     cells["occasions"] = " ".join(map(repr, arm.occasions)) or None
+    used = study.model.covariate_names
     for name, value in summary.schedule.covariates:
+        if name in joint.changing or (name in joint.columns and name not in used):
+            continue
         if name in SUMMARY_COLUMNS.split() and cells.get(name) != value:
             cause = f"In summaries, a column {name} would not be read as a covariate alone"
             place = f"arms[{arm_number}].covariates.{name}"
@@ -45,19 +53,22 @@ def _shared_cells(study: Study, arm: Arm, arm_number: int, summary: Summary, den
 
 
 def _dose_cells(study: Study, arm: Arm) -> _Cells:
-    """Nothing where the columns cannot say it all. The reader then takes the dosing of the arm so named."""
+    """Nothing where the columns cannot say it all."""
     system = study.model.system
     if not arm.doses:
         return {"dose": 0} if system.states else {}
-    dose = arm.doses[0]
+    if len(arm.doses) > 1 or arm.doses[0].is_endless:
+        return {}
+    dose = arm.doses[0].for_subject(dict(arm.schedule.covariates))
+    (first, *_) = dose.events
     has_duration_scaled_by_f = dose.rate is not None and dose.to in system.of_kind("f")
-    is_undosed_steady_state = dose.steady_state and dose.amount == 0
-    if len(arm.doses) > 1 or has_duration_scaled_by_f or is_undosed_steady_state:
+    is_undosed_steady_state = dose.steady_state and first.amount == 0
+    if has_duration_scaled_by_f or is_undosed_steady_state or first.adds:
         return {}
     return {
         "dose": dose.amount,
         "route": dose.to,
-        "duration": dose.amount / dose.rate if dose.rate else dose.duration,
+        "duration": first.amount / first.value if dose.rate else dose.duration,
         "dose_time": dose.time or None,
         "every": dose.every,
         "count": dose.count if dose.every else None,
@@ -77,6 +88,7 @@ def _cells_of_means(study: Study, summary: Summary, denominator: str) -> Iterato
         cells: _Cells = {
             "output": sample.output,
             "scale": study.model.outputs[sample.output].transform,
+            "collected_from": sample.since,
             "time": sample.time,
             "mean": summary.mean[index],
             "sd": covariances[index] ** 0.5,

@@ -1,5 +1,6 @@
 """One subject's course in libroadrunner, from dose to dose, in the SBML file's units."""
 
+import math
 import zlib
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -17,6 +18,9 @@ _STEADY = 1e-6
 _NEGLIGIBLE = 1e-12
 """A change that is this small beside the largest value may be the solver's error."""
 _MOST_INTERVALS = 1000
+_MOST_DOUBLINGS = 24
+"""An infusion that has always run is given over ever longer stretches, a few of each length."""
+_INTERVALS_A_LENGTH = 3
 _SHORTEST_STEP = 1e-12
 """The solver needs a step to be this long, relative to the time."""
 _INSTANT = 1e-8
@@ -31,7 +35,9 @@ class Delivery(NamedTuple):
         target: The id that takes it.
         amount: The whole amount.
         duration: Of an infusion; 0 for a bolus.
-        steady_interval: Above 0, the dose has been given for ever at this interval.
+        steady_interval: Above 0, the dose has been given for ever at this interval. If it is infinite, this
+            is an infusion that has always run, and goes on for `duration`.
+        rate: Of an infusion.
     """
 
     time: float
@@ -39,6 +45,15 @@ class Delivery(NamedTuple):
     amount: float
     duration: float
     steady_interval: float
+    rate: float
+
+
+class Change(NamedTuple):
+    """From this time on, in the file's unit, a parameter has another value."""
+
+    time: float
+    parameter: str
+    value: float
 
 
 class Course:
@@ -49,9 +64,21 @@ class Course:
         inputs: The ids that it was given inputs for.
         symbols: The outputs, as libroadrunner names them.
         start: The initial values that replace the file's.
+        study_unit: The study's unit of time, in the file's.
+        is_collected: For each symbol, whether only its gains are observed, so that it may grow for ever.
     """
 
-    def __init__(self, runner: Any, inputs: Inputs, symbols: list[str], start: Mapping[str, float]) -> None:
+    def __init__(
+        self,
+        runner: Any,
+        inputs: Inputs,
+        symbols: list[str],
+        start: Mapping[str, float],
+        study_unit: float,
+        is_collected: Sequence[bool],
+    ) -> None:
+        self.study_unit = study_unit
+        self.is_collected = is_collected
         self.runner = runner
         self.model = runner.model
         self.inputs = inputs
@@ -64,21 +91,31 @@ class Course:
         self._begin()
         return self._outputs()
 
-    def values(self, doses: Sequence[Delivery], times: Floats) -> Floats:
-        """The outputs (times, symbols) at ascending times. A sample at a dose is taken before it."""
+    def values(self, doses: Sequence[Delivery], times: Floats, changes: Sequence[Change] = ()) -> Floats:
+        """The outputs (times, symbols) at ascending times.
+
+        A sample is taken after a change at its time, and before a dose. Steady states at one time hold
+        together, and must share their interval.
+        """
         values = np.empty((len(times), len(self.symbols)))
-        steady_doses = sorted(dose for dose in doses if dose.steady_interval > 0)
+        steady_times = sorted({dose.time for dose in doses if dose.steady_interval > 0})
         # A steady state replaces all that came before, so each starts a course of its own.
-        period_of = np.searchsorted([dose.time for dose in steady_doses], times, side="right")
+        period_of = np.searchsorted(steady_times, times, side="right")
         for period in np.unique(period_of).tolist():
             self._begin()
             begin = 0.0
             if period > 0:
-                self._reach_steady_state(steady_doses[period - 1])
-                begin = steady_doses[period - 1].time
+                begin = steady_times[period - 1]
+                self._change([change for change in sorted(changes) if change.time <= begin])
+                self._reach_steady_state(
+                    [dose for dose in doses if dose.steady_interval and dose.time == begin]
+                )
             later = [dose._replace(time=dose.time - begin) for dose in doses if dose.time >= begin]
+            to_come = [
+                change._replace(time=change.time - begin) for change in changes if change.time >= begin
+            ]
             in_period = period_of == period
-            values[in_period] = self._follow(later, times[in_period] - begin)
+            values[in_period] = self._follow(later, times[in_period] - begin, to_come)
         return values
 
     def _begin(self) -> None:
@@ -107,40 +144,76 @@ class Course:
         integrator.restart(sbml_inputs.NEVER)
         integrator.setIntegrationStartTime(0.0)
 
-    def _reach_steady_state(self, dose: Delivery) -> None:
-        """Repeat the dose until the course repeats, and stop at a trough."""
-        probes = np.array([0.25, 1.0]) * dose.steady_interval
+    def _reach_steady_state(self, doses: Sequence[Delivery]) -> None:
+        """Repeat the doses until the course repeats, and stop at a trough."""
+        endless = [
+            dose._replace(time=0.0, duration=math.inf) for dose in doses if dose.steady_interval == math.inf
+        ]
+        regimens = [dose._replace(time=0.0) for dose in doses if dose.steady_interval < math.inf]
         baseline = self._outputs()
-        outputs = np.tile(baseline, (len(probes), 1))
+        if regimens:
+            _, outputs_repeat = self._repeat(
+                [*regimens, *endless], regimens[0].steady_interval, baseline, _MOST_INTERVALS
+            )
+            if not outputs_repeat:
+                raise SubjectFailed(f"no steady state within {_MOST_INTERVALS} doses")
+            return
+        for doubling in range(_MOST_DOUBLINGS):
+            has_settled, _ = self._repeat(
+                endless, self.study_unit * 2**doubling, baseline, _INTERVALS_A_LENGTH
+            )
+            if has_settled:
+                return
+        raise SubjectFailed("no steady state under an infusion that has always run")
+
+    def _repeat(
+        self, doses: Sequence[Delivery], interval: float, baseline: Floats, most: int
+    ) -> tuple[bool, bool]:
+        """Give the doses at most so often. Tells whether the whole course repeats, and if the outputs do."""
+        probes = np.array([0.25, 1.0]) * interval
+        is_dosed = any(dose.amount or dose.rate for dose in doses)
+        outputs = np.tile(self._outputs(), (len(probes), 1))
         states = self._states()
         growth = np.zeros_like(states)
-        for _ in range(_MOST_INTERVALS):
+        gains = np.zeros_like(outputs)
+        for _ in range(most):
             earlier_outputs = outputs
             earlier_growth = growth
-            outputs = self._follow([dose._replace(time=0.0)], probes)
+            earlier_gains = gains
+            outputs = self._follow(doses, probes)
+            gains = outputs - earlier_outputs
             growth = self._states() - states
             states = self._states()
-            outputs_repeat = _is_no_change(outputs - earlier_outputs, outputs)
+            # Of an output that is collected, only the gain need repeat.
+            change = np.where(self.is_collected, gains - earlier_gains, gains)
+            outputs_repeat = _is_no_change(change, np.where(self.is_collected, gains, outputs))
             # The outputs also repeat while the drug has yet to reach them, through slow states or a delayed
             # event. A state may go on growing evenly, as the amount in urine does.
-            may_be_waiting = self.has_events and dose.amount > 0 and (outputs == baseline).all()
+            may_be_waiting = self.has_events and is_dosed and (outputs == baseline).all()
             if outputs_repeat and not may_be_waiting and _is_no_change(growth - earlier_growth, states):
-                return
-        if not outputs_repeat:
-            raise SubjectFailed(f"no steady state within {_MOST_INTERVALS} doses")
+                return True, True
+        return False, outputs_repeat
 
-    def _follow(self, doses: Sequence[Delivery], times: Floats) -> Floats:
+    def _follow(self, doses: Sequence[Delivery], times: Floats, changes: Sequence[Change] = ()) -> Floats:
         """Go on from the present state. Times count from now."""
         origin = self.model.getTime()
         values = np.tile(self._outputs(), (len(times), 1))
         starting = defaultdict(list)
         for dose in doses:
             starting[dose.time].append(dose)
-        changes = {0.0, *starting, *(dose.time + dose.duration for dose in doses)}
-        stops = [*sorted(time for time in changes if time < times[-1]), times[-1]]
+        changing = defaultdict(list)
+        for change in changes:
+            changing[change.time].append(change)
+        breaks = {0.0, *starting, *changing, *(dose.time + dose.duration for dose in doses)}
+        stops = [*sorted(time for time in breaks if time < times[-1]), times[-1]]
         first_after = np.searchsorted(times, stops, side="right")
         running: list[Delivery] = []
-        for index, time in enumerate(stops[:-1]):
+        for index, time in enumerate(stops):
+            if time in changing:
+                self._change(changing[time])
+                values[times == time] = self._outputs()
+            if time == times[-1]:
+                break
             instant = _INSTANT * max(origin + time, 1.0)
             running += [dose for dose in starting[time] if dose.duration > instant]
             running = [dose for dose in running if time < dose.time + dose.duration]
@@ -150,6 +223,10 @@ class Course:
             up_to_next_stop = np.append(times[inside], stops[index + 1])
             values[inside] = self._advance(origin + up_to_next_stop)[:-1]
         return values
+
+    def _change(self, changes: Sequence[Change]) -> None:
+        for change in changes:
+            self.model[change.parameter] = change.value
 
     def _give(self, boluses: Sequence[Delivery], infusions: Sequence[Delivery]) -> None:
         """Add these amounts now, and let only these infusions run."""
@@ -162,7 +239,7 @@ class Course:
                 model[target] += amount
         rate_of = sbml_inputs.next_infusion_rate if self.has_events else sbml_inputs.infusion_rate
         for target in self.inputs.infused:
-            rates = (dose.amount / dose.duration for dose in infusions if dose.target == target)
+            rates = (dose.rate for dose in infusions if dose.target == target)
             model[rate_of(target)] = float(sum(rates))
         if self.has_events:
             model[sbml_inputs.DOSE_TIME] = model.getTime()

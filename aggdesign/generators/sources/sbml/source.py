@@ -1,7 +1,7 @@
 """A population simulated from an SBML model by libroadrunner."""
 
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -11,9 +11,16 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.generators.sources.one_by_one import OneByOneSource, SubjectFailed, SubjectValues
-from aggdesign.generators.sources.sbml.course import Course, Delivery
+from aggdesign.generators.sources.sbml.arms import (
+    check_changing,
+    check_steady_states,
+    may_be_infused,
+    only_collected,
+)
+from aggdesign.generators.sources.sbml.course import Change, Course, Delivery
 from aggdesign.generators.sources.sbml.document import declared_in
 from aggdesign.generators.sources.sbml.inputs import Inputs, with_inputs
+from aggdesign.generators.sources.steps import Steps
 from aggdesign.generators.sources.units import time_factor
 from aggdesign.study import Study
 from aggdesign.study.design.schedule import DoseEvent
@@ -42,6 +49,7 @@ class SbmlSource(OneByOneSource):
         targets: The ids that take doses.
         dose_parameters: Those of them that are set to the dose, which the model then gives in its own way.
         inputs: What the model is edited to accept.
+        collected: The ids that are observed only by their gains.
     """
 
     def __init__(self, study: Study) -> None:
@@ -56,7 +64,9 @@ class SbmlSource(OneByOneSource):
         self.factor, unit_warnings = time_factor(study, self.declared.seconds, self.file)
         self.settable = self.declared.ids - self.declared.assigned
         self.covariates = {
-            name: generator.rename.get(name, name) for arm in study.arms for name in arm.covariates
+            name: generator.rename.get(name, name)
+            for arm in study.arms
+            for name in arm.joint_covariates.order
         }
         self.varied = set(generator.parameters) | (set(self.covariates.values()) & self.settable)
 
@@ -67,19 +77,28 @@ class SbmlSource(OneByOneSource):
         self.dose_parameters = sorted(self.targets - dosed)
         for dose in doses:
             self._check_dose(dose)
+        check_steady_states(study, self.file)
         self.inputs = Inputs(
             started=tuple(sorted(self.varied.union(self.dose_parameters))),
             dosed=tuple(sorted(dosed)),
-            infused=tuple(sorted({dose.target for dose in doses if dose.duration > 0})),
+            infused=tuple(
+                sorted(
+                    {dose.target for dose in doses if dose.rate or dose.duration}
+                    | may_be_infused(study, generator)
+                )
+            ),
         )
 
+        self.collected = only_collected(study, generator)
         in_file = self._values_in_file(sorted(self.targets.union(generator.parameters)))
         super().__init__(study, generator.parameters_given(in_file))
+        reaching = {name: sbml_id for name, sbml_id in self.covariates.items() if sbml_id in self.settable}
+        check_changing(study, reaching, self.declared, self._course([], {}).has_events, self.file)
         self.warnings = (
             *unit_warnings,
             *self._initial_value_warnings(in_file),
             *self._dilution_warnings(),
-            *self._covariate_warnings(),
+            *self._covariate_warnings(study, reaching),
             *self._early_sample_warnings(study),
         )
 
@@ -89,14 +108,23 @@ class SbmlSource(OneByOneSource):
         """A subject fails where libroadrunner's solver does, or where no steady state is reached."""
         names = list(self.curve_names.values())
         deliveries = [self._delivery(dose) for dose in doses]
-        individual = {name: value for name, value in subject.items() if name in self.varied}
+        individual = {}
+        changes = []
+        for name in self.varied.intersection(subject):
+            value = subject[name]
+            individual[name] = value.values[0] if isinstance(value, Steps) else value
+            if isinstance(value, Steps):
+                steps = zip(value.times, value.values[1:], strict=True)
+                changes += [Change(time * self.factor, name, later) for time, later in steps]
+        for dose in deliveries:
+            self._check_interval(dose)
         amounts = {
             name: sum((dose.amount for dose in deliveries if dose.target == name), 0.0)
             for name in self.dose_parameters
         }
         added = [dose for dose in deliveries if dose.target in self.inputs.dosed]
         try:
-            values = self._course(names, individual | amounts).values(added, times * self.factor)
+            values = self._course(names, individual | amounts).values(added, times * self.factor, changes)
             if any(amounts.values()) and times[0] <= 0:
                 # A sample at time 0 is taken before the dose, which the initial values already hold.
                 undosed = self._course(names, individual | dict.fromkeys(amounts, 0.0))
@@ -108,7 +136,10 @@ class SbmlSource(OneByOneSource):
 
     def _course(self, names: list[str], start: Mapping[str, float]) -> Course:
         symbols = [self.declared.symbol(name) for name in names]
-        return Course(_runner(self.text, self.file, self.inputs), self.inputs, symbols, start)
+        runner = _runner(self.text, self.file, self.inputs)
+        return Course(
+            runner, self.inputs, symbols, start, self.factor, [name in self.collected for name in names]
+        )
 
     def _values_in_file(self, names: list[str]) -> dict[str, float]:
         return dict(zip(names, self._course(names, {}).initial_values().tolist(), strict=True))
@@ -123,13 +154,20 @@ class SbmlSource(OneByOneSource):
         return not np.allclose(first, last, rtol=1e-6, atol=0.0)
 
     def _delivery(self, dose: DoseEvent) -> Delivery:
-        duration = dose.amount / dose.value if dose.form == "rate" else dose.value
+        amount = dose.amount * self.generator.dose_scale
+        if dose.is_endless:
+            duration = dose.runs_on * self.factor
+            rate = dose.value * self.generator.dose_scale / self.factor
+        else:
+            duration = (dose.amount / dose.value if dose.form == "rate" else dose.value) * self.factor
+            rate = amount / duration if duration else 0.0
         return Delivery(
             time=dose.time * self.factor,
             target=dose.state,
-            amount=dose.amount * self.generator.dose_scale,
-            duration=duration * self.factor,
+            amount=amount,
+            duration=duration,
             steady_interval=dose.steady_interval * self.factor,
+            rate=rate,
         )
 
     def _check_ids(self) -> None:
@@ -172,17 +210,21 @@ class SbmlSource(OneByOneSource):
         elif dose.time < 0:
             cause = "An SBML model starts at time 0, after one of the doses"
             fix = "Shift the times"
-        elif dose.duration > dose.steady_interval > 0:
-            cause = "A steady-state infusion outlasts its interval"
-            fix = "List the doses with `count`"
         elif dose.steady_interval > 0 and (declared.dynamics_follow_clock or outputs_follow_clock):
             cause = (
                 f"A steady-state dose needs a model that does not depend on the time, and {self.file} does"
             )
             fix = "List the doses with `count`"
         else:
+            self._check_interval(dose)
             return
         raise InputError(cause, fix, "generator.rename", self.study_file)
+
+    def _check_interval(self, dose: Delivery) -> None:
+        """Asked of each subject's doses too, as their length may depend on covariates."""
+        if dose.duration > dose.steady_interval > 0:
+            cause = "A steady-state infusion outlasts its interval"
+            raise InputError(cause, "List the doses with `count`", "generator.rename", self.study_file)
 
     def _initial_value_warnings(self, in_file: Mapping[str, float]) -> Iterator[WarningText]:
         """Where the study and the file both have a say in an initial value."""
@@ -212,10 +254,15 @@ class SbmlSource(OneByOneSource):
                     "[generator.parameters].",
                 )
 
-    def _covariate_warnings(self) -> Iterator[WarningText]:
-        """For covariates that the file has no place for."""
+    def _covariate_warnings(self, study: Study, reaching: Collection[str]) -> Iterator[WarningText]:
+        """For covariates that the file has no place for, unless they only serve doses or those that have."""
+        with_effect = set()
+        for arm in study.arms:
+            joint = arm.joint_covariates
+            with_effect |= joint.sources(reaching)
+            with_effect |= joint.sources(arm.dose_covariates).difference(study.model.covariate_names)
         for name, sbml_id in self.covariates.items():
-            if sbml_id not in self.settable:
+            if sbml_id not in self.settable and name not in with_effect:
                 reason = "is computed by a rule" if sbml_id in self.declared.ids else "is not an id"
                 yield WarningText(
                     WarningKind.GENERATOR,
@@ -225,7 +272,9 @@ class SbmlSource(OneByOneSource):
 
     def _early_sample_warnings(self, study: Study) -> Iterator[WarningText]:
         """For samples before time 0, where the model has no course."""
-        times = [time for arm in study.arms for of_output in arm.sample_times.values() for time in of_output]
+        times = [
+            sample.time if sample.start is None else sample.start for arm in study.arms for sample in arm.plan
+        ]
         earliest = min(times, default=0)
         if earliest < 0 and self._moves_undosed(-earliest):
             yield WarningText(
