@@ -1,6 +1,7 @@
 """The information when subjects depart from their arm's schedule."""
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.results import Table
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.estimate.derived import derived_fields, derived_of, derived_uncertainty
 from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.registry import method_named
@@ -17,6 +19,22 @@ from aggdesign.search.criteria.d import D
 from aggdesign.search.design import Group
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.information import InformationScorer
+
+
+class ActualPrecision(NamedTuple):
+    """What a study with departures gives, as an answer shows it.
+
+    Attributes:
+        uncertainty: Of the parameters.
+        fields: The JSON's keys for the parameters and any derived quantities.
+        tables: Their relative standard errors, as planned and with the departures.
+        warnings: About either.
+    """
+
+    uncertainty: Uncertainty
+    fields: dict[str, Any]
+    tables: tuple[Table, ...]
+    warnings: Warnings
 
 
 class Departures:
@@ -43,6 +61,7 @@ class Departures:
         if study.generator is not None:
             cause = "This question adds up information over subjects, which does not hold under a generator"
             raise InputError(cause, "Remove [generator], or `compare` the designs", "generator")
+        self._study = study
         self.method = method_named(problem.method).information_stand_in or problem.method
         self.sentence = information_sentence(study, self.method, problem.fim)
         unlimited = replace(problem, method=self.method, criterion=D.name).free_over(span)
@@ -90,9 +109,31 @@ class Departures:
         scores = self._scorer.criterion.values(information + self._scorer.prior)
         return np.exp(scores - self.planned.log_det / self.planned.dimension)
 
+    def precision(self, information: Floats) -> ActualPrecision:
+        """Of the parameters and the derived quantities, in a study with this information (p, p)."""
+        actual = self.uncertainty(information)
+        derived = derived_of(self._study, self.population, actual.values)
+        derived_planned = derived_uncertainty(derived, self.planned)
+        derived_actual = derived_uncertainty(derived, actual)
+        tables = [self.rse_table(actual)]
+        warnings = actual.warnings
+        if derived_planned and derived_actual:
+            title = "Relative standard errors of derived quantities, in percent"
+            rows = _rse_rows(derived_planned, derived_actual)
+            tables.append(Table("derived", title, ("quantity", "rse_planned", "rse"), rows))
+            warnings += derived_actual.warnings
+        fields = {**actual.fields(), **derived_fields(derived_actual)}
+        return ActualPrecision(actual, fields, tuple(tables), warnings)
+
     def rse_table(self, actual: Uncertainty) -> Table:
         """The relative standard errors as planned, beside those with the departures."""
-        planned_rses = self.planned.relative_errors.tolist()
-        rows = list(zip(actual.names, planned_rses, actual.relative_errors.tolist(), strict=True))
         columns = ("parameter", "rse_planned", "rse")
-        return Table("parameters", "Relative standard errors, in percent", columns, rows)
+        return Table(
+            "parameters", "Relative standard errors, in percent", columns, _rse_rows(self.planned, actual)
+        )
+
+
+def _rse_rows(planned: Uncertainty, actual: Uncertainty) -> list[tuple[str, float, float]]:
+    return list(
+        zip(actual.names, planned.relative_errors.tolist(), actual.relative_errors.tolist(), strict=True)
+    )

@@ -165,7 +165,7 @@ def windows(problem: Problem, question: WindowsQuestion) -> Answer:
         fix = "Narrow them, or leave those times out of optimize.times"
         raise InputError(cause, fix, "questions.windows")
     efficiency = float(departures.efficiency(information))
-    actual = departures.uncertainty(information)
+    actual = departures.precision(information)
     rows = list(_rows(allowed, limits))
     table = Table("windows", "Sampling windows", _Window._fields, rows, _note(rows, problem.start))
     return Answer(
@@ -176,12 +176,12 @@ def windows(problem: Problem, question: WindowsQuestion) -> Answer:
             "fim": problem.fim,
             "efficiency": efficiency,
             "windows": [row.fields() for row in rows],
-            **actual.fields(),
+            **actual.fields,
         },
-        shown=(table, departures.rse_table(actual)),
+        shown=(table, *actual.tables),
         study=problem.study,
         seed=problem.seed,
-        warnings=(*departures.warnings, *limit_warnings, *allowed.warnings),
+        warnings=(*departures.warnings, *limit_warnings, *allowed.warnings, *actual.warnings),
     )
 
 

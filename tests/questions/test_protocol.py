@@ -112,7 +112,7 @@ def test_a_grid_counts_from_the_latest_dose():
 def test_a_fast_curve_gets_finer_times_only_early():
     parameters = {"CL": 60, "V1": 5, "Q": 200, "V2": 300}
     model = ad.Model(
-        library="two-compartment-iv",
+        library="two-compartment-bolus",
         parameters={name: {"value": value, "iiv_sd": 0.3} for name, value in parameters.items()},
         outputs={"cp": {"prop_sd": 0.15}},
     )
@@ -172,11 +172,7 @@ def test_what_else_optimize_frees_is_chosen_too():
 @pytest.mark.parametrize(
     ("times", "keys", "message"),
     [
-        (
-            [1, 4, 24],
-            {"generator": {"parameters": {"CL": 0.2}}},
-            "generator: `protocol` .* under a generator",
-        ),
+        ([1, 4, 24], {"generator": oral().model}, "generator: `protocol` .* under a generator"),
         ([1, 4, 24], {"protocol": {"grid": [2]}}, "only 2 times for 3 samples .* protocol.grid"),
         ([1, 4, 24], {"protocol": {"grid": 1e-6}}, "protocol.grid: .*more than 100,000"),
         (

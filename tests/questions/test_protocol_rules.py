@@ -37,7 +37,9 @@ def random_study(rng):
     if len(outputs) > 1 and rng.random() < 0.5:
         optimize["same_times"] = "outputs"
     start = f"{rng.integers(7, 10):02}:{rng.choice([0, 30]):02}"
-    protocol = {"start": start} | ({"hours": ["07:00", "16:45"]} if rng.random() < 0.6 else {})
+    protocol = {"start": start} | (
+        {"hours": ["07:00", "16:45"]} if rng.random() < 0.7 and last % 24 == 0 else {}
+    )
     model = ad.Model(
         ORAL + "effect = 100 / (1 + cp)",
         parameters={

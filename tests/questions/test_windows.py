@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from support import oral, warned
+from support import ORAL, oral, warned
 
 import aggdesign as ad
 
@@ -104,9 +104,12 @@ def test_windows_keep_to_the_limits_of_samples_visits_and_arms():
 
 
 def test_a_window_stops_where_a_covariate_changes_and_a_collection_has_none():
-    model = oral("d/dt(urine) = CL * cp * exp(FED)\nexcreted = urine").model
-    model = model.replace(outputs={"cp": {"prop_var": 0.01}, "excreted": {"prop_var": 0.01}})
-    samples = {"cp": [1, 9, 96], "excreted": [{"from": 0, "to": 9}]}
+    model = ad.Model(
+        ORAL + "d/dt(urine) = CL * cp * exp(FED)",
+        parameters=oral().model.parameters,
+        outputs={"cp": {"prop_var": 0.01}, "urine": {"prop_var": 0.01}},
+    )
+    samples = {"cp": [1, 9, 96], "urine": [{"from": 0, "to": 9}]}
     arm = oral().arms[0].replace(samples=samples, covariates={"FED": {"times": [0, 10], "values": [0, 1]}})
     assert limits_of(ad.windows(ad.Study(model, [arm]), within=2.0))[1:] == [(7, 10), (94, 98), (9, 9)]
 
@@ -115,3 +118,9 @@ def test_ranges_that_do_not_match_the_samples_are_taken_together():
     found = ad.windows(study_at([0.5, 6, 96], times=[[0.25, 1], [4, 97]]), within=2.0)
     assert limits_of(found) == [(0.25, 2.5), (4, 8), (94, 97)]
     assert warned(found, "keep to all together")
+
+
+def test_windows_give_the_precision_of_derived_quantities():
+    found = ad.windows(oral(derived={"twice": "2 * CL"}), within=0.4)
+    assert found.derived.loc["twice", "se"] == pytest.approx(2 * found.se["CL"])
+    assert found.to_frame("derived").loc["twice", "rse"] == pytest.approx(found.rse["CL"])

@@ -16,16 +16,7 @@ from aggdesign.api.declarations.parts import Argument, Basis, Command, Option, T
 from aggdesign.search.criteria.registry import CRITERIA, alternatives
 
 _PRECISION_TABLES = ("schedule", "parameters", "derived", "correlations")
-_PERFORMANCE_TABLES = (
-    "parameters",
-    "relative",
-    "derived",
-    "derived_relative",
-    "errors",
-    "quantiles",
-    "statistics",
-    "fits",
-)
+_PERFORMANCE_TABLES = ("parameters", "relative", "derived", "errors", "quantiles", "statistics", "fits")
 _NEW_DESIGN = Option(
     "--out",
     "Write the study with the new design, comments kept.",
@@ -247,7 +238,7 @@ _DECLARED = (
             SAMPLES,
         ),
         running=("seed", "jobs"),
-        tables=("power",),
+        tables=("power", "derived"),
     ),
     Command(
         name="shrinkage",

@@ -36,7 +36,7 @@ class Protocol(Precision):
     efficiency_with_windows: float
     origins: tuple[int, ...]
 
-    def conclusion(self) -> str:
+    def _findings(self) -> list[str]:
         """What the round times and the windows cost, and how precise the estimates will be."""
         sentences = [
             f"By criterion {self.criterion}, this schedule is {self.efficiency:.1%} as efficient as the "
@@ -47,7 +47,7 @@ class Protocol(Precision):
             sentences.append("It is above 100% because it does not keep to the limits that the optimum does.")
         elif self.efficiency_with_windows > _ABOVE_ONE:
             sentences.append("That is above 100%: a spread of times can tell more than any one schedule.")
-        return " ".join([*sentences, *self._of_precision()])
+        return [*sentences, *self._of_precision()]
 
     def fields(self) -> Mapping[str, Any]:
         """The rows and the efficiencies, and the keys of `evaluate`."""
