@@ -26,7 +26,7 @@ from aggdesign.engine.inputs import FIRST_DERIVATIVE, VALUE, Signature
 from aggdesign.engine.runtime.faults import NO_CHANNEL, NO_FAULT
 from aggdesign.engine.solvers.event_table import EventTable
 from aggdesign.engine.workspace import Workspace, driver_address, solve_batch, workspace_of
-from aggdesign.study.design.schedule import Event, SampleEvent, Schedule
+from aggdesign.study.design.schedule import Event, SampleEvent, Schedule, distinct_events
 from aggdesign.study.language.equations import Equations
 
 TOLERANCE = 1e-6
@@ -105,6 +105,8 @@ class Solver:
     Attributes:
         predictor: The model.
         schedules: Each subject follows one of them.
+        distinct: One of them for each different list of events.
+        distinct_of: Each schedule's place among those.
         tolerance: The relative error that is tolerated in a step of a nonlinear system.
         routes: What the schedules ask of the model.
         columns: The most samples in any schedule, which is the length of a solution's second axis.
@@ -116,8 +118,9 @@ class Solver:
         self.predictor = predictor
         self.schedules = schedules
         self.tolerance = tolerance
-        self.routes = predictor.routes(schedules)
-        self.columns = max(map(_sample_count, schedules), default=0)
+        self.distinct, self.distinct_of = distinct_events(schedules)
+        self.routes = predictor.routes(self.distinct)
+        self.columns = max(map(_sample_count, self.distinct), default=0)
         self.widened = False
         self._compiled: dict[tuple[int, int], tuple[Program, EventTable]] = {}
         self._tables: dict[int, EventTable] = {}
@@ -193,7 +196,7 @@ class Solver:
     @cached_property
     def clock_warnings(self) -> Warnings:
         """Warnings that the schedules use the equations before time 0. They hold for every subject."""
-        return tuple(clock_warnings(self.predictor.equations, self.predictor.outputs, self.schedules))
+        return tuple(clock_warnings(self.predictor.equations, self.predictor.outputs, self.distinct))
 
     def _program_and_table(self, order: int) -> tuple[Program, EventTable]:
         routes = self.routes
@@ -201,7 +204,7 @@ class Solver:
         if key not in self._compiled:
             program = self.predictor.program(routes, order)
             if routes.channels not in self._tables:
-                self._tables[routes.channels] = EventTable(program.system, self.schedules)
+                self._tables[routes.channels] = EventTable(program.system, self.schedules, self.distinct_of)
             self._compiled[key] = program, self._tables[routes.channels]
         return self._compiled[key]
 
@@ -231,7 +234,7 @@ class Solver:
         for subject, column in np.argwhere(not_finite).tolist():
             schedule = schedule_of[subject]
             is_minus_infinity = solution[subject, column, VALUE] == -np.inf
-            if is_minus_infinity and transforms[self._samples[schedule][column].output]:
+            if is_minus_infinity and transforms[self._samples[self.distinct_of[schedule]][column].output]:
                 continue
             failed = not_finite[subject] & (solution[subject, :, VALUE] != -np.inf)
             failed[column] = True
@@ -256,7 +259,7 @@ class Solver:
 
     @cached_property
     def _samples(self) -> list[tuple[SampleEvent, ...]]:
-        return [schedule.samples for schedule in self.schedules]
+        return [schedule.samples for schedule in self.distinct]
 
     @cached_property
     def _has_moving_switch(self) -> bool:
@@ -303,4 +306,4 @@ class Solver:
 
 
 def _sample_count(schedule: Schedule) -> int:
-    return sum(type(event) is SampleEvent for event in schedule.events)
+    return list(map(type, schedule.events)).count(SampleEvent)

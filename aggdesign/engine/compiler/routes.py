@@ -46,8 +46,6 @@ def routes_of(equations: Equations, outputs: tuple[str, ...], schedules: Sequenc
     Raises:
         InputError: If a schedule asks for what the equations cannot give.
     """
-    # Subjects who differ only in their covariates may share one tuple of events.
-    schedules = list({id(schedule.events): schedule for schedule in schedules}.values())
     # A series of doses differs only in its first field, the time, so one of each is enough.
     distinct: dict[object, DoseEvent | SwitchEvent] = {}
     collected = set()
@@ -109,7 +107,7 @@ def _dosing_routes(equations: Equations, outputs: tuple[str, ...], demands: froz
     )
 
 
-def _check_superposition(equations: Equations, outputs: tuple[str, ...], schedules: list[Schedule]) -> None:
+def _check_superposition(equations: Equations, outputs: tuple[str, ...], schedules: Sequence[Schedule]) -> None:
     if traits_of(equations, outputs).adds_up:
         return
     if any(needs_superposition(schedule.events) for schedule in schedules):

@@ -10,7 +10,7 @@ from aggdesign.engine.compiler.system import System
 from aggdesign.engine.runtime import events as layout
 from aggdesign.engine.solvers.translation.rows import Row
 from aggdesign.engine.solvers.translation.translator import Translator
-from aggdesign.study.design.schedule import Event, Schedule
+from aggdesign.study.design.schedule import Schedule
 
 _ROW_TYPE = np.dtype(layout.Event)
 _ROW_BYTES = Struct("".join(_ROW_TYPE[name].char for name in _ROW_TYPE.names or ()))
@@ -25,23 +25,24 @@ class EventTable:
     Args:
         system: The system whose states, inputs and modifiers the rows refer to.
         schedules: What happens after a schedule's last sample is left out.
+        distinct_of: A number for each schedule, which is equal for those with the same events.
 
     Attributes:
         events: The address of the rows.
         starts: The address of each schedule's first row number, followed by the number of rows.
     """
 
-    def __init__(self, system: System, schedules: Sequence[Schedule]) -> None:
+    def __init__(self, system: System, schedules: Sequence[Schedule], distinct_of: Sequence[int]) -> None:
         translator = Translator(system)
-        shared: dict[tuple[Event, ...], bytes] = {}
+        shared: dict[int, bytes] = {}
         parts = []
-        for schedule in schedules:
+        for schedule, number in zip(schedules, distinct_of, strict=True):
             opening = _packed(translator.opening(schedule))
-            course = shared.get(schedule.events) if shared else None
+            course = shared.get(number)
             if course is None:
                 course = _packed(_up_to_last_reading(translator.rows(schedule)))
-                if len(schedules) > 1 and not translator.reads_covariates:
-                    shared[schedule.events] = course
+                if not translator.reads_covariates:
+                    shared[number] = course
             parts.append(opening + course if course else b"")
         self._rows = np.frombuffer(b"".join(parts), dtype=_ROW_TYPE).copy()
         self._starts = np.array([0, *accumulate(len(part) // _ROW_BYTES.size for part in parts)], np.int64)

@@ -1,7 +1,7 @@
 """What happens to one subject, in order: the form that arms and data sets share."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from aggdesign.study.language.equations import Equations
@@ -164,3 +164,22 @@ class Schedule(NamedTuple):
     def occasions(self) -> int:
         """How many occasions the subject has, at least 1."""
         return 1 + max((event.occasion for event in self.events if isinstance(event, ChangeEvent)), default=0)
+
+
+def distinct_events(schedules: Sequence[Schedule]) -> tuple[list[Schedule], list[int]]:
+    """One schedule for each different list of events, and every schedule's place among those.
+
+    Subjects who differ only in their covariates have the same events, so what follows from these is shared.
+    """
+    if len(schedules) == 1:
+        return [schedules[0]], [0]
+    distinct: list[Schedule] = []
+    by_value: dict[tuple[Event, ...], int] = {}
+    by_identity: dict[int, int] = {}  # Hashing a long regimen takes far longer.
+    for schedule in schedules:
+        events = schedule.events
+        if id(events) not in by_identity:
+            place = by_identity[id(events)] = by_value.setdefault(events, len(distinct))
+            if place == len(distinct):
+                distinct.append(schedule)
+    return distinct, [by_identity[id(schedule.events)] for schedule in schedules]

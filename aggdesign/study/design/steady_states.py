@@ -21,7 +21,7 @@ def joined(doses: Iterable[DoseEvent]) -> list[DoseEvent]:
 def steady_group(events: Sequence[Event], place: int) -> list[DoseEvent]:
     """The steady-state dose at this place, and those right after it that add to it at the same time."""
     group: list[DoseEvent] = []
-    for event in events[place:]:
+    for event in map(events.__getitem__, range(place, len(events))):
         if type(event) is not DoseEvent or (group and not (event.adds and event.time == group[0].time)):
             break
         group.append(event)
