@@ -12,6 +12,7 @@ Every dose is then a jump in a state.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 from aggdesign.engine.compiler.closed_form import Matrix
@@ -166,6 +167,13 @@ class System:
                     inflows = self.graph.leaves([self.rates[state] for state in own], "state")
                     states |= inflows.intersection(self.state_index.values())
         return states
+
+    @cached_property
+    def doses_add_up(self) -> bool:
+        """Whether a dose adds the same course whenever it is given, and whatever the amounts are then."""
+        modifiers = [node for of_state in self.all_modifiers for node in of_state]
+        has_gates = any(time is not None for time in self.breakpoints)
+        return self.matrix is not None and not has_gates and not self.graph.leaves(modifiers, "state")
 
     @property
     def has_moving_switch(self) -> bool:

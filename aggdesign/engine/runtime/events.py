@@ -15,6 +15,8 @@ handled. A row is due once the solver's clock has reached its `time`. The other 
     REPEAT                            events to repeat  the interval's start
     RUN_UP         the origin's row   events to repeat  the interval's start
     LENGTHEN                          events to repeat  the first start
+    REWIND                                              the clock's new time
+    ADD_COPY                                            the time since the copy
     SAMPLE         the output         its column
     HOLD           the output         its column        the sign
     GAIN           the output         its column        the sign                  the factor of a logarithm
@@ -23,7 +25,7 @@ handled. A row is due once the solver's clock has reached its `time`. The other 
     EMPTY          the state
 
 "modifiers" is the place of the dose's `Modifiers` among those in `Work.modifiers`. A sample's column is its
-place on the second axis of the solution. SET_ASIDE and ADD_BACK use no column.
+place on the second axis of the solution. SET_ASIDE, ADD_BACK and COPY use no column.
 """
 
 import math
@@ -64,21 +66,26 @@ REPEAT = 6
 RUN_UP = 7
 ENDLESS = 8
 LENGTHEN = 9
-SET_ASIDE = 10
-ADD_BACK = 11
-RUNS_ON = 12
+RUNS_ON = 10
 """An infusion with no f() or lag(), whose duration may be infinite."""
 
+# The steps that add up amounts in a linear system. Each has a function in `solvers.superposition`.
+SET_ASIDE = 11
+ADD_BACK = 12
+REWIND = 13
+COPY = 14
+ADD_COPY = 15
+
 # Changes of inputs and states.
-SET = 13
-RESET = 14
-EMPTY = 15
+SET = 16
+RESET = 17
+EMPTY = 18
 
 # Readings of an output. They have the highest codes.
-SAMPLE = 16
-HOLD = 17
+SAMPLE = 19
+HOLD = 20
 """The first reading of a collection. That is its end if the model is being solved backwards."""
-GAIN = 18
+GAIN = 21
 """The second. The sum of the two, each with its sign, is the gain. A factor of 0 asks for no logarithm."""
 
 # The columns of a pending jump, which is a row of JUMP_TIME + 2 * components floats.

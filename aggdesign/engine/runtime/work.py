@@ -99,9 +99,9 @@ class Work:
     """That step's estimated error. Outside a step it is free for any use, as `y_next` is."""
     scratch: Rows
     trough: Rows
-    """The state at the end of the last dosing interval, on the way to a steady state."""
+    """The state at the end of the last dosing interval, on the way to a steady state; or a copy of `y`."""
     kept: Rows
-    """The amounts that a steady state will be added to."""
+    """The amounts that a steady state, or a series of doses, will be added to."""
     stages: Rows
     """The rates at each Runge-Kutta stage, each laid out as `y` is."""
     matrices: Rows
@@ -159,7 +159,9 @@ class Subject:
     waiting: int
     """The number of pending jumps."""
     aside: int
-    """The number of those that are kept at the far end of the queue, while a steady state is found."""
+    """The number of those that are kept at the far end of the queue, while other amounts are found."""
+    copied: int
+    """The number of those that are kept next to these, while a series of doses is doubled."""
     time: float
     stop: float
     """The time of the next event, jump or breakpoint."""

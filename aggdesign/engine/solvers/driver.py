@@ -15,7 +15,6 @@ from aggdesign.engine.runtime.events import (
     ENDLESS,
     JUMP_TIME,
     LAST_DOSE_KIND,
-    LENGTHEN,
     REPEAT,
     RESET,
     RUN_UP,
@@ -39,7 +38,8 @@ from aggdesign.engine.solvers.jumps import (
     refresh_constants,
     shift_time,
 )
-from aggdesign.engine.solvers.steady_state import add_back, lengthen, repeat, restart, run_up, set_aside
+from aggdesign.engine.solvers.steady_state import lengthen, repeat, restart, run_up
+from aggdesign.engine.solvers.superposition import superpose
 
 # A guarded state may be below 0 by this many tolerances of its peak, plus this share of the largest state.
 _NEGATIVE_TOLERANCES = 10
@@ -139,6 +139,8 @@ def _catch_up(work: Work, subject: Subject) -> int:
             fault = repeat(work, subject, event)
         elif event.kind == EMPTY:
             empty(work, subject, event.target)
+        elif event.kind >= SET_ASIDE:
+            fault = superpose(work, subject, event)
         else:
             fault = _towards_steady_state(work, subject, event)
         if fault:
@@ -196,13 +198,7 @@ def _towards_steady_state(work: Work, subject: Subject, event: Event) -> int:
         return infuse_endlessly(work, subject, event)
     if event.kind == RUNS_ON:
         return run_on(work, subject, event)
-    if event.kind == LENGTHEN:
-        return lengthen(work, subject, event)
-    if event.kind == SET_ASIDE:
-        set_aside(work, subject)
-    else:
-        add_back(work, subject)
-    return NO_FAULT
+    return lengthen(work, subject, event)
 
 
 @subroutine

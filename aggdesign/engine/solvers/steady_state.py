@@ -9,7 +9,7 @@ go on, or send it back over the `event.place` events before. Each gives a fault,
 
 from aggdesign.core.compiled import inlined, subroutine
 from aggdesign.engine.compiler.scope import CLOCK
-from aggdesign.engine.runtime.events import JUMP_TIME, MOST_PENDING, Event
+from aggdesign.engine.runtime.events import JUMP_TIME, Event
 from aggdesign.engine.runtime.faults import NO_FAULT, NO_STEADY_STATE
 from aggdesign.engine.runtime.lanes import LANES, ahead, call, numbers
 from aggdesign.engine.runtime.work import HIDDEN_FLOOR, Subject, Work
@@ -114,36 +114,6 @@ def lengthen(work: Work, subject: Subject, event: Event) -> int:
     subject.next_event -= event.place + 1  # The driver then moves on by one.
     restart(work, subject, event.time - duration)
     return NO_FAULT
-
-
-@subroutine
-def set_aside(work: Work, subject: Subject) -> None:
-    """Keep the amounts, and move the doses under way to the far end of the queue."""
-    for entry in range(subject.lane, work.slots * LANES, LANES):
-        numbers(work.kept)[entry] = numbers(work.y)[entry]
-    subject.aside = subject.waiting
-    for index in range(subject.aside - 1, -1, -1):
-        _copy_jump(work, subject, index, MOST_PENDING - subject.aside + index)
-
-
-@subroutine
-def add_back(work: Work, subject: Subject) -> None:
-    """Add what `set_aside` kept to the steady state that has been reached since."""
-    for slot in range(work.slots):
-        if work.state_of[slot] != CLOCK:
-            entry = slot * LANES + subject.lane
-            numbers(work.y)[entry] += numbers(work.kept)[entry]
-    for index in range(MOST_PENDING - subject.aside, MOST_PENDING):
-        _copy_jump(work, subject, index, subject.waiting)
-        subject.waiting += 1
-    subject.aside = 0
-    mark_changed(work, subject.lane)
-
-
-@subroutine
-def _copy_jump(work: Work, subject: Subject, source: int, target: int) -> None:
-    for column in range(JUMP_TIME + 2 * work.components):
-        pending_jump(work, subject, target)[column] = pending_jump(work, subject, source)[column]
 
 
 @subroutine

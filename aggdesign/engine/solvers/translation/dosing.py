@@ -6,7 +6,7 @@ from aggdesign.engine.compiler.system import System
 from aggdesign.engine.runtime import events as layout
 from aggdesign.engine.runtime.events import AT_ONCE
 from aggdesign.engine.solvers.translation.rows import Row, reset, row, set_input
-from aggdesign.study.design.schedule import DoseEvent, DoseForm
+from aggdesign.study.design.schedule import DoseEvent, DoseForm, Event
 from aggdesign.study.design.steady_states import is_one_regimen
 
 _INFUSIONS = {
@@ -16,6 +16,10 @@ _INFUSIONS = {
     "modelled rate": layout.MODELLED_RATE,
 }
 _FIRST_ENDLESS_DURATION = 1.0
+SHORTEST_SERIES = 12
+"""Fewer equal doses than this are quicker to give one by one."""
+_TIME_ROUNDING = 1e-15
+"""Intervals are equal if they differ by less than this share of the time."""
 
 
 class Dosing:
@@ -44,6 +48,27 @@ class Dosing:
         if dose.state in self._inputs.last_amounts:
             return [*self._remember(dose, time), *self._entry(dose, time)]
         return self._entry(dose, time)
+
+    def series(self, dose: DoseEvent, times: Sequence[float]) -> list[Row]:
+        """The dose at each of these evenly spaced times, by doubling as `solvers.superposition` describes.
+
+        The amounts from before go on to the last time by themselves, and are added there.
+        """
+        first = times[0]
+        last = times[-1]
+        rows = self._remember(dose, first)
+        rows += [row(last, layout.SET_ASIDE), row(AT_ONCE, layout.REWIND, value=first)]
+        rows += self._entry(dose, first)
+        given = 1
+        for digit in f"{len(times):b}"[1:]:
+            copied_at = times[given - 1]
+            given *= 2
+            added_at = times[given - 1]
+            rows += [row(AT_ONCE, layout.COPY), row(added_at, layout.ADD_COPY, value=added_at - copied_at)]
+            if digit == "1":
+                rows += self._entry(dose, times[given])
+                given += 1
+        return [*rows, row(last, layout.ADD_BACK), *self._remember(dose, last)]
 
     def steady_state(self, group: Sequence[DoseEvent], emptied: Sequence[int]) -> Iterator[Row]:
         """Rows that end at the doses' time, with the amounts that all their earlier repeats leave.
@@ -147,3 +172,20 @@ class Dosing:
 
     def _modifiers(self, state: str, form: str) -> int:
         return self._system.modifier_places[state, form == "modelled rate"]
+
+
+def series_times(events: Sequence[Event], first: int) -> list[float]:
+    """The times of the equal, evenly spaced doses that start at this place, with nothing between them."""
+    fields = events[first][1:]
+    times = [events[first].time]
+    for place in range(first + 1, len(events)):
+        event = events[place]
+        if event[1:] != fields:
+            break
+        time = event.time
+        if len(times) > 1:
+            mismatch = (time - times[-1]) - (times[1] - times[0])
+            if abs(mismatch) > _TIME_ROUNDING * (abs(time) + abs(times[0])):
+                break
+        times.append(time)
+    return times

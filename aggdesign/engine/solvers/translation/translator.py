@@ -6,7 +6,7 @@ from aggdesign.core.errors import InputError
 from aggdesign.engine.compiler.system import System
 from aggdesign.engine.runtime import events as layout
 from aggdesign.engine.runtime.events import AT_ONCE
-from aggdesign.engine.solvers.translation.dosing import Dosing
+from aggdesign.engine.solvers.translation.dosing import SHORTEST_SERIES, Dosing, series_times
 from aggdesign.engine.solvers.translation.readings import Readings
 from aggdesign.engine.solvers.translation.rows import Row, reset, row, set_input
 from aggdesign.study.design.collections import split_collections
@@ -118,7 +118,8 @@ class Translator:
         settled = (
             0  # The steady states before this place are reached, some of them early for a trough sample.
         )
-        for place, event in enumerate(events):
+        upcoming = enumerate(events)
+        for place, event in upcoming:
             if type(event) is SampleEvent:
                 if event.at_trough and place >= settled:
                     settled = self._settle(events, place, rows)
@@ -133,12 +134,30 @@ class Translator:
                     settled = self._settle(events, place, rows)
                 if recorded:
                     rows += self._record_of(event)
-                rows += self._dosing.given(event)
+                if times := self._series_from(event, events, place):
+                    rows += self._dosing.series(event, times)
+                    for _ in times[1:]:
+                        next(upcoming)
+                else:
+                    rows += self._dosing.given(event)
             elif type(event) is ChangeEvent:
                 rows += self._change(event, event.time)
             elif type(event) is SwitchEvent:
                 rows += self._switch(event)
         return rows
+
+    def _series_from(self, dose: DoseEvent, events: Sequence[Event], place: int) -> list[float]:
+        """The times of the doses from this one on that can be given as a series, if there are enough.
+
+        The last is left out. A sample may meet the very end of its lag, so it keeps its own exact time.
+        """
+        end = place + SHORTEST_SERIES
+        if end >= len(events) or events[end][1:] != dose[1:] or dose.steady_interval:
+            return []
+        if self._system.routes.recorded or not self._system.doses_add_up:
+            return []
+        times = series_times(events, place)[:-1]
+        return times if len(times) >= SHORTEST_SERIES else []
 
     def _settle(self, events: Sequence[Event], first: int, rows: list[Row]) -> int:
         """Add the rows that reach the next steady state from this place on, and give the place after it."""
