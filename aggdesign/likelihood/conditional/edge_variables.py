@@ -139,7 +139,11 @@ def edge_schedule(variables: EdgeVariables, schedule: Schedule) -> tuple[Schedul
     events: list[Event] = []
     levels_by_column: list[Levels] = []
     in_force = ChangeEvent(0.0, schedule.covariates)
+    readings: list[Event] = []  # Of doses' timings. They wait, so that steady states that add stay together.
     for index, event in enumerate(schedule.events):
+        if readings and not (isinstance(event, DoseEvent) and event.adds and event.time == readings[0].time):
+            events += readings
+            readings = []
         if isinstance(event, SampleEvent):
             for name, levels in variables.switches.items():
                 events.append(event._replace(output=name, column=len(levels_by_column), since=None))
@@ -151,12 +155,12 @@ def edge_schedule(variables: EdgeVariables, schedule: Schedule) -> tuple[Schedul
         if isinstance(event, DoseEvent) and index in waits:
             dose = event._replace(form=form_of(variables.predictor.equations, event.state, event.form))
             covariates = (*in_force.covariates, (_AMOUNT, dose.amount), (_RATE, dose.value or 1.0))
-            events.append(ChangeEvent(dose.time, covariates, in_force.occasion))
+            readings.append(ChangeEvent(dose.time, covariates, in_force.occasion))
             for name, levels in _dose_levels(variables, dose, waits[index]):
-                events.append(SampleEvent(dose.time, name, len(levels_by_column)))
+                readings.append(SampleEvent(dose.time, name, len(levels_by_column)))
                 levels_by_column.append(levels)
     first_covariates = (*schedule.covariates, (_AMOUNT, 1.0), (_RATE, 1.0))
-    return Schedule(tuple(events), first_covariates), levels_by_column
+    return Schedule((*events, *readings), first_covariates), levels_by_column
 
 
 def _waits(schedule: Schedule) -> dict[int, set[float]]:

@@ -21,9 +21,12 @@ def information_from_scores(request: InformationRequest, design: Strata, count: 
     """One subject's information in each arm, from `count` simulated subjects a stratum and scramble."""
     size = len(request.theta)
     matrices = np.empty((len(design.arms), SCRAMBLES, size, size))
+    # Strata that stand for one population get different subjects, so that their errors average out.
+    streams = [row - team.start for team in design.teams for row in team]
     for row, scramble in with_progress("Simulating subjects", list(np.ndindex(matrices.shape[:2]))):
-        subjects = _simulated_subjects(request, design, row, count, scramble)
-        scores = _scores(request, subjects, scramble)
+        own_scramble = scramble + SCRAMBLES * streams[row]
+        subjects = _simulated_subjects(request, design, row, count, own_scramble)
+        scores = _scores(request, subjects, own_scramble)
         matrices[row, scramble] = scores.T @ scores / (4 * count)  # The scores are of -2 log-likelihood.
     if request.fim == "block":
         typical = request.population.typical
