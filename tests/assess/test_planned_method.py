@@ -33,13 +33,13 @@ def test_the_information_keeps_its_own_default_and_so_does_a_fit_to_summaries():
 
 def test_compare_needs_the_designs_that_plan_a_method_to_agree():
     assert ad.compare(oral(), planning("FOI"), resamples=100, jobs=1).method == "foi"
-    with pytest.raises(InputError, match="different methods: foi in a and focei in b. Choose one"):
+    with pytest.raises(InputError, match=r"different methods: foi in a and focei in b. Choose one"):
         ad.compare({"a": planning("foi"), "b": planning("focei")})
 
 
 @pytest.mark.parametrize("command", [ad.evaluate, ad.predict, ad.simulate])
 def test_an_unknown_method_is_refused_with_its_place(command):
-    with pytest.raises(InputError, match="analysis.method: There is no method 'focie'. Did you mean"):
+    with pytest.raises(InputError, match=r"analysis.method: There is no method 'focie'. Did you mean"):
         command(planning("focie"))
 
 

@@ -11,10 +11,11 @@ from aggdesign.core.arrays import Floats
 from aggdesign.estimate.covariance import SINGULAR
 from aggdesign.likelihood.method import InformationRequest, Integration
 from aggdesign.likelihood.registry import method_named
-from aggdesign.population.draws import strata
+from aggdesign.population.draws import normal_draws
 from aggdesign.study import Arm, Study
 from aggdesign.study.design.covariates.distributions import CovariateDistribution
 
+_SUBJECTS = 256
 _TRIALS = 1000
 _RANDOM_STREAM = 4
 """Sets these draws apart from others that come from the same seed."""
@@ -39,11 +40,11 @@ def enrolment_factors(study: Study, pseudo_true: PseudoTrueFit, slopes: Floats, 
     free = np.flatnonzero(pseudo_true.free)
     information = np.zeros((1 + _TRIALS, len(free), len(free)))  # The average trial is the first.
     for arm in study.arms:
-        weights, groups = zip(*strata(study.model, arm), strict=True)
-        shares = np.array(weights) / sum(weights)
-        by_stratum = np.array([part.matrix for part in method_named("fo").information(request, groups)])
+        subjects = _subjects_of(arm, seed)
+        by_subject = np.array([part.matrix for part in method_named("fo").information(request, subjects)])
+        shares = np.full(len(subjects), 1 / len(subjects))
         counts = np.vstack([arm.subjects * shares, rng.multinomial(arm.subjects, shares, _TRIALS)])
-        information += np.tensordot(counts, by_stratum[:, free[:, None], free], 1)
+        information += np.tensordot(counts, by_subject[:, free[:, None], free], 1)
     # The ridge gives a trial that determines too little a vast variance, in the place of none.
     ridge = SINGULAR * np.diag(information[0].diagonal() + (information[0].diagonal() == 0))
     variances = np.einsum(
@@ -53,6 +54,16 @@ def enrolment_factors(study: Study, pseudo_true: PseudoTrueFit, slopes: Floats, 
     return np.sqrt(
         np.divide(variances[1:].mean(axis=0), of_average, np.ones(len(slopes)), where=of_average > 0)
     )
+
+
+def _subjects_of(arm: Arm, seed: int) -> list[Arm]:
+    """An even sample of its covariates. Strata would give the mean information, but not how it varies."""
+    joint = arm.joint_covariates
+    if not joint.drawn:
+        return [arm]
+    drawn = joint.draw(normal_draws(_SUBJECTS, joint.dimension, seed))
+    rows = np.column_stack(list(drawn.values())).tolist()
+    return [arm.for_subject(dict(zip(drawn, row, strict=True))) for row in rows]
 
 
 def _is_mixed_arm(arm: Arm) -> bool:

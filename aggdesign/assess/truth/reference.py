@@ -88,10 +88,13 @@ def with_derived_references(reference: Reference, study: Study, seed: int) -> Re
     if of_model is None:
         return reference
     of_generator: Mapping[str, float] = {}
-    if study.generator is not None and not study.reference.keys() >= study.derived.keys():
+    warnings = [*reference.warnings, *of_model.warnings]
+    if study.generator is not None:
         from aggdesign.generators.derived import true_derived
 
-        of_generator = true_derived(study, seed)
+        truth = true_derived(study, seed, {name: reference.values[name] for name in population.names})
+        of_generator = truth
+        warnings += truth.warnings
     is_models_own = all(reference.origins[name] == "model" for name in population.names)
     values = dict(reference.values)
     origins = dict(reference.origins)
@@ -105,7 +108,7 @@ def with_derived_references(reference: Reference, study: Study, seed: int) -> Re
     for origin, known in by_origin.items():
         values |= known
         origins |= dict.fromkeys(known, origin)
-    return Reference(values, origins, (*reference.warnings, *of_model.warnings))
+    return Reference(values, origins, tuple(warnings))
 
 
 def _rich_fit_warnings(rich_fit: PseudoTrueFit, given: Mapping[str, float]) -> Iterator[WarningText]:

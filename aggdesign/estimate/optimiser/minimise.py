@@ -189,7 +189,7 @@ def _failure(theta: Floats, iterations: int) -> Minimum:
 def _visit(objective: Objective, space: Space, x: Floats) -> Point | None:
     """The objective at these coordinates, or None where it or its derivatives are not finite."""
     theta, jacobian = space.natural(x)
-    if space.blocks and not np.isfinite(theta).all():
+    if not all(map(math.isfinite, theta.tolist())):
         return None
     evaluation = objective(theta)
     ofv, gradient, curvature = evaluation
