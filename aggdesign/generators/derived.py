@@ -49,8 +49,7 @@ def true_derived(
     names = [name for name in (study.derived if names is None else names) if name not in study.reference]
     if study.generator is None or not names:
         return truth
-    all_terms = derived_terms(study)
-    terms = {name: all_terms[name] for name in names if has_curve(all_terms[name])}
+    terms = {name: term for name, term in derived_terms(study, names).items() if has_curve(term)}
     if not terms:
         return truth
     with np.errstate(all="ignore"), silenced():

@@ -10,7 +10,8 @@ from aggdesign.assess.prediction.predict import predict_outcome
 from aggdesign.assess.simulation.outcome import Outcome
 from aggdesign.assess.trials import population_of
 from aggdesign.assess.truth.pseudo_true import pseudo_true_fit
-from aggdesign.assess.truth.reference import reference_values, rich_study
+from aggdesign.assess.truth.reference import parameter_references, with_derived_references
+from aggdesign.assess.truth.rich_design import rich_study
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.progress import silenced
@@ -21,11 +22,12 @@ from aggdesign.likelihood.registry import method_named
 from aggdesign.population.draws import strata
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.criteria.d import D
-from aggdesign.search.criteria.interest import interest_of, values_of, with_default_interest
+from aggdesign.search.criteria.interest import with_default_interest
 from aggdesign.search.design import Design, Scored
 from aggdesign.search.optimum import Candidate
 from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.refitting import RefitScorer
+from aggdesign.search.scoring.truth import Targets
 from aggdesign.study import Study
 
 _FINALISTS = 3
@@ -61,7 +63,8 @@ class OneStep:
     Attributes:
         method: The user's, by which the best designs are judged.
         search_method: That which refits every candidate: the same, or its cheaper stand-in.
-        reference: What the bias of the best designs is measured against.
+        reference: What the bias of the best designs' parameters is measured against.
+        targets: The same for their quantities of interest.
         scorer: What the search maximises.
         warnings: Those so far. `run` adds to them.
     """
@@ -84,7 +87,9 @@ class OneStep:
         names_and_values = zip(self.population.names, rich_values, strict=True)
         search_reference = np.array([study.reference.get(name, value) for name, value in names_and_values])
         self.scorer = RefitScorer(problem, self.search_method, self.source, rich_values, search_reference)
-        self.reference = reference_values(stored, self.method, self.integration, 1, problem.span)
+        self.reference = parameter_references(stored, self.method, self.integration, 1, problem.span)
+        asked = on_source(with_default_interest(study, self.population), self.source)
+        self.targets = Targets(asked, self.population, self.reference.of(self.population.names), problem.seed)
         self.warnings = [*self.source.warnings, *self.reference.warnings]
         if self.search_method is not self.method:
             self._warn(
@@ -188,20 +193,22 @@ class OneStep:
         outcome = self._outcome(study)
         if outcome is None:
             return Candidate(label, study.description())
-        asked = with_default_interest(study, self.population)
-        truth = interest_of(asked, self.population, self.reference.of(self.population.names))
-        estimates = outcome.estimates[np.isfinite(outcome.estimates).all(axis=1)]
-        estimated = values_of(asked, self.population, estimates)
-        percent_errors = 100 * (estimated - truth.values) / np.abs(truth.values)
+        target = self.targets.of(design)
+        estimated = target.quantities.values(outcome.estimates[np.isfinite(outcome.estimates).all(axis=1)])
+        estimated = estimated[np.isfinite(estimated).all(axis=1)]
+        if not len(estimated):
+            return Candidate(label, study.description(), outcome)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            percent_errors = 100 * (estimated - target.truth) / np.abs(target.truth)
         bias = percent_errors.mean(axis=0)
         rmse = np.sqrt((percent_errors**2).mean(axis=0))
-        rows = zip(truth.values.tolist(), bias.tolist(), rmse.tolist(), strict=True)
+        rows = zip(target.truth.tolist(), bias.tolist(), rmse.tolist(), strict=True)
         return Candidate(
             label,
             study.description(),
             outcome,
             rmse=float(np.sqrt((rmse**2).mean())),
-            quantities=dict(zip(truth.names, rows, strict=True)),
+            quantities=dict(zip(target.quantities.names, rows, strict=True)),
             ambiguous=outcome.ambiguous,
         )
 
@@ -212,6 +219,9 @@ class OneStep:
         try:
             with silenced():
                 stored = self._on_stored_subjects(study)
-                return predict_outcome(stored, self.method, self.integration, self.reference, refits, 1)
+                reference = with_derived_references(
+                    self.reference, on_source(study, self.source), self.problem.seed
+                )
+                return predict_outcome(stored, self.method, self.integration, reference, refits, 1)
         except ComputationError:
             return None

@@ -94,6 +94,7 @@ class _Search:
         start = self._evaluated_start()
         verdict = self._verdict(start, optimum)
         self._warn_of_efficiency(verdict.efficiency)
+        self.warnings += self.scorer.criterion.warnings
         self.warnings += fragility_warnings(problem, self.scorer, design)
         distinct_warnings = tuple(dict.fromkeys((*optimum.warnings, *self.warnings)))
         return Optimum(

@@ -19,6 +19,7 @@ from aggdesign.search.variables.replanning import replanned
 from aggdesign.search.variables.sampling import Sampling
 from aggdesign.search.variables.time_space import within_time_limits
 from aggdesign.study import Arm, Optimize, Study
+from aggdesign.study.settings.derived_names import with_split_arms
 from aggdesign.study.settings.sample_limits import SampleLimits, limits_of
 
 _OTHER_VARIABLES = ("doses", "durations", "intervals", "covariates", "subjects", "budget")
@@ -171,7 +172,7 @@ class Problem:
             if origins.count(group.origin) > 1:
                 changes["name"] = f"{self.study.arm_names[group.origin]}, schedule {group.variant + 1}"
             arms.append(arm.unchecked(**changes))
-        return self.study.unchecked(arms=tuple(arms))
+        return with_split_arms(self.study, tuple(arms), origins)
 
     def check(self) -> Warnings:
         """Refuse combinations that make no sense, and warn of settings that are unused or assumed."""

@@ -11,7 +11,7 @@ from aggdesign.population.derived.people import People
 from aggdesign.population.derived.subjects import needed_for
 from aggdesign.population.derived.typical import TypicalEvaluation, with_occasions
 from aggdesign.population.population import Population
-from aggdesign.study import Arm, Study
+from aggdesign.study import Study
 from aggdesign.study.model.derived_terms import ModelValue, SubjectMean, Term, terms_in
 from aggdesign.study.settings.derived_names import derived_terms
 
@@ -60,16 +60,12 @@ class Quantities:
         study: A resolved study.
         population: Its model gives the fixed values. Its occasions need not be those of the arms.
         names: Of `[derived]` or `optimize.derived`.
-        arms: In the place of the study's, one for each, as when a search has changed their doses.
     """
 
-    def __init__(
-        self, study: Study, population: Population, names: Sequence[str], arms: Sequence[Arm] | None = None
-    ) -> None:
-        terms = derived_terms(study)
+    def __init__(self, study: Study, population: Population, names: Sequence[str]) -> None:
         self.names = tuple(names)
-        self.terms = [terms[name] for name in names]
-        self.people = People(study.arms if arms is None else arms)
+        self.terms = list(derived_terms(study, names).values())
+        self.people = People(study.arms)
         self.population = with_occasions(population, self.people.arms)
 
     def at(self, theta: Floats, is_quick: bool = False) -> DerivedValues:

@@ -140,8 +140,9 @@ def _with_best_weights(scorer: InformationScorer, design: Design, unsplit: Desig
 
 def _best_weights(scorer: InformationScorer, design: Design, unsplit: Design) -> Floats:
     """Each group's subjects by the multiplicative algorithm, which keeps each arm's total."""
-    criterion = scorer.criterion
-    assert criterion.multiplicative_exponent is not None  # `Problem.check` refuses the rest.
+    criterion = scorer.criterion.for_design(design)
+    exponent = scorer.criterion.multiplicative_exponent
+    assert exponent is not None  # `Problem.check` refuses the rest.
     origins = np.array([group.origin for group in design])
     arm_totals = np.array([arm.subjects for arm in unsplit])[origins]
 
@@ -158,7 +159,7 @@ def _best_weights(scorer: InformationScorer, design: Design, unsplit: Design) ->
         slopes = np.array([criterion.slope(total) for total in totals])
         sensitivities = np.maximum(np.tensordot(per_subject, slopes, 3), LEAST_SENSITIVITY)
         sensitivities /= summed_over_arm(weights * sensitivities) / arm_totals
-        weights *= sensitivities**criterion.multiplicative_exponent
+        weights *= sensitivities**exponent
         if sensitivities.max() < _CONVERGED_SENSITIVITY:
             break
     weights[weights < _LEAST_SHARE * arm_totals] = 0.0

@@ -1,16 +1,25 @@
 """What a criterion is. The search asks it for what it needs, and never tests its name."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from functools import cached_property
 from typing import ClassVar, NamedTuple
+
+import numpy as np
 
 from aggdesign.assess.evaluate import Precision
 from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.population.population import Population
 from aggdesign.search.criteria.factorisation import RIDGE
+from aggdesign.search.criteria.interest import dosing_key, following_the_design, with_dosing
+from aggdesign.search.design import Design
 from aggdesign.study import Study
 
 OPTIONAL_KEYS = ("parameters", "derived", "uncertainty")
 """The keys of [optimize] that only some criteria read."""
+_MOST_KEPT = 256
 
 
 class Refusal(NamedTuple):
@@ -87,6 +96,39 @@ class Criterion(ABC):
         self.study = study
         self.population = population
         self.theta = theta
+        self._by_dosing: dict[Hashable, Criterion] = {}
+
+    @cached_property
+    def following(self) -> tuple[str, ...]:
+        """Its quantities of interest that change with the doses or covariates that the search chooses."""
+        return following_the_design(self.study) if "parameters" in self.keys else ()
+
+    @property
+    def warnings(self) -> Warnings:
+        """What the user should know about the criterion's value."""
+        if not self.following:
+            return ()
+        text = (
+            f"The search chooses doses or covariates, and so changes {', '.join(self.following)} too. Each "
+            "design is judged by the relative error of its own values, so check that those are wanted."
+        )
+        return (WarningText(WarningKind.COMPARISON, text, self.following),)
+
+    def for_design(self, design: Design) -> "Criterion":
+        """The criterion that scores this design: itself, unless a quantity such as AUC follows the doses."""
+        if not self.following:
+            return self
+        key = dosing_key(design)
+        if key not in self._by_dosing:
+            if len(self._by_dosing) >= _MOST_KEPT:
+                self._by_dosing.clear()
+            try:
+                self._by_dosing[key] = type(self)(
+                    with_dosing(self.study, design), self.population, self.theta
+                )
+            except InputError:
+                self._by_dosing[key] = _Unusable(self.study, self.population, self.theta)
+        return self._by_dosing[key]
 
     @abstractmethod
     def values(self, information: Floats, ridge: float = RIDGE) -> Floats:
@@ -117,3 +159,19 @@ class Criterion(ABC):
     def verdict(cls, by_scores: Verdict, start: Assessed, optimum: Assessed) -> Verdict:
         """The figures to report: those from the search's scores, unless the assessments hold better ones."""
         return by_scores
+
+
+class _Unusable(Criterion):
+    """For a dosing at which a quantity of interest has no precision, as when a level is never exceeded."""
+
+    def values(self, information: Floats, ridge: float = RIDGE) -> Floats:
+        """-inf, whatever the information."""
+        return np.full(information.shape[:-2], -np.inf)
+
+    def measure(self, score: float) -> float:
+        """There is none."""
+        return np.nan
+
+    def slope(self, information: Floats) -> Floats:
+        """No schedule helps."""
+        return np.zeros(information.shape)

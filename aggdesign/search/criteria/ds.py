@@ -12,7 +12,8 @@ from aggdesign.study import Study
 
 _COVARIANCE_RIDGE = 1e-15
 """For G M⁻¹ Gᵀ, which is regular already, because M has had its ridge."""
-_RANK_TOLERANCE = 1e-9
+_RANK_TOLERANCE = 1e-6
+"""Above the error in the gradient of a quantity such as AUC."""
 
 
 class Ds(Criterion):
@@ -34,8 +35,11 @@ class Ds(Criterion):
         interest = interest_of(study, population, theta)
         if not _are_independent(interest.gradients, theta):
             cause = f"Of {', '.join(interest.names)}, some follow from the others, so Ds has no value"
-            raise InputError(cause, "Leave one out, or use criterion A", place="optimize.derived")
-        self.gradients = interest.gradients
+            place = "optimize.derived" if study.optimize.derived else "optimize.parameters"
+            raise InputError(cause, "Leave one out, or use criterion A", place)
+        # A quantity that follows the dose is taken on the log scale, or else the least dose would win.
+        is_relative = np.isin(interest.names, self.following) & (interest.values != 0)
+        self.gradients = interest.gradients / np.where(is_relative, interest.values, 1.0)[:, None]
 
     def values(self, information: Floats, ridge: float = RIDGE) -> Floats:
         """-ln det(G M⁻¹ Gᵀ) / s."""

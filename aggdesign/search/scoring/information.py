@@ -120,13 +120,18 @@ class InformationScorer(CriterionScorer):
 
     def score_each(self, designs: Sequence[Design]) -> Floats:
         """Solves the groups of all the designs in one batch."""
-        return self.criterion.values(self.totals(designs)).mean(axis=1)
+        totals = self.totals(designs)
+        if not self.criterion.following:
+            return self.criterion.values(totals).mean(axis=1)
+        pairs = zip(map(self.criterion.for_design, designs), totals, strict=True)
+        return np.array([criterion.values(total).mean() for criterion, total in pairs])
 
     def estimable(self, design: Design) -> bool:
         """A score that rests on the ridge moves with it."""
         total = self.totals([design])
-        usual = float(self.criterion.values(total, RIDGE).mean())
-        raised = float(self.criterion.values(total, 10 * RIDGE).mean())
+        criterion = self.criterion.for_design(design)
+        usual = float(criterion.values(total, RIDGE).mean())
+        raised = float(criterion.values(total, 10 * RIDGE).mean())
         return abs(raised - usual) < _MOST_RIDGE_EFFECT
 
     def totals(self, designs: Sequence[Design]) -> Floats:
@@ -183,7 +188,8 @@ class InformationScorer(CriterionScorer):
     def score_times(self, design: Design, times: Sequence[Floats]) -> Floats:
         """Uses the information over times, so the model is not solved again."""
         scenarios = range(len(self.scenarios))
-        scores = [self.criterion.values(self._total_at(scenario, design, times)) for scenario in scenarios]
+        criterion = self.criterion.for_design(design)
+        scores = [criterion.values(self._total_at(scenario, design, times)) for scenario in scenarios]
         return scores[0] if len(scores) == 1 else np.mean(scores, axis=0)
 
     def _total_at(self, scenario: int, design: Design, times: Sequence[Floats]) -> Floats:

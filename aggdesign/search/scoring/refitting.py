@@ -10,22 +10,23 @@ import numpy as np
 from aggdesign.assess.prior import prior_information
 from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Bools, Floats, Ints
-from aggdesign.core.errors import AggdesignError
+from aggdesign.core.errors import AggdesignError, InputError
 from aggdesign.estimate.covariance import is_definite, sandwich
 from aggdesign.estimate.hessian import hessian
 from aggdesign.estimate.optimiser.minimise import Minimum, minimise
 from aggdesign.generators.expected import Observed, observed
+from aggdesign.generators.registry import on_source
 from aggdesign.generators.stored import StoredSource
 from aggdesign.likelihood.method import Integration, Method, Objective
 from aggdesign.likelihood.moments.objective import MomentObjective
 from aggdesign.observation.distribution import Ability
 from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.population.draws import strata
-from aggdesign.search.criteria.interest import interest_of
 from aggdesign.search.design import Design, Group
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.gradient_covariance import gradient_covariance
 from aggdesign.search.scoring.scorer import CriterionScorer
+from aggdesign.search.scoring.truth import Targets
 from aggdesign.study.datasets import AggregateData, Summary
 
 _FIT_TOLERANCE = 1e-4
@@ -69,12 +70,21 @@ class RefitScorer(CriterionScorer):
         self.start = start
         self.population = population_of(study)
         self.criterion = problem.criterion_type(study, self.population, reference)
-        self.reference_quantities = interest_of(self.criterion.study, self.population, reference).values
+        self.targets = Targets(
+            on_source(self.criterion.study, source), self.population, reference, problem.seed
+        )
         self.prior = prior_information(study, self.population.names, method, "full", problem.integration)
         self.budget = max(self.budget, _BUDGET_A_SAMPLE * len(problem.start_times))
         if self.criterion.includes_bias:  # Its variances rest on the errors' third and fourth moments.
             for arm in study.arms:
                 ResidualErrors(arm.schedule, source.outputs).require(Ability.NORMAL_MOMENTS)
+            self._require_references(problem.start)
+
+    def _require_references(self, design: Design) -> None:
+        target = self.targets.of(design)
+        for name in compress(target.quantities.names, target.truth == 0):
+            cause = f"Criterion {self.criterion.name} uses relative errors, and the true value of {name} is 0"
+            raise InputError(cause, "List the other quantities", "optimize.parameters")
 
     def score(self, design: Design) -> float:
         """-inf if the fit fails, leaves a parameter undetermined, or puts a typical value at a bound."""
@@ -113,22 +123,26 @@ class RefitScorer(CriterionScorer):
         if not is_definite(curvature[np.ix_(free, free)]):
             return -math.inf
         if not self.criterion.includes_bias:
-            return self._score_by_information(curvature, free)
+            return self._score_by_information(design, curvature, free)
 
         assert isinstance(objective, MomentObjective)
         score_covariance = gradient_covariance(objective, fit.theta, expected.summaries, expected.subjects)
-        interest = interest_of(self.criterion.study, self.population, fit.theta)
+        target = self.targets.of(design)
+        interest = target.at(fit.theta)
+        if not interest.gradients.any(axis=1).all():
+            return -math.inf
         covariance = sandwich(curvature, score_covariance, free)
         variances = ((interest.gradients @ covariance) * interest.gradients).sum(axis=1)
-        squared_errors = (interest.values - self.reference_quantities) ** 2 + variances
-        return -math.log(float(np.mean(squared_errors / self.reference_quantities**2)))
+        squared_errors = (interest.values - target.truth) ** 2 + variances
+        return -math.log(float(np.mean(squared_errors / target.truth**2)))
 
-    def _score_by_information(self, curvature: Floats, free: Bools) -> float:
+    def _score_by_information(self, design: Design, curvature: Floats, free: Bools) -> float:
         """A parameter at a bound counts as known, as in `evaluate`."""
         prior = 0.0 if self.prior is None else self.prior
         information = curvature / 2 + prior
         held = np.diag(np.where(free, 0.0, self.criterion.held_information))
-        return float(self.criterion.values(np.where(np.outer(free, free), information, held)))
+        criterion = self.criterion.for_design(design)
+        return float(criterion.values(np.where(np.outer(free, free), information, held)))
 
     def _fit(self, summaries: Sequence[Summary]) -> tuple[Objective, Minimum]:
         objective = self.method.objective(self.population, [AggregateData(tuple(summaries))], Integration())

@@ -51,7 +51,8 @@ class SensitivityScorer(Scorer):
         self.budget = min(scorer.budget, _BUDGET)
         self.tried = tried
         totals = scorer.totals([design])[0]
-        self.slopes = [scorer.criterion.slope(total) / len(scorer.scenarios) for total in totals]
+        criterion = scorer.criterion.for_design(design)
+        self.slopes = [criterion.slope(total) / len(scorer.scenarios) for total in totals]
 
     def of_prior(self) -> float:
         """The derivative of the score in a factor on the prior information."""

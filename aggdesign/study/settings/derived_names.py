@@ -1,12 +1,14 @@
 """What the names in `[derived]` stand for, and the faults that show without any numerics."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.text.places import shown
 from aggdesign.study import limits
+from aggdesign.study.base import FrozenDict
+from aggdesign.study.design.arm import Arm
 from aggdesign.study.language.expressions import Call, Expression, Name, Number
 from aggdesign.study.language.parser import names_in
 from aggdesign.study.language.statements import influences
@@ -37,15 +39,33 @@ _MOST_SETTINGS = 5_000
 _INFINITY = "inf"
 
 
-def derived_terms(study: "Study") -> dict[str, Term]:
-    """The term of each quantity in `[derived]`, and then of each in `optimize.derived`."""
-    return _Resolver(study).terms()
+def derived_terms(study: "Study", names: Iterable[str] | None = None) -> dict[str, Term]:
+    """The term of each of these quantities of `[derived]` or `optimize.derived`; by default all of the first."""
+    return _Resolver(study).terms(study.derived if names is None else names)
 
 
 def check_derived(study: "Study") -> None:
     """Raise `InputError` at the first fault in `[derived]`."""
     if study.derived:
-        _Resolver(study).terms(with_search=False)
+        derived_terms(study)
+
+
+def place_of(study: "Study", name: str) -> str:
+    """The key under which a quantity is defined."""
+    return f"derived.{name}" if name in study.derived else f"optimize.derived.{name}"
+
+
+def with_split_arms(study: "Study", arms: tuple[Arm, ...], origins: Sequence[int]) -> "Study":
+    """The study with arms that come from those at `origins`. A quantity follows its arm to its first part."""
+    changed = study.unchecked(arms=arms)
+    if len(arms) == len(study.arms) or not study.derived:
+        return changed
+    entries = dict(study.derived)
+    for name, entry in study.derived.items():
+        if isinstance(entry, Derived) and entry.arm is not None:
+            first = origins.index(_arm_index(study, entry.arm, ""))
+            entries[name] = entry.unchecked(arm=changed.arm_names[first])
+    return changed.unchecked(derived=FrozenDict(entries))
 
 
 def as_table(entry: str | Derived) -> Derived:
@@ -74,27 +94,21 @@ class _Resolver:
         self.values = study.model.values
         self.variables = _model_variables(study)
         self.changing = changing_names(self.system)
-        self.entries = {
-            name: as_table(entry) for name, entry in {**study.derived, **study.optimize.derived}.items()
-        }
+        self.entries = {name: as_table(entry) for name, entry in study.derived.items()}
         self.path: list[str] = []
         self._depth = 0
         self._quantities: dict[tuple[str, Setting], Term] = {}
         self._model_values: dict[tuple[str, Setting], Term] = {}
 
-    def terms(self, with_search: bool = True) -> dict[str, Term]:
-        """Every quantity, for the first arm unless it says otherwise."""
+    def terms(self, names: Iterable[str]) -> dict[str, Term]:
+        """These quantities, for the first arm unless it says otherwise."""
         limits.at_most(MOST_QUANTITIES, len(self.study.derived), "derived quantities", "derived")
         for name in self.study.derived:
             self._check_name(name)
-        names = self.entries if with_search else self.study.derived
         return {name: self._quantity(name, Setting()) for name in names}
 
-    def _place(self, name: str) -> str:
-        return f"derived.{name}" if name in self.study.derived else f"optimize.derived.{name}"
-
     def _check_name(self, name: str) -> None:
-        place = self._place(name)
+        place = place_of(self.study, name)
         if name in self.values:
             cause = f"'{name}' is already a parameter"
             raise InputError(cause, "Give the derived quantity another name", place)
@@ -107,7 +121,7 @@ class _Resolver:
         if name in self.path:
             circle = " uses ".join([*self.path[self.path.index(name) :], name])
             raise InputError(f"These quantities are defined in a circle: {circle}", "Write one of them out")
-        entry = self.entries[name]
+        entry = self.entries.get(name) or as_table(self.study.optimize.derived[name])
         self.path.append(name)
         try:
             setting = self._setting(entry, outer)
@@ -118,15 +132,17 @@ class _Resolver:
                 term = self._term(parse_derived(entry.of), setting)
                 self._quantities[name, setting] = SubjectMean(term) if entry.over else term
         except InputError as error:
-            raise InputError(as_typed(error.cause), error.fix, error.place or self._place(name)) from None
+            raise InputError(
+                as_typed(error.cause), error.fix, error.place or place_of(self.study, name)
+            ) from None
         self.path.pop()
         return self._quantities[name, setting]
 
     def _setting(self, entry: Derived, outer: Setting) -> Setting:
         if entry.arm is None and not entry.covariates:
             return outer
-        place = self._place(self.path[-1])
-        arm = outer.arm if entry.arm is None else self._arm_index(entry.arm, f"{place}.arm")
+        place = place_of(self.study, self.path[-1])
+        arm = outer.arm if entry.arm is None else _arm_index(self.study, entry.arm, f"{place}.arm")
         for name in entry.covariates:
             if name in self.values or name in self.variables:
                 cause = f"'{name}' belongs to the model, and is not a covariate"
@@ -138,26 +154,6 @@ class _Resolver:
                 )
                 raise InputError(f"There is no covariate {shown(name)}", fix, f"{place}.covariates.{name}")
         return Setting(arm, tuple(sorted({**dict(outer.covariates), **entry.covariates}.items())))
-
-    def _arm_index(self, given: str | int, place: str) -> int:
-        """A whole number is an arm's name if one has that name, as an arm may be named by its dose."""
-        arms = self.study.arms
-        labels = self.study.arm_names
-        named = [index for index, arm in enumerate(arms) if arm.name == str(given)]
-        is_number = isinstance(given, int) and given <= len(arms)
-        if len(named) > 1:
-            raise InputError(f"Several arms are named {shown(given)}", "Give the arm's number, from 1", place)
-        if named and is_number and named[0] + 1 != given:
-            cause = f"{given} is the number of one arm and the name of another"
-            raise InputError(cause, f'For the name write "{given}", or else rename that arm', place)
-        if named:
-            return named[0]
-        if is_number:
-            return int(given) - 1
-        if given in labels:
-            return labels.index(given)
-        fix = suggestion(str(given), labels) or "The study has no arms"
-        raise InputError(f"There is no arm {shown(given)}", fix, place)
 
     def _is_covariate(self, name: str, setting: Setting) -> bool:
         """The study is checked again when a population file has been read."""
@@ -197,7 +193,7 @@ class _Resolver:
             entry = self.entries[name]
             if is_models and name not in self.changing and entry != _PLAIN.unchecked(of=name):
                 cause = f"'{name}' may mean the model's own or the derived quantity of that name"
-                raise InputError(cause, f"Give {self._place(name)} another name")
+                raise InputError(cause, f"Give {place_of(self.study, name)} another name")
             return self._quantity(name, setting)
         if name in self.values and name not in self.study.model.parameters:
             return PopulationValue(name)
@@ -223,7 +219,9 @@ class _Resolver:
                 raise InputError(cause, f'Write {{ of = "...", covariates = {{ {name} = ... }} }}')
             covariates = self.study.arms[setting.arm].joint_covariates.order if self.study.arms else ()
             known = [*self.values, *self.variables, *covariates, *others]
-            cause = f"There is no parameter, variable or covariate {shown(as_typed(name))}"
+            cause = (
+                f"There is no parameter {shown(as_typed(name))}, and no variable or covariate of that name"
+            )
             raise InputError(cause, suggestion(as_typed(name), known))
 
     def _feature(self, call: Call, setting: Setting) -> CurveFeature:
@@ -255,6 +253,27 @@ class _Resolver:
         if starting_empty & influences(self.system, names):
             cause = f"{function} needs doses, and the study has no arm to give them"
             raise InputError(cause, "Add [[arms]] with the dosing that the quantity is about")
+
+
+def _arm_index(study: "Study", given: str | int, place: str) -> int:
+    """A whole number is an arm's name if one has that name, as an arm may be named by its dose."""
+    arms = study.arms
+    labels = study.arm_names
+    named = [index for index, arm in enumerate(arms) if arm.name == str(given)]
+    is_number = isinstance(given, int) and given <= len(arms)
+    if len(named) > 1:
+        raise InputError(f"Several arms are named {shown(given)}", "Give the arm's number, from 1", place)
+    if named and is_number and named[0] + 1 != given:
+        cause = f"{given} is the number of one arm and the name of another"
+        raise InputError(cause, f'For the name write "{given}", or else rename that arm', place)
+    if named:
+        return named[0]
+    if is_number:
+        return int(given) - 1
+    if given in labels:
+        return labels.index(given)
+    fix = suggestion(str(given), labels) or "The study has no arms"
+    raise InputError(f"There is no arm {shown(given)}", fix, place)
 
 
 def _check_interval(function: str, start: Expression, end: Expression) -> None:
