@@ -9,7 +9,7 @@ from aggdesign.study.design.arm import Arm
 if TYPE_CHECKING:
     from aggdesign.study.study import Study
 
-_VARIABLE = re.compile(r"\b[^\W\d]\w*\b(?!\s*\()")
+_VARIABLE = re.compile(r"(?<!\.)\b[^\W\d]\w*\b(?!\s*[(.])")
 
 
 class Wanted(NamedTuple):
@@ -52,7 +52,11 @@ def derived_covariates(study: "Study") -> list[str]:
     """The names in derived quantities that can only be covariates."""
     texts = [item if isinstance(item, str) else item.of for item in study.derived.values()]
     known = {*_names_of_model(study), *study.derived, "inf"} if texts else set()
-    return [name for text in texts for name in _VARIABLE.findall(text) if name not in known]
+    names = [name for text in texts for name in _VARIABLE.findall(text)]
+    names += [
+        name for item in study.derived.values() if not isinstance(item, str) for name in item.covariates
+    ]
+    return [name for name in names if name not in known]
 
 
 def _names_of_model(study: "Study") -> set[str]:

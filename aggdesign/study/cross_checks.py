@@ -10,6 +10,7 @@ from aggdesign.study.design.arm import Arm
 from aggdesign.study.language.parser import names_in
 from aggdesign.study.language.statements import fault_in
 from aggdesign.study.model.model import Model
+from aggdesign.study.settings.derived_names import check_derived
 
 if TYPE_CHECKING:
     from aggdesign.study.study import Study
@@ -26,6 +27,7 @@ def check_study(study: "Study") -> None:
         _check_covariates(generator.model, "generator", study.arms, generator.rename)
     for number, arm in enumerate(study.arms, 1):
         _check_arm(arm, study.model, f"arms[{number}]")
+    check_derived(study)
     _check_reference(study)
     study.data.check(study.model)
     if generator is not None:

@@ -88,7 +88,8 @@ def _probes(predictor: Predictor, arm: Arm, outputs: tuple[str, ...], duration: 
     study from an arm's first dose to its last sample.
     """
     start = _start_of(arm)
-    looks_ahead = arm.dose_count == 1 and predictor.is_linear(arm.schedule)
+    is_single_dose = arm.dose_count == 1 and not arm.doses[0].is_endless
+    looks_ahead = is_single_dose and predictor.is_linear(arm.schedule)
     reach = _LOOK_AHEAD * duration if looks_ahead else duration
     probes = []
     for name in outputs:

@@ -36,7 +36,7 @@ def drawn_etas(omega: Floats, count: int, seed: int, scramble: int) -> Floats:
 
 
 def draws_a_stratum(draws: int, strata: int) -> int:
-    """The different draws that each of these strata needs, to be about as precise together as one with all."""
+    """How many different draws each stratum needs, for them to be as precise together as one with all."""
     fair = 1 << (2 * draws // strata).bit_length()
     return min(draws, max(fair, _FEWEST_DRAWS_A_STRATUM))
 

@@ -1,7 +1,7 @@
 """Subjects as points, placed by what their covariates do to the model and to their doses.
 
 A subject's information is Jᵀ M J. M is smooth in the logarithms of the model's terms and of the doses, which
-are the subject's `levels`. J holds the terms' derivatives by the parameters, which are the subject's `slopes`.
+are the subject's `levels`. J holds the terms' derivatives by the parameters, which are its `slopes`.
 A threshold, a cap or a rounding is thus no obstacle: it only moves a subject's point.
 """
 

@@ -51,7 +51,7 @@ class Reducer:
         self._wanted_shares = np.append(1.0, shares @ features.categories)
 
     def reduced(self, tolerance: float, most: int) -> Reduction:
-        """As few subjects as meet the tolerance, but no more than `most` unless the slopes' moments need them."""
+        """As few subjects as meet the tolerance, and at most `most` unless the slopes' moments need more."""
         from scipy.linalg import cholesky, solve_triangular
         from scipy.optimize import nnls
 

@@ -200,7 +200,7 @@ class Arm(Frozen):
                     raise InputError(cause, "Start it where that one ends", later.place)
 
     def _check_subjects(self) -> None:
-        """Every subject must have finite covariates, doses that can be given, and collections that can be made."""
+        """Every subject must have finite covariates, and doses and collections that are possible."""
         joint = self.joint_covariates
         check_form(joint)
         if self.awaits_rows:

@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -82,11 +83,19 @@ def _typical(joint: JointCovariates, time: float) -> Covariates:
     return tuple(sorted((name, float(value)) for name, value in joint.values({}, time).items()))
 
 
-def _events_of(dose: Dose, change_times: Sequence[float], periods: Sequence[Covariates]) -> list[DoseEvent]:
+def _events_of(
+    dose: Dose, change_times: Sequence[float], periods: Sequence[Covariates]
+) -> Sequence[DoseEvent]:
     if not dose.uses or not change_times:
-        return dose.for_subject(dict(periods[0])).events
+        return _shared_events(dose.for_subject(dict(periods[0])))
     events: list[DoseEvent] = []
     for period in sorted({bisect_right(change_times, time) for time in dose.times}):
         of_period = dose.for_subject(dict(periods[period])).events
         events += [event for event in of_period if bisect_right(change_times, event.time) == period]
     return events
+
+
+@lru_cache(maxsize=128)
+def _shared_events(dose: Dose) -> tuple[DoseEvent, ...]:
+    """Most of an arm's strata get the same doses, which may be many."""
+    return tuple(dose.events)
