@@ -6,23 +6,31 @@ from matplotlib.figure import Figure
 from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.schedule import axis_of
 from aggdesign.report.plots.curves import misfit, schedule, start_of
-from aggdesign.report.plots.style import BLUE, VERMILION, name_ticks, new_figure, shared_legend
+from aggdesign.report.plots.style import (
+    BLUE,
+    VERMILION,
+    name_ticks,
+    new_figure,
+    rule_above_derived,
+    shared_legend,
+)
 
 _LONGEST_BAR = 250.0
 """In percent. A longer one is cut, and its label still gives its value."""
 
 
 def precision(result: Precision) -> Figure | None:
-    """The expected relative standard error of each parameter."""
+    """The expected relative standard error of each parameter, and then of any derived quantities."""
     start = start_of(result)
     if start:
         designs = [("starting design", start, "0.65"), ("best design", result, BLUE)]
     else:
         designs = [("this design", result, BLUE)]
-    relative_errors = np.array([design.uncertainty.relative_errors for _, design, _ in designs])
+    names = list(_relative_errors(result))
+    by_name = [_relative_errors(design) for _, design, _ in designs]
+    relative_errors = np.array([[errors.get(name, np.nan) for name in names] for errors in by_name])
     if not np.isfinite(relative_errors).any():
         return None
-    names = list(result.uncertainty.names)
     figure, grid = new_figure(1, 1, width=7.0, height=1.4 + len(names) * (0.14 + 0.12 * len(designs)))
     axes = grid[0, 0]
     thickness = 0.8 / len(designs)
@@ -35,6 +43,7 @@ def precision(result: Precision) -> Figure | None:
         texts = [f"{percent:.3g}" if np.isfinite(percent) else "none" for percent in percents]
         axes.bar_label(bars, texts, padding=3, fontsize=8)
     name_ticks(axes, names)
+    rule_above_derived(axes, len(result.uncertainty.names), len(names))
     axes.set(
         xlabel="Relative standard error (%)",
         xlim=(0, 1.12 * longest),
@@ -80,3 +89,9 @@ def equivalence(result: Precision) -> Figure | None:
 
 
 PLOTS = {"schedule": schedule, "precision": precision, "misfit": misfit, "equivalence": equivalence}
+
+
+def _relative_errors(result: Precision) -> dict[str, float]:
+    """In percent, of the parameters and then of any derived quantities."""
+    parts = [part for part in (result.uncertainty, result.derived_uncertainty) if part is not None]
+    return {name: rse for part in parts for name, rse in zip(part.names, part.relative_errors, strict=True)}

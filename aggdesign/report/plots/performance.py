@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter
 
 from aggdesign.assess.performance import Performance
 from aggdesign.assess.simulation.outcome import Outcome
-from aggdesign.report.plots.style import BLUE, colour_of, name_ticks, new_figure
+from aggdesign.report.plots.style import BLUE, colour_of, name_ticks, new_figure, rule_above_derived
 
 _WIDEST_LINEAR_AXIS = 300.0
 """In percent. An axis that reaches further is logarithmic beyond 100."""
@@ -33,12 +33,11 @@ _BOX_STATISTICS = ("ree_q025", "ree_q25", "ree_median", "ree_q75", "ree_q975", "
 
 
 def errors(result: Performance) -> Figure:
-    """Each parameter's relative estimation error, a box for each design: open if predicted, else filled."""
+    """The relative error of each estimate, a box for each design: open if predicted, else filled."""
     outcomes = list(result.outcomes())
     labels = [design.label for design in result.designs]
-    names = [
-        name for name in result.outcome.names if any(_box_of(outcome, name) for _, _, outcome in outcomes)
-    ]
+    every_name = dict.fromkeys(name for _, _, outcome in outcomes for name in outcome.all_names)
+    names = [name for name in every_name if any(_box_of(outcome, name) for _, _, outcome in outcomes)]
     figure, grid = new_figure(1, 1, width=7.0, height=1.7 + len(names) * (0.2 + 0.14 * len(outcomes)))
     axes = grid[0, 0]
     step = 0.8 / len(outcomes)
@@ -55,6 +54,7 @@ def errors(result: Performance) -> Figure:
                 _draw_box(axes, box, place, 0.75 * step, look)
     axes.axvline(0, color="0.4", linewidth=0.8, zorder=0)
     name_ticks(axes, names)
+    rule_above_derived(axes, sum(name in result.outcome.names for name in names), len(names))
     _scale_error_axis(axes)
     axes.set_title(f"Estimates by {result.method}: median, quartiles, central 95% and mean (◆)")
     figure.legend(handles=legend, loc="outside lower center", ncols=2, frameon=False)
@@ -93,9 +93,11 @@ PLOTS = {"errors": errors, "criteria": criteria}
 
 
 def _box_of(outcome: Outcome, name: str) -> _Box | None:
-    """None where a relative error does not exist, as for a reference value of 0."""
-    index = outcome.names.index(name)
-    box = _Box(*(outcome.statistics[statistic][index] for statistic in _BOX_STATISTICS))
+    """None where a relative error does not exist, as for a reference of 0 or another design's quantity."""
+    if name not in outcome.all_names:
+        return None
+    index = outcome.all_names.index(name)
+    box = _Box(*(outcome.statistic(statistic)[index] for statistic in _BOX_STATISTICS))
     return box if np.isfinite(box).all() else None
 
 

@@ -126,3 +126,9 @@ def name_ticks(axes: Axes, names: list[str]) -> None:
     """Rows from the top down, labelled with users' text."""
     axes.set_yticks(range(len(names)), map(printable, names), parse_math=False)
     axes.set_ylim(max(len(names), 1) - 0.5, -0.5)
+
+
+def rule_above_derived(axes: Axes, parameters: int, rows: int) -> None:
+    """A line between the rows of the parameters and those of any derived quantities, which follow them."""
+    if 0 < parameters < rows:
+        axes.axhline(parameters - 0.5, color="0.6", linewidth=0.8, linestyle="--")
