@@ -13,6 +13,7 @@ from aggdesign.core.results import Result
 from aggdesign.core.text.files import write_text
 from aggdesign.files.study_writer import text_of_study
 from aggdesign.report import plots
+from aggdesign.report.clinic.summary import clinical_summary
 from aggdesign.report.tables import numeric_columns, text_of
 from aggdesign.version import __version__
 
@@ -31,11 +32,18 @@ def fragment(result: Result) -> str:
 
 
 def render(result: Result, path: str | PathLike[str] | None = None) -> str:
-    """The whole report, with every plot and the text of each study. It is also written to any `path`."""
+    """The whole report, with every plot and the text of each study. It is also written to any `path`.
+
+    That of a design begins with a page for the clinical team.
+    """
     studies = [(label, text_of_study(study)) for label, study in result.studies().items()]
     template = _templates().get_template("page.html")
     page = template.render(
-        result=result, figures=list(_figures(result)), studies=studies, version=__version__
+        result=result,
+        clinic=clinical_summary(result),
+        figures=list(_figures(result)),
+        studies=studies,
+        version=__version__,
     )
     if path is not None:
         write_text(path, page)

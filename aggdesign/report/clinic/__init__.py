@@ -1,0 +1,1 @@
+"""The first page of a design's report, in the words of a clinical team."""

@@ -1,0 +1,139 @@
+"""All that the first page says of a design. `templates/clinic.html` lays it out."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from aggdesign.assess.evaluate import Precision
+from aggdesign.assess.wording import counted
+from aggdesign.core.results import Result, Table
+from aggdesign.core.warnings import WarningKind, Warnings
+from aggdesign.estimate.wording import listed
+from aggdesign.report.clinic.doses import dosing_sentences
+from aggdesign.report.clinic.estimates import Estimate, estimates_of
+from aggdesign.report.clinic.schedule import samples_each, visit_table
+from aggdesign.report.clinic.subjects import drawn_subjects, population_sentences
+from aggdesign.report.windows import Windowed
+from aggdesign.study import Arm, Study
+from aggdesign.study.clinic.clock import ASSUMED_START_NOTE, Clock, has_clock
+
+_CANNOT_DELIVER = (WarningKind.NOT_IDENTIFIABLE, WarningKind.IMPRECISE)
+_MOST_IN_HEADLINE = 3
+
+
+class Group(NamedTuple):
+    """One arm, in words. The only arm of a study has no name unless it was given one."""
+
+    name: str
+    text: str
+
+
+class ClinicalSummary(NamedTuple):
+    """The first page.
+
+    Attributes:
+        alerts: The warnings that the design cannot deliver. They come before all else.
+        further_warnings: How many others the modeller's part has.
+        headline: The size of the trial, and the precision of what matters most.
+        groups: Who is studied, and how they are dosed and sampled.
+        schedule: By visit. Its note says what the windows cost, and what the clock assumes.
+        estimates: The derived quantities, and then the typical values.
+        assumptions: What those figures rest on.
+    """
+
+    alerts: Warnings
+    further_warnings: int
+    headline: str
+    groups: Sequence[Group]
+    schedule: Table
+    estimates: Sequence[Estimate]
+    assumptions: str
+
+
+def clinical_summary(result: Result) -> ClinicalSummary | None:
+    """For any result that gives one design's precision. Other results have no such page."""
+    if not isinstance(result, Precision):
+        return None
+    study = result.resolved or result.study
+    alerts = tuple(warning for warning in result.warnings if warning.kind in _CANNOT_DELIVER)
+    derived, typical = estimates_of(result)
+    groups = [
+        Group(label if arm.name or len(study.arms) > 1 else "", _group_text(study, arm))
+        for label, arm in zip(study.arm_names, study.arms, strict=True)
+    ]
+    table = visit_table(result)
+    note = " ".join(filter(None, (table.note, *_schedule_remarks(result))))
+    return ClinicalSummary(
+        alerts=alerts,
+        further_warnings=len(result.warnings) - len(alerts),
+        headline=" ".join([_size(study), *_achievement(derived or typical)]),
+        groups=groups,
+        schedule=Table(table.name, table.title, table.columns, table.rows, note),
+        estimates=[*derived, *typical],
+        assumptions=_assumptions(study),
+    )
+
+
+def _group_text(study: Study, arm: Arm) -> str:
+    drawn = drawn_subjects(arm)
+    size = f"{counted(arm.subjects, 'subject')}, with {samples_each(study, arm)} from each."
+    return " ".join([size, *population_sentences(study, arm, drawn), *dosing_sentences(study, arm, drawn)])
+
+
+def _size(study: Study) -> str:
+    arms = study.arms
+    subjects = counted(sum(arm.subjects for arm in arms), "subject")
+    groups = f" in {len(arms)} groups" if len(arms) > 1 else ""
+    fewest = min(len(arm.plan) for arm in arms)
+    most = max(len(arm.plan) for arm in arms)
+    samples = counted(most, "sample") if fewest == most else f"{fewest} to {most} samples"
+    return f"The trial has {subjects}{groups}, with {samples} from each."
+
+
+def _achievement(estimates: Sequence[Estimate]) -> list[str]:
+    """A few quantities are each named. Of more, the best and the worst are."""
+    known = [estimate for estimate in estimates if estimate.within]
+    lost = [estimate.name.in_sentence for estimate in estimates if not estimate.within and estimate.width]
+    sentences = []
+    if lost:
+        more = f" and {len(lost) - _MOST_IN_HEADLINE} more" if len(lost) > _MOST_IN_HEADLINE else ""
+        names = ", ".join(lost[:_MOST_IN_HEADLINE]) if more else listed(lost)
+        sentences.append(f"It cannot determine {names}{more}.")
+    if len(known) > _MOST_IN_HEADLINE:
+        best, *_, worst = sorted(known, key=lambda estimate: estimate.width)
+        sentences.append(f"The most precise result should be {best.name.in_sentence}, {best.within}.")
+        sentences.append(f"The least precise should be {worst.name.in_sentence}, {worst.within}.")
+    elif known:
+        phrases = [f"{estimate.name.in_sentence} {estimate.within}" for estimate in known]
+        sentences.append(f"It should determine {listed(phrases)}.")
+    return sentences
+
+
+def _schedule_remarks(result: Precision) -> list[str]:
+    remarks = []
+    if isinstance(result, Windowed):
+        remarks.append("Record the actual time of each sample.")
+        if result.efficiency_with_windows > 0:
+            remarks.append(
+                "With samples anywhere in their windows, the schedule is "
+                f"{result.efficiency_with_windows:.1%} as efficient as the optimum at exact, unrounded times."
+            )
+    if has_clock(result.study) and Clock.of(result.study).is_assumed:
+        remarks.append(ASSUMED_START_NOTE)
+    return remarks
+
+
+def _assumptions(study: Study) -> str:
+    sentences = [
+        "Values are for a typical subject unless a row says otherwise.",
+        "Each interval is what to expect if the trial finds that value, with every sample taken as planned.",
+    ]
+    if study.optimize.prior:
+        sentences.append("It includes the information of earlier studies.")
+    if study.generator is None:
+        sentences.append("It assumes that the model is right, and leaves out bias.")
+    else:
+        sentences.append(
+            "The model only approximates the assumed truth: the values are what its fit tends to, and the "
+            "intervals leave out its bias."
+        )
+    return " ".join(sentences)
