@@ -324,7 +324,7 @@ def _efficiency_row(efficiency: Efficiency, differs: bool | str | None) -> tuple
 
 
 def _replicates_table(outcome: Outcome) -> Table:
-    """The columns of a saved run, and then the estimates and standard errors of any derived quantities."""
+    """The columns of a saved run, then any derived quantities, with the standard errors that an SSE gives."""
     heads = columns(outcome.names)
     numbers = outcome.replicates.rows
     if derived := outcome.derived:

@@ -7,9 +7,6 @@ import numpy as np
 from aggdesign.assess.wording import typed_percent
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import InputError
-from aggdesign.core.results import Table
-from aggdesign.estimate.derived import derived_fields, derived_of, derived_uncertainty
-from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.questions.answer import Answer, least_factor, whole_subjects
 from aggdesign.questions.departures import Departures
 from aggdesign.search.problem import Problem
@@ -38,16 +35,7 @@ def dropout(problem: Problem, question: DropoutQuestion) -> Answer:
     departures = Departures(problem, (min(times.min(), 0.0), times.max()))
     information = _expected_information(study, departures, question, problem.seed)
     efficiency = float(departures.efficiency(information))
-    actual = departures.uncertainty(information)
-    derived = derived_of(study, departures.population, actual.values)
-    derived_planned = derived_uncertainty(derived, departures.planned)
-    derived_actual = derived_uncertainty(derived, actual)
-    tables = [departures.rse_table(actual)]
-    warnings = departures.warnings + actual.warnings
-    if derived_planned and derived_actual:
-        tables.append(_derived_table(derived_planned, derived_actual))
-        warnings += derived_actual.warnings
-
+    actual = departures.precision(information)
     # More subjects scale the new study's information, and leave the prior's as it is.
     factor = least_factor(study, lambda factor: bool(departures.efficiency(factor * information) >= 1))
     planned = sum(arm.subjects for arm in study.arms)
@@ -69,22 +57,14 @@ def dropout(problem: Problem, question: DropoutQuestion) -> Answer:
             "fim": problem.fim,
             "efficiency": efficiency,
             "subjects": subjects,
-            "log_det": actual.log_det,
-            **actual.fields(),
-            **derived_fields(derived_actual),
+            "log_det": actual.uncertainty.log_det,
+            **actual.fields,
         },
-        shown=tuple(tables),
+        shown=actual.tables,
         study=study,
         seed=problem.seed,
-        warnings=warnings,
+        warnings=departures.warnings + actual.warnings,
     )
-
-
-def _derived_table(planned: Uncertainty, actual: Uncertainty) -> Table:
-    columns = (planned.relative_errors.tolist(), actual.relative_errors.tolist())
-    rows = list(zip(actual.names, *columns, strict=True))
-    title = "Relative standard errors of derived quantities, in percent"
-    return Table("derived", title, ("quantity", "rse_planned", "rse"), rows)
 
 
 def _expected_information(

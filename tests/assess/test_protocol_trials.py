@@ -47,7 +47,7 @@ def test_the_span_takes_in_fixed_samples_and_the_limits_of_a_sample_or_an_arm():
 
 
 def test_the_rich_design_keeps_collections_as_they_are():
-    study = oral()
+    study = oral().with_values({f"iiv_var.{name}": 1e-3 for name in ("CL", "V", "KA")})  # so that fo is exact
     outputs = {**study.model.outputs, "urine": {"prop_sd": 0.2}}
     model = study.model.replace(equations=study.model.equations + "\nd/dt(urine) = 0.1 * cp", outputs=outputs)
     visit = {"at": 0, "samples": {"cp": [1, 24], "urine": [{"from": 0, "to": 4}, {"from": 4, "to": 24}]}}
@@ -55,8 +55,8 @@ def test_the_rich_design_keeps_collections_as_they_are():
     rich = rich_study(study, time_span(study)).arms[0]
     assert rich.collections == study.arms[0].collections
     assert len(rich.sample_times["cp"]) == 16
-    clearance = ad.sse(study, "focei", 2, resamples=100, jobs=1).to_dict()["parameters"]["CL"]
-    assert clearance["reference"] == pytest.approx(0.15, rel=0.02)
+    clearance = ad.sse(study, "fo", 2, resamples=100, jobs=1).to_dict()["parameters"]["CL"]
+    assert clearance["reference"] == pytest.approx(0.15, rel=0.005)
 
 
 def with_group(share, subjects):

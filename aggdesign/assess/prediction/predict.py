@@ -94,7 +94,9 @@ def predict_outcome(
     population = pseudo_true.population
     reference = reference or reference_values(study, method, integration, jobs)
     pool = _pool(study, method, integration.seed)
-    refitter = Refitter(study, population, method, integration, _Resampled(pool, pseudo_true.theta))
+    refitter = Refitter(
+        study, population, method, integration, _Resampled(pool, pseudo_true.theta), has_coverage=False
+    )
     fits = _Refits(refitter, jobs, scheduler)
     warnings = [*study.warnings, *pseudo_true.warnings, *pool.subjects.notes]
 

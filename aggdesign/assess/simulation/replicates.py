@@ -13,7 +13,12 @@ from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.parallel import run_tasks
 from aggdesign.core.warnings import Warnings
-from aggdesign.estimate.covariance import sandwich_curvature, sandwich_standard_errors, standard_errors
+from aggdesign.estimate.covariance import (
+    is_definite,
+    sandwich_curvature,
+    sandwich_standard_errors,
+    standard_errors,
+)
 from aggdesign.estimate.derived import derived_standard_errors
 from aggdesign.estimate.hessian import hessian
 from aggdesign.estimate.optimiser.minimise import Minimum, minimise
@@ -143,6 +148,8 @@ class Refitter:
         integration: Its draws or nodes, and the seed of the trials.
         trials: Where the trials come from.
         intervals: The kind of standard errors.
+        has_coverage: If not, derived quantities get standard errors only in a fit that may leave them
+            undetermined, as those can cost more than the fit.
     """
 
     study: Study
@@ -151,6 +158,7 @@ class Refitter:
     integration: Integration
     trials: Trials
     intervals: Intervals = "information"
+    has_coverage: bool = True
 
     @cached_property
     def _template(self) -> Objective:
@@ -224,8 +232,8 @@ class Refitter:
 
     def _derived_errors(self, theta: Floats, curvature: Floats, scores: Floats | None, free: Bools) -> Floats:
         """By the delta method at one fit's estimates. NaN for a quantity that does not exist there."""
-        if not self.study.derived:
-            return np.empty(0)
+        if not self.study.derived or (not self.has_coverage and is_definite(curvature[np.ix_(free, free)])):
+            return np.full(len(self.study.derived), np.nan)
         if scores is not None:
             curvature = sandwich_curvature(curvature, scores, free)
         return derived_standard_errors(self._quantities.at(theta, is_quick=True), theta, curvature, free)
