@@ -12,8 +12,8 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.generators.source import Source
 from aggdesign.generators.subjects import dimension_of
-from aggdesign.population.draws import normal_draws
-from aggdesign.study import Arm, CovariateDistribution
+from aggdesign.population.draws import is_reduced, normal_draws
+from aggdesign.study import Arm, Model
 
 _FIRST_SCRAMBLE = 50  # keeps these draws apart from others of the same seed
 
@@ -56,17 +56,11 @@ def normals_by_stratum(
     return [normals] * len(arms) if source.size else np.split(normals, len(arms))
 
 
-def strata_share_subjects(arm: Arm) -> bool:
+def strata_share_subjects(model: Model, arm: Arm) -> bool:
     """Whether the arm's strata share one sequence of subjects, or each has the whole of it.
 
-    Each has the whole where all that varies is independent, untruncated, and given by a mean and an SD. Those
-    are the arms for which a seed's results were released.
+    Each has the whole where the covariates are independent and given by a plain mean and SD, so that a seed
+    gives such a study the results that it always has.
     """
-    drawn = [arm.covariates.get(name) for name in arm.joint_covariates.drawn]
-    return bool(arm.correlations) or not all(map(_is_mean_and_sd, drawn))
-
-
-def _is_mean_and_sd(covariate: object) -> bool:
-    if not isinstance(covariate, CovariateDistribution):
-        return False
-    return covariate.cv is None and covariate.range is None and not covariate.uses
+    has_cv = any(getattr(covariate, "cv", None) for covariate in arm.distributions.values())
+    return has_cv or is_reduced(model, arm)

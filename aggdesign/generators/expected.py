@@ -15,6 +15,7 @@ from aggdesign.generators.source import Source
 from aggdesign.generators.subjects import simulate_strata
 from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.observation.transforms import to_error_scale
+from aggdesign.population.covariates.rule import FINE, USUAL
 from aggdesign.population.draws import gauss_hermite, strata
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import AggregateData, Summary
@@ -125,12 +126,14 @@ def expected_data(
     """
     source = source_for(study)
     warnings = list(source.warnings)
+    # The strata are chosen for the model, and a generator may use the covariates in other ways.
+    detail = USUAL if study.generator is None else FINE
     summaries = []
     most_simulated = 0
     monte_carlo_errors = []
     for name, whole_arm in zip(study.arm_names, study.arms, strict=True):
-        parts = [(share * whole_arm.subjects, arm) for share, arm in strata(study.model, whole_arm)]
-        teams = [parts] if strata_share_subjects(whole_arm) else [[part] for part in parts]
+        parts = [(share * whole_arm.subjects, arm) for share, arm in strata(study.model, whole_arm, detail)]
+        teams = [parts] if strata_share_subjects(study.model, whole_arm) else [[part] for part in parts]
         of_arm = []
         for team in teams:
             moments = _moments_of_strata(study, source, team, seed, samples, jobs)

@@ -1,6 +1,6 @@
 """A generator's population, simulated once on a grid of times and interpolated from then on."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +13,14 @@ from aggdesign.generators.registry import source_for
 from aggdesign.generators.source import Source, picked_subjects
 from aggdesign.generators.subjects import simulate
 from aggdesign.likelihood.information.grid import NODES, Grid, breaks_of, refined_grid
+from aggdesign.population.covariates.rule import COARSE
 from aggdesign.population.draws import strata
 from aggdesign.study import Arm, Study
 from aggdesign.study.design.schedule import SampleEvent, Schedule
 
 _USUAL_SUBJECTS = 4096
 _FEWEST_IN_A_STRATUM = 32
-_MOST_KEPT = 64  # dosings whose curves are held at once, besides the strata that share their subjects
+_MOST_KEPT = 64  # dosings whose curves are held at once
 
 # The grid:
 _PROBES = 8  # the subjects that it is refined for
@@ -87,9 +88,18 @@ class StoredSource(Source):
         self.is_quasi_random = self.source.size is None
         self.size = self.source.size or subjects or min(_USUAL_SUBJECTS, self.source.affordable // 4)
         self.names = list(study.model.outputs)
-        self._portions = dict(_portions_of(study))
+        self.model = study.model
+        self._portions: dict[Hashable, Portion] = {}
         self._stored: dict[_Key, _Stored] = {}
         self._arms: dict[Schedule, Arm] = {}
+
+    def strata(self, arm: Arm) -> list[tuple[float, Arm]]:
+        """The arm's strata with their shares, few enough for a search. They share its stored subjects."""
+        parts = strata(self.model, arm, COARSE)
+        if len(parts) > 1 and strata_share_subjects(self.model, arm):
+            for number, (_, stratum) in enumerate(parts):
+                self._portions.setdefault(_population_of(stratum), Portion(number, len(parts)))
+        return parts
 
     def stored(self, arm: Arm, outputs: Iterable[str] = ()) -> _Stored:
         """The subjects of an arm's dosing and covariates, with the outputs that it samples and these too."""
@@ -98,10 +108,10 @@ class StoredSource(Source):
         known = self._stored.get(key)
         names = list(dict.fromkeys([*(known.outputs if known else ()), *arm.sample_times, *outputs]))
         if known is None or len(names) > len(known.outputs):
-            if len(self._stored) >= _MOST_KEPT + len(self._portions):
+            while sum(1 / self._portion(other).among for other in self._stored) >= _MOST_KEPT:
                 # The earliest stay, as the study's own arms are among them, and so do the latest.
                 del self._stored[list(self._stored)[-_MOST_KEPT // 2]]
-            known = self._stored[key] = self._simulate(arm, names, self._portions.get(key.population))
+            known = self._stored[key] = self._simulate(arm, names, self._portion(key))
         return known
 
     def at(self, arm: Arm, outputs: Ints, times: Floats) -> Floats:
@@ -141,6 +151,9 @@ class StoredSource(Source):
                 by_sample[column] = self._gain(arm, stored, (names[column], start, float(times[column])))
         return np.array(by_sample).T
 
+    def _portion(self, key: _Key) -> Portion:
+        return self._portions.get(key.population, Portion())
+
     def _gain(self, arm: Arm, stored: _Stored, collection: _Collection) -> Floats:
         """A small gain is lost in the error of interpolating a large total, so it is simulated itself."""
         if collection not in stored.gains:
@@ -153,9 +166,9 @@ class StoredSource(Source):
             stored.gains.update(zip(wanted, gains.T, strict=True))
         return stored.gains[collection]
 
-    def _simulate(self, arm: Arm, names: list[str], portion: Portion | None) -> _Stored:
+    def _simulate(self, arm: Arm, names: list[str], portion: Portion) -> _Stored:
         """Subjects who fail are left out."""
-        number, among = portion = portion or Portion()
+        number, among = portion
         count = portion.of(self.size or 0, _FEWEST_IN_A_STRATUM)
         normals = normals_by_stratum(self.source, [arm] * among, count, self.seed)[number]
         grid = self._grid_for(arm, names, normals[:_PROBES])
@@ -194,11 +207,3 @@ class StoredSource(Source):
 def _population_of(arm: Arm) -> Hashable:
     """Arms with one typical subject may still differ in the spread about it."""
     return arm.covariates, arm.correlations, arm.population
-
-
-def _portions_of(study: Study) -> Iterator[tuple[Hashable, Portion]]:
-    """The strata that share their arm's subjects, by their population, which no search changes."""
-    for arm in filter(strata_share_subjects, study.arms):
-        parts = strata(study.model, arm)
-        for number, (_, stratum) in enumerate(parts):
-            yield _population_of(stratum), Portion(number, len(parts))
