@@ -14,8 +14,8 @@ from aggdesign.population.derived.sloped import Sloped
 
 _TIE = 1e-8
 """Peaks within this relative distance are equally high, and the first of them counts."""
-_LEAST_CURVATURE = 1e-6
-"""A turning point that bends less, relative to its height and within its panel, is the noise on a plateau."""
+_LEAST_FALL = 1e-6
+"""A turning point after which the curve falls by less, relative to its height, is the noise on a plateau."""
 _PROBES = 4.0 ** np.arange(-8, 18)
 """The times after the last knot at which a curve's tail is looked at, as multiples of the usual gap."""
 _FIRST_PROBES = 12
@@ -124,8 +124,9 @@ def _best_points(pieces: Pieces, sign: float) -> tuple[Points, Bools]:
     candidates[:, pieces.ends_at_knot, 2] = heights[:, pieces.ends_at_knot, -1]
     turns = pieces.turning_points
     turn_heights = sign * pieces.at(turns)[:, 0]
-    bends = -sign * pieces.at(turns, order=2)[:, 0] * pieces.widths[turns.rows, turns.panels] ** 2
-    peaks = np.flatnonzero(bends > _LEAST_CURVATURE * np.abs(turn_heights))
+    falls = turn_heights - _lowest_after(pieces, turns, sign)
+    is_peak = sign * pieces.at(turns, order=2)[:, 0] < 0
+    peaks = np.flatnonzero(is_peak & (falls > _LEAST_FALL * np.abs(turn_heights)))
     np.maximum.at(candidates[..., 1], (turns.rows[peaks], turns.panels[peaks]), turn_heights[peaks])
     rivals = candidates[turns.rows[peaks], turns.panels[peaks], 1]
     peaks = peaks[turn_heights[peaks] >= rivals - _TIE * np.abs(rivals)]
@@ -141,6 +142,15 @@ def _best_points(pieces: Pieces, sign: float) -> tuple[Points, Bools]:
     best_panel, best_node = np.divmod(heights.argmax(axis=1), len(NODES))
     chosen_x = np.where(is_known, x.reshape(count, -1)[rows, first], NODES[best_node])
     return Points(rows, np.where(is_known, first // 3, best_panel), chosen_x), is_known
+
+
+def _lowest_after(pieces: Pieces, turns: Points, sign: float) -> Floats:
+    """The least height at the nodes after each point, in its panel and in the next of the same piece."""
+    own = sign * pieces.values[turns.rows, turns.panels]
+    in_own = np.where(turns.x[:, None] <= NODES, own, np.inf).min(axis=1)
+    goes_on = ~pieces.ends_at_knot[turns.panels]
+    in_next = (sign * pieces.values[turns.rows, turns.panels + goes_on]).min(axis=1)
+    return np.where(goes_on, np.minimum(in_own, in_next), in_own)
 
 
 def _sides(pieces: Pieces, levels: Floats) -> tuple[Floats, Bools]:

@@ -21,7 +21,6 @@ from aggdesign.likelihood.method import Integration, Method, Objective
 from aggdesign.likelihood.moments.objective import MomentObjective
 from aggdesign.observation.distribution import Ability
 from aggdesign.observation.simulation import ResidualErrors
-from aggdesign.population.draws import strata
 from aggdesign.search.design import Design, Group
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.gradient_covariance import gradient_covariance
@@ -154,7 +153,7 @@ class RefitScorer(CriterionScorer):
         for group in design:
             outputs, times = _in_order_of_schedule(group)
             transforms = [model.outputs[self.population.outputs[output]].transform for output in outputs]
-            for share, arm in strata(model, self.problem.arm_of(group)):
+            for share, arm in self.source.strata(self.problem.arm_of(group)):
                 curves = self.source.at(arm, outputs, times)
                 residual_errors = ResidualErrors(arm.schedule, dict(self.source.outputs))
                 subjects = observed(curves, residual_errors, transforms)
