@@ -12,6 +12,7 @@ from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.scorer import Scorer
 
 _MOST_POINTS = 200
+_MOST_POINTS_SOLVED = 12
 
 
 class SupportPoint(NamedTuple):
@@ -46,8 +47,11 @@ class _Series(NamedTuple):
 def support_of(problem: Problem, scorer: Scorer, design: Design) -> Iterator[SupportPoint]:
     """The design's support points; none if there are too many to read."""
     all_series = list(_series_of(design))
-    if sum(len(series.points) for series in all_series) > _MOST_POINTS:
+    count = sum(len(series.points) for series in all_series)
+    if count > _MOST_POINTS:
         return
+    if count > _MOST_POINTS_SOLVED:
+        scorer = scorer.interpolating()
     arm_names = problem.study_with(design).arm_names
     output_names = list(problem.study.model.outputs)
     full_score = scorer.score(design)

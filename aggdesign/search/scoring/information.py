@@ -13,18 +13,22 @@ from aggdesign.core.arrays import Bools, Floats, all_along
 from aggdesign.core.errors import AggdesignError
 from aggdesign.likelihood.method import InformationOverTimes, InformationRequest
 from aggdesign.likelihood.registry import method_named
+from aggdesign.population.covariates.rule import COARSE
+from aggdesign.population.draws import is_reduced, strata
 from aggdesign.search.criteria.base import Scenario
 from aggdesign.search.criteria.factorisation import RIDGE
 from aggdesign.search.design import Design, Group
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.scorer import CriterionScorer, Scorer
-from aggdesign.study import Arm
+from aggdesign.study import Arm, Study
 
 _SURROGATE_SAMPLES = 128
 _SURROGATE_SCENARIOS = 8
 _MOST_SOLVED_KEPT = 4096
 _SUBJECTS_A_SEARCH = 3_000_000
 """How many subjects' information a search of the times may spend, over candidates, scenarios and draws."""
+_SAMPLES_A_SEARCH = 2_400_000
+"""The same in samples of strata, where there are visits or a population, either of which can be many."""
 _LEAST_BUDGET = 200
 _MOST_RIDGE_EFFECT = 0.01
 """The change in an estimable design's score when the ridge is ten times as high."""
@@ -75,6 +79,7 @@ class InformationScorer(CriterionScorer):
         self._over_times: dict[tuple[int, int, int], _OverTimes] = {}
         self._unmoved: dict[tuple[int, int], _Unmoved] = {}
         self._surrogate: Scorer | None = None
+        self._schedule_cost = _schedule_cost(study)
         self._hold_samples(self._samples_for_start(Scenario(population, population.theta)))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -100,7 +105,13 @@ class InformationScorer(CriterionScorer):
             self.integration = dataclasses.replace(self.integration, samples=samples)
         subjects_a_scenario = max(samples, 1) if self.method.needs_individuals else 1
         affordable = _SUBJECTS_A_SEARCH // (len(self.scenarios) * subjects_a_scenario)
+        if self._schedule_cost:
+            affordable = min(affordable, _SAMPLES_A_SEARCH // (len(self.scenarios) * self._schedule_cost))
         self.budget = min(Scorer.budget, max(affordable, _LEAST_BUDGET))
+
+    def interpolating(self) -> Scorer:
+        """A likeness that solves nothing anew, where there are visits or a population."""
+        return _Interpolating(self) if self._schedule_cost else self
 
     def surrogate(self) -> Scorer:
         """A copy with fewer scenarios and draws, if that would save more than half of either."""
@@ -128,7 +139,10 @@ class InformationScorer(CriterionScorer):
 
     def estimable(self, design: Design) -> bool:
         """A score that rests on the ridge moves with it."""
-        total = self.totals([design])
+        return self.is_regular(design, self.totals([design]))
+
+    def is_regular(self, design: Design, total: Floats) -> bool:
+        """Whether the score of a design's information, (..., p, p), hardly depends on the ridge."""
         criterion = self.criterion.for_design(design)
         usual = float(criterion.values(total, RIDGE).mean())
         raised = float(criterion.values(total, 10 * RIDGE).mean())
@@ -189,10 +203,10 @@ class InformationScorer(CriterionScorer):
         """Uses the information over times, so the model is not solved again."""
         scenarios = range(len(self.scenarios))
         criterion = self.criterion.for_design(design)
-        scores = [criterion.values(self._total_at(scenario, design, times)) for scenario in scenarios]
+        scores = [criterion.values(self.total_at(scenario, design, times)) for scenario in scenarios]
         return scores[0] if len(scores) == 1 else np.mean(scores, axis=0)
 
-    def _total_at(self, scenario: int, design: Design, times: Sequence[Floats]) -> Floats:
+    def total_at(self, scenario: int, design: Design, times: Sequence[Floats]) -> Floats:
         """The study's information at many times. The groups that stay put are remembered and summed first."""
         total = self.prior
         most_schedules = max(block.size // block.shape[-1] for block in times)
@@ -238,3 +252,32 @@ class InformationScorer(CriterionScorer):
         schedules = np.ascontiguousarray(times).reshape(-1, times.shape[-1])
         information = self._over_times[key].information(group.outputs, schedules)
         return information.reshape(*times.shape[:-1], *self.prior.shape)
+
+
+class _Interpolating(Scorer):
+    """Scores whole designs by the information over times. Their samples must lie within its stretches."""
+
+    def __init__(self, scorer: InformationScorer) -> None:
+        self.scorer = scorer
+
+    def score(self, design: Design) -> float:
+        """The mean over the scenarios."""
+        return float(self.scorer.score_times(design, [group.times for group in design]))
+
+    def estimable(self, design: Design) -> bool:
+        """As for the exact information."""
+        times = [group.times for group in design]
+        scenarios = range(len(self.scorer.scenarios))
+        totals = [self.scorer.total_at(scenario, design, times) for scenario in scenarios]
+        return self.scorer.is_regular(design, np.array(totals))
+
+
+def _schedule_cost(study: Study) -> int:
+    """The most samples of strata behind one schedule, of the arms with visits or a population; else 0."""
+    model = study.model
+    costly = [arm for arm in study.arms if arm.visits or is_reduced(model, arm)]
+    counts = [min(len(arm.plan), arm.max_samples or len(arm.plan)) for arm in costly]
+    return max(
+        (count * len(strata(model, arm, COARSE)) for arm, count in zip(costly, counts, strict=True)),
+        default=0,
+    )

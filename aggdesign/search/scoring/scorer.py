@@ -55,6 +55,10 @@ class Scorer(ABC):
         """A cheaper likeness to explore with. Its best designs are then polished with this scorer."""
         return self
 
+    def interpolating(self) -> "Scorer":
+        """A likeness for scoring many whole designs with the same arms, if that saves much."""
+        return self
+
     def usable(self, group: Group, output: int, times: Floats) -> Bools:
         """At which of these times the model has a value for this output."""
         return np.ones(len(times), dtype=np.bool_)

@@ -122,6 +122,8 @@ class Sampling:
         """Some of the design's draws, with listed ones to take their place."""
         present = self._draws_of(design)
         spare = self._spare(design)
+        if self.counts:  # The study's own samples are a candidate too.
+            yield present, self._listed_draws
         for position in range(len(design)):
             kept = [draw for draw in present if draw.is_in(position)]
             others = [draw for draw in spare if draw.is_in(position)]
