@@ -13,6 +13,7 @@ from aggdesign.likelihood.method import Fim, Integration
 from aggdesign.search.criteria.base import OPTIONAL_KEYS, Criterion, Refusal
 from aggdesign.search.criteria.registry import CRITERIA, alternatives, criterion_named
 from aggdesign.search.design import Design, Group
+from aggdesign.search.variables.choices import for_split_arms
 from aggdesign.search.variables.notes import limit_notes
 from aggdesign.search.variables.region import Range, hull, union
 from aggdesign.search.variables.replanning import replanned
@@ -172,7 +173,10 @@ class Problem:
             if origins.count(group.origin) > 1:
                 changes["name"] = f"{self.study.arm_names[group.origin]}, schedule {group.variant + 1}"
             arms.append(arm.unchecked(**changes))
-        return with_split_arms(self.study, tuple(arms), origins)
+        study = with_split_arms(self.study, tuple(arms), origins)
+        if len(arms) == len(self.study.arms):
+            return study
+        return study.unchecked(optimize=for_split_arms(self.study, origins))
 
     def check(self) -> Warnings:
         """Refuse combinations that make no sense, and warn of settings that are unused or assumed."""

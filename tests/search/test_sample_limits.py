@@ -199,6 +199,16 @@ def test_split_schedules_choose_different_samples():
     assert best(found.study.replace(optimize={})).log_det == pytest.approx(found.log_det)
 
 
+def test_a_choice_follows_its_arm_when_an_earlier_one_is_split(tmp_path):
+    study = study_of(
+        [1, 30], {"allowed_times": [0.5, 8, 120], "max_arms": 2, "doses": {"allowed": [70], "arms": 2}}
+    )
+    best(study.replace(arms=[study.arms[0], study.arms[0].replace(subjects=1)]), out=tmp_path / "best.toml")
+    saved = ad.load(tmp_path / "best.toml")
+    assert len(saved.arms) == 3
+    assert saved.optimize.doses[0].arms == (3,)
+
+
 def test_sample_counts_include_fixed_samples_and_stop_at_max_samples():
     budget = {"total": 3000, "per_subject": 100, "per_sample": 0.5}
     visits = [visit(0, 1, times=[0.1, 12]), visit(120, fixed(0), 24, times=[0, 120])]

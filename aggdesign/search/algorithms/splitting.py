@@ -39,6 +39,8 @@ _CONVERGED_SENSITIVITY = 1.0001
 _LEAST_SHARE = 1e-3
 _FREE_MERGER = 1e-4
 """A fall in the score that is worth one schedule fewer."""
+_MOST_SCHEDULES_PAIRED = 30
+"""Among more than this, only the lightest is tried for a merger, as every pair would take minutes."""
 _POLISHES = 3
 
 _PLOTTED_SCHEDULES = 600
@@ -188,11 +190,15 @@ def _merged(scorer: InformationScorer, design: Design, unsplit: Design, max_arms
         schedules = Counter(group.origin for group in design)
         crowded = {arm.origin for arm in unsplit if schedules[arm.origin] > min(max_arms, arm.subjects)}
         origins = crowded or set(schedules)
-        mergers = [
-            _with_subjects_moved(design, giver, taker)
+        pairs = [
+            (giver, taker)
             for taker, giver in permutations(range(len(design)), 2)
             if design[taker].origin == design[giver].origin and design[taker].origin in origins
         ]
+        if crowded and len(design) > _MOST_SCHEDULES_PAIRED:
+            lightest = min((giver for giver, _ in pairs), key=lambda giver: design[giver].subjects)
+            pairs = [(giver, taker) for giver, taker in pairs if giver == lightest]
+        mergers = [_with_subjects_moved(design, giver, taker) for giver, taker in pairs]
         if not mergers:
             return design
         scores = scorer.score_each(mergers)

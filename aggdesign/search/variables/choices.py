@@ -1,7 +1,7 @@
 """Doses, durations, intervals and covariate values as design variables."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,8 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.search.design import Design
-from aggdesign.study import Arm, Dose, Study
+from aggdesign.study import Arm, Dose, Optimize, Study
+from aggdesign.study.base import FrozenDict
 from aggdesign.study.ranges import as_typed
 from aggdesign.study.settings.optimize import Choice
 
@@ -100,6 +101,25 @@ def arms_of(choice: Choice, study: Study, place: str) -> list[int]:
             raise InputError(f"There is no arm '{given}'", suggestion(str(given), study.arm_names), place)
         indices.append(number - 1)
     return indices
+
+
+def for_split_arms(study: Study, origins: Sequence[int]) -> Optimize:
+    """The study's [optimize] for arms that come from those at `origins`. A choice follows each part."""
+
+    def followed(choices: Iterable[Choice]) -> tuple[Choice, ...]:
+        changed = []
+        for choice in choices:
+            chosen = arms_of(choice, study, "optimize")
+            numbers = tuple(number for number, origin in enumerate(origins, 1) if origin in chosen)
+            changed.append(choice.unchecked(arms=numbers) if choice.arms else choice)
+        return tuple(changed)
+
+    settings = study.optimize
+    keys = [key for key in (*_DOSE_KEYS, "subjects") if getattr(settings, key)]
+    changes: dict[str, object] = {key: followed(getattr(settings, key)) for key in keys}
+    if settings.covariates:
+        changes["covariates"] = FrozenDict({name: followed(of) for name, of in settings.covariates.items()})
+    return settings.unchecked(**changes)
 
 
 def variables_of(study: Study) -> list[Variable]:
