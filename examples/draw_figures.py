@@ -18,7 +18,11 @@ def draw(replicates):
     comparison = ad.compare({"starting": study, "optimal": best.study}, method="focei", replicates=replicates)
     fit = ad.fit(study, ad.simulate(study))
     wrong_model = ad.optimize(EXAMPLES / "three-as-two.toml")
+    protocol = ad.protocol(EXAMPLES / "clinic.toml").plot()
+    protocol.axes[0].set_ylabel("Concentration (ng/mL)")
+    protocol.axes[1].set_ylabel("")
     return {
+        "protocol": protocol,
         "schedule": schedule,
         "compare": comparison.plot(),
         "goodness": fit.plot(),

@@ -182,16 +182,16 @@ def population_text(arm: Arm) -> str:
 
 def _dose_text(study: Study, dose: Dose) -> str:
     unit = unit_of(study, "dose")
-    parts = [] if dose.is_endless else [covariate_text(dose.amount), unit]
+    parts = ["infusion" if dose.amount is None else _with_label(dose.amount, unit)]
     if dose.round_to:
-        parts.append(f"(nearest {dose.round_to:g})")
+        parts.append(f"in steps of {dose.round_to:g}")
     parts.append(f"to {dose.to}")
     if dose.time:
         parts.append(f"at {time_text(dose.time)}")
     if dose.duration and not dose.is_endless:
         parts.append(f"over {covariate_text(dose.duration)}")
     if dose.rate:
-        parts += [f"at rate {covariate_text(dose.rate)}", unit and f"{unit}/{study.time_unit}"]
+        parts.append(f"at rate {_with_label(dose.rate, unit and f'{unit}/{study.time_unit}')}")
     if dose.every:
         parts.append(f"every {time_text(dose.every)}")
     if dose.count > 1:
@@ -200,4 +200,10 @@ def _dose_text(study: Study, dose: Dose) -> str:
         parts.append("at steady state, added" if dose.steady_state == "add" else "at steady state")
     if dose.is_endless and dose.duration is not None:
         parts.append(f"for a further {covariate_text(dose.duration)}")
-    return " ".join(filter(None, parts))
+    return " ".join(parts)
+
+
+def _with_label(given: float | str, unit: str) -> str:
+    if not unit:
+        return covariate_text(given)
+    return f"({given}) {unit}" if isinstance(given, str) else f"{given:g} {unit}"

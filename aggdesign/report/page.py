@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jinja2
 
+from aggdesign.core.progress import printable
 from aggdesign.core.results import Result
 from aggdesign.core.text.files import write_text
 from aggdesign.files.study_writer import text_of_study
@@ -55,7 +56,7 @@ def _templates() -> jinja2.Environment:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("aggdesign.report"), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
-    templates.filters.update(cell=text_of, numeric=numeric_columns)
+    templates.filters.update(cell=text_of, numeric=numeric_columns, printable=printable)
     return templates
 
 

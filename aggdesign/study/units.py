@@ -101,6 +101,9 @@ def _model_units(study: "Study") -> Mapping[str, Unit]:
         given[independent] = dose
     else:
         given.setdefault(independent, unnamed_unit(independent))
+    for name, parameter in model.parameters.items():
+        if parameter.link == "logit":
+            given.setdefault(name, parsed_unit("1"))
     for state in sorted({dose.to for arm in study.arms for dose in arm.doses}):
         given.setdefault(state, dose if _keeps_dose_unit(study, state) else unnamed_unit(state))
     return _implied(model.system, tuple(given.items()), tuple(model.outputs))

@@ -62,8 +62,9 @@ class PlainName(NamedTuple):
 
     @property
     def label(self) -> str:
-        """The same, to begin a row. A user's name keeps its case."""
-        return capitalised(self.in_sentence) if self.meaning else self.name
+        """The same with its detail, to begin a row. A user's name keeps its case."""
+        head = capitalised(self.in_sentence) if self.meaning else self.name
+        return f"{head}: {self.detail}" if self.detail else head
 
 
 def capitalised(text: str) -> str:
@@ -97,7 +98,9 @@ def derived_name(study: Study, name: str, term: Term) -> PlainName:
             times = f"with {entry.of.strip()}" if entry.over else ""
         case ModelValue(Name(other)) if other != name:
             meaning = parameter_name(study, other).meaning
-            times = "" if meaning else f"which is {other}"
+            times = "" if meaning else other
+        case CurveFeature("at", Name(curve)) as feature:
+            meaning = f"{_curve_meaning(study, feature, curve)} {_times(study, feature)}".rstrip()
         case CurveFeature(curve=Name(curve)) as feature:
             meaning = _curve_meaning(study, feature, curve)
             times = _times(study, feature)
@@ -123,11 +126,11 @@ def _times(study: Study, feature: CurveFeature) -> str:
     unit = _along(study)
     match [number_of(term) for term in feature.arguments[-2:]]:
         case [float(time)]:
-            return f"at {measured(typed(time), unit)}{_day(study, time)}"
+            return f"at {measured(typed(time), unit)}{_day(study, time, 'on')}"
         case [float(start), math.inf]:
-            return f"from {measured(typed(start), unit)}{_day(study, start)} to infinity"
+            return f"from {measured(typed(start), unit)}{_day(study, start, 'on')} to infinity"
         case [float(start), float(end)]:
-            return f"{typed(start)} to {measured(typed(end), unit)}{_day(study, start, 'from ')}"
+            return f"{typed(start)} to {measured(typed(end), unit)}{_day(study, start, 'starting on')}"
     return ""
 
 
@@ -135,12 +138,12 @@ def _along(study: Study) -> str:
     return unit_of(study, study.model.independent)
 
 
-def _day(study: Study, time: float, preposition: str = "") -> str:
+def _day(study: Study, time: float, preposition: str) -> str:
     """The calendar day, where a count of hours no longer tells it at a glance."""
     if not has_clock(study):
         return ""
     clock = Clock.of(study)
-    return f" ({preposition}{clock.day_text(time)})" if time * clock.unit >= 2 * DAY else ""
+    return f" {preposition} {clock.day_text(time)}" if time * clock.unit >= 2 * DAY else ""
 
 
 def _whose(study: Study, entry: Derived, term: Term) -> list[str]:

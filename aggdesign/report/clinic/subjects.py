@@ -33,7 +33,7 @@ def population_sentences(study: Study, arm: Arm, drawn: Mapping[str, Floats]) ->
     values = joint.values(drawn)
     sentences = []
     if arm.population is not None:
-        sentences.append(f"They are like {population_text(arm)}.")
+        sentences.append(f"They resemble {population_text(arm)}.")
     for name in (*joint.columns, *arm.covariates):
         sentences.append(f"{name} {_covariate_words(study, arm, name, values[name])}.")
     sentences += [f"{listed(pair.between)} are correlated ({pair.corr:g})." for pair in arm.correlations]

@@ -117,6 +117,8 @@ def _schedule_remarks(result: Precision) -> list[str]:
                 "With samples anywhere in their windows, the schedule is "
                 f"{result.efficiency_with_windows:.1%} as efficient as the optimum at exact, unrounded times."
             )
+    elif has_clock(result.study) and result.study.generator is None:
+        remarks.append("For sampling windows, run aggdesign protocol.")
     if has_clock(result.study) and Clock.of(result.study).is_assumed:
         remarks.append(ASSUMED_START_NOTE)
     return remarks

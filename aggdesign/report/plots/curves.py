@@ -13,7 +13,7 @@ from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.schedule import axis_of, clusters
 from aggdesign.assess.wording import counted
 from aggdesign.core.arrays import Floats
-from aggdesign.report.plots.stretches import Mark, Stretch, at_most, stretches_of
+from aggdesign.report.plots.stretches import Mark, Stretch, at_most, dose_times, stretches_of
 from aggdesign.report.plots.style import BLUE, MOST_PANELS, VERMILION, panels, shared_legend
 from aggdesign.report.windows import windows_of
 from aggdesign.study import Arm, Study
@@ -56,10 +56,10 @@ def schedule(result: Precision) -> Figure:
     for series, row in layout:
         band = series.band(study)
         for axes, stretch in zip(row, series.stretches, strict=True):
-            part = band.within(stretch.low, stretch.high)
             if series.is_collected:
                 _draw_collections(axes, study, stretch, band)
             else:
+                part = band.within(_first_drawn(series.arm, stretch), stretch.high)
                 _draw_band(axes, study, stretch, part)
                 _mark_samples(axes, series.arm, stretch, part.times, part.median)
                 _mark_starting_samples(axes, result, series, stretch)
@@ -150,7 +150,7 @@ def _title(study: Study, series: _Series, stretch: Stretch) -> str:
         return f"{name}, {counted(arm.subjects, 'subject')}"
     clock = Clock.of(study)
     when = clock.day_text(stretch.dose)
-    if sum(clock.day(other.origin) == clock.day(stretch.dose) for other in series.stretches) > 1:
+    if sum(clock.day(time) == clock.day(stretch.dose) for time in dose_times(study, arm)) > 1:
         when += f" at {clock.time_of_day(stretch.dose)}"
     numbers = {mark.sample.visit for mark in stretch.marks}
     visits = [visit.name for number, visit in enumerate(arm.visits) if number in numbers]
@@ -158,6 +158,13 @@ def _title(study: Study, series: _Series, stretch: Stretch) -> str:
     if len(visits) == 1 and visits[0] not in ("", when):
         parts.append(visits[0])
     return ", ".join([*parts, f"dose on {when}" if parts else f"Dose on {when}"])
+
+
+def _first_drawn(arm: Arm, stretch: Stretch) -> float:
+    """A window may begin before a steady state does. The model's curve there is not the subjects'."""
+    first_sample = min(mark.sample.time for mark in stretch.marks)
+    steady = [dose.time for dose in arm.doses if dose.steady_state is True and dose.time <= first_sample]
+    return max([stretch.low, *steady])
 
 
 def _source(study: Study) -> str:

@@ -70,7 +70,7 @@ class Stretch(NamedTuple):
 def stretches_of(study: Study, arm: Arm, marks: Sequence[Mark]) -> list[Stretch]:
     """One for each sampled dosing interval of a long regimen, or else one for the whole course."""
     whole = _whole_course(study, arm, marks)
-    doses = _dose_times(study, arm)
+    doses = dose_times(study, arm)
     given = bisect_right(doses, whole.high)
     if given < 2:
         return [whole]
@@ -88,7 +88,7 @@ def at_most(count: int, study: Study, arm: Arm, stretches: Sequence[Stretch]) ->
     if len(stretches) <= count:
         return list(stretches)
     whole = _whole_course(study, arm, [mark for stretch in stretches for mark in stretch.marks])
-    if bisect_right(_dose_times(study, arm), whole.high) <= _MOST_LEGIBLE_DOSES:
+    if bisect_right(dose_times(study, arm), whole.high) <= _MOST_LEGIBLE_DOSES:
         return [whole]
     ends = (0, len(stretches) - 1)
     ranked = sorted(
@@ -97,7 +97,8 @@ def at_most(count: int, study: Study, arm: Arm, stretches: Sequence[Stretch]) ->
     return [stretches[index] for index in sorted(ranked[:count])]
 
 
-def _dose_times(study: Study, arm: Arm) -> list[float]:
+def dose_times(study: Study, arm: Arm) -> list[float]:
+    """When the arm's subjects are dosed, in order."""
     return [dose.time for dose in administrations(arm, study.model) if not dose.is_implied]
 
 
