@@ -186,3 +186,36 @@ def test_what_else_optimize_frees_is_chosen_too():
 def test_refusals_name_their_cause(times, keys, message):
     with pytest.raises(ad.InputError, match=message):
         ad.protocol(study_at(times, **keys), jobs=1)
+
+
+def test_tied_arms_share_the_grid_of_the_one_with_the_most_doses():
+    daily = study_at(
+        [1, 4, 200], {"doses": [{"amount": 70, "to": "depot", "time": 0.3, "every": 24, "count": 9}]}
+    )
+    placebo = daily.arms[0].replace(doses=[])
+    found = ad.protocol(daily.replace(arms=[placebo, daily.arms[0]], optimize={"same_times": "arms"}), jobs=1)
+    assert times_of(found)[:3] == times_of(found)[3:]
+    assert found.efficiency > 0.97
+
+
+def test_a_study_of_seconds_is_rounded_to_seconds():
+    slower = {"CL": {"value": 0.015, "iiv_var": 0.07}, "KA": {"value": 0.1, "iiv_var": 0.6}}
+    found = ad.protocol(
+        oral(parameters=slower, error=ERROR, arm={"samples": {"cp": [5, 40, 280]}}, time_unit="s"), jobs=1
+    )
+    assert found.efficiency > 0.97
+    assert all(time % 1 == 0 for time in times_of(found))
+
+
+def test_the_last_sample_of_an_endless_infusion_comes_before_its_end():
+    doses = [{"rate": 1, "to": "depot", "steady_state": True, "duration": 0}]
+    row = ad.protocol(study_at([0, 4, 24, 48], {"doses": doses}), keep=True, jobs=1).rows[0]
+    assert (row.low, row.high, row.window) == (-0.5, 0, "within 30 min before end of infusion")
+
+
+def test_a_grid_of_absolute_times_and_a_poor_schedule_are_warned_of():
+    arm = {"doses": [{"amount": 70, "to": "depot", "every": 24, "count": 5}]}
+    study = study_at([1, 4, 24], arm, optimize={"times": [0, 100]}, protocol={"grid": [9, 12, 97, 500]})
+    found = ad.protocol(study, jobs=1)
+    assert warned(found, "no sample can take 97.")
+    assert warned(found, f"only {found.efficiency:.1%} as efficient")

@@ -77,7 +77,8 @@ class ClinicWindows(WindowLimits):
         doses = administrations(arm, self.study.model)
         moments = {dose.time for dose in doses} | {end for dose in doses for end in dose.ends}
         starts = [dose.time for dose in doses if not dose.is_implied]
-        ends = [-math.inf, *sorted(end for dose in doses for end in dose.ends), math.inf]
+        stops = [dose.time for dose in doses if dose.is_stop]
+        ends = sorted([-math.inf, *stops, *(end for dose in doses for end in dose.ends), math.inf])
         for sample, window in zip(arm.plan, windows, strict=True):
             time = sample.time
             following = bisect_left(ends, time - _SLACK / self.clock.unit)

@@ -79,6 +79,12 @@ class ClinicGrid:
         times = np.unique(np.concatenate(parts))
         return times[(low <= times) & (times <= high)]
 
+    def reaches(self, elapsed: float, low: float, high: float) -> bool:
+        """Whether some time from low to high is this long after the latest dose."""
+        times = np.array(self.origins) + elapsed
+        following = np.append(self.origins[1:], math.inf)
+        return bool(((times <= following) & (low <= times) & (times <= high)).any())
+
     def _after(self, index: int, low: float, high: float, level: int) -> Floats:
         """The times between one dose and the next."""
         origin = self.origins[index]

@@ -1,21 +1,23 @@
 """`protocol`: the unrestricted optimum, then round times near it, then the windows that they afford."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 from aggdesign.assess.evaluate import evaluate
 from aggdesign.assess.trials import population_of
-from aggdesign.assess.wording import typed_percent
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
-from aggdesign.core.warnings import WarningKind, WarningText
-from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.registry import method_named
+from aggdesign.questions.protocol.cautions import (
+    efficiency_warnings,
+    hours_warnings,
+    misread_grid_warning,
+    search_warnings,
+)
 from aggdesign.questions.protocol.grid import TooFine
 from aggdesign.questions.protocol.round_times import RoundTimes
-from aggdesign.questions.protocol.rows import hours_warnings, rows_of
+from aggdesign.questions.protocol.rows import rows_of
 from aggdesign.questions.protocol.schedule import Protocol
 from aggdesign.questions.protocol.spread import spread_of
 from aggdesign.questions.windows import SpreadSamples
@@ -32,7 +34,6 @@ _KEPT_BY_WINDOWS = 0.98
 """Unless the study states an efficiency, the share of the schedule's own that its windows keep."""
 _FINER_GRIDS = 2
 """How many are tried, to reach a stated efficiency."""
-_OTHER_CHOICES = ("doses", "durations", "intervals", "covariates", "subjects", "budget", "sample_counts")
 
 
 class _Schedule(NamedTuple):
@@ -72,7 +73,12 @@ def protocol(problem: Problem, keep: bool, jobs: int | None = None, scheduler: s
     schedule = planner.kept() if keep else planner.searched()
     precision = evaluate(schedule.study, planner.method, problem.fim, problem.integration, jobs)
     allowed = schedule.spread.allowed
-    own = (*hours_warnings(schedule.study), *allowed.warnings, *planner.warnings_on(schedule, keep))
+    own = (
+        *efficiency_warnings(problem.study, schedule.efficiency, schedule.with_windows, keep),
+        *hours_warnings(schedule.study),
+        *allowed.warnings,
+        *search_warnings(problem, planner.warnings, keep),
+    )
     return Protocol(
         **vars(replace(precision, warnings=tuple(dict.fromkeys((*precision.warnings, *own))))),
         rows=tuple(rows_of(schedule.study, allowed.window_of, schedule.limits)),
@@ -111,6 +117,8 @@ class _Planner:
     def searched(self) -> _Schedule:
         """On the usual grid, unless only a finer one keeps the efficiency that the study states."""
         round_times = RoundTimes(self.searcher, self.scorer, self.optimum.design)
+        if misread := round_times.misread_grid_times():
+            self.warnings.append(misread_grid_warning(misread))
         usual = self._on_grid(round_times, 0)
         self._check_estimable(usual.scored, "No schedule of distinct times on the grid can")
         if self._is_enough(usual):
@@ -161,49 +169,3 @@ class _Planner:
             reason = " ".join(precision.uncertainty.warnings[:1])
         cause = f"{subject} estimate all that criterion {problem.criterion} asks for. {reason}".strip()
         raise InputError(cause, "Add samples, widen their limits, or fix a parameter", "arms")
-
-    def warnings_on(self, schedule: _Schedule, keep: bool) -> Iterator[WarningText]:
-        """Of the searches, and of what the efficiencies do and do not say."""
-        problem = self.problem
-        for warning in self.warnings:
-            is_of_search = keep and warning.kind is WarningKind.SAMPLING_TIMES
-            yield (
-                warning.reworded(f"Of the optimum that it is compared with: {warning}")
-                if is_of_search
-                else warning
-            )
-        if not self._is_enough(schedule):
-            yield self._unmet_warning(schedule, keep)
-        if keep and self.settings.grid is not None:
-            yield WarningText(
-                WarningKind.UNUSED_SETTING, "protocol.grid plays no part when the times are kept."
-            )
-        chosen = [f"optimize.{key}" for key in _OTHER_CHOICES if getattr(problem.settings, key)]
-        if chosen and keep:
-            text = f"The optimum that it is compared with was free to use {listed(chosen)}."
-            yield WarningText(WarningKind.COMPARISON, text)
-        elif chosen:
-            text = (
-                f"What {listed(chosen)} set free is as `optimize` chooses it, and only the sampling times "
-                "are rounded. Check the doses and subjects in the table of arms."
-            )
-            yield WarningText(WarningKind.COMPARISON, text)
-        if stand_in := self.method.information_stand_in:
-            text = (
-                f"The times, the windows and the efficiencies are by {stand_in}, as {problem.method} is too "
-                f"costly to search with. The standard errors are by {problem.method}."
-            )
-            yield WarningText(WarningKind.APPROXIMATION, text)
-        if problem.settings.prior:
-            text = "The efficiencies are those of the prior and this study together."
-            yield WarningText(WarningKind.COMPARISON, text)
-
-    def _unmet_warning(self, schedule: _Schedule, keep: bool) -> WarningText:
-        goal = typed_percent(self.settings.efficiency or 0.0)
-        remedy = "let the times move" if keep else "relax the hours, the grid or the limits on times"
-        text = (
-            f"protocol.efficiency asks for {goal}, and this schedule keeps {schedule.with_windows:.1%} with "
-            "its windows. Narrower ones would not reach that, as the planned times give "
-            f"{schedule.efficiency:.1%}. Ask for less, or {remedy}."
-        )
-        return WarningText(WarningKind.UNMET_GOAL, text)

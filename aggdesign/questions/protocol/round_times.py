@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from aggdesign.study.settings.sample_limits import SampleLimits
 from aggdesign.study.time_text import time_texts
 
 _FINER_LEVELS = 4
-"""How far the grid may be refined, about one sample or to make room for all."""
+"""How far the grid may be refined, to make room for samples that keep apart."""
 _COST_OF_ROUNDING = 0.015
 """The log efficiency that one sample may lose to the usual grid before a finer time is offered to it."""
 _CLOSE_TO_OPTIMUM = 0.0075
@@ -29,12 +30,20 @@ _DISTINCT = 0.01
 """Times that are fewer seconds apart count as one."""
 
 
+class _Move(NamedTuple):
+    """The score of the optimum once one of its samples is at another time."""
+
+    score: float
+    time: float
+
+
 class RoundTimes:
     """Confines each free sample to the grid, within its own limits and the clinic's hours.
 
     A sample with `allowed_times` keeps to those, which are the clinic's own grid. The usual grid is refined
     only where it must be: in a range that is too short for its samples, or about a sample whose time matters
-    much. Doses, subjects and the number of samples stay as the optimum has them.
+    much. Doses, subjects and the number of samples stay as the optimum has them. Arms that are tied together
+    share the grid of the one with the most doses.
 
     Args:
         searcher: Of the study's own problem.
@@ -46,11 +55,16 @@ class RoundTimes:
         self.searcher = searcher
         self.scorer = scorer
         self.optimum = optimum
+        self.best_score = scorer.score(optimum)
         self.study = searcher.problem.study
         self.clock = Clock.of(self.study)
-        self.grids = [ClinicGrid(self.study, group.arm) for group in optimum]
+        arms = [group.arm for group in optimum]
+        are_tied = "arms" in self.study.optimize.same_times
+        if are_tied:
+            arms = [max(arms, key=lambda arm: arm.dose_count)] * len(arms)
+        self.grids = [ClinicGrid(self.study, arm) for arm in arms]
         self.extra_times = [list(self._extra_times(position)) for position in range(len(optimum))]
-        if "arms" in self.study.optimize.same_times:
+        if are_tied:
             self.extra_times = [[time for times in self.extra_times for time in times]] * len(optimum)
 
     def best(self, level: int = 0) -> Scored:
@@ -74,7 +88,7 @@ class RoundTimes:
     def _searched(self, start: Design) -> Scored:
         """No design on the grid beats the optimum, so one that comes close to it needs no more starts."""
         best = self.searcher.optimise_times(self.scorer, start, thorough=False)[0]
-        if best.score > self.scorer.score(self.optimum) - _CLOSE_TO_OPTIMUM:
+        if best.score > self.best_score - _CLOSE_TO_OPTIMUM:
             return best
         return self.searcher.optimise_times(self.scorer, best.design, thorough=True)[0]
 
@@ -131,33 +145,60 @@ class RoundTimes:
 
     def _extra_times(self, position: int) -> Iterator[float]:
         """For each sample that the usual grid serves badly, the roundest time that serves it well."""
-        group = self.optimum[position]
-        grid = self.grids[position]
-        for sample, limits in enumerate(group.limits):
-            if limits.fixed or limits.allowed or grid.levels == 1:
+        for sample, limits in enumerate(self.optimum[position].limits):
+            if limits.fixed or limits.allowed or self.grids[position].levels == 1:
                 continue
-            time = group.times[sample]
-            by_level = []
-            low, high = limits.low, limits.high
-            with suppress(TooFine):
-                for level in range(_FINER_LEVELS + 1):
-                    times = self._permitted(limits, grid.between(low, high, level))
-                    before = times[times <= time][-1:]
-                    after = times[times >= time][:1]
-                    low, high = min(before, default=low), max(after, default=high)
-                    if len(before) or len(after):
-                        by_level.append(self._best_move(position, sample, np.append(before, after)))
-            if by_level and max(by_level)[0] > by_level[0][0] + _COST_OF_ROUNDING:
-                good_enough = max(by_level)[0] - _COST_OF_ROUNDING / 2
-                yield next(moved for score, moved in by_level if score >= good_enough)
+            moves = list(self._moves_by_level(position, sample))
+            best = max((move.score for move in moves), default=-np.inf)
+            if moves and best > moves[0].score + _COST_OF_ROUNDING:
+                yield next(move.time for move in moves if move.score >= best - _COST_OF_ROUNDING / 2)
 
-    def _best_move(self, position: int, sample: int, candidates: Floats) -> tuple[float, float]:
-        """The best score of the optimum with one sample at one of these times, and that time."""
+    def _moves_by_level(self, position: int, sample: int) -> Iterator[_Move]:
+        """To the better of a sample's two neighbours on ever finer grids, until one costs next to nothing."""
+        grid = self.grids[position]
+        limits = self.optimum[position].limits[sample]
+        time = self.optimum[position].times[sample]
+        low = limits.low
+        high = limits.high
+        for level in range(grid.levels):
+            try:
+                times = self._permitted(limits, grid.between(low, high, level))
+            except TooFine:
+                return
+            before = times[times <= time][-1:]
+            after = times[times >= time][:1]
+            low = min(before, default=low)
+            high = max(after, default=high)
+            if len(times):
+                move = self._best_move(position, sample, np.append(before, after))
+                yield move
+                if move.score > self.best_score - _COST_OF_ROUNDING / 2:
+                    return
+
+    def _best_move(self, position: int, sample: int, candidates: Floats) -> _Move:
         times = [group.times[None] for group in self.optimum]
         times[position] = np.repeat(times[position], len(candidates), axis=0)
         times[position][:, sample] = candidates
         scores = self.scorer.score_times(self.optimum, times)
-        return float(scores.max()), float(candidates[scores.argmax()])
+        return _Move(float(scores.max()), float(candidates[scores.argmax()]))
+
+    def misread_grid_times(self) -> list[float]:
+        """Listed times that no sample can take, and that would suit one if they counted from time 0."""
+        listed_times = self.study.protocol.grid
+        if not isinstance(listed_times, tuple):
+            return []
+        ranges = [
+            (grid, limits.low, limits.high)
+            for grid, group in zip(self.grids, self.optimum, strict=True)
+            for limits in group.limits
+            if not limits.fixed
+        ]
+        return [
+            time
+            for time in sorted(set(listed_times))
+            if any(low <= time <= high for _, low, high in ranges)
+            and not any(grid.reaches(time, low, high) for grid, low, high in ranges)
+        ]
 
     def _too_few(self, position: int, limits: SampleLimits, found: int, needed: int) -> InputError:
         group = self.optimum[position]

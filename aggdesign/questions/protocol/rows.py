@@ -1,19 +1,13 @@
-"""The rows of a schedule, with each window in words, and what a clinic should know of them."""
+"""The rows of a schedule, with each window in words."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from aggdesign.core.arrays import Floats, Ints
-from aggdesign.core.warnings import WarningKind, WarningText
-from aggdesign.estimate.wording import listed
 from aggdesign.study import Study
-from aggdesign.study.clinic.clock import HOUR, Clock
-from aggdesign.study.clinic.dosing import administrations
+from aggdesign.study.clinic.clock import MINUTE, Clock
 from aggdesign.study.clinic.labels import ArmTimes
 from aggdesign.study.design.samples import PlannedSample
-
-_DAYTIME = (6 * HOUR, 23 * HOUR)
-_MOST_NAMED = 3
 
 
 class ProtocolRow(NamedTuple):
@@ -97,43 +91,6 @@ def _clock_range(clock: Clock, time: float, low: float, high: float) -> str:
     if low == high:
         return ""
     if clock.day(low) == clock.day(time) == clock.day(high):
-        return f"{clock.time_of_day(low)} to {clock.time_of_day(high)}"
-    return f"{_day_and_time(clock, low)} to {_day_and_time(clock, high)}"
-
-
-def _day_and_time(clock: Clock, time: float) -> str:
-    return f"{clock.day_text(time)} {clock.time_of_day(time)}"
-
-
-def hours_warnings(study: Study) -> Iterator[WarningText]:
-    """Of doses and samples in closed hours. Without `hours`, of samples at night."""
-    clock = Clock.of(study)
-    sampled = [time for arm in study.arms for sample in arm.plan for time in _order(sample)]
-    if study.protocol.hours is None:
-        if at_night := _outside_hours(clock._replace(hours=_DAYTIME), sampled):
-            text = f"Some samples fall at night: {at_night}. To keep free ones out, set hours in [protocol]."
-            yield WarningText(WarningKind.SAMPLING_TIMES, text)
-        return
-    hours = " to ".join(study.protocol.hours)
-    doses = [dose for arm in study.arms for dose in administrations(arm, study.model)]
-    if closed := _outside_hours(clock, [dose.time for dose in doses if not dose.is_implied]):
-        text = (
-            f"Some doses fall outside the clinic's hours, {hours}: {closed}. Unless they are taken at home, "
-            "move them, or change start or hours in [protocol]."
-        )
-        yield WarningText(WarningKind.SAMPLING_TIMES, text)
-    if closed := _outside_hours(clock, sampled):
-        text = (
-            f"Some samples that may not move fall outside the clinic's hours, {hours}, and have no window: "
-            f"{closed}. Move them, or change start or hours in [protocol]."
-        )
-        yield WarningText(WarningKind.SAMPLING_TIMES, text)
-
-
-def _outside_hours(clock: Clock, times: Sequence[float]) -> str:
-    """The first few, in words."""
-    closed = sorted({time for time in times if not clock.is_open(time)})
-    names = [_day_and_time(clock, time) for time in closed[:_MOST_NAMED]]
-    if len(closed) > _MOST_NAMED:
-        names.append(f"{len(closed) - _MOST_NAMED} more")
-    return listed(names) if names else ""
+        is_brief = any(0 < round(reach * clock.unit) < MINUTE for reach in (time - low, high - time))
+        return f"{clock.time_of_day(low, is_brief)} to {clock.time_of_day(high, is_brief)}"
+    return f"{clock.day_and_time(low)} to {clock.day_and_time(high)}"

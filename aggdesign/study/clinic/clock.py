@@ -61,15 +61,19 @@ class Clock(NamedTuple):
         """As in "Day 29"."""
         return f"Day {self.day(time)}"
 
-    def time_of_day(self, time: float) -> str:
-        """As in "08:30". Seconds are shown only in a study that is timed in seconds or minutes."""
-        hours, rest = divmod(self._shown_seconds(time) % DAY, HOUR)
+    def time_of_day(self, time: float, to_the_second: bool = False) -> str:
+        """As in "08:30". Seconds are shown on request, and in a study that is timed in seconds or minutes."""
+        hours, rest = divmod(self._shown_seconds(time, to_the_second) % DAY, HOUR)
         minutes, seconds = divmod(rest, MINUTE)
         return f"{hours:02}:{minutes:02}" + (f":{seconds:02}" if seconds else "")
 
+    def day_and_time(self, time: float) -> str:
+        """As in "Day 29 08:30"."""
+        return f"{self.day_text(time)} {self.time_of_day(time)}"
+
     def length_text(self, length: float) -> str:
         """As in "30 min", "1 h 30 min", "120 h" and "14 days". The sign is left out."""
-        exact = abs(length) * self.unit
+        exact = round(abs(length) * self.unit, 4)
         if exact < MINUTE:
             return f"{exact:.3g} s" if exact else "0 min"
         has_seconds = self.unit <= MINUTE or exact < _LONGEST_WITH_SECONDS
@@ -107,7 +111,7 @@ class Clock(NamedTuple):
         opens, closes = self.hours or (0, DAY)
         return (closes - opens) % DAY or DAY
 
-    def _shown_seconds(self, time: float) -> int:
+    def _shown_seconds(self, time: float, to_the_second: bool = False) -> int:
         """From the start of Day 1, rounded as it is shown, so that the day and the clock agree."""
-        step = 1 if self.unit <= MINUTE else MINUTE
+        step = 1 if to_the_second or self.unit <= MINUTE else MINUTE
         return self.start + step * math.floor(time * self.unit / step + 0.5)

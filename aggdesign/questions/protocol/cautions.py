@@ -1,0 +1,116 @@
+"""What a user should know of a schedule before it goes into a protocol."""
+
+from collections.abc import Iterator, Sequence
+
+from aggdesign.assess.schedule import times_of
+from aggdesign.assess.wording import typed_percent
+from aggdesign.core.warnings import WarningKind, WarningText
+from aggdesign.estimate.wording import listed
+from aggdesign.likelihood.registry import method_named
+from aggdesign.search.problem import Problem
+from aggdesign.study import Study
+from aggdesign.study.clinic.clock import HOUR, Clock
+from aggdesign.study.clinic.dosing import administrations
+
+_DAYTIME = (6 * HOUR, 23 * HOUR)
+_MOST_NAMED = 3
+_POOR_EFFICIENCY = 0.8
+_OTHER_CHOICES = ("doses", "durations", "intervals", "covariates", "subjects", "budget", "sample_counts")
+
+
+def efficiency_warnings(
+    study: Study, planned: float, with_windows: float, keep: bool
+) -> Iterator[WarningText]:
+    """Of a schedule that misses the stated efficiency or, if none is stated, that is far from the optimum."""
+    stated = study.protocol.efficiency
+    remedy = "let the times move" if keep else "relax the hours, the grid or the limits on times"
+    if stated is not None and with_windows < stated:
+        text = (
+            f"protocol.efficiency asks for {typed_percent(stated)}, and this schedule keeps {with_windows:.1%} "
+            f"with its windows. Narrower ones would not reach that, as the planned times give {planned:.1%}. "
+            f"Ask for less, or {remedy}."
+        )
+        yield WarningText(WarningKind.UNMET_GOAL, text)
+    elif stated is None and planned < _POOR_EFFICIENCY:
+        text = f"These times are only {planned:.1%} as efficient as the optimum. To gain more, {remedy}."
+        yield WarningText(WarningKind.SAMPLING_TIMES, text)
+
+
+def search_warnings(problem: Problem, known: Sequence[WarningText], keep: bool) -> Iterator[WarningText]:
+    """Those `known` from the searches, and what the efficiencies do and do not say."""
+    for warning in known:
+        if keep and warning.kind is WarningKind.SAMPLING_TIMES:
+            warning = warning.reworded(f"Of the optimum that it is compared with: {warning}")
+        yield warning
+    if keep and problem.study.protocol.grid is not None:
+        yield WarningText(WarningKind.UNUSED_SETTING, "protocol.grid plays no part when the times are kept.")
+    if chosen := [f"optimize.{key}" for key in _OTHER_CHOICES if getattr(problem.settings, key)]:
+        yield WarningText(WarningKind.COMPARISON, _of_other_choices(problem, listed(chosen), keep))
+    if stand_in := method_named(problem.method).information_stand_in:
+        text = (
+            f"The times, the windows and the efficiencies are by {stand_in}, as {problem.method} is too "
+            f"costly to search with. The standard errors are by {problem.method}."
+        )
+        yield WarningText(WarningKind.APPROXIMATION, text)
+    if problem.settings.prior:
+        yield WarningText(
+            WarningKind.COMPARISON, "The efficiencies are those of the prior and this study together."
+        )
+
+
+def _of_other_choices(problem: Problem, keys: str, keep: bool) -> str:
+    if keep:
+        return f"The optimum that it is compared with was free to use {keys}."
+    text = f"The search also used {keys}, and did not round what it chose there: see the table of arms."
+    is_held = any(
+        limits.fixed and not sample.fixed
+        for arm, of_arm in zip(problem.study.arms, problem.limits, strict=True)
+        for sample, limits in zip(arm.plan, of_arm, strict=True)
+    )
+    if is_held:
+        text += " Samples with no range keep their times. Give optimize.times to put them on the grid."
+    return text
+
+
+def misread_grid_warning(times: Sequence[float]) -> WarningText:
+    """For times of `protocol.grid` that seem meant to count from time 0."""
+    text = (
+        f"protocol.grid counts from the latest dose, so no sample can take {times_of(times)}. "
+        "Times that count from time 0 belong in optimize.allowed_times."
+    )
+    return WarningText(WarningKind.SUSPECT_INPUT, text)
+
+
+def hours_warnings(study: Study) -> Iterator[WarningText]:
+    """Of doses and samples in closed hours. Without `hours`, of samples at night."""
+    clock = Clock.of(study)
+    sampled = [sample.time for arm in study.arms for sample in arm.plan]
+    sampled += [start for arm in study.arms for start in arm.collections.values()]
+    if study.protocol.hours is None:
+        if at_night := _outside_hours(clock._replace(hours=_DAYTIME), sampled):
+            text = f"Some samples fall at night: {at_night}. To keep free ones out, set hours in [protocol]."
+            yield WarningText(WarningKind.SAMPLING_TIMES, text)
+        return
+    hours = " to ".join(study.protocol.hours)
+    doses = [dose for arm in study.arms for dose in administrations(arm, study.model)]
+    if closed := _outside_hours(clock, [dose.time for dose in doses if not dose.is_implied]):
+        text = (
+            f"Some doses fall outside the clinic's hours, {hours}: {closed}. Unless they are taken at home, "
+            "move them, or change start or hours in [protocol]."
+        )
+        yield WarningText(WarningKind.SAMPLING_TIMES, text)
+    if closed := _outside_hours(clock, sampled):
+        text = (
+            f"Some samples that may not move fall outside the clinic's hours, {hours}, and have no window: "
+            f"{closed}. Move them, or change start or hours in [protocol]."
+        )
+        yield WarningText(WarningKind.SAMPLING_TIMES, text)
+
+
+def _outside_hours(clock: Clock, times: Sequence[float]) -> str:
+    """The first few, in words."""
+    closed = sorted({time for time in times if not clock.is_open(time)})
+    names = [clock.day_and_time(time) for time in closed[:_MOST_NAMED]]
+    if len(closed) > _MOST_NAMED:
+        names.append(f"{len(closed) - _MOST_NAMED} more")
+    return listed(names) if names else ""
