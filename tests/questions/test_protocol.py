@@ -219,3 +219,28 @@ def test_a_grid_of_absolute_times_and_a_poor_schedule_are_warned_of():
     found = ad.protocol(study, jobs=1)
     assert warned(found, "no sample can take 97.")
     assert warned(found, f"only {found.efficiency:.1%} as efficient")
+
+
+def test_a_window_does_not_open_where_the_model_has_no_value():
+    model = ad.Model(
+        ORAL + "late = cp + sqrt(t - 0.99)", parameters=oral().model.parameters, outputs={"late": ERROR}
+    )
+    study = ad.Study(model, [oral().arms[0].replace(samples={"late": [1, 6, 48]})])
+    found = ad.protocol(study, keep=True, jobs=1)
+    assert found.rows[0].low == 1 < found.rows[0].high
+    assert found.efficiency_with_windows > 0.97 * found.efficiency
+
+
+def test_exposure_is_judged_at_the_chosen_dose():
+    study = example("exposure")
+    study = study.replace(optimize=study.optimize.replace(doses={"allowed": [400, 700]}))
+    found = ad.protocol(study, jobs=1)
+
+    def squares(result):
+        return (result.derived.loc[list(study.optimize.parameters), "rse"] ** 2).sum()
+
+    assert found.study.arms[0].doses[0].amount != 500
+    optimum = squares(ad.optimize(study, jobs=1))
+    assert found.efficiency == pytest.approx(optimum / squares(found), rel=1e-4)
+    spread = squares(ad.evaluate(drawn_study(found))) * 400 / 30
+    assert found.efficiency_with_windows == pytest.approx(optimum / spread, rel=5e-4)

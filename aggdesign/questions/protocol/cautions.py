@@ -26,9 +26,9 @@ def efficiency_warnings(
     remedy = "let the times move" if keep else "relax the hours, the grid or the limits on times"
     if stated is not None and with_windows < stated:
         text = (
-            f"protocol.efficiency asks for {typed_percent(stated)}, and this schedule keeps {with_windows:.1%} "
-            f"with its windows. Narrower ones would not reach that, as the planned times give {planned:.1%}. "
-            f"Ask for less, or {remedy}."
+            f"protocol.efficiency asks for {typed_percent(stated)}, and this schedule keeps "
+            f"{with_windows:.1%} with its windows. Narrower ones would not reach that, as the planned times "
+            f"give {planned:.1%}. Ask for less, or {remedy}."
         )
         yield WarningText(WarningKind.UNMET_GOAL, text)
     elif stated is None and planned < _POOR_EFFICIENCY:

@@ -111,6 +111,10 @@ class ClinicWindows(WindowLimits):
             self.rooms[LOW, window] = max(self.rooms[LOW, window], opens)
             self.rooms[HIGH, window] = min(self.rooms[HIGH, window], closes)
 
+    def narrowest(self) -> Floats:
+        """The limits of the least windows that are worth stating."""
+        return self.rounded(np.array([self.times, self.times]))
+
     def rounded(self, limits: Floats) -> Floats:
         """The side that the efficiency limits most sets both. None is narrower than a minute for its sake."""
         reaches = np.abs(limits - self.times)

@@ -15,12 +15,12 @@ from aggdesign.questions.protocol.cautions import (
     misread_grid_warning,
     search_warnings,
 )
+from aggdesign.questions.protocol.clinic_windows import ClinicWindows
 from aggdesign.questions.protocol.grid import TooFine
 from aggdesign.questions.protocol.round_times import RoundTimes
 from aggdesign.questions.protocol.rows import rows_of
 from aggdesign.questions.protocol.schedule import Protocol
 from aggdesign.questions.protocol.spread import spread_of
-from aggdesign.questions.windows import SpreadSamples
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.algorithms.splitting import split
 from aggdesign.search.design import Scored
@@ -41,7 +41,7 @@ class _Schedule(NamedTuple):
 
     scored: Scored
     study: Study
-    spread: SpreadSamples
+    allowed: ClinicWindows
     limits: Floats
     efficiency: float
     with_windows: float
@@ -72,7 +72,7 @@ def protocol(problem: Problem, keep: bool, jobs: int | None = None, scheduler: s
     planner = _Planner(problem, jobs, scheduler)
     schedule = planner.kept() if keep else planner.searched()
     precision = evaluate(schedule.study, planner.method, problem.fim, problem.integration, jobs)
-    allowed = schedule.spread.allowed
+    allowed = schedule.allowed
     own = (
         *efficiency_warnings(problem.study, schedule.efficiency, schedule.with_windows, keep),
         *hours_warnings(schedule.study),
@@ -101,7 +101,7 @@ class _Planner:
         self.scorer = InformationScorer(
             replace(problem, method=self.method.information_stand_in or problem.method)
         )
-        self.warnings += gap_warnings(gaps_in(problem, self.scorer))
+        self.warnings += [*self.scorer.criterion.warnings, *gap_warnings(gaps_in(problem, self.scorer))]
         self.optimum = self.searcher.run(self.scorer)[0]
         if problem.settings.max_arms > 1:
             self.optimum, _ = split(self.searcher, self.scorer, self.optimum)
@@ -146,8 +146,8 @@ class _Planner:
     def _with_windows(self, scored: Scored, study: Study) -> _Schedule:
         """A stated efficiency that even the narrowest windows would miss does not set their width."""
         efficiency = math.exp(scored.score - self.optimum.score)
-        spread = spread_of(study, self.scorer)
-        narrowest = spread.allowed.rounded(spread.allowed.fitted(0 * spread.allowed.rooms))
+        allowed, spread = spread_of(study, self.scorer, self.scorer.criterion.for_design(scored.design))
+        narrowest = allowed.narrowest()
         most = spread.efficiency(narrowest)
         stated = self.settings.efficiency
         share = stated / efficiency if stated and stated <= most * efficiency else _KEPT_BY_WINDOWS
@@ -155,7 +155,7 @@ class _Planner:
         if (limits[0] == limits[1]).all():
             limits = narrowest
         with_windows = efficiency * spread.efficiency(limits)
-        return _Schedule(scored, study, spread, limits, efficiency, with_windows)
+        return _Schedule(scored, study, allowed, limits, efficiency, with_windows)
 
     def _check_estimable(self, scored: Scored, subject: str) -> None:
         """Without that there is no efficiency."""

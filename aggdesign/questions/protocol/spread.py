@@ -8,6 +8,7 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.questions.protocol.clinic_windows import ClinicWindows
 from aggdesign.questions.windows import SpreadSamples
+from aggdesign.search.criteria.base import Criterion
 from aggdesign.search.design import Group
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.information import InformationScorer
@@ -23,39 +24,46 @@ _SAME_SCORE = 1e-5
 class _ByCriterion:
     """A `Judge` whose information has an axis for the criterion's scenarios: (..., scenarios, p, p)."""
 
-    def __init__(self, scorer: InformationScorer) -> None:
+    def __init__(self, scorer: InformationScorer, criterion: Criterion) -> None:
         self.scorer = scorer
+        self.criterion = criterion
         self.planned_by_group = [
             group.subjects * self.per_subject(group, group.times) for group in scorer.problem.start
         ]
         self._planned_score = self._score(self.planned_information())
 
     def planned_information(self) -> Floats:
+        """Without the prior."""
         return sum(self.planned_by_group, np.zeros(()))
 
     def per_subject(self, group: Group, times: Floats) -> Floats:
+        """For schedules (..., samples)."""
         scenarios = range(len(self.scorer.scenarios))
         return np.stack(
             [self.scorer.information_at(scenario, group, times) for scenario in scenarios], axis=-3
         )
 
     def efficiency(self, information: Floats) -> Floats:
+        """Against the planned times, with the prior added to both."""
         return np.exp(self._score(information) - self._planned_score)
 
     def _score(self, information: Floats) -> Floats:
-        return self.scorer.criterion.values(information + self.scorer.prior).mean(axis=-1)
+        return self.criterion.values(information + self.scorer.prior).mean(axis=-1)
 
 
-def spread_of(study: Study, scorer: InformationScorer) -> SpreadSamples:
-    """The subjects of a study with its final times, spread over the windows that a clinic could be given.
+def spread_of(
+    study: Study, scorer: InformationScorer, criterion: Criterion
+) -> tuple[ClinicWindows, SpreadSamples]:
+    """The room for windows about a study's final times, and its subjects spread over any such windows.
 
     Args:
         study: Its arms are the schedule.
-        scorer: Of the search. It gives the criterion, the prior and the number of draws.
+        scorer: Of the search. It gives the scenarios, the prior and the number of draws.
+        criterion: For this study's doses.
     """
     limits = limits_of(study.arms, study.optimize)
     problem = replace(scorer.problem, study=study, given_limits=limits)
-    problem = _with_room_before_troughs(problem, scorer)
+    problem = _with_room_before_troughs(problem, scorer, criterion)
     allowed = ClinicWindows(study, problem.start, limits)
     rooms = [
         [
@@ -68,7 +76,19 @@ def spread_of(study: Study, scorer: InformationScorer) -> SpreadSamples:
     ]
     within_rooms = copy.copy(scorer)
     within_rooms.problem = replace(problem, given_limits=rooms)
-    return SpreadSamples(allowed, _ByCriterion(within_rooms), problem.seed)
+    _close_where_undefined(allowed, within_rooms)
+    return allowed, SpreadSamples(allowed, _ByCriterion(within_rooms, criterion), problem.seed)
+
+
+def _close_where_undefined(allowed: ClinicWindows, scorer: InformationScorer) -> None:
+    """A window does not open towards times at which the model has no value, even by the least amount."""
+    narrowest = allowed.narrowest()
+    for group, windows in zip(allowed.design, allowed.window_of, strict=True):
+        for output in group.distinct_outputs():
+            of_output = windows[group.outputs == output]
+            for side, ends in enumerate(narrowest[:, of_output]):
+                closed = of_output[~scorer.usable(group, output, ends)]
+                allowed.rooms[side, closed] = allowed.times[closed]
 
 
 def _free_within(number: int, room: Floats) -> SampleLimits:
@@ -76,7 +96,7 @@ def _free_within(number: int, room: Floats) -> SampleLimits:
     return SampleLimits(number, False, float(room[0]), float(room[1]), key="protocol")
 
 
-def _with_room_before_troughs(problem: Problem, scorer: InformationScorer) -> Problem:
+def _with_room_before_troughs(problem: Problem, scorer: InformationScorer, criterion: Criterion) -> Problem:
     """The model has no curve before a steady state begins, so one that is sampled there begins earlier.
 
     That changes nothing at the planned times, unless the model depends on the clock or earlier doses are
@@ -87,8 +107,8 @@ def _with_room_before_troughs(problem: Problem, scorer: InformationScorer) -> Pr
     if all(arm is old for arm, old in zip(arms, problem.study.arms, strict=True)):
         return problem
     earlier = replace(problem, study=problem.study.unchecked(arms=arms))
-    is_same = abs(scorer.score(earlier.start) - scorer.score(problem.start)) < _SAME_SCORE
-    return earlier if is_same else problem
+    scores = criterion.values(scorer.totals([earlier.start, problem.start])).mean(axis=1)
+    return earlier if abs(scores[0] - scores[1]) < _SAME_SCORE else problem
 
 
 def _begun_earlier(arm: Arm, day: float) -> Arm:
