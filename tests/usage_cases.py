@@ -104,6 +104,7 @@ USES = {
     "optimize, fixed times": Use(
         "optimize", study={"optimize.doses": [50, 150]}, only=("optimize.starts", "optimize.same_times")
     ),
+    "protocol": Use("protocol", but=("generator",)),
     "predict": Use("predict", {"refits": 20}, but=(*MODEL_KEYS, "generator.")),
     "predict, generator": Use("predict", {"refits": 20}, GENERATED, only=BY_GENERATOR),
     "sse": Use("sse", TRIALS),
@@ -136,6 +137,7 @@ BETWEEN_OCCASIONS = {f"{CL}.iov_var": 0.04, "arms.0.occasions": [0, 8]}
 UNCERTAIN = {"optimize.uncertainty": {"CL": {"rse": 60}}}
 BUDGET = {"optimize.budget": {"total": 300, "per_subject": 2, "per_sample": 1}}
 ALIKE = {"arms.1.samples.cp": [1, 5, 12, 24], "arms.1.doses.0.time": 4}
+VISIT = {"arms.0.visits": [{"at": 14, "samples": {"cp": [2]}}]}
 ADDITIVE = {f"{CP}.add_var": 0.1}
 STUDY_CHANGES = {
     "equations": Change({"model.equations": EQUATIONS.replace("70", "60")}),
@@ -159,6 +161,47 @@ STUDY_CHANGES = {
     "samples, times": Change({"arms.0.samples.cp": [1, 2, 3, 12, 30]}),
     "covariates": Change({"arms.0.covariates.WT": 50}),
     "covariates.WT": Change({"arms.0.covariates.WT": {"mean": 70, "sd": 15}}),
+    "covariates, range": Change({"arms.0.covariates.WT": {"range": [20, 120]}}),
+    "covariates, truncated": Change({"arms.0.covariates.WT": {"mean": 70, "cv": 0.4, "range": [20, 75]}}),
+    "covariates, categories": Change({"arms.0.covariates.WT": {"values": [30, 90], "shares": [0.3, 0.7]}}),
+    "covariates, computed": Change({"arms.0.covariates": {"AGE": {"range": [2, 9]}, "WT": "8 + 3 * AGE"}}),
+    "covariates, over time": Change({"arms.0.covariates.WT": {"times": [0, 3], "values": [70, 30]}}),
+    "covariates, by occasion": Change(
+        {"arms.0.covariates.WT": {"by_occasion": [70, 30]}}, given=BETWEEN_OCCASIONS
+    ),
+    "covariates, correlated": Change(
+        {"arms.0.correlations": [{"between": ["A", "B"], "corr": -0.9}]},
+        given={"arms.0.covariates": {"A": {"range": [10, 60]}, "B": {"range": [10, 60]}, "WT": "A + B"}},
+    ),
+    "covariates, from a file": Change(
+        {"arms.0.population.where": "WT > 50"},
+        given={"arms.0.covariates": {}, "arms.0.population": {"file": "people.csv"}},
+    ),
+    "doses, by weight": Change(
+        {"arms.0.doses.0.amount": "WT / 2", "arms.0.doses.0.round_to": 20}, given=ADDITIVE
+    ),
+    "doses, rounded": Change({"arms.0.doses.0.round_to": 60}, given=ADDITIVE),
+    "samples, visits": Change({"arms.0.visits": [{"name": "Late", "at": 28, "samples": {"cp": [0, 2]}}]}),
+    "samples, fixed": Change({"arms.0.samples.cp": [1, {"time": 7, "fixed": True}, 12, 24]}),
+    "samples, collected": Change(
+        {"arms.0.samples.cp": [{"from": -1, "to": 2}, {"from": 2, "to": 12}]}, given=ADDITIVE
+    ),
+    "range of a sample": Change(
+        {"arms.0.samples.cp.1.range": [4.9, 5.1]}, given={"arms.0.samples.cp.1": {"time": 5}}
+    ),
+    "times of a visit": Change({"arms.0.visits.0.times": [1.9, 2.1]}, given=VISIT),
+    "times of an arm": Change({"arms.0.times": [0.9, 24.5]}),
+    "allowed_times of an arm": Change({"arms.0.allowed_times": [1, 5, 12, 24, 25]}),
+    "min_gap of an arm": Change({"arms.0.min_gap": 3.9}, given={"optimize.times": [1, 24]}),
+    "max_samples": Change({"arms.0.max_samples": 2}),
+    "derived": Change({"derived": {"AUC": "auc(cp, 0, 24)"}}),
+    "derived.of": Change({"derived.peak": {"of": "at(cp, 9)", "arm": 2, "covariates": {"WT": 50}}}),
+    "derived.over": Change({"derived.mean": {"of": "CL", "over": "subjects"}}),
+    "analysis": Change({"analysis.method": "foi"}),
+    "protocol.start": Change({"protocol.start": "09:30"}),
+    "protocol.hours": Change({"protocol.hours": ["07:30", "19:00"]}),
+    "protocol.grid": Change({"protocol.grid": 5}),
+    "protocol.efficiency": Change({"protocol.efficiency": 0.999}),
     "occasions": Change({"arms.0.occasions": [0, 3]}, given=BETWEEN_OCCASIONS),
     "occasions, no iov": Change({"arms.0.occasions": [0, 4]}),
     "generator, equations": Change({"generator": GENERATOR | {"outputs": {"cp": {"prop_var": 0.05}}}}),
@@ -251,6 +294,7 @@ def write_files(folder: Path) -> None:
     study = ad.Study(**STUDY)
     ad.save(study.with_values({"CL": 1.1}), folder / "earlier.toml")
     (folder / "earlier.json").write_text(json.dumps(ad.evaluate(study).to_dict()))
+    (folder / "people.csv").write_text("WT\n25\n40\n62\n80\n110\n")
     (folder / "decay.xml").write_text(SBML)
     ad.simulate(study, out=folder / "records.csv")
     ad.simulate(study, aggregate=True, out=folder / "summaries.csv")

@@ -65,6 +65,10 @@ def key_of(change):
 
 def may_be_silent(use, name):
     table = name.split(".")[0]
+    if table == "analysis":
+        return use.command not in ("predict", "sse", "compare")
+    if name == "protocol.start":  # The report of any design has a clock.
+        return use.command != "protocol"
     if table == "questions":
         return name != f"questions.{use.command}"
     return name.startswith(use.quiet) or (table == "data" and use.command != "fit")
@@ -212,12 +216,13 @@ def test_compare_looks_at_every_design():
 
 
 USED_WHEREVER_THEY_MAY_STAND = {
-    "Study": "title time_unit",
+    "Study": "title time_unit units",
     "Model": "independent library file",
     "Parameter": "iiv_sd iov_sd",
     "Output": "add_sd prop_sd fixed source",
     "Covariance": "cov fixed",
     "Arm": "name",
+    "PopulationFile": "file",
     "Dose": "amount to time rate every count steady_state",
     "CovariateDistribution": "distribution",
     "Generator": "independent library file covariances rename doses linear dose_scale",
@@ -235,7 +240,7 @@ is read wherever its table is. Their own tests are with their subjects."""
 OPTIONS_OF_ONE_PURPOSE = (
     "study studies model data estimates run out data_out as_json report plot csv quiet name "
     "no_estimate estimate converged_only aggregate expected template parameters rse targets null "
-    "reduced test alpha target sides best efficiency within missed dropout"
+    "reduced test alpha target sides best efficiency within missed dropout keep"
 )
 """Inputs, outputs, and options that say what is asked for, whatever the method and the study."""
 

@@ -95,7 +95,7 @@ def _interest(call: Call) -> str:
         first = next(iter(call.result.studies().values()))
         if call.study.optimize.parameters != first.optimize.parameters:
             return "in any design but the first"
-        if not set(first.optimize.parameters) & set(call.result.outcome.names):
+        if not set(first.optimize.parameters) & set(call.result.outcome.all_names):
             return "unless it names estimated parameters"
     return _USED
 

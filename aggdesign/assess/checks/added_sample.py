@@ -10,9 +10,10 @@ from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import AggdesignError
 from aggdesign.likelihood.information.linearised import mean_information
 from aggdesign.likelihood.moments.linearisation import Linearisation
+from aggdesign.population.covariates.rule import COARSE
+from aggdesign.population.draws import strata
 from aggdesign.population.population import Population
 from aggdesign.population.samples import Samples
-from aggdesign.population.strata import Strata
 from aggdesign.study import Arm, Optimize, Study
 from aggdesign.study.ranges import shifted
 
@@ -81,17 +82,17 @@ def _gains(
     population = linearisation.population
     collected = {output for output, _ in arm.collections}
     outputs = [output for output in population.outputs if output not in collected]
-    design = Strata(population, [arm])
+    shares, groups = zip(*strata(population.model, arm, COARSE), strict=True)
     planned = len(arm.plan)
-    work_of_one = len(design.arms) * len(outputs) * planned ** (3 if population.autocorrelated else 1)
+    work_of_one = len(groups) * len(outputs) * planned ** (3 if population.autocorrelated else 1)
     times = _thinned(_candidate_times(arm, settings), _MOST_WORK // max(work_of_one, 1))
     if not outputs or not times:
         return
     sampled = [sample.output for sample in arm.plan] + [output for output in outputs for _ in times]
     at = [sample.time for sample in arm.plan] + times * len(outputs)
     starts = [sample.start for sample in arm.plan] + [None] * (len(at) - planned)
-    solver = population.predictor.bind([stratum.schedule_at(sampled, at, starts) for stratum in design.arms])
-    phi = population.mu(linearisation.theta)[None].repeat(len(design.arms), axis=0)
+    solver = population.predictor.bind([stratum.schedule_at(sampled, at, starts) for stratum in groups])
+    phi = population.mu(linearisation.theta)[None].repeat(len(groups), axis=0)
     try:
         solution = solver.solve(phi, linearisation.order, np.arange(len(phi)), strict=False)
     except AggdesignError:
@@ -106,7 +107,7 @@ def _gains(
         samples = Samples.at(codes[columns[0]], np.tile(np.array(at)[columns], (len(phi), 1)))
         with np.errstate(all="ignore"):
             matrices = mean_information(linearisation, of_designs, samples)
-        return np.tensordot(design.shares, matrices.reshape(len(phi), len(columns), *matrices.shape[1:]), 1)
+        return np.tensordot(shares, matrices.reshape(len(phi), len(columns), *matrices.shape[1:]), 1)
 
     as_planned = np.arange(planned)[None]
     without = information_of(as_planned)
