@@ -105,9 +105,7 @@ def likelihood_ratio_test(
         cause = "The reduced model is not nested in the study's"
         raise InputError(cause, "It needs fewer parameters and the same outputs", f"{PLACE}.reduced")
     full_fit = pseudo_true_fit(full_study, method, integration, jobs, starts=1)
-    reduced_fit = pseudo_true_fit(
-        _with_covariates_of(study, reduced_study), method, integration, jobs, starts=1
-    )
+    reduced_fit = pseudo_true_fit(reduced_study, method, integration, jobs, starts=1, data_of=full_study)
     fall = max(reduced_fit.ofv - full_fit.ofv, 0.0)
 
     nesting = nesting_of(study.model, reduced)
@@ -175,16 +173,6 @@ def _on_same_data(study: Study, reduced: Model) -> tuple[Study, Study]:
     full_study = study.unchecked(generator=generator)
     reduced_study = Study(reduced, study.arms, time_unit=study.time_unit).unchecked(generator=generator)
     return full_study, ResolvedStudy.of(reduced_study, contents_of(study))
-
-
-def _with_covariates_of(study: Study, reduced_study: Study) -> Study:
-    """Both must see the same data, so the reduced model is made to mention the covariates that it lacks."""
-    reduced = reduced_study.model
-    lacking = set(study.model.covariate_names) - set(reduced.covariate_names)
-    if not any(name in lacking for arm in study.arms for name in arm.joint_covariates.varying):
-        return reduced_study
-    mentions = "".join(f"\n_uses_{name} = {name}" for name in study.model.covariate_names)
-    return reduced_study.unchecked(model=reduced.replace(equations=reduced.equations + mentions))
 
 
 def _transforms(model: Model) -> list[str | None]:

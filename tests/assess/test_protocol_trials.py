@@ -105,3 +105,13 @@ def test_a_visit_is_missed_as_a_whole():
     expected = 0.7**2 * both + 0.7 * 0.3 * (first + second)
     found = ad.dropout(with_visits(0, 96), missed=0.3)
     assert found.log_det == pytest.approx(np.linalg.slogdet(expected)[1], abs=1e-3)
+
+
+def test_both_models_of_a_likelihood_ratio_test_see_the_same_subjects():
+    study = example("phase-3")
+    model = study.model
+    parameters = {name: parameter for name, parameter in model.parameters.items() if name != "B_WT"}
+    reduced = model.replace(equations=model.equations.replace(" * (WT / 70)^B_WT", ""), parameters=parameters)
+    by_value = ad.power(study, {"B_WT": 0}, test="lrt", method="fo", jobs=1)
+    by_model = ad.power(study, reduced=reduced, method="fo", jobs=1)
+    assert by_value.noncentrality == pytest.approx(by_model.noncentrality, rel=1e-4)

@@ -104,6 +104,7 @@ def pseudo_true_fit(
     jobs: int | None = None,
     starts: int | None = None,
     scheduler: str | None = None,
+    data_of: Study | None = None,
 ) -> PseudoTrueFit:
     """Fit the model to the data that the study's design is expected to give.
 
@@ -115,24 +116,27 @@ def pseudo_true_fit(
         starts: The number of starting points. The default is STARTS under a generator, and otherwise only the
             model's own values.
         scheduler: A Dask scheduler that runs the starts instead.
+        data_of: Another study with the same arms, whose very data are fitted. A study's own data record only
+            the covariates that its model uses, at points that suit that model.
 
     Raises:
         ComputationError: If no start gives a finite objective.
     """
     population = population_of(study)
     start = population.theta
+    data_of = data_of or study
     starts = starts or (1 if study.generator is None else STARTS)
     if method.needs_individuals:
-        problem = _on_large_trial(study, method, population, integration, times=16, least=1024)
+        problem = _on_large_trial(data_of, method, population, integration, times=16, least=1024)
     else:
-        problem = _on_expected_moments(study, method, population, integration, jobs)
+        problem = _on_expected_moments(data_of, method, population, integration, jobs)
     objective, weight, expected, data_warnings = problem
     warnings = [*data_warnings, *objective.check(start), *check_units(study, population)]
 
     if not method.needs_individuals:
         minima = minimise_from_several(objective, start, starts, integration.seed, jobs, scheduler)
     elif starts > 1:  # the starts are tried on a smaller trial
-        small = _on_large_trial(study, method, population, integration, times=2, least=256)
+        small = _on_large_trial(data_of, method, population, integration, times=2, least=256)
         first_round = minimise_from_several(small.objective, start, starts, integration.seed, jobs, scheduler)
         candidates = [first_round.best, *_competing_minima(first_round, small.weight, _WORTH_POLISHING)]
         polished = [minimise(objective, candidate.theta, _TOLERANCE / weight) for candidate in candidates]

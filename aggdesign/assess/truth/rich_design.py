@@ -70,7 +70,7 @@ def _visit_spans(study: Study, index: int) -> list[Span]:
     arm = study.arms[index]
     by_visit: dict[int | None, list[float]] = {}
     for sample, limits in zip(arm.plan, limits_of(study.arms, study.optimize)[index], strict=True):
-        ends = [limits.low, limits.high] if limits.is_stated or sample.visit is not None else [sample.time]
+        ends = [limits.low, limits.high] if limits.is_stated else [sample.time]
         by_visit.setdefault(sample.visit, []).extend(ends)
     return sorted({(min(ends), max(ends)) for ends in by_visit.values()})
 
