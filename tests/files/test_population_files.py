@@ -29,6 +29,7 @@ samples.cp = [1, 12]
 {more}
 """
 PEOPLE = "ID,AGE,WT,HT,SITE\n1,30,60.5,170,north\n2,65,90,180,south\n3,70,70.25,150,north\n4,80,50,160,\n"
+CORRELATED = 'covariates.X = { range = [0, 2] }\ncorrelations = [{ between = ["X", "WT"], corr = 0.5 }]'
 
 
 @pytest.fixture
@@ -114,13 +115,7 @@ def test_what_is_left_out_or_assumed_is_said(write, keys, words):
         ({"people": "ID,WT\n1,\n2,.\n"}, "column WT", "empty in every row"),
         ({"people": ""}, "people.csv", "empty"),
         ({"amount": "WT - 55"}, "arms[1].doses[1].amount", "WT = 50"),
-        (
-            {
-                "more": 'covariates.X = { range = [0, 2] }\ncorrelations = [{ between = ["X", "WT"], corr = 0.5 }]'
-            },
-            "arms[1].correlations[1].between",
-            "column of the population file",
-        ),
+        ({"more": CORRELATED}, "arms[1].correlations[1].between", "column of the population file"),
     ],
 )
 def test_a_fault_names_its_place(write, keys, place, words):

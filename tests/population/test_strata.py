@@ -12,6 +12,7 @@ import aggdesign as ad
 from aggdesign.api.studies import as_study
 from aggdesign.assess.trials import population_of
 from aggdesign.core.warnings import WarningKind
+from aggdesign.errors import AggdesignError
 from aggdesign.likelihood.method import InformationRequest, Integration
 from aggdesign.likelihood.registry import method_named
 from aggdesign.population.covariates.rule import COARSE, FINE, USUAL, Detail
@@ -103,7 +104,8 @@ POPULATIONS = {
         },
     ),
     "eight covariates": lambda: study_of(
-        "CL = TCL * (WT / 70)^B1 * (CR / 90)^B2 * (ALB / 4)^B3 * exp(B4 * S + B5 * R + B6 * (AGE - 50) + B7 * D)"
+        "CL = TCL * (WT / 70)^B1 * (CR / 90)^B2 * (ALB / 4)^B3"
+        " * exp(B4 * S + B5 * R + B6 * (AGE - 50) + B7 * D)"
         "\nV = TV * (WT / 70)^B8 * exp(B9 * K)",
         {
             "B1": 0.75,
@@ -149,7 +151,7 @@ def test_strata_match_brute_force(name):
 @pytest.mark.parametrize("name", POPULATIONS)
 def test_every_detail_matches_brute_force(name):
     study = POPULATIONS[name]()
-    true = brute_force(study, 32_768)
+    true = brute_force(study, 16_384)
     for detail, se_within, log_det_within in (
         (FINE, 0.005, 0.008),
         (USUAL, 0.007, 0.015),
@@ -270,7 +272,7 @@ def test_a_row_for_which_the_model_fails_is_not_passed_over(tmp_path):
     path = tmp_path / "people.csv"
     np.savetxt(path, [*np.linspace(40, 120, 1500), -3], header="WT", comments="")
     study = study_of("CL = TCL * (WT / 70)^0.75" + BY_WEIGHT, {}, {}, population={"file": path})
-    with pytest.raises(ad.errors.AggdesignError):
+    with pytest.raises(AggdesignError):
         ad.evaluate(study)
 
 

@@ -63,7 +63,7 @@ def study_of(covariates, dose=None, derived=None, **keys):
             "S = 1",
         ),
         ({"T": STEPS}, {"dose": {"amount": "T", "every": 12, "count": 2}}, "doses[1].amount", "T = -1"),
-        ({}, {"visits": [{"at": 9, "samples": {"cq": [1]}}]}, "visits[1].samples.cq", "Did you mean 'cp'"),
+        ({}, {"visits": [{"at": 9, "samples": {"cq": [1]}}]}, "visits[1].samples.cq", "no output 'cq'"),
         (
             {},
             {

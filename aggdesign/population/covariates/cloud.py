@@ -15,6 +15,8 @@ from aggdesign.study.design.covariates.distributions import Categories
 from aggdesign.study.design.covariates.joint import JointCovariates
 
 _DRAWS = 8192
+_MOST_DRAWS = 65_536
+_DRAWS_IN_A_CATEGORY = 512  # that is not listed
 _MOST_LISTED = 2048
 """Combinations of categories, each with every row of a file. Further categories are drawn."""
 _RAKINGS = 20
@@ -50,7 +52,11 @@ def cloud_of(joint: JointCovariates, names: Collection[str]) -> Cloud:
     combinations = list(itertools.product(*(_scores_and_shares(item) for item in listed.values())))
     table = np.array(combinations).reshape(len(combinations), len(listed), 2)
     cell_shares = np.repeat(table[:, :, 1].prod(axis=1), rows) / rows
-    cells, counts = _allotted(cell_shares) if sampled else (np.arange(len(cell_shares)), 1)
+    rarest = min(
+        (min(categories[name].chances.values()) for name in sampled if name in categories), default=1.0
+    )
+    draws = min(max(_DRAWS, _DRAWS_IN_A_CATEGORY / rarest), _MOST_DRAWS)
+    cells, counts = _allotted(cell_shares, draws) if sampled else (np.arange(len(cell_shares)), 1)
     normals = np.zeros((len(cells), len(joint.scored)))
     normals[:, [joint.scored.index(name) for name in listed]] = table[cells // rows, :, 0]
     if sampled:
@@ -86,12 +92,12 @@ def _scores_and_shares(item: Categories) -> list[tuple[float, float]]:
     return list(zip(ndtri(shares.cumsum() - shares / 2).tolist(), shares.tolist(), strict=True))
 
 
-def _allotted(shares: Floats) -> tuple[Ints, Ints]:
+def _allotted(shares: Floats, draws: float) -> tuple[Ints, Ints]:
     """The cell of each draw, and the number of draws in that cell. A rare cell gets more than its share.
 
     The numbers are powers of two, from the largest down, so that each cell has an even run of Sobol points.
     """
-    wanted = _DRAWS * np.sqrt(shares) / np.sqrt(shares).sum()
+    wanted = draws * np.sqrt(shares) / np.sqrt(shares).sum()
     counts = 2 ** np.ceil(np.log2(np.maximum(wanted, 1)) - 1e-9).astype(np.int64)
     order = np.argsort(-counts, kind="stable")
     cells = np.repeat(order, counts[order])

@@ -40,7 +40,7 @@ class Detail(NamedTuple):
 
 FINE = Detail(exact_up_to=200, tolerance=2e-4, most=160)
 """For work that solves one subject a stratum."""
-USUAL = Detail(exact_up_to=48, tolerance=1e-3, most=96)
+USUAL = Detail(exact_up_to=48, tolerance=5e-4, most=96)
 """For work that solves many."""
 COARSE = Detail(exact_up_to=16, tolerance=1e-2, most=40)
 """For comparing the candidates of a search."""
