@@ -19,6 +19,7 @@ from aggdesign.questions.one_patient import BestSamples, posterior_covariance
 from aggdesign.study import Arm, Study
 from aggdesign.study.repeats import refuse_repeats
 from aggdesign.study.settings.questions import ShrinkageQuestion
+from aggdesign.study.time_text import time_texts
 
 _ESTIMATOR = (
     "These figures are for empirical Bayes (MAP) estimates with the population's values known, from the "
@@ -57,8 +58,9 @@ def shrinkage(study: Study, question: ShrinkageQuestion, seed: int) -> Answer:
         search = BestSamples(study, population, seed)
         best_arms = search.arms(question.best, effects)
         by_best_arm = _shrinkages(population, best_arms)
+        first = best_arms[0]
         samples = "; ".join(
-            f"{output} at {times_of(times)}" for output, times in best_arms[0].sample_times.items()
+            f"{output} at {_samples_in_words(first, output)}" for output in first.sample_times
         )
         sentences.append(f"In one patient of {study.arm_names[0]} it is best to sample {samples}.")
         if any(sample.fixed for arm in study.arms for sample in arm.plan):
@@ -80,6 +82,14 @@ def shrinkage(study: Study, question: ShrinkageQuestion, seed: int) -> Answer:
         study=study,
         seed=seed,
         warnings=tuple(warnings),
+    )
+
+
+def _samples_in_words(arm: Arm, output: str) -> str:
+    """One output's times, or the intervals over which it is collected."""
+    intervals = sorted((start, end) for (name, end), start in arm.collections.items() if name == output)
+    return ", ".join(" to ".join(time_texts(ends)) for ends in intervals) or times_of(
+        arm.sample_times[output]
     )
 
 
@@ -137,9 +147,9 @@ def _shrinkage_table(study: Study, names: list[str], overall: Floats, by_arm: Fl
 
 def _best_table(study: Study, names: list[str], arms: list[Arm], by_arm: Floats) -> Table:
     rows = [
-        (arm_name, output, times_of(times), *(100 * shrinkages))
+        (arm_name, output, _samples_in_words(arm, output), *(100 * shrinkages))
         for arm_name, arm, shrinkages in zip(study.arm_names, arms, by_arm, strict=True)
-        for output, times in arm.sample_times.items()
+        for output in arm.sample_times
     ]
     title = "The best samples for one patient, with the shrinkage of each variance"
     return Table("best", title, ("arm", "output", "times", *names), rows)

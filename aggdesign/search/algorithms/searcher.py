@@ -24,7 +24,7 @@ _BUDGET_FOR_RESTARTS = 50_000
 _RESTART_STREAM = 5
 """Sets the random numbers of restarts apart from others with the same seed."""
 _QUICK_STARTS = 2
-_SELECTIONS_CLIMBED = 6
+_SELECTIONS_CLIMBED = 4
 _SURROGATE_OPTIMA = 2
 """How many of the surrogate's optima are polished with the true scorer."""
 _DECIMALS_TO_TRY = (1, 2, 3, 5)
@@ -95,9 +95,9 @@ class Searcher:
     def _with_better_samples(self, scorer: Scorer, best: Scored) -> Scored | None:
         """The best optimum with a few samples more, fewer or other; None if none gains."""
         sampling = self.problem.sampling
-        spaces = list(map(self._space, self._feasible(sampling.reselected([best.design]))))
+        others = list(self._feasible(sampling.reselected([best.design])))
         designs = list(self._feasible(sampling.recounted(best.design)))
-        designs += most_promising(spaces, scorer.surrogate(), _SELECTIONS_CLIMBED)
+        designs += most_promising(others, self.settings, scorer.surrogate(), _SELECTIONS_CLIMBED)
         optima = [self._climb(scorer, design, thorough=False)[0] for design in designs]
         if not optima:
             return None

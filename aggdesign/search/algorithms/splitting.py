@@ -122,11 +122,11 @@ def _other_selections(problem: Problem, sensitivity: SensitivityScorer, groups: 
     if not sampling.has_choice:
         return []
     in_use = [(group,) for group in groups]
-    spaces = []
+    designs = []
     for design in [*in_use, *sampling.reselected(in_use)]:
         with suppress(InputError):  # These samples do not fit within their limits.
-            spaces.append(TimeSpace(within_time_limits(design, problem.settings), problem.settings))
-    return most_promising(spaces, sensitivity, _ADDED_A_ROUND)
+            designs.append(within_time_limits(design, problem.settings))
+    return most_promising(designs, problem.settings, sensitivity, _ADDED_A_ROUND)
 
 
 def _with_best_weights(scorer: InformationScorer, design: Design, unsplit: Design) -> Design:

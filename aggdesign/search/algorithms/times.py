@@ -15,9 +15,11 @@ from aggdesign.search.algorithms.exchange import Climber
 from aggdesign.search.design import Design, Scored, best_first
 from aggdesign.search.scoring.scorer import Scorer
 from aggdesign.search.variables.time_space import TimeSpace
+from aggdesign.study import Optimize
 
 _MOST_OPTIMA = 6
 _SWEEPS = 2
+_MOST_SWEPT = 24
 _ALIKE = 0.05
 """Two times are alike if they differ by less than this share of their reach."""
 _AMPLE_BUDGET = 1500
@@ -107,23 +109,29 @@ def settle_times(space: TimeSpace, scorer: Scorer, best_so_far: BestSoFar) -> Sc
     return Scored(float(scores[0]), space.design_at(vectors[0]))
 
 
-def most_promising(spaces: Sequence[TimeSpace], scorer: Scorer, count: int) -> list[Design]:
-    """The designs of those spaces that score best after one sweep, or as they are if scores are costly."""
-    if len(spaces) <= count:
-        return [space.design for space in spaces]
-    swept = []
-    can_sweep = sum(space.size for space in spaces) * _FRUGAL.points <= scorer.budget
-    for space in spaces:
-        vectors = space.vector()[None]
-        if space.size:
-            climber = Climber(space, scorer, BestSoFar(), _FRUGAL.points, seed=0)
-            scores = climber.scores(vectors)
-            if can_sweep:
-                vectors, scores = climber.sweep(vectors, scores)
-        else:
-            scores = scorer.score_times(space.design, space.times_at(vectors))
-        swept.append(Scored(float(scores[0]), space.design_at(vectors[0])))
-    return [scored.design for scored in best_first(swept)[:count]]
+def most_promising(designs: Sequence[Design], settings: Optimize, scorer: Scorer, count: int) -> list[Design]:
+    """The best few of some designs that meet their limits: as they are, and then after one sweep."""
+    if len(designs) <= count:
+        return list(designs)
+    as_they_are = [
+        Scored(float(scorer.score_times(design, [group.times for group in design])), design)
+        for design in designs
+    ]
+    shortlist = best_first(as_they_are)[:_MOST_SWEPT]
+    samples = sum(len(group.times) for scored in shortlist for group in scored.design)
+    if samples * _FRUGAL.points <= scorer.budget:
+        shortlist = best_first(
+            [_swept(TimeSpace(scored.design, settings), scorer, scored) for scored in shortlist]
+        )
+    return [scored.design for scored in shortlist[:count]]
+
+
+def _swept(space: TimeSpace, scorer: Scorer, start: Scored) -> Scored:
+    if not space.size:
+        return start
+    climber = Climber(space, scorer, BestSoFar(), _FRUGAL.points, seed=0)
+    vectors, scores = climber.sweep(space.vector()[None], np.array([start.score]))
+    return Scored(float(scores[0]), space.design_at(vectors[0]))
 
 
 def _search_from_starts(
