@@ -11,8 +11,8 @@ from aggdesign.generators.subjects import MOST_FAILED, curves_at
 from aggdesign.generators.truth.rewriting import NotGiven
 from aggdesign.population.derived.curves import distinct_schedules
 from aggdesign.population.derived.evaluation import Evaluation
-from aggdesign.population.derived.knots import Dosing, given_knots
-from aggdesign.population.derived.people import People
+from aggdesign.population.derived.knots import given_knots
+from aggdesign.population.derived.people import Dosing, People
 from aggdesign.population.derived.pieces import COARSE, FINE, Accuracy, Curve, Knots
 from aggdesign.population.derived.sloped import Sloped
 from aggdesign.study import Arm
@@ -124,7 +124,7 @@ class _SourceCurve(Curve):
             self.arm = self.arm.for_subject({name: float(covariates[name]) for name in joint.drawn})
         else:
             self.normals = np.hstack([self.normals, people.scores])
-        arms, kinds = people.strata(setting, ())
+        arms, kinds = people.dosing(setting, ())
         self._knots = given_knots(Dosing(arms, np.broadcast_to(kinds, rows)))
 
     def knots(self) -> Knots:

@@ -10,8 +10,8 @@ import numpy as np
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.engine.inputs import Signature
 from aggdesign.engine.predictor import Predictor, Solver, predictor_for
-from aggdesign.population.derived.knots import Dosing, model_knots
-from aggdesign.population.derived.people import People
+from aggdesign.population.derived.knots import model_knots
+from aggdesign.population.derived.people import Dosing, People
 from aggdesign.population.derived.pieces import Accuracy, Curve, Knots
 from aggdesign.population.derived.subjects import Subjects
 from aggdesign.study.design.schedule import Schedule
@@ -48,14 +48,16 @@ class ModelCurve(Curve):
         self.accuracy = accuracy
         population = subjects.population
         self.predictor, needed = _predictor(population.model.system, population.signature, expression)
-        arms, kinds = subjects.people.strata(setting, needed)
+        arms, kinds = subjects.people.dosing(setting, needed)
         self.dosing = Dosing(arms, kinds[subjects.persons])
+        self._own_covariates = subjects.people.own_covariates(setting, needed)
 
     def sample(self, times: Floats) -> Floats:
-        """Subjects of one kind who have the same times share a schedule."""
+        """Subjects who differ only in their parameters share a schedule, if their times are the same."""
         subjects = self.subjects
-        firsts, schedule_of = distinct_schedules(self.dosing.kinds, times)
-        solver = self._solver(self.dosing.kinds[firsts], times[firsts])
+        kinds = subjects.persons if self._own_covariates else self.dosing.kinds
+        firsts, schedule_of = distinct_schedules(kinds, times)
+        solver = self._solver(firsts, times[firsts])
         order = 1 if subjects.shape[1] else 0
         solution = solver.solve(subjects.phi, order, schedule_of, strict=False)
         if not order:
@@ -70,19 +72,29 @@ class ModelCurve(Curve):
     def _knots(self) -> Knots:
         return model_knots(self.subjects, self.expression, self.setting, self.dosing)
 
-    def _solver(self, kinds: Ints, times: Floats) -> Solver:
+    def _solver(self, rows: Ints, times: Floats) -> Solver:
         kept = _solvers.setdefault(self.subjects.people, {})
-        key = self.predictor, self.setting, self.accuracy, kinds.tobytes(), times.tobytes()
+        persons = self.subjects.persons[rows]
+        key = self.predictor, self.setting, self.accuracy, persons.tobytes(), times.tobytes()
         if key not in kept or kept[key].widened:
             if len(kept) >= _KEPT_SOLVERS:
                 kept.clear()
-            kept[key] = Solver(self.predictor, tuple(self._schedules(kinds, times)), self.accuracy.solver)
+            kept[key] = Solver(self.predictor, tuple(self._schedules(rows, times)), self.accuracy.solver)
         return kept[key]
 
-    def _schedules(self, kinds: Ints, times: Floats) -> Iterator[Schedule]:
+    def _schedules(self, rows: Ints, times: Floats) -> Iterator[Schedule]:
+        """Those with the same doses and times share their events, which the engine then reads once."""
         outputs = self.predictor.outputs * times.shape[1]
-        for kind, row in zip(kinds.tolist(), times.tolist(), strict=True):
-            yield self.subjects.people.schedule(self.dosing.arms[kind].schedule_at(outputs, row))
+        kinds = self.dosing.kinds[rows]
+        firsts, places = distinct_schedules(kinds, times)
+        shared = [
+            self.subjects.people.schedule(self.dosing.arms[kind].schedule_at(outputs, of_kind))
+            for kind, of_kind in zip(kinds[firsts].tolist(), times[firsts].tolist(), strict=True)
+        ]
+        for person, place in zip(self.subjects.persons[rows].tolist(), places.tolist(), strict=True):
+            events, covariates = shared[place]
+            own = {name: values[person] for name, values in self._own_covariates.items()}
+            yield Schedule(events, tuple((dict(covariates) | own).items()))
 
 
 def distinct_schedules(kinds: Ints, times: Floats) -> tuple[Ints, Ints]:

@@ -1,13 +1,13 @@
 """The times at which a model's curves may jump or bend, and how those times move with the parameters."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats
+from aggdesign.population.derived.people import Dosing
 from aggdesign.population.derived.pieces import Knots
 from aggdesign.population.derived.sloped import Sloped
 from aggdesign.population.derived.subjects import Subjects, needed_for
@@ -22,13 +22,6 @@ from aggdesign.study.model.derived_terms import COMPARISONS, Setting, calls_in, 
 
 _MOST_EARLIER_DOSES = 32
 """Of a steady state, whose lag or infusion may end after the dose that is listed."""
-
-
-class Dosing(NamedTuple):
-    """The arm of each kind of person, and each subject's kind, (rows,)."""
-
-    arms: Sequence[Arm]
-    kinds: Ints
 
 
 def given_knots(dosing: Dosing, columns: int = 0) -> Knots:

@@ -2,7 +2,7 @@
 
 from collections.abc import Container, Mapping, Sequence
 from functools import cache
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -16,6 +16,13 @@ from aggdesign.study.model.derived_terms import Setting
 _MOST_NUMBERS = 2**16
 """Subjects times doses in one batch, which bounds its memory."""
 _MOST_ROWS = 4096
+
+
+class Dosing(NamedTuple):
+    """The arm of each kind of person, and the kind of each person or subject."""
+
+    arms: Sequence[Arm]
+    kinds: Ints
 
 
 class People:
@@ -37,7 +44,7 @@ class People:
         self.scores = scores
         self._arms: dict[Setting, Arm] = {}
         self._drawn: dict[Setting, dict[str, Floats]] = {}
-        self._strata: dict[tuple[Setting, tuple[str, ...]], tuple[list[Arm], Ints]] = {}
+        self._dosings: dict[tuple[Setting, tuple[str, ...]], Dosing] = {}
 
     @property
     def count(self) -> int:
@@ -82,22 +89,39 @@ class People:
         values = self.arm(setting).joint_covariates.values(self.drawn(setting), time)
         return {self.rename.get(name, name): value for name, value in values.items()}
 
-    def strata(self, setting: Setting, names: Container[str]) -> tuple[list[Arm], Ints]:
-        """An arm for each kind of person, and each person's kind. Kinds differ in doses or in these `names`."""
+    def dosing(self, setting: Setting, names: Container[str]) -> Dosing:
+        """Each person's events, for equations that read these `names`.
+
+        People of one kind get the same doses. If covariates or occasions change, they share those too.
+        """
         arm = self.arm(setting)
         drawn = self.drawn(setting)
         joint = arm.joint_covariates
-        read = [name for name in joint.varying if self.rename.get(name, name) in names]
-        needed = joint.sources([*read, *arm.dose_covariates])
+        in_changes = self._varying(setting, names) if arm.regimen.changes else ()
+        needed = joint.sources([*in_changes, *arm.dose_covariates])
         used = tuple(name for name in drawn if name in needed)
         if not used:
-            return [arm], np.zeros(self.count, np.int64)
-        if (setting, used) not in self._strata:
-            table = np.column_stack([drawn[name] for name in used])
-            distinct, kinds = np.unique(table, axis=0, return_inverse=True)
-            arms = [arm.for_subject(dict(zip(used, row, strict=True))) for row in distinct.tolist()]
-            self._strata[setting, used] = arms, kinds.ravel()
-        return self._strata[setting, used]
+            return Dosing([arm], np.zeros(self.count, np.int64))
+        if (setting, used) not in self._dosings:
+            traits = [drawn[name] for name in used]
+            if not arm.regimen.changes:
+                values = joint.values(drawn)
+                traits = [number for dose in arm.doses for number in dose.numbers_for(values).values()]
+            table = np.column_stack([np.broadcast_to(trait, self.count) for trait in traits])
+            _, firsts, kinds = np.unique(table, axis=0, return_index=True, return_inverse=True)
+            arms = [arm.for_subject({name: float(drawn[name][row]) for name in used}) for row in firsts]
+            self._dosings[setting, used] = Dosing(arms, kinds.ravel())
+        return self._dosings[setting, used]
+
+    def own_covariates(self, setting: Setting, names: Container[str]) -> dict[str, list[float]]:
+        """Those of the equations' `names` that differ between people, with each person's first value."""
+        values = self.covariates(setting)
+        own_names = [self.rename.get(name, name) for name in self._varying(setting, names)]
+        return {name: np.broadcast_to(values[name], self.count).tolist() for name in own_names}
+
+    def _varying(self, setting: Setting, names: Container[str]) -> list[str]:
+        varying = () if self.scores is None else self.arm(setting).joint_covariates.varying
+        return [name for name in varying if self.rename.get(name, name) in names]
 
 
 @cache
