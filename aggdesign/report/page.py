@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from collections.abc import Iterator
 from functools import cache
 from os import PathLike
@@ -19,6 +20,7 @@ from aggdesign.report.tables import numeric_columns, text_of
 from aggdesign.version import __version__
 
 _DPI = 140
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 class _EmbeddedFigure(NamedTuple):
@@ -56,8 +58,13 @@ def _templates() -> jinja2.Environment:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("aggdesign.report"), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
-    templates.filters.update(cell=text_of, numeric=numeric_columns, printable=printable)
+    templates.filters.update(cell=text_of, numeric=numeric_columns, printable=_without_controls)
     return templates
+
+
+def _without_controls(text: str) -> str:
+    """With control characters spelled out. One in a name could turn round the digits of a dose after it."""
+    return _CONTROLS.sub(lambda control: printable(control[0]), text)
 
 
 def _figures(result: Result) -> Iterator[_EmbeddedFigure]:

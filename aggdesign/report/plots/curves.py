@@ -153,11 +153,13 @@ def _title(study: Study, series: _Series, stretch: Stretch) -> str:
     if sum(clock.day(time) == clock.day(stretch.dose) for time in dose_times(study, arm)) > 1:
         when += f" at {clock.time_of_day(stretch.dose)}"
     numbers = {mark.sample.visit for mark in stretch.marks}
-    visits = [visit.name for number, visit in enumerate(arm.visits) if number in numbers]
-    parts = [name] if len(study.arms) > 1 else []
-    if len(visits) == 1 and visits[0] not in ("", when):
-        parts.append(visits[0])
-    return ", ".join([*parts, f"dose on {when}" if parts else f"Dose on {when}"])
+    visits = [visit for number, visit in enumerate(arm.visits) if number in numbers and visit.name]
+    title = f"Dose on {when}"
+    if len(visits) == 1 and visits[0].at != stretch.dose:
+        title = f"{visits[0].name} (dose on {when})"
+    elif len(visits) == 1 and visits[0].name != clock.day_text(stretch.dose):
+        title = f"{visits[0].name} ({when})"
+    return f"{name}: {title}" if len(study.arms) > 1 else title
 
 
 def _first_drawn(arm: Arm, stretch: Stretch) -> float:
