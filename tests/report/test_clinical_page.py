@@ -194,8 +194,8 @@ def test_subjects_and_doses_are_put_in_words():
     doses = re.search(r"about (\S+) to (\S+) mg for 90%", infants.text).groups()
     assert list(map(float, doses)) == np.quantile(5 * np.round(3 * weights), [0.05, 0.95]).tolist()
 
-    (adults,) = summary_of(example("phase-3")).groups
-    assert "SEX is 0 in 60% and 1 in 40%. WT averages 78 (SD 16)." in adults.text
+    (adults,) = summary_of(example("phase-3").replace(units={"dose": "mg", "WT": "kg"})).groups
+    assert "SEX is 0 in 60% and 1 in 40%. WT averages 78 kg (SD 16)." in adults.text
     assert adults.text.endswith("10 mg, every 24 h from Day 1 at 08:00 to Day 85 (85 doses).")
 
 

@@ -42,7 +42,7 @@ def test_the_units_of_dose_and_concentration_give_those_of_the_parameters():
 
 
 def test_no_unit_is_inferred_across_a_number_that_may_convert_one():
-    assert units_of(example("phase-3"), "V", "TVCL", "KA") == ["", "", "1/h"]
+    assert units_of(example("phase-3").replace(units=LABELS), "V", "TVCL", "KA") == ["", "", "1/h"]
     assert units_of(oral("f(depot) = 1000", units=LABELS), "V", "CL") == ["", ""]
     assert units_of(oral(units={"dose": "mg", "cp": "ng/mL"}), "V", "CL") == ["", ""]
     assert units_of(oral("CLI = exp(LOG_CL)", {"LOG_CL": 1}, units=LABELS), "CLI") == [""]
