@@ -28,6 +28,10 @@ plugins:
 nav:
   - Tutorial: index.md
   - Guides:
+      - guides/phase-3.md
+      - guides/paediatric.md
+      - guides/antibody.md
+      - guides/exposure.md
       - guides/optimise.md
       - guides/replace-an-sse.md
       - guides/pbpk.md
@@ -37,6 +41,9 @@ nav:
       - coming-from.md
   - Reference:
       - study-file.md
+      - populations.md
+      - derived.md
+      - protocol.md
       - data-files.md
       - commands.md
       - results.md

@@ -7,6 +7,7 @@ from aggdesign.api.commands.fit import fit as fit
 from aggdesign.api.commands.fit import likelihood_ratio_test as likelihood_ratio_test
 from aggdesign.api.commands.optimize import optimize as optimize
 from aggdesign.api.commands.predict import predict as predict
+from aggdesign.api.commands.protocol import protocol as protocol
 from aggdesign.api.commands.simulate import simulate as simulate
 from aggdesign.api.commands.sse import sse as sse
 from aggdesign.api.data import read_data as read_data

@@ -59,7 +59,8 @@ class Invocation:
         with self.ledger:
             result = self.function(*arguments, **options)
         usage = Usage(result, self._changed_options(given), self.on_command_line)
-        return result.amended(usage.warnings, notes=usage.notes, inputs=tuple(self.ledger.inputs))
+        notes = functools.partial(_all_notes, result, usage)
+        return result.amended(usage.warnings, notes=notes, inputs=tuple(self.ledger.inputs))
 
     def save(self, result: Result) -> Result:
         """Save the outputs. A failure becomes a warning, because an exception would lose the result."""
@@ -95,6 +96,10 @@ class Invocation:
         else:
             study = given.get(option.may_replace) if option.may_replace else None
             claim_file(self.ledger, path, as_typed, updates_input=_is_file_of(study, path))
+
+
+def _all_notes(result: Result, usage: Usage) -> tuple[str, ...]:
+    return (*result.notes, *usage.notes())
 
 
 def as_command(command: Command, function: CommandFunction) -> CommandFunction:

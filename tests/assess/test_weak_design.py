@@ -82,3 +82,14 @@ def test_a_poorly_determined_variance_is_not_such_a_fault():
     result = ad.evaluate(oral().with_arm(subjects=4))
     assert result.rse[["CL", "V", "KA"]].max() < 50 < result.rse.max()
     assert not any(text.kind is WarningKind.IMPRECISE for text in result.warnings)
+
+
+def test_a_value_that_cannot_be_estimated_gets_a_sample_only_if_one_would_do():
+    study = example("warfarin").with_arm(samples=[2, 48])
+    warning = weak_warning(ad.evaluate(study))
+    _, time, _, promised = ADVICE.search(warning).groups()
+    assert ad.evaluate(with_added(study, float(time))).rse[warning.parameters[0]] == pytest.approx(
+        int(promised), abs=0.6
+    )
+    scaled = oral("f(depot) = F", parameters={"F": {"value": 0.8}})
+    assert not any(text.kind is WarningKind.IMPRECISE for text in ad.evaluate(scaled).warnings)

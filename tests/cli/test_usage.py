@@ -30,12 +30,14 @@ from aggdesign.study.base import Frozen
 SLOW_METHODS = ("exact", "saem")
 MAY_AGREE = {
     "optimize": ("optimize.starts", "seed"),
+    "protocol": ("optimize.starts", "seed", "optimize.max_arms", "occasions, no iov"),
     "shrinkage": ("seed",),
     "fit": ("starts", "data.initial_values", "data.addl_bioavailability", "data.occasion"),
     "dropout": ("seed",),
 }
 """Used, and yet the figures may stay: more searches find the same optimum, these data have no record that
-the key bears on, and `dropout` draws only for long schedules."""
+the key bears on, one schedule is best, no window reaches an occasion's start, and `dropout` draws only for
+long schedules."""
 
 
 @pytest.fixture(scope="module", autouse=True)

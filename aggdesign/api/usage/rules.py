@@ -1,8 +1,8 @@
 """Which commands use each key and option. What is not listed counts wherever it can be given.
 
-Four tables are plainly another command's and draw no warning: [data], [analysis], each table of [questions],
-and the arms under `fit`. A few keys count as used because the command says more about them itself: the keys that a
-criterion does not read, the generator in `shrinkage`, and the prior in a likelihood-ratio test.
+Some tables are plainly another command's and draw no warning: [data], [analysis], each table of [questions],
+and the arms under `fit`. A few keys count as used because the command says more about them itself: the keys
+that a criterion does not read, the generator in `shrinkage`, and the prior in a likelihood-ratio test.
 
 Each function of a `Call` here is the `unless` of a rule. It gives the circumstance that left its key or
 option unused, in words that end the warning's sentence, or else `_USED`.
@@ -143,6 +143,10 @@ def _keeps_to_times(study: Study) -> bool:
     return all(low <= time <= high for low, high in ranges for time in sampled)
 
 
+def _outside_ratio_test(call: Call) -> str:
+    return "in a likelihood-ratio test" if call.tests_ratio else _USED
+
+
 def _always(study: Study) -> bool:
     return True
 
@@ -160,11 +164,12 @@ def _denominator(call: Call) -> str:
 _SEARCH = Rule(_SEARCHES)
 _ON_TIMES = Rule((*_SEARCHES, "windows", "shrinkage"), _moving_times)
 _OF_ARM = _ON_TIMES._replace(routine=_always)
+_OF_SAMPLE = _OF_ARM._replace(commands=(*_SEARCHES, "windows"))
 _OF_CLINIC = Rule(("protocol",), routine=_always)
 _BOUND = Rule((*BY_INFORMATION, *BY_TRIALS, *BY_DATA), _bounds)
 _OF_RECORDS = Rule(WITH_STUDY, _of_records)
 _NOWHERE = Rule(())
-_WITHOUT_ESTIMATES = ("simulate", "shrinkage")
+_WITH_ESTIMATES = tuple(command for command in WITH_STUDY if command not in ("simulate", "shrinkage"))
 
 KEYS = {
     "model.parameters": Rule(WITH_STUDY, _model_values),
@@ -180,12 +185,10 @@ KEYS = {
     "arms.*.allowed_times": _OF_ARM,
     "arms.*.min_gap": _OF_ARM,
     "arms.*.max_samples": Rule(_SEARCHES, routine=_always),
-    "arms.*.samples.*.*.range": _OF_ARM,
-    "arms.*.visits.*.samples.*.*.range": _OF_ARM,
-    "arms.*.visits.*.times": _OF_ARM,
-    "derived": Rule(
-        tuple(command for command in WITH_STUDY if command not in _WITHOUT_ESTIMATES), routine=_always
-    ),
+    "arms.*.samples.*.*.range": _OF_SAMPLE,
+    "arms.*.visits.*.samples.*.*.range": _OF_SAMPLE,
+    "arms.*.visits.*.times": _OF_SAMPLE,
+    "derived": Rule(_WITH_ESTIMATES, _outside_ratio_test, _always),
     "protocol.hours": _OF_CLINIC,
     "protocol.grid": _OF_CLINIC,
     "protocol.efficiency": _OF_CLINIC,
@@ -244,10 +247,6 @@ def _kappa(call: Call) -> str:
     return _USED if call.estimated or call.result.errors != "none" else "without estimation"
 
 
-def _fim(call: Call) -> str:
-    return "in a likelihood-ratio test" if call.tests_ratio else _USED
-
-
 def _starts(call: Call) -> str:
     return _USED if call.estimated else "without estimation"
 
@@ -287,7 +286,7 @@ OPTIONS = {
     "samples": Rule(WITH_METHOD, _samples),
     "nodes": Rule(WITH_METHOD, _by_method("nodes")),
     "kappa": Rule(("fit",), _kappa),
-    "fim": Rule(WITH_METHOD, _fim),
+    "fim": Rule(WITH_METHOD, _outside_ratio_test),
     "starts": Rule(("fit",), _starts),
     "seed": Rule(commands_taking("seed"), _seed),
     "jobs": Rule(commands_taking("jobs")),

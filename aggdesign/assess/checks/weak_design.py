@@ -42,7 +42,7 @@ def weak_design_warnings(study: Study, uncertainty: Uncertainty, information: Fl
     """
     weak = _weak(study, uncertainty)
     if not weak:
-        return ()
+        return _cure_of_lost(study, uncertainty, information)
     names = [uncertainty.names[index] for index in weak]
     figures = map(_percent, uncertainty.relative_errors[weak].tolist())
     with_figures = [f"{name} ({figure})" for name, figure in zip(names, figures, strict=True)]
@@ -87,21 +87,50 @@ def _confounding(uncertainty: Uncertainty, weak: Sequence[int]) -> Iterator[str]
 
 def _cure(study: Study, uncertainty: Uncertainty, information: Floats, weak: Sequence[int]) -> str:
     """The added sample that helps most, and what else to do if it is not enough."""
+    further = f"Fix {uncertainty.names[weak[0]]}, change more of the design, or add subjects."
+    found = _best_sample(study, uncertainty, information, weak)
+    if found is None:
+        return f"No single sample can be added within the study's limits. {further}"
+    sample, rses = found
+    figures = _some(list(map(_percent, rses)))
+    sentence = f"The added sample that would help most is {sample}, which would leave about {figures}."
+    return sentence if max(rses) <= LARGEST_RSE else f"{sentence} {further}"
+
+
+def _cure_of_lost(study: Study, uncertainty: Uncertainty, information: Floats) -> Warnings:
+    """For typical values that have no standard error at all, if one sample would give them one.
+
+    The uncertainty's own warnings say what they cannot be told from.
+    """
+    faults = (warning for warning in uncertainty.warnings if warning.kind is WarningKind.NOT_IDENTIFIABLE)
+    named = {name for warning in faults for name in warning.parameters}
+    names = [name for name, parameter in study.model.parameters.items() if name in named and parameter.value]
+    found = _best_sample(study, uncertainty, information, list(map(uncertainty.names.index, names)))
+    if found is None or max(found[1]) >= _NOT_ESTIMABLE:
+        return ()
+    sample, rses = found
+    text = (
+        f"{_some(names)} cannot be estimated. The added sample that would help most is {sample}, which would "
+        f"leave about {_some(list(map(_percent, rses)))} as the relative standard error."
+    )
+    return (WarningText(WarningKind.IMPRECISE, text, names),)
+
+
+def _best_sample(
+    study: Study, uncertainty: Uncertainty, information: Floats, weak: Sequence[int]
+) -> tuple[str, list[float]] | None:
+    """The sample in words, and the relative standard errors that the `weak` values have with it."""
+    if not weak:
+        return None
     theta = uncertainty.values
     added = best_added_sample(study, population_of(study), theta, information, np.array(weak))
-    further = (
-        f"Fix {uncertainty.names[weak[0]]}, change more of the design, or add subjects: see `sample-size`."
-    )
     if added is None:
-        return f"No single sample can be added within the study's limits. {further}"
+        return None
+    independent = study.model.independent
+    unit = f" {study.time_unit}" if independent in ("t", "time") else ""
+    arm = f" in '{study.arm_names[added.arm]}'" if len(study.arms) > 1 else ""
     rses = 100 * added.errors[weak] / np.abs(theta[weak])
-    unit = f" {study.time_unit}" if study.model.independent in ("t", "time") else ""
-    where = f" in '{study.arm_names[added.arm]}'" if len(study.arms) > 1 else ""
-    sentence = (
-        f"The added sample that would help most is {added.output} at {study.model.independent} = "
-        f"{time_text(added.time)}{unit}{where}, which would leave about {_some(list(map(_percent, rses)))}."
-    )
-    return sentence if rses.max() <= LARGEST_RSE else f"{sentence} {further}"
+    return f"{added.output} at {independent} = {time_text(added.time)}{unit}{arm}", rses.tolist()
 
 
 def _percent(rse: float) -> str:
