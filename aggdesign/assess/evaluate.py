@@ -189,7 +189,7 @@ class Precision(Result):
             )
         derived = self.derived_uncertainty
         of_precision = precision_tables(self.study, self.uncertainty, derived, "Expected precision", note)
-        return [schedule_table(self.study), *of_precision]
+        return [schedule_table(self.resolved or self.study), *of_precision]
 
 
 def evaluate(
