@@ -8,6 +8,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator
 
+from aggdesign.core.errors import InputError
+from aggdesign.core.text.places import Fault
 from aggdesign.study.language.expressions import Expression, Name, Number
 from aggdesign.study.language.parser import names_in, parse_expression
 
@@ -84,7 +86,10 @@ def _value(expression: Expression, values: Values) -> Any:
 
 
 def _checked(text: str) -> str:
-    parsed(text)
+    try:
+        parsed(text)
+    except InputError as error:
+        raise Fault(*error.args) from None  # Pydantic then adds the key to its place.
     return text
 
 
