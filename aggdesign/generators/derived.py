@@ -82,7 +82,8 @@ class _RenamedPeople(People):
 def _evaluation_of(study: Study, seed: int) -> tuple[Evaluation, dict[str, Expression]]:
     """What works terms out under the generator, and its expression for each of the model's variables it has.
 
-    Equations give any variable that they share with the model. Other sources give the outputs alone.
+    Equations give any variable that they share with the model. If they scale an output, their units are
+    their own, so they give only the outputs and the dosed amounts. Other sources give the outputs alone.
     """
     generator = study.generator
     assert generator is not None
@@ -99,7 +100,10 @@ def _evaluation_of(study: Study, seed: int) -> tuple[Evaluation, dict[str, Expre
     outputs = generator.errors(study.model)
     own_variables = {*own.states, *own.of_kind("define")}
     variables: dict[str, Expression] = {independent: Name(own.independent)}
-    for name in (*system.states, *system.of_kind("define")):
+    names = [*system.states, *system.of_kind("define")]
+    if any(output.scale != 1 for output in outputs.values()):
+        names = [*outputs, *(dose.to for arm in study.arms for dose in arm.doses)]
+    for name in names:
         own_name = generator.output_key(name)
         scale = outputs[name].scale if name in outputs else 1
         if own_name in own_variables:

@@ -295,6 +295,7 @@ def test_what_does_not_move_or_has_no_value_is_named():
         "endless": "auc(cp + 1, 0, inf)",
         "slow": "auc(1 / (1 + t), 0, inf)",
         "backwards": "auc(cp, V, CL)",
+        "positive": "time_above(cp, -1, 0, inf)",
         "root": "sqrt(-CL)",
         "fine": "CL",
     }

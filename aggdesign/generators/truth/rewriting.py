@@ -8,6 +8,7 @@ from aggdesign.population.derived.typical import TypicalEvaluation, with_occasio
 from aggdesign.population.population import Population
 from aggdesign.study import Study, limits
 from aggdesign.study.language.expressions import Call, Expression, Name, Number
+from aggdesign.study.language.parser import names_in
 from aggdesign.study.model.derived_terms import (
     ENDLESS,
     Arithmetic,
@@ -52,6 +53,7 @@ class Rewriter:
         people = People(study.arms)
         population = with_occasions(Population(self.model), people.arms)
         theta = population.theta.copy()
+        self.estimated = population.names
         self.unknown = set(population.names)
         if reference is not None:
             theta[:] = [reference[name] for name in population.names]
@@ -93,7 +95,7 @@ class Rewriter:
         return Arithmetic(Number(float(self.of_model.of(term).value[0])), {})
 
     def _expression(self, expression: Expression, is_individual: bool, depth: int) -> Expression:
-        """A definition that the generator lacks is written out, down to what it has."""
+        """A definition that the generator lacks is written out, unless its curve rests on an estimate."""
         self._names_left -= 1
         if depth > limits.EXPRESSION_DEPTH or self._names_left < 0:
             raise NotGiven("Its curve is defined in too many steps")
@@ -107,7 +109,7 @@ class Rewriter:
         is_changing = name in changing_names(system)
         if name in self.variables and (is_changing or name in self.model.outputs):
             return self.variables[name]
-        if name in system.of_kind("define"):
+        if name in system.of_kind("define") and not (is_changing and self._reads_estimates(name)):
             return self._expression(system.of_kind("define")[name].expression, is_individual, depth + 1)
         if is_changing:
             raise NotGiven(f"It has no curve for '{name}'")
@@ -118,6 +120,19 @@ class Rewriter:
             raise NotGiven(f"Its subjects have no values of the model's parameter '{name}'")
         self._require_known(name)
         return Number(self.values[name])
+
+    def _reads_estimates(self, name: str) -> bool:
+        """Whether a definition uses an estimated parameter on its way down to the generator's variables."""
+        definitions = self.model.system.of_kind("define")
+        changing = changing_names(self.model.system)
+        seen = {name}
+        pending = [name]
+        while pending:
+            for used in set(names_in(definitions[pending.pop()].expression)) - seen:
+                seen.add(used)
+                if used in definitions and not (used in self.variables and used in changing):
+                    pending.append(used)
+        return not seen.isdisjoint(self.estimated)
 
     def _require_known(self, name: str) -> None:
         if name in self.unknown:

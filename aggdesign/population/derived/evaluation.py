@@ -94,6 +94,10 @@ class Evaluation(ABC):
             found = features.area(pieces)
         elif term.function == "time_above":
             found = features.time_above(pieces, arguments[0], end.value - start.value)
+            if term.arguments[-1] is ENDLESS:
+                never_ends = pieces.values[:, -1, -1] > arguments[0].value
+                self._note(term, never_ends, "its curve stays above the level, so it cannot run to inf")
+                is_valid &= ~never_ends
         else:
             is_valid &= pieces.is_wide.any(axis=1)
             extreme = features.extreme(pieces, -1.0 if term.function == "cmin" else 1.0)

@@ -9,16 +9,18 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.population.derived.people import People
 from aggdesign.population.derived.subjects import needed_for
+from aggdesign.population.derived.switches import names_behind_term
 from aggdesign.population.derived.typical import TypicalEvaluation, with_occasions
 from aggdesign.population.population import Population
 from aggdesign.study import Study
-from aggdesign.study.model.derived_terms import ModelValue, SubjectMean, Term, terms_in
-from aggdesign.study.settings.derived_names import derived_terms
+from aggdesign.study.model.derived_terms import CurveFeature, ModelValue, SubjectMean, Term, terms_in
+from aggdesign.study.settings.derived_names import as_table, derived_terms
 
+_THETAS_A_BATCH = 512
 _STEP = 1e-3
 _STEP_OF_MEAN = 2e-2
 """Relative steps for differences. A mean is worked out less closely, so its step is longer."""
-_ROUNDING = 1e-9
+_ROUNDING = 1e-7
 """A quantity that changes by less than this share when a parameter doubles does not depend on it."""
 
 
@@ -65,6 +67,7 @@ class Quantities:
     def __init__(self, study: Study, population: Population, names: Sequence[str]) -> None:
         self.names = tuple(names)
         self.terms = list(derived_terms(study, names).values())
+        self._stated = {name: tuple(as_table(study.derived.get(name, "0")).covariates) for name in names}
         self.people = People(study.arms)
         self.population = with_occasions(population, self.people.arms)
 
@@ -94,7 +97,7 @@ class Quantities:
     def _values(self, terms: Sequence[Term], thetas: Floats) -> Floats:
         values = np.full((len(thetas), len(terms)), np.nan)
         usable = np.flatnonzero(np.isfinite(thetas).all(axis=1))
-        size = self.people.batch_size
+        size = min(self.people.batch_size, _THETAS_A_BATCH)
         with np.errstate(all="ignore"):
             for rows in (usable[first : first + size] for first in range(0, len(usable), size)):
                 evaluation = TypicalEvaluation(self.population, self.people, thetas[rows], False)
@@ -134,12 +137,28 @@ class Quantities:
         for part in parts:
             for caveat in evaluation.caveats.get(part, ()):
                 yield WarningText(WarningKind.APPROXIMATION, f"derived.{name}: {caveat}.", [name])
+        if unused := self._unused_covariates(name, parts):
+            text = f"derived.{name}.covariates: {', '.join(unused)} plays no part in this quantity."
+            yield WarningText(WarningKind.UNUSED_SETTING, text, [name])
         if changing := self._changing_covariates(parts):
             text = (
                 f"derived.{name} uses the first value of {', '.join(changing)}, which changes over time. "
                 "To choose another, use at(), or give the quantity covariates of its own."
             )
             yield WarningText(WarningKind.SUSPECT_INPUT, text, [name])
+
+    def _unused_covariates(self, name: str, parts: Sequence[Term]) -> list[str]:
+        """Those that the quantity gives values to, and that neither the equations nor the doses then read."""
+        if not self._stated[name]:
+            return []
+        read: set[str] = set()
+        for part in parts:
+            if isinstance(part, ModelValue | CurveFeature):
+                arm = self.people.arm(part.setting)
+                dose_covariates = arm.dose_covariates if isinstance(part, CurveFeature) else ()
+                names = names_behind_term(part, self.population.model)
+                read |= arm.joint_covariates.sources([*names, *dose_covariates])
+        return [covariate for covariate in self._stated[name] if covariate not in read]
 
     def _changing_covariates(self, parts: Sequence[Term]) -> list[str]:
         """Those that are read outside any curve."""

@@ -155,6 +155,20 @@ class _Resolver:
                 raise InputError(f"There is no covariate {shown(name)}", fix, f"{place}.covariates.{name}")
         return Setting(arm, tuple(sorted({**dict(outer.covariates), **entry.covariates}.items())))
 
+    def _check_doses(self, setting: Setting) -> None:
+        """Refuse stated covariates at which a dose is negative or has no value."""
+        arm = self.study.arms[setting.arm]
+        if not setting.covariates or not arm.dose_covariates or arm.awaits_rows:
+            return
+        try:
+            _ = arm.for_subject(dict(setting.covariates)).regimen
+        except InputError as error:
+            stating = next(name for name in reversed(self.path) if self.entries.get(name, _PLAIN).covariates)
+            place = f"{place_of(self.study, stating)}.covariates"
+            raise InputError(
+                error.cause, "Give values at which the arm's doses can be given", place
+            ) from None
+
     def _is_covariate(self, name: str, setting: Setting) -> bool:
         """The study is checked again when a population file has been read."""
         if name in dict(setting.covariates):
@@ -248,6 +262,7 @@ class _Resolver:
             raise InputError(cause, f"Write, for example, {next(iter(self.study.model.outputs))} there")
         self._check_known(curve, setting, {})
         if self.study.arms:
+            self._check_doses(setting)
             return
         starting_empty = set(self.system.states) - self.system.of_kind("initial").keys()
         if starting_empty & influences(self.system, names):
