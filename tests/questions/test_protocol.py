@@ -244,3 +244,18 @@ def test_exposure_is_judged_at_the_chosen_dose():
     assert found.efficiency == pytest.approx(optimum / squares(found), rel=1e-4)
     spread = squares(ad.evaluate(drawn_study(found))) * 400 / 30
     assert found.efficiency_with_windows == pytest.approx(optimum / spread, rel=5e-4)
+
+
+def test_like_arms_get_one_schedule_unless_that_costs_much():
+    found = ad.protocol(example("crossover"), jobs=1)
+    assert times_of(found)[:10] == times_of(found)[10:]
+    assert found.efficiency > 0.975
+    sparse = study_at([1, 24], optimize={"times": [0, 120]})
+    times = times_of(ad.protocol(sparse.replace(arms=sparse.arms * 2), jobs=1))
+    assert times[:2] != times[2:]
+
+
+def test_a_sample_that_is_pinched_between_limits_is_warned_of():
+    times = [1, {"time": 10, "range": [10, 14]}, 48]
+    found = ad.protocol(study_at(times, protocol={"hours": ["07:00", "18:00"]}), jobs=1)
+    assert warned(found, "no window for Day 1, 10 h after dose.")

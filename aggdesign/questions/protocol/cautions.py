@@ -7,6 +7,7 @@ from aggdesign.assess.wording import typed_percent
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.registry import method_named
+from aggdesign.questions.protocol.rows import NO_WINDOW, ProtocolRow
 from aggdesign.search.problem import Problem
 from aggdesign.study import Study
 from aggdesign.study.clinic.clock import HOUR, Clock
@@ -38,14 +39,11 @@ def efficiency_warnings(
 
 def search_warnings(problem: Problem, known: Sequence[WarningText], keep: bool) -> Iterator[WarningText]:
     """Those `known` from the searches, and what the efficiencies do and do not say."""
-    for warning in known:
-        if keep and warning.kind is WarningKind.SAMPLING_TIMES:
-            warning = warning.reworded(f"Of the optimum that it is compared with: {warning}")
-        yield warning
+    yield from (warning for warning in known if not keep or warning.kind is not WarningKind.SAMPLING_TIMES)
     if keep and problem.study.protocol.grid is not None:
         yield WarningText(WarningKind.UNUSED_SETTING, "protocol.grid plays no part when the times are kept.")
-    if chosen := [f"optimize.{key}" for key in _OTHER_CHOICES if getattr(problem.settings, key)]:
-        yield WarningText(WarningKind.COMPARISON, _of_other_choices(problem, listed(chosen), keep))
+    if not keep and _other_choices(problem):
+        yield WarningText(WarningKind.COMPARISON, _of_other_choices(problem))
     if stand_in := method_named(problem.method).information_stand_in:
         text = (
             f"The times, the windows and the efficiencies are by {stand_in}, as {problem.method} is too "
@@ -58,9 +56,21 @@ def search_warnings(problem: Problem, known: Sequence[WarningText], keep: bool) 
         )
 
 
-def _of_other_choices(problem: Problem, keys: str, keep: bool) -> str:
-    if keep:
-        return f"The optimum that it is compared with was free to use {keys}."
+def optimum_notes(problem: Problem, known: Sequence[WarningText]) -> Iterator[str]:
+    """For a schedule that is kept. The limits of the search then bear only on its efficiency."""
+    for warning in known:
+        if warning.kind is WarningKind.SAMPLING_TIMES:
+            yield f"Of the optimum that it is compared with: {warning}"
+    if keys := _other_choices(problem):
+        yield f"The optimum that it is compared with was free to use {listed(keys)}."
+
+
+def _other_choices(problem: Problem) -> list[str]:
+    return [f"optimize.{key}" for key in _OTHER_CHOICES if getattr(problem.settings, key)]
+
+
+def _of_other_choices(problem: Problem) -> str:
+    keys = listed(_other_choices(problem))
     text = f"The search also used {keys}, and did not round what it chose there: see the table of arms."
     is_held = any(
         limits.fixed and not sample.fixed
@@ -79,6 +89,18 @@ def misread_grid_warning(times: Sequence[float]) -> WarningText:
         "Times that count from time 0 belong in optimize.allowed_times."
     )
     return WarningText(WarningKind.SUSPECT_INPUT, text)
+
+
+def window_warnings(study: Study, rows: Sequence[ProtocolRow]) -> Iterator[WarningText]:
+    """Of samples in open hours that must be taken on the minute."""
+    clock = Clock.of(study)
+    labels = [row.label for row in rows if row.window == NO_WINDOW and clock.is_open(row.time)]
+    if labels := list(dict.fromkeys(labels)):
+        more = f", and {len(labels) - 1} more" if len(labels) > 1 else ""
+        text = (
+            f"The limits on times leave no window for {labels[0]}{more}. Widen the range or the hours there."
+        )
+        yield WarningText(WarningKind.SAMPLING_TIMES, text)
 
 
 def hours_warnings(study: Study) -> Iterator[WarningText]:

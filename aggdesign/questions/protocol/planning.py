@@ -13,7 +13,9 @@ from aggdesign.questions.protocol.cautions import (
     efficiency_warnings,
     hours_warnings,
     misread_grid_warning,
+    optimum_notes,
     search_warnings,
+    window_warnings,
 )
 from aggdesign.questions.protocol.clinic_windows import ClinicWindows
 from aggdesign.questions.protocol.grid import TooFine
@@ -21,6 +23,7 @@ from aggdesign.questions.protocol.round_times import RoundTimes
 from aggdesign.questions.protocol.rows import rows_of
 from aggdesign.questions.protocol.schedule import Protocol
 from aggdesign.questions.protocol.spread import spread_of
+from aggdesign.questions.windows import SpreadSamples
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.algorithms.splitting import split
 from aggdesign.search.design import Scored
@@ -73,15 +76,18 @@ def protocol(problem: Problem, keep: bool, jobs: int | None = None, scheduler: s
     schedule = planner.kept() if keep else planner.searched()
     precision = evaluate(schedule.study, planner.method, problem.fim, problem.integration, jobs)
     allowed = schedule.allowed
+    rows = tuple(rows_of(schedule.study, allowed.window_of, schedule.limits))
     own = (
         *efficiency_warnings(problem.study, schedule.efficiency, schedule.with_windows, keep),
         *hours_warnings(schedule.study),
-        *allowed.warnings,
+        *(allowed.warnings or window_warnings(schedule.study, rows)),
         *search_warnings(problem, planner.warnings, keep),
     )
+    warnings = tuple(dict.fromkeys((*precision.warnings, *own)))
+    notes = tuple(optimum_notes(problem, planner.warnings)) if keep else ()
     return Protocol(
-        **vars(replace(precision, warnings=tuple(dict.fromkeys((*precision.warnings, *own))))),
-        rows=tuple(rows_of(schedule.study, allowed.window_of, schedule.limits)),
+        **vars(replace(precision, warnings=warnings, notes=notes)),
+        rows=rows,
         criterion=problem.criterion,
         efficiency=schedule.efficiency,
         efficiency_with_windows=schedule.with_windows,
@@ -138,6 +144,10 @@ class _Planner:
             pairs = zip(scored.design, self.optimum.design, strict=True)
             freed = tuple(group._replace(limits=free.limits) for group, free in pairs)
             self.optimum = self.searcher.optimise_times(self.scorer, freed, thorough=False)[0]
+        shared = round_times.shared(scored)
+        schedule = self._with_windows(shared, self.problem.study_with(shared.design))
+        if self._is_enough(schedule) or shared.score >= scored.score:
+            return schedule
         return self._with_windows(scored, self.problem.study_with(scored.design))
 
     def _is_enough(self, schedule: _Schedule) -> bool:
@@ -147,15 +157,14 @@ class _Planner:
         """A stated efficiency that even the narrowest windows would miss does not set their width."""
         efficiency = math.exp(scored.score - self.optimum.score)
         allowed, spread = spread_of(study, self.scorer, self.scorer.criterion.for_design(scored.design))
-        narrowest = allowed.narrowest()
-        most = spread.efficiency(narrowest)
-        stated = self.settings.efficiency
-        share = stated / efficiency if stated and stated <= most * efficiency else _KEPT_BY_WINDOWS
-        limits = spread.widest(share) if share <= most else narrowest
-        if (limits[0] == limits[1]).all():
-            limits = narrowest
-        with_windows = efficiency * spread.efficiency(limits)
-        return _Schedule(scored, study, allowed, limits, efficiency, with_windows)
+        limits = None
+        if self.settings.efficiency is not None:
+            limits = _widest(allowed, spread, self.settings.efficiency / efficiency)
+        if limits is None:
+            limits = _widest(allowed, spread, _KEPT_BY_WINDOWS)
+        if limits is None:
+            limits = allowed.narrowest()
+        return _Schedule(scored, study, allowed, limits, efficiency, efficiency * spread.efficiency(limits))
 
     def _check_estimable(self, scored: Scored, subject: str) -> None:
         """Without that there is no efficiency."""
@@ -169,3 +178,14 @@ class _Planner:
             reason = " ".join(precision.uncertainty.warnings[:1])
         cause = f"{subject} estimate all that criterion {problem.criterion} asks for. {reason}".strip()
         raise InputError(cause, "Add samples, widen their limits, or fix a parameter", "arms")
+
+
+def _widest(allowed: ClinicWindows, spread: SpreadSamples, share: float) -> Floats | None:
+    """The limits of the widest windows that keep a share of the planned efficiency. None if none do."""
+    if spread.efficiency(allowed.rooms) >= share:
+        return allowed.rooms
+    narrowest = allowed.narrowest()
+    if not spread.efficiency(narrowest) >= share:
+        return None
+    limits = spread.widest(share)
+    return limits if (limits[0] < limits[1]).any() else narrowest

@@ -1,7 +1,7 @@
 """The search for distinct times on the clinic's grid, starting from the unrestricted optimum."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -24,8 +24,11 @@ _FINER_LEVELS = 4
 """How far the grid may be refined, to make room for samples that keep apart."""
 _COST_OF_ROUNDING = 0.015
 """The log efficiency that one sample may lose to the usual grid before a finer time is offered to it."""
+_AS_GOOD_AS_OPTIMUM = 0.001
 _CLOSE_TO_OPTIMUM = 0.0075
-"""In log efficiency."""
+"""The losses of log efficiency within which the nearest peak will do, and a search from few starts."""
+_COST_OF_SHARING = 0.01
+"""The most log efficiency that is given up so that like arms have one schedule."""
 _DISTINCT = 0.01
 """Times that are fewer seconds apart count as one."""
 
@@ -87,10 +90,36 @@ class RoundTimes:
 
     def _searched(self, start: Design) -> Scored:
         """No design on the grid beats the optimum, so one that comes close to it needs no more starts."""
-        best = self.searcher.optimise_times(self.scorer, start, thorough=False)[0]
+        if not self.searcher.problem.times_are_free:
+            return Scored(self.scorer.score(start), start)
+        nearest = self.searcher.settle(self.scorer, start).design
+        best = Scored(self.scorer.score(nearest), nearest)
+        if best.score > self.best_score - _AS_GOOD_AS_OPTIMUM:
+            return best
+        best = self.searcher.optimise_times(self.scorer, nearest, thorough=False)[0]
         if best.score > self.best_score - _CLOSE_TO_OPTIMUM:
             return best
         return self.searcher.optimise_times(self.scorer, best.design, thorough=True)[0]
+
+    def shared(self, best: Scored) -> Scored:
+        """With one schedule for arms that have the same dosing times and limits, if that costs little.
+
+        A clinic runs that more easily, and it keeps a trial blind.
+        """
+        alike: dict[Hashable, list[int]] = {}
+        for position, group in enumerate(self.optimum):
+            doses = frozenset(time for dose in group.arm.doses for time in dose.times)
+            limits = tuple((one.kind, one.min_gap) for one in group.limits)
+            alike.setdefault((group.variant, group.outputs.tobytes(), limits, doses), []).append(position)
+        if len(alike) == len(self.optimum) or "arms" in self.study.optimize.same_times:
+            return best
+        least = best.score - _COST_OF_SHARING
+        for positions in alike.values():
+            designs = [_with_times_of(best.design, source, positions) for source in positions]
+            scores = self.scorer.score_each(designs)
+            if scores.max() > least:
+                best = Scored(float(scores.max()), designs[scores.argmax()])
+        return best
 
     def _confined(self, position: int, level: int) -> Group:
         group = self.optimum[position]
@@ -225,3 +254,11 @@ class RoundTimes:
             "same_times": settings.same_times,
         }
         return listed([key for key, is_given in keys.items() if is_given])
+
+
+def _with_times_of(design: Design, source: int, positions: Sequence[int]) -> Design:
+    """With one group's times in the groups at these positions."""
+    return tuple(
+        group._replace(times=design[source].times) if position in positions else group
+        for position, group in enumerate(design)
+    )

@@ -9,6 +9,9 @@ from aggdesign.study.clinic.clock import MINUTE, Clock
 from aggdesign.study.clinic.labels import ArmTimes
 from aggdesign.study.design.samples import PlannedSample
 
+NO_WINDOW = "on time"
+"""Stands for the window of a sample that may be neither early nor late."""
+
 
 class ProtocolRow(NamedTuple):
     """One sample of the schedule. Its times are absolute, in the study's unit.
@@ -84,7 +87,7 @@ def _window_text(times: ArmTimes, sample: PlannedSample, low: float, high: float
         return f"± {before}" if before == after else f"{before} earlier to {after} later"
     if before or after:
         return f"up to {before} earlier" if before else f"up to {after} later"
-    return "on time"
+    return NO_WINDOW
 
 
 def _clock_range(clock: Clock, time: float, low: float, high: float) -> str:
