@@ -15,7 +15,7 @@ from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.design import Design, Group, Scored
 from aggdesign.search.scoring.scorer import Scorer
 from aggdesign.search.variables.region import region_of
-from aggdesign.search.variables.time_space import within_time_limits
+from aggdesign.search.variables.time_space import TimeSpace, within_time_limits
 from aggdesign.study.clinic.clock import Clock
 from aggdesign.study.settings.sample_limits import SampleLimits
 from aggdesign.study.time_text import time_texts
@@ -90,7 +90,7 @@ class RoundTimes:
 
     def _searched(self, start: Design) -> Scored:
         """No design on the grid beats the optimum, so one that comes close to it needs no more starts."""
-        if not self.searcher.problem.times_are_free:
+        if not TimeSpace(start, self.study.optimize).size:
             return Scored(self.scorer.score(start), start)
         nearest = self.searcher.settle(self.scorer, start).design
         best = Scored(self.scorer.score(nearest), nearest)
