@@ -7,6 +7,7 @@ from aggdesign.core.errors import AggdesignError, ComputationError, InputError
 from aggdesign.engine.compiler.formula import Formula
 from aggdesign.engine.compiler.scope import CLOCK
 from aggdesign.engine.compiler.system import System
+from aggdesign.engine.compiler.traits import traits_of
 from aggdesign.engine.runtime import faults
 from aggdesign.engine.workspace import Workspace
 from aggdesign.study.design.schedule import SampleEvent
@@ -81,7 +82,8 @@ def failure(system: System, space: Workspace, sample: SampleEvent) -> AggdesignE
     message = f"{cause}{with_values}."
     if why_at_that_time:
         message += f" {why_at_that_time}."
-    if work.fault == faults.NO_STEADY_STATE:
+    outputs = tuple(name for name, _ in system.signature.outputs)
+    if work.fault == faults.NO_STEADY_STATE and traits_of(system.equations, outputs).cumulative:
         message += " A cumulative amount can be observed over an interval, as { from = 0, to = 4 }."
     return ComputationError(message)
 
