@@ -106,7 +106,8 @@ def _published_summaries(study: Study, published: Study, seed: int) -> Aggregate
         generator = _with_state_renamed(generator, published_state, model_state)
         arms = tuple(_with_doses_moved(arm, published_state, model_state) for arm in arms)
     with placing_faults(published):
-        implied = Study(study.model, arms, generator=generator, time_unit=study.time_unit)
+        data = {"columns": published.data.columns}  # They name those of its population files too.
+        implied = Study(study.model, arms, generator=generator, time_unit=study.time_unit, data=data)
         expected = expected_data(as_study(implied), seed)
     summaries = tuple(replace(summary, source=published.source) for summary in expected.data.summaries)
     return AggregateData(summaries, published.source, expected.warnings)

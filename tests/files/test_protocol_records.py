@@ -121,6 +121,7 @@ GAIN = 100 * (np.exp(-0.2 * 2) - np.exp(-0.2 * 6))
 HEAD = "ID,TIME,AMT,DV,CMT,COLLECTED_FROM"
 COLLECTIONS = {
     "elapsed": f"{HEAD} | 1,0,100,.,central,0 | 1,6,0,{GAIN + 2},urine,2",
+    "in words": f"ID,TIME,AMT,DV,CMT,Collected From | 1,0,100,.,central, | 1,6,0,{GAIN + 2},urine,2",
     "own unit": f"{HEAD} [min] | 1,0,100,.,central, | 1,6,0,{GAIN + 2},urine,120",
     "clock": f"{HEAD} | 1,08:00,100,.,central, | 1,14:00,0,{GAIN + 2},urine,10:00",
     "dates": f"{HEAD} | 1,2024-01-31 21:00,100,.,central, | "
@@ -203,7 +204,7 @@ def test_an_endless_infusion_is_written_as_nonmem_has_it():
 
 
 def test_a_published_study_with_a_population_file_gives_back_its_values(tmp_path):
-    (tmp_path / "people.csv").write_text("WT,AGE\n40,9\n60,30\n90,50\n")
+    (tmp_path / "people.csv").write_text("weight,AGE\n40,9\n60,30\n90,50\n")
     model = """
     [model]
     equations = "d/dt(central) = -CL * (WT / 70)^0.75 * cp\\ncp = central / V"
@@ -217,8 +218,10 @@ def test_a_published_study_with_a_population_file_gives_back_its_values(tmp_path
     doses = [{ amount = "3 * WT", round_to = 50, to = "central" }]
     times = [0.5, 30]
     visits = [{ at = 1, samples.cp = [{ time = 0, fixed = true }, 4, 12] }]
+    [data]
+    columns = { WT = "weight" }
     """
     (tmp_path / "published.toml").write_text(model.format(3) + arm)
     (tmp_path / "model.toml").write_text(model.format(5))
     result = ad.fit(tmp_path / "model.toml", tmp_path / "published.toml", method="aggregate-gh", jobs=1)
-    assert column(result, "estimate")["CL"] == pytest.approx(3, rel=2e-3)
+    assert column(result, "value")["CL"] == pytest.approx(3, rel=2e-3)

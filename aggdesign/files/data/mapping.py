@@ -27,6 +27,7 @@ _SYNONYMS = {
     "DUR": ("TINF", "DURATION"),
     "BLQ": ("BQL",),
     "DATE": ("DAT1", "DAT2", "DAT3"),
+    "COLLECTED_FROM": ("COLLECTED FROM", "COLLECTED.FROM", "COLLECTED-FROM", "COLLECTEDFROM"),
     "sem": ("se",),
     "var": ("variance",),
 }
