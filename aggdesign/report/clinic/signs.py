@@ -5,7 +5,7 @@ A quantity that cannot has its interval on the log scale.
 
 from collections.abc import Mapping
 
-from aggdesign.study import Study
+from aggdesign.study import Parameter, Study
 from aggdesign.study.language.equations import Equations
 from aggdesign.study.language.expressions import Call, Expression, Name, Number
 from aggdesign.study.model.derived_terms import (
@@ -35,11 +35,9 @@ def model_signs(study: Study) -> dict[str, Signs]:
     """
     model = study.model
     system = model.system
-    given = dict.fromkeys((model.independent, *system.dose_terms), _PLUS)
+    given = dict.fromkeys([model.independent, *system.dose_terms], _PLUS)
     for name, parameter in model.parameters.items():
-        is_bounded = parameter.link != "identity" or (parameter.lower is not None and parameter.lower >= 0)
-        is_constant = "value" in parameter.fixed and parameter.iiv is None and parameter.iov is None
-        given[name] = _of_number(parameter.value) if is_constant else _PLUS if is_bounded else _EITHER
+        given[name] = _of_parameter(parameter)
     for arm in study.arms:
         for covariates in (arm.regimen.covariates, *(change.covariates for change in arm.regimen.changes)):
             for name, value in covariates:
@@ -129,8 +127,21 @@ def _with_definitions(system: Equations, known: Mapping[str, Signs]) -> dict[str
     return signs
 
 
+def _of_parameter(parameter: Parameter) -> Signs:
+    """A bound holds only for the typical value, and not for a subject's."""
+    if parameter.link != "identity":
+        return _PLUS
+    if parameter.iiv is not None or parameter.iov is not None:
+        return _EITHER
+    if "value" in parameter.fixed:
+        return _of_number(parameter.value)
+    return _PLUS if parameter.lower is not None and parameter.lower >= 0 else _EITHER
+
+
 def _of_number(value: float) -> Signs:
-    return _PLUS if value > 0 else _MINUS if value < 0 else _ZERO
+    if not value:
+        return _ZERO
+    return _PLUS if value > 0 else _MINUS
 
 
 def _product(first: Signs, second: Signs) -> Signs:

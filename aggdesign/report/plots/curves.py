@@ -88,7 +88,7 @@ def misfit(result: Precision) -> Figure | None:
         fitted_band = series.band(fitted)
         for axes, stretch in zip(row, series.stretches, strict=True):
             _draw_misfit(axes, study, series, stretch, true_band, fitted_band)
-        row[0].set_ylim(np.clip(row[0].get_ylim(), *_MISFIT_RANGE))
+        row[0].set_ylim(*np.clip(row[0].get_ylim(), *_MISFIT_RANGE))
     shared_legend(figure, 4)
     return figure
 
