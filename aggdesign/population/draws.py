@@ -2,6 +2,7 @@
 
 from functools import lru_cache
 from statistics import NormalDist
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.population.covariates.rule import DOUBTFUL_ERROR, USUAL, Detail, Rule, reduced_rule, terms_in
 from aggdesign.population.population import Population
-from aggdesign.study import Arm, CovariateDistribution, Model
+from aggdesign.study import Arm, CovariateDistribution, Dose, Generator, Model
+from aggdesign.study.design.events import Regimen
 
 NODES_BY_COVARIATES = {1: 5, 2: 4, 3: 3}
 """The Gauss-Hermite nodes for each covariate, by the number of covariates that have a distribution."""
@@ -20,6 +22,9 @@ _SOBOL_BITS = 30
 _VARIANCE_FLOOR = 1e-8  # as a share of the usual variance
 _USUAL_VARIANCE = 0.1  # of a random effect that the model gives none
 _LEAST_EIGENVALUE = 1e-10  # of a correlation matrix, for its direction to have any variance
+
+_regimens: WeakKeyDictionary[Rule, tuple[tuple[Dose, ...], list[Regimen]]] = WeakKeyDictionary()
+"""The doses that each rule last served, with its strata's regimens. A rule belongs to one set of covariates."""
 
 
 def normal_draws(count: int, dimension: int, seed: int, scramble: int = 0) -> Floats:
@@ -78,28 +83,40 @@ def gauss_hermite(nodes: int, dimension: int) -> tuple[Floats, Floats]:
     return points[combinations], weights[combinations].prod(axis=1)
 
 
-def strata(model: Model, arm: Arm, detail: Detail = USUAL) -> list[tuple[float, Arm]]:
+def strata(
+    model: Model, arm: Arm, detail: Detail = USUAL, generator: Generator | None = None
+) -> list[tuple[float, Arm]]:
     """The arm as groups of subjects with fixed covariates, each with its share of the subjects.
 
     A covariate that neither the model nor a dose needs may still differ within a group. It then has its right
     distribution given the fixed ones.
+
+    Args:
+        model: The groups are chosen to follow the effects of covariates in it.
+        arm: The subjects.
+        detail: How closely.
+        generator: One whose equations they are to follow too, if its data will be simulated for them.
     """
     if not arm.joint_covariates.drawn:
         return [(1.0, arm)]
-    rule = rule_for(model, arm, detail)
-    return [
-        (share, arm.for_subject(subject) if subject else arm)
-        for share, subject in zip(rule.shares, rule.subjects, strict=True)
-    ]
+    rule = rule_for(model, arm, detail, generator)
+    if not rule.subjects[0]:
+        return [(1.0, arm)]
+    doses, regimens = _regimens.get(rule, (None, []))
+    if doses != arm.doses:
+        regimens = [arm.for_subject(subject).regimen for subject in rule.subjects]
+        _regimens[rule] = arm.doses, regimens
+    arms = map(arm.for_subject, rule.subjects, regimens)
+    return list(zip(rule.shares, arms, strict=True))
 
 
-def rule_for(model: Model, arm: Arm, detail: Detail = USUAL) -> Rule:
+def rule_for(model: Model, arm: Arm, detail: Detail = USUAL, generator: Generator | None = None) -> Rule:
     """The shares and the covariates of the arm's `strata`."""
     names = _held_covariates(model, arm)
     if not names:
         return Rule((1.0,), ({},))
     if is_reduced(model, arm):
-        return reduced_rule(model, arm, tuple(sorted(names)), detail)
+        return reduced_rule(model, arm, tuple(sorted(names)), detail, generator)
     if len(names) in NODES_BY_COVARIATES:
         points, shares = gauss_hermite(NODES_BY_COVARIATES[len(names)], len(names))
     else:

@@ -13,7 +13,8 @@ from aggdesign.api.studies import as_study
 from aggdesign.assess.trials import population_of
 from aggdesign.core.warnings import WarningKind
 from aggdesign.errors import AggdesignError
-from aggdesign.likelihood.method import InformationRequest, Integration
+from aggdesign.likelihood.information.sharpening import sharpened
+from aggdesign.likelihood.method import Information, InformationRequest, Integration
 from aggdesign.likelihood.registry import method_named
 from aggdesign.population.covariates.rule import COARSE, FINE, USUAL, Detail
 from aggdesign.population.draws import normal_draws, rule_for, rule_warnings, strata
@@ -300,3 +301,43 @@ def test_a_rough_rule_warns():
     (warning,) = rule_warnings(study.model, study.arms[0], Detail(exact_up_to=1, tolerance=0.1, most=3))
     assert warning.kind is WarningKind.APPROXIMATION
     assert not rule_warnings(study.model, study.arms[0])
+
+
+def late_samples():
+    """At 120 h, only subjects in a narrow band of clearances are near the additive error."""
+    covariates = {"CR": {"range": [10, 180]}, "WT": lognormal(70, 0.3)}
+    study = study_of("CL = TCL * (CR / 90)^B" + BY_WEIGHT, {"B": 1}, covariates, times=(1, 24, 72, 120))
+    return study.replace(model=study.model.replace(outputs={"cp": {"prop_var": 0.03, "add_var": 1e-5}}))
+
+
+def test_sharp_information_gets_sharper_strata():
+    study = late_samples()
+    true = brute_force(study, 2048)
+    assert errors(information(study, strata(study.model, study.arms[0], FINE)), true)[0] > 0.01
+    assert errors(ad.evaluate(study).information / 100, true)[0] < 0.005
+
+
+def test_rules_that_never_agree_give_a_warning():
+    study = late_samples()
+    answers = iter([np.diag([1.0, 2.0]), np.diag([1.0, 3.0])])
+    found = sharpened(
+        Information(np.eye(2)), population_of(study), study.arms[0], lambda _: [Information(next(answers))]
+    )
+    assert found.matrix[1, 1] == 3
+    assert [warning.parameters for warning in found.warnings] == [("TV",)]
+
+
+def test_arms_that_share_a_rule_keep_their_own_doses():
+    study = late_samples()
+    (arm,) = study.arms
+    for amount in (100, 50, 100):
+        dosed = arm.replace(doses=[{"amount": amount, "to": "depot"}])
+        assert {part.regimen.doses[0].amount for _, part in strata(study.model, dosed)} == {amount}
+
+
+def test_strata_for_a_generator_follow_its_own_threshold():
+    study = study_of("CL = TCL" + BY_WEIGHT, {}, {"WT": {"range": [10, 100]}})
+    truth = {"equations": "CL = ifelse(BW > 37, 4, 2)" + ORAL, "parameters": {"V": 40, "KA": 1}}
+    generator = ad.Generator(**truth, outputs={"cp": {"add_sd": 1}}, rename={"WT": "BW"})
+    parts = strata(study.model, study.arms[0], generator=generator)
+    assert sum(share for share, arm in parts if arm.covariates["WT"] > 37) == pytest.approx(0.7, abs=0.002)

@@ -102,7 +102,7 @@ def best_for_one_patient(shape: Shape, method: Method) -> Cost:
 def summaries(shape: Shape, method: Method) -> Cost:
     """The expected means and covariances, which are kept for every arm."""
     a_subject = shape.solving(0) + 5e-8 * shape.samples + 2e-10 * shape.samples**2
-    seconds = _EXPECTED_SUBJECTS * shape.strata * a_subject
+    seconds = _EXPECTED_SUBJECTS * shape.sets * a_subject
     return in_turn(seconds, FLOAT * (shape.strata * shape.samples**2).sum())
 
 

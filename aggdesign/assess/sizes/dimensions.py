@@ -64,6 +64,7 @@ def _fewer_groups(shape: Shape, count: int) -> Shape:
         samples=shape.samples[:count],
         doses=shape.doses[:count],
         strata=shape.strata[:count],
+        sets=shape.sets[:count],
     )
 
 

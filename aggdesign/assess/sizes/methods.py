@@ -176,14 +176,14 @@ class ConditionalCosts(Costs):
     def information(self, shape: Shape) -> Cost:
         """A solve and a linearised information for each draw."""
         draws = shape.draws or USUAL_DRAWS
-        seconds = draws * shape.strata * (shape.solving(2) + linearised_information(shape))
+        seconds = draws * shape.sets * (shape.solving(2) + linearised_information(shape))
         memory = FLOAT * draws / SCRAMBLES * shape.samples * (shape.components(2) + shape.parameters)
         return in_turn(seconds, memory)
 
     def candidate(self, shape: Shape) -> Floats:
         """A linearised information for each draw, of which a search keeps only so many."""
         draws = min(shape.draws or USUAL_DRAWS, 4096)
-        return draws * shape.strata * linearised_information(shape)
+        return draws * shape.sets * linearised_information(shape)
 
     def objective(self, shape: Shape) -> Cost:
         """About two solves find a subject's mode, from where it last was."""

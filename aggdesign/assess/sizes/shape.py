@@ -11,7 +11,7 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.engine.compiler.emit import SIMD_WIDTH
 from aggdesign.likelihood.method import Integration
-from aggdesign.population.draws import rule_for
+from aggdesign.population.draws import is_reduced, rule_for
 from aggdesign.population.population import Population
 from aggdesign.study import Study
 from aggdesign.study.datasets import Dataset, IndividualData
@@ -23,6 +23,10 @@ _DERIVATIVE_SHARE = 0.25
 """What each derivative adds to the cost of solving. It shares much of the work for the value."""
 _LEAST_EVENTS = 10
 """Starting a subject costs about as much as this many doses or samples."""
+
+# Of an arm whose population is reduced:
+_USUAL_STRATA = 16
+_SETS_OF_SHARED_DRAWS = 2
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Shape:
         doses: Of one subject. In data, every event that is not a sample counts.
         strata: The points over which a group's covariate distributions are averaged. Above 1, subjects
             differ.
+        sets: How many times over a method's subjects are drawn, where strata can share them out.
         parameters: All those that are estimated.
         typical_values: Those among them that are typical values.
         effects: The random effects, counting each occasion's.
@@ -54,6 +59,7 @@ class Shape:
     samples: Floats
     doses: Floats
     strata: Floats
+    sets: Floats
     parameters: int
     typical_values: int
     effects: int
@@ -97,6 +103,7 @@ class _Group(NamedTuple):
     samples: int
     doses: int
     strata: int = 1
+    sets: int = 1
 
 
 def shape_of_study(study: Study, population: Population, integration: Integration) -> Shape:
@@ -104,8 +111,11 @@ def shape_of_study(study: Study, population: Population, integration: Integratio
     groups = []
     for arm in study.arms:
         samples = sum(map(len, arm.sample_times.values()))
-        strata = len(rule_for(study.model, arm).shares)
-        groups.append(_Group(arm.subjects, samples, arm.dose_count, strata))
+        if is_reduced(study.model, arm):  # Choosing its strata would take longer than the estimate may.
+            strata, sets = _USUAL_STRATA, _SETS_OF_SHARED_DRAWS
+        else:
+            strata = sets = len(rule_for(study.model, arm).shares)
+        groups.append(_Group(arm.subjects, samples, arm.dose_count, strata, sets))
     shape = _shape(groups, population, integration)
     return replace(shape, is_design=True, has_generator=study.generator is not None)
 
@@ -134,12 +144,13 @@ def shape_of_data(
 
 
 def _shape(groups: Sequence[_Group], population: Population, integration: Integration) -> Shape:
-    subjects, samples, doses, strata = np.array(groups, dtype=np.float64).T
+    subjects, samples, doses, strata, sets = np.array(groups, dtype=np.float64).T
     return Shape(
         subjects=subjects,
         samples=samples,
         doses=doses,
         strata=strata,
+        sets=sets,
         parameters=len(population.names),
         typical_values=population.typical,
         effects=population.effects,

@@ -1,6 +1,7 @@
 """The information in a design, from the model linearised at the typical subject or at drawn ones."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -9,11 +10,12 @@ from aggdesign.core.progress import with_progress
 from aggdesign.core.warnings import Warnings
 from aggdesign.likelihood.information.censoring import patterns
 from aggdesign.likelihood.information.independent_errors import weighted_information
+from aggdesign.likelihood.information.sharpening import sharpened
 from aggdesign.likelihood.method import Information, InformationRequest
 from aggdesign.likelihood.moments.gaussian import information_in
 from aggdesign.likelihood.moments.linearisation import Linear, Linearisation
 from aggdesign.likelihood.monte_carlo import SCRAMBLES, ScrambledInformation
-from aggdesign.population.covariates.rule import FINE
+from aggdesign.population.covariates.rule import FINE, Detail
 from aggdesign.population.draws import matrix_root, normal_draws
 from aggdesign.population.samples import Samples
 from aggdesign.population.strata import Strata
@@ -107,7 +109,17 @@ def _variances(linearisation: Linearisation, linear: Linear) -> Floats:
 
 def at_typical(linearisation: Linearisation, arms: Sequence[Arm]) -> list[Information]:
     """The first-order information in one subject of each arm."""
-    design = Strata(linearisation.population, arms, FINE)
+    by_arm = _at_typical(linearisation, arms, FINE)
+    return [
+        sharpened(information, linearisation.population, arm, partial(_at_typical, linearisation, [arm]))
+        if arm.joint_covariates.drawn
+        else information
+        for arm, information in zip(arms, by_arm, strict=True)
+    ]
+
+
+def _at_typical(linearisation: Linearisation, arms: Sequence[Arm], detail: Detail) -> list[Information]:
+    design = Strata(linearisation.population, arms, detail)
     solution = _typical_solution(linearisation, design, linearisation.order)
     matrices = design.by_arm(mean_information(linearisation, solution, design.samples))
     warnings = _typical_warnings(linearisation, design, solution)

@@ -44,6 +44,25 @@ class Features(NamedTuple):
         return Features(self.levels[chosen], self.slopes[chosen], self.categories[chosen])
 
 
+class GeneratorEffects(NamedTuple):
+    """How covariates act in a generator that is given by equations.
+
+    Attributes:
+        terms: In its equations.
+        parameters: The typical value of each of its parameters in the terms.
+        names: Its name for each of the arm's covariates in the terms, and the arm's.
+    """
+
+    terms: Terms
+    parameters: tuple[tuple[str, float], ...]
+    names: tuple[tuple[str, str], ...]
+
+    def values(self, covariates: Mapping[str, Any]) -> list[Any]:
+        """Those of the terms. One that is not finite counts as 0, for the generator reports it itself."""
+        given = dict(self.parameters) | {theirs: covariates[ours] for theirs, ours in self.names}
+        return [np.nan_to_num(term, posinf=0.0, neginf=0.0) for term in self.terms.values(given)]
+
+
 class Effects(NamedTuple):
     """How covariates act in one arm.
 
@@ -52,12 +71,14 @@ class Effects(NamedTuple):
         parameters: The typical value of each parameter in the terms.
         estimated: Those of them that are estimated or have a random effect.
         doses: Those that depend on covariates.
+        generator: Those in the generator, where the strata are for its data.
     """
 
     terms: Terms
     parameters: tuple[tuple[str, float], ...]
     estimated: tuple[str, ...]
     doses: tuple[Dose, ...]
+    generator: GeneratorEffects | None = None
 
 
 def has_values(effects: Effects, joint: JointCovariates, cloud: Cloud) -> Bools:
@@ -82,6 +103,9 @@ def features_of(effects: Effects, joint: JointCovariates, cloud: Cloud) -> Featu
         for term in (*terms, *_dose_numbers(effects, values)):
             levels.append(_level(term, shares) / np.sqrt(len(periods)))
         slopes += _slopes(effects, values, terms, shares)
+        for term in effects.generator.values(values) if effects.generator else ():
+            levels.append(_level(term, shares) / np.sqrt(len(periods)))
+            slopes.append(_standardised(levels[-1], shares))
     # A generator may use any covariate in any way, and may use some that the model does not.
     acting = joint.sources([*effects.terms.names, *(name for dose in effects.doses for name in dose.uses)])
     categories = []

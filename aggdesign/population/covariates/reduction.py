@@ -12,7 +12,6 @@ import numpy as np
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.population.covariates.features import Features
 
-_LENGTH = 0.7  # of the Gaussian, in levels
 _WEIGHT_OF_MOMENTS = 10.0  # added to the Gaussian, so that the slopes' means and covariances come first
 _WEIGHT_OF_SHARES = 1e3  # of the total and of each category's share, against the test functions
 _CANDIDATES = 1024
@@ -37,9 +36,16 @@ class Reduction(NamedTuple):
 
 
 class Reducer:
-    """Reduces one set of weighted subjects, to any tolerance."""
+    """Reduces one set of weighted subjects, to any tolerance.
 
-    def __init__(self, features: Features, shares: Floats) -> None:
+    Args:
+        features: Of each subject.
+        shares: Their weights.
+        length: The SD of the Gaussian, in levels. A shorter one follows sharper functions, at a cost.
+    """
+
+    def __init__(self, features: Features, shares: Floats, length: float) -> None:
+        features = features._replace(levels=features.levels / length)
         self._rows, self._shares = _thinned(features, shares, _CANDIDATES)
         self._candidates = features.taken(self._rows)
         targets, target_shares = _thinned(features, shares, _MOST_TARGETS)
@@ -89,8 +95,8 @@ class Reducer:
 
 def _kernel(first: Features, second: Features) -> Floats:
     """Between each subject of one set and each of the other."""
-    a = first.levels / _LENGTH
-    b = second.levels / _LENGTH
+    a = first.levels
+    b = second.levels
     gaussian = a @ b.T
     gaussian -= (a**2).sum(axis=1)[:, None] / 2
     gaussian -= (b**2).sum(axis=1) / 2

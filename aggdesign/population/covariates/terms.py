@@ -1,9 +1,10 @@
 """The parts of a model's equations through which subjects' covariates act, such as a clearance by weight."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 from aggdesign.study.language.equations import Equations
 from aggdesign.study.language.evaluation import Values, tree_value
@@ -21,7 +22,8 @@ class _Level(IntEnum):
     TIMES = 2
 
 
-class Terms(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Terms:
     """The largest expressions that differ between subjects, and that neither time nor a state enters.
 
     Attributes:

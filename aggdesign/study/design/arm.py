@@ -109,11 +109,18 @@ class Arm(Frozen):
         """How many doses a subject gets, repeats included."""
         return sum(dose.count for dose in self.doses)
 
-    def for_subject(self, drawn: Mapping[str, float]) -> "Arm":
-        """A quick copy with these covariates held at numbers. Computed ones and the doses follow them."""
+    def for_subject(self, drawn: Mapping[str, float], regimen: Regimen | None = None) -> "Arm":
+        """A quick copy with these covariates held at numbers. Computed ones and the doses follow them.
+
+        Args:
+            drawn: The subject's values.
+            regimen: The copy's own, if it is known already.
+        """
         correlations = tuple(pair for pair in self.correlations if drawn.keys().isdisjoint(pair.between))
         copy = self.unchecked(covariates=FrozenDict({**self.covariates, **drawn}), correlations=correlations)
         copy.__dict__.update(plan=self.plan, sample_times=self.sample_times, collections=self.collections)
+        if regimen is not None:
+            copy.__dict__.update(regimen=regimen)
         return copy
 
     def with_rows(self, rows: Rows) -> "Arm":
