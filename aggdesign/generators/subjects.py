@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aggdesign.core.arrays import Floats
+from aggdesign.core.arrays import Floats, all_along
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.generators.cohort import Cohort
@@ -100,7 +100,7 @@ def _simulate_together(
     if all(np.isfinite(part).all() for part in curves):
         return curves, ()
 
-    has_failed = [~np.isfinite(part).all(axis=1) for part in curves]
+    has_failed = [~all_along(np.isfinite(part), 1) for part in curves]
     failed = sum(int(part.sum()) for part in has_failed)
     total = sum(cohort.size for cohort in cohorts)
     index = next(index for index, part in enumerate(has_failed) if part.any())

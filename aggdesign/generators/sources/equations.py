@@ -119,7 +119,7 @@ class EquationSource(Source):
     def _phi(self, cohort: Cohort, normals: Floats) -> Floats:
         phi = normals @ self.root
         phi += self.mu
-        covariates = {**dict(cohort.schedule.covariates), **cohort.periods[0]}
+        covariates: dict[str, Floats | float] = {**dict(cohort.schedule.covariates), **cohort.periods[0]}
         first_covariate = len(self.mu) - len(self.varying)
         for column, name in enumerate(self.varying, first_covariate):
             phi[:, column] = covariates[name]

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from aggdesign.core.arrays import Floats
 from aggdesign.generators.cohort import Cohort, changes_of
 
 
@@ -46,7 +47,9 @@ def covariate_courses(cohort: Cohort, changing: Container[str]) -> dict[str, Seq
     changes = changes_of(cohort.schedule)
     times = [change.time for change in changes]
     typical = [cohort.schedule.covariates, *(change.covariates for change in changes)]
-    periods = [{**dict(shared), **own} for shared, own in zip(typical, cohort.periods, strict=True)]
+    periods: list[dict[str, Floats | float]] = [
+        {**dict(shared), **own} for shared, own in zip(typical, cohort.periods, strict=True)
+    ]
     courses: dict[str, Sequence[float | Steps]] = {}
     for name, at_first in periods[0].items():
         if name in changing:

@@ -62,6 +62,9 @@ def arm_rows(study: Study, traits: Traits, data: IndividualData, subjects: slice
 
 def _covariates(schedules: Sequence[Schedule]) -> dict[str, Floats]:
     """Each of shape (periods, schedules). An arm's schedules list them in one order."""
-    periods = [(schedule, *changes_of(schedule)) for schedule in schedules]
-    values = np.array([[[value for _, value in period.covariates] for period in own] for own in periods])
+    periods = [
+        [schedule.covariates, *(change.covariates for change in changes_of(schedule))]
+        for schedule in schedules
+    ]
+    values = np.array([[[value for _, value in period] for period in own] for own in periods])
     return {name: values[:, :, column].T for column, (name, _) in enumerate(schedules[0].covariates)}
