@@ -13,8 +13,8 @@ from aggdesign.likelihood.method import Fim, Integration
 from aggdesign.search.criteria.base import OPTIONAL_KEYS, Criterion, Refusal
 from aggdesign.search.criteria.registry import CRITERIA, alternatives, criterion_named
 from aggdesign.search.design import Design, Group
+from aggdesign.search.variables.assumptions import assumptions_in_words
 from aggdesign.search.variables.choices import for_split_arms
-from aggdesign.search.variables.notes import limit_notes
 from aggdesign.search.variables.region import Range, hull, union
 from aggdesign.search.variables.replanning import replanned
 from aggdesign.search.variables.sampling import Sampling
@@ -232,5 +232,5 @@ class Problem:
 
     def limit_warnings(self) -> Iterator[WarningText]:
         """Of ranges that the study does not give, and of samples that stay where they are."""
-        for text in limit_notes(self.study, self.limits):
+        for text in assumptions_in_words(self.study, self.limits):
             yield WarningText(WarningKind.SAMPLING_TIMES, text)

@@ -11,7 +11,7 @@ from aggdesign.study.time_text import time_texts
 _MOST_NAMED = 4
 
 
-def limit_notes(study: Study, by_arm: Sequence[Sequence[SampleLimits]]) -> Iterator[str]:
+def assumptions_in_words(study: Study, by_arm: Sequence[Sequence[SampleLimits]]) -> Iterator[str]:
     """A sentence or two on each default that stood in for a range, and on collections."""
     free = [limits for of_arm in by_arm for limits in of_arm if not limits.fixed]
     unstated = [(limits.low, limits.high) for limits in free if limits.is_general and not limits.is_stated]
