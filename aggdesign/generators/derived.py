@@ -61,8 +61,8 @@ def true_derived(
             except (NotGiven, AggdesignError) as error:
                 reason = error.cause if isinstance(error, InputError) else str(error).rstrip(".")
                 text = (
-                    f"The generator cannot give the true value of {name}, so its bias is measured against the "
-                    f"model at its reference values. {reason}. To choose another, state it in [reference]."
+                    f"The generator cannot give the true value of {name}, so its bias is measured against "
+                    f"the model at its reference values. {reason}. To choose another, use [reference]."
                 )
                 truth.warnings += (WarningText(WarningKind.GENERATOR, text, [name]),)
     return truth

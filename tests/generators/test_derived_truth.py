@@ -5,6 +5,7 @@ import pytest
 from derived_support import BOLUS, IV, study_of
 from numpy import exp, log, sqrt
 from scipy.special import ndtr
+from support import thorough
 
 from aggdesign.generators.derived import true_derived
 
@@ -22,7 +23,8 @@ DERIVED = {
 TYPICAL = {"AUC": 80, "Cmax": 20, "above": 4 * log(5), "swing": exp(3)}
 MEANS = {"mean": 20 * exp(0.02), "share": ndtr(log(log(2) / 0.5) / 0.4)}
 SBML = """<sbml xmlns="http://www.sbml.org/sbml/level3/version1/core" level="3" version="1"><model>
-<listOfParameters><parameter id="K" value="0.25" constant="true"/><parameter id="VOL" value="5" constant="true"/>
+<listOfParameters><parameter id="K" value="0.25" constant="true"/>
+<parameter id="VOL" value="5" constant="true"/>
 <parameter id="body" value="0" constant="false"/><parameter id="plasma" constant="false"/></listOfParameters>
 <listOfRules><rateRule variable="body"><math xmlns="http://www.w3.org/1998/Math/MathML">
 <apply><times/><cn>-1</cn><ci>K</ci><ci>body</ci></apply></math></rateRule>
@@ -40,7 +42,7 @@ def decay(subject, doses, times, lag=0.0):
     return np.where(times > lag, doses[0].amount / subject["VOL"] * exp(-subject["K"] * (times - lag)), 0.0)
 
 
-@pytest.mark.parametrize("kind", ["equations", "function", "sbml"])
+@pytest.mark.parametrize("kind", ["equations", "function", thorough("sbml")])
 def test_the_truth_is_the_generators_own(kind, tmp_path):
     (tmp_path / "model.xml").write_text(SBML, encoding="utf-8")
     generator = {

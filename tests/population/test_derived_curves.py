@@ -1,4 +1,4 @@
-"""Functions of a curve against closed forms and SciPy, with their derivatives, at the edges that doses make."""
+"""Functions of a curve against closed forms and SciPy, with derivatives, at the edges that doses make."""
 
 import numpy as np
 import pytest
@@ -222,6 +222,27 @@ def test_a_fast_phase_is_not_missed_in_a_long_interval():
         "auc(cp, 0, 5000)": lambda p: 100 / p.CL,
     }
     check(cases, equations=ORAL, parameters={"KA": 900, "CL": 3000}, doses=[BY_MOUTH])
+
+
+def test_a_trough_far_below_the_peak_keeps_its_digits():
+    values = values_in(study_of({"low": "cmin(cp, 0, 2000)", "when": "time_above(cp, 1e-7, 0, 2000)"}))
+    assert np.log(values["low"]) == pytest.approx(log(10) - 400)
+    assert values["when"] == pytest.approx(5 * log(1e8), rel=1e-5)
+
+
+def test_a_curve_that_rests_at_a_level_is_not_above_it():
+    equations = IV + "d/dt(effect) = CL * (1 + cp) - V * effect\neffect(0) = CL / V"
+    derived = {"raised": "time_above(effect, CL / V, 0, 24)"}
+    values = values_in(study_of(derived, equations, {"CL": 0.7}, [BOLUS | {"time": 10}]))
+    assert values["raised"] == pytest.approx(14)
+
+
+def test_a_rate_that_a_state_switches_has_the_right_slopes():
+    def late(p):
+        return p.C0 * exp(-p.CL / p.V * 6) * np.sqrt(100 / p.V / p.C0)
+
+    equations = "cp = central / V\nd/dt(central) = -CL * cp * ifelse(cp > C0, 2, 1)"
+    check({"at(cp, 6)": late}, 1e-5, 1e-3, equations=equations, parameters={"C0": 4})
 
 
 def test_saturable_elimination():

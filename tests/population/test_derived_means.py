@@ -1,5 +1,7 @@
 """Means over subjects against closed forms, with derivatives in the variances too."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from derived_support import BOLUS, IV, assert_follows, study_of, worked_out
@@ -86,6 +88,7 @@ def test_a_comparison_within_the_model_is_a_switch_too():
     check({AUC: mean}, equations=equations, parameters={"POOR": {"value": 0.6, "iiv_var": 0.3}})
 
 
+@pytest.mark.thorough
 def test_covariates_and_the_doses_that_follow_them_are_averaged_over():
     equations = "cp = central / V\nd/dt(central) = -CL * (WT / 70)^B * (1 + SEX) * cp"
     covariates = {
@@ -135,12 +138,8 @@ def test_many_estimates_share_fewer_subjects_and_stay_accurate():
     shares = derived_values(study, population, thetas)[:, 0]
     assert np.isnan(shares[0])
     for theta, share in zip(thetas[1:20], shares[1:], strict=False):
-        assert share == pytest.approx(share_of_troughs(_Named(*theta[:4]), 1), abs=3e-3)
-
-
-class _Named:
-    def __init__(self, *values):
-        self.CL, self.V, self.iiv_var_CL, self.iiv_var_V = values
+        named = SimpleNamespace(CL=theta[0], V=theta[1], iiv_var_CL=theta[2], iiv_var_V=theta[3])
+        assert share == pytest.approx(share_of_troughs(named, 1), abs=3e-3)
 
 
 @pytest.mark.thorough

@@ -9,7 +9,11 @@ import aggdesign as ad
 
 SATURABLE = "cp = central / V\nd/dt(central) = -CL * KM * cp / (KM + cp)"
 TWO_PHASES = {
-    "equations": "cp = central / V\nd/dt(central) = -CL * cp - Q * (cp - deep / 15)\nd/dt(deep) = Q * (cp - deep / 15)",
+    "equations": """
+    cp = central / V
+    d/dt(central) = -CL * cp - Q * (cp - deep / 15)
+    d/dt(deep) = Q * (cp - deep / 15)
+    """,
     "parameters": {"CL": {"value": 2, "iiv_var": 0.09}, "V": {"value": 10, "iiv_var": 0.04}, "Q": 1},
     "outputs": {"cp": {"prop_sd": 0.1}},
 }

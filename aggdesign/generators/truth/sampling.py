@@ -74,7 +74,7 @@ class SourceEvaluation(Evaluation):
     def feature(self, term: CurveFeature) -> Sloped:
         """For the typical subject it is the median over the rows."""
         found = super().feature(term)
-        return Sloped.constant(np.median(found.value), self.shape) if self.parent is self else found
+        return Sloped.constant(float(np.median(found.value)), self.shape) if self.parent is self else found
 
     def shared_value(self, term: PopulationValue | SubjectMean) -> Sloped:
         """A mean over quasi-random subjects, or over all of an export."""

@@ -13,13 +13,13 @@ from aggdesign.engine.predictor import Predictor, Solver, predictor_for
 from aggdesign.population.derived.knots import model_knots
 from aggdesign.population.derived.people import Dosing, People
 from aggdesign.population.derived.pieces import Accuracy, Curve, Knots
-from aggdesign.population.derived.subjects import Subjects
+from aggdesign.population.derived.subjects import Subjects, needed_for
 from aggdesign.study.design.schedule import Schedule
 from aggdesign.study.language.equations import Equations, Statement
 from aggdesign.study.language.expressions import Expression, Name
 from aggdesign.study.language.parser import names_in
 from aggdesign.study.language.statements import influences
-from aggdesign.study.model.derived_terms import Setting
+from aggdesign.study.model.derived_terms import COMPARISONS, Setting, calls_in
 
 _ADDED_NAME = "the curve"
 """No equation can define this name."""
@@ -62,6 +62,8 @@ class ModelCurve(Curve):
         solution = solver.solve(subjects.phi, order, schedule_of, strict=False)
         if not order:
             return solution
+        if _switches_with_a_state(subjects.population.model.system, self.expression):
+            solution[..., 1:] = np.nan
         return np.concatenate([solution[..., :1], solution[..., 1:] @ subjects.phi_slopes], axis=2)
 
     def knots(self) -> Knots:
@@ -107,6 +109,19 @@ def distinct_schedules(kinds: Ints, times: Floats) -> tuple[Ints, Ints]:
         labels = np.array([numbers.setdefault(pair, len(numbers)) for pair in pairs])
     _, firsts, places = np.unique(labels, return_index=True, return_inverse=True)
     return firsts, places
+
+
+@lru_cache(maxsize=256)
+def _switches_with_a_state(system: Equations, expression: Expression) -> bool:
+    """Whether an equation behind it jumps when a state passes a level. Sensitivities miss that this moves."""
+    needed = influences(system, names_in(expression))
+    for statement in (statement for statement in system.statements if statement.name in needed):
+        for call in calls_in(statement.expression):
+            if call.function in (*COMPARISONS, "floor") and set(needed_for(system, call)[1]) & set(
+                system.states
+            ):
+                return True
+    return False
 
 
 @lru_cache(maxsize=256)

@@ -69,7 +69,7 @@ class Evaluation(ABC):
         return self._values[term]
 
     def feature(self, term: CurveFeature) -> Sloped:
-        """A function of a curve. Its derivatives are NaN where the curve bends at a time that is not known."""
+        """A function of a curve. Its derivatives are NaN if the curve has a hidden kink."""
         key = term.curve, term.setting
         if key not in self._curves:
             self._curves[key] = self.curve(*key)
@@ -128,7 +128,7 @@ class Evaluation(ABC):
     def _settled(self, term: CurveFeature, found: Sloped, pieces: Pieces, is_valid: Bools) -> Sloped:
         self._note(term, pieces.has_failed, "its curve is not finite throughout the interval")
         value = np.where(is_valid & ~pieces.has_failed, found.value, np.nan)
-        return Sloped(value, np.full(self.shape, np.nan) if pieces.is_rough else found.slopes)
+        return Sloped(value, np.full(self.shape, np.nan) if pieces.has_hidden_kink else found.slopes)
 
     def _note(self, term: Term, is_faulty: Bools, reason: str) -> None:
         if is_faulty.any():

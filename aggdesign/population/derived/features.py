@@ -14,8 +14,10 @@ from aggdesign.population.derived.sloped import Sloped
 
 _TIE = 1e-8
 """Peaks within this relative distance are equally high, and the first of them counts."""
+_ROUNDING = 1e-11
+"""A curve that rests at a level, as a baseline does, is within this relative distance of it."""
 _LEAST_FALL = 1e-6
-"""A turning point after which the curve falls by less, relative to its height, is the noise on a plateau."""
+"""A turning point after which the curve falls by less, relative to its panel, is an error on a plateau."""
 _PROBES = 4.0 ** np.arange(-8, 18)
 """The times after the last knot at which a curve's tail is looked at, as multiples of the usual gap."""
 _FIRST_PROBES = 12
@@ -59,11 +61,12 @@ def extreme(pieces: Pieces, sign: float) -> Extreme:
 
 def time_above(pieces: Pieces, level: Sloped, length: Floats) -> Sloped:
     """How long the curve exceeds the level. If it always does, that is exactly the interval's `length`."""
-    x, is_above = _sides(pieces, level.value)
+    levels = level.value + _ROUNDING * np.abs(level.value)
+    x, is_above = _sides(pieces, levels)
     changes = is_above[..., 1:] != is_above[..., :-1]
     rows, panels, places = np.nonzero(changes & pieces.is_wide[..., None])
     upper = x[rows, panels, places + 1]
-    crossings = pieces.crossings(level.value, Points(rows, panels, x[rows, panels, places]), upper)
+    crossings = pieces.crossings(levels, Points(rows, panels, x[rows, panels, places]), upper)
 
     # Each stretch between two points is first counted as its start is, and then put right after a crossing.
     above = (np.diff(x) * is_above[..., :-1]).sum(axis=2)
@@ -104,7 +107,8 @@ def horizon(curve: Curve, start: Floats) -> Floats:
         stays_low = sizes < curve.accuracy.panel * np.maximum.accumulate(sizes, axis=1)
         is_over = is_spent[:, :-1] & stays_low[:, 1:]
         is_found = is_over.any(axis=1)
-        if (is_found | np.isnan(sizes[:, -1])).all():
+        has_levelled = np.abs(sizes[:, -1] - sizes[:, -2]) < _TIE * sizes[:, -1]
+        if (is_found | has_levelled | np.isnan(sizes[:, -1])).all():
             break
     is_empty = ~sizes.any(axis=1)
     longest = delays[is_over.argmax(axis=1).max()]
@@ -126,10 +130,10 @@ def _best_points(pieces: Pieces, sign: float) -> tuple[Points, Bools]:
     turn_heights = sign * pieces.at(turns)[:, 0]
     falls = turn_heights - _lowest_after(pieces, turns, sign)
     is_peak = sign * pieces.at(turns, order=2)[:, 0] < 0
-    peaks = np.flatnonzero(is_peak & (falls > _LEAST_FALL * np.abs(turn_heights)))
+    peaks = np.flatnonzero(is_peak & (falls > _LEAST_FALL * pieces.sizes[turns.rows, turns.panels]))
     np.maximum.at(candidates[..., 1], (turns.rows[peaks], turns.panels[peaks]), turn_heights[peaks])
-    rivals = candidates[turns.rows[peaks], turns.panels[peaks], 1]
-    peaks = peaks[turn_heights[peaks] >= rivals - _TIE * np.abs(rivals)]
+    of_panels = candidates[turns.rows[peaks], turns.panels[peaks], 1]
+    peaks = peaks[turn_heights[peaks] >= of_panels - _TIE * np.abs(of_panels)]
     x[turns.rows[peaks], turns.panels[peaks], 1] = 1.0
     np.minimum.at(x[..., 1], (turns.rows[peaks], turns.panels[peaks]), turns.x[peaks])
 

@@ -79,7 +79,7 @@ def _modified_doses(
         lag = modifiers.of("lag", state, dose.time, 0.0)
         duration = modifiers.duration(dose._replace(state=state), amounts, values)
         for delay in (lag, Sloped(lag.value + duration.value, lag.slopes + duration.slopes)):
-            longest = np.max(delay.value, initial=0.0, where=np.isfinite(delay.value))
+            longest = float(np.max(delay.value, initial=0.0, where=np.isfinite(delay.value)))
             for earlier in _earlier_by(dose, longest):
                 yield Sloped(dose.time - earlier + delay.value, delay.slopes)
 

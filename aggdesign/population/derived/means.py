@@ -1,10 +1,10 @@
 """The mean of a term over a model's subjects, with its derivatives, also where the term jumps.
 
-A subject's random effects are L z, for Cholesky's factor L of omega and standard normal z. The subjects lie on
-parallel *lines* in z, at positions s. Each line is cut where a comparison turns, and every stretch gets its
-exact normal probability. A derivative is then the mean of the subjects' own, plus for each cut the jump of
-the term, times the normal density there, times the speed at which the cut moves. That holds for variances
-and for typical values that have no random effect alike (conditional Monte Carlo; Fu and Hu 1997).
+A subject's random effects are L z, for Cholesky's factor L of omega and standard normal z. The subjects lie
+on parallel *lines* in z, at positions s. Each line is cut where a comparison turns, and every stretch gets
+its exact normal probability. A derivative is then the mean of the subjects' own, plus for each cut the jump
+of the term, times the normal density there, times the speed at which the cut moves. This is conditional Monte
+Carlo. It holds alike for variances and for typical values that have no random effect.
 """
 
 from collections.abc import Callable, Sequence
@@ -74,7 +74,7 @@ class Mean:
         self.extent = (-np.inf, np.inf)
         self.total_lines = count * len(thetas)
         self.roots = np.array([_root(population, theta) for theta in thetas])
-        self.root_slopes = np.zeros((0, population.effects, population.effects))
+        self.root_slopes: Floats = np.zeros((0, population.effects, population.effects))
         if typical.shape[1] and np.isfinite(self.roots).all():
             self.root_slopes = smooth_root(population, thetas[0])[1]
 
@@ -133,7 +133,7 @@ class Mean:
         return switches
 
     def _lines(self, normals: Floats) -> tuple[Floats, Floats, Floats]:
-        """Their direction (effects,), each one's point at s = 0, and the shift of its points within a stretch."""
+        """Their direction (effects,), each one's point at s = 0, and where in a stretch its points lie."""
         from scipy.special import ndtr
 
         effects = self.population.effects
@@ -146,7 +146,7 @@ class Mean:
         return direction, standardised @ across.T, shifts
 
     def _direction(self) -> Floats:
-        """One in which every comparison, or else the term, changes fast. Pairs of opposite subjects show it."""
+        """One in which every comparison, or else the term, changes fast, as opposite subjects show."""
         effects = self.population.effects
         pilots = _normals(max(_PILOTS, 4 * effects), effects)
         middle = np.nansum(np.square(self.typical.phi - np.median(self.typical.phi, axis=0)), axis=1).argmin()
@@ -201,7 +201,7 @@ class Mean:
         found, *of_switches = self._evaluated([self.term, *differences], sides, True)
         jumps = np.nan_to_num(found.value[:count] - found.value[count:], posinf=0.0, neginf=0.0)
 
-        # The cut belongs to the comparison whose root is nearest. One that is flat on a side is read on the other.
+        # The cut belongs to the comparison whose root is nearest, on a side where it is not flat.
         values = np.array([switch.value for switch in of_switches]).reshape(-1, count)
         slopes = np.array([switch.slopes for switch in of_switches]).reshape(len(values), count, -1)
         distances = np.abs(values / slopes[..., -1])

@@ -68,7 +68,7 @@ class People:
         return plain
 
     def arm(self, setting: Setting) -> Arm:
-        """The arm with the setting's covariates in place. Those that depend on them follow, as do the doses."""
+        """The arm with the setting's covariates, which the other covariates and the doses follow."""
         if not setting.covariates:
             return self.arms[setting.arm]
         if setting not in self._arms:

@@ -1,9 +1,9 @@
 """Subjects' curves over an interval, as piecewise polynomials that are refined until they are accurate.
 
-The interval is cut into *pieces* at the *knots*, where a curve may jump or bend, and each piece into *panels*.
-A panel holds the polynomial through the curve at its Chebyshev points (Trefethen 2013, Approximation Theory
-and Approximation Practice). The derivatives in the parameters are interpolated alike. All subjects are cut at
-the same fractions of their pieces, so those with equal knots are solved on one schedule.
+The interval is cut into *pieces* at the *knots*, where a curve may jump or bend, and each piece into
+*panels*. A panel holds the polynomial through the curve at its Chebyshev points. The derivatives in the
+parameters are interpolated alike. All subjects are cut at the same fractions of their pieces, so those with
+equal knots are solved on one schedule.
 """
 
 from abc import ABC, abstractmethod
@@ -127,8 +127,9 @@ class Pieces:
         samples: The curve and its derivatives at the nodes, (rows, panels, nodes, 1 + columns).
         values: The curve alone, (rows, panels, nodes).
         is_wide: Whether a panel has any length beyond rounding, (rows, panels).
-        is_smooth: Whether it is wide and its polynomial is accurate.
-        is_rough: Whether the curves jump or bend where no knot is. Derivatives would miss that it moves.
+        sizes: The largest absolute value in each.
+        is_smooth: Whether it is wide, and its polynomial is accurate relative to its own size.
+        has_hidden_kink: Whether a curve jumps or bends where no knot is. Derivatives miss that this moves.
         has_failed: The subjects whose curve is not finite, (rows,). Their `samples` are 0.
     """
 
@@ -136,7 +137,7 @@ class Pieces:
         self._curve = curve
         self._knots = _knots_between(curve.knots(), start, end)
         panels, samples, is_accurate = self._refined()
-        self.has_failed = ~np.isfinite(samples[..., 0]).all(axis=(1, 2))
+        self.has_failed: Bools = ~np.asarray(np.isfinite(samples[..., 0]).all(axis=(1, 2)))
         samples[self.has_failed] = 0.0
         self.samples = samples
         self.values = samples[..., 0]
@@ -146,17 +147,18 @@ class Pieces:
         self.start_slopes = self._knots.slopes[:, panels.pieces] * self.starts_at_knot[:, None]
         self.end_slopes = self._knots.slopes[:, panels.pieces + 1] * self.ends_at_knot[:, None]
         self.is_wide = _is_wide(self.starts, self.widths)
-        self.is_smooth = self.is_wide & is_accurate
+        self.sizes = np.abs(self.values).max(axis=2)
+        self.is_smooth = self.is_wide & (_errors(self.values) <= curve.accuracy.panel * self.sizes)
         is_narrow = panels.upper - panels.lower < _NARROW * panels.lower
         is_unresolved = ~is_accurate.all(axis=0) & ~self.starts_at_knot
-        self.is_rough = bool((is_narrow | is_unresolved).any())
+        self.has_hidden_kink = bool((is_narrow | is_unresolved).any())
 
     def integrals(self) -> Floats:
         """Of the curve and its derivatives, with the knots held still: (rows, 1 + columns)."""
         return np.einsum("rp,rpc->rc", self.widths / 2, _WEIGHTS @ self.samples)
 
     def moved_ends(self, at_starts: Floats, at_ends: Floats) -> Floats:
-        """Leibniz's term (rows, columns) for an integrand with these values (rows, panels) at the panels' ends."""
+        """Leibniz's term (rows, columns) for an integrand with these values at the panels' ends."""
         gained = np.einsum("rp,rpc->rc", at_ends, self.end_slopes)
         return gained - np.einsum("rp,rpc->rc", at_starts, self.start_slopes)
 
@@ -201,8 +203,8 @@ class Pieces:
             samples = self._sampled(starts, widths)
             sizes = np.abs(samples[..., 0]).max(axis=2)
             peaks = np.fmax(peaks, sizes.max(axis=1, keepdims=True))
-            errors = np.abs(samples[..., 0] @ _TO_COEFFICIENTS[-3:].T).max(axis=2)
-            is_inaccurate = errors > accuracy.panel * np.maximum(sizes, _LEAST_SCALE * peaks)
+            scales = np.maximum(sizes, _LEAST_SCALE * peaks)
+            is_inaccurate = _errors(samples[..., 0]) > accuracy.panel * scales
             is_inaccurate &= _is_wide(starts, widths)
             to_split = is_inaccurate.any(axis=0)
             room -= (len(_SPLIT) - 2) * int(to_split.sum())
@@ -234,12 +236,17 @@ class Pieces:
         return samples.reshape(*times.shape, samples.shape[-1])
 
 
+def _errors(values: Floats) -> Floats:
+    """The error of each panel's polynomial, as its last coefficients show it."""
+    return np.abs(values @ _TO_COEFFICIENTS[-3:].T).max(axis=2)
+
+
 def _is_wide(starts: Floats, widths: Floats) -> Bools:
     return widths > 200 * _NUDGE * np.abs(starts)
 
 
 def _knots_between(knots: Knots, start: Sloped, end: Sloped) -> Knots:
-    """The start, the knots within the interval in order, and the end. Others are moved to the nearer limit."""
+    """The start, the knots in order, and the end. A knot outside is moved to the nearer limit."""
     first = start.value[:, None]
     last = end.value[:, None]
     is_inside = (knots.times > first) & (knots.times < last)
@@ -264,7 +271,7 @@ def _basis(x: Floats) -> Floats:
 
 
 def _roots(coefficients: Floats, lower: Floats, upper: Floats) -> Floats:
-    """A root of each polynomial within its bracket, by Newton's method, with bisection where that leaves it."""
+    """A root of each polynomial within its bracket, by Newton's method, or else by bisection."""
     slope_coefficients = coefficients @ _DIFFERENTIATE.T
     at_lower = (_basis(lower) * coefficients).sum(axis=1)
     at_upper = (_basis(upper) * coefficients).sum(axis=1)

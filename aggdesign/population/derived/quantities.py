@@ -106,7 +106,7 @@ class Quantities:
         return np.where(np.isfinite(values), values, np.nan)
 
     def _differences(self, term: Term, theta: Floats) -> Floats:
-        """The gradient where a curve jumps or bends at a time that no knot marks, as when a state switches it."""
+        """The gradient where a curve jumps or bends at a time that no knot marks."""
         has_mean = any(isinstance(part, SubjectMean) for part in terms_in(term))
         steps = (_STEP_OF_MEAN if has_mean else _STEP) * np.where(theta == 0, 0.01, np.abs(theta))
         points = np.vstack([theta + np.diag(steps), theta - np.diag(steps), theta])

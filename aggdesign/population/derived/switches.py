@@ -77,6 +77,7 @@ def _branches(expression: Expression) -> list[Expression]:
     if not isinstance(expression, Call):
         return [expression]
     of_arguments = [_branches(argument) for argument in expression.arguments]
+    branches: list[Expression]
     if expression.function == "abs":
         branches = [*of_arguments[0], *(Call("neg", (branch,)) for branch in of_arguments[0])]
     elif expression.function in ("min", "max"):

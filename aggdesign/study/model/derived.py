@@ -10,7 +10,9 @@ from aggdesign.study.base import Count, Frozen, FrozenDict, Named, Real
 class Derived(Frozen):
     """A quantity whose precision is reported with that of the parameters."""
 
-    of: str = Field(description="Its expression.")
+    of: str = Field(
+        description="An expression of parameters, other quantities, and auc(cp, 0, 24) or its kin."
+    )
     arm: str | Count | None = Field(None, description="By name, or by number from 1. Default: the first.")
     covariates: Named[Real] = Field(FrozenDict(), description="In the place of the arm's.")
     over: Literal["subjects"] | None = Field(

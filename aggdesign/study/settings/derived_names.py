@@ -40,7 +40,7 @@ _INFINITY = "inf"
 
 
 def derived_terms(study: "Study", names: Iterable[str] | None = None) -> dict[str, Term]:
-    """The term of each of these quantities of `[derived]` or `optimize.derived`; by default all of the first."""
+    """The term of each of these quantities, which may be in `optimize.derived`. Default: `[derived]`."""
     return _Resolver(study).terms(study.derived if names is None else names)
 
 
@@ -82,7 +82,7 @@ def _model_variables(study: "Study") -> list[str]:
 
 
 class _Resolver:
-    """Looks names up. A quantity takes its arm and covariates from the one that uses it, unless it has its own.
+    """Looks names up. A quantity takes any arm and covariates that it lacks from the one that uses it.
 
     Attributes:
         path: The quantities that are being looked up, outermost first.
