@@ -202,6 +202,18 @@ def test_stored_subjects_have_their_doses_and_exact_gains(study):
     assert curves == pytest.approx(simulate(stored.source, stratum, normals)[0], rel=1e-3, abs=0)
 
 
+def test_stored_strata_each_have_other_subjects(study):
+    arm = {"subjects": 9, "doses": [{"amount": "SIZE", "to": "central"}], "samples": {"cp": [2]}}
+    built = study("equations", arm | {"covariates": {"SIZE": {"values": [20, 40, 70, 90]}}})
+    stored = StoredSource(built, (0, 4), seed=0, subjects=256, jobs=1)
+    rates = []
+    for _, stratum in stored.strata(built.arms[0]):
+        curves = stored.at(stratum, np.array([0]), np.array([2.0]))
+        rates += (-np.log(curves[:, 0]) / 2 * stratum.covariates["SIZE"] / 70).tolist()
+    etas = 0.3 * population_normals(stored.source, stratum, 256, seed=0)[:, 0]
+    assert rates == pytest.approx(0.2 * np.exp(etas), rel=1e-3)
+
+
 def test_strata_share_the_subjects_and_still_give_the_moments(study):
     calls = []
 
