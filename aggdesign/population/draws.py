@@ -24,7 +24,7 @@ _USUAL_VARIANCE = 0.1  # of a random effect that the model gives none
 _LEAST_EIGENVALUE = 1e-10  # of a correlation matrix, for its direction to have any variance
 
 _regimens: WeakKeyDictionary[Rule, tuple[tuple[Dose, ...], list[Regimen]]] = WeakKeyDictionary()
-"""The doses that each rule last served, with its strata's regimens. A rule belongs to one set of covariates."""
+"""The doses that each rule last served, with its strata's regimens. Its covariates never change."""
 
 
 def normal_draws(count: int, dimension: int, seed: int, scramble: int = 0) -> Floats:

@@ -34,14 +34,17 @@ def evaluate(shape: Shape, method: Method) -> Cost:
 
 
 def optimize(shape: Shape, method: Method) -> Cost:
-    """Three evaluations, and a search whose candidates grow with the number of sampling times."""
+    """Three evaluations, and a search whose candidates grow with the number of sampling times that may move."""
     costs = costs_of(method)
-    times = shape.samples.sum()
+    movable = shape.movable_share * shape.samples
+    times = movable.sum()
     if shape.has_generator:
         refit = _evaluations(shape) * FirstOrderCosts().objective(_by_stratum(shape))
         search = 130 * times * refit + 200 * _fit(shape, method)
     else:
-        search = in_turn(300 * shape.samples * costs.search_share * costs.candidate(shape))
+        # A search tries fewer candidates where a reduced population makes each cost more.
+        candidate = costs.candidate(replace(shape, strata=shape.sets))
+        search = in_turn(300 * movable * costs.search_share * candidate)
     # Each move adds up all arms again, and the polish keeps a matrix of all times against all times.
     bookkeeping = Cost(5e-4 * shape.groups**2, 5 * FLOAT * times**2)
     return 3 * evaluate(shape, method) + search + bookkeeping
@@ -84,8 +87,8 @@ def stated_windows(shape: Shape, method: Method) -> Cost:
 
 
 def protocol(shape: Shape, method: Method) -> Cost:
-    """A free search, one on the clinic's grid, and the windows."""
-    return 2 * optimize(shape, method) + windows(shape, method)
+    """A free search, a short one on the clinic's grid, and subjects drawn in the windows."""
+    return optimize(shape, method) + stated_windows(shape, method)
 
 
 def dropout(shape: Shape, method: Method) -> Cost:

@@ -48,6 +48,7 @@ class Shape:
         states: Of the model's differential equations.
         draws: Monte Carlo draws, where the user has set them.
         nodes: Quadrature nodes a random effect, where the user has set them.
+        movable_share: Of all samples, those that are neither fixed nor collections.
         is_design: True for arms, and False for data.
         has_generator: Whether the data come from another source than the model.
         has_records: False for data that are all summaries.
@@ -66,6 +67,7 @@ class Shape:
     states: int
     draws: int | None
     nodes: int | None
+    movable_share: float = 1.0
     is_design: bool = False
     has_generator: bool = False
     has_records: bool = True
@@ -117,7 +119,13 @@ def shape_of_study(study: Study, population: Population, integration: Integratio
             strata = sets = len(rule_for(study.model, arm).shares)
         groups.append(_Group(arm.subjects, samples, arm.dose_count, strata, sets))
     shape = _shape(groups, population, integration)
-    return replace(shape, is_design=True, has_generator=study.generator is not None)
+    is_movable = [not sample.fixed for arm in study.arms for sample in arm.plan]
+    return replace(
+        shape,
+        movable_share=sum(is_movable) / len(is_movable),
+        is_design=True,
+        has_generator=study.generator is not None,
+    )
 
 
 def subjects_by_schedule(data: Sequence[Dataset]) -> list[tuple[Schedule, int]]:

@@ -1,7 +1,7 @@
 """A check of a reduced population on the design itself.
 
-Strata are chosen without regard to the samples. But a very late sample, or one near a limit of quantification,
-is informative only in a narrow band of subjects, which the usual strata may follow poorly.
+Strata are chosen without regard to the samples. But a very late sample, or one near a limit of
+quantification, is informative only in a narrow band of subjects, which the usual strata may follow poorly.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from aggdesign.study import Arm
 
 # Differences between two rules' information, relative to its diagonal. A standard error moves half as much.
 _AGREEMENT = 0.006
-_DOUBT = 0.04
+_WARNING_LEVEL = 0.04
 _MOST_RULE_ERROR = 0.005
 """A sharper rule with a larger error of its own has run out of strata, and is no better."""
 
@@ -46,12 +46,12 @@ def sharpened(
         if rule_for(population.model, arm, detail).error > _MOST_RULE_ERROR:
             break
         best = best._replace(matrix=sharper.matrix)
-    if differences.max() < _DOUBT:
+    if differences.max() < _WARNING_LEVEL:
         return best
     worst = differences.diagonal().argmax()
     name = population.names[worst]
     text = (
-        f"In {arm.name or 'an arm'}, the information about {name} comes from a narrow part of the population. "
-        f"Its mean over the covariates may be off by {differences.max():.0%}."
+        f"In {arm.name or 'an arm'}, the information about {name} comes from a narrow part of the "
+        f"population. Its mean over the covariates may be off by {differences.max():.0%}."
     )
     return best._replace(warnings=(*best.warnings, WarningText(WarningKind.APPROXIMATION, text, [name])))

@@ -117,7 +117,7 @@ def _effects_in(generator: Generator, joint: JointCovariates) -> GeneratorEffect
 
 
 class _Subjects:
-    """One population as a model sees it, with the rules that have been worked out for it."""
+    """One population with its effects in a model, and the rules that have been worked out for it."""
 
     def __init__(self, effects: Effects, joint: JointCovariates, names: tuple[str, ...]) -> None:
         self.effects = effects
