@@ -6,8 +6,8 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.estimate.wording import listed
-from aggdesign.report.clinic.figures import measured, rounded, typed
-from aggdesign.report.clinic.subjects import central_range, moment
+from aggdesign.report.clinic.figures import measured, moment, rounded, typed
+from aggdesign.report.clinic.subjects import central_range
 from aggdesign.study import Arm, Dose, Study
 from aggdesign.study.clinic.clock import Clock, has_clock
 from aggdesign.study.language.evaluation import parsed

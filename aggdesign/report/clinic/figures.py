@@ -2,6 +2,8 @@
 
 import math
 
+from aggdesign.study.clinic.clock import Clock
+
 _PLAIN_RANGE = (1e-5, 1e9)
 """Beyond these sizes a number needs an exponent to be read."""
 
@@ -34,3 +36,8 @@ def measured(figure: str, unit: str) -> str:
     if unit.startswith("1/"):
         return f"{figure} per {unit.removeprefix('1/')}"
     return f"{figure}{unit}" if unit in ("", "%") else f"{figure} {unit}"
+
+
+def moment(clock: Clock, time: float) -> str:
+    """As in "Day 1 at 08:00"."""
+    return f"{clock.day_text(time)} at {clock.time_of_day(time)}"

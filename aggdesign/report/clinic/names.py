@@ -8,7 +8,7 @@ import re
 from typing import NamedTuple
 
 from aggdesign.estimate.wording import listed
-from aggdesign.report.clinic.figures import measured, typed
+from aggdesign.report.clinic.figures import measured, moment, typed
 from aggdesign.report.clinic.ranges import is_share, number_of, of_one_subject
 from aggdesign.study import Study
 from aggdesign.study.clinic.clock import Clock, has_clock
@@ -129,6 +129,9 @@ def _times(study: Study, feature: CurveFeature) -> str:
             return f"at {measured(typed(time), unit)}{_day(study, time, 'on')}"
         case [float(start), math.inf]:
             return f"from {measured(typed(start), unit)}{_day(study, start, 'on')} to infinity"
+        case [float(start), float(end)] if _is_late(study, start) and feature.function != "tmax":
+            clock = Clock.of(study)
+            return f"over {clock.length_text(end - start)} from {moment(clock, start)}"
         case [float(start), float(end)]:
             return f"{typed(start)} to {measured(typed(end), unit)}{_day(study, start, 'starting on')}"
     return ""
@@ -138,12 +141,13 @@ def _along(study: Study) -> str:
     return unit_of(study, study.model.independent)
 
 
+def _is_late(study: Study, time: float) -> bool:
+    """Whether a count of hours no longer tells the day at a glance."""
+    return has_clock(study) and time * Clock.of(study).unit >= 2 * DAY
+
+
 def _day(study: Study, time: float, preposition: str) -> str:
-    """The calendar day, where a count of hours no longer tells it at a glance."""
-    if not has_clock(study):
-        return ""
-    clock = Clock.of(study)
-    return f" {preposition} {clock.day_text(time)}" if time * clock.unit >= 2 * DAY else ""
+    return f" {preposition} {Clock.of(study).day_text(time)}" if _is_late(study, time) else ""
 
 
 def _whose(study: Study, entry: Derived, term: Term) -> list[str]:

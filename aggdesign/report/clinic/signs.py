@@ -35,7 +35,7 @@ def model_signs(study: Study) -> dict[str, Signs]:
     """
     model = study.model
     system = model.system
-    given = dict.fromkeys([model.independent, *system.dose_terms], _PLUS)
+    given = dict.fromkeys([model.independent, *(term.name for term in system.dose_terms)], _PLUS)
     for name, parameter in model.parameters.items():
         given[name] = _of_parameter(parameter)
     for arm in study.arms:

@@ -9,7 +9,7 @@ from aggdesign.assess.schedule import population_text
 from aggdesign.core.arrays import Floats
 from aggdesign.estimate.wording import listed
 from aggdesign.population.draws import normal_draws
-from aggdesign.report.clinic.figures import measured, rounded, typed
+from aggdesign.report.clinic.figures import measured, moment, rounded, typed
 from aggdesign.study import Arm, Study
 from aggdesign.study.clinic.clock import Clock, has_clock
 from aggdesign.study.design.covariates.changing import Changing
@@ -93,8 +93,3 @@ def _changes(study: Study, steps: list[tuple[float, float]], unit: str) -> str:
         when = moment(Clock.of(study), time) if has_clock(study) else typed(time)
         parts.append(f"{measured(typed(value), unit)} from {when}")
     return f"is {', then '.join(parts)}"
-
-
-def moment(clock: Clock, time: float) -> str:
-    """As in "Day 1 at 08:00"."""
-    return f"{clock.day_text(time)} at {clock.time_of_day(time)}"
