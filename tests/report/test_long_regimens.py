@@ -63,6 +63,13 @@ def test_too_many_intervals_become_the_whole_course_or_the_most_sampled():
     assert [stretch.dose for stretch in at_most(3, long, long.arms[0], stretches(long))] == [168, 2016, 4536]
 
 
+def test_no_panel_goes_beyond_the_samples_where_curves_are_exported():
+    study = dosed(10, [1, 217, 220])
+    export = {"profiles": "curves.csv", "doses": study.arms[0].doses, "outputs": {"cp": {"prop_sd": 0.1}}}
+    assert [stretch.high for stretch in stretches(study)] == [24, 240]
+    assert [stretch.high for stretch in stretches(study.replace(generator=export))] == [24, 220]
+
+
 def test_a_protocol_is_plotted_with_its_visits_units_and_windows():
     result = ad.protocol(example("phase-3"), keep=True, jobs=1)
     figure = result.plot()

@@ -75,6 +75,8 @@ def stretches_of(study: Study, arm: Arm, marks: Sequence[Mark]) -> list[Stretch]
     if given < 2:
         return [whole]
     intervals = _intervals(doses, _by_dose(arm, doses, marks))
+    if study.generator is not None and study.generator.profiles:  # An export may end at the last sample.
+        intervals = [stretch._replace(high=min(stretch.high, whole.high)) for stretch in intervals]
     sampled = sum(stretch.high - stretch.low for stretch in intervals)
     is_short = given <= _MOST_DOSES_OF_SHORT_COURSE
     return [whole] if is_short and sampled >= _LEAST_SAMPLED_SHARE * (whole.high - whole.low) else intervals
