@@ -9,9 +9,15 @@ import numpy as np
 
 from aggdesign.assess.compare import Efficiency, Ranking
 from aggdesign.assess.criteria import RANKING_CRITERIA, deciding_criterion
-from aggdesign.assess.simulation.empirical import Interval, d_criterion
+from aggdesign.assess.simulation.empirical import Interval
+from aggdesign.assess.simulation.figures import (
+    figures_of,
+    largest_errors,
+    outcome_fields,
+    replicates_table,
+    subjects_of,
+)
 from aggdesign.assess.simulation.outcome import QUANTILES, Outcome
-from aggdesign.assess.simulation.replicates import columns
 from aggdesign.core.results import Cell, Result, Table
 from aggdesign.estimate.wording import listed, with_units
 from aggdesign.study import Study
@@ -142,7 +148,7 @@ class Performance(Result):
 
     def _of_comparison(self) -> list[str]:
         sentences = [self.deciding.verdict(), f"These figures are for fits by method {self.method}."]
-        subjects = {label: _subjects(outcome) for label, _, outcome in self.outcomes()}
+        subjects = {label: subjects_of(outcome) for label, _, outcome in self.outcomes()}
         if len(set(subjects.values())) > 1:
             sizes = listed([f"{count} in {label}" for label, count in subjects.items()])
             sentences.append(f"They are for whole studies, whose numbers of subjects differ: {sizes}.")
@@ -151,9 +157,9 @@ class Performance(Result):
     def _of_one_design(self) -> list[str]:
         outcome = self.outcome
         sentences = [_BASIS_SENTENCES[outcome.basis].format(method=self.method, **outcome.counts())]
-        sentences += _largest_errors(outcome, "")
+        sentences += largest_errors(outcome, "")
         if outcome.derived:
-            sentences += _largest_errors(outcome.derived, " of a derived quantity")
+            sentences += largest_errors(outcome.derived, " of a derived quantity")
         if np.isfinite(outcome.empirical_d.value):
             sentences.append(f"The empirical D-criterion is {outcome.empirical_d}.")
         return sentences
@@ -162,7 +168,7 @@ class Performance(Result):
         """One design's figures are at the top level. A comparison has them under `designs`."""
         head = {"method": self.method, "robust": self.robust}
         if not self.rankings:
-            return head | _outcome_fields(self.outcome)
+            return head | outcome_fields(self.outcome)
         return head | {
             "criterion": self.deciding.criterion,
             "best": self.deciding.best,
@@ -212,7 +218,7 @@ class Performance(Result):
         if counts:
             tables.append(Table("fits", "Fits", ("design", "basis", *self.outcome.counts()), counts))
         if counts and not self.rankings:
-            tables.append(_replicates_table(self.outcome))
+            tables.append(replicates_table(self.outcome))
         return tables
 
     def _keys(self) -> list[str]:
@@ -250,7 +256,7 @@ class Performance(Result):
                 labels = (name, label, source) if self.rankings else (name,)
                 for part in outcome.parts():
                     if name in part.names:
-                        rows.append((*labels, *map(_of_parameter(part, name).get, keys)))
+                        rows.append((*labels, *map(figures_of(part, name).get, keys)))
         return rows
 
     def _reference_note(self, names: Sequence[str]) -> str:
@@ -291,26 +297,6 @@ class Performance(Result):
         return Table("criteria", "Criteria, with 95% intervals", heads, rows, note)
 
 
-def _subjects(outcome: Outcome) -> int:
-    return sum(arm.subjects for arm in outcome.study.arms)
-
-
-def _largest_errors(outcome: Outcome, of_what: str) -> Iterator[str]:
-    """A sentence on the largest relative RMSE, and one on the largest relative bias."""
-    rmses = outcome.statistics["relative_rmse"]
-    if np.isfinite(rmses).any():
-        worst = int(np.nanargmax(rmses))
-        yield f"The largest relative RMSE{of_what} is {rmses[worst]:.3g}%, for {outcome.names[worst]}."
-    biases = outcome.statistics["relative_bias"]
-    if np.isfinite(biases).any():
-        worst = int(np.nanargmax(np.abs(biases)))
-        sentence = f"The largest relative bias{of_what} is {biases[worst]:.3g}%, for {outcome.names[worst]}"
-        monte_carlo_error = outcome.statistics["relative_bias_mcse"][worst]
-        if abs(biases[worst]) < 2 * monte_carlo_error:
-            sentence += f", which is within twice its Monte Carlo error of {monte_carlo_error:.2g}%"
-        yield f"{sentence}."
-
-
 def _best_differs_from_all(ranking: Ranking) -> bool:
     best = ranking.best
     if not best:
@@ -323,43 +309,6 @@ def _efficiency_row(efficiency: Efficiency, differs: bool | str | None) -> tuple
     return (*labels, *efficiency.ratio, differs)
 
 
-def _replicates_table(outcome: Outcome) -> Table:
-    """The columns of a saved run, then any derived quantities, with the standard errors that an SSE gives."""
-    heads = columns(outcome.names)
-    numbers = outcome.replicates.rows
-    if derived := outcome.derived:
-        heads += [*derived.names, *(f"se.{name}" for name in derived.names)]
-        numbers = np.column_stack([numbers, derived.replicates.estimates, derived.replicates.errors])
-    rows = [[int(number), int(status), *rest] for number, status, *rest in numbers.tolist()]
-    return Table("replicates", "Every fit", heads, rows, shown=False)
-
-
-def _of_parameter(outcome: Outcome, name: str) -> dict[str, Cell]:
-    """Its statistics as plain numbers, with None for one that does not exist."""
-    index = outcome.names.index(name)
-    values = {key: column[index].item() for key, column in outcome.statistics.items()}
-    return {key: value if np.isfinite(value) else None for key, value in values.items()}
-
-
 def _design_fields(design: Design) -> dict[str, Any]:
-    outcomes = {source: _outcome_fields(outcome) for source, outcome in design.outcomes().items()}
+    outcomes = {source: outcome_fields(outcome) for source, outcome in design.outcomes().items()}
     return {"label": design.label, **outcomes}
-
-
-def _by_name(outcome: Outcome) -> dict[str, dict[str, Cell]]:
-    return {
-        name: _of_parameter(outcome, name) | {"reference_from": outcome.reference.origins[name]}
-        for name in outcome.names
-    }
-
-
-def _outcome_fields(outcome: Outcome) -> dict[str, Any]:
-    derived = {"derived": _by_name(outcome.derived)} if outcome.derived else {}
-    head = {"parameters": _by_name(outcome), **derived, "subjects": _subjects(outcome)}
-    counts = outcome.counts()
-    if outcome.basis == "simulated":
-        return {**head, **counts, "empirical_d": outcome.empirical_d._asdict()}
-    covariance = outcome.covariance[np.ix_(outcome.counted, outcome.counted)]
-    criterion = d_criterion(covariance[None])[0] if covariance.size else None
-    refits = counts.pop("replicates")
-    return {**head, "basis": outcome.basis, "refits": refits, **counts, "d_criterion": criterion}

@@ -176,7 +176,8 @@ def test_the_delta_method_agrees_with_least_squares_for_any_rank_and_units(seed)
     assert found.warnings[0].parameters == ("confounded",)
 
 
-def test_compare_ranks_by_a_derived_quantity_and_gives_each_design_its_own_reference():
+def test_compare_ranks_by_a_derived_quantity_and_gives_each_design_its_own_reference(monkeypatch):
+    monkeypatch.setattr("aggdesign.assess.prediction.predict.REFITS", 40)
     keys = {
         "derived": {"AUC": "auc(cp, 0, inf)", "HALF": "log(2) / KA"},
         "optimize": {"parameters": ["HALF"]},

@@ -75,7 +75,7 @@ def _statistics(
     if used.sum() < 2:
         nothing = np.full((2, 1), np.nan)
         return fit_statistics(nothing, nothing, reference[column], nothing)
-    block = np.ix_(used, column)
+    block = used, slice(index, index + 1)
     return fit_statistics(fits.estimates[block], fits.errors[block], reference[column], truth[block])
 
 
