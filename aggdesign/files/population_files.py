@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.errors import InputError
 from aggdesign.core.text.files import read_bytes
 from aggdesign.core.text.places import shown, within
 from aggdesign.files.data.mapping import MISSING_CODES, as_key
 from aggdesign.files.tables import Column, Sheet, read_table
 from aggdesign.files.tables.cells import MAX_BYTES
-from aggdesign.files.tables.numerals import is_missing, looks_numeric
+from aggdesign.files.tables.numerals import is_missing
 from aggdesign.study import Arm, Study, limits
 from aggdesign.study.covariate_uses import Wanted, wanted_covariates
 from aggdesign.study.design.covariates.population_file import Rows
@@ -106,14 +106,14 @@ def _rows_of(table: _Table, arm: Arm, wanted: Wanted) -> Rows:
     sheet = table.sheet
     kept, is_undecided = _chosen_by_where(table, arm)
     values = {}
-    is_incomplete = is_undecided.copy()
+    subjects = _subjects_of_rows(table)
+    is_incomplete = is_undecided & ~np.isin(subjects, subjects[~is_undecided])
     for name, column in _columns(table, arm, wanted):
         values[name] = table.numbers(column, kept)
         table.refuse_missing_codes(column, values[name], kept)
         if np.isnan(values[name][kept]).all():
             raise sheet.fault("It is empty in every row that the arm takes", "Fill it in", column=column)
         is_incomplete |= kept & np.isnan(values[name])
-    subjects = _subjects_of_rows(table)
     complete = np.flatnonzero(kept & ~is_incomplete)
     if not len(complete):
         raise sheet.fault(f"No row has a value for each of {', '.join(values)}", "Fill in the empty cells")
@@ -144,16 +144,20 @@ def _columns(table: _Table, arm: Arm, wanted: Wanted) -> Iterator[tuple[str, Col
     optional = list(wanted.optional)
     if wanted.accepts is not None:
         taken = [table.find(name) for name in (*wanted.needed, *optional, *_ID_NAMES, *_RECORD_NAMES)]
-        spare = [column for column in table.sheet.columns if column not in taken and _is_numeric(column)]
+        spare = [
+            column for column in table.sheet.columns if column not in taken and _is_numeric(table, column)
+        ]
         optional += [column.label for column in spare if wanted.accepts(column.label)]
     for name in optional:
         if name not in arm.covariates and (column := table.find(name)):
             yield name, column
 
 
-def _is_numeric(column: Column) -> bool:
-    given = [cell for cell in column.coded.distinct if not is_missing(cell)]
-    return column.label.isidentifier() and bool(given) and all(map(looks_numeric, given))
+def _is_numeric(table: _Table, column: Column) -> bool:
+    try:
+        return bool(np.isfinite(table.sheet.numbers(column)).any())
+    except InputError:
+        return False
 
 
 def _chosen_by_where(table: _Table, arm: Arm) -> tuple[Bools, Bools]:
@@ -202,7 +206,7 @@ def _add_values(values: dict[str, Any], names: Sequence[str], table: _Table, arm
             raise InputError(cause, "Use the file's columns here", "population.where")
 
 
-def _subjects_of_rows(table: _Table) -> Any:
+def _subjects_of_rows(table: _Table) -> Ints:
     """A number for each row's subject. Only in a table of records do rows share one."""
     each_alone = np.arange(len(table.sheet))
     column = table.find(*_ID_NAMES)
@@ -212,4 +216,8 @@ def _subjects_of_rows(table: _Table) -> Any:
         table.sheet.warn(f"Some rows share their {column.name}. Each row counts as a subject all the same.")
         return each_alone
     table.sheet.refuse(~column.given(), column, "The ID is missing", "Give it on every row")
-    return column.texts().mapped(lambda cell: as_key(cell) if cell.endswith((".0", ",0")) else cell).codes
+    return (
+        column.texts()
+        .mapped(lambda cell: as_key(cell) if cell.endswith((".0", ",0")) else cell)
+        .codes.astype(np.int64)
+    )

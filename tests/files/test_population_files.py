@@ -106,6 +106,8 @@ def test_what_is_left_out_or_assumed_is_said(write, keys, words):
         ({"where": " "}, "arms[1].population.where", "remove where"),
         ({"where": "AGE > 100"}, "arms[1].population.where", "AGE runs from 30 to 80"),
         ({"where": "AEG > 1"}, "arms[1].population.where", "Did you mean 'AGE'"),
+        ({"where": "AGE > 60 and WT > 50"}, "arms[1].population.where", "for both conditions"),
+        ({"where": "SITE == 'north'"}, "arms[1].population.where", "cannot compare text"),
         ({"where": "open(AGE)"}, "arms[1].population.where", "open"),
         ({"where": "X > 1", "more": "covariates.X = { range = [0, 2] }"}, "population.where", "is drawn"),
         ({"where": "SITE == 1"}, "row 2, column SITE", "Give each category a number"),
@@ -151,3 +153,13 @@ def test_an_earlier_study_may_have_a_population(write):
     alone = ad.evaluate(path)
     with_itself = ad.evaluate(ad.load(path).replace(optimize={"prior": [str(path)]}))
     np.testing.assert_allclose(with_itself.information, 2 * alone.information)
+
+
+def test_a_generator_gets_the_columns_that_it_may_read(write):
+    study = ad.load(write("ID,WT,HT,AGE,SEEN\n1,60,170,30,2020-01-31\n2,70,180,40,2020-02-28\n"))
+    outputs = {"cp": {"prop_sd": 0.1}}
+    equations = study.model.equations.replace("/ V", "/ V / HEIGHT")
+    by_equations = {"equations": equations, "parameters": {"CL": 4, "V": 1}, "rename": {"HT": "HEIGHT"}}
+    assert list(columns_of(study.replace(generator={**by_equations, "outputs": outputs}))) == ["HT", "WT"]
+    by_function = ad.Generator(function=lambda *_: None, outputs=outputs)
+    assert list(columns_of(study.replace(generator=by_function))) == ["AGE", "HT", "WT"]

@@ -5,7 +5,7 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
-from aggdesign.generators.expected import population_normals
+from aggdesign.generators.effort import population_normals
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.subjects import simulate
 from aggdesign.observation.transforms import to_natural_scale

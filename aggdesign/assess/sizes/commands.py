@@ -34,7 +34,7 @@ def evaluate(shape: Shape, method: Method) -> Cost:
 
 
 def optimize(shape: Shape, method: Method) -> Cost:
-    """Three evaluations, and a search whose candidates grow with the number of sampling times that may move."""
+    """Three evaluations, and a search whose candidates grow with the samples that may move."""
     costs = costs_of(method)
     movable = shape.movable_share * shape.samples
     times = movable.sum()

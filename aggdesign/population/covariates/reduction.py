@@ -72,7 +72,7 @@ class Reducer:
         rows = np.zeros((0, len(means)))
         gains = means**2 / diagonal
         for _ in range(2 * most):
-            best = np.argmax(gains)[None]
+            best = np.array([gains.argmax()])
             row = _kernel(self._candidates.taken(best), self._candidates)
             chosen = np.append(chosen, best)
             rows = np.concatenate([rows, row])

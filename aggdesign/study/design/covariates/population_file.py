@@ -1,6 +1,7 @@
 """An arm's subjects as the rows of a data file."""
 
 import hashlib
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any
 
@@ -13,6 +14,8 @@ from aggdesign.core.warnings import Warnings
 from aggdesign.study.base import Frozen
 from aggdesign.study.language.evaluation import ExpressionText
 from aggdesign.study.paths import NamedFile
+
+_CONNECTIVE = re.compile(r"\b(?:and|or)\b|[&|]", re.IGNORECASE)
 
 
 class Rows:
@@ -50,10 +53,18 @@ class Rows:
         return hash(self.digest)
 
 
-def _not_blank(where: Any) -> Any:
+def _a_condition(where: Any) -> Any:
+    """Refuse a blank, and what other languages' filters have. The parser finds any other fault."""
     if isinstance(where, str) and not where.strip():
         fix = 'Write a condition, such as "AGE >= 60", or remove where to keep every row'
         raise Fault("This where is empty", fix)
+    if isinstance(where, str) and (word := _CONNECTIVE.search(where)):
+        fix = 'Write "(AGE >= 60) * (SEX == 1)" for both conditions, and + in the place of * for either'
+        raise Fault(f"'{word[0]}' has no meaning here", fix)
+    if isinstance(where, str) and re.search("['\"]", where):
+        raise Fault(
+            "A condition cannot compare text", "Give each category a number in the file, as in SEX == 1"
+        )
     return where
 
 
@@ -61,7 +72,7 @@ class PopulationFile(Frozen):
     """A table of people, whose rows are equally likely subjects and whose columns are covariates."""
 
     file: NamedFile = Field(description="A data file with a row for each person.")
-    where: Annotated[ExpressionText | None, BeforeValidator(_not_blank)] = Field(
+    where: Annotated[ExpressionText | None, BeforeValidator(_a_condition)] = Field(
         None, description='The rows to keep, such as "AGE >= 60".'
     )
 
