@@ -179,7 +179,8 @@ def _pseudo_true_fit(shape: Shape, method: Method, with_hessian: bool) -> Cost:
 def _before_refits(shape: Shape, method: Method) -> Cost:
     """The pseudo-true fit, and the pool that trials are drawn from."""
     if method.needs_individuals:
-        scramble = _enlarged(shape, times=8, least=256)
+        subjects_differ = shape.strata.max() > 1
+        scramble = _enlarged(shape, times=8, least=1024 if subjects_differ else 256)
     else:
         scramble = _enlarged(shape, times=32, least=2048)
     pool = replace(scramble, subjects=_POOL_SCRAMBLES * scramble.subjects)
