@@ -23,7 +23,7 @@ from aggdesign.engine.compiler.routes import Routes, routes_of
 from aggdesign.engine.compiler.system import System
 from aggdesign.engine.diagnosis import failure
 from aggdesign.engine.inputs import FIRST_DERIVATIVE, VALUE, Signature
-from aggdesign.engine.runtime.faults import NO_CHANNEL, NO_FAULT
+from aggdesign.engine.runtime.faults import NO_CHANNEL, NO_FAULT, NO_STEADY_STATE
 from aggdesign.engine.solvers.event_table import EventTable
 from aggdesign.engine.workspace import Workspace, driver_address, solve_batch, workspace_of
 from aggdesign.study.design.schedule import Event, SampleEvent, Schedule, distinct_events
@@ -250,12 +250,20 @@ class Solver:
                 events.append(event)
             elif event is first_failed:
                 events.append(first_failed._replace(column=0))
-        alone = Solver(self.predictor, (schedule._replace(events=tuple(events)),), self.tolerance)
+        # Whether a cumulative state has to settle depends on all the samples.
+        space = self._solve_alone(phi, order, schedule)
+        if space.work.fault != NO_STEADY_STATE:
+            space = self._solve_alone(phi, order, schedule._replace(events=tuple(events)))
+        program, _ = self._program_and_table(order)
+        return failure(program.system, space, first_failed)
+
+    def _solve_alone(self, phi: Floats, order: int, schedule: Schedule) -> Workspace:
+        """The workspace, as solving one subject on this schedule leaves it."""
+        alone = Solver(self.predictor, (schedule,), self.tolerance)
         alone.routes = self.routes
         space = alone.ready(order)
         alone.solve(phi[None], order, strict=False)
-        program, _ = self._program_and_table(order)
-        return failure(program.system, space, first_failed)
+        return space
 
     @cached_property
     def _samples(self) -> list[tuple[SampleEvent, ...]]:

@@ -59,6 +59,11 @@ def test_a_cumulative_state_that_an_arm_does_not_sample_lets_it_reach_steady_sta
     assert predictions(solver, phi) == pytest.approx([10 / np.expm1(0.3 * 12)], rel=1e-9)
 
 
+def test_a_running_total_has_no_steady_state():
+    with pytest.raises(ad.ComputationError, match=r"no steady state.*observed over an interval"):
+        predictions(*arm_solver(URINE, VALUES, [STEADY], {"cp": [0], "urine": [4]}))
+
+
 def test_an_endless_infusion_is_excreted_at_a_constant_rate():
     infusion = {"rate": 5, "to": "central", "steady_state": True}
     solver, phi = arm_solver(URINE, VALUES, [infusion], collected((0, 2), (3, 7)))

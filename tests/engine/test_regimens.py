@@ -90,6 +90,7 @@ def test_a_steady_state_with_another_interval_adds_in_a_linear_model_alone(time)
         ({"rate": 5, "steady_state": True, "round_to": 1}, "and so no round_to"),
         ({"rate": 5, "steady_state": True, "amount": 0}, "leave out amount"),
         ({"amount": 5, "steady_state": "yes", "every": 12}, "true or false"),
+        ({"amount": 5, "steady_state": 2, "every": 12}, "Expected 'add', not 2"),
         ({"amount": 2, "round_to": 5}, "rounds to 0"),
         ({"amount": "100 mg"}, "If that is a unit, leave it out"),
     ],

@@ -22,6 +22,7 @@ from aggdesign.engine.compiler.graph import ONE, ZERO, Graph, Node
 from aggdesign.engine.compiler.input_rows import InputRows
 from aggdesign.engine.compiler.routes import Routes
 from aggdesign.engine.compiler.scope import CLOCK, Scope
+from aggdesign.engine.compiler.step_limits import after_dose, within_periods, within_transit
 from aggdesign.engine.inputs import Signature
 from aggdesign.study.design.schedule import form_of
 from aggdesign.study.language.equations import Equations, Kind
@@ -34,12 +35,6 @@ CHANNEL_AGE = 1
 
 _TRANSIT_TAIL = 21.0
 """A transit dose is spent when exp(-21) of it is left."""
-_FIRST_TRANSIT_STEP = 1e-5
-"""As a share of the standard deviation of the transit time."""
-_STEP_OVER_AGE = 3
-_STEP_OVER_PERIOD = 0.02
-_FIRST_STEP_AFTER_DOSE = 1e-3
-"""In the study's unit of time, where a rate reads since_dose()."""
 LOG_FACTORS = {"log": 1.0, "log10": 1 / math.log(10)}
 """What the natural logarithm is multiplied by, under each transform."""
 
@@ -128,8 +123,7 @@ class System:
         self.matrix: Matrix | None = None
         if self.uses_clock:
             self.rates[CLOCK] = ONE
-            self._resolve_periods()
-            self._resolve_dose_pulses()
+            self._resolve_pulses()
         else:
             self.matrix = self._as_linear()
 
@@ -318,18 +312,8 @@ class System:
             rise = graph.apply("pow", relative_age, graph.div(transits, root))
             density = graph.apply("pow", graph.mul(rise, decay), root)
             self._add_inflow(name, graph.select(amount, graph.mul(amount, density), ZERO))
-            self._resolve_transit(amount, age, mtt, sd)
+            self.longest_step = within_transit(graph, self.longest_step, amount, age, mtt, sd)
         return lifetime
-
-    def _resolve_transit(self, amount: Node, age: Node, mtt: Node, sd: Node) -> None:
-        """Keep steps within the width of a channel's density, until its peak is well past."""
-        graph = self.graph
-        step = graph.smaller(self.longest_step, graph.larger(sd, graph.sub(age, mtt)))
-        # A fractional power is not smooth at 0, so steps start short and grow with the age.
-        first_step = graph.mul(graph.number(_FIRST_TRANSIT_STEP), sd)
-        early_step = graph.larger(first_step, graph.mul(graph.number(_STEP_OVER_AGE), age))
-        step = graph.smaller(step, early_step)
-        self.longest_step = graph.select(amount, step, self.longest_step)
 
     def _apply_switches(self) -> None:
         """A state that is off stays empty. What would flow into it is lost, as in NONMEM."""
@@ -350,28 +334,15 @@ class System:
             backwards = graph.neg(self.rates[state]) if name in self.routes.backward else ZERO
             self.rates[state] = graph.select(is_forwards, self.rates[state], backwards)
 
-    def _resolve_periods(self) -> None:
-        """Keep steps well within the period of floor(t / period), so that no brief pulse is stepped over."""
+    def _resolve_pulses(self) -> None:
+        """Limit the steps where the rates read the time, or the time since a dose."""
         graph = self.graph
-        floors = [node for node in graph.reachable(self.rates) if graph.kind(node) == "floor"]
-        for line in graph.affine(graph.arguments(floor)[0] for floor in floors):
-            if line is not None and CLOCK in line:
-                step = graph.div(graph.number(_STEP_OVER_PERIOD), graph.absolute(line[CLOCK]))
-                self.longest_step = graph.smaller(self.longest_step, step)
-
-    def _resolve_dose_pulses(self) -> None:
-        """Where a rate reads since_dose(), steps grow with it, so that no brief input is stepped over."""
-        graph = self.graph
-        in_rates = graph.reachable(self.rates)
+        self.longest_step = within_periods(graph, self.longest_step, self.rates)
         for state in self.input_rows.last_times:
+            amount = self._scope.names[DoseTerm("last_dose", state).name]
             elapsed = self._scope.names[DoseTerm("since_dose", state).name]
-            if elapsed in in_rates:
-                step = graph.mul(graph.number(_STEP_OVER_AGE), elapsed)
-                step = graph.smaller(
-                    self.longest_step, graph.larger(graph.number(_FIRST_STEP_AFTER_DOSE), step)
-                )
-                amount = graph.input(self.input_rows.last_amounts[state])
-                self.longest_step = graph.select(amount, step, self.longest_step)
+            if elapsed in graph.reachable(self.rates):
+                self.longest_step = after_dose(graph, self.longest_step, amount, elapsed)
 
     def _as_linear(self) -> Matrix | None:
         """A, if the rates have the form y' = A y + b. They are rewritten in it, with b as a column of A."""

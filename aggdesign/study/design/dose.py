@@ -21,9 +21,15 @@ NonNegativeOrExpression = Annotated[
 PositiveOrExpression = Annotated[
     Annotated[Positive, Tag("<number>")] | _Expression, Discriminator(number_or_text)
 ]
+
+
+def _flag_or_add(given: Any) -> str:
+    """Tells the forms of `steady_state` apart. A data file's SS 2 is meant as "add"."""
+    return "<add>" if str(given).lower() in ("add", "2") else "<flag>"
+
+
 SteadyState = Annotated[
-    Annotated[Flag, Tag("<flag>")] | Annotated[Literal["add"], Tag("<add>")],
-    Discriminator(lambda given: "<add>" if isinstance(given, str) and given.lower() == "add" else "<flag>"),
+    Annotated[Flag, Tag("<flag>")] | Annotated[Literal["add"], Tag("<add>")], Discriminator(_flag_or_add)
 ]
 _BY_COVARIATES = ("amount", "duration", "rate")
 """The keys that may hold an expression."""

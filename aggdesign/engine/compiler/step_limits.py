@@ -1,0 +1,43 @@
+"""Limits on the adaptive solver's step, so that it cannot pass over a brief input without seeing it.
+
+Each function takes the node of the longest step so far, and gives one that may be shorter.
+"""
+
+from aggdesign.engine.compiler.graph import Graph, Node
+from aggdesign.engine.compiler.scope import CLOCK
+
+_FIRST_TRANSIT_STEP = 1e-5
+"""As a share of the standard deviation of the transit time."""
+_FIRST_STEP_AFTER_DOSE = 1e-3
+"""In the study's unit of time."""
+_STEP_OVER_AGE = 3
+_STEP_OVER_PERIOD = 0.02
+
+
+def within_transit(graph: Graph, longest: Node, amount: Node, age: Node, mtt: Node, sd: Node) -> Node:
+    """Keep steps within the width of a channel's density, until its peak is well past."""
+    step = graph.smaller(longest, graph.larger(sd, graph.sub(age, mtt)))
+    # A fractional power is not smooth at 0, so steps start short and grow with the age.
+    first_step = graph.mul(graph.number(_FIRST_TRANSIT_STEP), sd)
+    step = graph.smaller(step, _growing(graph, first_step, age))
+    return graph.select(amount, step, longest)
+
+
+def within_periods(graph: Graph, longest: Node, rates: list[Node]) -> Node:
+    """Keep steps well within the period of any floor(t / period) in the rates."""
+    floors = [node for node in graph.reachable(rates) if graph.kind(node) == "floor"]
+    for line in graph.affine(graph.arguments(floor)[0] for floor in floors):
+        if line is not None and CLOCK in line:
+            step = graph.div(graph.number(_STEP_OVER_PERIOD), graph.absolute(line[CLOCK]))
+            longest = graph.smaller(longest, step)
+    return longest
+
+
+def after_dose(graph: Graph, longest: Node, amount: Node, elapsed: Node) -> Node:
+    """For a rate that reads since_dose(): steps start short at each dose, and grow with the time since."""
+    step = graph.smaller(longest, _growing(graph, graph.number(_FIRST_STEP_AFTER_DOSE), elapsed))
+    return graph.select(amount, step, longest)
+
+
+def _growing(graph: Graph, first_step: Node, age: Node) -> Node:
+    return graph.larger(first_step, graph.mul(graph.number(_STEP_OVER_AGE), age))
