@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from itertools import accumulate, starmap
 from struct import Struct
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from aggdesign.engine.solvers.translation.rows import Row
 from aggdesign.engine.solvers.translation.translator import Translator
 from aggdesign.study.design.schedule import Schedule
 
-_ROW_TYPE = np.dtype(layout.Event)
+_ROW_TYPE: np.dtype[Any] = np.dtype(layout.Event)
 _ROW_BYTES = Struct("".join(_ROW_TYPE[name].char for name in _ROW_TYPE.names or ()))
 _KIND_COLUMN = list(_ROW_TYPE.names or ()).index("kind")
 
