@@ -29,14 +29,24 @@ COMMANDS_INTRODUCTION = """\
 The result goes to stdout; progress and warnings go to stderr. The exit code is 0 on success, 2 for a fault in
 the input and 1 when a computation fails. The method is `fo` unless stated, and `focei` for a fit to \
 individuals.
+Commands that fit take [the study's planned method](results.md#the-planned-method) first.
 
 Every command but `new` and `schema` takes these options:"""
 
 API_INTRODUCTION = """\
 # Python API
 
-Each [command](commands.md) is a function of `aggdesign` with the same options. A study may be a `Study` or a
-path. The examples run from the root of the repository, and the tests run them.
+Each [command](commands.md) is a function of `aggdesign` with the same options. A study may be a `Study`, a
+path or a plain dict. The examples run from the root of the repository, and the tests run them.
+
+| to | write |
+| --- | --- |
+| Read standard errors as pandas Series | `result.se`, `result.rse` |
+| Read derived quantities as a DataFrame | `result.derived` |
+| Change an arm | `study.with_arm("Infants", subjects=12, samples=[1, 6], amount=50)` |
+| Change values | `study.with_values({"CL": 8})` |
+| Change anything else | `study.replace(optimize={"times": [0, 24]})` |
+| See a table's keys | `help(aggdesign.Arm)` |
 
 The pages below are built from the signatures and docstrings by `mkdocs build`. Without the built manual,
 `help(aggdesign.evaluate)` shows the same, and so does the source file in the last column."""

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from aggdesign.assess.wording import counted
@@ -61,11 +61,18 @@ def _fields_of(name: str, arm: Arm) -> dict[str, Any]:
         "subjects": arm.subjects,
         "doses": [dose.model_dump(exclude_defaults=True) for dose in arm.doses],
         "covariates": typed["covariates"],
-        "samples": arm.sample_times,
+        "samples": _listed_times(arm),
         "support_points": {output: [time for time, _ in points] for output, points in support.items()},
         "replicates": {output: [count for _, count in points] for output, points in support.items()},
         **{key: value for key, value in further.items() if value},
     }
+
+
+def _listed_times(arm: Arm) -> Mapping[str, Sequence[float]]:
+    """Plain lists as they are typed. Those with visits or limits are in order of time."""
+    if not arm.visits and not any(sample.fixed or sample.range for sample in arm.plan):
+        return arm.sample_times
+    return {output: sorted(times) for output, times in arm.sample_times.items()}
 
 
 def _visit_fields(arm: Arm) -> list[dict[str, Any]]:

@@ -121,6 +121,10 @@ def _moving_times(call: Call) -> str:
     return _USED
 
 
+def _moving_in_shrinkage(call: Call) -> str:
+    return _moving_times(call) if call.command == "shrinkage" else _USED
+
+
 def _span(call: Call) -> str:
     """Besides a search, the span bounds the rich design that gives reference values under a generator."""
     if call.command not in BY_TRIALS:
@@ -184,7 +188,7 @@ KEYS = {
     "arms.*.times": _OF_ARM,
     "arms.*.allowed_times": _OF_ARM,
     "arms.*.min_gap": _OF_ARM,
-    "arms.*.max_samples": Rule(_SEARCHES, routine=_always),
+    "arms.*.max_samples": Rule((*_SEARCHES, "shrinkage"), _moving_in_shrinkage, _always),
     "arms.*.samples.*.*.range": _OF_SAMPLE,
     "arms.*.visits.*.samples.*.*.range": _OF_SAMPLE,
     "arms.*.visits.*.times": _OF_SAMPLE,

@@ -40,6 +40,14 @@ _CURVE_MEANINGS = {
     "time_above": ("time above {level}", "{along} with {curve} above {level}"),
 }
 """For each function of a curve: where that is the model's only concentration, and where it is another."""
+_CUSTOMARY = {
+    "CL": "clearance",
+    "V": "volume of distribution",
+    "VC": "central volume",
+    "VP": "peripheral volume",
+    "KA": "absorption rate constant",
+}
+"""Names that mean one thing throughout pharmacokinetics. V2, for one, does not."""
 
 
 class PlainName(NamedTuple):
@@ -79,13 +87,15 @@ def output_name(study: Study, output: str) -> str:
 
 
 def parameter_name(study: Study, name: str) -> PlainName:
-    """Only a library model says what its parameters mean."""
+    """A library model says what its parameters mean. So do the customary names, in a model of a concentration."""
     library = study.model.library
     for entry in entries_named(library) if library else ():
         if name in entry.parameters:
             _, meaning = entry.parameters[name]
             return PlainName(name, meaning.partition(";")[0])
-    return PlainName(name)
+    if not any(_is_concentration(study, output) for output in study.model.outputs):
+        return PlainName(name)
+    return PlainName(name, _CUSTOMARY.get(name.upper().removeprefix("TV"), ""))
 
 
 def derived_name(study: Study, name: str, term: Term) -> PlainName:
