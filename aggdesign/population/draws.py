@@ -15,8 +15,6 @@ from aggdesign.study.design.events import Regimen
 
 NODES_BY_COVARIATES = {1: 5, 2: 4, 3: 3}
 """The Gauss-Hermite nodes for each covariate, by the number of covariates that have a distribution."""
-SOBOL_STRATA = 64
-"""The strata of an arm that has more such covariates."""
 
 _SOBOL_BITS = 30
 _VARIANCE_FLOOR = 1e-8  # as a share of the usual variance
@@ -117,11 +115,7 @@ def rule_for(model: Model, arm: Arm, detail: Detail = USUAL, generator: Generato
         return Rule((1.0,), ({},))
     if is_reduced(model, arm):
         return reduced_rule(model, arm, tuple(sorted(names)), detail, generator)
-    if len(names) in NODES_BY_COVARIATES:
-        points, shares = gauss_hermite(NODES_BY_COVARIATES[len(names)], len(names))
-    else:
-        points = balanced_draws(SOBOL_STRATA, len(names), 0)
-        shares = np.full(SOBOL_STRATA, 1 / SOBOL_STRATA)
+    points, shares = gauss_hermite(NODES_BY_COVARIATES[len(names)], len(names))
     columns = zip(names, points.T, strict=True)
     return Rule.of({name: arm.distributions[name].at(scores, {}) for name, scores in columns}, shares)
 
@@ -140,15 +134,17 @@ def rule_warnings(model: Model, arm: Arm, detail: Detail = USUAL) -> Warnings:
 
 
 def is_reduced(model: Model, arm: Arm) -> bool:
-    """Whether its strata are chosen for the model. If not, a fixed rule for normal scores serves.
+    """Whether its strata are chosen for the model. If not, Gauss-Hermite's rule serves.
 
-    That rule is for independent covariates with a plain mean and sd, which act smoothly and set no dose.
+    That rule is for a few independent covariates with a plain mean and sd, which act smoothly and set no dose.
     """
     names = _held_covariates(model, arm)
     if not names:
         return False
     joint = arm.joint_covariates
-    is_plain = all(_is_plain(arm.covariates.get(name)) for name in names)
+    is_plain = len(names) in NODES_BY_COVARIATES and all(
+        _is_plain(arm.covariates.get(name)) for name in names
+    )
     is_computed = not set(joint.varying).intersection(model.covariate_names) <= set(names)
     is_tied = any(name in names for pair in arm.correlations for name in pair.between)
     sets_doses = not set(joint.varying).isdisjoint(arm.dose_covariates)

@@ -152,7 +152,7 @@ def test_strata_match_brute_force(name):
 @pytest.mark.parametrize("name", POPULATIONS)
 def test_every_detail_matches_brute_force(name):
     study = POPULATIONS[name]()
-    true = brute_force(study, 16_384)
+    true = brute_force(study, 32_768)
     for detail, se_within, log_det_within in (
         (FINE, 0.005, 0.008),
         (USUAL, 0.007, 0.015),
@@ -341,3 +341,18 @@ def test_strata_for_a_generator_follow_its_own_threshold():
     generator = ad.Generator(**truth, outputs={"cp": {"add_sd": 1}}, rename={"WT": "BW"})
     parts = strata(study.model, study.arms[0], generator=generator)
     assert sum(share for share, arm in parts if arm.covariates["WT"] > 37) == pytest.approx(0.7, abs=0.002)
+
+
+def test_a_rule_is_kept_for_other_values_of_a_mere_factor():
+    study = POPULATIONS["a threshold and dose bands"]()
+    (arm,) = study.arms
+    rule = rule_for(study.model, arm, COARSE)
+    assert rule_for(study.with_values({"TCL": 9, "TV": 3}).model, arm, COARSE) is rule
+    assert rule_for(study.with_values({"B": 2}).model, arm, COARSE) is not rule
+
+
+def test_four_plain_covariates_are_reduced():
+    covariates = {name: lognormal(1, 0.3) for name in "WXYZ"}
+    effects = {"B1": 0.75, "B2": 0.5, "B3": -0.8, "B4": 0.2}
+    study = study_of("CL = TCL * W^B1 * X^B2 * Y^B3 * Z^B4\nV = TV", effects, covariates)
+    assert errors(ad.evaluate(study).information / 100, brute_force(study, 2048))[1] < 0.01

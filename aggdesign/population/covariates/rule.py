@@ -42,7 +42,7 @@ class Detail(NamedTuple):
     length: float = 0.7
 
 
-FINE = Detail(exact_up_to=200, tolerance=2e-4, most=160)
+FINE = Detail(exact_up_to=200, tolerance=2e-4, most=240)
 """For work that solves one subject a stratum."""
 SHARPER = (
     Detail(200, tolerance=1e-3, most=160, length=0.35),
@@ -89,7 +89,10 @@ def reduced_rule(
     parameters = {name: item for name, item in model.parameters.items() if name in terms.names}
     effects = Effects(
         terms,
-        parameters=tuple((name, item.value) for name, item in parameters.items()),
+        # A mere factor moves every subject alike, so one rule serves all its values.
+        parameters=tuple(
+            (name, 1.0 if name in terms.factors else item.value) for name, item in parameters.items()
+        ),
         estimated=tuple(name for name, item in parameters.items() if "value" not in item.fixed or item.iiv),
         doses=tuple(dose for dose in arm.doses if dose.uses),
         generator=_effects_in(generator, arm.joint_covariates) if generator else None,

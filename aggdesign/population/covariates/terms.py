@@ -1,6 +1,6 @@
 """The parts of a model's equations through which subjects' covariates act, such as a clearance by weight."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
@@ -30,12 +30,14 @@ class Terms:
         expressions: Those expressions.
         definitions: The model's variables that they need, each after those that it uses.
         names: The parameters and covariates that they need.
+        factors: Those of the names that only multiply or divide a whole expression.
         has_switch: Whether any has a jump or a kink in the covariates.
     """
 
     expressions: tuple[Expression, ...]
     definitions: tuple[tuple[str, Expression], ...]
     names: frozenset[str]
+    factors: frozenset[str]
     has_switch: bool
 
     def values(self, given: Values) -> list[Any]:
@@ -63,7 +65,24 @@ def terms_of(system: Equations, outputs: tuple[str, ...], varying: frozenset[str
             definitions.append((name, statement.expression))
             names.update(names_in(statement.expression))
     free_names = frozenset(names).intersection(system.free_names)
-    return Terms(tuple(walk.found), tuple(reversed(definitions)), free_names, walk.has_switch)
+    factors = free_names - _shaping_names(walk.found, definitions)
+    return Terms(tuple(walk.found), tuple(reversed(definitions)), free_names, factors, walk.has_switch)
+
+
+def _shaping_names(terms: Iterable[Expression], definitions: Sequence[tuple[str, Expression]]) -> set[str]:
+    """The names that do more to the terms than scale them. Each definition precedes those that it uses."""
+    shaping = {name for term in terms for name in _beyond_factors(term)}
+    for name, expression in definitions:
+        shaping.update(names_in(expression) if name in shaping else _beyond_factors(expression))
+    return shaping
+
+
+def _beyond_factors(expression: Expression) -> Iterable[str]:
+    if not isinstance(expression, Call):
+        return ()
+    if expression.function not in ("*", "/", "neg"):
+        return names_in(expression)
+    return [name for argument in expression.arguments for name in _beyond_factors(argument)]
 
 
 class _Walk:
