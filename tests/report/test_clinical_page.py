@@ -84,9 +84,9 @@ def test_derived_quantities_come_first_with_units_and_intervals_on_the_log_scale
     assert [row[0].partition(":")[0] for row in rows] == [
         "Area under the curve (AUC)",
         "Peak concentration (Cmax)",
-        "CL",
-        "V",
-        "KA",
+        "Clearance (CL)",
+        "Volume of distribution (V)",
+        "Absorption rate constant (KA)",
     ]
     figures = result.to_dict()["derived"] | result.to_dict()["parameters"]
     units = {"AUC": "h·ng/mL", "Cmax": "ng/mL", "CL": "L/h", "V": "L", "KA": "per h"}
@@ -110,7 +110,7 @@ def test_a_share_is_a_percentage_with_its_interval_on_the_logit_scale():
     ends = re.fullmatch(r"(\S+)% to (\S+)%", share.interval).groups()
     assert list(map(float, ends)) == pytest.approx(100 * special.expit(logits), abs=0.06)
     assert share.name.label == "Share of subjects (high): with CL > 0.1"
-    assert mean.name.label == "mean: CL, mean over subjects"
+    assert mean.name.label == "Clearance (mean): mean over subjects"
 
 
 def test_an_interval_stays_within_what_is_possible():
@@ -174,10 +174,11 @@ def test_a_meaning_is_given_only_where_it_is_certain():
         "Peak concentration (top): 0 to 24 h",
         "Peak of effect (most): 0 to 24 h",
         "half_life",
-        "CL",
+        "Clearance (CL)",
     ]
-    first, *_ = summary_of(oral(derived={"top": "cmax(cp, 0, 24)"}, units={"cp": "mmHg"})).estimates
+    first, second, *_ = summary_of(oral(derived={"top": "cmax(cp, 0, 24)"}, units={"cp": "mmHg"})).estimates
     assert first.name.meaning == "peak of cp"
+    assert second.name.label == "CL"
 
 
 def test_subjects_and_doses_are_put_in_words():

@@ -167,8 +167,8 @@ def _denominator(call: Call) -> str:
 
 _SEARCH = Rule(_SEARCHES)
 _ON_TIMES = Rule((*_SEARCHES, "windows", "shrinkage"), _moving_times)
-_OF_ARM = _ON_TIMES._replace(routine=_always)
-_OF_SAMPLE = _OF_ARM._replace(commands=(*_SEARCHES, "windows"))
+_SPAN_OF_ARM = Rule((*_ON_TIMES.commands, *BY_TRIALS), _span, _always)
+_OF_SAMPLE = Rule((*_SEARCHES, "windows", *BY_TRIALS), _span, _always)
 _OF_CLINIC = Rule(("protocol",), routine=_always)
 _BOUND = Rule((*BY_INFORMATION, *BY_TRIALS, *BY_DATA), _bounds)
 _OF_RECORDS = Rule(WITH_STUDY, _of_records)
@@ -185,9 +185,9 @@ KEYS = {
     "generator.parameters.*.upper": _NOWHERE,
     "reference": Rule((*BY_TRIALS, "optimize"), _reference),
     "arms.*.occasions": Rule(WITH_STUDY, _occasions),
-    "arms.*.times": _OF_ARM,
-    "arms.*.allowed_times": _OF_ARM,
-    "arms.*.min_gap": _OF_ARM,
+    "arms.*.times": _SPAN_OF_ARM,
+    "arms.*.allowed_times": _SPAN_OF_ARM,
+    "arms.*.min_gap": _ON_TIMES._replace(routine=_always),
     "arms.*.max_samples": Rule((*_SEARCHES, "shrinkage"), _moving_in_shrinkage, _always),
     "arms.*.samples.*.*.range": _OF_SAMPLE,
     "arms.*.visits.*.samples.*.*.range": _OF_SAMPLE,

@@ -87,7 +87,7 @@ def output_name(study: Study, output: str) -> str:
 
 
 def parameter_name(study: Study, name: str) -> PlainName:
-    """A library model says what its parameters mean. So do the customary names, in a model of a concentration."""
+    """A library model says what its parameters mean. So do customary names, in a model of a concentration."""
     library = study.model.library
     for entry in entries_named(library) if library else ():
         if name in entry.parameters:
