@@ -245,6 +245,13 @@ def test_a_rate_that_a_state_switches_has_the_right_slopes():
     check({"at(cp, 6)": late}, 1e-5, 1e-3, equations=equations, parameters={"C0": 4})
 
 
+def test_a_curve_may_be_spent_long_before_its_last_knot():
+    equations = "cp = central / V\nd/dt(central) = -CL * LATE * KM * cp / (KM + cp)"
+    arms = [{"covariates": {"LATE": {"times": [0, 5000], "values": [1, 0]}}}]
+    cases = {"auc(cp, 0, inf)": lambda p: 100 / (p.CL * p.KM) * (p.KM + 50 / p.V)}
+    check(cases, equations=equations, parameters={"KM": 2}, arms=arms)
+
+
 def test_saturable_elimination():
     equations = "cp = central / V\nd/dt(central) = -CL * KM * cp / (KM + cp)"
 

@@ -10,7 +10,6 @@ from aggdesign.study import Study, limits
 from aggdesign.study.language.expressions import Call, Expression, Name, Number
 from aggdesign.study.language.parser import names_in
 from aggdesign.study.model.derived_terms import (
-    ENDLESS,
     Arithmetic,
     CurveFeature,
     ModelValue,
@@ -75,8 +74,6 @@ class Rewriter:
 
     def _rewritten(self, term: Term, is_individual: bool) -> Term:
         self._names_left = _MOST_NAMES
-        if term is ENDLESS:
-            return term
         if isinstance(term, Arithmetic):
             inputs = {name: self.term(inner, is_individual) for name, inner in term.inputs.items()}
             return Arithmetic(term.expression, inputs)

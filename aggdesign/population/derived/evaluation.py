@@ -11,7 +11,6 @@ from aggdesign.population.derived.sloped import Sloped, calculated
 from aggdesign.study import limits
 from aggdesign.study.language.expressions import Expression
 from aggdesign.study.model.derived_terms import (
-    ENDLESS,
     Arithmetic,
     CurveFeature,
     ModelValue,
@@ -79,7 +78,7 @@ class Evaluation(ABC):
             return self._at(term, curve, arguments[0])
         start, end = arguments[-2:]
         is_valid = np.abs(start.value) <= limits.TIME
-        if term.arguments[-1] is ENDLESS and is_valid.any():
+        if term.is_endless and is_valid.any():
             end = Sloped.constant(features.horizon(curve, _held(start, is_valid).value), self.shape)
             self._note(term, np.isnan(end.value), "its curve does not fall to 0, so it cannot run to inf")
         else:
@@ -94,7 +93,7 @@ class Evaluation(ABC):
             found = features.area(pieces)
         elif term.function == "time_above":
             found = features.time_above(pieces, arguments[0], end.value - start.value)
-            if term.arguments[-1] is ENDLESS:
+            if term.is_endless:
                 never_ends = pieces.values[:, -1, -1] > arguments[0].value
                 self._note(term, never_ends, "its curve stays above the level, so it cannot run to inf")
                 is_valid &= ~never_ends

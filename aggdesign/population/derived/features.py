@@ -96,23 +96,27 @@ def horizon(curve: Curve, start: Floats) -> Floats:
 
     Later and later times are tried, two more in each round, so that no model is solved far past its end.
     """
-    latest = np.fmax.reduce(np.column_stack([start, curve.knots().times]), axis=1)
-    last_knot = np.nanmax(latest)
-    delays = max(last_knot - np.nanmin(start), 1.0) * _PROBES
-    for count in range(_FIRST_PROBES, len(delays) + 1, 2):
-        times = np.broadcast_to(last_knot + delays[:count], (len(start), count))
-        sizes = np.abs(curve.sample(times)[..., 0])
-        areas = sizes * delays[:count]
+    last_knots = np.fmax.reduce(np.column_stack([start, curve.knots().times]), axis=1)[:, None]
+    spans = last_knots - start[:, None]
+    # What is left is judged against the whole, since a curve may be spent long before its last knot.
+    earlier = spans * _PROBES[_PROBES <= 1]
+    delays = np.maximum(spans, 1.0) * _PROBES
+    times = np.hstack([start[:, None] + earlier, last_knots + delays])
+    skipped = earlier.shape[1]
+    for count in range(skipped + _FIRST_PROBES, times.shape[1] + 1, 2):
+        sizes = np.abs(curve.sample(times[:, :count])[..., 0])
+        areas = sizes * np.hstack([earlier, delays])[:, :count]
         is_spent = areas < curve.accuracy.panel / 10 * np.maximum.accumulate(areas, axis=1)
         stays_low = sizes < curve.accuracy.panel * np.maximum.accumulate(sizes, axis=1)
-        is_over = is_spent[:, :-1] & stays_low[:, 1:]
+        # A dose at the last knot takes a while to show, so only what follows the tail's own peak counts.
+        is_past_peak = np.arange(count) >= skipped + np.nan_to_num(sizes[:, skipped:]).argmax(axis=1)[:, None]
+        is_over = (is_spent & is_past_peak)[:, :-1] & stays_low[:, 1:]
         is_found = is_over.any(axis=1)
         has_levelled = np.abs(sizes[:, -1] - sizes[:, -2]) < _TIE * sizes[:, -1]
         if (is_found | has_levelled | np.isnan(sizes[:, -1])).all():
             break
-    is_empty = ~sizes.any(axis=1)
-    longest = delays[is_over.argmax(axis=1).max()]
-    return np.where(is_found | is_empty, last_knot + longest, np.nan)
+    ends = times[np.arange(len(times)), np.maximum(is_over.argmax(axis=1), skipped)]
+    return np.where(is_found | ~sizes.any(axis=1), ends, np.nan)
 
 
 def _best_points(pieces: Pieces, sign: float) -> tuple[Points, Bools]:

@@ -8,7 +8,7 @@ Carlo. It holds alike for variances and for typical values that have no random e
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +54,7 @@ class Mean:
         thetas: (thetas, parameters).
         shared: Gives a term that belongs to the population, for each theta.
         count: The number of lines for each theta, a power of two.
+        direction: That of the lines. By default it is chosen at the first theta.
 
     Attributes:
         faults: Why a term has no value.
@@ -62,7 +63,13 @@ class Mean:
     """
 
     def __init__(
-        self, term: Term, typical: Subjects, thetas: Floats, shared: Callable[[Term], Sloped], count: int
+        self,
+        term: Term,
+        typical: Subjects,
+        thetas: Floats,
+        shared: Callable[[Term], Sloped],
+        count: int,
+        direction: Floats | None = None,
     ) -> None:
         self.term = term
         self.typical = typical
@@ -82,7 +89,7 @@ class Mean:
         normals = _normals(count, dimension + max(population.effects, 1))
         self.people = typical.people.sample(normals[:, :dimension])
         self.switches = self._random_switches()
-        self.direction, self.origins, self.shifts = self._lines(normals[:, dimension:])
+        self.direction, self.origins, self.shifts = self._lines(normals[:, dimension:], direction)
 
     def value(self) -> Sloped:
         """The mean (thetas,), and its derivatives in theta."""
@@ -90,7 +97,7 @@ class Mean:
 
         cuts = self._cuts()
         stretches, upper = _stretches(cuts, self.total_lines)
-        points = _POINTS_A_STRETCH if len(cuts.s) else _POINTS_A_LINE
+        points = _POINTS_A_STRETCH if self.switches else _POINTS_A_LINE
         lower_chances = ndtr(stretches.s)[:, None]
         chances = ndtr(upper)[:, None] - lower_chances
         fractions = (np.arange(points) + self.shifts[stretches.lines % self.count, None]) / points
@@ -132,7 +139,7 @@ class Mean:
                 ]
         return switches
 
-    def _lines(self, normals: Floats) -> tuple[Floats, Floats, Floats]:
+    def _lines(self, normals: Floats, direction: Floats | None) -> tuple[Floats, Floats, Floats]:
         """Their direction (effects,), each one's point at s = 0, and where in a stretch its points lie."""
         from scipy.special import ndtr
 
@@ -140,7 +147,8 @@ class Mean:
         shifts = ndtr(normals[:, 0])
         if not effects:
             return np.zeros(0), np.zeros((self.count, 0)), shifts
-        direction = self._direction()
+        if direction is None:
+            direction = self._direction()
         across = np.linalg.qr(np.column_stack([direction, np.eye(effects)]))[0][:, 1:]
         standardised = (normals[:, 1:] - normals[:, 1:].mean(axis=0)) / normals[:, 1:].std(axis=0)
         return direction, standardised @ across.T, shifts
@@ -149,8 +157,7 @@ class Mean:
         """One in which every comparison, or else the term, changes fast, as opposite subjects show."""
         effects = self.population.effects
         pilots = _normals(max(_PILOTS, 4 * effects), effects)
-        middle = np.nansum(np.square(self.typical.phi - np.median(self.typical.phi, axis=0)), axis=1).argmin()
-        lines = np.tile(middle * self.count + np.arange(len(pilots)) % self.count, 2)
+        lines = np.tile(np.arange(len(pilots)) % self.count, 2)
         terms = [switch.difference for switch in self.switches] or [self.term]
         direction = np.zeros(effects)
         for found in self._at_normals(terms, lines, np.vstack([pilots, -pilots]), None):
@@ -171,12 +178,9 @@ class Mean:
         scan = _Places(np.arange(self.total_lines).repeat(len(_SCAN)), np.tile(_SCAN, self.total_lines))
         differences = [switch.difference for switch in self.switches]
         for switch, found in zip(self.switches, self._evaluated(differences, scan, False), strict=True):
-
-            def signed(s: Floats, on_lines: Floats, switch: Switch = switch) -> Floats:
-                [at_s] = self._evaluated([switch.difference], _Places(on_lines.astype(np.int64), s), False)
-                return _signed(at_s.value, switch)
-
-            signs = np.sign(_signed(found.value, switch)).reshape(-1, len(_SCAN))
+            scanned = _signed(found.value, switch).reshape(-1, len(_SCAN))
+            signed = partial(self._signed_at, switch, scanned)
+            signs = np.sign(scanned)
             turning, steps = np.nonzero(signs[:, 1:] * signs[:, :-1] < 0)
             if len(turning):
                 tolerances = {"xatol": _CUT_TOLERANCE, "fatol": 0.0, "frtol": 0.0}
@@ -190,6 +194,14 @@ class Mean:
         cuts = _Places(cuts.lines[order], cuts.s[order])
         is_new = (np.diff(cuts.lines, prepend=-1) != 0) | (np.diff(cuts.s, prepend=-np.inf) > _ASIDE)
         return _Places(cuts.lines[is_new], cuts.s[is_new])
+
+    def _signed_at(self, switch: Switch, scanned: Floats, s: Floats, lines: Ints | Floats) -> Floats:
+        """A comparison's signed difference at these places. Those of the scan are not worked out again."""
+        places = _Places(lines.astype(np.int64), s)
+        if np.isin(s, _SCAN).all():
+            return scanned[places.lines, np.searchsorted(_SCAN, s)]
+        [found] = self._evaluated([switch.difference], places, False)
+        return _signed(found.value, switch)
 
     def _from_cuts(self, cuts: _Places) -> Floats:
         """What the movement of the cuts adds to the derivatives, (parameters,)."""

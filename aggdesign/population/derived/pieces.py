@@ -60,7 +60,7 @@ class Accuracy(NamedTuple):
 
 FINE = Accuracy(solver=1e-9, panel=1e-7, grading=(0.0, 0.014713, 0.123791, 1.0), most_added=400)
 """For typical subjects."""
-COARSE = Accuracy(solver=1e-7, panel=1e-5, grading=(0.0, 0.073791, 1.0), most_added=64)
+COARSE = Accuracy(solver=1e-7, panel=1e-5, grading=(0.0, 1.0), most_added=64)
 """For the many subjects of a mean."""
 
 

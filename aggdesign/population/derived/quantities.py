@@ -10,13 +10,19 @@ from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.population.derived.people import People
 from aggdesign.population.derived.subjects import needed_for
 from aggdesign.population.derived.switches import names_behind_term
-from aggdesign.population.derived.typical import TypicalEvaluation, with_occasions
+from aggdesign.population.derived.typical import LINES, Anchor, TypicalEvaluation, with_occasions
 from aggdesign.population.population import Population
 from aggdesign.study import Study
 from aggdesign.study.model.derived_terms import CurveFeature, ModelValue, SubjectMean, Term, terms_in
 from aggdesign.study.settings.derived_names import as_table, derived_terms
 
 _THETAS_A_BATCH = 512
+_LINES_IN_ALL = 8192
+"""Of subjects, which the means at many thetas share."""
+_FEWEST_LINES = 8
+_LINES_OF_SEARCH = 32
+_REACH = 6
+"""In median absolute deviations of the thetas, which is about four standard deviations."""
 _STEP = 1e-3
 _STEP_OF_MEAN = 2e-2
 """Relative steps for differences. A mean is worked out less closely, so its step is longer."""
@@ -71,16 +77,21 @@ class Quantities:
         self.people = People(study.arms)
         self.population = with_occasions(population, self.people.arms)
 
-    def at(self, theta: Floats, is_quick: bool = False) -> DerivedValues:
-        """Their values and gradients. If `is_quick`, a mean is taken over fewer subjects."""
+    def anchor_at(self, theta: Floats) -> Anchor:
+        """What lets `at` take means quickly near this theta. It costs nothing until one is taken."""
+        full = TypicalEvaluation(self.population, self.people, theta[None], has_slopes=True)
+        return Anchor(full, _LINES_OF_SEARCH, reach=np.abs(theta) / 2)
+
+    def at(self, theta: Floats, anchor: Anchor | None = None) -> DerivedValues:
+        """Their values and gradients."""
         with np.errstate(all="ignore"):
-            evaluation = TypicalEvaluation(self.population, self.people, theta[None], True, is_quick)
+            evaluation = TypicalEvaluation(self.population, self.people, theta[None], True, anchor)
             found = [evaluation.of(term) for term in self.terms]
             values = np.array([quantity.value[0] for quantity in found])
             gradients = np.array([quantity.slopes[0] for quantity in found]).reshape(len(found), len(theta))
             has_value = np.isfinite(values)
             for row in np.flatnonzero(has_value & ~np.isfinite(gradients).all(axis=1)).tolist():
-                gradients[row] = self._differences(self.terms[row], theta)
+                gradients[row] = self._differences(self.terms[row], theta, anchor)
             sizes = np.where(theta == 0, 1.0, np.abs(theta))
             is_flat = (np.abs(gradients) * sizes <= _ROUNDING * np.abs(values)[:, None]).all(axis=1)
         gradients[is_flat] = 0.0
@@ -92,25 +103,33 @@ class Quantities:
 
     def values(self, thetas: Floats) -> Floats:
         """Their values (rows, quantities) at thetas (rows, parameters). One that fails there is NaN."""
-        return self._values(self.terms, thetas)
+        usable = thetas[np.isfinite(thetas).all(axis=1)]
+        lines = max(_LINES_IN_ALL >> (len(usable) - 1).bit_length(), _FEWEST_LINES)
+        if lines >= LINES or not len(usable):
+            return self._values(self.terms, thetas, None)
+        middle = np.median(usable, axis=0)
+        with np.errstate(all="ignore"):
+            full = TypicalEvaluation(self.population, self.people, middle[None], has_slopes=True)
+        reach = _REACH * np.median(np.abs(usable - middle), axis=0)
+        return self._values(self.terms, thetas, Anchor(full, lines, reach))
 
-    def _values(self, terms: Sequence[Term], thetas: Floats) -> Floats:
+    def _values(self, terms: Sequence[Term], thetas: Floats, anchor: Anchor | None) -> Floats:
         values = np.full((len(thetas), len(terms)), np.nan)
         usable = np.flatnonzero(np.isfinite(thetas).all(axis=1))
         size = min(self.people.batch_size, _THETAS_A_BATCH)
         with np.errstate(all="ignore"):
             for rows in (usable[first : first + size] for first in range(0, len(usable), size)):
-                evaluation = TypicalEvaluation(self.population, self.people, thetas[rows], False)
+                evaluation = TypicalEvaluation(self.population, self.people, thetas[rows], False, anchor)
                 for column, term in enumerate(terms):
                     values[rows, column] = evaluation.of(term).value
         return np.where(np.isfinite(values), values, np.nan)
 
-    def _differences(self, term: Term, theta: Floats) -> Floats:
+    def _differences(self, term: Term, theta: Floats, anchor: Anchor | None) -> Floats:
         """The gradient where a curve jumps or bends at a time that no knot marks."""
         has_mean = any(isinstance(part, SubjectMean) for part in terms_in(term))
         steps = (_STEP_OF_MEAN if has_mean else _STEP) * np.where(theta == 0, 0.01, np.abs(theta))
         points = np.vstack([theta + np.diag(steps), theta - np.diag(steps), theta])
-        values = self._values([term], points)[:, 0]
+        values = self._values([term], points, anchor)[:, 0]
         above, below = np.split(values[:-1], 2)
         one_sided = np.where(np.isnan(above), values[-1] - below, above - values[-1])
         return np.where(np.isnan(above - below), one_sided, (above - below) / 2) / steps
@@ -134,8 +153,8 @@ class Quantities:
                 "standard error of 0 says nothing of how well it is known."
             )
             yield WarningText(WarningKind.APPROXIMATION, text, [name])
-        for part in parts:
-            for caveat in evaluation.caveats.get(part, ()):
+        for mean in (mean for part, mean in evaluation.means.items() if part in parts):
+            for caveat in mean.caveats:
                 yield WarningText(WarningKind.APPROXIMATION, f"derived.{name}: {caveat}.", [name])
         if unused := self._unused_covariates(name, parts):
             text = f"derived.{name}.covariates: {', '.join(unused)} plays no part in this quantity."

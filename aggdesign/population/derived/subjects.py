@@ -1,6 +1,7 @@
 """Subjects of a model, and what their parameters and covariates give without solving anything."""
 
 from bisect import bisect_right
+from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -111,5 +112,6 @@ def typical_phi(population: Population, thetas: Floats) -> Floats:
 def typical_slopes(population: Population, theta: Floats) -> Floats:
     """The derivatives (directions, parameters) of the typical subject's phi."""
     slopes = np.zeros((population.signature.directions, len(theta)))
-    slopes[population.columns, np.arange(population.typical)] = population.mu_slope(theta)
+    with suppress(ZeroDivisionError):  # Such a theta has no phi either.
+        slopes[population.columns, np.arange(population.typical)] = population.mu_slope(theta)
     return slopes

@@ -15,12 +15,10 @@ from aggdesign.population.derived.subjects import Subjects, typical_phi, typical
 from aggdesign.population.population import Population
 from aggdesign.study import Arm
 from aggdesign.study.language.expressions import Expression
-from aggdesign.study.model.derived_terms import ModelValue, PopulationValue, Setting, SubjectMean, Term
+from aggdesign.study.model.derived_terms import ModelValue, PopulationValue, Setting, SubjectMean
 
-_LINES = 512
-_FEWEST_LINES = 64
-_LINES_A_BATCH = 2**14
-"""Shared between the thetas of one batch."""
+LINES = 512
+"""Of subjects, in a mean that is worked out in full."""
 
 
 class TypicalEvaluation(Evaluation):
@@ -31,19 +29,24 @@ class TypicalEvaluation(Evaluation):
         people: The typical person of each arm.
         thetas: (rows, parameters).
         has_slopes: Whether derivatives in theta are wanted. There is then one row.
-        is_quick: Whether means are taken over as few subjects as will do for a search.
+        anchor: With one, means are taken over its few subjects.
 
     Attributes:
-        caveats: What the user should know about a term that has a value, as clauses.
+        means: How each mean was taken.
     """
 
     def __init__(
-        self, population: Population, people: People, thetas: Floats, has_slopes: bool, is_quick: bool = False
+        self,
+        population: Population,
+        people: People,
+        thetas: Floats,
+        has_slopes: bool,
+        anchor: "Anchor | None" = None,
     ) -> None:
         super().__init__((len(thetas), thetas.shape[1] if has_slopes else 0))
         self.thetas = thetas
-        self.is_quick = is_quick
-        self.caveats: dict[Term, list[str]] = {}
+        self.anchor = anchor
+        self.means: dict[SubjectMean, Mean] = {}
         slopes = np.zeros((len(thetas), population.signature.directions, 0))
         if has_slopes:
             slopes = typical_slopes(population, thetas[0])[None]
@@ -71,22 +74,54 @@ class TypicalEvaluation(Evaluation):
         return Sloped(self.thetas[:, place], slopes)
 
     def _mean(self, term: SubjectMean) -> Sloped:
-        """Many thetas share fewer subjects, and the error of those is taken out at the median theta."""
-        population = self.subjects.population
-        people = self.subjects.people
-        affordable = 2 ** int(np.log2(max(_LINES_A_BATCH // len(self.thetas), 1)))
-        lines = _FEWEST_LINES if self.is_quick else min(max(affordable, _FEWEST_LINES), _LINES)
-        mean = Mean(term.term, self.subjects, self.thetas, self.of, lines)
-        found = mean.value()
-        if lines < _LINES and not self.is_quick:
-            middle = np.median(self.thetas, axis=0, keepdims=True)
-            at_middle = TypicalEvaluation(population, people, middle, False)
-            coarse = Mean(term.term, at_middle.subjects, middle, at_middle.of, lines).value()
-            error = np.nan_to_num(coarse.value - at_middle.of(term).value)
-            found = Sloped(np.clip(found.value - error, *mean.extent), found.slopes)
+        if self.anchor is None:
+            mean = Mean(term.term, self.subjects, self.thetas, self.of, LINES)
+            found = mean.value()
+        else:
+            direction = self.anchor.direction(term)
+            mean = Mean(term.term, self.subjects, self.thetas, self.of, self.anchor.lines, direction)
+            found = self.anchor.corrected(term, mean.value(), self.thetas)
         self.faults |= mean.faults
-        self.caveats[term] = mean.caveats
+        self.means[term] = mean
         return found
+
+
+class Anchor:
+    """Makes means cheap near one theta, for a search or for thousands of estimates.
+
+    They are taken over a few lines of subjects. The error of those few is known at this theta, with its
+    derivatives, and is taken out. What is left of it is of second order in the distance.
+
+    Args:
+        full: At the theta, with derivatives.
+        lines: How many, a power of two.
+        reach: How far from the theta the error is followed, (parameters,). It is held beyond that.
+    """
+
+    def __init__(self, full: TypicalEvaluation, lines: int, reach: Floats) -> None:
+        self.full = full
+        self.lines = lines
+        self.reach = reach
+        self._errors: dict[SubjectMean, Sloped] = {}
+
+    def direction(self, term: SubjectMean) -> Floats:
+        """That of the lines, which must be the same at every theta."""
+        self.full.of(term)
+        return self.full.means[term].direction
+
+    def corrected(self, term: SubjectMean, of_few: Sloped, thetas: Floats) -> Sloped:
+        """A mean over the few subjects at each theta, without their error. A share stays within 0 and 1."""
+        full = self.full
+        if term not in self._errors:
+            few = Mean(term.term, full.subjects, full.thetas, full.of, self.lines, self.direction(term))
+            pairs = zip(few.value(), full.of(term), strict=True)
+            self._errors[term] = Sloped(*(np.nan_to_num(coarse - fine) for coarse, fine in pairs))
+        error = self._errors[term]
+        distances = np.clip(thetas - full.thetas, -self.reach, self.reach)
+        values = of_few.value - error.value - distances @ error.slopes[0]
+        least, greatest = full.means[term].extent
+        values = np.clip(values, np.fmin(least, of_few.value), np.fmax(greatest, of_few.value))
+        return Sloped(values, of_few.slopes - error.slopes if of_few.slopes.size else of_few.slopes)
 
 
 def with_occasions(population: Population, arms: Sequence[Arm]) -> Population:

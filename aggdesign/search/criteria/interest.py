@@ -47,12 +47,17 @@ class Interest(NamedTuple):
 class QuantitiesOfInterest:
     """Those that a study's [optimize] names, or every parameter if it names none, as functions of theta.
 
+    Args:
+        study: A resolved study.
+        population: Its model.
+        near: A theta near which `at` will be asked many times, so that it should take means quickly.
+
     Attributes:
         names: As in `Interest`.
         derived_names: Those of them that are not parameters.
     """
 
-    def __init__(self, study: Study, population: Population) -> None:
+    def __init__(self, study: Study, population: Population, near: Floats | None = None) -> None:
         self.names = _named(study) or population.names
         self.derived_names = _derived_names(study)
         self._is_derived = np.array([name in self.derived_names for name in self.names])
@@ -60,16 +65,17 @@ class QuantitiesOfInterest:
             _column_of(name, study, population) for name in self.names if name not in self.derived_names
         ]
         self._derived = Quantities(study, population, self.derived_names) if self.derived_names else None
+        self._anchor = None if near is None or self._derived is None else self._derived.anchor_at(near)
 
-    def at(self, theta: Floats, is_quick: bool = False) -> Interest:
-        """A derived quantity that fails there is NaN. `is_quick` is as for `Quantities.at`."""
+    def at(self, theta: Floats) -> Interest:
+        """A derived quantity that fails there is NaN."""
         values = np.zeros(len(self.names))
         gradients = np.zeros((len(self.names), len(theta)))
         values[~self._is_derived] = theta[self._columns]
         gradients[~self._is_derived, self._columns] = 1.0
         if self._derived is None:
             return Interest(self.names, values, gradients)
-        derived = self._derived.at(theta, is_quick)
+        derived = self._derived.at(theta, self._anchor)
         values[self._is_derived] = derived.values
         gradients[self._is_derived] = derived.gradients
         return Interest(self.names, values, gradients, derived.warnings)

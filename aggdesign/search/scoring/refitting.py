@@ -127,7 +127,7 @@ class RefitScorer(CriterionScorer):
         assert isinstance(objective, MomentObjective)
         score_covariance = gradient_covariance(objective, fit.theta, expected.summaries, expected.subjects)
         target = self.targets.of(design)
-        interest = target.at(fit.theta)
+        interest = target.quantities.at(fit.theta)
         if not interest.gradients.any(axis=1).all():
             return -math.inf
         covariance = sandwich(curvature, score_covariance, free)

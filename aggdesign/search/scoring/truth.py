@@ -28,17 +28,10 @@ class Target(NamedTuple):
     Attributes:
         quantities: As functions of the model's parameters.
         truth: Their reference values, (quantities,).
-        quick_errors: What the few subjects of a quick mean add to each, at the parameters' reference values.
     """
 
     quantities: QuantitiesOfInterest
     truth: Floats
-    quick_errors: Floats
-
-    def at(self, theta: Floats) -> Interest:
-        """The model's quantities, as quickly as a search needs them."""
-        interest = self.quantities.at(theta, is_quick=True)
-        return interest._replace(values=interest.values - self.quick_errors)
 
 
 class Targets:
@@ -80,10 +73,9 @@ class Targets:
         return self._targets[key]
 
     def _target(self, study: Study) -> Target:
-        quantities = QuantitiesOfInterest(study, self.population)
+        quantities = QuantitiesOfInterest(study, self.population, near=self.reference)
         of_model = quantities.at(self.reference).values
         of_parameters = dict(zip(self.population.names, self.reference.tolist(), strict=True))
         known = {**true_derived(study, self.seed, of_parameters, quantities.derived_names), **study.reference}
         truth = [known.get(name, value) for name, value in zip(quantities.names, of_model, strict=True)]
-        quick_errors = quantities.at(self.reference, is_quick=True).values - of_model
-        return Target(quantities, np.array(truth), quick_errors)
+        return Target(quantities, np.array(truth))

@@ -1,8 +1,9 @@
 """The `[derived]` table: quantities such as AUC and Cmax, which follow from the parameters."""
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Discriminator, Field, Tag
 
 from aggdesign.study.base import Count, Frozen, FrozenDict, Named, Real
 
@@ -18,3 +19,13 @@ class Derived(Frozen):
     over: Literal["subjects"] | None = Field(
         None, description="The population's mean, not the typical value."
     )
+
+
+def _form(given: Any) -> str:
+    return "<Derived>" if isinstance(given, Mapping | Derived) else "<expression>"
+
+
+DerivedEntry = Annotated[
+    Annotated[str, Tag("<expression>")] | Annotated[Derived, Tag("<Derived>")], Discriminator(_form)
+]
+"""The type of an entry of `[derived]`. A fault is reported for the form that was meant."""

@@ -64,6 +64,12 @@ class CurveFeature:
     setting: Setting
     arguments: tuple["Term", ...]
 
+    @property
+    def is_endless(self) -> bool:
+        """Whether its interval runs to `inf`."""
+        end = self.arguments[-1]
+        return isinstance(end, Arithmetic) and end.expression == ENDLESS.expression
+
 
 @dataclass(frozen=True, eq=False)
 class SubjectMean:

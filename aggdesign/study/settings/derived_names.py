@@ -50,6 +50,12 @@ def check_derived(study: "Study") -> None:
         derived_terms(study)
 
 
+def names_in_derived(study: "Study") -> set[str]:
+    """Every name that the texts of `[derived]` hold."""
+    texts = (as_table(entry).of for entry in study.derived.values())
+    return {name for text in texts for name in names_in(parse_derived(text))}
+
+
 def place_of(study: "Study", name: str) -> str:
     """The key under which a quantity is defined."""
     return f"derived.{name}" if name in study.derived else f"optimize.derived.{name}"
@@ -232,7 +238,7 @@ class _Resolver:
                 cause = f"This needs the covariate '{name}', and the study has no arm to give it"
                 raise InputError(cause, f'Write {{ of = "...", covariates = {{ {name} = ... }} }}')
             covariates = self.study.arms[setting.arm].joint_covariates.order if self.study.arms else ()
-            known = [*self.values, *self.variables, *covariates, *others]
+            known = [*self.values, *self.variables, *covariates, *others, _INFINITY]
             cause = (
                 f"There is no parameter {shown(as_typed(name))}, and no variable or covariate of that name"
             )
