@@ -18,7 +18,7 @@ from aggdesign.study.arm_changes import changed_arm, index_of_arm
 from aggdesign.study.base import Frozen, FrozenDict, Named, Real
 from aggdesign.study.cross_checks import check_study
 from aggdesign.study.design.arm import Arm
-from aggdesign.study.model.derived import Derived
+from aggdesign.study.model.derived import DerivedEntry
 from aggdesign.study.model.model import Model
 from aggdesign.study.paths import NamedFile, changed_fields
 from aggdesign.study.settings.analysis import Analysis
@@ -96,7 +96,7 @@ class Study(Frozen):
         FrozenDict(), description="The values that bias is measured against."
     )
     arms: tuple[Arm, ...] = Field((), description="The design. A file used only for fitting needs none.")
-    derived: Named[str | Derived] = Field(FrozenDict(), description="Quantities such as AUC and Cmax.")
+    derived: Named[DerivedEntry] = Field(FrozenDict(), description="Quantities such as AUC and Cmax.")
     analysis: Analysis = Field(default_factory=Analysis, description="How the trial will be analysed.")
     protocol: ProtocolSettings = Field(default_factory=ProtocolSettings, description="The clinic's clock.")
     optimize: Optimize = Field(default_factory=Optimize, description="What `optimize` may change, and why.")
