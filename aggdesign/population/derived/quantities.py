@@ -1,6 +1,7 @@
 """A study's derived quantities at one or many values of the population parameters."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ _THETAS_A_BATCH = 512
 _LINES_IN_ALL = 8192
 """Of subjects, which the means at many thetas share."""
 _FEWEST_LINES = 8
-_LINES_OF_SEARCH = 32
+_QUICK_LINES = 32
 _REACH = 6
 """In median absolute deviations of the thetas, which is about four standard deviations."""
 _STEP = 1e-3
@@ -68,22 +69,27 @@ class Quantities:
         study: A resolved study.
         population: Its model gives the fixed values. Its occasions need not be those of the arms.
         names: Of `[derived]` or `optimize.derived`.
+        near: Where quick means will be asked for. The default is the model's own values.
     """
 
-    def __init__(self, study: Study, population: Population, names: Sequence[str]) -> None:
+    def __init__(
+        self, study: Study, population: Population, names: Sequence[str], near: Floats | None = None
+    ) -> None:
+        self.near = population.theta if near is None else near
         self.names = tuple(names)
         self.terms = list(derived_terms(study, names).values())
         self._stated = {name: tuple(as_table(study.derived.get(name, "0")).covariates) for name in names}
         self.people = People(study.arms)
         self.population = with_occasions(population, self.people.arms)
 
-    def anchor_at(self, theta: Floats) -> Anchor:
-        """What lets `at` take means quickly near this theta. It costs nothing until one is taken."""
-        full = TypicalEvaluation(self.population, self.people, theta[None], has_slopes=True)
-        return Anchor(full, _LINES_OF_SEARCH, reach=np.abs(theta) / 2)
+    @cached_property
+    def _anchor(self) -> Anchor:
+        full = TypicalEvaluation(self.population, self.people, self.near[None], has_slopes=True)
+        return Anchor(full, _QUICK_LINES, reach=np.abs(self.near) / 2)
 
-    def at(self, theta: Floats, anchor: Anchor | None = None) -> DerivedValues:
-        """Their values and gradients."""
+    def at(self, theta: Floats, is_quick: bool = False) -> DerivedValues:
+        """Their values and gradients. If `is_quick`, a mean is exact only at `near`, and close about it."""
+        anchor = self._anchor if is_quick else None
         with np.errstate(all="ignore"):
             evaluation = TypicalEvaluation(self.population, self.people, theta[None], True, anchor)
             found = [evaluation.of(term) for term in self.terms]

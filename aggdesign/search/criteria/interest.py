@@ -64,8 +64,10 @@ class QuantitiesOfInterest:
         self._columns = [
             _column_of(name, study, population) for name in self.names if name not in self.derived_names
         ]
-        self._derived = Quantities(study, population, self.derived_names) if self.derived_names else None
-        self._anchor = None if near is None or self._derived is None else self._derived.anchor_at(near)
+        self._derived = (
+            Quantities(study, population, self.derived_names, near) if self.derived_names else None
+        )
+        self._is_quick = near is not None
 
     def at(self, theta: Floats) -> Interest:
         """A derived quantity that fails there is NaN."""
@@ -75,7 +77,7 @@ class QuantitiesOfInterest:
         gradients[~self._is_derived, self._columns] = 1.0
         if self._derived is None:
             return Interest(self.names, values, gradients)
-        derived = self._derived.at(theta, self._anchor)
+        derived = self._derived.at(theta, self._is_quick)
         values[self._is_derived] = derived.values
         gradients[self._is_derived] = derived.gradients
         return Interest(self.names, values, gradients, derived.warnings)

@@ -1,7 +1,7 @@
 """The scorer under a generator: the model is refitted to each candidate's expected data."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from itertools import compress
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from aggdesign.likelihood.method import Integration, Method, Objective
 from aggdesign.likelihood.moments.objective import MomentObjective
 from aggdesign.observation.distribution import Ability
 from aggdesign.observation.simulation import ResidualErrors
+from aggdesign.search.criteria.interest import dosing_key
 from aggdesign.search.design import Design, Group
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.gradient_covariance import gradient_covariance
@@ -67,6 +68,7 @@ class RefitScorer(CriterionScorer):
         self.method = method
         self.source = source
         self.start = start
+        self._scores: dict[Hashable, float] = {}
         self.population = population_of(study)
         self.criterion = problem.criterion_type(study, self.population, reference)
         self.targets = Targets(
@@ -87,6 +89,13 @@ class RefitScorer(CriterionScorer):
 
     def score(self, design: Design) -> float:
         """-inf if the fit fails, leaves a parameter undetermined, or puts a typical value at a bound."""
+        samples = ((group.subjects, group.outputs.tobytes(), group.times.tobytes()) for group in design)
+        key = dosing_key(design), *samples
+        if key not in self._scores:  # A search among allowed times comes back to the same designs.
+            self._scores[key] = self._score_or_worst(design)
+        return self._scores[key]
+
+    def _score_or_worst(self, design: Design) -> float:
         try:
             with np.errstate(all="ignore"):
                 score = self._score(design)
