@@ -136,7 +136,7 @@ def rule_warnings(model: Model, arm: Arm, detail: Detail = USUAL) -> Warnings:
 def is_reduced(model: Model, arm: Arm) -> bool:
     """Whether its strata are chosen for the model. If not, Gauss-Hermite's rule serves.
 
-    That rule is for a few independent covariates with a plain mean and sd, which act smoothly and set no dose.
+    That is for a few independent covariates with a plain mean and sd, which act smoothly and set no dose.
     """
     names = _held_covariates(model, arm)
     if not names:

@@ -27,7 +27,8 @@ class Reduction(NamedTuple):
     Attributes:
         chosen: Their rows.
         shares: They sum to 1.
-        error: The root mean square error in the means of the test functions, relative to their size.
+        error: The root mean square error in the means of the test functions, relative to their size. Each
+            counts by how much subjects like its own tell, and not by how many they are.
     """
 
     chosen: Ints
@@ -85,7 +86,7 @@ class Reducer:
             gains = np.maximum(shortfalls, 0.0) ** 2 / np.maximum(diagonal - explained, _JITTER * diagonal)
             gains[chosen] = 0.0
             errors = (self._means - shares @ rows) / sizes
-            error = float(np.sqrt(self._shares @ errors**2))
+            error = float(np.sqrt(np.average(errors**2, weights=self._shares * sizes)))
             has_every_category = (shares @ indicators[chosen] > 0).all()
             chosen, rows, shares = (array[shares > 0] for array in (chosen, rows, shares))
             if (error <= tolerance and has_every_category) or len(chosen) >= most or not gains.any():

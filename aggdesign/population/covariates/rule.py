@@ -49,9 +49,9 @@ SHARPER = (
     Detail(200, tolerance=1e-3, most=320, length=0.18),
 )
 """To check `FINE`, and to replace it where the information is sharp, as it is in a very late sample."""
-USUAL = Detail(exact_up_to=48, tolerance=5e-4, most=96)
+USUAL = Detail(exact_up_to=48, tolerance=2e-4, most=96)
 """For work that solves many."""
-COARSE = Detail(exact_up_to=16, tolerance=1e-2, most=40)
+COARSE = Detail(exact_up_to=16, tolerance=3e-3, most=40)
 """For comparing the candidates of a search."""
 
 
