@@ -1,6 +1,6 @@
 """Warnings for what is allowed, but is usually a mistake."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,6 +18,7 @@ from aggdesign.study.language.evaluation import names_used
 from aggdesign.study.language.statements import DOSING_KINDS, influences
 from aggdesign.study.model.model import Model
 from aggdesign.study.model.spreads import Estimable
+from aggdesign.study.settings.derived_names import names_in_derived
 from aggdesign.study.units import unit_warnings
 
 if TYPE_CHECKING:
@@ -55,7 +56,9 @@ def _suspect(text: str, *parameters: str) -> WarningText:
 def structural_warnings(study: "Study") -> Iterator[WarningText]:
     """The warnings that do not depend on the values of the model's parameters."""
     for key, model in models_of(study).items():
-        yield from _idle_parameters(model, key)
+        yield from _idle_parameters(
+            model, key, names_in_derived(study) if study.derived and key == "model" else ()
+        )
         if key != "model":
             yield from value_warnings(model, key)
     if study.arms:
@@ -69,9 +72,13 @@ def structural_warnings(study: "Study") -> Iterator[WarningText]:
     yield from unit_warnings(study)
 
 
-def _idle_parameters(model: Model, key: str) -> Iterator[WarningText]:
+def _idle_parameters(model: Model, key: str, in_derived: Collection[str]) -> Iterator[WarningText]:
+    """A constant may serve a derived quantity alone, as an MIC does."""
     observed = influences(model.system, model.outputs)
-    for name in model.parameters:
+    behind_derived = influences(model.system, in_derived) if in_derived else ()
+    for name, parameter in model.parameters.items():
+        if name in behind_derived and "value" in parameter.fixed:
+            continue
         if name not in model.system.free_names:
             hint = did_you_mean(name, model.covariate_names)
             text = f"{key}.parameters.{name}: no equation uses this parameter. {hint}"

@@ -124,3 +124,10 @@ def test_populations_with_one_typical_subject_have_different_fingerprints():
     ]
     assert len(set(map(fingerprint, studies))) == len(studies)
     assert fingerprint(studies[1]) == fingerprint(study_of(two, correlations=[pair("A", "WT")]))
+
+
+def test_a_constant_may_serve_only_a_derived_quantity():
+    study = study_of({})
+    study = study.replace(model=study.model.replace(parameters={**study.model.parameters, "MIC": 1}))
+    assert study.warnings
+    assert not study.replace(derived={"ratio": "cmax(cp, 0, 24) / MIC"}).warnings
