@@ -79,6 +79,7 @@ def test_a_typical_value_without_a_random_effect_moves_the_share():
     check(cases, equations=IV + "f(central) = F", parameters={"F": 0.7})
 
 
+@pytest.mark.thorough
 def test_a_comparison_within_the_model_is_a_switch_too():
     equations = "cp = central / V\nd/dt(central) = -CL * ifelse(POOR > 1, 0.25, 1) * cp"
 
@@ -106,6 +107,7 @@ def test_covariates_and_the_doses_that_follow_them_are_averaged_over():
     check({f"{AUC} > 55": share, "WT": lambda p: 70}, 5e-3, doses=[BOLUS | {"amount": "2 * WT"}], **keys)
 
 
+@pytest.mark.thorough
 def test_variability_between_occasions_counts():
     parameters = {"V": {"value": 10, "iiv_var": 0.04, "iov_var": 0.05}}
     arms = [{"occasions": [0, 500], "doses": [BOLUS | {"every": 500, "count": 2}]}]
