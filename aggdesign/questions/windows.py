@@ -1,9 +1,11 @@
 """How far may samples stray? Each subject's times are uniform within their windows."""
 
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -69,43 +71,27 @@ class Judge(Protocol):
         """Against the plan, as a fraction."""
 
 
-class SpreadSamples:
+class Spread(ABC):
     """Subjects whose samples are spread evenly over given windows. Limits are as in `WindowLimits`."""
 
-    def __init__(self, allowed: WindowLimits, departures: Judge, seed: int) -> None:
-        from scipy.special import ndtr
+    steps = _STEPS
 
+    def __init__(self, allowed: WindowLimits) -> None:
         self.allowed = allowed
-        self.departures = departures
         self.groups = list(zip(allowed.design, allowed.window_of, strict=True))
-        self.shares = []
-        """For each group, how far through its window each sample of each drawn subject is taken."""
-        for group, windows in self.groups:
-            draw_of = _draw_of_each_sample(group, windows)
-            uniforms = ndtr(normal_draws(_DRAWS, draw_of.max() + 1, seed))
-            self.shares.append(uniforms[:, draw_of])
         self._efficiencies: dict[bytes, float] = {}
-
-    def information(self, limits: Floats) -> Floats:
-        """The study's expected information (p, p), without the prior."""
-        total = np.zeros(())
-        for (group, windows), shares in zip(self.groups, self.shares, strict=True):
-            low, high = limits[:, windows]
-            by_subject = self.departures.per_subject(group, low + (high - low) * shares)
-            total = total + group.subjects * by_subject.mean(axis=0)
-        return total
 
     def efficiency(self, limits: Floats) -> float:
         """Against the planned times. Rounding often gives the same limits again, so answers are kept."""
         key = limits.tobytes()
         if key not in self._efficiencies:
-            self._efficiencies[key] = float(self.departures.efficiency(self.information(limits)))
+            self._efficiencies[key] = self._efficiency(limits)
         return self._efficiencies[key]
 
     def widest(self, target: float) -> Floats:
         """The limits that keep an efficiency, each window as wide as changes it by one common amount."""
-        distances = np.abs(self.allowed.rooms - self.allowed.times)[:, :, None] * _STEPS
-        changes = self._changes()
+        distances = np.abs(self.allowed.rooms - self.allowed.times)[:, :, None] * self.steps
+        changes = self._changes
 
         def limits_at(change: float) -> Floats:
             reaches = np.empty_like(self.allowed.rooms)
@@ -125,11 +111,51 @@ class SpreadSamples:
                 high = middle
         return best
 
+    @cached_property
     def _changes(self) -> Floats:
-        """The most that the log efficiency has changed as one sample alone moves through its room.
+        """The most that the log efficiency has changed so far, as one window's samples move in `steps`."""
+        with np.errstate(divide="ignore"):
+            changes = np.minimum(self._changes_at_steps(), _LARGEST_CHANGE)
+        return np.maximum.accumulate(changes, axis=2)
 
-        It is (sides, windows, steps). Where samples share a window, the most sensitive one counts.
-        """
+    @abstractmethod
+    def _efficiency(self, limits: Floats) -> float:
+        """Against the planned times."""
+
+    @abstractmethod
+    def _changes_at_steps(self) -> Floats:
+        """The size of the change in log efficiency at each step through a room, (sides, windows, steps)."""
+
+
+class SpreadSamples(Spread):
+    """Where information adds up over subjects, so that each drawn subject has times of their own."""
+
+    def __init__(self, allowed: WindowLimits, departures: Judge, seed: int) -> None:
+        from scipy.special import ndtr
+
+        super().__init__(allowed)
+        self.departures = departures
+        self.shares = []
+        """For each group, how far through its window each sample of each drawn subject is taken."""
+        for group, windows in self.groups:
+            draw_of = draw_of_each_sample(group, windows)
+            uniforms = ndtr(normal_draws(_DRAWS, draw_of.max() + 1, seed))
+            self.shares.append(uniforms[:, draw_of])
+
+    def information(self, limits: Floats) -> Floats:
+        """The study's expected information (p, p), without the prior."""
+        total = np.zeros(())
+        for (group, windows), shares in zip(self.groups, self.shares, strict=True):
+            low, high = limits[:, windows]
+            by_subject = self.departures.per_subject(group, low + (high - low) * shares)
+            total = total + group.subjects * by_subject.mean(axis=0)
+        return total
+
+    def _efficiency(self, limits: Floats) -> float:
+        return float(self.departures.efficiency(self.information(limits)))
+
+    def _changes_at_steps(self) -> Floats:
+        """One sample moves alone. Where samples share a window, the most sensitive one counts."""
         departures = self.departures
         rooms = self.allowed.rooms
         changes = np.zeros((*rooms.shape, len(_STEPS)))
@@ -139,10 +165,9 @@ class SpreadSamples:
                 moved = np.tile(group.times, (len(rooms), len(_STEPS), 1))
                 moved[:, :, sample] += np.outer(rooms[:, window] - group.times[sample], _STEPS)
                 information = of_other_groups + group.subjects * departures.per_subject(group, moved)
-                with np.errstate(divide="ignore"):
-                    change = np.abs(np.log(departures.efficiency(information)))
-                changes[:, window] = np.maximum(changes[:, window], np.minimum(change, _LARGEST_CHANGE))
-        return np.maximum.accumulate(changes, axis=2)
+                change = np.abs(np.log(departures.efficiency(information)))
+                changes[:, window] = np.maximum(changes[:, window], change)
+        return changes
 
 
 def windows(problem: Problem, question: WindowsQuestion) -> Answer:
@@ -264,7 +289,7 @@ def _span(problem: Problem, question: WindowsQuestion) -> Range:
     return decimal(start), decimal(end)
 
 
-def _draw_of_each_sample(group: Group, windows: Ints) -> Ints:
+def draw_of_each_sample(group: Group, windows: Ints) -> Ints:
     """Which random number times each sample. Outputs that share a window are taken at one moment."""
     replicates: Counter[Hashable] = Counter()
     numbers: dict[Hashable, int] = {}

@@ -28,6 +28,7 @@ from aggdesign.search.optimum import Candidate
 from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.refitting import RefitScorer
 from aggdesign.search.scoring.truth import Targets
+from aggdesign.search.undefined_times import GeneratedCurves, gap_warnings, gaps_in, without_end_gaps
 from aggdesign.study import Study
 
 _FINALISTS = 3
@@ -92,11 +93,26 @@ class OneStep:
         self.targets = Targets(asked, self.population, self.reference.of(self.population.names), problem.seed)
         self.warnings = [*self.source.warnings, *self.reference.warnings]
         if self.search_method is not self.method:
-            self._warn(
-                WarningKind.APPROXIMATION,
-                f"The search refitted by {self.search_method.name}; {self.method.name} judged its best "
-                "designs and gives the figures.",
-            )
+            self.warnings.append(self.stand_in_warning())
+
+    def stand_in_warning(self) -> WarningText:
+        """For a method that is too costly to refit every candidate with."""
+        text = (
+            f"The search refitted by {self.search_method.name}; {self.method.name} judged its best "
+            "designs and gives the figures."
+        )
+        return WarningText(WarningKind.APPROXIMATION, text)
+
+    @classmethod
+    def where_defined(cls, searcher: Searcher) -> "OneStep":
+        """Over the times at which the generator has values, since its curves are stored over the range."""
+        problem = searcher.problem
+        gaps = gaps_in(problem, GeneratedCurves(problem))
+        if gaps:
+            searcher = Searcher(without_end_gaps(problem, gaps), searcher.jobs, searcher.scheduler)
+        one_step = cls(searcher)
+        one_step.warnings += gap_warnings(gaps)
+        return one_step
 
     def run(self) -> tuple[Scored, tuple[Candidate, ...]]:
         """Search, and judge the outcome by resampling.
@@ -107,9 +123,9 @@ class OneStep:
         includes_bias = self.problem.criterion_type.includes_bias
         two_step_design = self._two_step_design()
         designs = self._optima(_FINALISTS if includes_bias else 1)
-        starting = self._judged("starting", self.problem.start)
-        two_step = self._judged("two-step", two_step_design)
-        finalists = [_Finalist(design, self._judged("one-step", design)) for design in designs]
+        starting = self.judged("starting", self.problem.start)
+        two_step = self.judged("two-step", two_step_design)
+        finalists = [_Finalist(design, self.judged("one-step", design)) for design in designs]
         if includes_bias:  # Resampling measures the criterion itself, so it may overrule the search.
             finalists.append(_Finalist(two_step_design, two_step))
             if self._start_keeps_limits():
@@ -129,7 +145,11 @@ class OneStep:
         """The generator's subjects, over the range of the search and the times of the starting design."""
         problem = self.problem
         low, high = problem.span
-        span = (min(low, problem.start_times.min()), max(high, problem.start_times.max()))
+        return self.stored_over((min(low, problem.start_times.min()), max(high, problem.start_times.max())))
+
+    def stored_over(self, span: tuple[float, float]) -> StoredSource:
+        """The same subjects over any range of times."""
+        problem = self.problem
         subjects = problem.integration.samples if self.search_method is self.method else None
         return StoredSource(problem.study, span, problem.seed, subjects, self.searcher.jobs)
 
@@ -187,7 +207,7 @@ class OneStep:
                 "better design may exist.",
             )
 
-    def _judged(self, label: str, design: Design) -> Candidate:
+    def judged(self, label: str, design: Design) -> Candidate:
         """The design with the errors in its quantities of interest, relative to their reference values."""
         study = self.problem.study_with(design)
         outcome = self._outcome(study)

@@ -19,7 +19,7 @@ from aggdesign.search.optimum import Candidate, Optimum
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.scorer import CriterionScorer
-from aggdesign.search.undefined_times import GeneratedCurves, gap_warnings, gaps_in, without_end_gaps
+from aggdesign.search.undefined_times import gap_warnings, gaps_in
 from aggdesign.study import Study
 
 _SECOND_STAND_IN = "foce"
@@ -221,13 +221,8 @@ class _SearchUnderGenerator(_Search):
     def __init__(self, searcher: Searcher, warnings: list[WarningText]) -> None:
         from aggdesign.search.one_step import OneStep
 
-        problem = searcher.problem
-        gaps = gaps_in(problem, GeneratedCurves(problem))
-        if gaps:  # the generator's curves are stored over the whole range
-            searcher = Searcher(without_end_gaps(problem, gaps), searcher.jobs, searcher.scheduler)
-        self.one_step = OneStep(searcher)
-        warnings = warnings + self.one_step.warnings + gap_warnings(gaps)
-        super().__init__(searcher, self.one_step.scorer, warnings)
+        self.one_step = OneStep.where_defined(searcher)
+        super().__init__(self.one_step.searcher, self.one_step.scorer, warnings + self.one_step.warnings)
 
     def run(self) -> None:
         """Also judge the starting and the two-step design."""

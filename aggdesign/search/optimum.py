@@ -27,7 +27,7 @@ class Candidate(NamedTuple):
     """A design under a generator, judged by refitting resampled trials.
 
     Attributes:
-        label: "starting", "two-step" or "one-step".
+        label: "starting", "two-step" or "one-step". For `protocol`, "optimum" or "schedule".
         study: The study with this design.
         outcome: What `predict` gives for it; None if the trials could not be fitted.
         rmse: The relative RMSE in percent, over the quantities of interest.
@@ -64,6 +64,27 @@ def _statistics_of(outcome: Outcome) -> dict[str, dict[str, float]]:
         name: {key: outcome.statistics[key][index] for key in _STATISTICS}
         for index, name in enumerate(outcome.names)
     }
+
+
+def add_design_fields(fields: dict[str, Any], candidates: Sequence[Candidate]) -> None:
+    """Add `designs` to the keys of `evaluate`, and to each quantity its errors in the last of them."""
+    fields["designs"] = [candidate.fields() for candidate in candidates]
+    for key in ("parameters", "derived"):
+        resampled = fields["designs"][-1].get(key, {})
+        for name, entry in fields.get(key, {}).items():
+            entry.update(resampled.get(name, {}))
+
+
+def bias_table(candidates: Sequence[Candidate]) -> Table:
+    """The table "errors", with a row for each quantity of interest in each design."""
+    rows = [
+        (name, candidate.label, *candidate.quantities[name])
+        for name in candidates[-1].quantities
+        for candidate in candidates
+        if candidate.quantities
+    ]
+    title = "Bias and RMSE in percent, from refits of resampled trials"
+    return Table("errors", title, ("quantity", "design", *_QUANTITY_KEYS), rows)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -164,11 +185,7 @@ class Optimum(Precision):
             fields["efficiency_bound"] = self.bound.before
             fields["efficiency_bound_rounded"] = self.bound.after
         if self.contenders:
-            fields["designs"] = [candidate.fields() for candidate in self.contenders]
-            for key in ("parameters", "derived"):
-                resampled = fields["designs"][-1].get(key, {})
-                for name, entry in fields.get(key, {}).items():
-                    entry.update(resampled.get(name, {}))
+            add_design_fields(fields, self.contenders)
         if self.cost is not None:
             fields["cost"] = self.cost
         return fields
@@ -178,7 +195,7 @@ class Optimum(Precision):
         schedule, parameters, *derived, correlations = super().tables()
         tables = [schedule]
         if self.contenders:
-            tables += [self._designs_table(), self._bias_table()]
+            tables += [self._designs_table(), bias_table(self.contenders)]
         start = self.start
         tables.append(_beside_start(self._with_criterion(parameters), start.uncertainty if start else None))
         tables += [_beside_start(table, start.derived_uncertainty if start else None) for table in derived]
@@ -205,16 +222,6 @@ class Optimum(Precision):
         return Table(
             "designs", "Designs under the generator", ("design", "times", "relative_rmse"), rows, note
         )
-
-    def _bias_table(self) -> Table:
-        rows = [
-            (name, candidate.label, *candidate.quantities[name])
-            for name in self.contenders[-1].quantities
-            for candidate in self.contenders
-            if candidate.quantities
-        ]
-        title = "Bias and RMSE in percent, from refits of resampled trials"
-        return Table("errors", title, ("quantity", "design", *_QUANTITY_KEYS), rows)
 
     def _support_table(self) -> Table:
         rows = []

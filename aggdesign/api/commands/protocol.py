@@ -33,12 +33,12 @@ def protocol(
     label, a clock time and a window. The study's `[protocol]` table has the clock, the hours and the grid.
 
     Args:
-        study: A `Study` without a generator, or the path of its file.
+        study: A `Study`, or the path of a study file.
         keep: Keep the study's own times, and only add labels and windows. Default: False.
         method: How the information is worked out: any name under `aggdesign evaluate --help`. Default: "fo".
-        fim: The form of the information: "block" or "full". Default: "block".
+        fim: The form of the information: "block" or "full". Default: "block", and "full" with a generator.
         criterion: What the schedule is to be best by: any name under `aggdesign optimize --help`. Default:
-            the study's `optimize.criterion`, or else "D".
+            the study's `optimize.criterion`, or else "D", and "rmse" with a generator.
         out: A file for the study with the schedule's times, visits and comments kept. It may be the study's
             own. Default: none.
         samples: The number of Monte Carlo draws, where any are made. Default: until their error is small.
@@ -53,9 +53,9 @@ def protocol(
             `efficiency_with_windows` as fractions of that of the design that `optimize` finds.
 
     Raises:
-        InputError: The study or an option has a fault, the study has a generator or no time axis, its
-            samples do not fit on the grid, `out` cannot be used, or the work would be too large.
-        ComputationError: The model cannot be solved.
+        InputError: The study or an option has a fault, the study has no time axis, its samples do
+            not fit on the grid, `out` cannot be used, or the work would be too large.
+        ComputationError: The model cannot be solved, or cannot be fitted to the generator's data.
 
     Examples:
         >>> import aggdesign as ad
@@ -67,7 +67,11 @@ def protocol(
     study = as_study(study)
     with placing_faults(study):
         planning.check_plannable(study)
-        named = criterion or study.optimize.criterion or default_criterion(has_generator=False)
+        named = (
+            criterion
+            or study.optimize.criterion
+            or default_criterion(has_generator=study.generator is not None)
+        )
         criterion = criterion_named(named).name
     estimator = method_named(method)
     integration = Integration(seed, samples, nodes)

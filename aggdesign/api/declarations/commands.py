@@ -13,7 +13,6 @@ from aggdesign.api.declarations.options import (
     STUDY,
 )
 from aggdesign.api.declarations.parts import Argument, Basis, Command, Option, Task
-from aggdesign.search.criteria.registry import CRITERIA, alternatives
 
 _PRECISION_TABLES = ("schedule", "parameters", "derived", "correlations")
 _PERFORMANCE_TABLES = ("parameters", "relative", "derived", "errors", "quantiles", "statistics", "fits")
@@ -59,13 +58,13 @@ _DECLARED = (
             Option("--keep", "Keep the file's times, and only add labels and windows.", bool),
             METHOD,
             FIM,
-            CRITERION._replace(help=f"{alternatives(CRITERIA)}. Default: the study's, or else D."),
+            CRITERION,
             _NEW_DESIGN,
             SAMPLES,
             NODES,
         ),
         running=("seed", "jobs", "scheduler"),
-        tables=("protocol", "rows", *_PRECISION_TABLES),
+        tables=("protocol", "rows", "errors", *_PRECISION_TABLES),
     ),
     Command(
         name="predict",

@@ -6,7 +6,6 @@ from aggdesign.assess.schedule import times_of
 from aggdesign.assess.wording import typed_percent
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.estimate.wording import listed
-from aggdesign.likelihood.registry import method_named
 from aggdesign.questions.protocol.rows import NO_WINDOW, ProtocolRow
 from aggdesign.search.problem import Problem
 from aggdesign.study import Study
@@ -44,12 +43,6 @@ def search_warnings(problem: Problem, known: Sequence[WarningText], keep: bool) 
         yield WarningText(WarningKind.UNUSED_SETTING, "protocol.grid plays no part when the times are kept.")
     if not keep and _other_choices(problem):
         yield WarningText(WarningKind.COMPARISON, _of_other_choices(problem))
-    if stand_in := method_named(problem.method).information_stand_in:
-        text = (
-            f"The times, the windows and the efficiencies are by {stand_in}, as {problem.method} is too "
-            f"costly to search with. The standard errors are by {problem.method}."
-        )
-        yield WarningText(WarningKind.APPROXIMATION, text)
     if problem.settings.prior:
         yield WarningText(
             WarningKind.COMPARISON, "The efficiencies are those of the prior and this study together."

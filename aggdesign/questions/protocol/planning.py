@@ -22,14 +22,11 @@ from aggdesign.questions.protocol.grid import TooFine
 from aggdesign.questions.protocol.round_times import RoundTimes
 from aggdesign.questions.protocol.rows import rows_of
 from aggdesign.questions.protocol.schedule import Protocol
-from aggdesign.questions.protocol.spread import spread_of
-from aggdesign.questions.windows import SpreadSamples
+from aggdesign.questions.protocol.yardstick import ByInformation, Yardstick
+from aggdesign.questions.windows import Spread
 from aggdesign.search.algorithms.searcher import Searcher
-from aggdesign.search.algorithms.splitting import split
 from aggdesign.search.design import Scored
 from aggdesign.search.problem import Problem
-from aggdesign.search.scoring.information import InformationScorer
-from aggdesign.search.undefined_times import gap_warnings, gaps_in
 from aggdesign.study import Study
 from aggdesign.study.clinic.clock import Clock
 
@@ -51,16 +48,9 @@ class _Schedule(NamedTuple):
 
 
 def check_plannable(study: Study) -> None:
-    """Refuse a study that has no clock, no design, or no information that adds up over subjects."""
+    """Refuse a study that has no clock or no design."""
     Clock.of(study)
     population_of(study)
-    if study.generator is not None:
-        cause = "`protocol` adds up information over subjects, which does not hold under a generator"
-        fix = (
-            "Run `optimize --out` with optimize.allowed_times, remove [generator] from that file, and run "
-            "`protocol --keep` on it"
-        )
-        raise InputError(cause, fix, "generator")
 
 
 def protocol(problem: Problem, keep: bool, jobs: int | None = None, scheduler: str | None = None) -> Protocol:
@@ -72,9 +62,11 @@ def protocol(problem: Problem, keep: bool, jobs: int | None = None, scheduler: s
         jobs: Processes to use; None for the default. The schedule does not depend on it.
         scheduler: A cluster on which to search the times instead.
     """
-    planner = _Planner(problem, jobs, scheduler)
+    yardstick = _yardstick(problem, jobs, scheduler)
+    planner = _Planner(problem, yardstick)
     schedule = planner.kept() if keep else planner.searched()
-    precision = evaluate(schedule.study, planner.method, problem.fim, problem.integration, jobs)
+    precision = evaluate(schedule.study, method_named(problem.method), problem.fim, problem.integration, jobs)
+    contenders, of_refits = yardstick.refitted(schedule.scored)
     allowed = schedule.allowed
     rows = tuple(rows_of(schedule.study, allowed.window_of, schedule.limits))
     own = (
@@ -82,6 +74,7 @@ def protocol(problem: Problem, keep: bool, jobs: int | None = None, scheduler: s
         *hours_warnings(schedule.study),
         *(allowed.warnings or window_warnings(schedule.study, rows)),
         *search_warnings(problem, planner.warnings, keep),
+        *of_refits,
     )
     warnings = tuple(dict.fromkeys((*precision.warnings, *own)))
     notes = tuple(optimum_notes(problem, planner.warnings)) if keep else ()
@@ -91,27 +84,31 @@ def protocol(problem: Problem, keep: bool, jobs: int | None = None, scheduler: s
         criterion=problem.criterion,
         efficiency=schedule.efficiency,
         efficiency_with_windows=schedule.with_windows,
+        contenders=contenders,
         origins=tuple(group.origin for group in schedule.scored.design),
     )
 
 
-class _Planner:
-    """Holds the optimum that `optimize` would find, against which every schedule is measured."""
+def _yardstick(problem: Problem, jobs: int | None, scheduler: str | None) -> Yardstick:
+    warnings = problem.check()
+    searcher = Searcher(problem, jobs, scheduler)
+    if problem.study.generator is None:
+        return ByInformation(searcher, warnings)
+    from aggdesign.questions.protocol.under_generator import ByRefitting
 
-    def __init__(self, problem: Problem, jobs: int | None, scheduler: str | None) -> None:
+    return ByRefitting(searcher, warnings)
+
+
+class _Planner:
+    """Finds schedules with their windows, and measures each against the yardstick's optimum."""
+
+    def __init__(self, problem: Problem, yardstick: Yardstick) -> None:
         self.problem = problem
         self.settings = problem.study.protocol
-        self.method = method_named(problem.method)
-        self.warnings = list(problem.check())
-        self.searcher = Searcher(problem, jobs, scheduler)
-        self.scorer = InformationScorer(
-            replace(problem, method=self.method.information_stand_in or problem.method)
-        )
-        self.warnings += [*self.scorer.criterion.warnings, *gap_warnings(gaps_in(problem, self.scorer))]
-        self.optimum = self.searcher.run(self.scorer)[0]
-        if problem.settings.max_arms > 1:
-            self.optimum, _ = split(self.searcher, self.scorer, self.optimum)
-        self._check_estimable(self.optimum, "No design within the limits can")
+        self.yardstick = yardstick
+        self.scorer = yardstick.scorer
+        self.warnings = list(yardstick.warnings)
+        self._check_estimable(yardstick.optimum, "No design within the limits can")
 
     def kept(self) -> _Schedule:
         """The study's own design."""
@@ -122,7 +119,7 @@ class _Planner:
 
     def searched(self) -> _Schedule:
         """On the usual grid, unless only a finer one keeps the efficiency that the study states."""
-        round_times = RoundTimes(self.searcher, self.scorer, self.optimum.design)
+        round_times = RoundTimes(self.yardstick)
         if misread := round_times.misread_grid_times():
             self.warnings.append(misread_grid_warning(misread))
         usual = self._on_grid(round_times, 0)
@@ -140,10 +137,7 @@ class _Planner:
 
     def _on_grid(self, round_times: RoundTimes, level: int) -> _Schedule:
         scored = round_times.best(level)
-        if scored.score > self.optimum.score:  # The free search ended on a lesser peak.
-            pairs = zip(scored.design, self.optimum.design, strict=True)
-            freed = tuple(group._replace(limits=free.limits) for group, free in pairs)
-            self.optimum = self.searcher.optimise_times(self.scorer, freed, thorough=False)[0]
+        self.yardstick.take_account_of(scored)
         shared = round_times.shared(scored)
         schedule = self._with_windows(shared, self.problem.study_with(shared.design))
         if self._is_enough(schedule) or shared.score >= scored.score:
@@ -155,8 +149,8 @@ class _Planner:
 
     def _with_windows(self, scored: Scored, study: Study) -> _Schedule:
         """A stated efficiency that even the narrowest windows would miss does not set their width."""
-        efficiency = math.exp(scored.score - self.optimum.score)
-        allowed, spread = spread_of(study, self.scorer, self.scorer.criterion.for_design(scored.design))
+        efficiency = math.exp(scored.score - self.yardstick.optimum.score)
+        allowed, spread = self.yardstick.spread(study, scored)
         limits = None
         if self.settings.efficiency is not None:
             limits = _widest(allowed, spread, self.settings.efficiency / efficiency)
@@ -173,14 +167,14 @@ class _Planner:
         problem = self.problem
         reason = self.scorer.fault_in(scored.design)
         if not reason:
-            method = method_named(self.scorer.problem.method)
+            method = self.yardstick.method
             precision = evaluate(problem.study_with(scored.design), method, problem.fim, problem.integration)
             reason = " ".join(precision.uncertainty.warnings[:1])
         cause = f"{subject} estimate all that criterion {problem.criterion} asks for. {reason}".strip()
         raise InputError(cause, "Add samples, widen their limits, or fix a parameter", "arms")
 
 
-def _widest(allowed: ClinicWindows, spread: SpreadSamples, share: float) -> Floats | None:
+def _widest(allowed: ClinicWindows, spread: Spread, share: float) -> Floats | None:
     """The limits of the widest windows that keep a share of the planned efficiency. None if none do."""
     if spread.efficiency(allowed.rooms) >= share:
         return allowed.rooms

@@ -11,9 +11,8 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.estimate.wording import listed
 from aggdesign.questions.protocol.grid import ClinicGrid, TooFine
-from aggdesign.search.algorithms.searcher import Searcher
+from aggdesign.questions.protocol.yardstick import Yardstick
 from aggdesign.search.design import Design, Group, Scored
-from aggdesign.search.scoring.scorer import Scorer
 from aggdesign.search.variables.region import region_of
 from aggdesign.search.variables.time_space import TimeSpace, within_time_limits
 from aggdesign.study.clinic.clock import Clock
@@ -49,17 +48,17 @@ class RoundTimes:
     share the grid of the one with the most doses.
 
     Args:
-        searcher: Of the study's own problem.
-        scorer: Judges designs.
-        optimum: The best design within the study's limits.
+        yardstick: Has the best design within the study's limits, and judges others.
     """
 
-    def __init__(self, searcher: Searcher, scorer: Scorer, optimum: Design) -> None:
-        self.searcher = searcher
-        self.scorer = scorer
-        self.optimum = optimum
-        self.best_score = scorer.score(optimum)
-        self.study = searcher.problem.study
+    def __init__(self, yardstick: Yardstick) -> None:
+        self.searcher = yardstick.searcher
+        self.scorer = yardstick.scorer
+        self.leeway = yardstick.leeway
+        self.cost_of_rounding = self.leeway * _COST_OF_ROUNDING
+        self.optimum = optimum = yardstick.optimum.design
+        self.best_score = self.scorer.score(optimum)
+        self.study = self.searcher.problem.study
         self.clock = Clock.of(self.study)
         arms = [group.arm for group in optimum]
         are_tied = "arms" in self.study.optimize.same_times
@@ -94,10 +93,10 @@ class RoundTimes:
             return Scored(self.scorer.score(start), start)
         nearest = self.searcher.settle(self.scorer, start).design
         best = Scored(self.scorer.score(nearest), nearest)
-        if best.score > self.best_score - _AS_GOOD_AS_OPTIMUM:
+        if best.score > self.best_score - self.leeway * _AS_GOOD_AS_OPTIMUM:
             return best
         best = self.searcher.optimise_times(self.scorer, nearest, thorough=False)[0]
-        if best.score > self.best_score - _CLOSE_TO_OPTIMUM:
+        if best.score > self.best_score - self.leeway * _CLOSE_TO_OPTIMUM:
             return best
         return self.searcher.optimise_times(self.scorer, best.design, thorough=True)[0]
 
@@ -179,8 +178,8 @@ class RoundTimes:
                 continue
             moves = list(self._moves_by_level(position, sample))
             best = max((move.score for move in moves), default=-np.inf)
-            if moves and best > moves[0].score + _COST_OF_ROUNDING:
-                yield next(move.time for move in moves if move.score >= best - _COST_OF_ROUNDING / 2)
+            if moves and best > moves[0].score + self.cost_of_rounding:
+                yield next(move.time for move in moves if move.score >= best - self.cost_of_rounding / 2)
 
     def _moves_by_level(self, position: int, sample: int) -> Iterator[_Move]:
         """To the better of a sample's two neighbours on ever finer grids, until one costs next to nothing."""
@@ -201,7 +200,7 @@ class RoundTimes:
             if len(times):
                 move = self._best_move(position, sample, np.append(before, after))
                 yield move
-                if move.score > self.best_score - _COST_OF_ROUNDING / 2:
+                if move.score > self.best_score - self.cost_of_rounding / 2:
                     return
 
     def _best_move(self, position: int, sample: int, candidates: Floats) -> _Move:

@@ -1,6 +1,6 @@
 """The result of `protocol`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -8,6 +8,8 @@ from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.wording import counted
 from aggdesign.core.results import Table
 from aggdesign.questions.protocol.rows import ProtocolRow
+from aggdesign.search.criteria.registry import criterion_named
+from aggdesign.search.optimum import Candidate, add_design_fields, bias_table
 from aggdesign.study.clinic.clock import ASSUMED_START_NOTE, Clock
 from aggdesign.study.time_text import TimeCell
 
@@ -25,6 +27,7 @@ class Protocol(Precision):
         efficiency: Of the planned times, as a fraction of that of the design that `optimize` finds. That
             keeps to the study's limits, but to no grid and no hours, and it may repeat a time.
         efficiency_with_windows: The same, when each subject's samples are spread evenly over the windows.
+        contenders: Under a generator, the optimum and then the planned times, judged by resampled trials.
         origins: The index of the given study's arm that each arm comes from.
     """
 
@@ -35,6 +38,7 @@ class Protocol(Precision):
     efficiency: float
     efficiency_with_windows: float
     origins: tuple[int, ...]
+    contenders: tuple[Candidate, ...] = ()
 
     def _findings(self) -> list[str]:
         """What the round times and the windows cost, and how precise the estimates will be."""
@@ -43,28 +47,57 @@ class Protocol(Precision):
             f"unrestricted optimum, and {self.efficiency_with_windows:.1%} with samples anywhere in their "
             "windows."
         ]
+        if self.contenders:
+            return [*sentences, *self._of_bias()]
         if self.efficiency > _ABOVE_ONE:
             sentences.append("It is above 100% because it does not keep to the limits that the optimum does.")
         elif self.efficiency_with_windows > _ABOVE_ONE:
             sentences.append("That is above 100%: a spread of times can tell more than any one schedule.")
         return [*sentences, *self._of_precision()]
 
+    def _of_bias(self) -> Iterator[str]:
+        """Under a generator, standard errors alone would mislead."""
+        if criterion_named(self.criterion).includes_bias:
+            yield "Those are ratios of mean squared errors, and not of subjects."
+        if self.efficiency > _ABOVE_ONE:
+            yield "It can pass 100%, as the search under a generator only comes close to the best design."
+        optimum, schedule = self.contenders
+        if not schedule.quantities:
+            yield f"Its bias is not known, as resampled trials could not be fitted by method {self.method}."
+            return
+        of_optimum = f", against {optimum.rmse:.3g}% for the optimum" if optimum.quantities else ""
+        yield (
+            f"For fits by method {self.method}, the relative RMSE, with bias, is {schedule.rmse:.3g}% at the "
+            f"planned times{of_optimum}."
+        )
+        biases = {name: bias for name, (_, bias, _) in schedule.quantities.items()}
+        worst = max(biases, key=lambda name: abs(biases[name]))
+        which = "largest relative bias" if len(biases) > 1 else "relative bias"
+        yield f"The {which} is {biases[worst]:+.1f}% ({worst})."
+
     def fields(self) -> Mapping[str, Any]:
-        """The rows and the efficiencies, and the keys of `evaluate`."""
-        return {
+        """The rows and the efficiencies, and the keys of `evaluate`. Under a generator, also `designs`."""
+        fields = {
             "rows": [row._asdict() for row in self.rows],
             "criterion": self.criterion,
             "efficiency": self.efficiency,
             "efficiency_with_windows": self.efficiency_with_windows,
             **super().fields(),
         }
+        if self.contenders:
+            add_design_fields(fields, self.contenders)
+        return fields
 
     def tables(self) -> Sequence[Table]:
-        """The table "protocol" in a clinic's words, "rows" as in the JSON, and those of `evaluate`."""
+        """The table "protocol" in a clinic's words, "rows" as in the JSON, and those of `evaluate`.
+
+        Under a generator, "errors" has the bias and the RMSE.
+        """
         of_evaluate = [
             replace(table, title="Arms") if table.name == "schedule" else table for table in super().tables()
         ]
-        return [self._clinic_table(), self._rows_table(), *of_evaluate]
+        errors = [bias_table(self.contenders)] if self.contenders else []
+        return [self._clinic_table(), self._rows_table(), *errors, *of_evaluate]
 
     def table(self, name: str | None = None) -> Table:
         """One of the tables.

@@ -12,6 +12,7 @@ from aggdesign.search.criteria.base import Criterion
 from aggdesign.search.design import Group
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.information import InformationScorer
+from aggdesign.search.undefined_times import Curves
 from aggdesign.study import Arm, Study
 from aggdesign.study.clinic.clock import Clock
 from aggdesign.study.ranges import shifted
@@ -76,18 +77,17 @@ def spread_of(
     ]
     within_rooms = copy.copy(scorer)
     within_rooms.problem = replace(problem, given_limits=rooms)
-    _close_where_undefined(allowed, within_rooms)
+    close_where_undefined(allowed, within_rooms, allowed.narrowest())
     return allowed, SpreadSamples(allowed, _ByCriterion(within_rooms, criterion), problem.seed)
 
 
-def _close_where_undefined(allowed: ClinicWindows, scorer: InformationScorer) -> None:
-    """A window does not open towards times at which the model has no value, even by the least amount."""
-    narrowest = allowed.narrowest()
+def close_where_undefined(allowed: ClinicWindows, curves: Curves, limits: Floats) -> None:
+    """A window does not open to a side on which the curves have no value at these limits."""
     for group, windows in zip(allowed.design, allowed.window_of, strict=True):
         for output in group.distinct_outputs():
             of_output = windows[group.outputs == output]
-            for side, ends in enumerate(narrowest[:, of_output]):
-                closed = of_output[~scorer.usable(group, output, ends)]
+            for side, ends in enumerate(limits[:, of_output]):
+                closed = of_output[~curves.usable(group, output, ends)]
                 allowed.rooms[side, closed] = allowed.times[closed]
 
 
@@ -97,18 +97,25 @@ def _free_within(number: int, room: Floats) -> SampleLimits:
 
 
 def _with_room_before_troughs(problem: Problem, scorer: InformationScorer, criterion: Criterion) -> Problem:
-    """The model has no curve before a steady state begins, so one that is sampled there begins earlier.
+    """As `with_earlier_steady_states` has it, unless that changes the score."""
+    earlier = with_earlier_steady_states(problem)
+    if earlier is None:
+        return problem
+    scores = criterion.values(scorer.totals([earlier.start, problem.start])).mean(axis=1)
+    return earlier if abs(scores[0] - scores[1]) < _SAME_SCORE else problem
+
+
+def with_earlier_steady_states(problem: Problem) -> Problem | None:
+    """There is no curve before a steady state begins, so one that is sampled there begins earlier.
 
     That changes nothing at the planned times, unless the model depends on the clock or earlier doses are
-    in the way. The problem then stays as it is, and such a trough has no window.
+    in the way. Such a trough then has no window. None if there is no such sample.
     """
     day = DAY / Clock.of(problem.study).unit
     arms = tuple(_begun_earlier(arm, day) for arm in problem.study.arms)
     if all(arm is old for arm, old in zip(arms, problem.study.arms, strict=True)):
-        return problem
-    earlier = replace(problem, study=problem.study.unchecked(arms=arms))
-    scores = criterion.values(scorer.totals([earlier.start, problem.start])).mean(axis=1)
-    return earlier if abs(scores[0] - scores[1]) < _SAME_SCORE else problem
+        return None
+    return replace(problem, study=problem.study.unchecked(arms=arms))
 
 
 def _begun_earlier(arm: Arm, day: float) -> Arm:

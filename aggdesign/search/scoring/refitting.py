@@ -92,13 +92,14 @@ class RefitScorer(CriterionScorer):
         samples = ((group.subjects, group.outputs.tobytes(), group.times.tobytes()) for group in design)
         key = dosing_key(design), *samples
         if key not in self._scores:  # A search among allowed times comes back to the same designs.
-            self._scores[key] = self._score_or_worst(design)
+            self._scores[key] = self.score_as_sampled(design, design)
         return self._scores[key]
 
-    def _score_or_worst(self, design: Design) -> float:
+    def score_as_sampled(self, design: Design, sampled: Design) -> float:
+        """The score of a design whose subjects are in fact sampled as these groups are, all in one fit."""
         try:
             with np.errstate(all="ignore"):
-                score = self._score(design)
+                score = self._score(design, sampled)
         except (AggdesignError, np.linalg.LinAlgError):
             return -math.inf
         return score if math.isfinite(score) else -math.inf
@@ -121,8 +122,8 @@ class RefitScorer(CriterionScorer):
             return f"The fit to the generator's data does not converge ({fit.message})."
         return "The fit to the generator's data does not determine every parameter. See `evaluate` for which."
 
-    def _score(self, design: Design) -> float:
-        expected = self._expected(design)
+    def _score(self, design: Design, sampled: Design) -> float:
+        expected = self._expected(sampled)
         objective, fit = self._fit(expected.summaries)
         free = ~fit.at_bound
         if not fit.converged or not free[: self.population.typical].all():
