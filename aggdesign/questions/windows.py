@@ -19,7 +19,7 @@ from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.population.draws import normal_draws
 from aggdesign.questions.answer import Answer
 from aggdesign.questions.departures import Departures
-from aggdesign.questions.window_limits import WindowLimits
+from aggdesign.questions.window_limits import HIGH, LOW, WindowLimits
 from aggdesign.search.design import Design, Group
 from aggdesign.search.problem import Problem
 from aggdesign.search.variables.region import Range, decimal, hull
@@ -88,8 +88,14 @@ class Spread(ABC):
             self._efficiencies[key] = self._efficiency(limits)
         return self._efficiencies[key]
 
-    def widest(self, target: float) -> Floats:
-        """The limits that keep an efficiency, each window as wide as changes it by one common amount."""
+    def widest(self, target: float, least: Floats | None = None) -> Floats:
+        """The limits that keep an efficiency, each window as wide as changes it by one common amount.
+
+        Args:
+            target: The efficiency.
+            least: Limits that keep it, and that no window is to be narrower than. Default: the planned times.
+        """
+        narrowest = np.array([self.allowed.times, self.allowed.times]) if least is None else least
         distances = np.abs(self.allowed.rooms - self.allowed.times)[:, :, None] * self.steps
         changes = self._changes
 
@@ -97,9 +103,10 @@ class Spread(ABC):
             reaches = np.empty_like(self.allowed.rooms)
             for end in np.ndindex(reaches.shape):
                 reaches[end] = np.interp(change, changes[end], distances[end])
-            return self.allowed.rounded(self.allowed.fitted(reaches))
+            low, high = self.allowed.rounded(self.allowed.fitted(reaches))
+            return np.array([np.minimum(low, narrowest[LOW]), np.maximum(high, narrowest[HIGH])])
 
-        best = np.array([self.allowed.times, self.allowed.times])
+        best = narrowest
         low, high = _CHANGES_SEARCHED
         for _ in range(_HALVINGS):
             middle = (low * high) ** 0.5

@@ -41,7 +41,8 @@ def kept_by_windows(result, subjects=400, **keys):
 def test_warfarin_has_eight_distinct_round_times():
     study = example("warfarin-stromberg")
     found = ad.protocol(study, jobs=1)
-    assert times_of(found) == [0.25, 5, 6, 7, 8, 9, 10, 120]
+    assert times_of(found) == [0.25, 5, 6, 7, 8, 9, 10, 96]
+    assert [row.window for row in found.rows[::7]] == ["± 5 min", "± 2 h"]
     assert all(earlier.high < later.low for earlier, later in pairwise(found.rows))
     at_times = ad.evaluate(study.replace(arms=[study.arms[0].replace(samples={"cp": times_of(found)})]))
     assert found.efficiency == pytest.approx(
@@ -172,7 +173,6 @@ def test_what_else_optimize_frees_is_chosen_too():
 @pytest.mark.parametrize(
     ("times", "keys", "message"),
     [
-        ([1, 4, 24], {"generator": oral().model}, "generator: `protocol` .* under a generator"),
         ([1, 4, 24], {"protocol": {"grid": [2]}}, "only 2 times for 3 samples .* protocol.grid"),
         ([1, 4, 24], {"protocol": {"grid": 1e-6}}, "protocol.grid: .*more than 100,000"),
         (

@@ -9,10 +9,9 @@ from aggdesign.estimate.wording import listed
 from aggdesign.questions.protocol.rows import NO_WINDOW, ProtocolRow
 from aggdesign.search.problem import Problem
 from aggdesign.study import Study
-from aggdesign.study.clinic.clock import HOUR, Clock
+from aggdesign.study.clinic.clock import Clock
 from aggdesign.study.clinic.dosing import administrations
 
-_DAYTIME = (6 * HOUR, 23 * HOUR)
 _MOST_NAMED = 3
 _POOR_EFFICIENCY = 0.8
 _OTHER_CHOICES = ("doses", "durations", "intervals", "covariates", "subjects", "budget", "sample_counts")
@@ -96,13 +95,24 @@ def window_warnings(study: Study, rows: Sequence[ProtocolRow]) -> Iterator[Warni
         yield WarningText(WarningKind.SAMPLING_TIMES, text)
 
 
+def blinding_warnings(study: Study) -> Iterator[WarningText]:
+    """Of arms without doses beside arms with them."""
+    undosed = [name for name, arm in zip(study.arm_names, study.arms, strict=True) if not arm.doses]
+    if 0 < len(undosed) < len(study.arms):
+        text = (
+            f"There are no doses in {listed(undosed)}, so the labels and windows there differ from the other "
+            "arms'. For a blinded placebo, give the same doses with amount = 0."
+        )
+        yield WarningText(WarningKind.SAMPLING_TIMES, text)
+
+
 def hours_warnings(study: Study) -> Iterator[WarningText]:
     """Of doses and samples in closed hours. Without `hours`, of samples at night."""
     clock = Clock.of(study)
     sampled = [sample.time for arm in study.arms for sample in arm.plan]
     sampled += [start for arm in study.arms for start in arm.collections.values()]
     if study.protocol.hours is None:
-        if at_night := _outside_hours(clock._replace(hours=_DAYTIME), sampled):
+        if at_night := _outside_hours(clock.or_daytime(), sampled):
             text = f"Some samples fall at night: {at_night}. To keep free ones out, set hours in [protocol]."
             yield WarningText(WarningKind.SAMPLING_TIMES, text)
         return

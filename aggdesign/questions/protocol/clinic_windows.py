@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
@@ -28,6 +28,12 @@ _SHARE_OF_ELAPSED = 0.2
 """A window reaches at most this share of the time since the dose."""
 _SHARE_OF_DISTANCE = 0.4
 """And this share of the way to the next sample, so that two windows never meet."""
+_WORKABLE = (5 * MINUTE, 3 * MINUTE, 2 * MINUTE)
+"""Every window reaches the first of these that the efficiency allows, unless something is too near."""
+_WITHIN_FIRST_WEEK = 4 * HOUR
+"""The longest reach for a sample that is timed in hours, and not by its day."""
+_INTO_NIGHT = HOUR
+"""The reach that a window may have although it then passes into the night."""
 _BEFORE_DOSE = 30 * MINUTE
 _BEFORE_RARE_DOSE = 2 * HOUR
 """For a dose that comes a week or more after the one before."""
@@ -48,6 +54,7 @@ class ClinicWindows(WindowLimits):
 
     def __init__(self, study: Study, design: Design, limits: Sequence[Sequence[SampleLimits]]) -> None:
         self.clock = Clock.of(study)
+        self._schedules = list(dict.fromkeys(map(_schedule_of, design)))
         times = np.concatenate([group.times for group in design])
         reach = _AMOUNTS[-1] / self.clock.unit
         reach = min(reach, max(np.abs(times).max(), np.ptp(times), _BEFORE_RARE_DOSE / self.clock.unit))
@@ -62,11 +69,14 @@ class ClinicWindows(WindowLimits):
                 if self.rooms[side, window] != self.times[window]:
                     self.longest[window] = min(self.longest[window], share)
         self._keep_to_hours()
+        self._until_night = [self._seconds_to_night(time) for time in self.times.tolist()]
         self.rooms = self._at(np.minimum(np.abs(self.rooms - self.times), self.longest))
 
     def _series_of(self, group: Group) -> list[Hashable]:
-        doses = tuple(time for dose in group.arm.doses for time in dose.times)
-        return [(frozenset(group.times.tolist()), frozenset(doses))] * len(group.times)
+        """An arm that only leaves out some draws of another, as a placebo arm may, has its windows too."""
+        draws, doses = _schedule_of(group)
+        fuller = [other for other, its_doses in self._schedules if its_doses == doses and draws <= other]
+        return [(max(fuller, key=len), doses)] * len(group.times)
 
     def _note_allowed_times(self, group: Group, first: float, last: float) -> None:
         """It goes without saying that a protocol's window holds more than the planned time."""
@@ -87,8 +97,15 @@ class ClinicWindows(WindowLimits):
             if time in moments:
                 longest = self._before_dose(time, starts)
             else:
-                longest = _SHARE_OF_ELAPSED * self._elapsed(sample, starts, group)
+                longest = self._after_dose(self._elapsed(sample, starts, group))
             self.longest[window] = min(self.longest[window], longest)
+
+    def _after_dose(self, elapsed: float) -> float:
+        seconds = elapsed * self.clock.unit
+        longest = max(_SHARE_OF_ELAPSED * seconds, min(_WORKABLE[0], _SHARE_OF_DISTANCE * seconds))
+        if seconds < WEEK - _SLACK:
+            longest = min(longest, _WITHIN_FIRST_WEEK)
+        return longest / self.clock.unit
 
     def _before_dose(self, time: float, starts: Sequence[float]) -> float:
         index = bisect_left(starts, time)
@@ -111,6 +128,20 @@ class ClinicWindows(WindowLimits):
             self.rooms[LOW, window] = max(self.rooms[LOW, window], opens)
             self.rooms[HIGH, window] = min(self.rooms[HIGH, window], closes)
 
+    def _seconds_to_night(self, time: float) -> float:
+        """Where the study gives no hours, how far a window of less than a day may reach either way."""
+        if self.clock.hours:
+            return math.inf
+        morning, evening = self.clock.or_daytime().open_around(time)
+        return max(min(time - morning, evening - time) * self.clock.unit, _INTO_NIGHT)
+
+    def least_windows(self) -> Iterator[Floats]:
+        """The limits below which no window should go, from what a clinic wants to the narrowest."""
+        rooms = np.abs(self.rooms - self.times)
+        for seconds in _WORKABLE:
+            yield self._at(np.minimum(rooms, seconds / self.clock.unit))
+        yield self.narrowest()
+
     def narrowest(self) -> Floats:
         """The limits of the least windows that are worth stating."""
         return self.rounded(np.array([self.times, self.times]))
@@ -129,8 +160,16 @@ class ClinicWindows(WindowLimits):
         unit = self.clock.unit
         limits = np.array([self.times, self.times])
         for side, window in np.ndindex(reaches.shape):
-            amount = _AMOUNTS[bisect_right(_AMOUNTS, reaches[side, window] * unit + _SLACK) - 1]
+            reach = reaches[side, window] * unit
+            if reach < DAY - _SLACK:
+                reach = min(reach, self._until_night[window])
+            amount = _AMOUNTS[bisect_right(_AMOUNTS, reach + _SLACK) - 1]
             if amount:
                 seconds = self.times[window] * unit + (amount if side == HIGH else -amount)
                 limits[side, window] = round(seconds, 6) / unit
         return np.clip(limits, *self.rooms)
+
+
+def _schedule_of(group: Group) -> tuple[frozenset[float], frozenset[float]]:
+    """The times of its draws, and of its doses."""
+    return frozenset(group.times.tolist()), frozenset(time for dose in group.arm.doses for time in dose.times)

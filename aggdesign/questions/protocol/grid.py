@@ -79,6 +79,17 @@ class ClinicGrid:
         times = np.unique(np.concatenate(parts))
         return times[(low <= times) & (times <= high)]
 
+    def elapsed_at(self, time: float) -> float:
+        """The time since the latest dose, or until the first."""
+        return abs(time - self.origins[max(bisect_right(self.origins, time) - 1, 0)])
+
+    def in_steps(self, times: Sequence[float], step: int) -> tuple[float, ...]:
+        """Those that are a multiple of so many seconds after a dose, or at the end of an infusion."""
+        ends = set(self.infusion_ends.values())
+        return tuple(
+            time for time in times if time in ends or round(self.elapsed_at(time) * self.unit) % step == 0
+        )
+
     def reaches(self, elapsed: float, low: float, high: float) -> bool:
         """Whether some time from low to high is this long after the latest dose."""
         times = np.array(self.origins) + elapsed

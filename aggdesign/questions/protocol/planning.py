@@ -10,6 +10,7 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.likelihood.registry import method_named
 from aggdesign.questions.protocol.cautions import (
+    blinding_warnings,
     efficiency_warnings,
     hours_warnings,
     misread_grid_warning,
@@ -22,6 +23,7 @@ from aggdesign.questions.protocol.grid import TooFine
 from aggdesign.questions.protocol.round_times import RoundTimes
 from aggdesign.questions.protocol.rows import rows_of
 from aggdesign.questions.protocol.schedule import Protocol
+from aggdesign.questions.protocol.simplifying import Simplifier
 from aggdesign.questions.protocol.yardstick import ByInformation, Yardstick
 from aggdesign.questions.windows import Spread
 from aggdesign.search.algorithms.searcher import Searcher
@@ -72,6 +74,7 @@ def protocol(problem: Problem, keep: bool, jobs: int | None = None, scheduler: s
     own = (
         *efficiency_warnings(problem.study, schedule.efficiency, schedule.with_windows, keep),
         *hours_warnings(schedule.study),
+        *blinding_warnings(schedule.study),
         *(allowed.warnings or window_warnings(schedule.study, rows)),
         *search_warnings(problem, planner.warnings, keep),
         *of_refits,
@@ -138,7 +141,7 @@ class _Planner:
     def _on_grid(self, round_times: RoundTimes, level: int) -> _Schedule:
         scored = round_times.best(level)
         self.yardstick.take_account_of(scored)
-        shared = round_times.shared(scored)
+        shared = Simplifier(self.yardstick, round_times.grids).simplified(scored)
         schedule = self._with_windows(shared, self.problem.study_with(shared.design))
         if self._is_enough(schedule) or shared.score >= scored.score:
             return schedule
@@ -178,8 +181,7 @@ def _widest(allowed: ClinicWindows, spread: Spread, share: float) -> Floats | No
     """The limits of the widest windows that keep a share of the planned efficiency. None if none do."""
     if spread.efficiency(allowed.rooms) >= share:
         return allowed.rooms
-    narrowest = allowed.narrowest()
-    if not spread.efficiency(narrowest) >= share:
-        return None
-    limits = spread.widest(share)
-    return limits if (limits[0] < limits[1]).any() else narrowest
+    for least in allowed.least_windows():
+        if spread.efficiency(least) >= share:
+            return spread.widest(share, least)
+    return None

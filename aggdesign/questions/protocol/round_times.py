@@ -1,7 +1,7 @@
 """The search for distinct times on the clinic's grid, starting from the unrestricted optimum."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -15,7 +15,8 @@ from aggdesign.questions.protocol.yardstick import Yardstick
 from aggdesign.search.design import Design, Group, Scored
 from aggdesign.search.variables.region import region_of
 from aggdesign.search.variables.time_space import TimeSpace, within_time_limits
-from aggdesign.study.clinic.clock import Clock
+from aggdesign.study.clinic.clock import HOUR, MINUTE, Clock
+from aggdesign.study.settings.protocol import DAY
 from aggdesign.study.settings.sample_limits import SampleLimits
 from aggdesign.study.time_text import time_texts
 
@@ -26,8 +27,12 @@ _COST_OF_ROUNDING = 0.015
 _AS_GOOD_AS_OPTIMUM = 0.001
 _CLOSE_TO_OPTIMUM = 0.0075
 """The losses of log efficiency within which the nearest peak will do, and a search from few starts."""
-_COST_OF_SHARING = 0.01
-"""The most log efficiency that is given up so that like arms have one schedule."""
+_FINEST_STEP = 0.04
+"""As a share of the time since the dose. A grid with so short a step is refined no further."""
+_WIDER_STEPS = (DAY, HOUR, 15 * MINUTE)
+_FEWEST_STEPS = 50
+"""A wider step is tried only if the samples span so many of it."""
+_COST_OF_WIDER_STEP = 0.015
 _DISTINCT = 0.01
 """Times that are fewer seconds apart count as one."""
 
@@ -83,7 +88,8 @@ class RoundTimes:
                 start = within_time_limits(design, self.study.optimize)
             except InputError:
                 continue
-            return self._searched(start)
+            best = self._searched(start)
+            return best if level else self._uncrowded(best)
         cause = f"The samples do not all fit at distinct times within {self._limiting_keys()}"
         raise InputError(cause, "Relax one of those, or take fewer samples", "protocol")
 
@@ -100,25 +106,39 @@ class RoundTimes:
             return best
         return self.searcher.optimise_times(self.scorer, best.design, thorough=True)[0]
 
-    def shared(self, best: Scored) -> Scored:
-        """With one schedule for arms that have the same dosing times and limits, if that costs little.
+    def _uncrowded(self, best: Scored) -> Scored:
+        """In whole days, hours or quarters of an hour after the dose, if closer draws gain little.
 
-        A clinic runs that more easily, and it keeps a trial blind.
+        The optimum repeats times, and for a slow drug the usual grid would make those draws minutes apart.
         """
-        alike: dict[Hashable, list[int]] = {}
-        for position, group in enumerate(self.optimum):
-            doses = frozenset(time for dose in group.arm.doses for time in dose.times)
-            limits = tuple((one.kind, one.min_gap) for one in group.limits)
-            alike.setdefault((group.variant, group.outputs.tobytes(), limits, doses), []).append(position)
-        if len(alike) == len(self.optimum) or "arms" in self.study.optimize.same_times:
+        if self.study.protocol.grid is not None:
             return best
-        least = best.score - _COST_OF_SHARING
-        for positions in alike.values():
-            designs = [_with_times_of(best.design, source, positions) for source in positions]
-            scores = self.scorer.score_each(designs)
-            if scores.max() > least:
-                best = Scored(float(scores.max()), designs[scores.argmax()])
+        draws = [np.unique(group.times) * self.clock.unit for group in best.design]
+        closest = min(np.diff(seconds).min(initial=np.inf) for seconds in draws)
+        span = max(np.abs(seconds).max() for seconds in draws)
+        for step in _WIDER_STEPS:
+            if not closest + _DISTINCT < step <= span / _FEWEST_STEPS:
+                continue
+            design = tuple(
+                self._in_steps(position, group, step) for position, group in enumerate(best.design)
+            )
+            with suppress(InputError):
+                start = within_time_limits(design, self.study.optimize)
+                wider = self.searcher.optimise_times(self.scorer, start, thorough=False)[0]
+                if wider.score > best.score - self.leeway * _COST_OF_WIDER_STEP:
+                    return wider
         return best
+
+    def _in_steps(self, position: int, group: Group, step: int) -> Group:
+        """A sample keeps all its times if they are the study's own, or if none is a multiple of the step."""
+        by_kind: dict[Hashable, tuple[float, ...]] = {}
+        narrowed = []
+        for limits, own in zip(group.limits, self.optimum[position].limits, strict=True):
+            if own.kind not in by_kind:
+                in_steps = () if own.allowed else self.grids[position].in_steps(limits.allowed, step)
+                by_kind[own.kind] = in_steps or limits.allowed
+            narrowed.append(limits._replace(allowed=by_kind[own.kind]))
+        return group._replace(limits=tuple(narrowed))
 
     def _confined(self, position: int, level: int) -> Group:
         group = self.optimum[position]
@@ -200,7 +220,8 @@ class RoundTimes:
             if len(times):
                 move = self._best_move(position, sample, np.append(before, after))
                 yield move
-                if move.score > self.best_score - self.cost_of_rounding / 2:
+                is_fine = high - low <= self.leeway * _FINEST_STEP * grid.elapsed_at(time)
+                if is_fine or move.score > self.best_score - self.cost_of_rounding / 2:
                     return
 
     def _best_move(self, position: int, sample: int, candidates: Floats) -> _Move:
@@ -253,11 +274,3 @@ class RoundTimes:
             "same_times": settings.same_times,
         }
         return listed([key for key, is_given in keys.items() if is_given])
-
-
-def _with_times_of(design: Design, source: int, positions: Sequence[int]) -> Design:
-    """With one group's times in the groups at these positions."""
-    return tuple(
-        group._replace(times=design[source].times) if position in positions else group
-        for position, group in enumerate(design)
-    )

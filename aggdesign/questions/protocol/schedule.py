@@ -140,6 +140,10 @@ class Protocol(Precision):
         if len(counts) > 1:
             samples = f"{counts[0]} to {samples}"
         sentences = [f"Each subject gives {samples}. Record the actual time of each."]
+        steady = [dose.time for arm in self.study.arms for dose in arm.doses if dose.steady_state]
+        if steady:
+            day = Clock.of(self.study).day_text(min(steady))
+            sentences.append(f"Dosing must start early enough to be at steady state on {day}.")
         if Clock.of(self.study).is_assumed:
             sentences.append(ASSUMED_START_NOTE)
         return " ".join(sentences)

@@ -14,6 +14,7 @@ ASSUMED_START_NOTE = (
 MINUTE = 60
 HOUR = 3600
 _SECONDS_IN = {"s": 1, "min": MINUTE, "h": HOUR, "day": DAY}
+_DAYTIME = (6 * HOUR, 23 * HOUR)
 _LONGEST_IN_HOURS = 7 * DAY
 _LONGEST_WITH_SECONDS = 10 * MINUTE
 
@@ -87,6 +88,10 @@ class Clock(NamedTuple):
             if count:
                 parts.append(f"{count} {name}")
         return " ".join(parts)
+
+    def or_daytime(self) -> "Clock":
+        """With the hours from 06:00 to 23:00, if the study gives none."""
+        return self._replace(hours=self.hours or _DAYTIME)
 
     def is_open(self, time: float) -> bool:
         """Whether a sample can be taken then. The opening and the closing time both count as open."""
