@@ -48,14 +48,14 @@ def test_a_protocol_has_a_plain_table_by_visit_and_no_code_names_as_headers():
     html = first_page(result)
     table = table_in(html, "visits")
     header, *rows = rows_of(table)
-    assert header == ["Visit", "Day", "Time", "Clock time", "Window", "Window by the clock"]
-    assert [row[:4] for row in rows] == [
-        ["Week 4", "Day 29", "pre-dose", "08:00"],
-        ["Week 4", "Day 29", "1 h after dose", "09:00"],
-        ["Week 12", "Day 85", "pre-dose", "08:00"],
-        ["Week 12", "Day 85", "5 h after dose", "13:00"],
+    assert header == ["Visit", "Day and time", "Clock time", "Window", "Window by the clock"]
+    assert [row[:3] for row in rows] == [
+        ["Week 4", "Day 29, pre-dose", "08:00"],
+        ["Week 4", "Day 29, 1 h after dose", "09:00"],
+        ["Week 12", "Day 85, pre-dose", "08:00"],
+        ["Week 12", "Day 85, 5 h after dose", "13:00"],
     ]
-    assert [row[4:] for row in rows] == [[row.window, row.window_clock] for row in result.rows]
+    assert [row[3:] for row in rows] == [[row.window, row.window_clock] for row in result.rows]
     assert table.get("border") == "1"
     cells = [*table.iter("th"), *table.iter("td")]
     assert all("border: 1px solid" in cell.get("style") for cell in cells)
@@ -64,12 +64,15 @@ def test_a_protocol_has_a_plain_table_by_visit_and_no_code_names_as_headers():
     assert not re.search(r"\b(rse|se|cp|log_det)\b|_", headers)
     assert "_var" not in html
     assert "4 samples from each" in html
+    assert result.to_html().count("Day 29, pre-dose") == 1
+    assert "Day 29, pre-dose" in page.fragment(result)
 
 
 def test_a_design_that_cannot_deliver_says_so_before_all_else():
     result = ad.evaluate(example("antibody"))
     html = first_page(result)
     assert html.index("confounded") < html.index('class="headline"') < html.index("<table")
+    assert html.index("too little about central volume (V1), peripheral") < html.index("confounded")
     assert "It cannot determine central volume (V1)" in html
     assert ["Central volume (V1)", "3.6 L", "too wide to state", "not determined"] in rows_of(
         table_in(html, "precision")
@@ -184,9 +187,12 @@ def test_a_meaning_is_given_only_where_it_is_certain():
 def test_subjects_and_doses_are_put_in_words():
     infants, *_ = summary_of(example("paediatric")).groups
     assert infants.text.startswith(
-        "8 subjects, with 3 samples from each. AGE is spread evenly from 0 to 1 years."
+        "8 subjects, with 3 samples from each. Age ranges evenly from 0 to 1 year."
     )
-    assert "15 mg per kg of WT, at most 750 mg, rounded to the nearest 5 mg, given over 1 h" in infants.text
+    assert (
+        "15 mg per kg of body weight, at most 750 mg, rounded to the nearest 5 mg, given over 1 h"
+        in infants.text
+    )
     random = np.random.default_rng(0)
     spread = math.sqrt(math.log(1 + 0.12**2))
     weights = (3.5 + 6.5 * np.sqrt(random.random(50_000))) * random.lognormal(
@@ -196,7 +202,7 @@ def test_subjects_and_doses_are_put_in_words():
     assert list(map(float, doses)) == np.quantile(5 * np.round(3 * weights), [0.05, 0.95]).tolist()
 
     (adults,) = summary_of(example("phase-3").replace(units={"dose": "mg", "WT": "kg"})).groups
-    assert "SEX is 0 in 60% and 1 in 40%. WT averages 78 kg (SD 16)." in adults.text
+    assert "Sex is 0 in 60% and 1 in 40%. Body weight averages 78 kg (SD 16)." in adults.text
     assert adults.text.endswith("10 mg, every 24 h from Day 1 at 08:00 to Day 85 (85 doses).")
 
 
@@ -208,14 +214,14 @@ def test_a_population_file_is_described_as_it_was_when_the_command_ran(tmp_path)
     path.unlink()
     (group,) = clinical_summary(result).groups
     assert f"the 4 rows of {path} where AGE > 60" in group.text
-    assert "WT is 50 in 25% and 80 in 75%." in group.text
+    assert "Body weight is 50 in 25% and 80 in 75%." in group.text
     assert result.plot().axes
 
 
 def test_outputs_share_a_row_and_arms_share_a_schedule():
     schedule = summary_of(example("pkpd-imax").replace(arms=example("pkpd-imax").arms[:2])).schedule
-    assert schedule.columns == ["Day", "Time", "Clock time", "Measure"]
-    assert schedule.rows[-1] == ["Day 11", "pre-dose", "08:00", "concentration ×2, effect ×2"]
+    assert schedule.columns == ["Day and time", "Clock time", "Measure"]
+    assert schedule.rows[-1] == ["Day 11, pre-dose", "08:00", "concentration ×2, effect ×2"]
     assert len(schedule.rows) == 4
     assert summary_of(example("emax")).schedule.columns == ["Dose"]
 

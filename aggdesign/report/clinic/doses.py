@@ -7,6 +7,7 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.estimate.wording import listed
 from aggdesign.report.clinic.figures import measured, moment, rounded, typed
+from aggdesign.report.clinic.names import covariate_name
 from aggdesign.report.clinic.subjects import central_range
 from aggdesign.study import Arm, Dose, Study
 from aggdesign.study.clinic.clock import Clock, has_clock
@@ -89,14 +90,15 @@ def _quantity(study: Study, given: float | str, unit: str) -> str:
 
 
 def _rule(study: Study, expression: Expression, unit: str) -> str:
-    """As in "15 mg per kg of WT, at most 750 mg". Empty for any other kind of expression."""
+    """As in "15 mg per kg of body weight, at most 750 mg". Empty for any other kind of expression."""
     match expression:
         case Number(value):
             return measured(typed(value), unit)
         case Call("*", (Number(factor), Name(name)) | (Name(name), Number(factor))):
             each = unit_of(study, name)
             amount = measured(typed(factor), unit)
-            return f"{amount} per {each} of {name}" if each else f"{amount} times {name}"
+            what = covariate_name(name)
+            return f"{amount} per {each} of {what}" if each else f"{amount} times {what}"
         case Call("min" | "max" as function, (inner, Number(limit)) | (Number(limit), inner)):
             rule = _rule(study, inner, unit)
             bound = "at most" if function == "min" else "at least"

@@ -6,6 +6,7 @@ from aggdesign.study.clinic.clock import Clock
 
 _PLAIN_RANGE = (1e-5, 1e9)
 """Beyond these sizes a number needs an exponent to be read."""
+_PLURAL_UNITS = ("years", "months", "weeks", "days", "hours")
 
 
 def rounded(number: float, digits: int = 3) -> str:
@@ -35,6 +36,8 @@ def measured(figure: str, unit: str) -> str:
     """The figure with its unit, if there is one. A unit such as "1/h" is written "per h"."""
     if unit.startswith("1/"):
         return f"{figure} per {unit.removeprefix('1/')}"
+    if figure == "1" and unit in _PLURAL_UNITS:
+        return f"1 {unit.removesuffix('s')}"
     return f"{figure}{unit}" if unit in ("", "%") else f"{figure} {unit}"
 
 

@@ -1,4 +1,4 @@
-"""Plain names for outputs, parameters and derived quantities, where their meaning is certain.
+"""Plain names for outputs, covariates, parameters and derived quantities, where their meaning is certain.
 
 Anything else keeps the name that its user gave it.
 """
@@ -48,6 +48,15 @@ _CUSTOMARY = {
     "KA": "absorption rate constant",
 }
 """Names that mean one thing throughout pharmacokinetics. V2, for one, does not."""
+_CUSTOMARY_COVARIATES = {
+    "AGE": "age",
+    "SEX": "sex",
+    "WT": "body weight",
+    "HT": "height",
+    "BMI": "body mass index",
+    "BSA": "body surface area",
+    "CRCL": "creatinine clearance",
+}
 
 
 class PlainName(NamedTuple):
@@ -84,6 +93,14 @@ def output_name(study: Study, output: str) -> str:
     """The word "concentration" for a model's only one, or else the output's own name."""
     concentrations = [name for name in {*study.model.outputs, output} if _is_concentration(study, name)]
     return _CONCENTRATION if concentrations == [output] else output
+
+
+def covariate_name(name: str, begins_sentence: bool = False) -> str:
+    """As in "body weight" for WT. A name that is not customary stays as it is, in its own case."""
+    meaning = _CUSTOMARY_COVARIATES.get(name.upper())
+    if meaning is None:
+        return name
+    return capitalised(meaning) if begins_sentence else meaning
 
 
 def parameter_name(study: Study, name: str) -> PlainName:
@@ -169,7 +186,8 @@ def _whose(study: Study, entry: Derived, term: Term) -> list[str]:
         parts.append(f"in {study.arm_names[arms.pop()]}")
     if entry.covariates:
         given = [
-            f"{key} {measured(typed(value), unit_of(study, key))}" for key, value in entry.covariates.items()
+            f"{covariate_name(key)} {measured(typed(value), unit_of(study, key))}"
+            for key, value in entry.covariates.items()
         ]
         parts.append(f"at {listed(given)}")
     return parts

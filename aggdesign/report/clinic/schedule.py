@@ -20,8 +20,7 @@ class _Slot(NamedTuple):
     """When samples are taken, in words. Those that share a slot share a row. What is empty gets no column."""
 
     visit: str = ""
-    day: str = ""
-    moment: str = ""
+    label: str = ""
     clock: str = ""
     window: str = ""
     window_clock: str = ""
@@ -51,18 +50,8 @@ def visit_table(result: Precision) -> Table:
         for rows, labels in arms_of.items()
         for row in rows
     ]
-    when = "Time" if has_clock(study) else capitalised(axis_of(study))
-    headers = (
-        "Group",
-        "Visit",
-        "Day",
-        when,
-        "Clock time",
-        "Window",
-        "Window by the clock",
-        "Measure",
-        "Samples",
-    )
+    when = "Day and time" if has_clock(study) else capitalised(axis_of(study))
+    headers = ("Group", "Visit", when, "Clock time", "Window", "Window by the clock", "Measure", "Samples")
     used = [index for index, column in enumerate(zip(*cells, strict=True)) if any(column)]
     note = "Every group has this schedule." if len(arms_of) == 1 and len(study.arms) > 1 else ""
     shown = [[row[index] for index in used] for row in cells]
@@ -87,14 +76,12 @@ def _slots(result: Precision, study: Study, arm_index: int) -> dict[_Slot, Count
     arm = study.arms[arm_index]
     if has_clock(study):
         slots = [
-            _Slot(time.visit if sample.visit is not None else "", time.day, time.moment, time.clock)
+            _Slot(time.visit if sample.visit is not None else "", time.label, time.clock)
             for sample, time in zip(arm.plan, clinic_times(study, arm), strict=True)
         ]
     else:
         slots = [
-            _Slot(
-                "" if sample.visit is None else arm.visits[sample.visit].name, moment=time_text(sample.time)
-            )
+            _Slot("" if sample.visit is None else arm.visits[sample.visit].name, label=time_text(sample.time))
             for sample in arm.plan
         ]
     entries = []

@@ -10,6 +10,7 @@ from aggdesign.core.arrays import Floats
 from aggdesign.estimate.wording import listed
 from aggdesign.population.draws import normal_draws
 from aggdesign.report.clinic.figures import measured, moment, rounded, typed
+from aggdesign.report.clinic.names import covariate_name
 from aggdesign.study import Arm, Study
 from aggdesign.study.clinic.clock import Clock, has_clock
 from aggdesign.study.design.covariates.changing import Changing
@@ -35,8 +36,11 @@ def population_sentences(study: Study, arm: Arm, drawn: Mapping[str, Floats]) ->
     if arm.population is not None:
         sentences.append(f"They resemble {population_text(arm)}.")
     for name in (*joint.columns, *arm.covariates):
-        sentences.append(f"{name} {_covariate_words(study, arm, name, values[name])}.")
-    sentences += [f"{listed(pair.between)} are correlated ({pair.corr:g})." for pair in arm.correlations]
+        words = _covariate_words(study, arm, name, values[name])
+        sentences.append(f"{covariate_name(name, begins_sentence=True)} {words}.")
+    for pair in arm.correlations:
+        first, second = map(covariate_name, pair.between)
+        sentences.append(f"The correlation of {first} and {second} is {pair.corr:g}.")
     return sentences
 
 
@@ -55,7 +59,7 @@ def _covariate_words(study: Study, arm: Arm, name: str, values: Any) -> str:
         case Changing() as changing:
             return _changes(study, changing.steps(arm.occasions), unit)
         case Uniform(range=(low, high)) if low < high:
-            return f"is spread evenly from {typed(low)} to {measured(typed(high), unit)}"
+            return f"ranges evenly from {typed(low)} to {measured(typed(high), unit)}"
         case Categories() as categories if 1 < len(categories.chances) <= _MOST_LISTED:
             return _shares(categories.chances, unit)
         case CovariateDistribution(mean=float() as mean, range=None, sd=sd, cv=cv) if sd or cv:
@@ -64,7 +68,8 @@ def _covariate_words(study: Study, arm: Arm, name: str, values: Any) -> str:
     words = _as_drawn(np.atleast_1d(values), unit)
     if name in joint.changing:
         words += " at first"
-    return f"{words}, depending on {listed(joint.uses[name])}" if joint.uses[name] else words
+    uses = list(map(covariate_name, joint.uses[name]))
+    return f"{words}, depending on {listed(uses)}" if uses else words
 
 
 def _as_drawn(values: Floats, unit: str) -> str:

@@ -32,6 +32,7 @@ class ClinicalSummary(NamedTuple):
 
     Attributes:
         alerts: The warnings that the design cannot deliver. They come before all else.
+        shortfall: What they come to, in plain words. Empty if there are none.
         further_warnings: How many others the modeller's part has.
         headline: The size of the trial, and the precision of what matters most.
         groups: Who is studied, and how they are dosed and sampled.
@@ -41,6 +42,7 @@ class ClinicalSummary(NamedTuple):
     """
 
     alerts: Warnings
+    shortfall: str
     further_warnings: int
     headline: str
     groups: Sequence[Group]
@@ -64,6 +66,7 @@ def clinical_summary(result: Result) -> ClinicalSummary | None:
     note = " ".join(filter(None, (table.note, *_schedule_remarks(result))))
     return ClinicalSummary(
         alerts=alerts,
+        shortfall=_shortfall(alerts, [*derived, *typical]),
         further_warnings=len(result.warnings) - len(alerts),
         headline=" ".join([_size(study), *_achievement(derived or typical)]),
         groups=groups,
@@ -71,6 +74,21 @@ def clinical_summary(result: Result) -> ClinicalSummary | None:
         estimates=[*derived, *typical],
         assumptions=_assumptions(study),
     )
+
+
+def _shortfall(alerts: Warnings, estimates: Sequence[Estimate]) -> str:
+    if not alerts:
+        return ""
+    concerned = {name for alert in alerts for name in alert.parameters}
+    names = [estimate.name.in_sentence for estimate in estimates if estimate.name.name in concerned]
+    what = _first_few(names) if names else "some parts of the model"
+    return f"Its samples say too little about {what}. Settle that with the modeller before it is used."
+
+
+def _first_few(names: Sequence[str]) -> str:
+    if len(names) <= _MOST_IN_HEADLINE:
+        return listed(names)
+    return listed([*names[:_MOST_IN_HEADLINE], f"{len(names) - _MOST_IN_HEADLINE} more"])
 
 
 def _group_text(study: Study, arm: Arm) -> str:
@@ -86,6 +104,8 @@ def _size(study: Study) -> str:
     fewest = min(len(arm.plan) for arm in arms)
     most = max(len(arm.plan) for arm in arms)
     samples = counted(most, "sample") if fewest == most else f"{fewest} to {most} samples"
+    if any(arm.collections for arm in arms):
+        samples += ", counting collections,"
     return f"The trial has {subjects}{groups}, with {samples} from each."
 
 
@@ -95,9 +115,7 @@ def _achievement(estimates: Sequence[Estimate]) -> list[str]:
     lost = [estimate.name.in_sentence for estimate in estimates if not estimate.within and estimate.width]
     sentences = []
     if lost:
-        more = f" and {len(lost) - _MOST_IN_HEADLINE} more" if len(lost) > _MOST_IN_HEADLINE else ""
-        names = ", ".join(lost[:_MOST_IN_HEADLINE]) if more else listed(lost)
-        sentences.append(f"It cannot determine {names}{more}.")
+        sentences.append(f"It cannot determine {_first_few(lost)}.")
     if len(known) > _MOST_IN_HEADLINE:
         best, *_, worst = sorted(known, key=lambda estimate: estimate.width)
         sentences.append(f"The most precise result should be {best.name.in_sentence}, {best.within}.")
