@@ -52,7 +52,8 @@ def text_of_study(study: Study, path: AnyPath | None = None, origins: Sequence[i
         study: What to write.
         path: Where the text will be. Relative paths in it start from there, or else from the study's folder.
         origins: For each arm, the index of the arm in the study's file that it comes from. With these, every
-            comment is kept although arms were split, or samples and visits dropped.
+            comment is kept although arms were split, or samples and visits dropped. Default: those that
+            the names of split arms show.
     """
     folder = os.path.abspath(study.folder) if path is None else folder_of(path)
     moved = with_paths(study.description(), partial(_seen_from, folder))
@@ -71,11 +72,13 @@ def _edited_text(
     if not study.text:
         return None
     try:
-        before = _keys(parse_study(study.text, study.source, study.folder))
+        original = parse_study(study.text, study.source, study.folder)
         document: Any = tomlkit.parse(under_headings(study.text))
     except (InputError, tomlkit.exceptions.TOMLKitError):
         return None
+    before = _keys(original)
     after = _keys(study)
+    origins = origins or _origins_by_name(original, study)
     if origins and "arms" in before and len(after.get("arms", ())) != len(before["arms"]):
         _repeat_arms(document, origins)
         before["arms"] = [before["arms"][origin] for origin in origins]
@@ -93,6 +96,21 @@ def _edited_text(
             include.as_typed[include.key] = moved
     edited = above_headings(tomlkit.dumps(document))
     return with_lost_comments(study.text, edited) if keeps_all else edited
+
+
+def _origins_by_name(original: Study, study: Study) -> list[int] | None:
+    """If a search has split the original's arms into the study's, the index of the arm that each is from."""
+    if len(study.arms) <= len(original.arms):
+        return None
+    waiting = [arm.name for arm in study.arms]
+    origins = []
+    for index, (arm, label) in enumerate(zip(original.arms, original.arm_names, strict=True)):
+        parts = sum(name.rpartition(", schedule ")[0] == label for name in waiting)
+        if not parts and waiting[:1] != [arm.name]:
+            return None
+        del waiting[: parts or 1]
+        origins += [index] * (parts or 1)
+    return None if waiting else origins
 
 
 def _repeat_arms(document: Any, origins: Sequence[int]) -> None:

@@ -93,6 +93,9 @@ def test_comments_outlast_dropped_samples_and_split_arms(text, schedules, tmp_pa
     assert (len(found.study.arms) > 1) == (schedules > 1)
     assert any(len(arm.visits) == 2 for arm in found.study.arms)
     assert set(re.findall("#.*", after)) == set(re.findall("#.*", before))
+    if schedules > 1:
+        ad.save(found.study, tmp_path / "saved.toml")
+        assert (tmp_path / "saved.toml").read_text(encoding="utf-8") == after
     if text is HEADED:
         assert after.count("# third visit\n[[arms.visits]]  # heading\nat = 216") == len(found.study.arms)
         assert after.count("# the search") == after.count("# the search\n[optimize]") == 1
