@@ -15,6 +15,7 @@ from aggdesign.search.criteria.registry import CRITERIA, alternatives, criterion
 from aggdesign.search.design import Design, Group
 from aggdesign.search.variables.assumptions import assumptions_in_words
 from aggdesign.search.variables.choices import for_split_arms
+from aggdesign.search.variables.overrides import overrides_in_words
 from aggdesign.search.variables.region import Range, hull, union
 from aggdesign.search.variables.replanning import replanned
 from aggdesign.search.variables.sampling import Sampling
@@ -188,6 +189,7 @@ class Problem:
             if getattr(self.settings, key) and key not in self.criterion_type.keys:
                 text = f"optimize.{key}: criterion {self.criterion} does not use this."
                 warnings.append(WarningText(WarningKind.UNUSED_SETTING, text))
+        warnings += [WarningText(WarningKind.SUSPECT_INPUT, text) for text in overrides_in_words(self.study)]
         return (*warnings, *self.limit_warnings())
 
     def _refusals(self) -> Iterator[Refusal]:

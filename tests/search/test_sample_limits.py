@@ -7,6 +7,8 @@ import pytest
 from support import example, expected, oral, thorough, warned
 
 import aggdesign as ad
+from aggdesign.search.variables.overrides import overrides_in_words
+from aggdesign.study.design.samples import visit_slips
 from aggdesign.study.settings.sample_limits import limits_of
 
 ERROR = {"prop_var": 0.01, "add_var": 0.25}
@@ -357,3 +359,37 @@ def test_one_patients_best_sample_takes_account_of_collections():
     ]
     [found] = ad.shrinkage(study, 1, ["V"]).best
     assert found["shrinkage"]["iiv_var.V"] == pytest.approx(min(x.shrinkage["iiv_var.V"] for x in others))
+
+
+@pytest.mark.parametrize(
+    ("study", "message"),
+    [
+        (study_of([1, 4, fixed(9)], times=[0, 8]), "cp[3] is fixed at 9, outside arms[1].times"),
+        (study_of([1, 4, within(6, 5, 70)], times=[0, 8]), "cp[3] may go outside arms[1].times"),
+        (study_of(visits=[visit(2, 1, 4, within(9, 8, 70), times=[0, 8])]), "may go outside its visit's"),
+        (study_of([1, 4, fixed(38)], {"avoid_times": [12, 20], "avoid_every": 24}), "38, within optimize"),
+        (study_of((), {"times": [0, 9]}, visits=[visit(2, 1, 4, 9, times=[0, 9])]), "limits no sample"),
+        (study_of([1, 4, 9], max_samples=5), "max_samples is 5, but the arm lists 3"),
+    ],
+)
+def test_a_limit_that_will_not_hold_is_named(study, message):
+    (warning,) = overrides_in_words(study)
+    assert message in warning
+
+
+def test_a_search_warns_only_of_limits_that_will_not_hold():
+    assert warned(best(study_of([1, 4, fixed(90)], times=[0, 8])), "and stays there")
+    visits = [visit(0.1, fixed(0), 0.2, within(0.15, 0.1, 0.2), times=[0, 0.2])]
+    settings = {"times": [1, 24], "avoid_times": [0.1, 0.15]}
+    assert not list(overrides_in_words(study_of([5, fixed(90)], settings, visits=visits, max_samples=5)))
+
+
+def test_visits_with_one_name_or_with_absolute_times_are_suspect():
+    def slips(*visits):
+        return list(visit_slips(study_of(visits=visits).arms[0].visits, "arms[1]"))
+
+    (same,) = slips(visit(0, 1, name="A"), visit(24, 1, name="A"))
+    assert same.startswith("arms[1].visits[2]: visit 1 is also named 'A'")
+    (absolute,) = slips(visit(672, fixed(672), 674))
+    assert "written 672 is taken at 1344" in absolute
+    assert not slips(visit(24, 0, 24), visit(0, 0), visit(-24, 1))

@@ -133,6 +133,11 @@ def region_of(limits: SampleLimits, settings: Optimize, fixed_times: Iterable[fl
     return Region((time, time) for time in listed if not_avoided.earliest(time) == time)
 
 
+def is_avoided(time: float, settings: Optimize) -> bool:
+    """Whether a time lies strictly inside `avoid_times`."""
+    return any(start < time < end for start, end in _avoided(time, time, settings))
+
+
 def _outside(ranges: Iterable[Range]) -> Region:
     """All time that is not strictly inside one of these ranges."""
     stretches = []

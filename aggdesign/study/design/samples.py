@@ -11,6 +11,8 @@ from aggdesign.study.ranges import Pair, Time, shifted
 from aggdesign.study.time_text import time_text
 
 _MOST_DECIMALS = 12
+_NEAR_AT = 0.25
+"""If all of a visit's samples are within this share of its `at`, they look as if counted from time 0."""
 
 
 class Sample(Frozen):
@@ -70,6 +72,28 @@ class Visit(Frozen):
             for number, entry in enumerate(entries, 1):
                 if isinstance(entry, Sample) and entry.fixed and self.times is not None:
                     _check_within(entry.time, self.times, "its visit's times", f"samples.{output}[{number}]")
+
+    @property
+    def absolute_times(self) -> tuple[float, float] | None:
+        """Its `times`, counted from time 0."""
+        return self.times and (shifted(self.times[0], self.at), shifted(self.times[1], self.at))
+
+
+def visit_slips(visits: Sequence[Visit], place: str) -> Iterator[str]:
+    """A warning for each thing about an arm's visits that is usually a mistake. `place` is the arm's."""
+    numbers: dict[str, int] = {}
+    for number, visit in enumerate(visits, 1):
+        here = f"{place}.visits[{number}]"
+        if visit.name and numbers.setdefault(visit.name, number) != number:
+            yield f"{here}: visit {numbers[visit.name]} is also named '{visit.name}'. Give each its own name."
+        times = sorted(sample.time for sample in plan_of(visit.samples, ()))
+        if visit.at > 0 and all(abs(time - visit.at) < _NEAR_AT * visit.at for time in times):
+            first = time_text(times[0])
+            absolute = time_text(shifted(times[0], visit.at))
+            yield (
+                f"{here}: its samples count from at = {time_text(visit.at)}, so the one written {first} is "
+                f"taken at {absolute}. If they count from time 0, subtract {time_text(visit.at)} from each."
+            )
 
 
 def _check_within(time: float, limits: tuple[float, float], what: str, place: str) -> None:
