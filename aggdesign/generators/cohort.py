@@ -4,6 +4,7 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -76,7 +77,9 @@ class Cohort:
         return cls(schedule, size, periods, tuple(_own_doses(arm, schedule, periods)), arm)
 
     def part(self, rows: Ints) -> "Cohort":
-        """The subjects in these rows."""
+        """The subjects in these rows. All of them are the cohort itself, with what it has worked out."""
+        if np.array_equal(rows, np.arange(self.size)):
+            return self
         periods = tuple({name: values[rows] for name, values in own.items()} for own in self.periods)
         own_doses = tuple(dose._replace(size_of=dose.size_of[rows]) for dose in self.own_doses)
         return replace(self, size=len(rows), periods=periods, own_doses=own_doses)
@@ -100,7 +103,7 @@ class Cohort:
         recorded = [name for name in names if name in self.periods[0]]
         if not recorded and not self.own_doses:
             return [self.schedule], np.zeros(self.size, np.int64)
-        dosings, dosing_of = self._dosings()
+        dosings, dosing_of = self._dosings
         if not recorded:
             return dosings, dosing_of
         values = [own[name] for own in self.periods for name in recorded]
@@ -115,6 +118,7 @@ class Cohort:
             schedules.append(_with_covariates(dosings[dosing], change_places, own_values))
         return schedules, schedule_of
 
+    @cached_property
     def _dosings(self) -> tuple[list[Schedule], Ints]:
         """As `schedules`, with the typical covariates."""
         if not self.own_doses:

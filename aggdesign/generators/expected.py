@@ -9,14 +9,13 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.generators.effort import Portion, normals_by_stratum, strata_share_subjects
-from aggdesign.generators.effort import population_normals as population_normals
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.source import Source
 from aggdesign.generators.subjects import simulate_strata
 from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.observation.transforms import to_error_scale
 from aggdesign.population.covariates.rule import FINE, USUAL
-from aggdesign.population.draws import gauss_hermite, strata
+from aggdesign.population.draws import gauss_hermite, rule_warnings, strata
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import AggregateData, Summary
 
@@ -113,7 +112,7 @@ def observed(curves: Floats, residual_errors: ResidualErrors, transforms: Sequen
 
 
 def expected_data(
-    study: Study, seed: int = 0, samples: int | None = None, jobs: int | None = 1
+    study: Study, seed: int = 0, samples: int | None = None, jobs: int | None = 1, pooled: bool = False
 ) -> ExpectedData:
     """One summary an arm, or one a stratum where the model or a dose uses a covariate that varies.
 
@@ -123,16 +122,19 @@ def expected_data(
         samples: How many to simulate for each summary, or for all of an arm's if they share the effort. None
             adds them until the Monte Carlo error is small.
         jobs: How many cores may be used.
+        pooled: Join each arm's strata in one summary, which has its typical subject's schedule.
     """
     source = source_for(study)
     warnings = list(source.warnings)
-    # The strata are chosen for the model, and a generator may use the covariates in other ways.
-    detail = USUAL if study.generator is None else FINE
+    # The strata follow no generator but equations, and another may use the covariates in its own ways.
+    detail = FINE if pooled or study.generator is not None else USUAL
     summaries = []
     most_simulated = 0
     monte_carlo_errors = []
     for name, whole_arm in zip(study.arm_names, study.arms, strict=True):
-        parts = [(share * whole_arm.subjects, arm) for share, arm in strata(study.model, whole_arm, detail)]
+        groups = strata(study.model, whole_arm, detail, study.generator)
+        warnings += rule_warnings(study.model, whole_arm, detail, study.generator)
+        parts = [(share * whole_arm.subjects, arm) for share, arm in groups]
         teams = [parts] if strata_share_subjects(study.model, whole_arm) else [[part] for part in parts]
         of_arm = []
         for team in teams:
@@ -141,6 +143,9 @@ def expected_data(
             most_simulated = max(most_simulated, moments.simulated)
             monte_carlo_errors.append(moments.error)
             warnings += moments.warnings
+        if pooled and len(parts) > 1:
+            of_arm = [_pooled([share for share, _ in groups], of_arm)]
+            parts = [(whole_arm.subjects, whole_arm)]
         for number, ((subjects, arm), (mean, covariance)) in enumerate(zip(parts, of_arm, strict=True), 1):
             label = name if len(parts) == 1 else f"{name}, stratum {number}"
             summaries.append(Summary(label, subjects, arm.schedule, mean, covariance.diagonal(), covariance))
@@ -161,6 +166,15 @@ def expected_data(
     return ExpectedData(
         AggregateData(tuple(summaries)), most_simulated, error, tuple(dict.fromkeys(warnings))
     )
+
+
+def _pooled(shares: Sequence[float], moments: Sequence[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+    """The mean and covariance of a mixture of strata: the covariance within them, and that between."""
+    means = np.array([mean for mean, _ in moments])
+    mean = np.average(means, axis=0, weights=shares)
+    within = np.average([covariance for _, covariance in moments], axis=0, weights=shares)
+    deviations = np.nan_to_num(means - mean)
+    return mean, within + (deviations.T * shares) @ deviations
 
 
 class _Moments(NamedTuple):

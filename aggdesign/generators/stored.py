@@ -89,13 +89,14 @@ class StoredSource(Source):
         self.size = self.source.size or subjects or min(_USUAL_SUBJECTS, self.source.affordable // 4)
         self.names = list(study.model.outputs)
         self.model = study.model
+        self.generator = study.generator
         self._portions: dict[Hashable, Portion] = {}
         self._stored: dict[_Key, _Stored] = {}
         self._arms: dict[Schedule, Arm] = {}
 
     def strata(self, arm: Arm) -> list[tuple[float, Arm]]:
         """The arm's strata with their shares, few enough for a search. They share its stored subjects."""
-        parts = strata(self.model, arm, COARSE)
+        parts = strata(self.model, arm, COARSE, self.generator)
         if len(parts) > 1 and strata_share_subjects(self.model, arm):
             for number, (_, stratum) in enumerate(parts):
                 self._portions.setdefault(_population_of(stratum), Portion(number, len(parts)))

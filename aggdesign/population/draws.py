@@ -120,9 +120,11 @@ def rule_for(model: Model, arm: Arm, detail: Detail = USUAL, generator: Generato
     return Rule.of({name: arm.distributions[name].at(scores, {}) for name, scores in columns}, shares)
 
 
-def rule_warnings(model: Model, arm: Arm, detail: Detail = USUAL) -> Warnings:
+def rule_warnings(
+    model: Model, arm: Arm, detail: Detail = USUAL, generator: Generator | None = None
+) -> Warnings:
     """A warning if the arm's `strata` follow its population only roughly."""
-    rule = rule_for(model, arm, detail)
+    rule = rule_for(model, arm, detail, generator)
     if rule.error <= DOUBTFUL_ERROR:
         return ()
     text = (

@@ -95,14 +95,44 @@ def test_children_get_the_rounded_doses_of_their_weights(template):
     assert doses["RATE"].tolist() == doses["AMT"].tolist()
 
 
+def pooled_study():
+    """cp is the dose times WT, and has no random effect. The second arm's subjects are alike."""
+    model = ad.Model("d/dt(a) = -K * a\ncp = a * WT", parameters={"K": 0.1}, outputs={"cp": {"add_sd": 2}})
+    arm = {"subjects": 9, "samples": {"cp": [1, 4]}, "doses": [{"amount": "WT", "to": "a"}]}
+    arms = [arm | {"covariates": {"WT": weight}} for weight in ({"range": [5, 9]}, 6)]
+    return ad.Study(model, arms)
+
+
+def test_an_expected_summary_pools_the_subjects_of_an_arm():
+    pooled, alike = ad.simulate(pooled_study(), expected=True, jobs=1).data.summaries
+    decay = np.exp([-0.1, -0.4])
+    square, fourth = ((9**power - 5**power) / (4 * power) for power in (3, 5))
+    assert pooled.mean == pytest.approx(square * decay, rel=1e-3)
+    covariance = (fourth - square**2) * np.outer(decay, decay) + 4 * np.eye(2)
+    assert pooled.covariance == pytest.approx(covariance, rel=3e-3)
+    assert alike.mean == pytest.approx(36 * decay)
+
+
+def test_a_trials_summary_pools_the_records_of_an_arm():
+    rows = ad.simulate(pooled_study(), seed=3).to_frame()
+    values = rows["DV"][rows["EVID"] == 0].to_numpy().reshape(2, 9, 2)
+    summaries = ad.simulate(pooled_study(), aggregate=True, seed=3).data.summaries
+    for summary, of_arm in zip(summaries, values, strict=True):
+        assert summary.subjects == 9
+        assert summary.mean == pytest.approx(of_arm.mean(axis=0))
+        assert summary.covariance == pytest.approx(np.cov(of_arm.T, ddof=0))
+
+
 @pytest.mark.parametrize("kind", ["aggregate", "expected"])
-def test_a_summary_cannot_hold_doses_by_weight(kind):
-    arm = {"subjects": 9, "covariates": {"WT": {"range": [5, 9]}}, "samples": {"cp": [1]}}
-    study = urine_study([arm | {"doses": [{"amount": "WT", "to": "central"}]}])
-    with pytest.raises(
-        ad.InputError, match="A dose uses 'WT', which differs between subjects, so one summary"
-    ):
-        ad.simulate(study, **{kind: True})
+def test_a_pooled_summary_and_its_fits_say_that_they_take_the_typical_subject(kind, tmp_path):
+    study = pooled_study()
+    trial = ad.simulate(study, out=tmp_path / "trial.csv", jobs=1, **{kind: True})
+    keys = {"method": "fo", "no_estimate": True, "errors": "none"}
+    fits = [ad.fit(study, data, **keys) for data in (trial, tmp_path / "trial.csv")]
+    assert fits[0].ofv == pytest.approx(fits[1].ofv)
+    for result in (trial, *fits):
+        (text,) = (text for text in result.warnings if "pools subjects who differ in WT" in text)
+        assert "'arm 1'" in text
 
 
 def urine_study(arms=(), elimination="0.2 * central"):

@@ -136,6 +136,13 @@ def test_an_endless_infusion_at_each_subjects_rate(study, tmp_path, kind, with_t
     assert curves[:, 3:] == pytest.approx(2 * (4 * size / 10 + peak * (1 - np.exp(-4 * k))), rel=1e-4)
 
 
+def test_an_sbml_output_that_is_never_sampled_needs_no_steady_state(study):
+    doses = [{"rate": 7, "to": "central", "steady_state": True}]
+    built = study("sbml", {"subjects": 3, "covariates": {"SIZE": 70}, "doses": doses, "samples": {"cp": [1]}})
+    _, normals, curves = subjects_of(built)
+    assert curves == pytest.approx(0.5 * np.exp(-0.3 * normals), rel=1e-4)
+
+
 def test_what_sbml_cannot_follow_is_refused(study):
     once = f'<listOfInitialAssignments><initialAssignment symbol="k">{RATE}</initialAssignment>'
     at_start = SBML.replace(f"<listOfRules>{AS_RULE}", f"{once}</listOfInitialAssignments><listOfRules>")
@@ -200,6 +207,17 @@ def test_stored_subjects_have_their_doses_and_exact_gains(study):
     normals = population_normals(stored.source, stratum, 16, seed=0)
     curves = stored.at(stratum, np.array([0, 1]), np.array([2.0, 104.0]))
     assert curves == pytest.approx(simulate(stored.source, stratum, normals)[0], rel=1e-3, abs=0)
+
+
+def test_strata_follow_a_threshold_that_only_the_generator_has():
+    keys = {"parameters": {"A": 1}, "outputs": {"y": {"add_sd": 1}}}
+    arm = {"subjects": 9, "covariates": {"WT": {"range": [10, 50]}}, "samples": {"y": [1]}}
+    generator = {"equations": "y = A * ifelse(WT < 13, 10, 1)"} | keys
+    built = as_study(ad.Study(ad.Model("y = A * WT", **keys), [arm], generator=generator))
+    summaries = expected_data(built).data.summaries
+    assert sum(part.subjects * part.mean[0] for part in summaries) / 9 == pytest.approx(1.675, rel=2e-3)
+    parts = StoredSource(built, (0, 1), seed=0, subjects=16, jobs=1).strata(built.arms[0])
+    assert sum(share for share, part in parts if part.covariates["WT"] < 13) == pytest.approx(0.075, rel=0.02)
 
 
 def test_stored_strata_each_have_other_subjects(study):

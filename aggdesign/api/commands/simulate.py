@@ -14,6 +14,7 @@ from aggdesign.core.results import Result, Table
 from aggdesign.core.text.files import check_writable
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.engine.compiler.traits import model_traits
+from aggdesign.files.data.summaries.design import pooled_covariates, pooling_text
 from aggdesign.files.data.writing.records import records_table
 from aggdesign.files.data.writing.summaries import summaries_table
 from aggdesign.files.tables.cells import MAX_CELLS
@@ -21,7 +22,7 @@ from aggdesign.generators.expected import expected_data
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.moments.summaries import summarise
-from aggdesign.study import Arm, Study, limits
+from aggdesign.study import Study, limits
 from aggdesign.study.datasets import AggregateData, Dataset, IndividualData, Summary
 
 MOST_RECORDS = 5_000_000
@@ -100,8 +101,8 @@ def simulate(
         The data. `fit` takes this result as it is, and `to_frame` gives its table.
 
     Raises:
-        InputError: The study has a fault or no arms, more than one table is asked for, one summary cannot
-            describe an arm, `out` cannot be used, or the work would be too large.
+        InputError: The study has a fault or no arms, more than one table is asked for, an arm of one
+            subject is to be summarised, `out` cannot be used, or the work would be too large.
         ComputationError: Too many subjects cannot be simulated.
 
     Examples:
@@ -143,21 +144,27 @@ def simulate(
 
 
 def _expected_summaries(study: Study, seed: int, jobs: int | None) -> _Simulated:
-    _check_summarisable(study, expected=True)
     check_size_without_method("simulate --expected", study)
-    expected = expected_data(study, seed, jobs=jobs)
-    by_arm = list(zip(study.arms, expected.data.summaries, strict=True))
-    table = summaries_table(study, by_arm, "n")
-    return _Simulated("expected summaries", expected.data, table, expected.warnings)
+    expected = expected_data(study, seed, jobs=jobs, pooled=True)
+    return _summaries(study, "expected summaries", expected.data.summaries, "n", expected.warnings)
 
 
 def _trial_summaries(study: Study, seed: int) -> _Simulated:
-    _check_summarisable(study, expected=False)
+    for number, arm in enumerate(study.arms, 1):
+        if arm.subjects < 2:
+            raise InputError("One subject has no spread", "Simulate records", f"arms[{number}].subjects")
     trial = _draw_trial(study, seed, every_covariate=False)
-    by_arm = list(_summaries_by_arm(study, trial))
-    data = AggregateData(tuple(summary for _, summary in by_arm))
-    table = summaries_table(study, by_arm, study.data.denominator)
-    return _Simulated("summaries", data, table, trial.notes)
+    summaries = tuple(_summaries_by_arm(study, trial))
+    return _summaries(study, "summaries", summaries, study.data.denominator, trial.notes)
+
+
+def _summaries(
+    study: Study, kind: str, summaries: tuple[Summary, ...], denominator: str, warnings: Warnings
+) -> _Simulated:
+    """From one summary an arm. A fit of them repeats the warnings about pooling."""
+    data = AggregateData(summaries, notes=tuple(_pooling_warnings(study)))
+    table = summaries_table(study, list(zip(study.arms, summaries, strict=True)), denominator)
+    return _Simulated(kind, data, table, (*warnings, *data.notes))
 
 
 def _trial_records(study: Study, seed: int, template: bool) -> _Simulated:
@@ -174,34 +181,30 @@ def _draw_trial(study: Study, seed: int, every_covariate: bool) -> IndividualDat
     return TrialSimulator(study, every_covariate=every_covariate).draw(stream(seed, 0))
 
 
-def _check_summarisable(study: Study, expected: bool) -> None:
-    for number, arm in enumerate(study.arms, 1):
-        joint = arm.joint_covariates
-        for user, names in (("The model", study.model.covariate_names), ("A dose", arm.dose_covariates)):
-            if varying := [name for name in joint.varying if name in names]:
-                cause = (
-                    f"{user} uses '{varying[0]}', which differs between subjects, so one summary cannot "
-                    "describe the arm"
-                )
-                key = "population" if varying[0] in joint.columns else "covariates"
-                raise InputError(cause, "Give it one value, or simulate records", f"arms[{number}].{key}")
-        if arm.subjects < 2 and not expected:
-            raise InputError("One subject has no spread", "Simulate records", f"arms[{number}].subjects")
-
-
-def _summaries_by_arm(study: Study, trial: IndividualData) -> Iterator[tuple[Arm, Summary]]:
-    """Each arm with its summary. Where `summarise` splits an arm, the largest group stands for it."""
+def _summaries_by_arm(study: Study, trial: IndividualData) -> Iterator[Summary]:
+    """Each is on its typical subject's schedule. Where samples are missing, the largest group stands."""
+    schedules = tuple(arm.schedule for arm in study.arms)
+    arm_of = np.repeat(np.arange(len(schedules)), [arm.subjects for arm in study.arms])
     has_observations = ~np.isnan(trial.values).all(axis=1)
-    for index, (name, arm) in enumerate(zip(study.arm_names, study.arms, strict=True)):
-        rows = (trial.schedule_of == index) & has_observations
+    for index, name in enumerate(study.arm_names):
+        rows = (arm_of == index) & has_observations
         of_arm = replace(
             trial,
-            schedule_of=trial.schedule_of[rows],
+            schedules=schedules,
+            schedule_of=arm_of[rows],
             values=trial.values[rows],
             limits=None if trial.limits is None else trial.limits[rows],
         )
         largest = max(summarise(study.model, of_arm).summaries, key=lambda summary: summary.subjects)
-        yield arm, replace(largest, name=name)
+        yield replace(largest, name=name)
+
+
+def _pooling_warnings(study: Study) -> Iterator[WarningText]:
+    """For each arm whose summary is of subjects that the model tells apart."""
+    for name, arm in zip(study.arm_names, study.arms, strict=True):
+        if differing := pooled_covariates(study.model, arm):
+            text = f"The summary of '{name}' {pooling_text(differing)} Simulate records to avoid that."
+            yield WarningText(WarningKind.APPROXIMATION, text)
 
 
 def _record_warnings(study: Study, records: Table) -> Iterator[WarningText]:

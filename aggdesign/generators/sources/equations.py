@@ -128,7 +128,7 @@ class EquationSource(Source):
 
 def _batches(cohort: Cohort) -> list[Ints]:
     """The rows of a few subjects at a time. Those with equal doses are neighbours, and share the work."""
-    by_dose = [dose.size_of for dose in cohort.own_doses]
-    rows = np.lexsort(by_dose) if by_dose else np.arange(cohort.size)
     size = max(_EVENTS_A_BATCH // len(cohort.schedule.events), 1)
+    by_dose = [dose.size_of for dose in cohort.own_doses]
+    rows = np.lexsort(by_dose) if by_dose and cohort.size > size else np.arange(cohort.size)
     return [rows[start : start + size] for start in range(0, len(rows), size)]

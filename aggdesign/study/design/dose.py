@@ -181,7 +181,10 @@ class Dose(Frozen):
 
     def _check_endless(self) -> None:
         if self.rate is None or not self.steady_state or self.every is not None:
-            raise InputError("The key 'amount' is missing", "Add it", "amount")
+            fix = "Add it"
+            if self.rate is not None:
+                fix += ". An infusion that has always run has rate and steady_state = true, without every"
+            raise InputError("The key 'amount' is missing", fix, "amount")
         for key, is_given in (("count", self.count > 1), ("round_to", self.round_to is not None)):
             if is_given:
                 cause = f"An infusion that has always run has no amount, and so no {key}"

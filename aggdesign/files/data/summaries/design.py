@@ -1,7 +1,7 @@
 """Which rows of a table of summaries belong together, and what their subjects were given."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from aggdesign.files.data.mapping import MappedTable, folded, parse_flag
 from aggdesign.files.data.targets import dosed_states
 from aggdesign.files.tables import Column
 from aggdesign.files.tables.units import factor_to_study_time
-from aggdesign.study import Arm
+from aggdesign.study import Arm, Model
 
 _DOSE_KEY_OF_COLUMN = {
     "dose": "amount",
@@ -96,6 +96,20 @@ def groups_of(table: MappedTable, kept: Bools) -> Iterator[Group]:
         yield Group(design.study, rows, arm)
 
 
+def pooled_covariates(model: Model, arm: Arm) -> list[str]:
+    """Those that the model or a dose uses and that differ between the arm's subjects."""
+    used = {*model.covariate_names, *arm.dose_covariates}
+    return [name for name in arm.joint_covariates.varying if name in used]
+
+
+def pooling_text(covariates: Sequence[str]) -> str:
+    """What becomes of a summary over such covariates. It follows the summary's name in a sentence."""
+    return (
+        f"pools subjects who differ in {', '.join(covariates)}. A fit gives them all the typical subject's "
+        "covariates and doses, so it takes that spread for random effects, and may be biased."
+    )
+
+
 def _study_names(table: MappedTable, column: Column) -> list[str]:
     """Names that differ only in letter case or in spaces are one study, unless arms are named so.
 
@@ -148,14 +162,15 @@ def _covariates(table: MappedTable, kept: Bools, follows_arm: Bools) -> dict[str
     study = table.study
     used = study.model.covariate_names
     behind = [arm.joint_covariates.sources([*used, *arm.dose_covariates]) for arm in study.arms]
-    changing = {name for arm in study.arms for name in arm.joint_covariates.changing}
+    joints = [arm.joint_covariates for arm in study.arms]
+    without_one_value = {name for joint in joints for name in (*joint.changing, *joint.varying)}
     covariates = {}
     for name in dict.fromkeys([*used, *sorted(set().union(*behind))]):
         needs_it = kept & ~follows_arm if name in used else np.zeros_like(kept)
         if not needs_it.any() and (not follows_arm.any() or not table.column(name)):
             continue
         column, values = table.covariate(name)
-        if name in used and name not in changing:
+        if name in used and name not in without_one_value:
             needs_it = kept
         is_missing = needs_it & np.isnan(values)
         table.sheet.refuse(is_missing, column, "This covariate is missing", "Give its mean in every row")
@@ -166,11 +181,9 @@ def _covariates(table: MappedTable, kept: Bools, follows_arm: Bools) -> dict[str
 def _followed_arm(table: MappedTable, arm: Arm, design: _Design, rows: list[int]) -> Arm:
     """The arm with the covariates that the rows give. The others are those of its typical subject."""
     followed = arm.for_subject(dict(design.covariates))
-    if differing := [name for name in followed.dose_covariates if name in followed.joint_covariates.varying]:
+    if differing := pooled_covariates(table.study.model, followed):
         text = (
-            f"the doses of the arm '{design.study}' depend on {differing[0]}, which differs between its "
-            f"subjects. These means are taken to follow the typical dose; a column "
-            f"{differing[0]} would set it."
+            f"the arm '{design.study}' {pooling_text(differing)} A column {differing[0]} would set its value."
         )
         table.sheet.warn_of_rows(rows, text)
     return followed

@@ -37,12 +37,14 @@ def _shared_cells(study: Study, arm: Arm, arm_number: int, summary: Summary, den
     """
     cells: _Cells = {"study": summary.name, "n": summary.subjects, "denominator": denominator}
     joint = arm.joint_covariates
-    if set(joint.changing).isdisjoint([*study.model.covariate_names, *arm.dose_covariates]):
+    used = study.model.covariate_names
+    without_one_value = {*joint.changing, *joint.varying}
+    if without_one_value.isdisjoint([*used, *arm.dose_covariates]):
         cells |= _dose_cells(study, arm)
     cells["occasions"] = " ".join(map(repr, arm.occasions)) or None
-    used = study.model.covariate_names
+    needed = joint.sources([*used, *arm.dose_covariates])
     for name, value in summary.schedule.covariates:
-        if name in joint.changing or (name in joint.columns and name not in used):
+        if name in joint.changing or name in joint.columns or (name in needed and name in joint.varying):
             continue
         if name in SUMMARY_COLUMNS.split() and cells.get(name) != value:
             cause = f"In summaries, a column {name} would not be read as a covariate alone"

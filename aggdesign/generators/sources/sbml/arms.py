@@ -15,15 +15,11 @@ def may_be_infused(study: Study, generator: Generator) -> set[str]:
     return {generator.rename.get(dose.to, dose.to) for dose in doses}
 
 
-def only_collected(study: Study, generator: Generator) -> set[str]:
-    """The ids behind the outputs that are collected, and that no arm samples at a single time."""
+def sampled_at_points(study: Study, generator: Generator) -> set[str]:
+    """The ids behind the outputs that an arm samples at a single time."""
     outputs = generator.errors(study.model)
-    kinds: dict[str, set[bool]] = {}
-    for arm in study.arms:
-        for sample in arm.plan:
-            sbml_id = outputs[sample.output].source or generator.output_key(sample.output)
-            kinds.setdefault(sbml_id, set()).add(sample.start is not None)
-    return {sbml_id for sbml_id, is_collected in kinds.items() if all(is_collected)}
+    names = {sample.output for arm in study.arms for sample in arm.plan if sample.start is None}
+    return {outputs[name].source or generator.output_key(name) for name in names}
 
 
 def check_steady_states(study: Study, file: str) -> None:

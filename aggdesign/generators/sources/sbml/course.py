@@ -65,7 +65,7 @@ class Course:
         symbols: The outputs, as libroadrunner names them.
         start: The initial values that replace the file's.
         study_unit: The study's unit of time, in the file's.
-        is_collected: For each symbol, whether only its gains are observed, so that it may grow for ever.
+        may_grow: For each symbol, whether its level goes unobserved, so that only its gains need repeat.
     """
 
     def __init__(
@@ -75,10 +75,10 @@ class Course:
         symbols: list[str],
         start: Mapping[str, float],
         study_unit: float,
-        is_collected: Sequence[bool],
+        may_grow: Sequence[bool],
     ) -> None:
         self.study_unit = study_unit
-        self.is_collected = is_collected
+        self.may_grow = may_grow
         self.runner = runner
         self.model = runner.model
         self.inputs = inputs
@@ -184,9 +184,9 @@ class Course:
             gains = outputs - earlier_outputs
             growth = self._states() - states
             states = self._states()
-            # Of an output that is collected, only the gain need repeat.
-            change = np.where(self.is_collected, gains - earlier_gains, gains)
-            outputs_repeat = _is_no_change(change, np.where(self.is_collected, gains, outputs))
+            # Of an output that may grow, such as the amount in urine, only the gain need repeat.
+            change = np.where(self.may_grow, gains - earlier_gains, gains)
+            outputs_repeat = _is_no_change(change, np.where(self.may_grow, gains, outputs))
             # The outputs also repeat while the drug has yet to reach them, through slow states or a delayed
             # event. A state may go on growing evenly, as the amount in urine does.
             may_be_waiting = self.has_events and is_dosed and (outputs == baseline).all()

@@ -15,7 +15,7 @@ from aggdesign.generators.sources.sbml.arms import (
     check_changing,
     check_steady_states,
     may_be_infused,
-    only_collected,
+    sampled_at_points,
 )
 from aggdesign.generators.sources.sbml.course import Change, Course, Delivery
 from aggdesign.generators.sources.sbml.document import declared_in
@@ -49,7 +49,7 @@ class SbmlSource(OneByOneSource):
         targets: The ids that take doses.
         dose_parameters: Those of them that are set to the dose, which the model then gives in its own way.
         inputs: What the model is edited to accept.
-        collected: The ids that are observed only by their gains.
+        settling: The ids whose values must repeat at a steady state. Of the others, only the gains must.
     """
 
     def __init__(self, study: Study) -> None:
@@ -89,7 +89,7 @@ class SbmlSource(OneByOneSource):
             ),
         )
 
-        self.collected = only_collected(study, generator)
+        self.settling = sampled_at_points(study, generator)
         in_file = self._values_in_file(sorted(self.targets.union(generator.parameters)))
         super().__init__(study, generator.parameters_given(in_file))
         reaching = {name: sbml_id for name, sbml_id in self.covariates.items() if sbml_id in self.settable}
@@ -137,9 +137,8 @@ class SbmlSource(OneByOneSource):
     def _course(self, names: list[str], start: Mapping[str, float]) -> Course:
         symbols = [self.declared.symbol(name) for name in names]
         runner = _runner(self.text, self.file, self.inputs)
-        return Course(
-            runner, self.inputs, symbols, start, self.factor, [name in self.collected for name in names]
-        )
+        may_grow = [name not in self.settling for name in names]
+        return Course(runner, self.inputs, symbols, start, self.factor, may_grow)
 
     def _values_in_file(self, names: list[str]) -> dict[str, float]:
         return dict(zip(names, self._course(names, {}).initial_values().tolist(), strict=True))
