@@ -105,6 +105,9 @@ USES = {
         "optimize", study={"optimize.doses": [50, 150]}, only=("optimize.starts", "optimize.same_times")
     ),
     "protocol": Use("protocol", but=("generator",)),
+    "protocol, generator": Use(
+        "protocol", {"samples": 64}, GENERATED | SMALL_SEARCH, only=("reference", "optimize.confirm")
+    ),
     "predict": Use("predict", {"refits": 20}, but=(*MODEL_KEYS, "generator.")),
     "predict, generator": Use("predict", {"refits": 20}, GENERATED, only=BY_GENERATOR),
     "sse": Use("sse", TRIALS),

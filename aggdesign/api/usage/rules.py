@@ -86,7 +86,7 @@ def _under_generator(call: Call) -> str:
 
 
 def _reference(call: Call) -> str:
-    return _under_generator(call) if call.command == "optimize" else _USED
+    return _under_generator(call) if call.command in _SEARCHES else _USED
 
 
 def _interest(call: Call) -> str:
@@ -183,7 +183,7 @@ KEYS = {
     "generator": Rule(tuple(command for command in WITH_STUDY if command not in BY_DATA), _template),
     "generator.parameters.*.lower": _NOWHERE,
     "generator.parameters.*.upper": _NOWHERE,
-    "reference": Rule((*BY_TRIALS, "optimize"), _reference),
+    "reference": Rule((*BY_TRIALS, *_SEARCHES), _reference),
     "arms.*.occasions": Rule(WITH_STUDY, _occasions),
     "arms.*.times": _SPAN_OF_ARM,
     "arms.*.allowed_times": _SPAN_OF_ARM,
@@ -202,7 +202,7 @@ KEYS = {
     "optimize.derived": _SEARCH,
     "optimize.uncertainty": _SEARCH,
     "optimize.draws": Rule(_SEARCHES, _draws),
-    "optimize.confirm": Rule(("optimize",), _under_generator),
+    "optimize.confirm": Rule(_SEARCHES, _under_generator),
     "optimize.starts": Rule(_SEARCHES, _moving_times),
     "optimize.times": Rule((*_ON_TIMES.commands, *BY_TRIALS), _times, _keeps_to_times),
     "optimize.allowed_times": Rule((*_ON_TIMES.commands, *BY_TRIALS), _span),
