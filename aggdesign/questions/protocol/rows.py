@@ -3,11 +3,13 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from aggdesign.assess.wording import counted
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.study import Study
 from aggdesign.study.clinic.clock import MINUTE, Clock
 from aggdesign.study.clinic.labels import ArmTimes
 from aggdesign.study.design.samples import PlannedSample
+from aggdesign.study.settings.protocol import DAY
 
 NO_WINDOW = "on time"
 """Stands for the window of a sample that may be neither early nor late."""
@@ -78,8 +80,8 @@ def _order(sample: PlannedSample) -> tuple[float, float]:
 def _window_text(times: ArmTimes, sample: PlannedSample, low: float, high: float) -> str:
     if sample.start is not None:
         return "whole interval"
-    before = times.clock.length_text(sample.time - low) if low < sample.time else ""
-    after = times.clock.length_text(high - sample.time) if high > sample.time else ""
+    before = _reach_text(times.clock, sample.time - low) if low < sample.time else ""
+    after = _reach_text(times.clock, high - sample.time) if high > sample.time else ""
     event = times.event_at(sample.time)
     if event and not after:
         return f"within {before} before {event}" if before else f"just before {event}"
@@ -88,6 +90,12 @@ def _window_text(times: ArmTimes, sample: PlannedSample, low: float, high: float
     if before or after:
         return f"up to {before} earlier" if before else f"up to {after} later"
     return NO_WINDOW
+
+
+def _reach_text(clock: Clock, reach: float) -> str:
+    """A visit's window is in days, whatever the study's unit."""
+    days, rest = divmod(round(reach * clock.unit), DAY)
+    return counted(days, "day") if days and not rest else clock.length_text(reach)
 
 
 def _clock_range(clock: Clock, time: float, low: float, high: float) -> str:

@@ -1,0 +1,123 @@
+"""`protocol` under a generator, checked by `optimize`, `evaluate` and `predict`."""
+
+import numpy as np
+import pytest
+from support import ORAL, example, oral, warned
+
+import aggdesign as ad
+
+ERROR = {"cp": {"add_sd": 0.15, "transform": "log"}}
+MODEL = ad.Model(
+    "d/dt(central) = -CL * cp\ncp = central / V",
+    parameters={"CL": {"value": 5, "iiv_sd": 0.3}, "V": {"value": 30}},
+    outputs=ERROR,
+)
+TWO_COMPARTMENTS = ad.Model(
+    library="two-compartment-bolus",
+    parameters={
+        "CL": {"value": 5, "iiv_sd": 0.3},
+        "V1": {"value": 20},
+        "Q": {"value": 8},
+        "V2": {"value": 15},
+    },
+    outputs=ERROR,
+)
+BOLUS = {"amount": 100, "to": "central"}
+
+
+def one_for_two(times, dose=BOLUS, settings=None, **keys):
+    arm = {"subjects": 40, "doses": [dose], "samples": {"cp": times}}
+    optimize = {"times": [0.25, 12], "starts": 1, "confirm": 20} | (settings or {})
+    return ad.Study(MODEL, [arm], generator=TWO_COMPARTMENTS, optimize=optimize, **keys)
+
+
+def spread_over_windows(result, groups=20):
+    """With an arm for each subgroup, in a hypercube of its own."""
+    low, high = np.array([(row.low, row.high) for row in result.rows]).T
+    shares = np.random.default_rng(3).permuted(np.tile(np.arange(groups) + 0.5, (len(low), 1)), axis=1)
+    [arm] = result.study.arms
+    times = low + (high - low) * shares.T / groups
+    arms = [arm.replace(subjects=arm.subjects // groups, samples={"cp": row.tolist()}) for row in times]
+    return result.study.replace(arms=arms)
+
+
+def predicted_squares(study, names):
+    fields = ad.predict(study, "fo", jobs=1).to_dict()
+    figures = fields["parameters"] | fields.get("derived", {})
+    return sum((figures[name]["rmse"] / figures[name]["reference"]) ** 2 for name in names)
+
+
+def test_efficiencies_are_ratios_of_the_squared_errors_that_predict_gives():
+    """The last window opens one way only, which moves the bias of the pooled fit."""
+    study = one_for_two([0.25, 1, 12], reference={"CL": 5, "V": 33})
+    found = ad.protocol(study, keep=True, jobs=1)
+    optimum = ad.optimize(study, jobs=1)
+    assert found.contenders[0].study.arms == optimum.study.arms
+    best, planned, spread = (
+        predicted_squares(design, ["CL", "V"])
+        for design in (optimum.study, study, spread_over_windows(found))
+    )
+    assert found.efficiency == pytest.approx(best / planned, rel=0.05)
+    kept = found.efficiency_with_windows / found.efficiency
+    assert kept == pytest.approx(planned / spread, abs=0.01)
+    assert abs(kept - 1) > 0.01
+
+    bias = found.to_dict()["designs"][-1]["quantities"]["V"]["relative_bias"]
+    assert bias == pytest.approx(100 * (found.uncertainty.values[1] / 33 - 1), abs=1.5)
+    assert f"The largest relative bias is {bias:+.1f}% (V)." in found.conclusion()
+    assert found.to_dict()["parameters"]["V"]["reference"] == 33
+    assert len(found.table("errors").rows) == 4
+
+
+@pytest.mark.thorough
+def test_round_times_for_the_generators_own_auc():
+    study = one_for_two([0.5, 1, 2], settings={"parameters": ["AUC"]}, derived={"AUC": "auc(cp, 0, inf)"})
+    found = ad.protocol(study, jobs=1)
+    times = [row.time for row in found.rows]
+    assert len(set(times)) == 3
+    assert all(60 * time % 5 == 0 for time in times)
+    assert all(row.low < row.high for row in found.rows)
+    assert found.efficiency > 0.9
+    assert found.contenders[-1].quantities["AUC"][0] == pytest.approx(100 / 5, rel=1e-3)
+    assert predicted_squares(found.study, ["AUC"]) < 0.2 * predicted_squares(study, ["AUC"])
+
+
+@pytest.mark.thorough
+def test_a_steady_trough_has_a_window_and_d_is_that_of_evaluate():
+    dose = BOLUS | {"every": 12, "steady_state": True}
+    study = one_for_two([{"time": 0, "fixed": True}, 1, 6], dose, {"criterion": "D"})
+    found = ad.protocol(study, keep=True, jobs=1)
+    assert (found.rows[0].low, found.rows[0].high) == (-0.5, 0)
+    optimum = ad.optimize(study, jobs=1)
+    assert found.efficiency == pytest.approx(found.d_criterion / optimum.d_criterion, rel=0.01)
+
+
+@pytest.mark.thorough
+def test_windows_agree_with_the_information_when_the_generator_is_the_model():
+    """With no random effects FO is exact, so the pooled fit must give what adding information gives."""
+    fixed = {"CL": {"value": 0.15}, "V": {"value": 8}, "KA": {"value": 1}}
+    model = ad.Model(ORAL, parameters=fixed, outputs={"cp": {"add_sd": 0.3}})
+    arm = oral().arms[0].replace(samples={"cp": [1, 6, 48]})
+    study = ad.Study(model, [arm], optimize={"times": [1, 48], "criterion": "D"})
+    plain = ad.protocol(study, keep=True, fim="full", jobs=1)
+    generated = ad.protocol(study.replace(generator=model), keep=True, jobs=1)
+    assert generated.rows == plain.rows
+    assert generated.efficiency_with_windows / generated.efficiency == pytest.approx(
+        plain.efficiency_with_windows / plain.efficiency, abs=5e-4
+    )
+
+
+@pytest.mark.thorough
+def test_a_costly_method_judges_the_schedule_that_its_stand_in_finds():
+    found = ad.protocol(one_for_two([0.5, 2, 8]), method="focei", jobs=1)
+    assert warned(found, "the bias and the RMSE are by focei")
+    assert "For fits by method focei" in found.conclusion()
+
+
+@pytest.mark.thorough
+def test_a_whole_body_truth():
+    found = ad.protocol(example("pbpk/whole-body"), jobs=1)
+    optimum, schedule = found.contenders
+    assert len({row.time for row in found.rows}) == 6
+    assert schedule.rmse < 1.1 * optimum.rmse
+    assert found.efficiency_with_windows >= 0.98 * found.efficiency > 0.85
