@@ -253,3 +253,14 @@ def test_figures_have_few_digits_and_no_exponent():
         "0.000",
         "5070",
     ]
+
+
+def test_the_headline_says_what_its_margins_mean():
+    headline = summary_of(oral(derived={"gap": "V - 20", "size": "V"})).headline
+    assert re.search(r"gap to within [\d.]+ \(it is expected at -[\d.]+\) and .* within [\d.]+%\.", headline)
+    assert headline.endswith("95% confidence.")
+
+
+def test_the_schedule_says_if_its_unit_of_time_is_assumed():
+    assert "read as hours" in summary_of(oral()).schedule.note
+    assert "read as hours" not in summary_of(oral(time_unit="h")).schedule.note

@@ -8,7 +8,7 @@ from support import example, expected, oral, thorough, warned
 
 import aggdesign as ad
 from aggdesign.search.variables.overrides import overrides_in_words
-from aggdesign.study.design.samples import visit_slips
+from aggdesign.study.design.samples import visit_warnings
 from aggdesign.study.settings.sample_limits import limits_of
 
 ERROR = {"prop_var": 0.01, "add_var": 0.25}
@@ -385,11 +385,11 @@ def test_a_search_warns_only_of_limits_that_will_not_hold():
 
 
 def test_visits_with_one_name_or_with_absolute_times_are_suspect():
-    def slips(*visits):
-        return list(visit_slips(study_of(visits=visits).arms[0].visits, "arms[1]"))
+    def warnings_of(*visits):
+        return list(visit_warnings(study_of(visits=visits).arms[0].visits, "arms[1]"))
 
-    (same,) = slips(visit(0, 1, name="A"), visit(24, 1, name="A"))
+    (same,) = warnings_of(visit(0, 1, name="A"), visit(24, 1, name="A"))
     assert same.startswith("arms[1].visits[2]: visit 1 is also named 'A'")
-    (absolute,) = slips(visit(672, fixed(672), 674))
+    (absolute,) = warnings_of(visit(672, fixed(672), 674))
     assert "written 672 is taken at 1344" in absolute
-    assert not slips(visit(24, 0, 24), visit(0, 0), visit(-24, 1))
+    assert not warnings_of(visit(24, 0, 24), visit(0, 0), visit(-24, 1))

@@ -31,6 +31,7 @@ class Estimate(NamedTuple):
         within: How far that reaches, as in "to within 6%". Empty where that cannot be said so.
         remark: What is said instead.
         width: The standard error over the value, for ranking. Infinite for a value that is not determined.
+        is_ratio: Whether `within` is relative to the value.
     """
 
     name: PlainName
@@ -39,6 +40,7 @@ class Estimate(NamedTuple):
     within: str = ""
     remark: str = ""
     width: float = math.inf
+    is_ratio: bool = False
 
     @property
     def precision(self) -> str:
@@ -95,7 +97,7 @@ def _estimate(name: PlainName, figures: Mapping[str, float], scale: Scale, unit:
         within = f"to within {rounded(100 * reach, 2)} percentage points"
     else:
         within = f"to within {measured(rounded(reach, 2), unit)}"
-    return Estimate(name, measured(ends[1], unit), interval, within, width=width)
+    return Estimate(name, measured(ends[1], unit), interval, within, width=width, is_ratio=is_ratio)
 
 
 def _within_ratio(factor: float) -> str:

@@ -118,15 +118,23 @@ def _achievement(estimates: Sequence[Estimate]) -> list[str]:
         sentences.append(f"It cannot determine {_first_few(lost)}.")
     if len(known) > _MOST_IN_HEADLINE:
         best, *_, worst = sorted(known, key=lambda estimate: estimate.width)
-        sentences.append(f"The most precise result should be {best.name.in_sentence}, {best.within}.")
-        sentences.append(f"The least precise should be {worst.name.in_sentence}, {worst.within}.")
+        sentences.append(f"The most precise result should be {best.name.in_sentence}, {_margin(best)}.")
+        sentences.append(f"The least precise should be {worst.name.in_sentence}, {_margin(worst)}.")
     elif known:
-        phrases = [f"{estimate.name.in_sentence} {estimate.within}" for estimate in known]
+        phrases = [f"{estimate.name.in_sentence} {_margin(estimate)}" for estimate in known]
         sentences.append(f"It should determine {listed(phrases)}.")
+    if known:
+        sentences.append("That is with 95% confidence.")
     return sentences
 
 
+def _margin(estimate: Estimate) -> str:
+    """A margin that is not a share of the value says little without that value."""
+    return estimate.within if estimate.is_ratio else f"{estimate.within} (it is expected at {estimate.value})"
+
+
 def _schedule_remarks(result: Precision) -> list[str]:
+    study = result.study
     remarks = []
     if isinstance(result, Windowed):
         remarks.append("Record the actual time of each sample.")
@@ -135,10 +143,12 @@ def _schedule_remarks(result: Precision) -> list[str]:
                 "With samples anywhere in their windows, the schedule is "
                 f"{result.efficiency_with_windows:.1%} as efficient as the optimum at exact, unrounded times."
             )
-    elif has_clock(result.study) and result.study.generator is None:
+    elif has_clock(study):
         remarks.append("For sampling windows, run aggdesign protocol.")
-    if has_clock(result.study) and Clock.of(result.study).is_assumed:
+    if has_clock(study) and Clock.of(study).is_assumed:
         remarks.append(ASSUMED_START_NOTE)
+    if has_clock(study) and "time_unit" not in study.model_fields_set and not study.units:
+        remarks.append("The study gives no time_unit, so its times are read as hours.")
     return remarks
 
 

@@ -79,7 +79,7 @@ class Visit(Frozen):
         return self.times and (shifted(self.times[0], self.at), shifted(self.times[1], self.at))
 
 
-def visit_slips(visits: Sequence[Visit], place: str) -> Iterator[str]:
+def visit_warnings(visits: Sequence[Visit], place: str) -> Iterator[str]:
     """A warning for each thing about an arm's visits that is usually a mistake. `place` is the arm's."""
     numbers: dict[str, int] = {}
     for number, visit in enumerate(visits, 1):
