@@ -46,16 +46,16 @@ class _Stored(NamedTuple):
     """The subjects of one arm or stratum.
 
     Attributes:
-        outputs: Those that were simulated.
+        outputs: Those that were simulated on the grid.
         normals: What makes each subject, (subjects, dimension).
-        grid: The times of the curves.
+        grid: The times of the curves, or None if there are only collections.
         values: (outputs, nodes, subjects).
         gains: (subjects,), for each collection that has been asked for.
     """
 
     outputs: list[str]
     normals: Floats
-    grid: Grid
+    grid: Grid | None
     values: Floats
     gains: dict[_Collection, Floats]
 
@@ -103,11 +103,13 @@ class StoredSource(Source):
         return parts
 
     def stored(self, arm: Arm, outputs: Iterable[str] = ()) -> _Stored:
-        """The subjects of an arm's dosing and covariates, with the outputs that it samples and these too."""
+        """The subjects of an arm's dosing and covariates, with the curves that it samples and these too."""
         key = _Key(arm.schedule_at([], []), _population_of(arm))
         self._arms.setdefault(key.dosing, arm)
         known = self._stored.get(key)
-        names = list(dict.fromkeys([*(known.outputs if known else ()), *arm.sample_times, *outputs]))
+        collected = {output for output, _ in arm.collections}
+        at_points = [output for output in arm.sample_times if output not in collected]
+        names = list(dict.fromkeys([*(known.outputs if known else ()), *at_points, *outputs]))
         if known is None or len(names) > len(known.outputs):
             while sum(1 / self._portion(other).among for other in self._stored) >= _MOST_KEPT:
                 # The earliest stay, as the study's own arms are among them, and so do the latest.
@@ -141,43 +143,55 @@ class StoredSource(Source):
         return picked_subjects(self._at(arm, names, times, [sample.since for sample in samples]), normals)
 
     def _at(self, arm: Arm, names: Sequence[str], times: Floats, starts: Sequence[float | None]) -> Floats:
-        stored = self.stored(arm, names)
-        first_nodes, weights = stored.grid.stencils(times)
-        by_sample = [
-            of_sample @ stored.values[stored.outputs.index(name), first : first + NODES]
-            for name, first, of_sample in zip(names, first_nodes.tolist(), weights, strict=True)
-        ]
+        points = [column for column, start in enumerate(starts) if start is None]
+        stored = self.stored(arm, [names[column] for column in points])
+        curves = np.empty((len(names), len(stored.normals)))
+        if points:
+            assert stored.grid is not None
+            first_nodes, weights = stored.grid.stencils(times[points])
+            for column, first, of_sample in zip(points, first_nodes.tolist(), weights, strict=True):
+                of_output = stored.values[stored.outputs.index(names[column])]
+                curves[column] = of_sample @ of_output[first : first + NODES]
         for column, start in enumerate(starts):
             if start is not None:
-                by_sample[column] = self._gain(arm, stored, (names[column], start, float(times[column])))
-        return np.array(by_sample).T
+                collection = names[column], start, float(times[column])
+                if collection not in stored.gains:
+                    stored.gains.update(self._gains(arm, stored.normals, [collection]))
+                curves[column] = stored.gains[collection]
+        return curves.T
 
     def _portion(self, key: _Key) -> Portion:
         return self._portions.get(key.population, Portion())
 
-    def _gain(self, arm: Arm, stored: _Stored, collection: _Collection) -> Floats:
-        """A small gain is lost in the error of interpolating a large total, so it is simulated itself."""
-        if collection not in stored.gains:
-            planned = [(output, start, end) for (output, end), start in arm.collections.items()]
-            wanted = list(dict.fromkeys([collection, *planned]))
-            outputs, starts, ends = zip(*wanted, strict=True)
-            schedule = arm.schedule_at(outputs, ends, starts)
-            gains, warnings = simulate(self.source, arm, stored.normals, self.jobs, schedule)
-            self.warnings += warnings
-            stored.gains.update(zip(wanted, gains.T, strict=True))
-        return stored.gains[collection]
-
     def _simulate(self, arm: Arm, names: list[str], portion: Portion) -> _Stored:
-        """Subjects who fail are left out."""
+        """These outputs on a grid, and the arm's collections. Subjects who fail are left out."""
         number, among = portion
         count = portion.of(self.size or 0, _FEWEST_IN_A_STRATUM)
         normals = normals_by_stratum(self.source, [arm] * among, count, self.seed)[number]
-        grid = self._grid_for(arm, names, normals[:_PROBES])
-        curves, warnings = self._curves_at(arm, names, normals, grid.times)
+        grid = None
+        curves = np.empty((len(normals), 0, 0))
+        if names:
+            grid = self._grid_for(arm, names, normals[:_PROBES])
+            curves, warnings = self._curves_at(arm, names, normals, grid.times)
+            self.warnings += warnings
+        planned = [(output, start, end) for (output, end), start in arm.collections.items()]
+        gains = self._gains(arm, normals, planned)
+        has_failed = np.isnan(curves).any(axis=(1, 2))
+        for gain in gains.values():
+            has_failed |= np.isnan(gain)
+        values = np.ascontiguousarray(curves[~has_failed].transpose(1, 2, 0))
+        gains = {collection: gain[~has_failed] for collection, gain in gains.items()}
+        return _Stored(names, normals[~has_failed], grid, values, gains)
+
+    def _gains(self, arm: Arm, normals: Floats, wanted: Sequence[_Collection]) -> dict[_Collection, Floats]:
+        """They are simulated themselves: a total may dwarf its gains, and has no steady state."""
+        if not wanted:
+            return {}
+        outputs, starts, ends = zip(*wanted, strict=True)
+        schedule = arm.schedule_at(outputs, ends, starts)
+        gains, warnings = simulate(self.source, arm, normals, self.jobs, schedule)
         self.warnings += warnings
-        is_kept = ~np.isnan(curves).any(axis=(1, 2))
-        values = np.ascontiguousarray(curves[is_kept].transpose(1, 2, 0))
-        return _Stored(names, normals[is_kept], grid, values, {})
+        return dict(zip(wanted, gains.T, strict=True))
 
     def _grid_for(self, arm: Arm, names: list[str], probes: Floats) -> Grid:
         """A grid on which the curves of these few subjects can be interpolated."""

@@ -209,6 +209,17 @@ def test_stored_subjects_have_their_doses_and_exact_gains(study):
     assert curves == pytest.approx(simulate(stored.source, stratum, normals)[0], rel=1e-3, abs=0)
 
 
+@pytest.mark.parametrize("points", [{}, {"cp": [2]}])
+def test_stored_subjects_have_collections_at_a_steady_state(study, points):
+    doses = [{"amount": 30, "to": "central", "every": 8, "steady_state": True}]
+    samples = {"urine": [{"from": 0, "to": 8}]} | points
+    built = study(
+        "equations", {"subjects": 3, "covariates": {"SIZE": 70}, "doses": doses, "samples": samples}
+    )
+    stored = StoredSource(built, (0, 8), seed=0, subjects=16, jobs=1)
+    assert stored.at(built.arms[0], np.array([1]), np.array([8.0])) == pytest.approx(2 * 30, rel=1e-4)
+
+
 def test_strata_follow_a_threshold_that_only_the_generator_has():
     keys = {"parameters": {"A": 1}, "outputs": {"y": {"add_sd": 1}}}
     arm = {"subjects": 9, "covariates": {"WT": {"range": [10, 50]}}, "samples": {"y": [1]}}
@@ -291,6 +302,20 @@ def test_exported_curves_are_scaled_to_each_subjects_doses(exported):
     assert curves[:, 1:] == pytest.approx(first * (np.exp(-2 * k) - np.exp(-8 * k)) - 30 * np.expm1(-2 * k))
     assert warned(source, "the dose of an unrelated WT")
     assert warned(source, "'SIZE' differs between subjects")
+
+
+@pytest.mark.parametrize("repeats", [{"steady_state": True, "time": 240}, {"count": 21}])
+def test_a_dose_that_outlasts_the_export_adds_nothing_to_a_collection(exported, repeats):
+    build, k = exported
+    built = build([{"amount": 50, "every": 12} | repeats], {"urine": [{"from": 240, "to": 250}]})
+    assert subjects_of(built)[2] == pytest.approx(50 * np.expm1(-10 * k) / np.expm1(-12 * k))
+
+
+def test_a_collection_is_refused_where_only_such_doses_add_to_it(exported):
+    build, _ = exported
+    built = build([{"amount": 50, "every": 12, "count": 2}], {"urine": [{"from": 240, "to": 250}]})
+    with pytest.raises(ad.InputError, match="A sample at 250 h lies beyond the curves"):
+        source_for(built)
 
 
 def test_a_later_steady_state_replaces_exported_doses(exported):

@@ -1,8 +1,8 @@
 """A population exported from a PBPK program: one curve a subject, simulated with one dosing."""
 
 import math
-from collections.abc import Container, Mapping
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Container, Mapping, Sequence
 from itertools import count
 from typing import NamedTuple
 
@@ -12,12 +12,11 @@ from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.generators.cohort import Cohort, doses_of
-from aggdesign.generators.gains import as_points, with_gains
 from aggdesign.generators.source import Source, picked_subjects
 from aggdesign.generators.sources.interpolation import Curves
 from aggdesign.generators.sources.units import SECONDS, time_factor
 from aggdesign.study import Study
-from aggdesign.study.design.schedule import DoseEvent, Schedule
+from aggdesign.study.design.schedule import DoseEvent, SampleEvent, Schedule
 from aggdesign.study.resolved import Profiles, contents_of
 
 _NEGLIGIBLE = 1e-3  # A dose may outlast the export if its last exported value is below this share of the sum.
@@ -90,14 +89,10 @@ class ProfileSource(Source):
         # A sample beyond the export is refused here, before any work is done.
         self._tables: dict[Schedule, Floats] = {}
         for arm in study.arms:
-            self._table(as_points(arm.schedule))
+            self._table(arm.schedule)
 
     def cohort_curves(self, cohort: Cohort, normals: Floats, jobs: int | None = 1) -> Floats:
         """Each row of `normals` picks an exported subject. Covariates play a part only through the doses."""
-        at_points = replace(cohort, schedule=as_points(cohort.schedule))
-        return with_gains(cohort.schedule, self._point_curves(at_points, normals))
-
-    def _point_curves(self, cohort: Cohort, normals: Floats) -> Floats:
         curves = picked_subjects(self._table(cohort.schedule), normals)
         if not cohort.own_doses:
             return curves
@@ -147,27 +142,50 @@ class ProfileSource(Source):
     def _table(self, schedule: Schedule) -> Floats:
         """Every usable subject's curves on this schedule, (subjects, samples)."""
         if schedule not in self._tables:
-            samples = schedule.samples
             doses = doses_of(schedule)
-            table = np.empty((self.size, len(samples)))
-            for output in {sample.output for sample in samples}:
-                of_output = [sample for sample in samples if sample.output == output]
-                times = np.array([sample.time for sample in of_output])
-                columns = [sample.column for sample in of_output]
-                table[:, columns] = self._dosed(output, doses, times)
+            alike = defaultdict(list)
+            for sample in schedule.samples:
+                alike[sample.output, sample.since is None].append(sample)
+            table = np.empty((self.size, len(schedule.samples)))
+            for (output, _), samples in alike.items():
+                table[:, [sample.column for sample in samples]] = self._sampled(output, doses, samples)
             self._tables[schedule] = table
         return self._tables[schedule]
 
-    def _dosed(self, output: str, doses: tuple[DoseEvent, ...], times: Floats) -> Floats:
-        """One output's curves (subjects, times) after these doses."""
+    def _sampled(self, output: str, doses: tuple[DoseEvent, ...], samples: Sequence[SampleEvent]) -> Floats:
+        """One output (subjects, samples), at single times or else over collections.
+
+        A dose that has outlasted the export must add next to nothing. To a collection it adds nothing once
+        its curve has levelled off, as the amount in urine does.
+        """
+        times = np.array([sample.time for sample in samples])
+        values, outlasting = self._dosed(output, doses, times)
+        at_end = self._exported(output, np.array([self.last]), times)
+        if samples[0].since is None:
+            left_out = np.abs(at_end)
+        else:
+            starts = np.array([sample.since for sample in samples])
+            at_starts, outlasting_at_starts = self._dosed(output, doses, starts)
+            values += (outlasting - outlasting_at_starts) * at_end - at_starts
+            as_long_before_end = np.maximum(self.last - (times - starts), self.first)
+            left_out = np.abs(at_end - self._exported(output, as_long_before_end, times))
+        unknown = outlasting * left_out.mean(axis=0) > _NEGLIGIBLE * np.abs(values).mean(axis=0)
+        if unknown.any():
+            raise self._beyond(float(times[unknown].max()), " after a dose that still contributes to it")
+        return values
+
+    def _dosed(self, output: str, doses: tuple[DoseEvent, ...], times: Floats) -> tuple[Floats, Floats]:
+        """One output's curves (subjects, times) after these doses, but for those that outlast the export.
+
+        With them comes the sum of those, in exported doses, (times,).
+        """
+        outlasting = np.zeros(len(times))
         share = self.generator.share_of_export(doses)
         if share is not None:
-            return share * self._exported(output, times, times)
+            return share * self._exported(output, times, times), outlasting
         if doses and self.generator.doses is not None:
             raise self._other_dosing()
-        last_value = np.abs(self._exported(output, np.array([self.last]), times)).mean()
         total = np.zeros((self.size, len(times)))
-        left_out = np.zeros(len(times))
         for dose in self._history(doses):
             share = dose.amount / (self.generator.dose or 1.0)
             since_dose = times - dose.time
@@ -175,11 +193,8 @@ class ProfileSource(Source):
             past_export = is_seen & (since_dose > self.last * (1 + _ROUNDING))
             acting = is_seen & (since_dose > 0) & ~past_export
             total[:, acting] += share * self._exported(output, since_dose[acting], times[acting])
-            left_out[past_export] += share * last_value
-        unknown = left_out > _NEGLIGIBLE * np.abs(total).mean(axis=0)
-        if unknown.any():
-            raise self._beyond(float(times[unknown].max()), " after a dose that still contributes to it")
-        return total
+            outlasting[past_export] += share
+        return total, outlasting
 
     def _history(self, doses: tuple[DoseEvent, ...]) -> list[_PastDose]:
         """A steady state goes back until the export runs out. Unless it adds, it replaces earlier doses."""
