@@ -72,7 +72,7 @@ def _listed_times(arm: Arm) -> Mapping[str, Sequence[float]]:
     """Plain lists as they are typed. Those with visits or limits are in order of time."""
     if not arm.visits and not any(sample.fixed or sample.range for sample in arm.plan):
         return arm.sample_times
-    return {output: sorted(times) for output, times in arm.sample_times.items()}
+    return {output: tuple(sorted(times)) for output, times in arm.sample_times.items()}
 
 
 def _visit_fields(arm: Arm) -> list[dict[str, Any]]:

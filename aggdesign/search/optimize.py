@@ -20,6 +20,7 @@ from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.scorer import CriterionScorer
 from aggdesign.search.undefined_times import gap_warnings, gaps_in
+from aggdesign.search.variables.assumptions import collection_notes
 from aggdesign.study import Study
 
 _SECOND_STAND_IN = "foce"
@@ -97,8 +98,9 @@ class _Search:
         self.warnings += self.scorer.criterion.warnings
         self.warnings += fragility_warnings(problem, self.scorer, design)
         distinct_warnings = tuple(dict.fromkeys((*optimum.warnings, *self.warnings)))
+        notes = (*optimum.notes, *collection_notes(problem.study))
         return Optimum(
-            **vars(replace(optimum, warnings=distinct_warnings)),
+            **vars(replace(optimum, warnings=distinct_warnings, notes=notes)),
             criterion=problem.criterion,
             measure=(self.scorer.criterion.label, verdict.value),
             efficiency=verdict.efficiency,

@@ -233,6 +233,6 @@ class Problem:
             yield Refusal(cause, "Choose the number of samples first")
 
     def limit_warnings(self) -> Iterator[WarningText]:
-        """Of ranges that the study does not give, and of samples that stay where they are."""
+        """Of ranges that the study does not give."""
         for text in assumptions_in_words(self.study, self.limits):
             yield WarningText(WarningKind.SAMPLING_TIMES, text)

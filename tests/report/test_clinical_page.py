@@ -264,3 +264,16 @@ def test_the_headline_says_what_its_margins_mean():
 def test_the_schedule_says_if_its_unit_of_time_is_assumed():
     assert "read as hours" in summary_of(oral()).schedule.note
     assert "read as hours" not in summary_of(oral(time_unit="h")).schedule.note
+
+
+@pytest.mark.thorough
+def test_under_a_generator_the_headline_gives_the_bias():
+    truth = oral().with_values({"CL": 0.3}).model.model_dump(exclude_unset=True, by_alias=True)
+    settings = {"parameters": ["CL"], "allowed_times": [1, 8, 24, 72], "starts": 1, "confirm": 20}
+    study = oral(generator=truth, reference={"CL": 0.2}, optimize=settings)
+    assert summary_of(study).headline.endswith("its bias comes on top of that.")
+    found = ad.optimize(study, jobs=1)
+    headline = clinical_summary(found).headline
+    bias = re.search(r"clearance \(CL\), which should come out about (\S+)% too high", headline)[1]
+    mean = found.to_dict()["designs"][-1]["parameters"]["CL"]["mean"]
+    assert float(bias) == pytest.approx(100 * (mean / 0.2 - 1), abs=1)

@@ -244,7 +244,7 @@ def test_collections_stay_and_count_as_what_they_gain():
         max(other.log_det for other in listing if other.uncertainty.is_determined)
     )
     assert found.study.arms[0].samples["urine"] == arm.samples["urine"]
-    assert warned(found, "does not move collections")
+    assert any("does not move collections" in note for note in found.notes)
 
 
 @pytest.mark.parametrize("criterion", ["A", "Ds", "ED"])

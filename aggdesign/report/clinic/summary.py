@@ -1,5 +1,6 @@
 """All that the first page says of a design. `templates/clinic.html` lays it out."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from aggdesign.core.warnings import WarningKind, Warnings
 from aggdesign.estimate.wording import listed
 from aggdesign.report.clinic.doses import dosing_sentences
 from aggdesign.report.clinic.estimates import Estimate, estimates_of
+from aggdesign.report.clinic.figures import rounded
 from aggdesign.report.clinic.schedule import samples_each, visit_table
 from aggdesign.report.clinic.subjects import drawn_subjects, population_sentences
 from aggdesign.report.windows import Windowed
@@ -68,7 +70,9 @@ def clinical_summary(result: Result) -> ClinicalSummary | None:
         alerts=alerts,
         shortfall=_shortfall(alerts, [*derived, *typical]),
         further_warnings=len(result.warnings) - len(alerts),
-        headline=" ".join([_size(study), *_achievement(derived or typical)]),
+        headline=" ".join(
+            [_size(study), *_achievement(derived or typical), *_bias(result, [*derived, *typical])]
+        ),
         groups=groups,
         schedule=Table(table.name, table.title, table.columns, table.rows, note),
         estimates=[*derived, *typical],
@@ -131,6 +135,28 @@ def _achievement(estimates: Sequence[Estimate]) -> list[str]:
 def _margin(estimate: Estimate) -> str:
     """A margin that is not a share of the value says little without that value."""
     return estimate.within if estimate.is_ratio else f"{estimate.within} (it is expected at {estimate.value})"
+
+
+def _bias(result: Precision, estimates: Sequence[Estimate]) -> list[str]:
+    """Under a generator a margin alone would mislead. A search there has judged its design by refits."""
+    if result.study.generator is None:
+        return []
+    plain = {estimate.name.name: estimate.name.in_sentence for estimate in estimates}
+    contenders = getattr(result, "contenders", ())
+    quantities = contenders[-1].quantities if contenders else {}
+    biases = {
+        name: bias for name, (_, bias, _) in quantities.items() if name in plain and math.isfinite(bias)
+    }
+    caveat = "The model only approximates the assumed truth, and its bias comes on top of that."
+    if not biases:
+        return [caveat]
+    worst = max(biases, key=lambda name: abs(biases[name]))
+    direction = "high" if biases[worst] > 0 else "low"
+    return [
+        caveat,
+        f"Among the quantities of interest it is largest for {plain[worst]}, "
+        f"which should come out about {rounded(abs(biases[worst]), 2)}% too {direction}.",
+    ]
 
 
 def _schedule_remarks(result: Precision) -> list[str]:

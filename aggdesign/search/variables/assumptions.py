@@ -12,7 +12,7 @@ _MOST_NAMED = 4
 
 
 def assumptions_in_words(study: Study, by_arm: Sequence[Sequence[SampleLimits]]) -> Iterator[str]:
-    """A sentence or two on each default that stood in for a range, and on collections."""
+    """A sentence or two on each default that stood in for a range, and on unusable allowed times."""
     free = [limits for of_arm in by_arm for limits in of_arm if not limits.fixed]
     unstated = [(limits.low, limits.high) for limits in free if limits.is_general and not limits.is_stated]
     if unstated:
@@ -26,13 +26,17 @@ def assumptions_in_words(study: Study, by_arm: Sequence[Sequence[SampleLimits]])
             f"Samples with no range stayed in their visits, counting from each: {listed(stays)}. "
             "Give a visit times = [low, high] to change that."
         )
-    if collected := list(dict.fromkeys(output for arm in study.arms for output, _ in arm.collections)):
-        yield f"A search does not move collections, so those of {listed(collected)} keep their intervals."
     for name, arm in zip(study.arm_names, study.arms, strict=True):
         if arm.allowed_times and not arm.times and study.optimize.times:
             low_time, high_time = hull(study.optimize.times)
             if not all(low_time <= time <= high_time for time in arm.allowed_times):
                 yield f"Some allowed_times of {name} lie outside optimize.times. Give the arm its own times."
+
+
+def collection_notes(study: Study) -> Iterator[str]:
+    """That they stay as they are, if the study has any."""
+    if collected := list(dict.fromkeys(output for arm in study.arms for output, _ in arm.collections)):
+        yield f"A search does not move collections, so those of {listed(collected)} keep their intervals."
 
 
 def _stays_in_words(arm: Arm, of_plan: Sequence[SampleLimits]) -> Iterator[str]:
