@@ -43,19 +43,14 @@ class Cohort:
         size: The number of subjects.
         periods: Their own covariates: at first, and then after each of the schedule's changes.
         own_doses: What they get in the place of the typical subject's doses.
-        arm: The arm that they were drawn from, if any.
+        arm: The arm that they were drawn from.
     """
 
     schedule: Schedule
     size: int
     periods: tuple[OwnValues, ...]
-    own_doses: tuple[OwnDose, ...] = ()
-    arm: Arm | None = None
-
-    @classmethod
-    def sharing(cls, schedule: Schedule, size: int, covariates: OwnValues) -> "Cohort":
-        """Subjects who all get this schedule's doses, and whose own covariates do not change."""
-        return cls(schedule, size, (covariates,) * (1 + len(changes_of(schedule))))
+    own_doses: tuple[OwnDose, ...]
+    arm: Arm
 
     @classmethod
     def of_arm(cls, arm: Arm, drawn: OwnValues, size: int, schedule: Schedule) -> "Cohort":
@@ -66,7 +61,7 @@ class Cohort:
         """
         joint = arm.joint_covariates
         if not joint.drawn or not size:
-            return replace(cls.sharing(schedule, size, {}), arm=arm)
+            return cls(schedule, size, ({},) * (1 + len(changes_of(schedule))), (), arm)
         at_first = _own_values(arm, drawn, size, START)
         change_times = [change.time for change in changes_of(schedule)]
         if set(joint.varying).isdisjoint(joint.changing):

@@ -8,7 +8,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.warnings import Warnings
-from aggdesign.generators.cohort import Cohort, OwnValues
+from aggdesign.generators.cohort import Cohort
 from aggdesign.generators.support import Feature
 from aggdesign.study import Output
 from aggdesign.study.design.schedule import ChangeEvent, Covariates, DoseEvent, Event, SampleEvent, Schedule
@@ -62,15 +62,6 @@ class Source(ABC):
     ) -> list[Floats]:
         """As `cohort_curves`, for cohorts that have the same samples, such as the strata of an arm."""
         return [self.cohort_curves(cohort, rows, jobs) for cohort, rows in zip(cohorts, normals, strict=True)]
-
-    def curves(
-        self, schedule: Schedule, normals: Floats, covariates: OwnValues, jobs: int | None = 1
-    ) -> Floats:
-        """As `cohort_curves`, for subjects who all get the doses of one schedule.
-
-        An arm's subjects may each get their own, so ask `subjects.curves_at` for those.
-        """
-        return self.cohort_curves(Cohort.sharing(schedule, len(normals), covariates), normals, jobs)
 
     def failure(self, subject: Cohort, normals: Floats) -> str:
         """Who the one subject of a cohort is and why their simulation failed, as a clause."""

@@ -16,7 +16,7 @@ from aggdesign.likelihood.information.grid import NODES, Grid, breaks_of, refine
 from aggdesign.population.covariates.rule import COARSE
 from aggdesign.population.draws import strata
 from aggdesign.study import Arm, Study
-from aggdesign.study.design.schedule import SampleEvent, Schedule
+from aggdesign.study.design.schedule import Schedule
 
 _USUAL_SUBJECTS = 4096
 _FEWEST_IN_A_STRATUM = 32
@@ -92,7 +92,6 @@ class StoredSource(Source):
         self.generator = study.generator
         self._portions: dict[Hashable, Portion] = {}
         self._stored: dict[_Key, _Stored] = {}
-        self._arms: dict[Schedule, Arm] = {}
 
     def strata(self, arm: Arm) -> list[tuple[float, Arm]]:
         """The arm's strata with their shares, few enough for a search. They share its stored subjects."""
@@ -105,7 +104,6 @@ class StoredSource(Source):
     def stored(self, arm: Arm, outputs: Iterable[str] = ()) -> _Stored:
         """The subjects of an arm's dosing and covariates, with the curves that it samples and these too."""
         key = _Key(arm.schedule_at([], []), _population_of(arm))
-        self._arms.setdefault(key.dosing, arm)
         known = self._stored.get(key)
         collected = {output for output, _ in arm.collections}
         at_points = [output for output in arm.sample_times if output not in collected]
@@ -130,17 +128,12 @@ class StoredSource(Source):
         return self._at(arm, names, times, starts)
 
     def cohort_curves(self, cohort: Cohort, normals: Floats, jobs: int | None = 1) -> Floats:
-        """The stored subjects keep the covariates and the doses that they had then.
-
-        A cohort without an arm must have a dosing that has been `stored`.
-        """
-        schedule = cohort.schedule
-        events = tuple(event for event in schedule.events if not isinstance(event, SampleEvent))
-        arm = cohort.arm or self._arms[schedule._replace(events=events)]
-        samples = schedule.samples
+        """The stored subjects keep the covariates and the doses that they had then."""
+        samples = cohort.schedule.samples
         names = [sample.output for sample in samples]
         times = np.array([sample.time for sample in samples])
-        return picked_subjects(self._at(arm, names, times, [sample.since for sample in samples]), normals)
+        starts = [sample.since for sample in samples]
+        return picked_subjects(self._at(cohort.arm, names, times, starts), normals)
 
     def _at(self, arm: Arm, names: Sequence[str], times: Floats, starts: Sequence[float | None]) -> Floats:
         points = [column for column, start in enumerate(starts) if start is None]

@@ -10,7 +10,7 @@ import aggdesign as ad
 from aggdesign.api.studies import as_study
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.sources.sbml import source as sbml
-from aggdesign.generators.subjects import dimension_of
+from aggdesign.generators.subjects import cohort_of, dimension_of
 
 ERROR = {"cp": {"prop_var": 0.01}}
 
@@ -18,8 +18,8 @@ ERROR = {"cp": {"prop_var": 0.01}}
 def typical_curve(study, times):
     arm = with_times(study, times).arms[0]
     source = source_for(as_study(study))
-    assert dimension_of(source, arm) >= source.dimension
-    return source.curves(arm.schedule, np.zeros((1, source.dimension)), {})[0]
+    normals = np.zeros((1, dimension_of(source, arm)))
+    return source.cohort_curves(cohort_of(source, arm, normals), normals[:, : source.dimension])[0]
 
 
 def bateman(subject, doses, times):

@@ -11,6 +11,7 @@ from support import warned
 
 import aggdesign as ad
 from aggdesign.api.studies import as_study
+from aggdesign.generators.cohort import Cohort
 from aggdesign.generators.effort import population_normals
 from aggdesign.generators.expected import expected_data
 from aggdesign.generators.registry import source_for
@@ -194,7 +195,8 @@ def test_a_trial_records_the_doses_that_its_curves_had(study):
     normals = np.random.default_rng(0).standard_normal((6, 8))
     trial = simulator.trial([normals])
     for index, row, values in zip(trial.schedule_of, normals, trial.values, strict=True):
-        on_record = simulator.source.curves(trial.schedules[index], row[None, :1], {})
+        as_recorded = Cohort(trial.schedules[index], 1, ({}, {}), (), built.arms[0])
+        on_record = simulator.source.cohort_curves(as_recorded, row[None, :1])
         assert values == pytest.approx(on_record[0], abs=1e-6)
     assert len(trial.schedules) == 6
 

@@ -14,6 +14,7 @@ from support import EXAMPLES, expected, shared, warned
 import aggdesign as ad
 from aggdesign.api.studies import as_study
 from aggdesign.generators.registry import source_for
+from aggdesign.generators.subjects import cohort_of
 
 TIMES = np.array([0.5, 1.5, 2.5, 4.5, 6.5, 8.5, 12.5])
 OPERATORS = {
@@ -111,7 +112,9 @@ def study(tmp_path):
 
 
 def curves(study, normals, arm=0):
-    return source_for(as_study(study)).curves(study.arms[arm].schedule, np.array(normals, dtype=float), {})
+    source = source_for(as_study(study))
+    rows = np.array(normals, dtype=float)
+    return source.cohort_curves(cohort_of(source, study.arms[arm], rows), rows)
 
 
 def curve(study, arm=0):
