@@ -166,6 +166,10 @@ class OneStep:
         integration = replace(self.problem.integration, samples=None)
         return pseudo_true_fit(study, self.search_method, integration, 1).theta
 
+    def best_fit_to(self, design: Design) -> Floats:
+        """The pseudo-true values from several starts. The search's own fits have only one."""
+        return self._pseudo_true_values(self._on_stored_subjects(self.problem.study_with(design)))
+
     def _two_step_design(self) -> Design:
         """Fit the model to the starting design, then find the D-optimal design as if that fit were true."""
         study = self.problem.study

@@ -5,6 +5,13 @@ import pytest
 from support import ORAL, example, oral, warned
 
 import aggdesign as ad
+from aggdesign.api.studies import as_study
+from aggdesign.estimate.optimiser.minimise import minimise
+from aggdesign.likelihood.method import Integration
+from aggdesign.search.algorithms.searcher import Searcher
+from aggdesign.search.one_step import OneStep
+from aggdesign.search.problem import Problem
+from aggdesign.search.scoring.competing_minima import WaryScorer
 
 ERROR = {"cp": {"add_sd": 0.15, "transform": "log"}}
 MODEL = ad.Model(
@@ -121,3 +128,29 @@ def test_a_whole_body_truth():
     assert len({row.time for row in found.rows}) == 6
     assert schedule.rmse < 1.1 * optimum.rmse
     assert found.efficiency_with_windows >= 0.98 * found.efficiency > 0.85
+
+
+@pytest.mark.thorough
+def test_a_runaway_minimum_is_told_of_and_does_not_spoil_the_schedule():
+    """By FO, variances of 1e8 fit transit absorption better at any times, and some starts find them."""
+    found = ad.protocol(example("transit"), jobs=1)
+    optimum, schedule = found.contenders
+    assert schedule.rmse < 1.2 * optimum.rmse
+    assert warned(found, "with a lower objective, at the optimum's times too")
+
+
+def test_a_competing_minimum_that_is_near_costs_a_design_some_score():
+    """With flip-flop, only the variability tells KA from CL / V."""
+    study = oral(error=ERROR["cp"], arm={"samples": {"cp": [0.5, 6, 72]}}, optimize={"times": [0.5, 72]})
+    problem = Problem(as_study(study.replace(generator=study.model)), "fo", "full", "D", Integration())
+    scorer = OneStep(Searcher(problem)).scorer
+    design = problem.start
+    flipped = np.array([0.15, 0.15, 0.019, 0.07, 0.3, 0.07, 0.0225])
+    objective, fit = scorer.fit_to(design)
+    other = minimise(objective, flipped, 1e-4, 200)
+    assert other.theta[2] < 0.1 < fit.theta[2]
+    assert WaryScorer(scorer, [other.theta]).lead(design) == pytest.approx(other.ofv - fit.ofv, abs=0.05)
+    assert WaryScorer(scorer, [fit.theta]).score(design) == scorer.score(design)
+    few = tuple(group._replace(subjects=1) for group in design)
+    assert WaryScorer(scorer, [other.theta]).score(few) < scorer.score(few)
+    assert WaryScorer(scorer, [], [design]).score(design) == -np.inf

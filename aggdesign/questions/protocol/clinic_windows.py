@@ -160,7 +160,7 @@ class ClinicWindows(WindowLimits):
         unit = self.clock.unit
         limits = np.array([self.times, self.times])
         for side, window in np.ndindex(reaches.shape):
-            reach = reaches[side, window] * unit
+            reach = float(reaches[side, window]) * unit
             if reach < DAY - _SLACK:
                 reach = min(reach, self._until_night[window])
             amount = _AMOUNTS[bisect_right(_AMOUNTS, reach + _SLACK) - 1]

@@ -36,6 +36,8 @@ _KEPT_BY_WINDOWS = 0.98
 """Unless the study states an efficiency, the share of the schedule's own that its windows keep."""
 _FINER_GRIDS = 2
 """How many are tried, to reach a stated efficiency."""
+_FURTHER_SEARCHES = 3
+"""After a first whose score proves to be misleading."""
 
 
 class _Schedule(NamedTuple):
@@ -68,16 +70,18 @@ def protocol(problem: Problem, keep: bool, jobs: int | None = None, scheduler: s
     planner = _Planner(problem, yardstick)
     schedule = planner.kept() if keep else planner.searched()
     precision = evaluate(schedule.study, method_named(problem.method), problem.fim, problem.integration, jobs)
-    contenders, of_refits = yardstick.refitted(schedule.scored)
+    refits = yardstick.refitted(schedule.scored)
+    efficiency = refits.correction * schedule.efficiency
+    with_windows = refits.correction * schedule.with_windows
     allowed = schedule.allowed
     rows = tuple(rows_of(schedule.study, allowed.window_of, schedule.limits))
     own = (
-        *efficiency_warnings(problem.study, schedule.efficiency, schedule.with_windows, keep),
+        *efficiency_warnings(problem.study, efficiency, with_windows, keep),
         *hours_warnings(schedule.study),
         *blinding_warnings(schedule.study),
         *(allowed.warnings or window_warnings(schedule.study, rows)),
         *search_warnings(problem, planner.warnings, keep),
-        *of_refits,
+        *refits.warnings,
     )
     warnings = tuple(dict.fromkeys((*precision.warnings, *own)))
     notes = tuple(optimum_notes(problem, planner.warnings)) if keep else ()
@@ -85,9 +89,9 @@ def protocol(problem: Problem, keep: bool, jobs: int | None = None, scheduler: s
         **vars(replace(precision, warnings=warnings, notes=notes)),
         rows=rows,
         criterion=problem.criterion,
-        efficiency=schedule.efficiency,
-        efficiency_with_windows=schedule.with_windows,
-        contenders=contenders,
+        efficiency=efficiency,
+        efficiency_with_windows=with_windows,
+        contenders=refits.contenders,
         origins=tuple(group.origin for group in schedule.scored.design),
     )
 
@@ -110,7 +114,7 @@ class _Planner:
         self.settings = problem.study.protocol
         self.yardstick = yardstick
         self.scorer = yardstick.scorer
-        self.warnings = list(yardstick.warnings)
+        self.warnings = yardstick.warnings
         self._check_estimable(yardstick.optimum, "No design within the limits can")
 
     def kept(self) -> _Schedule:
@@ -121,6 +125,18 @@ class _Planner:
         return self._with_windows(scored, self.problem.study)
 
     def searched(self) -> _Schedule:
+        """Anew, for as long as the search turns out to have been misled."""
+        schedule = self._coarsest()
+        for _ in range(_FURTHER_SEARCHES):
+            if not self.yardstick.is_misled_by(schedule.scored.design):
+                break
+            try:
+                schedule = self._coarsest()
+            except InputError:  # The limits leave no other schedule that can be scored.
+                break
+        return schedule
+
+    def _coarsest(self) -> _Schedule:
         """On the usual grid, unless only a finer one keeps the efficiency that the study states."""
         round_times = RoundTimes(self.yardstick)
         if misread := round_times.misread_grid_times():
@@ -152,6 +168,7 @@ class _Planner:
 
     def _with_windows(self, scored: Scored, study: Study) -> _Schedule:
         """A stated efficiency that even the narrowest windows would miss does not set their width."""
+        scored = Scored(self.scorer.score(scored.design), scored.design)  # The guide's may have a penalty.
         efficiency = math.exp(scored.score - self.yardstick.optimum.score)
         allowed, spread = self.yardstick.spread(study, scored)
         limits = None

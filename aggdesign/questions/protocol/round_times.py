@@ -58,7 +58,7 @@ class RoundTimes:
 
     def __init__(self, yardstick: Yardstick) -> None:
         self.searcher = yardstick.searcher
-        self.scorer = yardstick.scorer
+        self.scorer = yardstick.guide
         self.leeway = yardstick.leeway
         self.cost_of_rounding = self.leeway * _COST_OF_ROUNDING
         self.optimum = optimum = yardstick.optimum.design

@@ -47,7 +47,7 @@ class Simplifier:
     """
 
     def __init__(self, yardstick: Yardstick, grids: Sequence[ClinicGrid]) -> None:
-        self.scorer = yardstick.scorer
+        self.scorer = yardstick.guide
         self.leeway = yardstick.leeway
         self.free = yardstick.optimum.design
         self.grids = grids

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import NamedTuple
 
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.likelihood.method import Method
@@ -11,12 +12,26 @@ from aggdesign.questions.protocol.spread import spread_of
 from aggdesign.questions.windows import Spread
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.algorithms.splitting import split
-from aggdesign.search.design import Scored
+from aggdesign.search.design import Design, Scored
 from aggdesign.search.optimum import Candidate
 from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.scorer import CriterionScorer
 from aggdesign.search.undefined_times import gap_warnings, gaps_in
 from aggdesign.study import Study
+
+
+class Refits(NamedTuple):
+    """What resampled trials say of a schedule.
+
+    Attributes:
+        contenders: The optimum, and then the schedule.
+        warnings: Of the schedule's refits.
+        correction: A factor on its efficiencies, where the refits overrule its score.
+    """
+
+    contenders: tuple[Candidate, ...] = ()
+    warnings: Warnings = ()
+    correction: float = 1.0
 
 
 class Yardstick(ABC):
@@ -25,6 +40,7 @@ class Yardstick(ABC):
     Attributes:
         searcher: Of the study's own problem.
         scorer: Judges designs by the study's criterion.
+        guide: What the search on the grid maximises. It is `scorer` until `is_misled_by` changes it.
         method: That which the scorer uses: the user's, or its cheaper stand-in.
         optimum: The design that `optimize` finds.
         warnings: Of the problem and the search.
@@ -33,6 +49,7 @@ class Yardstick(ABC):
 
     searcher: Searcher
     scorer: CriterionScorer
+    guide: CriterionScorer
     method: Method
     optimum: Scored
     warnings: list[WarningText]
@@ -51,9 +68,13 @@ class Yardstick(ABC):
     def take_account_of(self, on_grid: Scored) -> None:
         """Learn from a design on the grid, which may show that the free search ended on a lesser peak."""
 
-    def refitted(self, scored: Scored) -> tuple[tuple[Candidate, ...], Warnings]:
-        """The optimum and this design, judged by resampled trials, if that says more than their scores."""
-        return (), ()
+    def is_misled_by(self, design: Design) -> bool:
+        """Whether a closer look belies a design's score. The guide then steers away from its like."""
+        return False
+
+    def refitted(self, scored: Scored) -> Refits:
+        """What resampled trials say of the optimum and this design, if that is more than their scores do."""
+        return Refits()
 
 
 class ByInformation(Yardstick):
@@ -67,6 +88,7 @@ class ByInformation(Yardstick):
         self.searcher = searcher
         self.method = method_named(stand_in or problem.method)
         self.scorer = InformationScorer(replace(problem, method=self.method.name))
+        self.guide = self.scorer
         gaps = gaps_in(problem, self.scorer)
         self.warnings = [*warnings, *self.scorer.criterion.warnings, *gap_warnings(gaps)]
         if stand_in:

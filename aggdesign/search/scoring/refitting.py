@@ -108,7 +108,7 @@ class RefitScorer(CriterionScorer):
         """What is wrong with the fit, for a design that is known to score -inf."""
         try:
             with np.errstate(all="ignore"):
-                _, fit = self._fit(self._expected(design).summaries)
+                _, fit = self.fit_to(design)
         except (AggdesignError, np.linalg.LinAlgError) as error:
             return str(error)
         typical_values = zip(self.population.names[: self.population.typical], fit.theta, strict=False)
@@ -152,6 +152,10 @@ class RefitScorer(CriterionScorer):
         held = np.diag(np.where(free, 0.0, self.criterion.held_information))
         criterion = self.criterion.for_design(design)
         return float(criterion.values(np.where(np.outer(free, free), information, held)))
+
+    def fit_to(self, design: Design) -> tuple[Objective, Minimum]:
+        """The objective of a design's expected data, and the minimum that its score describes."""
+        return self._fit(self._expected(design).summaries)
 
     def _fit(self, summaries: Sequence[Summary]) -> tuple[Objective, Minimum]:
         objective = self.method.objective(self.population, [AggregateData(tuple(summaries))], Integration())
