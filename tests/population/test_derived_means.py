@@ -8,7 +8,7 @@ from derived_support import BOLUS, IV, assert_follows, study_of, worked_out
 from numpy import exp, log, sqrt
 from scipy.integrate import quad
 from scipy.special import ndtr
-from support import ORAL
+from support import ORAL, thorough
 
 from aggdesign.population.derived import derived_values
 from aggdesign.population.population import Population
@@ -153,3 +153,9 @@ def test_the_share_with_a_high_peak_after_a_random_lag_agrees_with_simulation():
     cl, v, ka = np.array([[2], [10], [1]]) * exp(sqrt([[0.09], [0.04], [0.3]]) * normals)
     peaks = 100 / v * (ka * v / cl) ** (-cl / v / (ka - cl / v))
     assert worked_out(study).values[0] == pytest.approx((peaks > 7.5).mean(), abs=1.5e-3)
+
+
+@pytest.mark.parametrize("factor", [3, thorough(50)])
+def test_every_step_of_a_floor_counts(factor):
+    steps = np.arange(1, 20 * factor)
+    check({f"floor({factor} * CL)": lambda p: share_above(factor * p.CL, p.iiv_var_CL, steps).sum()})

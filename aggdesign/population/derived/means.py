@@ -30,6 +30,8 @@ _SCAN = np.array([-6.0, -3.0, -1.5, -0.5, 0.5, 1.5, 3.0, 6.0])
 _CUT_TOLERANCE = 1e-5
 _ASIDE = 1e-4
 """How far to either side of a cut the jump is measured."""
+_MOST_STEPS = 128
+"""Of a floor(), on the average line. With more it is nearly smooth, and differences give the derivatives."""
 _POINTS_A_LINE = 8
 _POINTS_A_STRETCH = 2
 _PILOTS = 64
@@ -79,6 +81,7 @@ class Mean:
         self.faults: dict[Term, str] = {}
         self.caveats: list[str] = []
         self.extent = (-np.inf, np.inf)
+        self._has_uncut_steps = False
         self.total_lines = count * len(thetas)
         self.roots = np.array([_root(population, theta) for theta in thetas])
         self.root_slopes: Floats = np.zeros((0, population.effects, population.effects))
@@ -117,8 +120,8 @@ class Mean:
                 f"{100 * (1 - shares.min()):.1g}% of the subjects have no value, and are left out"
             )
             self.faults.setdefault(self.term, "it is not finite for some of the subjects")
-        slopes = np.zeros(self.typical.shape)
-        if slopes.size:
+        slopes = np.full(self.typical.shape, np.nan)
+        if slopes.size and not self._has_uncut_steps:
             slopes[0] = (weights @ found.slopes[has_value, :-1] + self._from_cuts(cuts)) / shares[0]
         return Sloped(np.where(shares >= 1 - _MOST_FAILED, np.clip(means, *self.extent), np.nan), slopes)
 
@@ -178,14 +181,13 @@ class Mean:
         scan = _Places(np.arange(self.total_lines).repeat(len(_SCAN)), np.tile(_SCAN, self.total_lines))
         differences = [switch.difference for switch in self.switches]
         for switch, found in zip(self.switches, self._evaluated(differences, scan, False), strict=True):
-            scanned = _signed(found.value, switch).reshape(-1, len(_SCAN))
-            signed = partial(self._signed_at, switch, scanned)
-            signs = np.sign(scanned)
-            turning, steps = np.nonzero(signs[:, 1:] * signs[:, :-1] < 0)
+            scanned = found.value.reshape(-1, len(_SCAN))
+            turning, steps, levels = self._brackets(switch, scanned)
             if len(turning):
+                signed = partial(self._signed_at, switch, scanned)
                 tolerances = {"xatol": _CUT_TOLERANCE, "fatol": 0.0, "frtol": 0.0}
                 roots = find_root(
-                    signed, (_SCAN[steps], _SCAN[steps + 1]), args=(turning,), tolerances=tolerances
+                    signed, (_SCAN[steps], _SCAN[steps + 1]), args=(turning, levels), tolerances=tolerances
                 )
                 lines.append(turning[roots.success])
                 positions.append(roots.x[roots.success])
@@ -195,13 +197,31 @@ class Mean:
         is_new = (np.diff(cuts.lines, prepend=-1) != 0) | (np.diff(cuts.s, prepend=-np.inf) > _ASIDE)
         return _Places(cuts.lines[is_new], cuts.s[is_new])
 
-    def _signed_at(self, switch: Switch, scanned: Floats, s: Floats, lines: Ints | Floats) -> Floats:
-        """A comparison's signed difference at these places. Those of the scan are not worked out again."""
+    def _brackets(self, switch: Switch, scanned: Floats) -> tuple[Ints, Ints, Floats]:
+        """The line, the step of the scan and the level of each crossing. `scanned` is (lines, positions)."""
+        if not switch.is_floor:
+            signs = np.sign(_signed(scanned, switch))
+            lines, steps = np.nonzero(signs[:, 1:] * signs[:, :-1] < 0)
+            return lines, steps, np.zeros(len(lines))
+        floors = np.floor(scanned)
+        counts = np.nan_to_num(np.abs(np.diff(floors)), posinf=0.0).ravel()
+        if counts.sum() > _MOST_STEPS * len(scanned):
+            self._has_uncut_steps = True
+            counts[:] = 0
+        brackets = np.arange(len(counts)).repeat(counts.astype(np.int64))
+        lines, steps = np.divmod(brackets, len(_SCAN) - 1)
+        earlier_in_bracket = np.arange(len(brackets)) - np.searchsorted(brackets, brackets)
+        return lines, steps, np.maximum(floors[lines, steps], floors[lines, steps + 1]) - earlier_in_bracket
+
+    def _signed_at(
+        self, switch: Switch, scanned: Floats, s: Floats, lines: Ints | Floats, levels: Floats
+    ) -> Floats:
+        """A switch's signed distance from the levels at these places. The scan is not worked out again."""
         places = _Places(lines.astype(np.int64), s)
         if np.isin(s, _SCAN).all():
-            return scanned[places.lines, np.searchsorted(_SCAN, s)]
+            return _signed(scanned[places.lines, np.searchsorted(_SCAN, s)] - levels, switch)
         [found] = self._evaluated([switch.difference], places, False)
-        return _signed(found.value, switch)
+        return _signed(found.value - levels, switch)
 
     def _from_cuts(self, cuts: _Places) -> Floats:
         """What the movement of the cuts adds to the derivatives, (parameters,)."""
@@ -214,7 +234,10 @@ class Mean:
         jumps = np.nan_to_num(found.value[:count] - found.value[count:], posinf=0.0, neginf=0.0)
 
         # The cut belongs to the comparison whose root is nearest, on a side where it is not flat.
-        values = np.array([switch.value for switch in of_switches]).reshape(-1, count)
+        values = np.array([switch.value for switch in of_switches])
+        are_floors = [switch.is_floor for switch in self.switches]
+        values[are_floors] -= values[are_floors].round()
+        values = values.reshape(-1, count)
         slopes = np.array([switch.slopes for switch in of_switches]).reshape(len(values), count, -1)
         distances = np.abs(values / slopes[..., -1])
         nearest = np.where(distances > 0, distances, np.inf).argmin(axis=0)

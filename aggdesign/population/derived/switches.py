@@ -1,12 +1,11 @@
 """Where a term jumps as a subject's random effects change: at the comparisons that it is made from."""
 
-import math
 from collections.abc import Iterator
-from itertools import islice, product
+from itertools import chain, islice, product
 from typing import NamedTuple
 
 from aggdesign.study import Model
-from aggdesign.study.language.expressions import Call, Expression, Number
+from aggdesign.study.language.expressions import Call, Expression
 from aggdesign.study.language.parser import names_in
 from aggdesign.study.language.statements import influences
 from aggdesign.study.model.derived_terms import (
@@ -24,10 +23,14 @@ _MOST_BRANCHES = 8
 
 
 class Switch(NamedTuple):
-    """A comparison turns where `difference` changes sign. At exactly 0 it has the sign `side_of_zero`."""
+    """A comparison turns where `difference` changes sign. At exactly 0 it has the sign `side_of_zero`.
+
+    One that `is_floor` turns at every whole number, and not only at 0.
+    """
 
     difference: Term
     side_of_zero: int
+    is_floor: bool
 
 
 def switches_in(term: Term, model: Model) -> list[Switch]:
@@ -37,18 +40,17 @@ def switches_in(term: Term, model: Model) -> list[Switch]:
     of_model: dict[tuple[object, ...], Switch] = {}
     for part in terms_in(term, within_means=False):
         if isinstance(part, Arithmetic):
-            for difference, side in _differences(part.expression):
+            for difference, side, is_floor in _differences(part.expression):
                 inputs = {name: part.inputs[name] for name in names_in(difference)}
-                switches.append(Switch(Arithmetic(difference, inputs), side))
+                switches.append(Switch(Arithmetic(difference, inputs), side, is_floor))
         elif isinstance(part, ModelValue | CurveFeature):
             own = part.expression if isinstance(part, ModelValue) else part.curve
             needed = influences(system, names_in(own))
             expressions = [own, *(item.expression for item in system.statements if item.name in needed)]
-            for difference, side in (found for item in expressions for found in _differences(item)):
+            for difference, side, is_floor in chain.from_iterable(map(_differences, expressions)):
                 if changing_names(system).isdisjoint(names_in(difference)):
-                    of_model[difference, side, part.setting] = Switch(
-                        ModelValue(difference, part.setting), side
-                    )
+                    switch = Switch(ModelValue(difference, part.setting), side, is_floor)
+                    of_model[difference, side, is_floor, part.setting] = switch
     return [*switches, *of_model.values()]
 
 
@@ -61,12 +63,12 @@ def names_behind_term(term: Term, model: Model) -> set[str]:
     return influences(model.system, names)
 
 
-def _differences(expression: Expression) -> Iterator[tuple[Expression, int]]:
+def _differences(expression: Expression) -> Iterator[tuple[Expression, int, bool]]:
     for call in calls_in(expression):
         if call.function == "floor":
-            yield Call("sin", (Call("*", (Number(math.pi), call.arguments[0])),)), 1
+            yield call.arguments[0], 1, True
         for side in _SIDES_OF_ZERO.get(call.function, ()):
-            yield from ((branch, side) for branch in _branches(Call("-", call.arguments)))
+            yield from ((branch, side, False) for branch in _branches(Call("-", call.arguments)))
 
 
 def _branches(expression: Expression) -> list[Expression]:
