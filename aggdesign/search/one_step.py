@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.assess.prediction.predict import predict_outcome
+from aggdesign.assess.prediction.predict import FEWEST_REFITS, predict_outcome
 from aggdesign.assess.simulation.outcome import Outcome
 from aggdesign.assess.trials import population_of
 from aggdesign.assess.truth.pseudo_true import pseudo_true_fit
 from aggdesign.assess.truth.reference import parameter_references, with_derived_references
 from aggdesign.assess.truth.rich_design import rich_study
+from aggdesign.assess.wording import counted
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import ComputationError
-from aggdesign.core.progress import silenced
+from aggdesign.core.progress import notice, progress_bar, silenced
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.generators.registry import on_source
 from aggdesign.generators.stored import StoredSource
@@ -33,7 +34,8 @@ from aggdesign.study import Study
 
 _FINALISTS = 3
 _REFIT_SAMPLES = 256
-_FEWEST_REFITS = 20
+_SECONDS_UNTOLD = 30.0
+"""A search whose whole budget would take longer is announced."""
 _AMBIGUITY_PENALTY = 1.5
 """The factor on the RMSE of a design whose fit has a competing minimum, when the best is chosen."""
 _CLEAR_GAIN = 0.9
@@ -121,11 +123,18 @@ class OneStep:
             The best design, and the starting, two-step and one-step candidates in that order.
         """
         includes_bias = self.problem.criterion_type.includes_bias
+        self._announce_if_long()
         two_step_design = self._two_step_design()
         designs = self._optima(_FINALISTS if includes_bias else 1)
-        starting = self.judged("starting", self.problem.start)
-        two_step = self.judged("two-step", two_step_design)
-        finalists = [_Finalist(design, self.judged("one-step", design)) for design in designs]
+        labelled = [("starting", self.problem.start), ("two-step", two_step_design)]
+        labelled += [("one-step", design) for design in designs]
+        judged = []
+        with progress_bar("Judging the best designs", len(labelled)) as advance:
+            for label, design in labelled:
+                judged.append(self.judged(label, design))
+                advance(1)
+        starting, two_step, *found = judged
+        finalists = list(map(_Finalist, designs, found))
         if includes_bias:  # Resampling measures the criterion itself, so it may overrule the search.
             finalists.append(_Finalist(two_step_design, two_step))
             if self._start_keeps_limits():
@@ -140,6 +149,13 @@ class OneStep:
 
     def _warn(self, kind: WarningKind, text: str) -> None:
         self.warnings.append(WarningText(kind, text))
+
+    def _announce_if_long(self) -> None:
+        """The strata of a mixed population make a refit many times dearer than the study's sizes foretell."""
+        seconds = self.scorer.budget * self.scorer.seconds_a_score(self.searcher.start)
+        if seconds > _SECONDS_UNTOLD:
+            minutes = counted(round(seconds / 60), "minute")
+            notice(f"The search refits the model to hundreds of designs. Allow about {minutes} on one core.")
 
     def _stored_source(self) -> StoredSource:
         """The generator's subjects, over the range of the search and the times of the starting design."""
@@ -239,7 +255,7 @@ class OneStep:
     def _outcome(self, study: Study) -> Outcome | None:
         """What `predict` gives with `optimize.confirm` refits; None if the trials cannot be fitted."""
         confirm = self.problem.settings.confirm
-        refits = max(confirm, _FEWEST_REFITS) if confirm else None
+        refits = max(confirm, FEWEST_REFITS) if confirm else None
         try:
             with silenced():
                 stored = self._on_stored_subjects(study)

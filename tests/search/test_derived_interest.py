@@ -6,6 +6,7 @@ from derived_support import BOLUS, IV, study_of
 from support import example, warned
 
 import aggdesign as ad
+from aggdesign.search.scoring.refitting import RefitScorer
 
 SATURABLE = "cp = central / V\nd/dt(central) = -CL * KM * cp / (KM + cp)"
 TWO_PHASES = {
@@ -105,6 +106,17 @@ def test_one_step_removes_the_bias_against_the_generators_own_area():
     assert starting[1] < -20
     assert abs(chosen[1]) < 5
     assert ad.predict(best.study, jobs=1).to_dict()["derived"]["AUC"]["reference"] == pytest.approx(chosen[0])
+
+
+@pytest.mark.thorough
+def test_one_step_announces_long_work_and_a_truth_that_the_generator_lacks(monkeypatch, capsys):
+    monkeypatch.setattr(RefitScorer, "seconds_a_score", lambda self, design: 0.08)
+    settings = {"parameters": ["lost"], "allowed_times": [1, 4, 12], "confirm": 0, "starts": 1}
+    study = study_of(
+        {"lost": "at(urine, 4)"}, IV + "d/dt(urine) = CL * cp", generator=TWO_PHASES, optimize=settings
+    )
+    assert any("true value of lost" in text for text in ad.optimize(study, jobs=1).warnings)
+    assert "about 3 minutes" in capsys.readouterr().err
 
 
 def test_one_step_takes_the_truth_of_the_dose_that_it_chooses():

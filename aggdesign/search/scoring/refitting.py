@@ -1,6 +1,7 @@
 """The scorer under a generator: the model is refitted to each candidate's expected data."""
 
 import math
+import time
 from collections.abc import Hashable, Sequence
 from itertools import compress
 from typing import NamedTuple
@@ -32,6 +33,8 @@ from aggdesign.study.datasets import AggregateData, Summary
 _FIT_TOLERANCE = 1e-4
 _MOST_ITERATIONS = 60
 _BUDGET_A_SAMPLE = 130
+_KEPT_A_GROUP = 2
+"""A move changes one group, so the expected data of the others are kept."""
 
 
 class _ExpectedData(NamedTuple):
@@ -69,6 +72,7 @@ class RefitScorer(CriterionScorer):
         self.source = source
         self.start = start
         self._scores: dict[Hashable, float] = {}
+        self._of_groups: dict[Hashable, _ExpectedData] = {}
         self.population = population_of(study)
         self.criterion = problem.criterion_type(study, self.population, reference)
         self.targets = Targets(
@@ -89,11 +93,18 @@ class RefitScorer(CriterionScorer):
 
     def score(self, design: Design) -> float:
         """-inf if the fit fails, leaves a parameter undetermined, or puts a typical value at a bound."""
-        samples = ((group.subjects, group.outputs.tobytes(), group.times.tobytes()) for group in design)
-        key = dosing_key(design), *samples
+        key = tuple(map(_key_of, design))
         if key not in self._scores:  # A search among allowed times comes back to the same designs.
             self._scores[key] = self.score_as_sampled(design, design)
         return self._scores[key]
+
+    def seconds_a_score(self, design: Design) -> float:
+        """What scoring a design like this one costs, once its subjects have been simulated."""
+        self.score(design)
+        self._of_groups.clear()
+        start = time.thread_time()
+        self.score_as_sampled(design, design)
+        return time.thread_time() - start
 
     def score_as_sampled(self, design: Design, sampled: Design) -> float:
         """The score of a design whose subjects are in fact sampled as these groups are, all in one fit."""
@@ -162,21 +173,38 @@ class RefitScorer(CriterionScorer):
         return objective, minimise(objective, self.start, _FIT_TOLERANCE, _MOST_ITERATIONS)
 
     def _expected(self, design: Design) -> _ExpectedData:
-        model = self.population.model
         expected = _ExpectedData([], [])
         for group in design:
-            outputs, times = _in_order_of_schedule(group)
-            transforms = [model.outputs[self.population.outputs[output]].transform for output in outputs]
-            for share, arm in self.source.strata(self.problem.arm_of(group)):
-                curves = self.source.at(arm, outputs, times)
-                residual_errors = ResidualErrors(arm.schedule, dict(self.source.outputs))
-                subjects = observed(curves, residual_errors, transforms)
-                mean, covariance = subjects.moments()
-                size = share * group.subjects
-                summary = Summary("", size, arm.schedule, mean, covariance.diagonal(), covariance)
-                expected.summaries.append(summary)
-                expected.subjects.append(subjects)
+            key = _key_of(group)
+            of_group = self._of_groups.pop(key, None) or self._expected_of(group)
+            self._of_groups[key] = of_group
+            expected.summaries.extend(of_group.summaries)
+            expected.subjects.extend(of_group.subjects)
+        for key in list(self._of_groups)[: -_KEPT_A_GROUP * len(design)]:
+            del self._of_groups[key]
         return expected
+
+    def _expected_of(self, group: Group) -> _ExpectedData:
+        model = self.population.model
+        outputs, times = _in_order_of_schedule(group)
+        transforms = [model.outputs[self.population.outputs[output]].transform for output in outputs]
+        strata = self.source.strata(self.problem.arm_of(group))
+        residual_errors = ResidualErrors(strata[0][1].schedule, self.source.outputs)
+        expected = _ExpectedData([], [])
+        for share, arm in strata:
+            subjects = observed(self.source.at(arm, outputs, times), residual_errors, transforms)
+            mean, covariance = subjects.moments()
+            size = share * group.subjects
+            expected.summaries.append(
+                Summary("", size, arm.schedule, mean, covariance.diagonal(), covariance)
+            )
+            expected.subjects.append(subjects)
+        return expected
+
+
+def _key_of(group: Group) -> Hashable:
+    """Groups with equal keys have the same expected data."""
+    return dosing_key((group,)), group.subjects, group.outputs.tobytes(), group.times.tobytes()
 
 
 def _in_order_of_schedule(group: Group) -> tuple[Ints, Floats]:
