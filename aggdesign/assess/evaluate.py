@@ -133,11 +133,11 @@ class Precision(Result):
         rses = derived.relative_errors
         if np.isfinite(rses).any():
             worst = derived.names[np.nanargmax(rses)]
-            which = "largest" if np.isfinite(derived.errors).sum() > 1 else "only"
-            yield (
-                f"The {which} relative standard error of a derived quantity is {np.nanmax(rses):.3g}% "
-                f"({worst})."
-            )
+            size = f"{np.nanmax(rses):.3g}%"
+            if np.isfinite(derived.errors).sum() > 1:
+                yield f"The largest relative standard error of a derived quantity is {size} ({worst})."
+            else:
+                yield f"{worst} has a relative standard error of {size}."
 
     def _largest_errors(self) -> str:
         names = self.uncertainty.names

@@ -18,7 +18,10 @@ from aggdesign.likelihood.method import Integration, Method
 from aggdesign.questions.nesting import Nesting, nesting_of
 from aggdesign.questions.scaling import ScaledPrecision
 from aggdesign.study import Generator, Model, Study
+from aggdesign.study.language.expressions import Call, Name
+from aggdesign.study.model.derived_terms import parse_derived
 from aggdesign.study.resolved import ResolvedStudy, contents_of
+from aggdesign.study.settings.derived_names import as_table
 from aggdesign.study.settings.questions import PowerQuestion
 
 PLACE = "questions.power"
@@ -73,6 +76,7 @@ def wald_test(precision: Precision, question: PowerQuestion) -> HypothesisTest:
     warnings = scaled.design_warnings() + scaled.bias_warnings()
     if any("_var." in name and value == 0 for name, value in null.items()):
         warnings.append(_VARIANCE_AT_BOUND)
+    warnings += _ratios_tested_against_zero(precision.study, null)
     return HypothesisTest(
         name="Wald",
         noncentrality=noncentrality,
@@ -83,6 +87,15 @@ def wald_test(precision: Precision, question: PowerQuestion) -> HypothesisTest:
         warnings=tuple(warnings),
         derived=precision.derived_uncertainty,
     )
+
+
+def _ratios_tested_against_zero(study: Study, null: Mapping[str, float]) -> Iterator[WarningText]:
+    """A null value is 0 unless it is given, and any design has the power to show that a ratio is not."""
+    for name in (name for name, value in null.items() if value == 0 and name in study.derived):
+        match parse_derived(as_table(study.derived[name]).of):
+            case Call("exp") | Call("/", (Name(), Name())):
+                text = f"{name} is tested against 0. A ratio with no effect is 1: for that, write {name}=1."
+                yield WarningText(WarningKind.SUSPECT_INPUT, text, [name])
 
 
 def likelihood_ratio_test(

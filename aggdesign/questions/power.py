@@ -131,6 +131,6 @@ def _size_warnings(arms: list[int] | None) -> Iterator[WarningText]:
     elif sum(arms) < FEW_SUBJECTS:
         yield WarningText(
             WarningKind.APPROXIMATION,
-            f"This is a large-sample result, and {sum(arms)} subjects are few: a real trial of that size "
-            "needs a stricter test to keep its level, and so more subjects.",
+            f"This is a large-sample result, and a real trial of only {counted(sum(arms), 'subject')} needs "
+            "a stricter test to keep its level, and so more subjects.",
         )

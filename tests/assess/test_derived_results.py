@@ -60,6 +60,13 @@ def test_a_wald_test_of_a_derived_quantity_is_that_of_the_parameter():
     assert (found.power, found.subjects) == (pytest.approx(wanted.power), wanted.subjects)
 
 
+def test_a_ratio_that_is_tested_against_zero_gets_a_warning():
+    study = by_rate(derived={"rate": "CL / V", "factor": "exp(KA)", "change": "(KA - 0.9) / KA"})
+    found = ad.power(study, {"rate": 0, "factor": 0}).warnings
+    assert [text.parameters for text in found if "against 0" in text] == [("rate",), ("factor",)]
+    assert not any("against 0" in text for text in ad.power(study, {"change": 0, "rate": 1}).warnings)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
