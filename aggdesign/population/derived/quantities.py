@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.core.arrays import Floats
+from aggdesign.core.progress import with_progress
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.population.derived.people import People
 from aggdesign.population.derived.subjects import needed_for
@@ -18,7 +19,7 @@ from aggdesign.study.model.derived_terms import CurveFeature, ModelValue, Subjec
 from aggdesign.study.settings.derived_names import as_table, derived_terms
 
 _THETAS_A_BATCH = 512
-_LINES_IN_ALL = 8192
+_LINES_IN_ALL = 2048
 """Of subjects, which the means at many thetas share."""
 _FEWEST_LINES = 8
 _QUICK_LINES = 32
@@ -123,8 +124,9 @@ class Quantities:
         values = np.full((len(thetas), len(terms)), np.nan)
         usable = np.flatnonzero(np.isfinite(thetas).all(axis=1))
         size = min(self.people.batch_size, _THETAS_A_BATCH)
+        batches = [usable[first : first + size] for first in range(0, len(usable), size)]
         with np.errstate(all="ignore"):
-            for rows in (usable[first : first + size] for first in range(0, len(usable), size)):
+            for rows in with_progress("Derived quantities", batches) if len(batches) > 1 else batches:
                 evaluation = TypicalEvaluation(self.population, self.people, thetas[rows], False, anchor)
                 for column, term in enumerate(terms):
                     values[rows, column] = evaluation.of(term).value
