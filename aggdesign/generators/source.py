@@ -1,5 +1,6 @@
 """What a generator is: the source of a population's curves."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
@@ -31,6 +32,7 @@ class Source(ABC):
             row then picks the subject at that quantile of the list.
         is_quasi_random: Whether those subjects are a quasi-random sample, whose moments are far better than
             their number says.
+        last: The latest time at which its curves are known. Only an export has an end.
         affordable: The most subjects that are simulated for one arm unasked.
         warnings: What the user should know about how the source was read.
     """
@@ -40,6 +42,7 @@ class Source(ABC):
     outputs: Mapping[str, Output]
     size: int | None = None
     is_quasi_random: bool = False
+    last: float = math.inf
     affordable: int = 2**17
     warnings: Warnings = ()
 
