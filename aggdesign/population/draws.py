@@ -8,13 +8,10 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
-from aggdesign.population.covariates.rule import DOUBTFUL_ERROR, USUAL, Detail, Rule, reduced_rule, terms_in
+from aggdesign.population.covariates.rule import DOUBTFUL_ERROR, USUAL, Detail, Rule, subjects_of
 from aggdesign.population.population import Population
-from aggdesign.study import Arm, CovariateDistribution, Dose, Generator, Model
+from aggdesign.study import Arm, Dose, Generator, Model
 from aggdesign.study.design.events import Regimen
-
-NODES_BY_COVARIATES = {1: 5, 2: 4, 3: 3}
-"""The Gauss-Hermite nodes for each covariate, by the number of covariates that have a distribution."""
 
 _SOBOL_BITS = 30
 _VARIANCE_FLOOR = 1e-8  # as a share of the usual variance
@@ -73,14 +70,6 @@ def spread_points(count: int, dimension: int) -> Floats:
     return np.array(quantiles).reshape(count, dimension)
 
 
-def gauss_hermite(nodes: int, dimension: int) -> tuple[Floats, Floats]:
-    """The tensor-product rule for a standard normal: points (nodes^dimension, dimension) and weights."""
-    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
-    weights = weights / weights.sum()
-    combinations = np.indices((nodes,) * dimension).reshape(dimension, nodes**dimension).T
-    return points[combinations], weights[combinations].prod(axis=1)
-
-
 def strata(
     model: Model, arm: Arm, detail: Detail = USUAL, generator: Generator | None = None
 ) -> list[tuple[float, Arm]]:
@@ -113,11 +102,10 @@ def rule_for(model: Model, arm: Arm, detail: Detail = USUAL, generator: Generato
     names = _held_covariates(model, arm)
     if not names:
         return Rule((1.0,), ({},))
-    if is_reduced(model, arm):
-        return reduced_rule(model, arm, tuple(sorted(names)), detail, generator)
-    points, shares = gauss_hermite(NODES_BY_COVARIATES[len(names)], len(names))
-    columns = zip(names, points.T, strict=True)
-    return Rule.of({name: arm.distributions[name].at(scores, {}) for name, scores in columns}, shares)
+    subjects = subjects_of(model, arm, names)
+    if generator and not subjects.hermite_rules:
+        subjects = subjects_of(model, arm, names, generator)
+    return subjects.rule(detail)
 
 
 def rule_warnings(
@@ -136,33 +124,17 @@ def rule_warnings(
 
 
 def is_reduced(model: Model, arm: Arm) -> bool:
-    """Whether its strata are chosen for the model. If not, Gauss-Hermite's rule serves.
-
-    That is for a few independent covariates with a plain mean and sd, which act smoothly and set no dose.
-    """
+    """Whether its strata are chosen for the model. If not, Gauss-Hermite's rule serves, or there is one."""
     names = _held_covariates(model, arm)
-    if not names:
-        return False
-    joint = arm.joint_covariates
-    is_plain = len(names) in NODES_BY_COVARIATES and all(
-        _is_plain(arm.covariates.get(name)) for name in names
-    )
-    is_computed = not set(joint.varying).intersection(model.covariate_names) <= set(names)
-    is_tied = any(name in names for pair in arm.correlations for name in pair.between)
-    sets_doses = not set(joint.varying).isdisjoint(arm.dose_covariates)
-    return not is_plain or is_computed or is_tied or sets_doses or terms_in(model, arm).has_switch
+    return bool(names) and not subjects_of(model, arm, names).hermite_rules
 
 
-def _held_covariates(model: Model, arm: Arm) -> list[str]:
+def _held_covariates(model: Model, arm: Arm) -> tuple[str, ...]:
     joint = arm.joint_covariates
     if not joint.drawn:
-        return []
+        return ()
     needed = joint.linked([*model.covariate_names, *arm.dose_covariates])
-    return [name for name in (*arm.distributions, *joint.columns) if name in needed]
-
-
-def _is_plain(covariate: object) -> bool:
-    return isinstance(covariate, CovariateDistribution) and not (covariate.uses or covariate.range)
+    return tuple(name for name in (*arm.distributions, *joint.columns) if name in needed)
 
 
 def matrix_root(covariance: Floats) -> Floats:

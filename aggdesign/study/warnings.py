@@ -14,6 +14,7 @@ from aggdesign.study.design.covariates.checks import probed_subjects
 from aggdesign.study.design.covariates.distributions import CovariateDistribution, whose
 from aggdesign.study.design.covariates.population_file import ReadPopulation
 from aggdesign.study.design.dose import Dose
+from aggdesign.study.design.samples import visit_warnings
 from aggdesign.study.language.evaluation import names_used
 from aggdesign.study.language.statements import DOSING_KINDS, influences
 from aggdesign.study.model.model import Model
@@ -67,6 +68,7 @@ def structural_warnings(study: "Study") -> Iterator[WarningText]:
     for number, arm in enumerate(study.arms, 1):
         yield from _dose_warnings(arm, observed, f"arms[{number}]")
         yield from _covariate_warnings(arm, study, f"arms[{number}]")
+        yield from map(_suspect, visit_warnings(arm.visits, f"arms[{number}]"))
     if study.generator is not None:
         yield from study.generator.warnings(study)
     yield from unit_warnings(study)

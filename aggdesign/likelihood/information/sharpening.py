@@ -1,4 +1,4 @@
-"""A check of a reduced population on the design itself.
+"""A check of an arm's strata on the design itself.
 
 Strata are chosen without regard to the samples. But a very late sample, or one near a limit of
 quantification, is informative only in a narrow band of subjects, which the usual strata may follow poorly.

@@ -6,7 +6,7 @@ from typing import Self
 
 from aggdesign.core.arrays import Floats
 from aggdesign.likelihood.moments.sampled import SampledRule
-from aggdesign.population.draws import gauss_hermite
+from aggdesign.population.covariates.hermite import gauss_hermite
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,11 +14,14 @@ from aggdesign.core.arrays import Bools, Floats
 from aggdesign.population.covariates.cloud import Cloud
 from aggdesign.population.covariates.terms import Terms
 from aggdesign.study import Dose
+from aggdesign.study.design.covariates.distributions import CovariateDistribution
 from aggdesign.study.design.covariates.joint import START, JointCovariates
 
-_STEP = 1e-5  # relative, of a parameter
+_STEPS = (1e-5, 1e-8, 1e-11)  # relative, of a parameter
+_LINEAR_CHANGE = 0.01  # relative, of a term
 _LEAST_SPREAD = 1e-6  # relative; a feature with less is constant but for rounding
 _RIDGE = 0.01  # keeps whitening from blowing up the difference between two nearly equal slopes
+_MOST_BELOW_ZERO = 0.16  # A normal covariate with a larger share below 0 is meant to have both signs.
 _MOST_PERIODS = 6
 _MOST_CATEGORIES = 12
 # The SD that a level is given where it has no scale of its own:
@@ -92,6 +95,23 @@ def has_values(effects: Effects, joint: JointCovariates, cloud: Cloud) -> Bools:
     return is_usable
 
 
+def past_zero(effects: Effects, joint: JointCovariates, cloud: Cloud) -> Bools:
+    """The subjects in whom a normal covariate below 0 turns a term's sign, as a weight does a volume's."""
+    is_below = np.zeros(len(cloud.shares), np.bool_)
+    for name, of_subjects in cloud.drawn.items():
+        is_mostly_positive = cloud.shares @ (of_subjects < 0) < _MOST_BELOW_ZERO
+        if is_mostly_positive and isinstance(joint.covariates.get(name), CovariateDistribution):
+            is_below |= of_subjects < 0
+    is_turned = np.zeros_like(is_below)
+    if is_below.any():
+        for values in _periods(effects, joint, cloud):
+            for term in effects.terms.values(values):
+                signs = np.broadcast_to(np.sign(term), is_below.shape)
+                if _has_one_sign(signs[~is_below]):
+                    is_turned |= signs == -signs[~is_below][0]
+    return is_turned
+
+
 def features_of(effects: Effects, joint: JointCovariates, cloud: Cloud) -> Features:
     """Those of subjects who all have values."""
     shares = cloud.shares
@@ -135,8 +155,7 @@ def _slopes(effects: Effects, values: Mapping[str, Any], terms: list[Any], share
     """Each term's derivatives that differ between subjects, or else the term itself."""
     of_terms: list[list[Floats]] = [[] for _ in terms]
     for name in effects.estimated:
-        step = _STEP * (abs(values[name]) or 1.0)
-        moved = effects.terms.values({**values, name: values[name] + step})
+        moved = _after_a_step(effects, values, terms, name)
         for found, term, after in zip(of_terms, terms, moved, strict=True):
             change = np.nan_to_num(after - term, posinf=0.0, neginf=0.0)
             slope = _standardised(change / term if _has_one_sign(term) else change, shares)
@@ -147,6 +166,19 @@ def _slopes(effects: Effects, values: Mapping[str, Any], terms: list[Any], share
         for found, term in zip(of_terms, terms, strict=True)
         for slope in found or [_standardised(_level(term, shares), shares)]
     ]
+
+
+def _after_a_step(effects: Effects, values: Mapping[str, Any], terms: list[Any], name: str) -> list[Any]:
+    """The terms when this parameter has moved a little.
+
+    A value of 0 gives no scale, and its covariate may be in the millions. So the step shrinks as needed.
+    """
+    for step in _STEPS:
+        moved = effects.terms.values({**values, name: values[name] + step * (abs(values[name]) or 1.0)})
+        pairs = zip(terms, moved, strict=True)
+        if values[name] or all(np.allclose(after, term, _LINEAR_CHANGE, 0.0) for term, after in pairs if np.all(term)):
+            break
+    return moved
 
 
 def _has_one_sign(term: Any) -> bool:

@@ -1,7 +1,7 @@
 """A few subjects, with positive shares, whose mean of any smooth function is nearly that of many.
 
 This is kernel quadrature. The kernel is Gaussian in the subjects' levels and quadratic in their slopes, as
-their information is. Each of its columns is a test function. Subjects are added one at a time, where the test
+their information is. Each of its columns is a test function. Subjects are added a few at a time, where the test
 functions are integrated worst, and the shares are then fitted afresh by non-negative least squares.
 """
 
@@ -17,7 +17,8 @@ _WEIGHT_OF_SHARES = 1e3  # of the total and of each category's share, against th
 _CANDIDATES = 1024
 _MOST_SUBJECTS = 320
 _MOST_TARGETS = 32_768
-_TARGETS_AT_ONCE = 128
+_TARGETS_AT_ONCE = 32
+_KEPT_FOR_EACH_ADDED = 16  # between two fits of the shares, which cost the most
 _JITTER = 1e-9
 
 
@@ -56,6 +57,8 @@ class Reducer:
             self._means += target_shares[part] @ _kernel(features.taken(targets[part]), self._candidates)
         self._indicators = np.column_stack([np.ones(len(self._rows)), self._candidates.categories])
         self._wanted_shares = np.append(1.0, shares @ features.categories)
+        self._diagonal = (1 + _WEIGHT_OF_MOMENTS) * _sizes(self._candidates) ** 2
+        self._diagonal += _WEIGHT_OF_SHARES * (self._indicators**2).sum(axis=1)
 
     def reduced(self, tolerance: float, most: int) -> Reduction:
         """As few subjects as meet the tolerance, and at most `most` unless the slopes' moments need more."""
@@ -67,31 +70,69 @@ class Reducer:
         most = min(max(most, moments + moments // 2), _MOST_SUBJECTS)
         indicators = self._indicators
         sizes = _sizes(self._candidates)
-        diagonal = (1 + _WEIGHT_OF_MOMENTS) * sizes**2 + _WEIGHT_OF_SHARES * (indicators**2).sum(axis=1)
         means = self._means + _WEIGHT_OF_SHARES * indicators @ self._wanted_shares
         chosen = np.zeros(0, np.int64)
         rows = np.zeros((0, len(means)))
-        gains = means**2 / diagonal
-        for _ in range(2 * most):
-            best = np.array([gains.argmax()])
-            row = _kernel(self._candidates.taken(best), self._candidates)
-            chosen = np.append(chosen, best)
-            rows = np.concatenate([rows, row])
+        added = self._most_helpful(chosen, rows, means, count=1)
+        tried = 0
+        while added and tried < 2 * most:
+            tried += len(added)
+            chosen = np.append(chosen, added)
+            rows = np.concatenate([rows, _kernel(self._candidates.taken(added), self._candidates)])
             weighted = rows + _WEIGHT_OF_SHARES * indicators[chosen] @ indicators.T
-            root = cholesky(weighted[:, chosen] + _JITTER * np.diag(diagonal[chosen]), lower=True)
+            root = cholesky(weighted[:, chosen] + _JITTER * np.diag(self._diagonal[chosen]), lower=True)
             shares, _ = nnls(root.T, solve_triangular(root, means[chosen], lower=True), maxiter=100 * most)
 
-            shortfalls = means - shares @ weighted
-            explained = (solve_triangular(root, weighted, lower=True, check_finite=False) ** 2).sum(axis=0)
-            gains = np.maximum(shortfalls, 0.0) ** 2 / np.maximum(diagonal - explained, _JITTER * diagonal)
-            gains[chosen] = 0.0
-            errors = (self._means - shares @ rows) / sizes
-            error = float(np.sqrt(np.average(errors**2, weights=self._shares * sizes)))
+            error = _error(self._means - shares @ rows, sizes, self._shares)
             has_every_category = (shares @ indicators[chosen] > 0).all()
-            chosen, rows, shares = (array[shares > 0] for array in (chosen, rows, shares))
-            if (error <= tolerance and has_every_category) or len(chosen) >= most or not gains.any():
-                break
+            kept = shares > 0
+            if (error <= tolerance and has_every_category) or kept.sum() >= most:
+                added = []
+            else:
+                basis = solve_triangular(root, weighted, lower=True, check_finite=False)
+                count = min(1 + kept.sum() // _KEPT_FOR_EACH_ADDED, most - kept.sum())
+                added = self._most_helpful(chosen, basis, means - shares @ weighted, count)
+            chosen, rows, shares = chosen[kept], rows[kept], shares[kept]
         return Reduction(self._rows[chosen], shares / shares.sum(), error)
+
+    def _most_helpful(self, chosen: Ints, basis: Floats, shortfalls: Floats, count: int) -> list[int]:
+        """Up to so many further candidates, each the best if those before it could have any shares.
+
+        Args:
+            chosen: The candidates so far.
+            basis: Their rows of the kernel's Cholesky factor, (chosen, candidates).
+            shortfalls: By how much they miss the mean of each test function.
+            count: The most to add.
+        """
+        added: list[int] = []
+        unexplained = self._diagonal - (basis**2).sum(axis=0)
+        while True:
+            unexplained = np.maximum(unexplained, _JITTER * self._diagonal)
+            gains = np.maximum(shortfalls, 0.0) ** 2 / unexplained
+            gains[[*chosen, *added]] = 0.0
+            if not gains.any():
+                return added
+            best = int(gains.argmax())
+            added.append(best)
+            if len(added) == count:
+                return added
+            (row,) = _kernel(self._candidates.taken([best]), self._candidates)
+            row += _WEIGHT_OF_SHARES * self._indicators @ self._indicators[best]
+            pivot = np.sqrt(unexplained[best])
+            row = (row - basis[:, best] @ basis) / pivot
+            basis = np.vstack([basis, row])
+            shortfalls = shortfalls - row * shortfalls[best] / pivot
+            unexplained = unexplained - row**2
+
+
+def error_between(features: Features, shares: Floats, others: Floats, length: float) -> float:
+    """The `Reduction.error` of weighing some subjects by other shares than their own."""
+    features = features._replace(levels=features.levels / length)
+    return _error((shares - others) @ _kernel(features, features), _sizes(features), shares)
+
+
+def _error(shortfalls: Floats, sizes: Floats, shares: Floats) -> float:
+    return float(np.sqrt(np.average((shortfalls / sizes) ** 2, weights=shares * sizes)))
 
 
 def _kernel(first: Features, second: Features) -> Floats:

@@ -2,16 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.core.arrays import Floats
-from aggdesign.population.covariates.cloud import cloud_of
-from aggdesign.population.covariates.features import Effects, GeneratorEffects, features_of, has_values
+from aggdesign.core.arrays import Bools, Floats
+from aggdesign.population.covariates.cloud import Cloud, cloud_of
+from aggdesign.population.covariates.features import Effects, GeneratorEffects, features_of, has_values, past_zero
+from aggdesign.population.covariates.hermite import hermite_pair, is_plain
 from aggdesign.population.covariates.reduction import Reducer
-from aggdesign.population.covariates.terms import Terms, terms_of
+from aggdesign.population.covariates.terms import terms_of
 from aggdesign.study import Arm, Generator, Model
 from aggdesign.study.design.covariates.forms import Correlation, Covariate
 from aggdesign.study.design.covariates.joint import JointCovariates
@@ -19,7 +20,8 @@ from aggdesign.study.design.covariates.population_file import PopulationFile
 
 _NEGLIGIBLE_TAIL = 0.002
 """The share of a distribution's subjects for whom the model may have no value, such as a weight below 0."""
-
+_NEGLIGIBLE_ERROR = 0.004
+"""With no more, Gauss-Hermite's rule needs no check on the design."""
 
 DOUBTFUL_ERROR = 0.03
 """With a larger `Reduction.error`, a standard error may be off by 1%."""
@@ -34,19 +36,21 @@ class Detail(NamedTuple):
         most: Or until it has this many subjects. A model with many covariate effects may get more.
         length: The difference in a logarithm, such as that of a clearance, over which the information is
             taken to be smooth.
+        sharpness: Its place among the rules that check each other, from 0.
     """
 
     exact_up_to: int
     tolerance: float
     most: int
     length: float = 0.7
+    sharpness: int = 0
 
 
 FINE = Detail(exact_up_to=200, tolerance=2e-4, most=240)
 """For work that solves one subject a stratum."""
 SHARPER = (
-    Detail(200, tolerance=1e-3, most=160, length=0.35),
-    Detail(200, tolerance=1e-3, most=320, length=0.18),
+    Detail(200, tolerance=1e-3, most=160, length=0.35, sharpness=1),
+    Detail(200, tolerance=1e-3, most=320, length=0.18, sharpness=2),
 )
 """To check `FINE`, and to replace it where the information is sharp, as it is in a very late sample."""
 USUAL = Detail(exact_up_to=48, tolerance=2e-4, most=96)
@@ -62,7 +66,7 @@ class Rule:
     Attributes:
         shares: Of the arm's subjects.
         subjects: Each stratum's values of the covariates that it holds at numbers.
-        error: That of the reduction, or 0 if there was none.
+        error: As `Reduction.error`. It is 0 for a rule that needs no check on the design.
     """
 
     shares: tuple[float, ...]
@@ -76,16 +80,11 @@ class Rule:
         return cls(tuple(shares.tolist()), tuple(dict(zip(drawn, row, strict=True)) for row in rows), error)
 
 
-def terms_in(model: Model, arm: Arm) -> Terms:
-    """The terms of the model that differ between this arm's subjects."""
-    return terms_of(model.system, tuple(model.outputs), frozenset(arm.joint_covariates.varying))
-
-
-def reduced_rule(
-    model: Model, arm: Arm, names: tuple[str, ...], detail: Detail, generator: Generator | None
-) -> Rule:
-    """The rule that holds these drawn covariates. Arms that differ only in their samples share it."""
-    terms = terms_in(model, arm)
+def subjects_of(
+    model: Model, arm: Arm, names: tuple[str, ...], generator: Generator | None = None
+) -> "Subjects":
+    """The population in these drawn covariates. Arms that differ only in their samples share it."""
+    terms = terms_of(model.system, tuple(model.outputs), frozenset(arm.joint_covariates.varying))
     parameters = {name: item for name, item in model.parameters.items() if name in terms.names}
     effects = Effects(
         terms,
@@ -97,8 +96,7 @@ def reduced_rule(
         doses=tuple(dose for dose in arm.doses if dose.uses),
         generator=_effects_in(generator, arm.joint_covariates) if generator else None,
     )
-    subjects = _subjects(effects, names, arm.covariates, arm.correlations, arm.occasions, arm.population)
-    return subjects.rule(detail)
+    return _subjects(effects, names, arm.covariates, arm.correlations, arm.occasions, arm.population)
 
 
 def _effects_in(generator: Generator, joint: JointCovariates) -> GeneratorEffects | None:
@@ -119,19 +117,49 @@ def _effects_in(generator: Generator, joint: JointCovariates) -> GeneratorEffect
     )
 
 
-class _Subjects:
+class Subjects:
     """One population with its effects in a model, and the rules that have been worked out for it."""
 
     def __init__(self, effects: Effects, joint: JointCovariates, names: tuple[str, ...]) -> None:
         self.effects = effects
         self.joint = joint
-        self.cloud = cloud_of(joint, names)
-        self.is_usable = has_values(effects, joint, self.cloud)
+        self.names = names
         self._rules: dict[Detail, Rule] = {}
         self._reducers: dict[float, Reducer] = {}
 
+    @cached_property
+    def hermite_rules(self) -> tuple[Rule, ...]:
+        """Gauss-Hermite's usual rule and a denser one, or none if they do not serve."""
+        if not is_plain(self.effects, self.joint, self.names):
+            return ()
+        few, many, error, is_cut_short = hermite_pair(self.effects, self.joint, self.names)
+        if is_cut_short and self.cloud.shares[~self.is_usable | self._is_past_zero].sum() > _NEGLIGIBLE_TAIL:
+            return (Rule.of(few.drawn, few.shares),)  # No closer rule exists, and the study has a warning.
+        if not error <= DOUBTFUL_ERROR:
+            return ()
+        usual = Rule.of(few.drawn, few.shares, error if error > _NEGLIGIBLE_ERROR else 0.0)
+        return usual, Rule.of(many.drawn, many.shares)
+
+    @cached_property
+    def cloud(self) -> Cloud:
+        """The subjects from whom any other rule is chosen."""
+        return cloud_of(self.joint, sorted(self.names))
+
+    @cached_property
+    def is_usable(self) -> Bools:
+        """Those of them for whom the model has a value, but for a negligible tail that is `past_zero`."""
+        is_usable = has_values(self.effects, self.joint, self.cloud)
+        is_negligible = self.cloud.shares[~is_usable | self._is_past_zero].sum() <= _NEGLIGIBLE_TAIL
+        return is_usable & ~self._is_past_zero if is_negligible else is_usable
+
+    @cached_property
+    def _is_past_zero(self) -> Bools:
+        return past_zero(self.effects, self.joint, self.cloud)
+
     def rule(self, detail: Detail) -> Rule:
-        """The whole population if it is small, and else a reduction."""
+        """Gauss-Hermite's if that serves, or the whole population if it is small, and else a reduction."""
+        if detail.sharpness < len(self.hermite_rules):
+            return self.hermite_rules[detail.sharpness]
         if detail not in self._rules:
             is_small = len(self.cloud.shares) <= detail.exact_up_to
             self._rules[detail] = Rule.of(*self.cloud[:2]) if is_small else self._reduced(detail)
@@ -139,14 +167,13 @@ class _Subjects:
 
     def _reduced(self, detail: Detail) -> Rule:
         """Subjects for whom the model has no value get one stratum, for the solver to refuse by its cause."""
-        shares = self.cloud.shares
         chosen = np.zeros(0, np.int64)
         kept = np.zeros(0)
         error = 0.0
         if self.is_usable.any():
             among_usable, kept, error = self._reducer(detail.length).reduced(detail.tolerance, detail.most)
             chosen = np.flatnonzero(self.is_usable)[among_usable]
-        failing = shares[~self.is_usable].sum()
+        failing = self.cloud.shares[~self.is_usable].sum()
         if failing > (0.0 if self.cloud.is_complete else _NEGLIGIBLE_TAIL):
             chosen = np.append(chosen, np.argmin(self.is_usable))
             kept = np.append(kept * (1 - failing), failing)
@@ -170,5 +197,5 @@ def _subjects(
     correlations: tuple[Correlation, ...],
     occasions: tuple[float, ...],
     population: PopulationFile | None,
-) -> _Subjects:
-    return _Subjects(effects, JointCovariates(covariates, correlations, occasions, population), names)
+) -> Subjects:
+    return Subjects(effects, JointCovariates(covariates, correlations, occasions, population), names)

@@ -1,6 +1,7 @@
 """An arm's subjects as the rows of a data file."""
 
 import hashlib
+import itertools
 import re
 from collections.abc import Mapping
 from typing import Annotated, Any
@@ -8,13 +9,14 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from aggdesign.core.arrays import Floats
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.text.places import Fault
 from aggdesign.core.warnings import Warnings
 from aggdesign.study.base import Frozen
 from aggdesign.study.language.evaluation import ExpressionText
 from aggdesign.study.paths import NamedFile
 
+_HALVINGS = 10
 _CONNECTIVE = re.compile(r"\b(?:and|or)\b|[&|]", re.IGNORECASE)
 
 
@@ -34,8 +36,7 @@ class Rows:
 
     def __init__(self, columns: Mapping[str, Floats], warnings: Warnings = ()) -> None:
         names = sorted(columns)
-        finest_first = sorted(names, key=lambda name: -len(np.unique(columns[name])))
-        order = np.lexsort([columns[name] for name in finest_first]) if names else np.arange(0)
+        order = _like_with_like([columns[name] for name in names]) if names else np.arange(0)
         self.columns = {name: columns[name][order] for name in names}
         self.count = len(order)
         self.warnings = warnings
@@ -51,6 +52,18 @@ class Rows:
 
     def __hash__(self) -> int:
         return hash(self.digest)
+
+
+def _like_with_like(columns: list[Floats]) -> Ints:
+    """An order of the rows that halves them by one column after another, as a k-d tree does."""
+    finest_first = sorted(columns, key=lambda column: -len(np.unique(column)))
+    order = np.lexsort(finest_first)
+    places = np.arange(len(order))
+    for level, column in zip(range(_HALVINGS), itertools.cycle(reversed(finest_first))):
+        starts = np.flatnonzero(np.diff((places << level) // len(order))) + 1
+        for part in np.split(order, starts):
+            part[:] = part[np.argsort(column[part], kind="stable")]
+    return order
 
 
 def _a_condition(where: Any) -> Any:
