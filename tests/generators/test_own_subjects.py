@@ -353,3 +353,8 @@ def test_a_later_steady_state_replaces_exported_doses(exported):
 def test_what_exported_curves_cannot_show_is_refused(exported, doses, keys, message):
     with pytest.raises(ad.InputError, match=re.escape(message)):
         subjects_of(exported[0](doses, **keys))
+
+
+def test_from_in_a_generator_of_equations_points_to_rename():
+    with pytest.raises(ad.InputError, match="Use rename"):
+        ad.Generator("c = 2 * t", outputs={"cp": {"from": "c", "add_sd": 1}})

@@ -218,9 +218,8 @@ class Generator(Frozen):
                 raise InputError(cause, fix, f"doses[{number}]")
         if self.kind == "function":
             self.parameters_given({})
+        if self.kind == "equations" and any(entry.source is not None for entry in self.outputs.values()):
+            fix = "Use rename, or define the output"
+            raise InputError("from belongs to profiles and sbml", fix, "outputs")
         if self.model is None:
             check_covariances(self.parameters, self.covariances)
-        elif any(entry.source is not None for entry in self.outputs.values()):
-            raise InputError(
-                "from belongs to profiles and sbml", "Use rename, or define the output", "outputs"
-            )
