@@ -14,8 +14,8 @@ from aggdesign.generators.source import Source
 from aggdesign.generators.subjects import simulate_strata
 from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.observation.transforms import to_error_scale
-from aggdesign.population.covariates.rule import FINE, USUAL
 from aggdesign.population.covariates.hermite import gauss_hermite
+from aggdesign.population.covariates.rule import FINE, USUAL
 from aggdesign.population.draws import rule_warnings, strata
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import AggregateData, Summary

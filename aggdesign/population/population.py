@@ -93,6 +93,7 @@ class Population:
         model: Its values become `theta`.
         occasions: How many occasions a subject has, where a parameter varies between them.
         varying: Covariates that are given subject by subject, as the last columns of phi.
+        nominal: The model for which arms are split into strata, if not `model`. Draws about one share it.
 
     Attributes:
         entries: The estimated parameters, in the order of theta.
@@ -112,7 +113,9 @@ class Population:
         autocorrelated: Whether any output's errors are correlated in time.
     """
 
-    def __init__(self, model: Model, occasions: int = 1, varying: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self, model: Model, occasions: int = 1, varying: tuple[str, ...] = (), nominal: Model | None = None
+    ) -> None:
         # Designs are tried one after another on the same model, and a model cannot change.
         latest = _latest.get((occasions, varying))
         if latest is not None and latest["model"] is model:
@@ -121,6 +124,7 @@ class Population:
             self._read(model, occasions, varying)
             _latest.clear()
             _latest[occasions, varying] = dict(vars(self))
+        self.nominal = nominal or model
         self.theta: Floats = self.theta.copy()
         self.mu_start: Floats = self.mu_start.copy()
 

@@ -35,7 +35,7 @@ class Strata:
         parts = [
             (owner, share, stratum)
             for owner, arm in enumerate(arms)
-            for share, stratum in strata(population.model, arm, detail)
+            for share, stratum in strata(population.nominal, arm, detail)
         ]
         self.population = population
         self.count = len(arms)
@@ -54,7 +54,7 @@ class Strata:
         teams = []
         for owner, arm in enumerate(self._whole_arms):
             rows = range(bisect_left(self.owners, owner), bisect_right(self.owners, owner))
-            is_team = is_reduced(self.population.model, arm)
+            is_team = is_reduced(self.population.nominal, arm)
             teams += [rows] if is_team else [range(row, row + 1) for row in rows]
         return teams
 
@@ -63,7 +63,7 @@ class Strata:
         of_solver = self.solver.caveats(self.population.mu(theta))
         if len(self.owners) == self.count:
             return [of_solver] * self.count
-        model = self.population.model
+        model = self.population.nominal
         return [of_solver + rule_warnings(model, arm, self._detail) for arm in self._whole_arms]
 
     def by_arm(self, matrices: Floats) -> Floats:

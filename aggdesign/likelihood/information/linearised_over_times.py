@@ -54,9 +54,9 @@ class LinearisedOverTimes:
     ) -> None:
         population = linearisation.population
         self.linearisation = linearisation
-        shares, arms = zip(*strata(population.model, arm, COARSE), strict=True)
+        shares, arms = zip(*strata(population.nominal, arm, COARSE), strict=True)
         self.strata = len(arms)
-        self._is_reduced = is_reduced(population.model, arm)
+        self._is_reduced = is_reduced(population.nominal, arm)
         self.grid: Grid
         if etas is None:
             draws = self.subjects = 1

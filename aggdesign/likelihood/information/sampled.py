@@ -125,7 +125,7 @@ class SampledOverTimes:
     ) -> None:
         population = request.population
         self.request = request
-        self.shares, arms = zip(*strata(population.model, arm, COARSE), strict=True)
+        self.shares, arms = zip(*strata(population.nominal, arm, COARSE), strict=True)
         self.strata = len(arms)
         phi = rule.subjects(request.theta)
         _, weights = rule.points

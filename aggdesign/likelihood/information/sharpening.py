@@ -34,7 +34,7 @@ def sharpened(
         arm: The design.
         by_detail: Gives the information by another rule, in a list of one.
     """
-    if not rule_for(population.model, arm, FINE).error:
+    if not rule_for(population.nominal, arm, FINE).error:
         return usual
     best = usual
     for detail in SHARPER:
@@ -43,7 +43,7 @@ def sharpened(
         differences = np.abs(sharper.matrix - best.matrix) / np.outer(scales, scales)
         if differences.max() < _AGREEMENT:
             return best
-        if rule_for(population.model, arm, detail).error > _MOST_RULE_ERROR:
+        if rule_for(population.nominal, arm, detail).error > _MOST_RULE_ERROR:
             break
         best = best._replace(matrix=sharper.matrix)
     if differences.max() < _WARNING_LEVEL:

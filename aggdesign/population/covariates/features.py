@@ -176,7 +176,9 @@ def _after_a_step(effects: Effects, values: Mapping[str, Any], terms: list[Any],
     for step in _STEPS:
         moved = effects.terms.values({**values, name: values[name] + step * (abs(values[name]) or 1.0)})
         pairs = zip(terms, moved, strict=True)
-        if values[name] or all(np.allclose(after, term, _LINEAR_CHANGE, 0.0) for term, after in pairs if np.all(term)):
+        if values[name] or all(
+            np.allclose(after, term, _LINEAR_CHANGE, 0.0) for term, after in pairs if np.all(term)
+        ):
             break
     return moved
 

@@ -9,7 +9,13 @@ import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.population.covariates.cloud import Cloud, cloud_of
-from aggdesign.population.covariates.features import Effects, GeneratorEffects, features_of, has_values, past_zero
+from aggdesign.population.covariates.features import (
+    Effects,
+    GeneratorEffects,
+    features_of,
+    has_values,
+    past_zero,
+)
 from aggdesign.population.covariates.hermite import hermite_pair, is_plain
 from aggdesign.population.covariates.reduction import Reducer
 from aggdesign.population.covariates.terms import terms_of

@@ -33,7 +33,9 @@ class ED(LogDeterminant):
         scenarios = []
         for row in zip(*draws.values(), strict=True):
             model = self.study.model.at_values(dict(zip(draws, row, strict=True)))
-            population = Population(model, self.population.occasions, self.population.varying)
+            population = Population(
+                model, self.population.occasions, self.population.varying, self.study.model
+            )
             _check_correlations(population)
             scenarios.append(Scenario(population, population.theta))
         return scenarios
