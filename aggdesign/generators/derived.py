@@ -4,7 +4,7 @@ The typical subject has random effects of 0 and typical covariates. An export ha
 function of a curve is there the median over the exported subjects.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -14,17 +14,21 @@ from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.source import renamed
 from aggdesign.generators.stored import StoredSource
+from aggdesign.generators.support import Feature
 from aggdesign.generators.truth.rewriting import NotGiven, Rewriter, has_curve
 from aggdesign.generators.truth.sampling import SourceEvaluation
 from aggdesign.population.derived.evaluation import Evaluation
 from aggdesign.population.derived.people import People
+from aggdesign.population.derived.switches import names_behind_term
 from aggdesign.population.derived.typical import TypicalEvaluation, with_occasions
 from aggdesign.population.population import Population
 from aggdesign.study import Study
 from aggdesign.study.design.schedule import SampleEvent, Schedule
 from aggdesign.study.language.expressions import Call, Expression, Name, Number
-from aggdesign.study.model.derived_terms import Term, terms_in
+from aggdesign.study.model.derived_terms import CurveFeature, Term, terms_in
 from aggdesign.study.settings.derived_names import derived_terms
+
+_EXTRAPOLATION_UNTOLD = 0.01
 
 
 class TrueValues(dict[str, float]):
@@ -57,7 +61,10 @@ def true_derived(
         rewriter = Rewriter(study, variables, reference)
         for name, term in terms.items():
             try:
-                truth[name] = _value(evaluation, rewriter.term(term))
+                _require_covariates(study, evaluation, term)
+                own_term = rewriter.term(term)
+                truth[name] = _value(evaluation, own_term)
+                truth.warnings += tuple(_extrapolation_warning(name, evaluation, own_term))
             except (NotGiven, AggdesignError) as error:
                 reason = error.cause if isinstance(error, InputError) else str(error).rstrip(".")
                 text = (
@@ -111,6 +118,30 @@ def _evaluation_of(study: Study, seed: int) -> tuple[Evaluation, dict[str, Expre
     people = _RenamedPeople(study.arms, rename=generator.rename)
     population = with_occasions(Population(generator.model), people.arms)
     return TypicalEvaluation(population, people, population.theta[None], has_slopes=False), variables
+
+
+def _require_covariates(study: Study, evaluation: Evaluation, term: Term) -> None:
+    """An export shows its own subjects, and so not the curve of one whose covariates a quantity states."""
+    if not isinstance(evaluation, SourceEvaluation) or Feature.COVARIATES in evaluation.source.supports:
+        return
+    for part in terms_in(term):
+        if isinstance(part, CurveFeature):
+            joint = study.arms[part.setting.arm].joint_covariates
+            read = joint.sources(names_behind_term(part, study.model))
+            for name, _ in part.setting.covariates:
+                if name in read:
+                    raise NotGiven(f"Its curves do not depend on '{name}', which the quantity sets")
+
+
+def _extrapolation_warning(name: str, evaluation: Evaluation, term: Term) -> Iterator[WarningText]:
+    if isinstance(evaluation, SourceEvaluation):
+        share = max(evaluation.extrapolated.get(part, 0.0) for part in terms_in(term))
+        if share > _EXTRAPOLATION_UNTOLD:
+            text = (
+                f"The true value of {name} rests on an area of which {share:.0%} lies past the end of the "
+                "generator's curves, and is extrapolated at their final rate of fall."
+            )
+            yield WarningText(WarningKind.GENERATOR, text, [name])
 
 
 def _value(evaluation: Evaluation, term: Term) -> float:

@@ -71,17 +71,46 @@ def test_a_lag_that_a_function_hides_is_found():
     assert true_derived(study, 1) == pytest.approx({"AUC": 80, "Cmax": 20, "Tmax": 0.8}, rel=1e-5)
 
 
-def test_an_export_gives_medians_and_means_as_far_as_it_runs(tmp_path):
+VOLUMES = np.array([[4.0], [5], [8], [20], [4.5]])
+
+
+def export_in(tmp_path, rate=0.25):
     times = np.array([0, 0.25, 0.5, 1, 2, 4, 6, 8, 12, 16, 24])
-    volumes = np.array([[4.0], [5], [8], [20], [4.5]])
-    table = np.column_stack([times, (50 / volumes * exp(-0.25 * times)).T])
+    table = np.column_stack([times, (50 / VOLUMES * exp(-rate * times)).T])
     np.savetxt(tmp_path / "export.csv", table, delimiter=",", header="time [h],a,b,c,d,e", comments="")
-    generator = {"profiles": tmp_path / "export.csv", "dose": 50, "linear": True, "outputs": {"cp": ERROR}}
-    truth = true_derived(study_of(DERIVED, generator=generator), 1)
-    expected = {**TYPICAL, "mean": np.mean(100 / volumes), "share": 1}
-    del expected["AUC"]
-    assert truth == pytest.approx(expected, rel=1e-5)
-    assert [warning.parameters for warning in truth.warnings] == [("AUC",)]
+    return {"profiles": tmp_path / "export.csv", "dose": 50, "linear": True, "outputs": {"cp": ERROR}}
+
+
+def test_an_export_gives_medians_and_means(tmp_path):
+    truth = true_derived(study_of(DERIVED, generator=export_in(tmp_path)), 1)
+    assert truth == pytest.approx({**TYPICAL, "mean": np.mean(100 / VOLUMES), "share": 1}, rel=1e-5)
+    assert not truth.warnings
+
+
+def test_an_area_is_extrapolated_past_an_export_but_not_far(tmp_path):
+    derived = {
+        "AUC": "auc(cp, 0, inf)",
+        "late": "auc(cp, 12, inf)",
+        "mean": {"of": "AUC", "over": "subjects"},
+    }
+    truth = true_derived(study_of(derived, generator=export_in(tmp_path, rate=0.1)), 1)
+    assert truth == pytest.approx({"AUC": 200, "mean": np.mean(1000 / VOLUMES)}, rel=1e-4)
+    assert "9% lies past the end" in truth.warnings[0]
+    assert "over 20% of the area to come" in truth.warnings[1]
+
+
+def test_an_export_has_no_curve_for_stated_covariates(tmp_path):
+    derived = {name: {"of": "at(cp, 4)", "covariates": {name: 1}} for name in ("SIZE", "LEVEL")}
+    study = study_of(
+        derived,
+        IV.replace("CL", "CL * SIZE"),
+        doses=[BOLUS | {"amount": "50 * LEVEL"}],
+        arms=[{"covariates": {"SIZE": 2, "LEVEL": 2}}],
+        generator=export_in(tmp_path),
+    )
+    truth = true_derived(study, 1)
+    assert truth == pytest.approx({"LEVEL": 10 / np.e}, rel=1e-5)
+    assert "do not depend on 'SIZE'" in truth.warnings[0]
 
 
 @pytest.mark.parametrize(

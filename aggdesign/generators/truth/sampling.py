@@ -1,6 +1,8 @@
 """Terms for the subjects of a source that gives its outputs at any times, and nothing else."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,20 +19,28 @@ from aggdesign.population.derived.pieces import COARSE, FINE, Accuracy, Curve, K
 from aggdesign.population.derived.sloped import Sloped
 from aggdesign.study import Arm
 from aggdesign.study.language.evaluation import tree_value
-from aggdesign.study.language.expressions import Expression
+from aggdesign.study.language.expressions import Expression, Number
 from aggdesign.study.language.parser import names_in
 from aggdesign.study.model.derived_terms import (
+    Arithmetic,
     CurveFeature,
     ModelValue,
     PopulationValue,
     Setting,
     SubjectMean,
+    Term,
 )
 
 _OF_TYPICAL = FINE._replace(panel=1e-6, most_added=200)
 _OF_MANY = COARSE._replace(panel=1e-3, most_added=24)
 """Each round of refinement simulates every subject anew. An area is far more exact than its panels."""
 _SUBJECTS = 1024
+_TERMINAL_SHARE = 0.2
+"""The last part of an export, whose rate of fall is carried on to give an area to inf."""
+_MOST_EXTRAPOLATED = 0.2
+"""Of the median subject's area, as is usual in non-compartmental analysis."""
+_SPENT = 1e-4
+"""A curve is spent if holding its last value for as long again would add less than this share to its area."""
 
 
 class SourceEvaluation(Evaluation):
@@ -42,6 +52,9 @@ class SourceEvaluation(Evaluation):
         normals: The source's own numbers for each row, (rows, dimension).
         independent: The model's name of the time.
         seed: Of the subjects of a mean.
+
+    Attributes:
+        extrapolated: For each area that runs past the end of an export, the median share that lies there.
     """
 
     def __init__(self, source: Source, people: People, normals: Floats, independent: str, seed: int) -> None:
@@ -51,6 +64,7 @@ class SourceEvaluation(Evaluation):
         self.normals = normals
         self.independent = independent
         self.seed = seed
+        self.extrapolated: dict[Term, float] = {}
         self.parent: SourceEvaluation = self
         self._population: SourceEvaluation | None = None
 
@@ -73,8 +87,31 @@ class SourceEvaluation(Evaluation):
 
     def feature(self, term: CurveFeature) -> Sloped:
         """For the typical subject it is the median over the rows."""
-        found = super().feature(term)
+        is_cut_short = term.function == "auc" and term.is_endless and self.source.last < math.inf
+        found = self._extrapolated_area(term) if is_cut_short else super().feature(term)
         return Sloped.constant(float(np.median(found.value)), self.shape) if self.parent is self else found
+
+    def _extrapolated_area(self, term: CurveFeature) -> Sloped:
+        """The area to the end of the export, and then under each subject's terminal exponential."""
+        last = self.source.last
+        start = term.arguments[0]
+        curve = self.curve(term.curve, term.setting)
+        undisturbed_from = max(np.nanmax(curve.knots().times), self.of(start).value.max())
+        if not undisturbed_from < last:
+            raise NotGiven(f"Its curves end at {last:g}, before their final fall begins")
+        area = super().feature(replace(term, arguments=(start, Arithmetic(Number(last), {})))).value
+        span = _TERMINAL_SHARE * (last - undisturbed_from)
+        earlier, final = curve.sample(np.tile([last - span, last], (len(area), 1)))[..., 0].T
+        rates = np.log(earlier / final) / span
+        is_spent = np.abs(final) * last <= _SPENT * np.abs(area)
+        tails = np.where(rates > 0, final / rates, np.where(is_spent, 0.0, np.inf))
+        share = float(np.median(np.where(tails == 0, 0.0, 1 / (1 + area / tails))))
+        if share > _MOST_EXTRAPOLATED:
+            raise NotGiven(
+                f"Its curves end at {last:g}, with over {_MOST_EXTRAPOLATED:.0%} of the area to come"
+            )
+        self.parent.extrapolated[term] = share
+        return Sloped.constant(area + tails, self.shape)
 
     def shared_value(self, term: PopulationValue | SubjectMean) -> Sloped:
         """A mean over quasi-random subjects, or over all of an export."""
