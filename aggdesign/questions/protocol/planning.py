@@ -29,6 +29,7 @@ from aggdesign.questions.windows import Spread
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.design import Scored
 from aggdesign.search.problem import Problem
+from aggdesign.search.variables.assumptions import collection_notes
 from aggdesign.study import Study
 from aggdesign.study.clinic.clock import Clock
 
@@ -84,7 +85,7 @@ def protocol(problem: Problem, keep: bool, jobs: int | None = None, scheduler: s
         *refits.warnings,
     )
     warnings = tuple(dict.fromkeys((*precision.warnings, *own)))
-    notes = tuple(optimum_notes(problem, planner.warnings)) if keep else ()
+    notes = tuple(optimum_notes(problem, planner.warnings) if keep else collection_notes(problem.study))
     return Protocol(
         **vars(replace(precision, warnings=warnings, notes=notes)),
         rows=rows,
