@@ -131,7 +131,7 @@ def _errors(matrices: Floats) -> Floats:
 def _candidate_times(arm: Arm, settings: Optimize) -> list[float]:
     """The allowed times, or else round times after each dose that is sampled, within any stated range."""
     ranges = arm.times or settings.times
-    times = arm.allowed_times or settings.allowed_times or _times_after_doses(arm, ranges or ())
+    times = list(arm.allowed_times or settings.allowed_times or _times_after_doses(arm, ranges or ()))
     if ranges:
         times = [time for time in times if any(low <= time <= high for low, high in ranges)]
     return sorted({time for time in times if not _is_avoided(time, settings)})
