@@ -46,3 +46,12 @@ def test_the_references_are_current():
     assert "commands.md" in pages
     for name, text in pages.items():
         assert (ROOT / "docs" / name).read_text(encoding="utf-8") == text, "run tools/write_references.py"
+
+
+def test_the_readme_shows_what_its_first_command_prints(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    blocks = BLOCK.findall((ROOT / "README.md").read_text(encoding="utf-8"))
+    first_command = code_in(blocks, "bash").splitlines()[0].rpartition("/aggdesign ")[2]
+    printed = run_cli(*first_command.split()).stdout
+    for paragraph in code_in(blocks, "text").split("\n\n"):
+        assert paragraph in printed

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats, Ints, all_along
 from aggdesign.core.errors import AggdesignError
 from aggdesign.likelihood.information.linearised import mean_information
 from aggdesign.likelihood.moments.linearisation import Linearisation
@@ -119,7 +119,7 @@ def _gains(
 
 def _errors(matrices: Floats) -> Floats:
     """Standard errors (designs, parameters) from information matrices. NaN for one that is not finite."""
-    is_finite = np.isfinite(matrices).all(axis=(1, 2))
+    is_finite = all_along(np.isfinite(matrices), (1, 2))
     identity = np.eye(matrices.shape[1])
     usable = np.where(is_finite[:, None, None], matrices, identity)
     scales = np.sqrt(np.maximum(np.einsum("dii->di", usable), np.finfo(float).tiny))
