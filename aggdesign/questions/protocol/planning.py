@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from aggdesign.assess.evaluate import evaluate
 from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Floats
@@ -25,6 +27,7 @@ from aggdesign.questions.protocol.rows import rows_of
 from aggdesign.questions.protocol.schedule import Protocol
 from aggdesign.questions.protocol.simplifying import Simplifier
 from aggdesign.questions.protocol.yardstick import ByInformation, Yardstick
+from aggdesign.questions.window_limits import HIGH, LOW
 from aggdesign.questions.windows import Spread
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.design import Scored
@@ -37,6 +40,7 @@ _KEPT_BY_WINDOWS = 0.98
 """Unless the study states an efficiency, the share of the schedule's own that its windows keep."""
 _FINER_GRIDS = 2
 """How many are tried, to reach a stated efficiency."""
+_MOST_WIDENED = 24
 _FURTHER_SEARCHES = 3
 """After a first whose score proves to be misleading."""
 
@@ -201,5 +205,17 @@ def _widest(allowed: ClinicWindows, spread: Spread, share: float) -> Floats | No
         return allowed.rooms
     for least in allowed.least_windows():
         if spread.efficiency(least) >= share:
-            return spread.widest(share, least)
+            return _made_workable(spread.widest(share, least), allowed, spread, share)
     return None
+
+
+def _made_workable(limits: Floats, allowed: ClinicWindows, spread: Spread, share: float) -> Floats:
+    """One sample whose time matters much is no reason for the others' windows to be under 5 min too."""
+    wanted = next(allowed.least_windows())
+    wider = np.array([np.minimum(limits[LOW], wanted[LOW]), np.maximum(limits[HIGH], wanted[HIGH])])
+    for window in np.flatnonzero((wider != limits).any(axis=0))[-_MOST_WIDENED:]:
+        trial = limits.copy()
+        trial[:, window] = wider[:, window]
+        if spread.efficiency(trial) >= share:
+            limits = trial
+    return limits
