@@ -126,7 +126,8 @@ def _effects_of_interest(population: Population, varies: Bools, question: Shrink
     known = list(dict.fromkeys(compress(owners, varies)))
     for name in question.parameters:
         if name not in known:
-            raise InputError(f"'{name}' has no random effect", suggestion(name, known), place)
+            cause = f"Shrinkage is that of a parameter with a random effect, and '{name}' is not one"
+            raise InputError(cause, suggestion(name, known), place)
     return np.flatnonzero(np.isin(owners, question.parameters or known) & varies)
 
 
