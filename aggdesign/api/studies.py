@@ -13,7 +13,7 @@ from aggdesign.core.text.ledger import current_ledger
 from aggdesign.files.study_file import files_of, located_in, read_study
 from aggdesign.likelihood.registry import METHODS
 from aggdesign.study import Study
-from aggdesign.study.resolved import ResolvedStudy, names_files
+from aggdesign.study.resolved import ResolvedStudy, has_contents, names_files
 
 FilePath = str | os.PathLike[str]
 StudyLike = Study | FilePath | Mapping[str, Any]
@@ -118,6 +118,15 @@ def as_study(given: StudyLike) -> Study:
     from aggdesign.files.resolving import resolve
 
     return resolve(study)
+
+
+def as_study_to_fit(given: StudyLike) -> Study:
+    """As `as_study`. But data bring their own subjects, so only derived quantities need a population file."""
+    study = described(given)
+    if study.derived or has_contents(study):
+        return as_study(study)
+    _check_planned_method(study)
+    return study
 
 
 def _check_planned_method(study: Study) -> None:

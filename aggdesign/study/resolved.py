@@ -89,10 +89,11 @@ class ResolvedStudy(Study):
 
 def names_files(study: Study) -> bool:
     """Whether there is anything to resolve. A study that names no prior, population or generator is whole."""
-    return _has_contents(study) or any(arm.population for arm in study.arms)
+    return has_contents(study) or any(arm.population for arm in study.arms)
 
 
-def _has_contents(study: Study) -> bool:
+def has_contents(study: Study) -> bool:
+    """Whether it names a prior or a generator's file."""
     return bool(study.optimize.prior or (study.generator and study.generator.file_name))
 
 
@@ -100,6 +101,6 @@ def contents_of(study: Study) -> Contents:
     """What the study's files held when it was resolved. Its arms carry those of their populations."""
     if isinstance(study, ResolvedStudy):
         return study.contents
-    if _has_contents(study):
+    if has_contents(study):
         raise InputError("The study's files have not been read", "Pass it to one of aggdesign's commands")
     return Contents()

@@ -10,14 +10,18 @@ from support import ORAL, example, expected, thorough
 
 import aggdesign as ad
 from aggdesign.api.studies import as_study
+from aggdesign.assess.prediction.enrolment import is_mixed
 from aggdesign.assess.trials import population_of
 from aggdesign.core.warnings import WarningKind
 from aggdesign.errors import AggdesignError
 from aggdesign.likelihood.information.sharpening import sharpened
 from aggdesign.likelihood.method import Information, InformationRequest, Integration
 from aggdesign.likelihood.registry import method_named
-from aggdesign.population.covariates.rule import COARSE, FINE, USUAL, Detail
+from aggdesign.population.covariates.rule import COARSE, FINE, SHARPER, USUAL, Detail
 from aggdesign.population.draws import normal_draws, rule_for, rule_warnings, strata
+from aggdesign.population.strata import Strata
+from aggdesign.search.criteria.ed import ED
+from aggdesign.study.design.covariates.population_file import Rows
 
 BY_WEIGHT = "\nV = TV * WT / 70"
 
@@ -161,6 +165,71 @@ def test_every_detail_matches_brute_force(name):
         of_se, of_log_det = errors(information(study, strata(study.model, study.arms[0], detail)), true)
         assert of_se < se_within
         assert of_log_det < log_det_within
+
+
+MATURING = "CL = TCL * A^H / (A^H + TM^H)\nV = TV"
+POWER = "CL = TCL * (A / 70)^B\nV = TV"
+
+
+@pytest.mark.parametrize(
+    ("equations", "effects", "covariate", "times"),
+    [
+        (MATURING, {"H": 3.4, "TM": 48}, lognormal(100, 0.7), (0.5, 2, 8, 24)),
+        (POWER, {"B": 1}, lognormal(70, 0.35), (1, 4, 48, 96)),
+        pytest.param("CL = TCL * exp(B * A)\nV = TV", {"B": 0}, {"range": [1e4, 2e7]}, (0.5, 2, 8, 24)),
+    ],
+    ids=["too wide for five nodes", "samples too late for five nodes", "no effect of millions"],
+)
+def test_one_covariate_matches_the_trapezium_rule(equations, effects, covariate, times):
+    study = study_of(equations, effects, {"A": covariate}, times=times)
+    (arm,) = study.arms
+    scores = np.linspace(-4, 4, 81)
+    shares = stats.norm.pdf(scores) / stats.norm.pdf(scores).sum()
+    subjects = [arm.for_subject({"A": value}) for value in arm.covariates["A"].at(scores, {}).tolist()]
+    true = information(study, list(zip(shares, subjects, strict=True)))
+    of_se, of_log_det = errors(information(study, [(1, arm)]), true)
+    assert of_se < 0.003
+    assert of_log_det < 0.008
+
+
+@pytest.mark.parametrize("correlations", [[], [pair("WT", "A", 0.3)]])
+def test_no_stratum_has_a_negative_volume(correlations):
+    covariates = {"WT": {"mean": 70, "sd": 22}, "A": lognormal(70, 0.2)}
+    study = study_of("CL = TCL * (A / 70)^B" + BY_WEIGHT, {"B": 1}, covariates, correlations=correlations)
+    for detail in (FINE, SHARPER[0]):
+        assert min(row["WT"] for row in rule_for(study.model, study.arms[0], detail).subjects) > 0
+
+
+def test_the_draws_of_ed_share_their_strata():
+    study = study_of(POWER, {"B": 1}, {"A": {"range": [40, 100]}})
+    study = study.replace(optimize={"criterion": "ED", "uncertainty": {"B": {"rse": 30}}, "draws": 4})
+    population = population_of(study)
+    first, second, *_ = ED(study, population, population.theta).scenarios(seed=0)
+    assert first.population.model.values["B"] != second.population.model.values["B"]
+    assert Strata(first.population, study.arms).shares == Strata(second.population, study.arms).shares
+
+
+def test_predict_takes_a_wide_covariate_for_a_mixed_population():
+    narrow, wide = (study_of(POWER, {"B": 1}, {"A": lognormal(70, cv)}) for cv in (0.2, 0.8))
+    assert is_mixed(wide)
+    assert not is_mixed(narrow)
+
+
+def test_a_fit_needs_no_population_file(tmp_path):
+    (tmp_path / "people.csv").write_text("A\n50\n70\n95\n")
+    study = study_of(POWER, {"B": 1}, {}, population={"file": str(tmp_path / "people.csv")})
+    trial = ad.simulate(study, seed=1)
+    with_file = ad.fit(study, trial, method="fo", estimate=False).ofv
+    (tmp_path / "people.csv").unlink()
+    assert ad.fit(study, trial, method="fo", estimate=False).ofv == with_file
+
+
+def test_even_draws_from_a_file_cover_every_column():
+    rng = np.random.default_rng(0)
+    rows = Rows({name: rng.standard_normal(4096) for name in "ABC"})
+    for values in rows.columns.values():
+        within_neighbours = values.reshape(-1, 16).var(axis=1).mean()
+        assert within_neighbours < 0.2
 
 
 @pytest.mark.parametrize("name", ["paediatric", "phase-3"])

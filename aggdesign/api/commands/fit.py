@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 from aggdesign.api.data import datasets_of
-from aggdesign.api.studies import FilePath, StudyLike, as_study, check_out, placing_faults, save
+from aggdesign.api.studies import FilePath, StudyLike, as_study_to_fit, check_out, placing_faults, save
 from aggdesign.assess.sizes.check import check_size_of_data
 from aggdesign.assess.trials import planned_method
 from aggdesign.core.errors import InputError
@@ -80,7 +80,7 @@ def fit(
         >>> print(f"{fitted.study.model.values['CL']:.2f}")
         0.16
     """
-    study = as_study(Study(model) if isinstance(model, Model) else model)
+    study = as_study_to_fit(Study(model) if isinstance(model, Model) else model)
     integration = Integration(seed, samples, nodes, kappa)
     given = _flattened(data)
     if not given:

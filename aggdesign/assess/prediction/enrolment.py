@@ -11,7 +11,7 @@ from aggdesign.core.arrays import Floats
 from aggdesign.estimate.covariance import SINGULAR
 from aggdesign.likelihood.method import InformationRequest, Integration
 from aggdesign.likelihood.registry import method_named
-from aggdesign.population.draws import normal_draws
+from aggdesign.population.draws import is_reduced, normal_draws
 from aggdesign.study import Arm, Study
 from aggdesign.study.design.covariates.distributions import CovariateDistribution
 
@@ -22,8 +22,8 @@ _RANDOM_STREAM = 4
 
 
 def is_mixed(study: Study) -> bool:
-    """Whether subjects differ by more than independent bell-shaped covariates, so a trial may lack a kind."""
-    return any(map(_is_mixed_arm, study.arms))
+    """Whether subjects differ by more than a few narrow bell-shaped covariates, so a trial may lack a kind."""
+    return any(_is_mixed_arm(arm) or is_reduced(study.model, arm) for arm in study.arms)
 
 
 def enrolment_factors(study: Study, pseudo_true: PseudoTrueFit, slopes: Floats, seed: int) -> Floats:

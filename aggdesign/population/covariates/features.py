@@ -17,7 +17,8 @@ from aggdesign.study import Dose
 from aggdesign.study.design.covariates.distributions import CovariateDistribution
 from aggdesign.study.design.covariates.joint import START, JointCovariates
 
-_STEPS = (1e-5, 1e-8, 1e-11)  # relative, of a parameter
+_STEP = 1e-5  # relative, of a parameter
+_STEPS_FROM_ZERO = (1e-5, 1e-8, 1e-11)
 _LINEAR_CHANGE = 0.01  # relative, of a term
 _LEAST_SPREAD = 1e-6  # relative; a feature with less is constant but for rounding
 _RIDGE = 0.01  # keeps whitening from blowing up the difference between two nearly equal slopes
@@ -171,14 +172,14 @@ def _slopes(effects: Effects, values: Mapping[str, Any], terms: list[Any], share
 def _after_a_step(effects: Effects, values: Mapping[str, Any], terms: list[Any], name: str) -> list[Any]:
     """The terms when this parameter has moved a little.
 
-    A value of 0 gives no scale, and its covariate may be in the millions. So the step shrinks as needed.
+    A value of 0 gives no scale, and its covariate may be in the millions. So that step shrinks as needed.
     """
-    for step in _STEPS:
-        moved = effects.terms.values({**values, name: values[name] + step * (abs(values[name]) or 1.0)})
-        pairs = zip(terms, moved, strict=True)
-        if values[name] or all(
-            np.allclose(after, term, _LINEAR_CHANGE, 0.0) for term, after in pairs if np.all(term)
-        ):
+    if values[name]:
+        return effects.terms.values({**values, name: values[name] + _STEP * abs(values[name])})
+    for step in _STEPS_FROM_ZERO:
+        moved = effects.terms.values({**values, name: step})
+        pairs = [(after, term) for after, term in zip(moved, terms, strict=True) if _has_one_sign(term)]
+        if all(np.allclose(after, term, rtol=_LINEAR_CHANGE, atol=0.0) for after, term in pairs):
             break
     return moved
 

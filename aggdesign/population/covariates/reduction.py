@@ -1,8 +1,8 @@
 """A few subjects, with positive shares, whose mean of any smooth function is nearly that of many.
 
 This is kernel quadrature. The kernel is Gaussian in the subjects' levels and quadratic in their slopes, as
-their information is. Each of its columns is a test function. Subjects are added a few at a time, where the test
-functions are integrated worst, and the shares are then fitted afresh by non-negative least squares.
+their information is. Each of its columns is a test function. Subjects are added a few at a time, where the
+test functions are integrated worst, and the shares are then fitted afresh by non-negative least squares.
 """
 
 from typing import NamedTuple
