@@ -22,7 +22,7 @@ _RANDOM_STREAM = 4
 
 
 def is_mixed(study: Study) -> bool:
-    """Whether subjects differ by more than a few narrow bell-shaped covariates, so a trial may lack a kind."""
+    """Whether subjects differ by more than narrow bell-shaped covariates, so a trial may lack a kind."""
     return any(_is_mixed_arm(arm) or is_reduced(study.model, arm) for arm in study.arms)
 
 
