@@ -92,7 +92,9 @@ class Reducer:
                 basis = solve_triangular(root, weighted, lower=True, check_finite=False)
                 count = min(1 + kept.sum() // _KEPT_FOR_EACH_ADDED, most - kept.sum())
                 added = self._most_helpful(chosen, basis, means - shares @ weighted, count)
-            chosen, rows, shares = chosen[kept], rows[kept], shares[kept]
+            chosen = chosen[kept]
+            rows = rows[kept]
+            shares = shares[kept]
         return Reduction(self._rows[chosen], shares / shares.sum(), error)
 
     def _most_helpful(self, chosen: Ints, basis: Floats, shortfalls: Floats, count: int) -> list[int]:
