@@ -26,7 +26,7 @@ def _with_rows(study: Study, sbml: str | None = None) -> Study:
     if not any(arm.population for arm in study.arms):
         return study
     from aggdesign.files.population_files import with_rows
-    from aggdesign.study.cross_checks import check_study
+    from aggdesign.study.checks.cross_checks import check_study
 
     try:
         read = study.unchecked(arms=with_rows(study, sbml))

@@ -14,10 +14,11 @@ from aggdesign.core.text.decimal_commas import AmbiguousList
 from aggdesign.core.text.files import path_from
 from aggdesign.core.text.places import within
 from aggdesign.core.warnings import Warnings
-from aggdesign.study.arm_changes import changed_arm, index_of_arm
 from aggdesign.study.base import Frozen, FrozenDict, Named, Real
-from aggdesign.study.cross_checks import check_study
+from aggdesign.study.checks.cross_checks import check_study
+from aggdesign.study.checks.warnings import structural_warnings, value_warnings
 from aggdesign.study.design.arm import Arm
+from aggdesign.study.design.arm_changes import changed_arm, index_of_arm
 from aggdesign.study.model.derived import DerivedEntry
 from aggdesign.study.model.model import Model
 from aggdesign.study.paths import NamedFile, changed_fields
@@ -27,7 +28,6 @@ from aggdesign.study.settings.generator import Generator
 from aggdesign.study.settings.optimize import Optimize
 from aggdesign.study.settings.protocol import ProtocolSettings
 from aggdesign.study.settings.questions import Questions
-from aggdesign.study.warnings import structural_warnings, value_warnings
 
 
 def _dotted(table: Any, levels: int = 2) -> Any:

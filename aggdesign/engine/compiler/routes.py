@@ -107,7 +107,9 @@ def _dosing_routes(equations: Equations, outputs: tuple[str, ...], demands: froz
     )
 
 
-def _check_superposition(equations: Equations, outputs: tuple[str, ...], schedules: Sequence[Schedule]) -> None:
+def _check_superposition(
+    equations: Equations, outputs: tuple[str, ...], schedules: Sequence[Schedule]
+) -> None:
     if traits_of(equations, outputs).adds_up:
         return
     if any(needs_superposition(schedule.events) for schedule in schedules):

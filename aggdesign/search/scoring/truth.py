@@ -10,7 +10,6 @@ from aggdesign.core.errors import InputError
 from aggdesign.generators.derived import true_derived
 from aggdesign.population.population import Population
 from aggdesign.search.criteria.interest import (
-    Interest,
     QuantitiesOfInterest,
     dosing_key,
     following_the_design,

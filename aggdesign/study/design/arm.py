@@ -19,7 +19,7 @@ from aggdesign.study.design.covariates.joint import JointCovariates
 from aggdesign.study.design.covariates.population_file import PopulationFile, ReadPopulation, Rows
 from aggdesign.study.design.dose import Dose, check_steady_states
 from aggdesign.study.design.events import Regimen, check_doses, regimen_of
-from aggdesign.study.design.samples import Collection, Entries, Entry, PlannedSample, Visit, plan_of, retyped
+from aggdesign.study.design.samples import Collection, Entries, Entry, PlannedSample, Visit, plan_of
 from aggdesign.study.design.schedule import Event, SampleEvent, Schedule
 from aggdesign.study.ranges import Bound, Pairs, Time
 
@@ -153,12 +153,6 @@ class Arm(Frozen):
         if not self.collections:
             copy.__dict__.update(collections={})
         return copy
-
-    def with_times(self, times: Sequence[float]) -> "Arm":
-        """A quick copy with each sample of `plan` at a new absolute time. Visits and limits stay."""
-        samples, visits = retyped(self.samples, self.visits, zip(self.plan, map(float, times), strict=True))
-        changes = {"samples": samples, "visits": visits}
-        return self.unchecked(**{key: typed for key, typed in changes.items() if typed})
 
     def schedule_at(
         self, outputs: Sequence[str], times: Sequence[float], starts: Sequence[float | None] | None = None

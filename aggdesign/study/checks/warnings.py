@@ -7,8 +7,8 @@ import numpy as np
 
 from aggdesign.core.errors import did_you_mean
 from aggdesign.core.warnings import WarningKind, WarningText
+from aggdesign.study.checks.cross_checks import models_of
 from aggdesign.study.covariate_uses import derived_covariates
-from aggdesign.study.cross_checks import models_of
 from aggdesign.study.design.arm import Arm
 from aggdesign.study.design.covariates.checks import probed_subjects
 from aggdesign.study.design.covariates.distributions import CovariateDistribution, whose

@@ -1,0 +1,1 @@
+"""What is refused or warned of across a study's tables."""
