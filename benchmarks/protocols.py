@@ -1,4 +1,4 @@
-"""Studies as they are run: populations, visits and derived quantities, from the file to the printed result."""
+"""Studies with populations, visits and derived quantities, from the file to the result."""
 
 import tempfile
 from collections.abc import Callable, Iterator

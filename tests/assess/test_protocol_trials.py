@@ -25,7 +25,10 @@ def test_the_rich_design_keeps_to_each_visit_wherever_its_samples_lie():
     assert ((times >= 672) & (times <= 676)).sum() == ((times >= 2016) & (times <= 2024)).sum() == 9
     assert len(times) == 18
     assert {672, 676, 2016, 2024} <= set(times)
-    visits = [visit.replace(samples={"cp": [0, 3]}) for visit in study.arms[0].visits]
+    visits = []
+    for visit in study.arms[0].visits:
+        trough, free = visit.samples["cp"]
+        visits.append(visit.replace(samples={"cp": [trough, free.replace(time=3)]}))
     moved = study.with_arm(visits=visits)
     assert rich_times(moved) == pytest.approx(times)
 

@@ -34,7 +34,7 @@ class Target(NamedTuple):
 
 
 class Targets:
-    """The target of each design. It differs between designs only where the search chooses doses or covariates.
+    """The target of each design. It differs between them only where the search chooses doses or covariates.
 
     A reference is found as `assess.truth.reference` finds it: in `[reference]`, or else from the generator's
     own curves, or else from the model at the parameters' reference values.
