@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import tomlkit
+from tomlkit.container import OutOfOrderTableProxy
 from tomlkit.items import AoT, Array, Table
 
 from aggdesign.core.errors import InputError
@@ -85,7 +86,10 @@ def _edited_text(
     for include in _includes(document, before, study.folder):
         if path is not None and os.path.realpath(path) in included_files(include.path.location):
             include.as_read.clear()  # That file is about to be replaced, so the table counts as changed.
-    _update(document, before, after, _TOP)
+    try:
+        _update(document, before, after, _TOP)
+    except (LookupError, tomlkit.exceptions.TOMLKitError):
+        return None
     edited = above_headings(tomlkit.dumps(document))
     if not _means(edited, study):
         return None
@@ -220,6 +224,8 @@ def _can_be_edited_by_key(key: str, typed: Any, old: Any, new: Any) -> bool:
     """A table that includes a file is replaced whole, and so are the reference values."""
     if not (isinstance(typed, Mapping) and isinstance(old, dict) and isinstance(new, dict)):
         return False
+    if isinstance(typed, OutOfOrderTableProxy) and old.keys() - new.keys():
+        return False  # Dotted keys, of which tomlkit cannot remove several.
     return ("file" not in typed or "file" in old) and key != "reference"
 
 

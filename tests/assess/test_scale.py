@@ -45,6 +45,7 @@ def printed_by_a_new_process(*methods, **variables):
 
 
 @pytest.mark.compiles
+@pytest.mark.thorough
 def test_a_new_process_agrees_with_one_that_used_other_kernels_first():
     """With an empty cache, this process compiles the kernels and the new one loads them."""
     for method in ("fo", "aggregate-mc", "saem"):
@@ -65,6 +66,7 @@ def test_two_jobs(alone):
     assert sse(jobs=2) == alone
 
 
+@pytest.mark.thorough
 def test_a_cluster_and_one_that_loses_a_worker(alone, tmp_path, monkeypatch):
     keys = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(**keys) as cluster:

@@ -38,6 +38,7 @@ def test_predict_reproduces_the_reference(name):
         assert predicted[key]["mean"] == pytest.approx(case["sse_mean"][key], abs=0.25 * sd)
 
 
+@pytest.mark.thorough
 def test_a_reference_value_that_a_rich_design_cannot_determine_is_named():
     study = example("transit")
     assert not warned(ad.sse(study, "fo", 4), "cannot determine")
@@ -45,6 +46,7 @@ def test_a_reference_value_that_a_rich_design_cannot_determine_is_named():
     assert warned(found, "cannot determine CL")
 
 
+@pytest.mark.thorough
 def test_predict_notices_weak_identification(monkeypatch):
     monkeypatch.setattr(
         predict, "REFITS", 32

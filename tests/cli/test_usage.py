@@ -119,7 +119,7 @@ def faults_of(use, changes):
     return {name: fault for name, fault in faults.items() if fault}
 
 
-@pytest.mark.parametrize("share", [0.15, thorough(1)], ids=["some", "all"])
+@pytest.mark.parametrize("share", [0.08, thorough(1)], ids=["some", "all"])
 @pytest.mark.parametrize("name", USES)
 def test_each_change_counts_or_is_said_not_to(name, share):
     changes = list(changes_for(USES[name], STUDY_CHANGES | OPTION_CHANGES).items())

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from support import example, oral
+from support import EXAMPLES, example, oral
 
 import aggdesign as ad
 from aggdesign.study.design.samples import retyped
@@ -145,3 +145,14 @@ def test_collections_populations_and_an_arms_limits_are_saved(tmp_path):
     found = ad.optimize(tmp_path / "study.toml", out=tmp_path / "out" / "best.toml", jobs=1)
     assert ad.load(tmp_path / "out" / "best.toml").arms[0].population.file == "../people.csv"
     assert ad.evaluate(tmp_path / "out" / "best.toml").log_det == pytest.approx(found.log_det)
+
+
+def test_dotted_keys_may_all_be_removed(tmp_path):
+    text = (EXAMPLES / "phase-3.toml").read_text(encoding="utf-8")
+    (tmp_path / "study.toml").write_text(text.replace("subjects = 150", "subjects = 150  # agreed"))
+    (tmp_path / "people.csv").write_text("SEX,WT,CRCL\n0,70,90\n1,60,80\n")
+    study = ad.load(tmp_path / "study.toml")
+    changed = study.with_arm(covariates={}, correlations=[], population={"file": "people.csv"})
+    ad.save(changed, tmp_path / "saved.toml")
+    assert ad.load(tmp_path / "saved.toml").arms == changed.arms
+    assert "# agreed" in (tmp_path / "saved.toml").read_text()

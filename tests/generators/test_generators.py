@@ -154,6 +154,7 @@ def test_xml_entities_are_refused(tmp_path):
         ad.evaluate(oral(generator={"sbml": tmp_path / "model.xml", "outputs": ERROR}))
 
 
+@pytest.mark.thorough
 def test_one_step_beats_two_in_an_sse():
     found = ad.optimize(example("three-as-two"))
     errors = column(ad.sse(found.study, replicates=400, resamples=100, seed=1), "relative_rmse")

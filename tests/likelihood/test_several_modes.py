@@ -228,6 +228,7 @@ def test_a_zero_without_additive_error_is_explained_by_the_lag():
     assert (zeros["IPRED"] == 0).all()
 
 
+@pytest.mark.thorough
 def test_the_error_of_few_draws_includes_their_bias():
     """With many subjects the Monte Carlo error cancels and the bias does not."""
     study = example("two-compartment")

@@ -35,6 +35,7 @@ def without_the_effect(study):
     return study.replace(model=study.model.replace(parameters={**study.model.parameters, "B": 0}))
 
 
+@pytest.mark.thorough
 def test_power_agrees_with_simulated_trials():
     study = two_groups()
     reduced = without_the_effect(study)

@@ -122,6 +122,8 @@ class RoundTimes:
             design = tuple(
                 self._in_steps(position, group, step) for position, group in enumerate(best.design)
             )
+            if all(wide.limits == group.limits for wide, group in zip(design, best.design, strict=True)):
+                continue
             with suppress(InputError):
                 start = within_time_limits(design, self.study.optimize)
                 wider = self.searcher.optimise_times(self.scorer, start, thorough=False)[0]
