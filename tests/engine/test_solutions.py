@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from engine_support import assert_derivatives
 from scipy import special, stats
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
@@ -33,20 +34,6 @@ def bound(text, values, doses=BOLUS, times=TIMES, output="cp", tolerance=1e-9, *
 def curve(*arguments, **keys):
     solver, phi = bound(*arguments, **keys)
     return solver.solve(phi, 2)[0, :, 0]
-
-
-def assert_derivatives(solver, phi, tolerance=2e-5):
-    signature = solver.predictor.signature
-    step = 1e-4
-    size = signature.directions
-    solution = solver.solve(phi, 2)[0]
-    moved = solver.solve(np.concatenate([phi + step * np.eye(size), phi - step * np.eye(size)]), 2)
-    slopes = (moved[:size] - moved[size:]) / (2 * step)
-    scale = np.abs(solution).max()
-    assert solution[:, 1 : 1 + size] == pytest.approx(slopes[:, :, 0].T, abs=tolerance * scale)
-    assert solution[:, signature.second] == pytest.approx(
-        slopes[:, :, 1 : 1 + size].transpose(1, 0, 2), abs=tolerance * scale
-    )
 
 
 def bateman(times, amount=100, CL=2.0, V=10.0, KA=1.3):

@@ -2,15 +2,13 @@
 
 from dataclasses import replace
 
-from aggdesign.api.options import fim_for
+from aggdesign.api.commands.searches import problem_for
 from aggdesign.api.studies import FilePath, StudyLike, as_study, check_out, placing_faults
 from aggdesign.assess.sizes.check import check_size
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
 from aggdesign.search import optimize as search
-from aggdesign.search.criteria.registry import criterion_named, default_criterion
 from aggdesign.search.optimum import Optimum
-from aggdesign.search.problem import Problem
 
 
 def optimize(
@@ -65,16 +63,10 @@ def optimize(
         120.0
     """
     study = as_study(study)
-    default = default_criterion(has_generator=study.generator is not None)
-    with placing_faults(study):
-        criterion = criterion_named(criterion or study.optimize.criterion or default).name
-    estimator = method_named(method)
-    form = fim_for(study, fim)
-    integration = Integration(seed, samples, nodes)
-    problem = Problem(study, estimator.name, form, criterion, integration)
+    problem = problem_for(study, method, fim, criterion, Integration(seed, samples, nodes))
     check_out(study, out)
     with placing_faults(study):
-        check_size("optimize", study, estimator, integration)
+        check_size("optimize", study, method_named(method), problem.integration)
         optimum = search.optimize(problem, jobs, scheduler)
     if out is not None:
         from aggdesign.files.study_writer import write_study

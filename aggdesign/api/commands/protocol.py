@@ -2,15 +2,13 @@
 
 from dataclasses import replace
 
-from aggdesign.api.options import fim_for
+from aggdesign.api.commands.searches import problem_for
 from aggdesign.api.studies import FilePath, StudyLike, as_study, check_out, placing_faults
 from aggdesign.assess.sizes.check import check_size
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
 from aggdesign.questions.protocol import planning
 from aggdesign.questions.protocol.schedule import Protocol
-from aggdesign.search.criteria.registry import criterion_named, default_criterion
-from aggdesign.search.problem import Problem
 
 
 def protocol(
@@ -67,18 +65,10 @@ def protocol(
     study = as_study(study)
     with placing_faults(study):
         planning.check_plannable(study)
-        named = (
-            criterion
-            or study.optimize.criterion
-            or default_criterion(has_generator=study.generator is not None)
-        )
-        criterion = criterion_named(named).name
-    estimator = method_named(method)
-    integration = Integration(seed, samples, nodes)
-    problem = Problem(study, estimator.name, fim_for(study, fim), criterion, integration)
+    problem = problem_for(study, method, fim, criterion, Integration(seed, samples, nodes))
     check_out(study, out)
     with placing_faults(study):
-        check_size("protocol", study, estimator, integration)
+        check_size("protocol", study, method_named(method), problem.integration)
         schedule = planning.protocol(problem, keep, jobs, scheduler)
     if out is not None:
         from aggdesign.files.study_writer import write_study
