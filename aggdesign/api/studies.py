@@ -115,7 +115,7 @@ def as_study(given: StudyLike) -> Study:
     _check_planned_method(study)
     if isinstance(study, ResolvedStudy) or not names_files(study):
         return study
-    from aggdesign.files.resolving import resolve
+    from aggdesign.files.named.resolving import resolve
 
     return resolve(study)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aggdesign.assess.evaluate import Precision
+from aggdesign.assess.simulation.nesting import Nesting, nesting_of
 from aggdesign.assess.trials import population_of
 from aggdesign.assess.truth.pseudo_true import PseudoTrueFit, pseudo_true_fit
 from aggdesign.assess.wording import counted, information_sentence
@@ -15,7 +16,6 @@ from aggdesign.estimate.covariance import is_definite
 from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.method import Integration, Method
-from aggdesign.questions.nesting import Nesting, nesting_of
 from aggdesign.questions.scaling import ScaledPrecision
 from aggdesign.study import Generator, Model, Study
 from aggdesign.study.language.expressions import Call, Name

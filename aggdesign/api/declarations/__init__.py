@@ -3,7 +3,7 @@
 The names of `aggdesign`, the command line, the warnings about unused settings and the reference pages are all
 built from these declarations. They import neither NumPy, pydantic, Numba nor click.
 
-To add a command, write its function, declare it in `commands.py`, and run `tools/write_references.py`.
+To add a command, write its function, declare it in `commands/`, and run `tools/write_references.py`.
 """
 
 from aggdesign.api.declarations.commands import COMMANDS, TABLE_NAMES, commands_based_on, commands_taking

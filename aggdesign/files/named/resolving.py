@@ -1,7 +1,7 @@
 """Reading the files that a study names, once for each command."""
 
 from aggdesign.core.errors import InputError
-from aggdesign.files.prior_files import read_priors
+from aggdesign.files.named.priors import read_priors
 from aggdesign.files.study_file import located_in
 from aggdesign.study import Study
 from aggdesign.study.resolved import Contents, ResolvedStudy, SbmlText
@@ -13,7 +13,7 @@ def resolve(study: Study) -> ResolvedStudy:
     digest = ""
     if study.generator is not None and study.generator.file_name:
         # Imported here, as most studies have no need of the reader of tables.
-        from aggdesign.files.generator_files import read_generator_file
+        from aggdesign.files.named.generators import read_generator_file
 
         generator, digest = read_generator_file(study.generator, study.model)
     priors = tuple(_with_rows(prior) if isinstance(prior, Study) else prior for prior in read_priors(study))
@@ -25,7 +25,7 @@ def _with_rows(study: Study, sbml: str | None = None) -> Study:
     """The study with the subjects of its population files, and checked again now that they are known."""
     if not any(arm.population for arm in study.arms):
         return study
-    from aggdesign.files.population_files import with_rows
+    from aggdesign.files.named.populations import with_rows
     from aggdesign.study.checks.cross_checks import check_study
 
     try:

@@ -1,0 +1,1 @@
+"""The files that a study names, which each command reads once."""
