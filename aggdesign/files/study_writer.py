@@ -149,7 +149,7 @@ class _Include(NamedTuple):
 
 def _includes(document: Any, keys: dict[str, Any], folder: str) -> Iterator[_Include]:
     for *tables, key in path_keys(Study):
-        if tables[:1] == ["arms"]:  # Nothing in an arm is included from another file.
+        if tables[:1] not in (["model"], ["generator"]):  # No other table includes a file.
             continue
         as_typed = document
         as_read = keys
