@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -34,6 +34,7 @@ Intervals = Literal["information", "hessian", "sandwich"]
 """Where a replicate's standard errors come from. The expected information costs nothing more."""
 Trials = Callable[[np.random.Generator], tuple[IndividualData, Floats]]
 """Draws a trial, and the values that its fit starts from."""
+Batch = TypeVar("Batch")
 
 # How a fit ended. Saved runs hold these numbers.
 CONVERGED = 0
@@ -137,6 +138,25 @@ class Replicates:
         return self._block("start.")
 
 
+class TrialFit(NamedTuple):
+    """The fit of one trial.
+
+    Attributes:
+        minimum: Where it ended.
+        hessian: Of the objective there, or its expectation, (parameters, parameters).
+        scores: Each subject's gradient, if the standard errors are the sandwich's.
+    """
+
+    minimum: Minimum
+    hessian: Floats
+    scores: Floats | None
+
+    @property
+    def status(self) -> int:
+        """CONVERGED or NOT_CONVERGED."""
+        return CONVERGED if self.minimum.converged else NOT_CONVERGED
+
+
 @dataclass(frozen=True, eq=False)
 class Refitter:
     """Turns replicate numbers into rows. A worker keeps one, so the objective is set up once there.
@@ -167,7 +187,8 @@ class Refitter:
         return self.method.objective(self.population, data, self.integration)
 
     @cached_property
-    def _quantities(self) -> "Quantities":
+    def quantities(self) -> "Quantities":
+        """The study's derived quantities."""
         from aggdesign.population.derived import Quantities
 
         return Quantities(self.study, self.population, tuple(self.study.derived))
@@ -188,19 +209,17 @@ class Refitter:
         derived_errors = np.full((count, len(self.study.derived)), np.nan)
         for row, number in enumerate(numbers):
             trial, starts[row] = self.trials(stream(self.integration.seed, number))
-            try:
-                objective = self._objective(trial)
-                minimum = minimise(objective, starts[row], _TOLERANCE)
-                if not math.isfinite(minimum.ofv):
-                    continue
-                hessians[row] = self._hessian(objective, minimum)
-                free = ~minimum.at_bound
-                scores = self._scores(objective, minimum.theta, trial)
-                if scores is not None:
-                    errors[row] = sandwich_standard_errors(hessians[row], scores, free)
-            except (ComputationError, np.linalg.LinAlgError):
+            fit = self.fit(trial, starts[row])
+            if fit is None:
                 continue
-            status[row] = CONVERGED if minimum.converged else NOT_CONVERGED
+            minimum, hessians[row], scores = fit
+            free = ~minimum.at_bound
+            if scores is not None:
+                try:
+                    errors[row] = sandwich_standard_errors(hessians[row], scores, free)
+                except np.linalg.LinAlgError:
+                    continue
+            status[row] = fit.status
             ofv[row] = minimum.ofv
             estimates[row] = minimum.theta
             at_bound[row] = minimum.at_bound
@@ -209,6 +228,18 @@ class Refitter:
             errors = standard_errors(hessians, at_bound == 0)  # It is quicker for all at once.
         rows = np.column_stack([numbers, status, ofv, estimates, errors, at_bound, starts])
         return Replicates(rows, derived_errors)
+
+    def fit(self, trial: IndividualData, start: Floats) -> TrialFit | None:
+        """The fit of one trial from these values. None if it fails."""
+        try:
+            objective = self._objective(trial)
+            minimum = minimise(objective, start, _TOLERANCE)
+            if not math.isfinite(minimum.ofv):
+                return None
+            curvature = self._hessian(objective, minimum)
+            return TrialFit(minimum, curvature, self._scores(objective, minimum.theta, trial))
+        except (ComputationError, np.linalg.LinAlgError):
+            return None
 
     def restored(self, saved: Replicates) -> Replicates:
         """Saved fits with their `derived_errors`. Each trial is drawn again, but is not fitted again."""
@@ -236,7 +267,7 @@ class Refitter:
             return np.full(len(self.study.derived), np.nan)
         if scores is not None:
             curvature = sandwich_curvature(curvature, scores, free)
-        return derived_standard_errors(self._quantities.at(theta, is_quick=True), theta, curvature, free)
+        return derived_standard_errors(self.quantities.at(theta, is_quick=True), theta, curvature, free)
 
     def _objective(self, trial: IndividualData) -> Objective:
         return self._template.with_data(self.method.data_from(self.population.model, trial))
@@ -249,8 +280,11 @@ class Refitter:
 
 
 def refit(
-    refitter: Refitter, numbers: Sequence[int], jobs: int | None, scheduler: str | None
-) -> Iterator[Replicates]:
+    refitter: Callable[[Sequence[int]], Batch],
+    numbers: Sequence[int],
+    jobs: int | None,
+    scheduler: str | None,
+) -> Iterator[Batch]:
     """The fits of these replicates, a batch at a time as they finish, in any order."""
     size = _batch_size(len(numbers), scheduler)
     batches = [numbers[start : start + size] for start in range(0, len(numbers), size)]

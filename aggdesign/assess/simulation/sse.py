@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Protocol, get_args
 
 import numpy as np
@@ -25,6 +24,7 @@ from aggdesign.assess.simulation.replicates import (
     refit,
     restore,
 )
+from aggdesign.assess.simulation.trial_fits import SimulatedTrials
 from aggdesign.assess.trials import population_of
 from aggdesign.assess.truth.pseudo_true import pseudo_true_fit
 from aggdesign.assess.truth.reference import Reference, reference_values
@@ -89,22 +89,6 @@ class Plan:
 
 
 @dataclass(frozen=True, eq=False)
-class _Simulated:
-    """Trials of the study as written, each with the values that its fit starts from."""
-
-    study: Study
-    start: Floats
-
-    @cached_property
-    def simulator(self) -> TrialSimulator:
-        """Made once, in whichever process first draws."""
-        return TrialSimulator(self.study)
-
-    def __call__(self, rng: np.random.Generator) -> tuple[IndividualData, Floats]:
-        return self.simulator.draw(rng), self.start
-
-
-@dataclass(frozen=True, eq=False)
 class _Perturbed:
     """Trials whose true values are each uniform on 50% to 200% of the study's, within their bounds."""
 
@@ -166,7 +150,7 @@ def simulate_outcome(
         start = pseudo_true.theta
         warnings += pseudo_true.warnings
     reference = reference or reference_values(study, method, integration, jobs)
-    simulated = _Simulated(study, start)
+    simulated = SimulatedTrials(study, start)
     trials = _Perturbed(study, population) if plan.robust else simulated
     refitter = Refitter(study, population, method, integration, trials, plan.intervals)
     # The checks work on copies, so that the refitter that goes to the workers holds no objective yet.
