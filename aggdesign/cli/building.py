@@ -8,6 +8,8 @@ from aggdesign.api.declarations import Argument, Command, Option
 from aggdesign.api.declarations.options import PRESENTING, RUNNING
 from aggdesign.cli.common import run_command
 
+_PAIR_IN_WORDS = "two numbers, with points for decimals and no percent signs"
+
 
 def click_command(command: Command) -> click.Command:
     """The command with its own arguments and options, and then the options that all commands have."""
@@ -33,6 +35,12 @@ def _click_option(option: Option) -> click.Option:
     names = [option.flag, option.name]
     if option.kind is bool:
         return click.Option(names, help=option.help, is_flag=True, default=None)
+    if option.kind is tuple:
+        return click.Option(names, help=option.help, metavar="LOW,HIGH", callback=_limits)
+    if option.kind is dict and option.each is tuple:
+        return click.Option(
+            names, help=option.help, multiple=True, metavar="NAME=LOW,HIGH", callback=_named_limits
+        )
     if option.kind is dict:
         return click.Option(names, help=option.help, multiple=True, metavar="NAME=X", callback=_named_numbers)
     return click.Option(
@@ -53,17 +61,46 @@ def _click_type(option: Option) -> click.ParamType | type:
     return option.kind
 
 
+def _limits(context: click.Context, option: click.Parameter, given: str | None) -> tuple[float, float] | None:
+    """The LOW,HIGH that was typed, or None if it was not."""
+    try:
+        return None if given is None else _pair(given)
+    except ValueError:
+        raise click.BadParameter(f"Write LOW,HIGH: {_PAIR_IN_WORDS}.") from None
+
+
+def _named_limits(
+    context: click.Context, option: click.Parameter, given: tuple[str, ...]
+) -> dict[str, tuple[float, float]] | None:
+    """Each NAME=LOW,HIGH that was typed, or None if none was."""
+    texts = _by_name(option, given)
+    try:
+        return {name: _pair(text) for name, text in texts.items()} or None
+    except ValueError:
+        raise click.BadParameter(f"Write NAME=LOW,HIGH, as in ratio=0.8,1.25: {_PAIR_IN_WORDS}.") from None
+
+
 def _named_numbers(
     context: click.Context, option: click.Parameter, given: tuple[str, ...]
 ) -> dict[str, float] | None:
     """Each NAME=NUMBER that was typed, or None if none was. A name alone has the number 0."""
-    from aggdesign.study.repeats import refuse_repeats  # here, so that --help stays quick
-
-    pairs = [text.partition("=") for text in given]
-    names = [name.strip() for name, _, _ in pairs]
-    refuse_repeats(names, option.opts[0], "Give each name one value, and run the command again for another")
+    texts = _by_name(option, given)
     try:
-        values = [float(value or 0) for _, _, value in pairs]
+        return {name: float(text or 0) for name, text in texts.items()} or None
     except ValueError:
         raise click.BadParameter("Write NAME=NUMBER.") from None
-    return dict(zip(names, values, strict=True)) or None
+
+
+def _by_name(option: click.Parameter, given: tuple[str, ...]) -> dict[str, str]:
+    """What follows each NAME=. A name that is given twice is refused."""
+    from aggdesign.study.repeats import refuse_repeats  # here, so that --help stays quick
+
+    parts = [text.partition("=") for text in given]
+    names = [name.strip() for name, _, _ in parts]
+    refuse_repeats(names, option.opts[0], "Give each name one value, and run the command again for another")
+    return {name: text for name, (_, _, text) in zip(names, parts, strict=True)}
+
+
+def _pair(text: str) -> tuple[float, float]:
+    low, high = text.split(",")
+    return float(low), float(high)

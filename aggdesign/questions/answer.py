@@ -12,6 +12,7 @@ from aggdesign.study import Study, limits
 FEW_SUBJECTS = 20
 """Below this, an answer from large-sample theory comes with a warning."""
 _HALVINGS = 60
+_TAIL = 0.025
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -83,6 +84,18 @@ def least_subjects(study: Study, is_enough: Callable[[float], bool]) -> list[int
 def whole_subjects(subjects: float) -> int:
     """Rounded up, unless only numerical error has carried it past a whole number."""
     return math.ceil(subjects - 1e-6)
+
+
+def share_interval(count: int, trials: int, largest_of: int = 1) -> tuple[float, float]:
+    """The exact (Clopper-Pearson) 95% interval of a chance that came true in `count` of the trials.
+
+    Where the count is the largest of several, the lower end allows for that, by Bonferroni's rule.
+    """
+    from scipy.special import betaincinv
+
+    low = betaincinv(count, trials - count + 1, _TAIL / largest_of) if count else 0.0
+    high = betaincinv(count + 1, trials - count, 1 - _TAIL) if count < trials else 1.0
+    return float(low), float(high)
 
 
 def subjects_text(arms: Sequence[int]) -> str:

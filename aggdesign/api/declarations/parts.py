@@ -46,7 +46,8 @@ class Option(NamedTuple):
     Attributes:
         flag: As it is typed, such as "--data-out".
         help: What `--help` and the command reference say of it.
-        kind: The type of its value. `bool` is a switch, and `dict` is NAME=NUMBER, which may be repeated.
+        kind: The type of its value. `bool` is a switch, `tuple` is LOW,HIGH, and `dict` is NAME=VALUE, which
+            may be repeated.
         metavar: What stands for the value in the help, where the name of its type does not.
         choices: The only texts that it accepts.
         bounds: The least and the greatest whole number that it accepts. None is no bound.
@@ -56,6 +57,7 @@ class Option(NamedTuple):
         writes: For an output, which is claimed before the work starts: a "file", which is saved once there
             is a result, or the folder of a saved "run", which grows during the work.
         may_replace: The argument whose study file this output may be. No other input is ever replaced.
+        each: In a `dict`, the kind of each value: `float` or `tuple`.
     """
 
     flag: str
@@ -69,6 +71,7 @@ class Option(NamedTuple):
     keyword: str | None = None
     writes: Literal["file", "run"] | None = None
     may_replace: str | None = None
+    each: type = float
 
     @property
     def name(self) -> str:

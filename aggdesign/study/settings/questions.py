@@ -13,6 +13,7 @@ from aggdesign.study.paths import NamedFile
 
 Fraction = Annotated[float, Field(strict=True, gt=0, lt=1)]
 Chance = Annotated[float, Field(strict=True, ge=0, lt=1)]
+Trials = Annotated[Count, Field(ge=2, le=1_000_000)]
 
 
 class SampleSizeQuestion(Frozen):
@@ -20,15 +21,28 @@ class SampleSizeQuestion(Frozen):
 
     rse: Positive | None = Field(None, description="The target RSE, in percent, of each of `parameters`.")
     parameters: tuple[str, ...] = Field(
-        (), description="Those that `rse` is for, or derived quantities. Default: the typical values."
+        (),
+        description="Those that `rse` or `within` is for, or derived quantities. Default: the typical values.",
     )
     targets: Named[Positive] = Field(
         FrozenDict(), description="Target RSEs by name: { CL = 5, 'iiv_var.CL' = 30 }."
     )
+    within: tuple[Real, Real] | None = Field(
+        None,
+        description="Instead of an RSE: the multiples of the estimate that the 95% interval must lie within, "
+        "as in [0.6, 1.4].",
+    )
+    power: Fraction | None = Field(
+        None, description="The chance of that to find the subjects for. Default: 0.8."
+    )
+    replicates: Trials | None = Field(
+        None, description="Also simulate and fit this many trials of the size found for `within`."
+    )
 
     def _verify(self) -> None:
-        if self.parameters and self.rse is None:
-            raise InputError("These parameters have no target", "Give rse, in percent", place="parameters")
+        if self.parameters and self.rse is None and self.within is None:
+            fix = "Give rse, in percent, or within"
+            raise InputError("These parameters have no target", fix, place="parameters")
 
 
 class PowerQuestion(Frozen):

@@ -15,12 +15,21 @@ COMMANDS = (
             Option("--rse", "The target, in percent; by default for every typical value.", float),
             PARAMETERS,
             Option("--target", "One parameter's own target; repeat it.", dict, keyword="targets"),
+            Option(
+                "--within",
+                "Instead: the multiples of the estimate that its 95% interval must lie within, as in 0.6,1.4.",
+                tuple,
+            ),
+            Option("--power", "The chance of that to find the subjects for. Default: 0.8.", float),
+            Option(
+                "--replicates", "Also simulate and fit this many trials of the size found.", int, metavar="N"
+            ),
             METHOD,
             FIM,
             SAMPLES,
         ),
         running=("seed", "jobs"),
-        tables=("parameters", "derived"),
+        tables=("parameters", "derived", "within", "bands", "simulated"),
     ),
     Command(
         name="power",
