@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.schedule import arm_fields, times_of
@@ -23,6 +23,19 @@ _QUANTITY_KEYS = ("reference", "relative_bias", "relative_rmse")
 _STATISTICS = ("reference", "mean", "bias", "sd", "rmse")
 
 
+class Section(Protocol):
+    """What a kind of search adds to its result."""
+
+    def fields(self) -> Any:
+        """The value of its key in the JSON."""
+
+    def findings(self) -> Sequence[str]:
+        """Its sentences of the conclusion."""
+
+    def tables(self) -> Sequence[Table]:
+        """Its tables, which follow the schedule."""
+
+
 class Candidate(NamedTuple):
     """A design under a generator, judged by refitting resampled trials.
 
@@ -33,6 +46,7 @@ class Candidate(NamedTuple):
         rmse: The relative RMSE in percent, over the quantities of interest.
         quantities: For each of those its reference value, and its relative bias and RMSE in percent.
         ambiguous: Whether its expected data have a competing minimum that is nearly as good.
+        uncertain: The spread of its RMSE over the draws of `[generator.uncertainty]`.
     """
 
     label: str
@@ -41,6 +55,7 @@ class Candidate(NamedTuple):
     rmse: float = math.nan
     quantities: Mapping[str, tuple[float, float, float]] = {}
     ambiguous: bool = False
+    uncertain: Section | None = None
 
     def fields(self) -> dict[str, Any]:
         """Its entry under the JSON key `designs`."""
@@ -56,6 +71,8 @@ class Candidate(NamedTuple):
         }
         if self.outcome and self.outcome.derived:
             fields["derived"] = _statistics_of(self.outcome.derived)
+        if self.uncertain:
+            fields["uncertain"] = self.uncertain.fields()
         return fields
 
 
@@ -105,6 +122,8 @@ class Optimum(Precision):
         cost: What the design costs, if there is a budget.
         interrupted: Whether Ctrl-C ended the search, so that this is only the best design so far.
         is_unchangeable: Whether the study left the search nothing to change.
+        uncertain: The spread of the RMSE over the draws of `[generator.uncertainty]`.
+        scenarios: How the design fares under each of `optimize.scenarios`, after the study's own.
     """
 
     command: ClassVar[str] = "optimize"
@@ -120,6 +139,13 @@ class Optimum(Precision):
     cost: float | None = None
     interrupted: bool = False
     is_unchangeable: bool = False
+    uncertain: Section | None = None
+    scenarios: Section | None = None
+
+    def _sections(self) -> dict[str, Section]:
+        """Those that it has, by their keys in the JSON."""
+        sections = {"scenarios": self.scenarios, "uncertain": self.uncertain}
+        return {key: section for key, section in sections.items() if section is not None}
 
     def _findings(self) -> list[str]:
         """When to sample, what that gains, and how precise the estimates will be."""
@@ -130,6 +156,8 @@ class Optimum(Precision):
             sentences.append(self._rmse_sentence())
         else:
             sentences += self._of_precision()
+        for section in self._sections().values():
+            sentences += section.findings()
         if self.cost is not None:
             sentences.append(f"It costs {self.cost:g}.")
         if self.bound:
@@ -188,12 +216,14 @@ class Optimum(Precision):
             add_design_fields(fields, self.contenders)
         if self.cost is not None:
             fields["cost"] = self.cost
-        return fields
+        return fields | {key: section.fields() for key, section in self._sections().items()}
 
     def tables(self) -> Sequence[Table]:
         """Those of `evaluate`, with the designs under a generator and the support points."""
         schedule, parameters, *derived, correlations = super().tables()
         tables = [schedule]
+        for section in self._sections().values():
+            tables += section.tables()
         if self.contenders:
             tables += [self._designs_table(), bias_table(self.contenders)]
         start = self.start

@@ -29,11 +29,14 @@ class Refusal(NamedTuple):
     fix: str
 
 
-class Scenario(NamedTuple):
+class ParameterSet(NamedTuple):
     """A model with the values that are taken as true, on their natural scale, (parameters,)."""
 
     population: Population
     theta: Floats
+
+
+Scenario = ParameterSet
 
 
 class Assessed(NamedTuple):
@@ -151,9 +154,13 @@ class Criterion(ABC):
         """The derivative (p, p) of one matrix's score in that matrix. Only `max_arms` needs it."""
         raise NotImplementedError(f"Criterion {self.name} has no slope")
 
-    def scenarios(self, seed: int) -> list[Scenario]:
+    def scenarios(self, seed: int) -> list[ParameterSet]:
+        """The former name of `parameter_sets`."""
+        return [ParameterSet(self.population, self.theta)]
+
+    def parameter_sets(self, seed: int) -> list[ParameterSet]:
         """The parameter values that scores are averaged over: by default, the study's own alone."""
-        return [Scenario(self.population, self.theta)]
+        return self.scenarios(seed)
 
     @classmethod
     def verdict(cls, by_scores: Verdict, start: Assessed, optimum: Assessed) -> Verdict:

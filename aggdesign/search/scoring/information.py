@@ -15,7 +15,7 @@ from aggdesign.likelihood.method import InformationOverTimes, InformationRequest
 from aggdesign.likelihood.registry import method_named
 from aggdesign.population.covariates.rule import COARSE
 from aggdesign.population.draws import is_reduced, strata
-from aggdesign.search.criteria.base import Scenario
+from aggdesign.search.criteria.base import ParameterSet
 from aggdesign.search.criteria.factorisation import RIDGE
 from aggdesign.search.design import Design, Group
 from aggdesign.search.problem import Problem
@@ -23,10 +23,10 @@ from aggdesign.search.scoring.scorer import CriterionScorer, Scorer
 from aggdesign.study import Arm, Study
 
 _SURROGATE_SAMPLES = 128
-_SURROGATE_SCENARIOS = 8
+_SURROGATE_SETS = 8
 _MOST_SOLVED_KEPT = 4096
 _SUBJECTS_A_SEARCH = 3_000_000
-"""How many subjects' information a search of the times may spend, over candidates, scenarios and draws."""
+"""How many subjects' information a search of the times may spend, over candidates, sets and draws."""
 _SAMPLES_A_SEARCH = 2_400_000
 """The same in samples of strata, where there are visits or a population, either of which can be many."""
 _LEAST_BUDGET = 200
@@ -59,7 +59,7 @@ class InformationScorer(CriterionScorer):
 
     Attributes:
         criterion: The problem's, at the study's values.
-        scenarios: The values that scores are averaged over.
+        parameter_sets: The values that scores are averaged over.
         prior: The information already in hand, (p, p); zeros if there is none.
         samples: The Monte Carlo draws that every score uses; 0 for a method that draws nothing.
     """
@@ -71,7 +71,7 @@ class InformationScorer(CriterionScorer):
         self.integration = problem.integration
         population = population_of(study)
         self.criterion = problem.criterion_type(study, population, population.theta)
-        self.scenarios = self.criterion.scenarios(problem.seed)
+        self.parameter_sets = self.criterion.parameter_sets(problem.seed)
         prior = prior_information(study, population.names, self.method, problem.fim, self.integration)
         size = len(population.names)
         self.prior = np.zeros((size, size)) if prior is None else prior
@@ -80,20 +80,25 @@ class InformationScorer(CriterionScorer):
         self._unmoved: dict[tuple[int, int], _Unmoved] = {}
         self._surrogate: Scorer | None = None
         self._schedule_cost = _schedule_cost(study)
-        self._hold_samples(self._samples_for_start(Scenario(population, population.theta)))
+        self._hold_samples(self._samples_for_start(ParameterSet(population, population.theta)))
+
+    @property
+    def scenarios(self) -> list[ParameterSet]:
+        """The former name of `parameter_sets`."""
+        return self.parameter_sets
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy, in this process or another, starts with empty caches."""
         return {**self.__dict__, "_solved": {}, "_over_times": {}, "_unmoved": {}}
 
-    def _request(self, scenario: Scenario) -> InformationRequest:
-        return InformationRequest(scenario.population, scenario.theta, self.problem.fim, self.integration)
+    def _request(self, values: ParameterSet) -> InformationRequest:
+        return InformationRequest(values.population, values.theta, self.problem.fim, self.integration)
 
-    def _samples_for_start(self, scenario: Scenario) -> int:
+    def _samples_for_start(self, values: ParameterSet) -> int:
         """The number of Monte Carlo draws that the method takes for the starting design."""
         arms = [self.problem.arm_of(group) for group in self.problem.feasible_start]
         try:
-            by_arm = self.method.information(self._request(scenario), arms)
+            by_arm = self.method.information(self._request(values), arms)
         except AggdesignError:
             return 0
         return max((information.samples or 0 for information in by_arm), default=0)
@@ -103,10 +108,12 @@ class InformationScorer(CriterionScorer):
         self.samples = samples
         if samples:
             self.integration = dataclasses.replace(self.integration, samples=samples)
-        subjects_a_scenario = max(samples, 1) if self.method.needs_individuals else 1
-        affordable = _SUBJECTS_A_SEARCH // (len(self.scenarios) * subjects_a_scenario)
+        subjects_a_set = max(samples, 1) if self.method.needs_individuals else 1
+        affordable = _SUBJECTS_A_SEARCH // (len(self.parameter_sets) * subjects_a_set)
         if self._schedule_cost:
-            affordable = min(affordable, _SAMPLES_A_SEARCH // (len(self.scenarios) * self._schedule_cost))
+            affordable = min(
+                affordable, _SAMPLES_A_SEARCH // (len(self.parameter_sets) * self._schedule_cost)
+            )
         self.budget = min(Scorer.budget, max(affordable, _LEAST_BUDGET))
 
     def interpolating(self) -> Scorer:
@@ -114,19 +121,19 @@ class InformationScorer(CriterionScorer):
         return _Interpolating(self) if self._schedule_cost else self
 
     def surrogate(self) -> Scorer:
-        """A copy with fewer scenarios and draws, if that would save more than half of either."""
+        """A copy with fewer parameter sets and draws, if that would save more than half of either."""
         has_many_samples = self.method.needs_individuals and self.samples > 2 * _SURROGATE_SAMPLES
-        if not has_many_samples and len(self.scenarios) <= 2 * _SURROGATE_SCENARIOS:
+        if not has_many_samples and len(self.parameter_sets) <= 2 * _SURROGATE_SETS:
             return self
         if self._surrogate is None:
             surrogate = copy.copy(self)
-            surrogate.scenarios = self.scenarios[:_SURROGATE_SCENARIOS]
+            surrogate.parameter_sets = self.parameter_sets[:_SURROGATE_SETS]
             surrogate._hold_samples(_SURROGATE_SAMPLES if has_many_samples else self.samples)
             self._surrogate = surrogate
         return self._surrogate
 
     def score(self, design: Design) -> float:
-        """The mean score over the scenarios, with the model solved at the design's own times."""
+        """The mean score over the parameter sets, with the model solved at the design's own times."""
         return float(self.score_each([design])[0])
 
     def score_each(self, designs: Sequence[Design]) -> Floats:
@@ -149,15 +156,15 @@ class InformationScorer(CriterionScorer):
         return abs(raised - usual) < _MOST_RIDGE_EFFECT
 
     def totals(self, designs: Sequence[Design]) -> Floats:
-        """The information of whole studies, with the prior: (designs, scenarios, p, p)."""
+        """The information of whole studies, with the prior: (designs, sets, p, p)."""
         by_group = iter(self.per_subject([group for design in designs for group in design]))
-        totals = np.empty((len(designs), len(self.scenarios), *self.prior.shape))
+        totals = np.empty((len(designs), len(self.parameter_sets), *self.prior.shape))
         for total, design in zip(totals, designs, strict=True):
             total[...] = sum((group.subjects * next(by_group) for group in design), self.prior)
         return totals
 
     def per_subject(self, groups: Sequence[Group]) -> list[Floats]:
-        """One subject's information (scenarios, p, p) for each group; NaN where it cannot be solved."""
+        """One subject's information (sets, p, p) for each group; NaN where it cannot be solved."""
         if len(self._solved) > _MOST_SOLVED_KEPT:
             self._solved.clear()
         keys = [(id(group.arm), group.outputs.tobytes(), group.times.tobytes()) for group in groups]
@@ -174,15 +181,15 @@ class InformationScorer(CriterionScorer):
             return self._solve(groups)
         except AggdesignError:
             if len(groups) == 1:
-                return np.full((1, len(self.scenarios), *self.prior.shape), np.nan)
+                return np.full((1, len(self.parameter_sets), *self.prior.shape), np.nan)
             return np.concatenate([self._solve_or_nan([group]) for group in groups])
 
     def _solve(self, groups: Sequence[Group]) -> Floats:
-        """One subject's information, (groups, scenarios, p, p)."""
+        """One subject's information, (groups, sets, p, p)."""
         arms = [self.problem.arm_of(group) for group in groups]
         matrices = []
-        for scenario in self.scenarios:
-            by_arm = self.method.information(self._request(scenario), arms)
+        for values in self.parameter_sets:
+            by_arm = self.method.information(self._request(values), arms)
             matrices.append([information.matrix for information in by_arm])
         return np.array(matrices).swapaxes(0, 1)
 
@@ -195,18 +202,18 @@ class InformationScorer(CriterionScorer):
         return ""
 
     def usable(self, group: Group, output: int, times: Floats) -> Bools:
-        """Where a single sample has finite information, in the first scenario."""
+        """Where a single sample has finite information, in the first parameter set."""
         probe = group._replace(outputs=np.array([output]))
         return all_along(np.isfinite(self.information_at(0, probe, times[:, None])), (1, 2))
 
     def score_times(self, design: Design, times: Sequence[Floats]) -> Floats:
         """Uses the information over times, so the model is not solved again."""
-        scenarios = range(len(self.scenarios))
+        indices = range(len(self.parameter_sets))
         criterion = self.criterion.for_design(design)
-        scores = [criterion.values(self.total_at(scenario, design, times)) for scenario in scenarios]
+        scores = [criterion.values(self.total_at(index, design, times)) for index in indices]
         return scores[0] if len(scores) == 1 else np.mean(scores, axis=0)
 
-    def total_at(self, scenario: int, design: Design, times: Sequence[Floats]) -> Floats:
+    def total_at(self, index: int, design: Design, times: Sequence[Floats]) -> Floats:
         """The study's information at many times. The groups that stay put are remembered and summed first."""
         total = self.prior
         most_schedules = max(block.size // block.shape[-1] for block in times)
@@ -215,37 +222,37 @@ class InformationScorer(CriterionScorer):
             if block.size // block.shape[-1] == most_schedules:
                 moving.append((group, block))
             else:
-                total = total + group.subjects * self._unmoved_information(scenario, position, group, block)
+                total = total + group.subjects * self._unmoved_information(index, position, group, block)
         for group, block in moving:
-            total = total + group.subjects * self.information_at(scenario, group, block)
+            total = total + group.subjects * self.information_at(index, group, block)
         return total
 
-    def _unmoved_information(self, scenario: int, position: int, group: Group, times: Floats) -> Floats:
+    def _unmoved_information(self, index: int, position: int, group: Group, times: Floats) -> Floats:
         """`information_at`, remembering the last answer for each position in the design."""
         samples = (group.outputs.tobytes(), times.shape, times.tobytes())
-        last = self._unmoved.get((scenario, position))
+        last = self._unmoved.get((index, position))
         if last is None or last.arm is not group.arm or last.samples != samples:
-            last = _Unmoved(group.arm, samples, self.information_at(scenario, group, times))
-            self._unmoved[scenario, position] = last
+            last = _Unmoved(group.arm, samples, self.information_at(index, group, times))
+            self._unmoved[index, position] = last
         return last.information
 
-    def information_at(self, scenario: int, group: Group, times: Floats) -> Floats:
+    def information_at(self, index: int, group: Group, times: Floats) -> Floats:
         """One subject's information at other times than the group's own.
 
         Args:
-            scenario: An index into `scenarios`.
+            index: Of one of `parameter_sets`.
             group: Gives the arm and each sample's output.
             times: Within the stretches that the arm's samples may take, (..., samples).
 
         Returns:
             (..., p, p), with NaN for a schedule on which the model is not finite.
         """
-        key = (scenario, id(group.arm), group.origin)
+        key = (index, id(group.arm), group.origin)
         if key not in self._over_times:
-            if len(self._over_times) >= 2 * len(self.scenarios) * len(self.problem.start):
+            if len(self._over_times) >= 2 * len(self.parameter_sets) * len(self.problem.start):
                 oldest = next(iter(self._over_times))
                 del self._over_times[oldest]
-            request = self._request(self.scenarios[scenario])
+            request = self._request(self.parameter_sets[index])
             stretches = self.problem.stretches(group.origin)
             over_times = self.method.information_over_times(request, group.arm, self.problem.span, stretches)
             self._over_times[key] = _OverTimes(group.arm, over_times)
@@ -261,14 +268,14 @@ class _Interpolating(Scorer):
         self.scorer = scorer
 
     def score(self, design: Design) -> float:
-        """The mean over the scenarios."""
+        """The mean over the parameter sets."""
         return float(self.scorer.score_times(design, [group.times for group in design]))
 
     def estimable(self, design: Design) -> bool:
         """As for the exact information."""
         times = [group.times for group in design]
-        scenarios = range(len(self.scorer.scenarios))
-        totals = [self.scorer.total_at(scenario, design, times) for scenario in scenarios]
+        indices = range(len(self.scorer.parameter_sets))
+        totals = [self.scorer.total_at(index, design, times) for index in indices]
         return self.scorer.is_regular(design, np.array(totals))
 
 

@@ -1,0 +1,211 @@
+"""The kinds of search. Each keeps its best design through an interruption, and describes it."""
+
+import math
+from dataclasses import replace
+
+from aggdesign.assess.evaluate import Precision, evaluate
+from aggdesign.core.errors import AggdesignError
+from aggdesign.core.warnings import WarningKind, WarningText
+from aggdesign.likelihood.registry import method_named
+from aggdesign.search.algorithms.searcher import Searcher
+from aggdesign.search.algorithms.splitting import EfficiencyBound, split
+from aggdesign.search.algorithms.support import SupportPoint, support_of
+from aggdesign.search.criteria.base import Assessed, Verdict
+from aggdesign.search.design import Design, Scored
+from aggdesign.search.fragility import fragility_warnings
+from aggdesign.search.optimum import Candidate, Optimum, Section
+from aggdesign.search.scoring.information import InformationScorer
+from aggdesign.search.scoring.scorer import CriterionScorer
+from aggdesign.search.undefined_times import gap_warnings, gaps_in
+from aggdesign.search.variables.assumptions import collection_notes
+from aggdesign.study import Study
+
+_SECOND_STAND_IN = "foce"
+"""Searches beside a costly method's own stand-in, which may have other optima."""
+_SECOND_STAND_IN_SAMPLES = 256
+_STAND_IN_OPTIMA = 2
+_LARGEST_EXPONENT = 700
+_AS_GOOD = 0.9999
+"""An efficiency that falls short of 1 by no more than the rounding of the times can explain."""
+
+
+class Search:
+    """One run of `optimize`. What it has found is kept here, so that it outlasts an interruption."""
+
+    def __init__(self, searcher: Searcher, scorer: CriterionScorer, warnings: list[WarningText]) -> None:
+        self.problem = searcher.problem
+        self.searcher = searcher
+        self.scorer = scorer
+        self.warnings = warnings
+        self.best = Scored(scorer.score(searcher.start), searcher.start)
+        self.bound: EfficiencyBound | None = None
+        self.candidates: tuple[Candidate, ...] = ()
+        self.uncertain: Section | None = None
+        self.interrupted = False
+
+    def run(self) -> None:
+        """Search, and leave the optimum in `best`."""
+        self.best = self.searcher.run(self.scorer)[0]
+
+    def adopt(self, design: Design) -> None:
+        """Instead of `run`: take a design that was found elsewhere, and judge it as an optimum would be."""
+        self.best = Scored(self.scorer.score(design), design)
+
+    def stop(self) -> None:
+        """Settle for the best design so far that has whole subjects."""
+        self.interrupted = True
+        designs = [self.best.design, *self.searcher.best_so_far.designs()]
+        whole = [design for design in designs if all(group.subjects % 1 == 0 for group in design)]
+        rescored = [Scored(self.scorer.score(design), design) for design in whole]
+        self.best = max(rescored, key=lambda scored: scored.score)
+        self._warn(
+            WarningKind.INTERRUPTED,
+            "The search was interrupted. This is the best design so far, and may not be the optimum.",
+        )
+
+    def result(self) -> Optimum:
+        """Evaluate the best design by the user's method, and set it beside the start."""
+        problem = self.problem
+        if not self.candidates:  # A design that resampling has judged is tidied already.
+            self.best = self.searcher.tidied(self.scorer, self.best)
+        design = self.best.design
+        optimum = self._evaluated(problem.study if design is problem.start else problem.study_with(design))
+        start = self._evaluated_start()
+        verdict = self._verdict(start, optimum)
+        self._warn_of_efficiency(verdict.efficiency)
+        self.warnings += self.scorer.criterion.warnings
+        self.warnings += fragility_warnings(problem, self.scorer, design)
+        distinct_warnings = tuple(dict.fromkeys((*optimum.warnings, *self.warnings)))
+        notes = (*optimum.notes, *collection_notes(problem.study))
+        return Optimum(
+            **vars(replace(optimum, warnings=distinct_warnings, notes=notes)),
+            criterion=problem.criterion,
+            measure=(self.scorer.criterion.label, verdict.value),
+            efficiency=verdict.efficiency,
+            start=start,
+            origins=tuple(group.origin for group in design),
+            support=self._support(),
+            bound=self.bound,
+            contenders=self.candidates,
+            uncertain=self.uncertain,
+            cost=self.searcher.allocation.cost(design) if problem.settings.budget else None,
+            interrupted=self.interrupted,
+            is_unchangeable=not self.searcher.has_freedom,
+        )
+
+    def _warn(self, kind: WarningKind, text: str) -> None:
+        self.warnings.append(WarningText(kind, text))
+
+    def _evaluated(self, study: Study) -> Precision:
+        problem = self.problem
+        method = method_named(problem.method)
+        return evaluate(study, method, problem.fim, problem.integration, self.searcher.jobs)
+
+    def _evaluated_start(self) -> Precision | None:
+        try:
+            return self._evaluated(self.problem.study)
+        except AggdesignError as error:
+            self._warn(WarningKind.COMPARISON, f"The starting design could not be evaluated: {error}")
+            return None
+
+    def _verdict(self, start: Precision | None, optimum: Precision) -> Verdict:
+        criterion = self.scorer.criterion
+        efficiency = math.nan
+        if self.scorer.estimable(self.problem.start):
+            gain = self.best.score - self.scorer.score(self.problem.start)
+            efficiency = math.exp(min(gain, _LARGEST_EXPONENT))
+        by_scores = Verdict(criterion.measure(self.best.score), efficiency)
+        start_rmse = self.candidates[0].rmse if self.candidates else None
+        optimum_rmse = self.candidates[-1].rmse if self.candidates else None
+        return criterion.verdict(by_scores, Assessed(start, start_rmse), Assessed(optimum, optimum_rmse))
+
+    def _warn_of_efficiency(self, efficiency: float) -> None:
+        if not math.isfinite(efficiency):
+            self._warn(
+                WarningKind.COMPARISON,
+                "The starting design cannot estimate everything, so there is no efficiency against it.",
+            )
+            return
+        if efficiency < _AS_GOOD and self._limits_changed_start():
+            self._warn(WarningKind.COMPARISON, f"The starting design is better, but {self._breach()}.")
+        if self.problem.settings.prior:
+            self._warn(
+                WarningKind.COMPARISON,
+                "The efficiency is that of the prior and this study together, so it is not a factor on the "
+                "number of subjects.",
+            )
+
+    def _breach(self) -> str:
+        """Which limits the starting design breaks."""
+        start = self.problem.start
+        if any(len(group.times) > (group.arm.max_samples or math.inf) for group in start):
+            return "has more samples than max_samples"
+        by_others = any(not (limits.is_general or limits.fixed) for group in start for limits in group.limits)
+        return "breaks the limits on its samples" if by_others else "breaks the limits in [optimize]"
+
+    def _limits_changed_start(self) -> bool:
+        return self.scorer.score(self.searcher.start) != self.scorer.score(self.problem.start)
+
+    def _support(self) -> tuple[SupportPoint, ...]:
+        if not self.scorer.estimable(self.best.design):
+            return ()
+        return tuple(support_of(self.problem, self.scorer.surrogate(), self.best.design))
+
+
+class SearchByInformation(Search):
+    """The classical search, in which the model is taken as true."""
+
+    scorer: InformationScorer
+
+    def __init__(self, searcher: Searcher, warnings: list[WarningText]) -> None:
+        problem = searcher.problem
+        self.method = method_named(problem.method)
+        search_method = self.method.information_stand_in or problem.method
+        scorer = InformationScorer(replace(problem, method=search_method))
+        gaps = gaps_in(problem, scorer)
+        super().__init__(searcher, scorer, warnings + gap_warnings(gaps))
+
+    def run(self) -> None:
+        """Find the best schedule for each arm, and then split the arms if `max_arms` allows."""
+        if self.method.information_stand_in:
+            self._run_with_stand_ins(self.method.information_stand_in)
+        else:
+            super().run()
+        if self.problem.settings.max_arms > 1:
+            self.best, self.bound = split(self.searcher, self.scorer, self.best)
+
+    def _run_with_stand_ins(self, stand_in: str) -> None:
+        """Where a method is too costly to search with, it judges the optima of two that are not."""
+        problem = self.problem
+        integration = replace(problem.integration, samples=_SECOND_STAND_IN_SAMPLES)
+        second_scorer = InformationScorer(replace(problem, method=_SECOND_STAND_IN, integration=integration))
+        designs = [self.searcher.start]
+        designs += [optimum.design for optimum in self.searcher.run(self.scorer)[:_STAND_IN_OPTIMA]]
+        designs.append(self.searcher.run(second_scorer)[0].design)
+        scores = InformationScorer(problem).score_each(designs)
+        design = designs[int(scores.argmax())]
+        self.best = Scored(self.scorer.score(design), design)
+
+        by_stand_in = "support points"
+        if not problem.criterion_type.is_given_by_evaluate:
+            by_stand_in = "criterion and the support points"
+        self._warn(
+            WarningKind.APPROXIMATION,
+            f"The search used {stand_in} and {_SECOND_STAND_IN}; {self.method.name} chose among their optima "
+            f"and gives the standard errors. The figures for the {by_stand_in} are by {stand_in}.",
+        )
+
+
+class SearchUnderGenerator(Search):
+    """The one-step search, in which the model is refitted to the generator's data on every candidate."""
+
+    def __init__(self, searcher: Searcher, warnings: list[WarningText]) -> None:
+        from aggdesign.search.one_step import OneStep
+
+        self.one_step = OneStep.where_defined(searcher)
+        super().__init__(self.one_step.searcher, self.one_step.scorer, warnings + self.one_step.warnings)
+
+    def run(self) -> None:
+        """Also judge the starting and the two-step design."""
+        self.best, self.candidates = self.one_step.run()
+        self.warnings += self.one_step.warnings
