@@ -30,7 +30,7 @@ def prior_information(
     Returns:
         A matrix (names, names) on the natural scale, or None where there is no prior.
     """
-    files = study.optimize.prior
+    files = study.optimize.prior_names
     if not files:
         return None
     total = np.zeros((len(names), len(names)))
@@ -38,7 +38,8 @@ def prior_information(
         if isinstance(source, Study):
             estimated, information = _of_study(source, method, fim, integration)
         else:
-            estimated, information = source
+            estimated = source.names
+            information = np.linalg.inv(source.correlations) / np.outer(source.se, source.se)
         shared = [name for name in estimated if name in names]
         if not shared:
             cause = f"'{file}' estimates {', '.join(estimated)}, and this model estimates none of them"

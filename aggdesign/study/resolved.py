@@ -5,13 +5,15 @@ cannot see the files. Results hold the description again, so their study reads i
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 from pydantic import Field
 
 from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import Warnings
+from aggdesign.study.paths import NamedFile
+from aggdesign.study.settings.uncertainty import Estimates, Spreads
 from aggdesign.study.study import Study
 
 if TYPE_CHECKING:
@@ -47,13 +49,6 @@ class SbmlText:
     text: str
 
 
-class SavedInformation(NamedTuple):
-    """The information matrix of a saved result, and the parameters of its rows."""
-
-    names: tuple[str, ...]
-    matrix: tuple[tuple[float, ...], ...]
-
-
 @dataclass(frozen=True, eq=False)
 class Contents:
     """What the files of a study hold."""
@@ -61,8 +56,10 @@ class Contents:
     generator: Profiles | SbmlText | None = None
     generator_digest: str = ""
     """The SHA-256 of the generator's file."""
-    priors: tuple[Study | SavedInformation, ...] = ()
-    """One for each file of `optimize.prior`."""
+    priors: tuple[Study | Estimates, ...] = ()
+    """One for each entry of `optimize.prior`."""
+    uncertainties: Mapping[str, Estimates] = field(default_factory=dict)
+    """The fit in the file that a table's `uncertainty` names, by the table's name."""
 
 
 class ResolvedStudy(Study):
@@ -93,8 +90,26 @@ def names_files(study: Study) -> bool:
 
 
 def has_contents(study: Study) -> bool:
-    """Whether it names a prior or a generator's file."""
-    return bool(study.optimize.prior or (study.generator and study.generator.file_name))
+    """Whether it names a prior, a fit as an uncertainty, or a generator's file."""
+    of_generator = study.generator and study.generator.file_name
+    return bool(study.optimize.prior or of_generator or uncertainty_files(study))
+
+
+def uncertainty_files(study: Study) -> dict[str, NamedFile]:
+    """The tables whose `uncertainty` names a file, each with that file."""
+    stated = {table: _stated_uncertainty(study, table) for table in ("optimize", "generator")}
+    return {table: file for table, file in stated.items() if isinstance(file, NamedFile)}
+
+
+def uncertainty_of(study: Study, table: str) -> Spreads:
+    """The `uncertainty` of "optimize" or "generator" in a resolved study, with a fit in place of its file."""
+    stated = _stated_uncertainty(study, table)
+    return contents_of(study).uncertainties[table] if isinstance(stated, NamedFile) else stated
+
+
+def _stated_uncertainty(study: Study, table: str) -> Spreads | NamedFile:
+    keys = getattr(study, table)
+    return vars(keys).get("uncertainty", {}) if keys else {}
 
 
 def contents_of(study: Study) -> Contents:

@@ -1,7 +1,7 @@
 """Reading the files that a study names, once for each command."""
 
 from aggdesign.core.errors import InputError
-from aggdesign.files.named.priors import read_priors
+from aggdesign.files.named.priors import read_priors, read_uncertainties
 from aggdesign.files.study_file import located_in
 from aggdesign.study import Study
 from aggdesign.study.resolved import Contents, ResolvedStudy, SbmlText
@@ -18,7 +18,7 @@ def resolve(study: Study) -> ResolvedStudy:
         generator, digest = read_generator_file(study.generator, study.model)
     priors = tuple(_with_rows(prior) if isinstance(prior, Study) else prior for prior in read_priors(study))
     study = _with_rows(study, generator.text if isinstance(generator, SbmlText) else None)
-    return ResolvedStudy.of(study, Contents(generator, digest, priors))
+    return ResolvedStudy.of(study, Contents(generator, digest, priors, read_uncertainties(study)))
 
 
 def _with_rows(study: Study, sbml: str | None = None) -> Study:

@@ -10,7 +10,7 @@ from aggdesign.population.draws import normal_draws
 from aggdesign.population.population import Entry, Population, entries
 from aggdesign.search.criteria.base import Refusal, Scenario
 from aggdesign.search.criteria.d import LogDeterminant
-from aggdesign.study.settings.optimize import Uncertainty
+from aggdesign.study.settings.uncertainty import Uncertainty
 
 _PLACE = "optimize.uncertainty"
 _LEAST_EIGENVALUE = -1e-12

@@ -8,8 +8,8 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.study.base import Count, Flag, Frozen, FrozenDict, Named, NonNegative, Positive
 from aggdesign.study.language.parser import parse_expression
-from aggdesign.study.paths import NamedFile
 from aggdesign.study.ranges import Bound, Pair, Pairs, is_flat, listed, ordered
+from aggdesign.study.settings.uncertainty import Estimates, Prior, UncertaintyOrFit
 
 if TYPE_CHECKING:
     from aggdesign.study.study import Study
@@ -25,8 +25,8 @@ def _choices(value: Any) -> Any:
 
 
 Names = Annotated[tuple[str, ...], BeforeValidator(listed, json_schema_input_type=str | tuple[str, ...])]
-Files = Annotated[
-    tuple[NamedFile, ...], BeforeValidator(listed, json_schema_input_type=str | tuple[str, ...])
+Priors = Annotated[
+    tuple[Prior, ...], BeforeValidator(listed, json_schema_input_type=Prior | tuple[Prior, ...])
 ]
 SampleCount = Annotated[Count, Field(le=100)]
 
@@ -72,23 +72,6 @@ class Budget(Frozen):
         return self.per_sample.get(output, 0.0)
 
 
-class Uncertainty(Frozen):
-    """How little is known of a population parameter: a spread about its value, or a uniform range."""
-
-    sd: Positive | None = Field(None, description="The standard deviation, in the parameter's units.")
-    rse: Positive | None = Field(None, description="The standard deviation, in percent of the value.")
-    distribution: Literal["lognormal", "normal"] | None = Field(
-        None, description="Default: lognormal for a positive value. Its mean is the value."
-    )
-    range: Pair | None = Field(None, description="Uniform from low to high.")
-
-    def _verify(self) -> None:
-        if sum(given is not None for given in (self.sd, self.rse, self.range)) != 1:
-            raise InputError("Give exactly one of sd, rse and range")
-        if self.range is not None and self.distribution is not None:
-            raise InputError("A range is uniform", "Remove distribution, or give sd or rse instead of range")
-
-
 class Optimize(Frozen):
     """What `optimize` may change, and the criterion it serves.
 
@@ -101,9 +84,9 @@ class Optimize(Frozen):
     criterion: str | None = Field(None, description="The criterion's name, as `optimize --help` lists them.")
     parameters: Names = Field((), description="The parameters of interest, for criteria such as Ds and A.")
     derived: Named[str] = Field(FrozenDict(), description="Further quantities of interest, as expressions.")
-    uncertainty: Named[Uncertainty] = Field(FrozenDict(), description="What ED averages over.")
+    uncertainty: UncertaintyOrFit = Field(FrozenDict(), description="What ED averages over: a table by parameter, or a fit.")
     draws: Count = Field(64, le=1024, description="Parameter sets drawn from the uncertainty.")
-    prior: Files = Field((), description="Study files or saved JSON results whose information is in hand.")
+    prior: Priors = Field((), description="Study files or results whose information is in hand.")
     confirm: int = Field(
         200, ge=0, le=100_000, strict=True, description="Resampled trials a finalist, for rmse."
     )
@@ -134,6 +117,11 @@ class Optimize(Frozen):
         None, description="[fewest, most] samples of an output in an arm, chosen within the budget."
     )
     budget: Budget | None = Field(None, description="The most that the study may cost.")
+
+    @property
+    def prior_names(self) -> tuple[str, ...]:
+        """What results call each entry of `prior`."""
+        return tuple(prior.title if isinstance(prior, Estimates) else prior for prior in self.prior)
 
     def _verify(self) -> None:
         if self.times == ():
