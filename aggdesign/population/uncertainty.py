@@ -114,15 +114,14 @@ def far_from(fit: Estimates, domains: Mapping[str, Domain]) -> dict[str, str]:
     """The typical values that a fit contradicts, each with a phrase such as "CL is 3 against 9.1"."""
     return {
         name: f"{name} is {domains[name].value:.3g} against {value:.3g}"
-        for name, value, error in zip(fit.names, fit.values, fit.se, strict=True)
+        for name, value, error in zip(fit.names, fit.values, fit.se, strict=False)
         if name in domains and "." not in name and abs(domains[name].value - value) > _FAR * error
     }
 
 
 def _shared(fit: Estimates, domains: Mapping[str, Domain], place: str) -> list[str]:
     """The parameters whose errors in a fit can be carried over to the study's values."""
-    estimates = dict(zip(fit.names, fit.values, strict=True))
-    names = [name for name in fit.names if name in domains and Scale.serves(name, domains, estimates)]
+    names = [name for name in fit.names if name in domains and Scale.serves(name, domains, fit.by_name)]
     if not names:
         cause = f"There are standard errors for {', '.join(fit.names)}, and none of them can be drawn here"
         raise InputError(cause, "Use the same parameter names in the fit and in the study", place)
@@ -133,7 +132,7 @@ def _covariance(fit: Estimates, scale: Scale) -> Floats:
     """Of a fit's estimates on the scale, by the delta method at those estimates."""
     kept = [fit.names.index(name) for name in scale.names]
     natural = (np.array(fit.correlations) * np.outer(fit.se, fit.se))[np.ix_(kept, kept)]
-    slopes = scale.slopes(dict(zip(fit.names, fit.values, strict=True)))
+    slopes = scale.slopes(fit.by_name)
     return slopes @ natural @ slopes.T
 
 

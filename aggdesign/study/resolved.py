@@ -13,6 +13,7 @@ from pydantic import Field
 from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import Warnings
 from aggdesign.study.paths import NamedFile
+from aggdesign.study.settings.scenarios import ResolvedScenario
 from aggdesign.study.settings.uncertainty import Estimates, Spreads
 from aggdesign.study.study import Study
 
@@ -60,6 +61,8 @@ class Contents:
     """One for each entry of `optimize.prior`."""
     uncertainties: Mapping[str, Estimates] = field(default_factory=dict)
     """The fit in the file that a table's `uncertainty` names, by the table's name."""
+    scenarios: tuple[ResolvedScenario, ...] = ()
+    """One for each of `optimize.scenarios`."""
 
 
 class ResolvedStudy(Study):
@@ -90,9 +93,9 @@ def names_files(study: Study) -> bool:
 
 
 def has_contents(study: Study) -> bool:
-    """Whether it names a prior, a fit as an uncertainty, or a generator's file."""
+    """Whether it names a prior, scenarios, a fit as an uncertainty, or a generator's file."""
     of_generator = study.generator and study.generator.file_name
-    return bool(study.optimize.prior or of_generator or uncertainty_files(study))
+    return bool(study.optimize.prior or study.optimize.scenarios or of_generator or uncertainty_files(study))
 
 
 def uncertainty_files(study: Study) -> dict[str, NamedFile]:

@@ -5,6 +5,7 @@ from aggdesign.files.named.priors import read_priors, read_uncertainties
 from aggdesign.files.study_file import located_in
 from aggdesign.study import Study
 from aggdesign.study.resolved import Contents, ResolvedStudy, SbmlText
+from aggdesign.study.settings.scenarios import ResolvedScenario
 
 
 def resolve(study: Study) -> ResolvedStudy:
@@ -17,8 +18,13 @@ def resolve(study: Study) -> ResolvedStudy:
 
         generator, digest = read_generator_file(study.generator, study.model)
     priors = tuple(_with_rows(prior) if isinstance(prior, Study) else prior for prior in read_priors(study))
+    scenarios: tuple[ResolvedScenario, ...] = ()
+    if study.optimize.scenarios:
+        from aggdesign.files.named.scenarios import read_scenarios
+
+        scenarios = read_scenarios(study, resolve)
     study = _with_rows(study, generator.text if isinstance(generator, SbmlText) else None)
-    return ResolvedStudy.of(study, Contents(generator, digest, priors, read_uncertainties(study)))
+    return ResolvedStudy.of(study, Contents(generator, digest, priors, read_uncertainties(study), scenarios))
 
 
 def _with_rows(study: Study, sbml: str | None = None) -> Study:

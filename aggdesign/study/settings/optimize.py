@@ -9,6 +9,7 @@ from aggdesign.core.errors import InputError, suggestion
 from aggdesign.study.base import Count, Flag, Frozen, FrozenDict, Named, NonNegative, Positive
 from aggdesign.study.language.parser import parse_expression
 from aggdesign.study.ranges import Bound, Pair, Pairs, is_flat, listed, ordered
+from aggdesign.study.settings.scenarios import OverScenarios, Scenarios
 from aggdesign.study.settings.uncertainty import Estimates, Prior, UncertaintyOrFit
 
 if TYPE_CHECKING:
@@ -84,9 +85,17 @@ class Optimize(Frozen):
     criterion: str | None = Field(None, description="The criterion's name, as `optimize --help` lists them.")
     parameters: Names = Field((), description="The parameters of interest, for criteria such as Ds and A.")
     derived: Named[str] = Field(FrozenDict(), description="Further quantities of interest, as expressions.")
-    uncertainty: UncertaintyOrFit = Field(FrozenDict(), description="What ED averages over: a table by parameter, or a fit.")
+    uncertainty: UncertaintyOrFit = Field(
+        FrozenDict(), description="What ED averages over: a table by parameter, or a fit."
+    )
     draws: Count = Field(64, le=1024, description="Parameter sets drawn from the uncertainty.")
     prior: Priors = Field((), description="Study files or results whose information is in hand.")
+    scenarios: Scenarios = Field(
+        (), description="Other models, values or generators that the design should serve."
+    )
+    over_scenarios: OverScenarios = Field(
+        "mean", description="Maximise the mean log efficiency, or the least."
+    )
     confirm: int = Field(
         200, ge=0, le=100_000, strict=True, description="Resampled trials a finalist, for rmse."
     )

@@ -40,7 +40,7 @@ class Estimates(Frozen):
     names: tuple[str, ...] = Field(
         min_length=1, max_length=_MOST_NAMES, description="The parameters that have a standard error."
     )
-    values: tuple[Real, ...] = Field(description="Their estimates.")
+    values: tuple[Real, ...] = Field((), description="Their estimates. Default: the values of the study.")
     se: tuple[Positive, ...] = Field(description="Their standard errors.")
     correlations: tuple[tuple[Real, ...], ...] = Field(description="Of the estimates, a row for each.")
     without_se: tuple[str, ...] = Field((), description="Parameters that were estimated, and have none.")
@@ -49,7 +49,11 @@ class Estimates(Frozen):
         size = len(self.names)
         if len(set(self.names)) < size:
             raise InputError("A parameter is named twice", "Keep one", "names")
-        lists = {"values": [self.values], "se": [self.se], "correlations": [self.correlations]}
+        lists: dict[str, list[tuple[Any, ...]]] = {
+            "values": [self.values or self.names],
+            "se": [self.se],
+            "correlations": [self.correlations],
+        }
         lists["correlations"] += self.correlations
         for key, of_key in lists.items():
             if any(len(items) != size for items in of_key):
@@ -68,6 +72,11 @@ class Estimates(Frozen):
             return False
         return np.allclose(matrix.diagonal(), 1) and bool(np.linalg.eigvalsh(matrix)[0] > 0)
 
+    @property
+    def by_name(self) -> dict[str, float]:
+        """The estimates. Empty if it states none."""
+        return dict(zip(self.names, self.values, strict=False))
+
     @classmethod
     def of_result(cls, keys: Any, title: str) -> "Estimates":
         """From the JSON keys `parameters` and `correlations` of a result.
@@ -78,7 +87,8 @@ class Estimates(Frozen):
         try:
             entries = keys["parameters"]
             names = [name for name, entry in entries.items() if entry["se"]]
-            values = [float(entries[name]["value"]) for name in names]
+            has_values = all("value" in entries[name] for name in names)
+            values = [float(entries[name]["value"]) for name in names if has_values]
             errors = [float(entries[name]["se"]) for name in names]
             table = keys["correlations"] if names else {}
             correlations = [
@@ -88,12 +98,14 @@ class Estimates(Frozen):
             raise InputError("This is not a result with standard errors and correlations") from None
         if not names:
             raise InputError("It holds no standard errors")
-        lacking = {"without_se": others} if (others := [name for name in entries if name not in names]) else {}
+        lacking = (
+            {"without_se": others} if (others := [name for name in entries if name not in names]) else {}
+        )
         return cls(title=title, names=names, values=values, se=errors, correlations=correlations, **lacking)
 
 
 def _held(given: Any) -> Any:
-    """A result, or its JSON as a dict, becomes plain numbers. So the study can be compared, sent and saved."""
+    """A result, or its JSON as a dict, becomes plain numbers. So the study can be sent and saved."""
     keys = given.to_dict() if hasattr(given, "conclusion") else given
     if not isinstance(keys, Mapping) or not isinstance(keys.get("command"), str):
         return given
