@@ -80,7 +80,8 @@ class Call:
         """Under a generator the full information is the objective's Hessian, and not the method's formula."""
         if self.command not in (*BY_INFORMATION, *BY_INFORMATION_OVER_TIMES) or self.tests_ratio:
             return False
-        of_earlier_study = any(not file.lower().endswith(".json") for file in self.study.optimize.prior)
+        files = [prior for prior in self.study.optimize.prior if isinstance(prior, str)]
+        of_earlier_study = any(not file.lower().endswith(".json") for file in files)
         return not self.generated or self.options.get("fim") == "block" or of_earlier_study
 
     @property
