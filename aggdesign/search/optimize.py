@@ -6,7 +6,7 @@ from aggdesign.search.algorithms.best_so_far import finishing
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.optimum import Optimum
 from aggdesign.search.problem import Problem
-from aggdesign.search.searches import Search, SearchByInformation, SearchUnderGenerator
+from aggdesign.search.searches import Search, SearchByInformation
 
 
 def optimize(problem: Problem, jobs: int | None = None, scheduler: str | None = None) -> Optimum:
@@ -32,4 +32,6 @@ def search_for(searcher: Searcher, warnings: list[WarningText]) -> Search:
     """The search of a checked problem, not yet run. Its `scorer` is what the problem asks to be maximised."""
     if searcher.problem.study.generator is None:
         return SearchByInformation(searcher, warnings)
+    from aggdesign.search.under_generator import SearchUnderGenerator
+
     return SearchUnderGenerator(searcher, warnings)

@@ -41,6 +41,7 @@ class Search:
         self.bound: EfficiencyBound | None = None
         self.candidates: tuple[Candidate, ...] = ()
         self.uncertain: Section | None = None
+        self.notes: tuple[str, ...] = ()
         self.interrupted = False
 
     def run(self) -> None:
@@ -50,6 +51,10 @@ class Search:
     def adopt(self, design: Design) -> None:
         """Instead of `run`: take a design that was found elsewhere, and judge it as an optimum would be."""
         self.best = Scored(self.scorer.score(design), design)
+
+    def standing(self, design: Design) -> Section | None:
+        """After `run`: how any design fares under each scenario. None if the study has no scenarios."""
+        return None
 
     def stop(self) -> None:
         """Settle for the best design so far that has whole subjects."""
@@ -76,7 +81,7 @@ class Search:
         self.warnings += self.scorer.criterion.warnings
         self.warnings += fragility_warnings(problem, self.scorer, design)
         distinct_warnings = tuple(dict.fromkeys((*optimum.warnings, *self.warnings)))
-        notes = (*optimum.notes, *collection_notes(problem.study))
+        notes = (*optimum.notes, *collection_notes(problem.study), *self.notes)
         return Optimum(
             **vars(replace(optimum, warnings=distinct_warnings, notes=notes)),
             criterion=problem.criterion,
@@ -88,6 +93,7 @@ class Search:
             bound=self.bound,
             contenders=self.candidates,
             uncertain=self.uncertain,
+            scenarios=self.standing(design),
             cost=self.searcher.allocation.cost(design) if problem.settings.budget else None,
             interrupted=self.interrupted,
             is_unchangeable=not self.searcher.has_freedom,
@@ -194,18 +200,3 @@ class SearchByInformation(Search):
             f"The search used {stand_in} and {_SECOND_STAND_IN}; {self.method.name} chose among their optima "
             f"and gives the standard errors. The figures for the {by_stand_in} are by {stand_in}.",
         )
-
-
-class SearchUnderGenerator(Search):
-    """The one-step search, in which the model is refitted to the generator's data on every candidate."""
-
-    def __init__(self, searcher: Searcher, warnings: list[WarningText]) -> None:
-        from aggdesign.search.one_step import OneStep
-
-        self.one_step = OneStep.where_defined(searcher)
-        super().__init__(self.one_step.searcher, self.one_step.scorer, warnings + self.one_step.warnings)
-
-    def run(self) -> None:
-        """Also judge the starting and the two-step design."""
-        self.best, self.candidates = self.one_step.run()
-        self.warnings += self.one_step.warnings

@@ -74,13 +74,14 @@ class CombinedScorer(Scorer):
 
     def score_each(self, designs: Sequence[Design]) -> Floats:
         """Each part scores all the designs in one batch."""
-        return self._blended([part.score_each(designs) for part in self.parts])
+        return self.combine([part.score_each(designs) for part in self.parts])
 
     def score_times(self, design: Design, times: Sequence[Floats]) -> Floats:
         """Each part takes its own short cuts."""
-        return self._blended([part.score_times(design, times) for part in self.parts])
+        return self.combine([part.score_times(design, times) for part in self.parts])
 
-    def _blended(self, by_part: Sequence[Floats]) -> Floats:
+    def combine(self, by_part: Sequence[Floats] | Sequence[float]) -> Floats:
+        """The score (...) from each part's own scores (...)."""
         return self.blend.of(np.stack(by_part, axis=-1) - self.offsets)
 
     def surrogate(self) -> Scorer:

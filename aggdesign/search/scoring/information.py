@@ -109,11 +109,10 @@ class InformationScorer(CriterionScorer):
         if samples:
             self.integration = dataclasses.replace(self.integration, samples=samples)
         subjects_a_set = max(samples, 1) if self.method.needs_individuals else 1
-        affordable = _SUBJECTS_A_SEARCH // (len(self.parameter_sets) * subjects_a_set)
+        sets = len(self.parameter_sets)
+        affordable = _SUBJECTS_A_SEARCH // (sets * subjects_a_set)
         if self._schedule_cost:
-            affordable = min(
-                affordable, _SAMPLES_A_SEARCH // (len(self.parameter_sets) * self._schedule_cost)
-            )
+            affordable = min(affordable, _SAMPLES_A_SEARCH // (sets * self._schedule_cost))
         self.budget = min(Scorer.budget, max(affordable, _LEAST_BUDGET))
 
     def interpolating(self) -> Scorer:
