@@ -1,6 +1,7 @@
 """Design under a generator in one step, set beside the starting design and the usual two steps."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from aggdesign.assess.trials import population_of
 from aggdesign.assess.truth.pseudo_true import pseudo_true_fit
 from aggdesign.assess.truth.reference import parameter_references, with_derived_references
 from aggdesign.assess.truth.rich_design import rich_study
+from aggdesign.assess.uncertain.spread import Uncertain
 from aggdesign.assess.wording import counted
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import ComputationError
@@ -22,12 +24,14 @@ from aggdesign.generators.stored import StoredSource
 from aggdesign.likelihood.registry import method_named
 from aggdesign.population.draws import strata
 from aggdesign.search.algorithms.searcher import Searcher
+from aggdesign.search.criteria.base import Verdict
 from aggdesign.search.criteria.d import D
 from aggdesign.search.criteria.interest import with_default_interest
 from aggdesign.search.design import Design, Scored
 from aggdesign.search.optimum import Candidate
 from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.refitting import RefitScorer
+from aggdesign.search.scoring.scorer import CriterionScorer
 from aggdesign.search.scoring.truth import Targets
 from aggdesign.search.undefined_times import GeneratedCurves, gap_warnings, gaps_in, without_end_gaps
 from aggdesign.study import Study
@@ -68,9 +72,17 @@ class OneStep:
         search_method: That which refits every candidate: the same, or its cheaper stand-in.
         reference: What the bias of the best designs' parameters is measured against.
         targets: The same for their quantities of interest.
-        scorer: What the search maximises.
+        stated: The scorer under the generator as it is stated.
+        scorer: What the search maximises: the same, unless a subclass allows for uncertainty.
         warnings: Those so far. `run` adds to them.
+        notes: What was taken as uncertain, in words.
+        uncertain: After `run`, what the designs deliver over any `[generator.uncertainty]`.
+        verdict: After `run`, the figures to report, where `scorer` only comes near them.
     """
+
+    notes: tuple[str, ...] = ()
+    uncertain: Uncertain | None = None
+    verdict: Verdict | None = None
 
     def __init__(self, searcher: Searcher) -> None:
         problem = searcher.problem
@@ -89,7 +101,8 @@ class OneStep:
         rich_values = self._pseudo_true_values(rich_study(stored, problem.span))
         names_and_values = zip(self.population.names, rich_values, strict=True)
         search_reference = np.array([study.reference.get(name, value) for name, value in names_and_values])
-        self.scorer = RefitScorer(problem, self.search_method, self.source, rich_values, search_reference)
+        self.stated = RefitScorer(problem, self.search_method, self.source, rich_values, search_reference)
+        self.scorer: CriterionScorer = self.stated
         self.reference = parameter_references(stored, self.method, self.integration, 1, problem.span)
         asked = on_source(with_default_interest(study, self.population), self.source)
         self.targets = Targets(asked, self.population, self.reference.of(self.population.names), problem.seed)
@@ -152,7 +165,7 @@ class OneStep:
 
     def _announce_if_long(self) -> None:
         """The strata of a mixed population make a refit many times dearer than the study's sizes foretell."""
-        seconds = self.scorer.budget * self.scorer.seconds_a_score(self.searcher.start)
+        seconds = self.stated.budget * self.stated.seconds_a_score(self.searcher.start)
         if seconds > _SECONDS_UNTOLD:
             minutes = counted(round(seconds / 60), "minute")
             notice(f"The search refits the model to hundreds of designs. Allow about {minutes} on one core.")
@@ -168,6 +181,16 @@ class OneStep:
         problem = self.problem
         subjects = problem.integration.samples if self.search_method is self.method else None
         return StoredSource(problem.study, span, problem.seed, subjects, self.searcher.jobs)
+
+    def scorer_over(self, span: tuple[float, float]) -> CriterionScorer:
+        """`scorer`, for any range of times."""
+        stated = self.stated
+        source = self.stored_over(span)
+        return RefitScorer(self.problem, self.search_method, source, stated.start, stated.criterion.theta)
+
+    def uncertain_of(self, designs: Mapping[str, Design]) -> Uncertain | None:
+        """What the last of these designs delivers over `[generator.uncertainty]`; None without that."""
+        return None
 
     def _on_stored_subjects(self, study: Study) -> Study:
         """The study on the stored subjects, unless each one's covariates must be drawn with their curve."""

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
@@ -18,10 +19,11 @@ from aggdesign.study.design.schedule import DoseEvent
 from aggdesign.study.design.steady_states import joined
 from aggdesign.study.model.covariance_checks import check_covariances
 from aggdesign.study.model.model import INCLUDES, Model
-from aggdesign.study.model.output import Output
+from aggdesign.study.model.output import ERROR_KINDS, Output
 from aggdesign.study.model.parameter import Covariance, Parameter, constant_or_table
 from aggdesign.study.paths import NamedFile
-from aggdesign.study.settings.generator_checks import check_generator
+from aggdesign.study.settings.generator_checks import check_generator, check_uncertainty
+from aggdesign.study.settings.uncertainty import UncertaintyOrFit
 
 if TYPE_CHECKING:
     from aggdesign.study.study import Study
@@ -32,6 +34,7 @@ _KEYS_OF_KIND = {
     "sbml": {"sbml", "parameters", "covariances", "time_unit", "dose_scale"},
     "function": {"function", "parameters", "covariances"},
 }
+_KEYS_OF_ANY = {"outputs", "rename", "uncertainty"}
 
 
 class GeneratorParameter(Parameter):
@@ -42,6 +45,13 @@ class GeneratorParameter(Parameter):
 
 def _parameter_keys(entry: Any) -> Any:
     return entry.model_dump(exclude_unset=True) if isinstance(entry, Parameter) else constant_or_table(entry)
+
+
+def _unbounded(entry: Parameter) -> GeneratorParameter:
+    """A bound below 0 stays, as it sets the link."""
+    lower = -sys.float_info.max if (entry.lower or 0) < 0 else None
+    is_bounded = entry.lower is not None or entry.upper is not None
+    return (entry.unchecked(lower=lower, upper=None) if is_bounded else entry).recast(GeneratorParameter)
 
 
 def _size(dose: DoseEvent) -> float:
@@ -96,6 +106,9 @@ class Generator(Frozen):
     linear: Flag = Field(False, description="The profiles may be scaled and added up for other dosing.")
     dose_scale: Positive = Field(1.0, description="A factor from the study's dose unit to the SBML model's.")
     time_unit: Literal["s", "min", "h", "day"] | None = Field(None, description="Where the file states none.")
+    uncertainty: UncertaintyOrFit = Field(
+        FrozenDict(), description="How little is known of its typical values: a table by parameter, or a fit."
+    )
 
     def __init__(self, /, equations: str | None = None, **keys: Any) -> None:
         keys = keys if equations is None else {"equations": equations, **keys}
@@ -143,6 +156,42 @@ class Generator(Frozen):
             except InputError as error:
                 raise within(f"parameters.{name}", error) from None
         return parameters
+
+    def at_values(self, values: Mapping[str, float]) -> Self:
+        """The generator with other values, named as in results, such as "CL" and "iiv_var.CL".
+
+        Bounds, which are for estimates, do not apply. Any other id of an SBML model becomes a constant.
+        """
+        if self.profiles:
+            cause = "An exported population has no parameters"
+            raise InputError(cause, "Export another population", next(iter(values), ""))
+        if self.model is not None:
+            model = self.model.at_values(values)
+            parameters = {name: _unbounded(entry) for name, entry in model.parameters.items()}
+            copy = self.unchecked(
+                parameters=FrozenDict(parameters), outputs=model.outputs, covariances=model.covariances
+            )
+            vars(copy)["model"] = model
+            return copy
+        parameters = {name: _unbounded(entry) for name, entry in self.parameters.items()}
+        outputs = dict(self.outputs)
+        for name, value in values.items():
+            kind, _, owner = name.partition(".")
+            try:
+                if name in parameters:
+                    parameters[name] = parameters[name].replace(value=value)
+                elif kind == "iiv_var" and owner in parameters:
+                    parameters[owner] = parameters[owner].replace(iiv_var=value, iiv_sd=None)
+                elif kind in ERROR_KINDS and owner in outputs:
+                    as_sd = ERROR_KINDS[kind].sd_key
+                    outputs[owner] = outputs[owner].replace(**{kind: value} | ({as_sd: None} if as_sd else {}))
+                elif self.sbml and not owner:
+                    parameters[name] = GeneratorParameter(**constant_or_table(value))
+                else:
+                    raise InputError("The generator has no such parameter", suggestion(name, parameters))
+            except InputError as error:
+                raise InputError(error.cause, error.fix, name) from None
+        return self.unchecked(parameters=FrozenDict(parameters), outputs=FrozenDict(outputs))
 
     def covariance(self, pair: Covariance) -> float:
         """The covariance of a pair, however it was typed."""
@@ -202,7 +251,7 @@ class Generator(Frozen):
                 yield WarningText(WarningKind.GENERATOR, text)
 
     def _verify(self) -> None:
-        for key in sorted(self.model_fields_set - _KEYS_OF_KIND[self.kind] - {"outputs", "rename"}):
+        for key in sorted(self.model_fields_set - _KEYS_OF_KIND[self.kind] - _KEYS_OF_ANY):
             if getattr(self, key) != type(self).model_fields[key].default:
                 fix = suggestion("", sorted(_KEYS_OF_KIND[self.kind]))
                 raise InputError(f"A generator given by {self.kind} takes no {shown(key)}", fix, key)
@@ -223,3 +272,4 @@ class Generator(Frozen):
             raise InputError("from belongs to profiles and sbml", fix, "outputs")
         if self.model is None:
             check_covariances(self.parameters, self.covariances)
+        check_uncertainty(self)

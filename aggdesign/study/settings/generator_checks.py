@@ -1,6 +1,7 @@
 """Whether a generator can produce what the arms of a study ask for."""
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from aggdesign.core.errors import InputError, suggestion
@@ -28,6 +29,21 @@ def check_generator(generator: "Generator", study: "Study") -> None:
         if len({(dose.state, dose.form, dose.value) for dose in doses}) > 1:
             cause = "The doses differ in route or duration, and the exported curves show only one"
             raise InputError(cause, "Give every dose the route and duration of the export", "arms")
+
+
+def check_uncertainty(generator: "Generator") -> None:
+    """Refuse an uncertainty of what the generator lacks. An SBML model's ids are known once it is read."""
+    if not generator.uncertainty:
+        return
+    if generator.profiles:
+        cause = "An exported population (profiles) has no parameters, so it takes no uncertainty"
+        fix = "Export populations at other values and list them in optimize.scenarios, or give the model itself"
+        raise InputError(cause, fix, "uncertainty")
+    if isinstance(generator.uncertainty, Mapping):
+        for name in generator.uncertainty:
+            if name not in generator.parameters and not (generator.sbml and "." not in name):
+                cause = f"The generator has no typical value {shown(name)}"
+                raise InputError(cause, suggestion(name, generator.parameters), f"uncertainty.{name}")
 
 
 def _check_renames(generator: "Generator", study: "Study") -> None:

@@ -1,0 +1,1 @@
+"""What a design will deliver when the generator's values are not known."""

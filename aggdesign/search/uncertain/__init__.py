@@ -1,0 +1,1 @@
+"""Design under a generator whose values are uncertain. Read `search.py` first."""
