@@ -216,12 +216,6 @@ class Problem:
 
     def _splitting_refusals(self) -> Iterator[Refusal]:
         """What `max_arms` cannot be combined with."""
-        if self.study.generator is not None:
-            cause = (
-                "max_arms needs information that adds up over subjects, which a generator's refit "
-                "does not give"
-            )
-            yield Refusal(cause, "List the arms yourself")
         if self.criterion_type.multiplicative_exponent is None:
             others = [name for name in CRITERIA if criterion_named(name).multiplicative_exponent is not None]
             cause = f"max_arms and criterion {self.criterion} cannot be combined"
