@@ -1,6 +1,7 @@
 """What do missed visits and subjects who leave cost? Both happen at random, whatever is observed."""
 
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,15 +9,17 @@ from aggdesign.assess.wording import typed_percent
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import InputError
 from aggdesign.questions.answer import Answer, least_factor, whole_subjects
-from aggdesign.questions.departures import Departures
+from aggdesign.questions.departures import Departures, departures_type
+from aggdesign.search.design import Group
 from aggdesign.search.problem import Problem
-from aggdesign.study import Arm, Study
+from aggdesign.study import Arm
 from aggdesign.study.settings.questions import DropoutQuestion
 
 _MOST_VISITS_LISTED = 10
 """With up to so many visits every pattern of missed ones is listed. With more, patterns are drawn."""
 _DRAWN_VISITS = 8192
 _FEWEST_DRAWS = 64
+_RAKING_ROUNDS = 20
 
 _Pattern = tuple[bool, ...]
 """Whether a subject attends each visit."""
@@ -31,13 +34,10 @@ def dropout(problem: Problem, question: DropoutQuestion) -> Answer:
         fix = "Give a chance, as in --missed 0.1 or --dropout 0.2"
         raise InputError("Nothing is missed", fix, "questions.dropout")
     study = problem.study
-    times = np.array([sample.time for arm in study.arms for sample in arm.plan])
-    departures = Departures(problem, (min(times.min(), 0.0), times.max()))
-    information = _expected_information(study, departures, question, problem.seed)
-    efficiency = float(departures.efficiency(information))
-    actual = departures.precision(information)
-    # More subjects scale the new study's information, and leave the prior's as it is.
-    factor = least_factor(study, lambda factor: bool(departures.efficiency(factor * information) >= 1))
+    departures = departures_type(study).at_planned_times(problem)
+    actual = departures.as_sampled(tuple(_as_attended(departures, question, problem.seed)))
+    efficiency = actual.efficiency
+    factor = least_factor(study, lambda factor: actual.efficiency_at(factor) >= 1)
     planned = sum(arm.subjects for arm in study.arms)
     if factor is None:
         subjects = None
@@ -45,13 +45,13 @@ def dropout(problem: Problem, question: DropoutQuestion) -> Answer:
     else:
         subjects = max(planned, whole_subjects(planned * factor))
         remedy = f"About {subjects} subjects make up for that, in place of {planned}."
+    loss = (
+        f"With {typed_percent(question.missed)} of visits missed and {typed_percent(question.dropout)} "
+        f"of subjects gone by the last, the D-efficiency is {efficiency:.1%}."
+    )
     return Answer(
         command="dropout",
-        sentence=(
-            f"With {typed_percent(question.missed)} of visits missed and {typed_percent(question.dropout)} "
-            f"of subjects gone by the last, the D-efficiency is {efficiency:.1%}. {remedy} "
-            f"{departures.sentence}"
-        ),
+        sentence=" ".join([loss, remedy, *actual.sentences, departures.sentence]),
         numbers={
             "method": problem.method,
             "fim": problem.fim,
@@ -67,19 +67,20 @@ def dropout(problem: Problem, question: DropoutQuestion) -> Answer:
     )
 
 
-def _expected_information(
-    study: Study, departures: Departures, question: DropoutQuestion, seed: int
-) -> Floats:
-    """The study's information (p, p), averaged over the visits that its subjects attend."""
-    total = np.zeros_like(departures.planned_by_group[0])
+def _as_attended(departures: Departures, question: DropoutQuestion, seed: int) -> Iterator[Group]:
+    """Each arm's subjects, divided by the visits that they attend. Those who attend none are left out."""
     for group in departures.design:
-        visits, visit_of_sample = np.unique(_visit_times(study.arms[group.origin]), return_inverse=True)
-        for attends, chance in _patterns(visits, question, seed).items():
-            is_taken = np.array(attends)[visit_of_sample]
-            if is_taken.any():
-                remaining = group.with_only(np.flatnonzero(is_taken))
-                total += chance * group.subjects * departures.per_subject(remaining, remaining.times)
-    return total
+        arm = departures.study.arms[group.origin]
+        visits, visit_of_sample = np.unique(_visit_times(arm), return_inverse=True)
+        patterns = _patterns(visits, question, seed)
+        attendances = np.array(list(patterns))
+        chances = np.array(list(patterns.values()))
+        if departures.most_schedules is not None and len(chances) > departures.most_schedules:
+            attendances, chances = _thinned(attendances, chances, departures.most_schedules, seed)
+        for attends, chance in zip(attendances, chances.tolist(), strict=True):
+            if attends.any():
+                remaining = group.with_only(np.flatnonzero(attends[visit_of_sample]))
+                yield remaining._replace(subjects=chance * group.subjects)
 
 
 def _visit_times(arm: Arm) -> Floats:
@@ -120,3 +121,34 @@ def _attendances(visits: int, missed: float, seed: int) -> tuple[Bools, Floats]:
     midpoints = (np.arange(draws) + 0.5) / draws
     latin_hypercube = np.random.default_rng(seed).permuted(np.tile(midpoints, (visits, 1)), axis=1)
     return missed <= latin_hypercube.T, np.full(draws, 1 / draws)
+
+
+def _thinned(attendances: Bools, chances: Floats, count: int, seed: int) -> tuple[Bools, Floats]:
+    """So many patterns in the place of more, with chances that leave each visit as well attended.
+
+    The likeliest stay. The rest are sampled systematically, in order of their number of visits, and share
+    the chance that is left.
+    """
+    rng = np.random.default_rng(seed)
+    by_chance = np.argsort(-chances, kind="stable")
+    left = np.cumsum(chances[by_chance][::-1])[::-1]
+    shares = left[:count] / (count - np.arange(count))
+    sure = int(np.argmax(chances[by_chance[:count]] <= shares))
+    rest = rng.permutation(by_chance[sure:])
+    rest = rest[np.argsort(attendances[rest].sum(axis=1), kind="stable")]
+    marks = (np.arange(count - sure) + 0.5) * shares[sure]
+    drawn = rest[np.searchsorted(np.cumsum(chances[rest]), marks)]
+    kept = attendances[np.concatenate([by_chance[:sure], drawn])]
+    weights = np.concatenate([chances[by_chance[:sure]], np.full(len(drawn), shares[sure])])
+    return kept, _raked(kept, weights, chances @ attendances)
+
+
+def _raked(attendances: Bools, chances: Floats, wanted: Floats) -> Floats:
+    """The chances, scaled visit by visit until each is attended with the wanted chance."""
+    for _ in range(_RAKING_ROUNDS):
+        for attends, share in zip(attendances.T, wanted, strict=True):
+            if attends.any() and not attends.all():
+                of_present = share / chances[attends].sum()
+                of_absent = (1 - share) / chances[~attends].sum()
+                chances = chances * np.where(attends, of_present, of_absent)
+    return chances

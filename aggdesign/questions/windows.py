@@ -1,42 +1,29 @@
 """How far may samples stray? Each subject's times are uniform within their windows."""
 
-from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aggdesign.assess.schedule import times_of
 from aggdesign.assess.wording import typed_percent
-from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.results import Table
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
-from aggdesign.population.draws import normal_draws
 from aggdesign.questions.answer import Answer
-from aggdesign.questions.departures import Departures
-from aggdesign.questions.window_limits import HIGH, LOW, WindowLimits
-from aggdesign.search.design import Design, Group
+from aggdesign.questions.departures import departures_type
+from aggdesign.questions.window_limits import WindowLimits
+from aggdesign.search.design import Design
 from aggdesign.search.problem import Problem
 from aggdesign.search.variables.region import Range, decimal, hull
-from aggdesign.search.variables.ties import number_of
 from aggdesign.study import Study
 from aggdesign.study.settings.questions import WindowsQuestion
 from aggdesign.study.settings.sample_limits import SampleLimits, limits_of
 from aggdesign.study.time_text import TimeCell, time_text
 
-_DRAWS = 512
-_STEPS = np.append(0.0, np.geomspace(1e-4, 1, 80))
-"""The shares of its room by which a sample is moved, to see what that costs."""
-_CHANGES_SEARCHED = (1e-9, 10.0)
-"""The range of the change in log efficiency that one sample at the end of its window may make."""
-_LARGEST_CHANGE = 1e3
-"""Stands for an infinite change, which could not be interpolated."""
-_HALVINGS = 24
 _USUAL_EFFICIENCY = 0.95
 _ROOM_BEYOND = 0.25
 """Where [optimize] gives no range, a window may pass the last sample by this share of its time."""
@@ -56,127 +43,6 @@ class _Window(NamedTuple):
         return {**self._asdict(), "time": float(self.time), "low": float(self.low), "high": float(self.high)}
 
 
-class Judge(Protocol):
-    """Measures what subjects give who depart from a plan. `Departures` does so by D-efficiency."""
-
-    planned_by_group: list[Floats]
-
-    def planned_information(self) -> Floats:
-        """The study's information if all goes to plan."""
-
-    def per_subject(self, group: Group, times: Floats) -> Floats:
-        """The information in one subject for each schedule of times (..., samples), along the same axes."""
-
-    def efficiency(self, information: Floats) -> Floats:
-        """Against the plan, as a fraction."""
-
-
-class Spread(ABC):
-    """Subjects whose samples are spread evenly over given windows. Limits are as in `WindowLimits`."""
-
-    steps = _STEPS
-
-    def __init__(self, allowed: WindowLimits) -> None:
-        self.allowed = allowed
-        self.groups = list(zip(allowed.design, allowed.window_of, strict=True))
-        self._efficiencies: dict[bytes, float] = {}
-
-    def efficiency(self, limits: Floats) -> float:
-        """Against the planned times. Rounding often gives the same limits again, so answers are kept."""
-        key = limits.tobytes()
-        if key not in self._efficiencies:
-            self._efficiencies[key] = self._efficiency(limits)
-        return self._efficiencies[key]
-
-    def widest(self, target: float, least: Floats | None = None) -> Floats:
-        """The limits that keep an efficiency, each window as wide as changes it by one common amount.
-
-        Args:
-            target: The efficiency.
-            least: Limits that keep it, and that no window is to be narrower than. Default: the planned times.
-        """
-        narrowest = np.array([self.allowed.times, self.allowed.times]) if least is None else least
-        distances = np.abs(self.allowed.rooms - self.allowed.times)[:, :, None] * self.steps
-        changes = self._changes
-
-        def limits_at(change: float) -> Floats:
-            reaches = np.empty_like(self.allowed.rooms)
-            for end in np.ndindex(reaches.shape):
-                reaches[end] = np.interp(change, changes[end], distances[end])
-            low, high = self.allowed.rounded(self.allowed.fitted(reaches))
-            return np.array([np.minimum(low, narrowest[LOW]), np.maximum(high, narrowest[HIGH])])
-
-        best = narrowest
-        low, high = _CHANGES_SEARCHED
-        for _ in range(_HALVINGS):
-            middle = (low * high) ** 0.5
-            limits = limits_at(middle)
-            if self.efficiency(limits) >= target:
-                low = middle
-                best = limits
-            else:
-                high = middle
-        return best
-
-    @cached_property
-    def _changes(self) -> Floats:
-        """The most that the log efficiency has changed so far, as one window's samples move in `steps`."""
-        with np.errstate(divide="ignore"):
-            changes = np.minimum(self._changes_at_steps(), _LARGEST_CHANGE)
-        return np.maximum.accumulate(changes, axis=2)
-
-    @abstractmethod
-    def _efficiency(self, limits: Floats) -> float:
-        """Against the planned times."""
-
-    @abstractmethod
-    def _changes_at_steps(self) -> Floats:
-        """The size of the change in log efficiency at each step through a room, (sides, windows, steps)."""
-
-
-class SpreadSamples(Spread):
-    """Where information adds up over subjects, so that each drawn subject has times of their own."""
-
-    def __init__(self, allowed: WindowLimits, departures: Judge, seed: int) -> None:
-        from scipy.special import ndtr
-
-        super().__init__(allowed)
-        self.departures = departures
-        self.shares = []
-        """For each group, how far through its window each sample of each drawn subject is taken."""
-        for group, windows in self.groups:
-            draw_of = draw_of_each_sample(group, windows)
-            uniforms = ndtr(normal_draws(_DRAWS, draw_of.max() + 1, seed))
-            self.shares.append(uniforms[:, draw_of])
-
-    def information(self, limits: Floats) -> Floats:
-        """The study's expected information (p, p), without the prior."""
-        total = np.zeros(())
-        for (group, windows), shares in zip(self.groups, self.shares, strict=True):
-            low, high = limits[:, windows]
-            by_subject = self.departures.per_subject(group, low + (high - low) * shares)
-            total = total + group.subjects * by_subject.mean(axis=0)
-        return total
-
-    def _efficiency(self, limits: Floats) -> float:
-        return float(self.departures.efficiency(self.information(limits)))
-
-    def _changes_at_steps(self) -> Floats:
-        """One sample moves alone. Where samples share a window, the most sensitive one counts."""
-        departures = self.departures
-        rooms = self.allowed.rooms
-        changes = np.zeros((*rooms.shape, len(_STEPS)))
-        for (group, windows), planned in zip(self.groups, departures.planned_by_group, strict=True):
-            of_other_groups = departures.planned_information() - planned
-            for sample, window in enumerate(windows):
-                moved = np.tile(group.times, (len(rooms), len(_STEPS), 1))
-                moved[:, :, sample] += np.outer(rooms[:, window] - group.times[sample], _STEPS)
-                information = of_other_groups + group.subjects * departures.per_subject(group, moved)
-                change = np.abs(np.log(departures.efficiency(information)))
-                changes[:, window] = np.maximum(changes[:, window], change)
-        return changes
-
-
 def windows(problem: Problem, question: WindowsQuestion) -> Answer:
     """The widest windows that keep a D-efficiency, or the efficiency of windows of a given width.
 
@@ -185,24 +51,19 @@ def windows(problem: Problem, question: WindowsQuestion) -> Answer:
     sample_limits, limit_warnings = _sample_limits(problem.study)
     problem = replace(problem, given_limits=sample_limits)
     allowed = WindowLimits(problem.study, problem.start, sample_limits, _span(problem, question))
-    departures = Departures(problem, (allowed.rooms.min(), allowed.rooms.max()))
-    spread = SpreadSamples(allowed, departures, problem.seed)
+    departures = departures_type(problem.study).within(problem, allowed)
     if question.within is None:
-        limits = spread.widest(question.efficiency or _USUAL_EFFICIENCY)
+        limits = departures.spread(allowed).widest(question.efficiency or _USUAL_EFFICIENCY)
     else:
         limits = allowed.as_decimals(allowed.fitted(np.full_like(allowed.rooms, question.within)))
-    information = spread.information(limits)
-    if not np.isfinite(information).all():
-        cause = "The model has no value somewhere in these windows"
-        fix = "Narrow them, or leave those times out of optimize.times"
-        raise InputError(cause, fix, "questions.windows")
-    efficiency = float(departures.efficiency(information))
-    actual = departures.precision(information)
+    actual = departures.in_windows(allowed, limits)
+    efficiency = actual.efficiency
+    sentences = [*_sentences(question, efficiency, allowed, limits), *actual.sentences, departures.sentence]
     rows = list(_rows(allowed, limits))
     table = Table("windows", "Sampling windows", _Window._fields, rows, _note(rows, problem.start))
     return Answer(
         command="windows",
-        sentence=" ".join([*_sentences(question, efficiency, allowed, limits), departures.sentence]),
+        sentence=" ".join(sentences),
         numbers={
             "method": problem.method,
             "fim": problem.fim,
@@ -294,14 +155,3 @@ def _span(problem: Problem, question: WindowsQuestion) -> Range:
     start = 0.0 if first >= 0 else first - (question.within or _ROOM_BEYOND * abs(first))
     end = last + (question.within or _ROOM_BEYOND * abs(last))
     return decimal(start), decimal(end)
-
-
-def draw_of_each_sample(group: Group, windows: Ints) -> Ints:
-    """Which random number times each sample. Outputs that share a window are taken at one moment."""
-    replicates: Counter[Hashable] = Counter()
-    numbers: dict[Hashable, int] = {}
-    draws = []
-    for output, window in zip(group.outputs.tolist(), windows.tolist(), strict=True):
-        draws.append(number_of((window, replicates[output, window]), numbers))
-        replicates[output, window] += 1
-    return np.array(draws)

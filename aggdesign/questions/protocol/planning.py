@@ -11,6 +11,7 @@ from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.likelihood.registry import method_named
+from aggdesign.questions.departures.spread import Spread
 from aggdesign.questions.protocol.cautions import (
     blinding_warnings,
     efficiency_warnings,
@@ -28,7 +29,6 @@ from aggdesign.questions.protocol.schedule import Protocol
 from aggdesign.questions.protocol.simplifying import Simplifier
 from aggdesign.questions.protocol.yardstick import ByInformation, Yardstick
 from aggdesign.questions.window_limits import HIGH, LOW
-from aggdesign.questions.windows import Spread
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.design import Scored
 from aggdesign.search.problem import Problem

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from aggdesign.core.arrays import Floats
+from aggdesign.questions.departures.spread import SpreadSamples
 from aggdesign.questions.protocol.clinic_windows import ClinicWindows
-from aggdesign.questions.windows import SpreadSamples
 from aggdesign.search.criteria.base import Criterion
 from aggdesign.search.design import Group
 from aggdesign.search.problem import Problem

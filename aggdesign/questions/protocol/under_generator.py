@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,10 +11,10 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import AggdesignError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.estimate.wording import listed
+from aggdesign.questions.departures.spread import Spread, SpreadSubgroups
 from aggdesign.questions.protocol.clinic_windows import ClinicWindows
 from aggdesign.questions.protocol.spread import close_where_undefined, with_earlier_steady_states
 from aggdesign.questions.protocol.yardstick import Refits, Yardstick, stand_in_warning
-from aggdesign.questions.windows import Spread, draw_of_each_sample
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.design import Design, Scored
 from aggdesign.search.one_step import OneStep
@@ -24,10 +25,6 @@ from aggdesign.search.undefined_times import GeneratedCurves
 from aggdesign.study import Study
 from aggdesign.study.settings.sample_limits import limits_of
 
-_SUBGROUPS = 32
-"""Into which each arm is divided, to spread it over its windows."""
-_SHUFFLES = 64
-"""Of which the one is taken that leaves the subgroups' times least correlated."""
 _LEEWAY_WITH_BIAS = 4.0
 """A mean squared error moves far more than information does, and the other samples can make up for one."""
 _SAME_SCORE = 0.01
@@ -75,7 +72,7 @@ class ByRefitting(Yardstick):
 
     def _spread_in(
         self, study: Study, problem: Problem, design: Design
-    ) -> tuple[ClinicWindows, "_Subgroups"]:
+    ) -> tuple[ClinicWindows, SpreadSubgroups]:
         """A window may pass the range of the search, so the same subjects are stored over the rooms."""
         allowed = ClinicWindows(study, problem.start, limits_of(study.arms, study.optimize))
         close_where_undefined(allowed, GeneratedCurves(problem), allowed.rooms.copy())
@@ -84,7 +81,7 @@ class ByRefitting(Yardstick):
         scorer = copy.copy(self.scorer)
         if span != (low, high):
             scorer.source = self.one_step.stored_over(span)
-        return allowed, _Subgroups(allowed, scorer, design, problem.seed)
+        return allowed, SpreadSubgroups(allowed, partial(scorer.score_as_sampled, design), problem.seed)
 
     def is_misled_by(self, design: Design) -> bool:
         """The score follows one minimum, and a fit from several starts may find a better one."""
@@ -136,61 +133,3 @@ class ByRefitting(Yardstick):
         else:
             return refits
         return refits._replace(warnings=(WarningText(WarningKind.APPROXIMATION, text), *refits.warnings))
-
-
-class _Subgroups(Spread):
-    """Each arm in equal subgroups, whose times are a Latin hypercube of the windows.
-
-    Bias does not add up over subjects, so the expected data of all subgroups go into one fit.
-
-    Args:
-        allowed: The windows.
-        scorer: Its stored subjects cover their rooms.
-        design: The planned one, whose doses and covariates the quantities of interest are for.
-        seed: Of the hypercube.
-    """
-
-    steps = np.array([0.0, 0.05, 0.15, 0.4, 1.0])
-
-    def __init__(self, allowed: ClinicWindows, scorer: RefitScorer, design: Design, seed: int) -> None:
-        super().__init__(allowed)
-        self.scorer = scorer
-        self.design = design
-        self.planned_score = scorer.score_as_sampled(design, allowed.design)
-        rng = np.random.default_rng(seed)
-        draws = [draw_of_each_sample(group, windows) for group, windows in self.groups]
-        self.shares = [_hypercube(draw_of.max() + 1, rng)[:, draw_of] for draw_of in draws]
-
-    def _efficiency(self, limits: Floats) -> float:
-        subgroups = []
-        for (group, windows), shares in zip(self.groups, self.shares, strict=True):
-            low, high = limits[:, windows]
-            subgroup = group._replace(subjects=group.subjects / _SUBGROUPS)
-            subgroups += [subgroup._replace(times=times) for times in low + (high - low) * shares]
-        return math.exp(self._gain(tuple(subgroups)))
-
-    def _changes_at_steps(self) -> Floats:
-        """All the samples of a window move together."""
-        rooms = self.allowed.rooms
-        planned = self.allowed.times
-        changes = np.zeros((*rooms.shape, len(self.steps)))
-        for side, window, step in np.ndindex(changes.shape):
-            times = planned.copy()
-            times[window] += self.steps[step] * (rooms[side, window] - planned[window])
-            if times[window] != planned[window]:
-                moved = tuple(group._replace(times=times[windows]) for group, windows in self.groups)
-                changes[side, window, step] = abs(self._gain(moved))
-        return changes
-
-    def _gain(self, sampled: Design) -> float:
-        return self.scorer.score_as_sampled(self.design, sampled) - self.planned_score
-
-
-def _hypercube(dimension: int, rng: np.random.Generator) -> Floats:
-    """Shares of each window, (subgroups, dimension). Each subgroup has a mirror image among the others."""
-    half = _SUBGROUPS // 2
-    offsets = np.tile((np.arange(half) + 0.5) / _SUBGROUPS, (_SHUFFLES, dimension, 1))
-    offsets = rng.permuted(offsets, axis=2) * rng.choice([-1, 1], offsets.shape)
-    products = np.triu(offsets @ offsets.swapaxes(1, 2), 1)
-    best = offsets[(products**2).sum(axis=(1, 2)).argmin()].T
-    return 0.5 + np.vstack([best, -best])

@@ -7,9 +7,9 @@ from typing import NamedTuple
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.likelihood.method import Method
 from aggdesign.likelihood.registry import method_named
+from aggdesign.questions.departures.spread import Spread
 from aggdesign.questions.protocol.clinic_windows import ClinicWindows
 from aggdesign.questions.protocol.spread import spread_of
-from aggdesign.questions.windows import Spread
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.algorithms.splitting import split
 from aggdesign.search.design import Design, Scored

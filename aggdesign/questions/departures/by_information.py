@@ -1,0 +1,96 @@
+"""Departures where the model is taken as true, so that information adds up over subjects."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from aggdesign.assess.checks.time_scale import curve_warnings
+from aggdesign.assess.wording import information_sentence
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.estimate.uncertainty import Uncertainty
+from aggdesign.likelihood.registry import method_named
+from aggdesign.questions.departures.base import Delivered, Departures, prior_warnings
+from aggdesign.questions.departures.spread import SpreadSamples
+from aggdesign.questions.window_limits import WindowLimits
+from aggdesign.search.criteria.d import D
+from aggdesign.search.design import Design, Group
+from aggdesign.search.problem import Problem
+from aggdesign.search.scoring.information import InformationScorer
+from aggdesign.search.variables.region import Range
+
+
+class ByInformation(Departures):
+    """Also the `Judge` of its own spread. The matrices that it takes are the new study's, without the prior.
+
+    Attributes:
+        method: The name of the method whose information is used.
+        planned_by_group: The information (p, p) of all the subjects of each planned group.
+    """
+
+    def __init__(self, problem: Problem, span: Range) -> None:
+        self.study = problem.study
+        self.method = method_named(problem.method).information_stand_in or problem.method
+        self.sentence = information_sentence(self.study, self.method, problem.fim)
+        unlimited = replace(problem, method=self.method, criterion=D.name).free_over(span)
+        self._scorer = InformationScorer(unlimited)
+        self.population = self._scorer.criterion.population
+        self.design = unlimited.start
+        self.planned_by_group = [
+            group.subjects * self.per_subject(group, group.times) for group in self.design
+        ]
+        self.planned = self._uncertainty(self.planned_information())
+        if not self.planned.is_determined:
+            reason = self._scorer.fault_in(self.design) or self.planned.warnings[0]
+            raise InputError(reason, place="arms")
+        self.warnings = self._warnings(problem)
+
+    def _warnings(self, problem: Problem) -> Warnings:
+        study = problem.study
+        warnings = [*study.warnings, *curve_warnings(study, self.population, self.population.theta)]
+        if self.method != problem.method:
+            text = f"The information is that of {self.method}: {problem.method} is too costly here."
+            warnings.append(WarningText(WarningKind.APPROXIMATION, text))
+        return (*warnings, *prior_warnings(study))
+
+    def spread(self, allowed: WindowLimits) -> SpreadSamples:
+        """Each drawn subject has times of their own."""
+        return SpreadSamples(allowed, self, self._scorer.problem.seed)
+
+    def in_windows(self, allowed: WindowLimits, limits: Floats) -> Delivered:
+        """From the mean information of those subjects."""
+        information = self.spread(allowed).information(limits)
+        if not np.isfinite(information).all():
+            cause = "The model has no value somewhere in these windows"
+            fix = "Narrow them, or leave those times out of optimize.times"
+            raise InputError(cause, fix, "questions.windows")
+        return self._with_information(information)
+
+    def as_sampled(self, sampled: Design) -> Delivered:
+        """From the sum of their information."""
+        total = np.zeros_like(self.planned_by_group[0])
+        for group in sampled:
+            total += group.subjects * self.per_subject(group, group.times)
+        return self._with_information(total)
+
+    def planned_information(self) -> Floats:
+        """The study's information (p, p) if all goes to plan."""
+        return sum(self.planned_by_group, np.zeros(()))
+
+    def per_subject(self, group: Group, times: Floats) -> Floats:
+        """The information (..., p, p) in one subject of a group who is sampled at times (..., samples)."""
+        return self._scorer.information_at(0, group, times)
+
+    def efficiency(self, information: Floats) -> Floats:
+        """D-efficiency against the planned design, as a fraction, for any number of matrices (..., p, p)."""
+        scores = self._scorer.criterion.values(information + self._scorer.prior)
+        return np.exp(scores - self.planned.log_det / self.planned.dimension)
+
+    def _uncertainty(self, information: Floats) -> Uncertainty:
+        population = self.population
+        return Uncertainty.of(population.names, population.theta, information + self._scorer.prior)
+
+    def _with_information(self, information: Floats) -> Delivered:
+        actual = self._uncertainty(information)
+        return self._delivered(actual, lambda factor: float(self.efficiency(factor * information)))
