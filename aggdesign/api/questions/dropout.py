@@ -23,22 +23,23 @@ def dropout(
     its key in `[questions.dropout]`, if the study has one.
 
     Args:
-        study: A `Study` without a generator, or the path of its file.
+        study: A `Study`, or the path of a study file.
         missed: The chance that any one visit is missed, as a fraction. Default: 0.
         dropout: The fraction of subjects who have left by the last sample. Default: 0.
         method: How the information is worked out: any name under `aggdesign evaluate --help`. Default: "fo".
-        fim: The form of the information: "block" or "full". Default: "block".
+        fim: The form of the information: "block" or "full". Default: "block", and "full" with a generator.
         samples: The number of Monte Carlo draws, where any are made. Default: until their error is small.
         seed: The same seed gives the same numbers. Default: 0.
 
     Returns:
         The D-`efficiency` that is left, as a fraction, and the number of `subjects` that makes up for the
-            loss. That is None if no study within the limits does.
+            loss. That is None if no study within the limits does. Under a generator, also the bias and the
+            `relative_rmse`, and those `planned`.
 
     Raises:
         InputError: The study or an option has a fault, `missed` and `dropout` are both 0, or the work would
             be too large.
-        ComputationError: The model cannot be solved.
+        ComputationError: The model cannot be solved, or cannot be fitted to the generator's data.
 
     Examples:
         >>> import aggdesign as ad

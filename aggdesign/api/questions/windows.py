@@ -22,23 +22,23 @@ def windows(
     `efficiency` nor `within`, the study's `[questions.windows]` holds, if it has one.
 
     Args:
-        study: A `Study` without a generator, or the path of its file.
+        study: A `Study`, or the path of a study file.
         efficiency: The mean D-efficiency that the windows are to keep, as a fraction. Default: 0.95.
         within: Instead, judge windows of each time plus or minus this much, in the study's time unit.
             Default: none.
         method: How the information is worked out: any name under `aggdesign evaluate --help`. Default: "fo".
-        fim: The form of the information: "block" or "full". Default: "block".
+        fim: The form of the information: "block" or "full". Default: "block", and "full" with a generator.
         samples: The number of Monte Carlo draws, where any are made. Default: until their error is small.
         seed: The same seed gives the same numbers. Default: 0.
 
     Returns:
         The `windows` of each arm and output, and the D-`efficiency` with them, as a fraction of that at the
-            planned times.
+            planned times. Under a generator, also the bias and the `relative_rmse`, and those `planned`.
 
     Raises:
         InputError: The study or an option has a fault, both `efficiency` and `within` are given, or the work
             would be too large.
-        ComputationError: The model cannot be solved.
+        ComputationError: The model cannot be solved, or cannot be fitted to the generator's data.
 
     Examples:
         >>> import aggdesign as ad

@@ -195,7 +195,7 @@ class SpreadSubgroups(Spread):
         return changes
 
     def _moved(self, window: int, time: float) -> Iterator[Design]:
-        """The designs that show what it costs to reach this time. All the samples of a window move together."""
+        """The designs that show what it costs to reach this time. A window's samples all move together."""
         yield tuple(
             group._replace(times=np.where(windows == window, time, group.times))
             for group, windows in self.groups

@@ -23,7 +23,7 @@ _SAME_SCORE = 1e-5
 
 
 class _ByCriterion:
-    """A `Judge` whose information has an axis for the criterion's scenarios: (..., scenarios, p, p)."""
+    """A `Judge` whose information has an axis for the criterion's parameter sets: (..., parameter sets, p, p)."""
 
     def __init__(self, scorer: InformationScorer, criterion: Criterion) -> None:
         self.scorer = scorer
@@ -39,9 +39,9 @@ class _ByCriterion:
 
     def per_subject(self, group: Group, times: Floats) -> Floats:
         """For schedules (..., samples)."""
-        scenarios = range(len(self.scorer.scenarios))
+        parameter_sets = range(len(self.scorer.parameter_sets))
         return np.stack(
-            [self.scorer.information_at(scenario, group, times) for scenario in scenarios], axis=-3
+            [self.scorer.information_at(index, group, times) for index in parameter_sets], axis=-3
         )
 
     def efficiency(self, information: Floats) -> Floats:
@@ -59,7 +59,7 @@ def spread_of(
 
     Args:
         study: Its arms are the schedule.
-        scorer: Of the search. It gives the scenarios, the prior and the number of draws.
+        scorer: Of the search. It gives the parameter sets, the prior and the number of draws.
         criterion: For this study's doses.
     """
     limits = limits_of(study.arms, study.optimize)
