@@ -1,15 +1,31 @@
-"""Information that is already in hand, from earlier studies and fits."""
+"""Information that is already in hand, from earlier studies, from fits, and from the data so far."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from aggdesign.assess.so_far import SubjectsSoFar
 from aggdesign.assess.trials import population_of, total_information
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import InputError
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.method import Fim, InformationRequest, Integration, Method
-from aggdesign.study import Study
-from aggdesign.study.resolved import contents_of
+from aggdesign.population.domains import Domain, Scale, domains_of
+from aggdesign.population.population import entries
+from aggdesign.study import Model, Study
+from aggdesign.study.resolved import DataSoFar, PriorSource, contents_of
+from aggdesign.study.settings.uncertainty import Estimates
+
+_CONTRADICTION = 3.0
+"""In standard errors. Nearer than this, a fit's estimate and the study's value may well be of one truth."""
+_SAMPLES_AT_A_DRAW = 64
+"""Monte Carlo draws for the data so far, at each of many sets of values."""
+
+_Named = tuple[Sequence[str], Floats]
+"""Parameters, and their information matrix."""
 
 
 def prior_information(
@@ -17,8 +33,8 @@ def prior_information(
 ) -> Floats | None:
     """The information in all the sources that `optimize.prior` lists.
 
-    Each source is a Study, or a pair of names and their information matrix. Parameters are matched by name.
-    Those that only the source estimates stay unknown, which takes their share out of the information.
+    Parameters are matched by name. Those that only the source estimates stay unknown, which takes their share
+    out of the information.
 
     Args:
         study: A resolved study.
@@ -30,31 +46,109 @@ def prior_information(
     Returns:
         A matrix (names, names) on the natural scale, or None where there is no prior.
     """
-    files = study.optimize.prior_names
-    if not files:
+    if not study.optimize.prior:
         return None
-    total = np.zeros((len(names), len(names)))
-    for file, source in zip(files, contents_of(study).priors, strict=True):
-        if isinstance(source, Study):
-            estimated, information = _of_study(source, method, fim, integration)
-        else:
-            estimated = source.names
-            information = np.linalg.inv(source.correlations) / np.outer(source.se, source.se)
-        shared = [name for name in estimated if name in names]
-        if not shared:
-            cause = f"'{file}' estimates {', '.join(estimated)}, and this model estimates none of them"
-            raise InputError(cause, "Use the same parameter names in both", place="optimize.prior")
-        places = [names.index(name) for name in shared]
-        total[np.ix_(places, places)] += _marginal(np.array(information), np.isin(estimated, shared))
-    return total
+    return prior_by_model(study, [study.model], names, method, fim, integration)[0]
 
 
-def _of_study(
-    study: Study, method: Method, fim: Fim, integration: Integration
-) -> tuple[Sequence[str], Floats]:
-    population = population_of(study)
-    request = InformationRequest(population, population.theta, fim, integration)
-    return population.names, total_information(study, method, request)
+def prior_by_model(
+    study: Study,
+    models: Sequence[Model],
+    names: Sequence[str],
+    method: Method,
+    fim: Fim,
+    integration: Integration,
+) -> Floats:
+    """`prior_information` if each of these models is true, (models, names, names); zeros without a prior.
+
+    The models differ from the study's in their values. Only the information of the data so far follows those.
+    """
+    totals = np.zeros((len(models), len(names), len(names)))
+    if not study.optimize.prior:
+        return totals
+    of_data = integration
+    if len(models) > 1:
+        of_data = replace(integration, samples=_SAMPLES_AT_A_DRAW)
+    for title, source in zip(study.optimize.prior_names, contents_of(study).priors, strict=True):
+        own = of_data if isinstance(source, DataSoFar) else integration
+        information_at = _information_of(source, study.model, method, fim, own)
+        for total, model in zip(totals, models, strict=True):
+            estimated, information = information_at(model)
+            shared = [name for name in estimated if name in names]
+            if not shared:
+                cause = f"'{title}' estimates {', '.join(estimated)}, and this model estimates none of them"
+                raise InputError(cause, "Use the same parameter names in both", place="optimize.prior")
+            places = [names.index(name) for name in shared]
+            total[np.ix_(places, places)] += _marginal(information, np.isin(estimated, shared))
+    return totals
+
+
+def prior_warnings(study: Study) -> Warnings:
+    """That the information includes a prior, and where a fit among those is at odds with the study."""
+    if not study.optimize.prior:
+        return ()
+    titles = study.optimize.prior_names
+    warnings = [WarningText(WarningKind.DATA_HANDLING, f"The information includes that of {listed(titles)}.")]
+    domains = domains_of(study.model)
+    for fit in contents_of(study).priors:
+        if isinstance(fit, Estimates) and (far := _contradicted(fit, domains)):
+            pairs = [f"{name} is {domains[name].value:.3g} against {fit.by_name[name]:.3g}" for name in far]
+            text = (
+                f"optimize.prior: the study's values are far from the estimates of {fit.title}: "
+                f"{'; '.join(pairs)}. The relative errors of those are carried over. To design at the "
+                "estimates, give the study those values."
+            )
+            warnings.append(WarningText(WarningKind.SUSPECT_INPUT, text, far))
+    return tuple(warnings)
+
+
+def _information_of(
+    source: PriorSource, nominal: Model, method: Method, fim: Fim, integration: Integration
+) -> Callable[[Model], _Named]:
+    """A source's information, as a function of the model that is taken as true."""
+    if isinstance(source, DataSoFar):
+        subjects = SubjectsSoFar(source.datasets, nominal)
+        names = [entry.name for entry in entries(nominal) if entry.estimated]
+        return lambda model: (names, subjects.information(model, method, fim, integration))
+    if isinstance(source, Study):
+        population = population_of(source)
+        request = InformationRequest(population, population.theta, fim, integration)
+        of_study = (population.names, total_information(source, method, request))
+        return lambda model: of_study
+    if source.so_far:
+        return lambda model: _of_fit(source, domains_of(model), source.names)
+    domains = domains_of(nominal)
+    of_fit = _of_fit(source, domains, _contradicted(source, domains))
+    return lambda model: of_fit
+
+
+def _of_fit(fit: Estimates, domains: Mapping[str, Domain], carried: Sequence[str]) -> _Named:
+    """The inverse of its covariance, with the errors of some parameters carried over to these values.
+
+    A fit that knows CL = 1 to within 0.1 does not know CL = 3 to within 0.1, but to within about 0.3.
+    """
+    errors = np.array(fit.se)
+    for index, name in enumerate(fit.names):
+        scale = _own_scale(name, fit, domains)
+        if scale and not {name, *domains[name].variances}.isdisjoint(carried):
+            errors[index] *= scale.slopes(fit.by_name).item() / scale.slopes({}).item()
+    return fit.names, np.linalg.inv(fit.correlations) / np.outer(errors, errors)
+
+
+def _contradicted(fit: Estimates, domains: Mapping[str, Domain]) -> list[str]:
+    """The parameters with a relative scale on which the study's value is far from the fit's estimate."""
+    far = []
+    for name, error in zip(fit.names, fit.se, strict=True):
+        scale = _own_scale(name, fit, domains)
+        if scale and scale.is_relative.item():
+            distance = math.fabs(scale.step_to(fit.by_name).item())
+            if distance > _CONTRADICTION * error * scale.slopes(fit.by_name).item():
+                far.append(name)
+    return far
+
+
+def _own_scale(name: str, fit: Estimates, domains: Mapping[str, Domain]) -> Scale | None:
+    return Scale([name], domains) if name in domains and Scale.serves(name, domains, fit.by_name) else None
 
 
 def _marginal(information: Floats, kept: Bools) -> Floats:

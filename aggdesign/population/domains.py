@@ -146,6 +146,20 @@ class Scale:
                 slopes[row] /= 1 - correlation**2
         return slopes
 
+    def step_to(self, values: Mapping[str, float]) -> Floats:
+        """The step (names,) from the centre to these natural values, or else to the study's."""
+        centre = _completed(self.domains, {})
+        full = _completed(self.domains, values)
+        return np.array([self._linked(name, full) - self._linked(name, centre) for name in self.names])
+
+    def _linked(self, name: str, values: Mapping[str, float]) -> float:
+        domain = self.domains[name]
+        if domain.link == "correlation":
+            return math.atanh(_correlation(name, domain, values)[0])
+        if domain.link == "logit":
+            return math.log(values[name] / (1 - values[name]))
+        return math.log(values[name]) if domain.link == "log" else values[name]
+
     def moved(self, step: Floats) -> dict[str, float]:
         """The natural values at a step (names,) from the centre, within the study's bounds."""
         centre = _completed(self.domains, {})
@@ -155,7 +169,7 @@ class Scale:
         for name in self.names:
             domain = self.domains[name]
             if domain.variances:
-                z = math.atanh(_correlation(name, domain, centre)[0]) + steps[name]
+                z = self._linked(name, centre) + steps[name]
                 values[name] = math.tanh(z) * _correlation(name, domain, full)[1]
         return values
 

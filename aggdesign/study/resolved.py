@@ -19,6 +19,7 @@ from aggdesign.study.study import Study
 
 if TYPE_CHECKING:
     from aggdesign.core.arrays import Floats
+    from aggdesign.study.datasets import Dataset
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +52,24 @@ class SbmlText:
 
 
 @dataclass(frozen=True, eq=False)
+class DataSoFar:
+    """The data of an interim analysis, whose design stands in for the prior that summarises them."""
+
+    datasets: "tuple[Dataset, ...]"
+
+
+PriorSource = Study | Estimates | DataSoFar
+"""What an entry of `optimize.prior` stands for."""
+
+
+@dataclass(frozen=True, eq=False)
 class Contents:
     """What the files of a study hold."""
 
     generator: Profiles | SbmlText | None = None
     generator_digest: str = ""
     """The SHA-256 of the generator's file."""
-    priors: tuple[Study | Estimates, ...] = ()
+    priors: tuple[PriorSource, ...] = ()
     """One for each entry of `optimize.prior`."""
     uncertainties: Mapping[str, Estimates] = field(default_factory=dict)
     """The fit in the file that a table's `uncertainty` names, by the table's name."""

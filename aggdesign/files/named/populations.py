@@ -1,6 +1,6 @@
 """The files that an arm's `population` names: tables of people, whose columns are covariates."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -25,14 +25,19 @@ _RECORD_NAMES = ("TIME", "DV", "AMT", "EVID", "MDV", "VISIT", "OCC")
 _EXPECTED = "A population file has a header that names its covariates, and then a row for each person"
 
 
-def with_rows(study: Study, sbml: str | None = None) -> tuple[Arm, ...]:
+def with_rows(study: Study, sbml: str | None = None, also: Collection[str] = ()) -> tuple[Arm, ...]:
     """The study's arms, each with the subjects that its population file holds now. A file is read once.
 
     Args:
         study: It says which columns are needed.
         sbml: The text of its generator, if that is an SBML model.
+        also: Further columns to take, which scenarios use.
     """
-    wanted = [wanted_covariates(study, arm, sbml) for arm in study.arms]
+    wanted = []
+    for arm in study.arms:
+        of_arm = wanted_covariates(study, arm, sbml)
+        further = [name for name in also if name not in (*of_arm.needed, *of_arm.optional)]
+        wanted.append(of_arm._replace(optional=(*of_arm.optional, *further)))
     names = {name for of_arm in wanted for name in (*of_arm.needed, *of_arm.optional)}
     for arm in study.arms:
         names.update(names_used(arm.population.where) if arm.population else ())

@@ -1,5 +1,7 @@
 """Reading the files that a study names, once for each command."""
 
+from collections.abc import Collection
+
 from aggdesign.core.errors import InputError
 from aggdesign.files.named.priors import read_priors, read_uncertainties
 from aggdesign.files.study_file import located_in
@@ -23,11 +25,13 @@ def resolve(study: Study) -> ResolvedStudy:
         from aggdesign.files.named.scenarios import read_scenarios
 
         scenarios = read_scenarios(study, resolve)
-    study = _with_rows(study, generator.text if isinstance(generator, SbmlText) else None)
+    arms = [arm for scenario in scenarios for arm in scenario.study.arms if arm.population]
+    also = sorted({name for arm in arms for name in arm.joint_covariates.columns})
+    study = _with_rows(study, generator.text if isinstance(generator, SbmlText) else None, also)
     return ResolvedStudy.of(study, Contents(generator, digest, priors, read_uncertainties(study), scenarios))
 
 
-def _with_rows(study: Study, sbml: str | None = None) -> Study:
+def _with_rows(study: Study, sbml: str | None = None, also: Collection[str] = ()) -> Study:
     """The study with the subjects of its population files, and checked again now that they are known."""
     if not any(arm.population for arm in study.arms):
         return study
@@ -35,7 +39,7 @@ def _with_rows(study: Study, sbml: str | None = None) -> Study:
     from aggdesign.study.checks.cross_checks import check_study
 
     try:
-        read = study.unchecked(arms=with_rows(study, sbml))
+        read = study.unchecked(arms=with_rows(study, sbml, also))
         check_study(read)
     except InputError as error:
         raise error if error.file else located_in(error, study) from None

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag
 from aggdesign.core.errors import InputError
 from aggdesign.core.text.places import shown
 from aggdesign.study import limits
-from aggdesign.study.base import Frozen, Named, Positive, Real
+from aggdesign.study.base import Flag, Frozen, Named, Positive, Real
 from aggdesign.study.paths import NamedFile
 from aggdesign.study.ranges import Pair
 
@@ -44,6 +44,9 @@ class Estimates(Frozen):
     se: tuple[Positive, ...] = Field(description="Their standard errors.")
     correlations: tuple[tuple[Real, ...], ...] = Field(description="Of the estimates, a row for each.")
     without_se: tuple[str, ...] = Field((), description="Parameters that were estimated, and have none.")
+    so_far: Flag = Field(
+        False, description="It was written by `interim`, and the next `interim` replaces it."
+    )
 
     def _verify(self) -> None:
         size = len(self.names)
