@@ -24,6 +24,7 @@ from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.method import Fim, Information, InformationRequest, Integration, Method
 from aggdesign.likelihood.registry import method_named
+from aggdesign.population.population import Population
 from aggdesign.study import Study
 
 if TYPE_CHECKING:
@@ -234,7 +235,8 @@ def evaluate(
     if pseudo_true is not None and fim == "full":
         information = pseudo_true.hessian / 2 + (0.0 if prior is None else prior)
     else:
-        by_arm = method.information(InformationRequest(population, theta, fim, integration), study.arms)
+        limited = population if pseudo_true is None else _with_every_limit(study)
+        by_arm = method.information(InformationRequest(limited, theta, fim, integration), study.arms)
         information = np.zeros((len(theta), len(theta))) if prior is None else prior
         for arm, of_subject in zip(study.arms, by_arm, strict=True):
             information = information + arm.subjects * of_subject.matrix
@@ -262,6 +264,13 @@ def evaluate(
     )
 
 
+def _with_every_limit(study: Study) -> Population:
+    """The model's population, with the generator's limits of quantification too."""
+    from aggdesign.generators.quantified import with_generator_limits
+
+    return population_of(with_generator_limits(study))
+
+
 def _pseudo_true_warnings(pseudo_true: "PseudoTrueFit", at_bound: Sequence[str]) -> Warnings:
     if not at_bound:
         return pseudo_true.warnings
@@ -278,7 +287,7 @@ def _all_warnings(study: Study, uncertainty: Uncertainty, information: Floats, k
         *curve_warnings(study, population, population.theta),
     ]
     if study.optimize.prior:
-        text = f"The information includes that of {listed(study.optimize.prior)}."
+        text = f"The information includes that of {listed(study.optimize.prior_names)}."
         warnings.append(WarningText(WarningKind.DATA_HANDLING, text))
     return tuple(dict.fromkeys(warnings))
 

@@ -1,6 +1,6 @@
 """The means and covariances that a study is expected to show (Välitalo 2021, equations 17 and 18)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.generators.effort import Portion, normals_by_stratum, strata_share_subjects
+from aggdesign.generators.quantified import by_quantified, higher_limits
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.source import Source
 from aggdesign.generators.subjects import simulate_strata
@@ -29,13 +30,14 @@ _WARNING_LEVEL = 0.2
 
 _ERROR_NODES = 7  # of the quadrature over a residual error
 _MOST_NEGATIVE = 0.01  # the share of samples that this quadrature may take below 0
+_NOTABLE_LOSS = 0.05  # the share of a sample's values below a limit, from which the user is told
 
 
 class ExpectedData(NamedTuple):
     """What a study would show on average.
 
     Attributes:
-        data: One summary for each arm, or for each of its strata.
+        data: One summary for each arm, or for each of its strata. A limit of quantification divides each.
         subjects: The most that were simulated for any one of them, or for strata that share the effort.
         error: The largest Monte Carlo error of their moments, as a share of the sampling error of one trial.
         warnings: About the generator and its subjects.
@@ -54,11 +56,13 @@ class Observed(NamedTuple):
         means: Each subject's expected observations, (subjects, samples). NaN for a subject who failed.
         sds: Of their residual errors, (subjects, samples).
         correlation: Of a subject's residual errors, (samples, samples). None if they are independent.
+        chances: The share of subjects in whom each sample is quantified, (samples,). None without a limit.
     """
 
     means: Floats
     sds: Floats
     correlation: Floats | None
+    chances: Floats | None = None
 
     def moments(self) -> tuple[Floats, Floats]:
         """The population's mean, (samples,), and covariance with residual error, (samples, samples).
@@ -80,7 +84,12 @@ class Observed(NamedTuple):
         return mean, (deviations.T @ deviations + within_subjects) / len(means)
 
 
-def observed(curves: Floats, residual_errors: ResidualErrors, transforms: Sequence[str | None]) -> Observed:
+def observed(
+    curves: Floats,
+    residual_errors: ResidualErrors,
+    transforms: Sequence[str | None],
+    limits: Floats | None = None,
+) -> Observed:
     """What is observed of these curves, as the fitted model takes it.
 
     Where the generator's error is on another scale than the model's, it is integrated by quadrature.
@@ -89,16 +98,22 @@ def observed(curves: Floats, residual_errors: ResidualErrors, transforms: Sequen
         curves: The generator's predictions on the natural scale, (subjects, samples).
         residual_errors: The generator's errors of those samples.
         transforms: The fitted model's transform of each sample.
+        limits: Of quantification, on the natural scale or -inf, (samples,). None ignores them.
     """
+    chances = None
+    if limits is not None and limits.max() > -np.inf:
+        chances = residual_errors.chances_above(curves, limits)
     means, sds = residual_errors.spread(curves)
     if list(transforms) == residual_errors.transforms:
-        return Observed(means, sds, residual_errors.correlation)
+        return Observed(means, sds, residual_errors.correlation, chances)
 
     points, weights = gauss_hermite(_ERROR_NODES, 1)
     natural = residual_errors.quantiles(curves, points[:, :, None])
     values = to_error_scale(natural, transforms)
     rescaled = np.array(transforms, dtype=object) != np.array(residual_errors.transforms, dtype=object)
     made_negative = np.isinf(values[:, :, rescaled]).any(axis=0) & (curves[:, rescaled] > 0)
+    if limits is not None:
+        made_negative &= limits[rescaled] <= 0  # Below a limit, no logarithm is taken.
     if made_negative.mean() > _MOST_NEGATIVE:
         cause = "The generator's error makes observations negative, and the model takes their logarithm"
         raise InputError(cause, "Give the generator's output the same transform", "generator.outputs")
@@ -109,11 +124,16 @@ def observed(curves: Floats, residual_errors: ResidualErrors, transforms: Sequen
         rescaled_sds = np.sqrt(np.nan_to_num(np.tensordot(weights, (values - rescaled_means) ** 2, 1)))
     means = np.where(rescaled, rescaled_means, means)
     sds = np.where(rescaled, rescaled_sds, sds)
-    return Observed(means, sds, residual_errors.correlation)
+    return Observed(means, sds, residual_errors.correlation, chances)
 
 
 def expected_data(
-    study: Study, seed: int = 0, samples: int | None = None, jobs: int | None = 1, pooled: bool = False
+    study: Study,
+    seed: int = 0,
+    samples: int | None = None,
+    jobs: int | None = 1,
+    pooled: bool = False,
+    censored: bool = False,
 ) -> ExpectedData:
     """One summary an arm, or one a stratum where the model or a dose uses a covariate that varies.
 
@@ -124,6 +144,8 @@ def expected_data(
             adds them until the Monte Carlo error is small.
         jobs: How many cores may be used.
         pooled: Join each arm's strata in one summary, which has its typical subject's schedule.
+        censored: Allow for limits of quantification, as `by_quantified` does. It is for a fit, and so is not
+            combined with `pooled`.
     """
     source = source_for(study)
     warnings = list(source.warnings)
@@ -138,9 +160,11 @@ def expected_data(
         parts = [(share * whole_arm.subjects, arm) for share, arm in groups]
         teams = [parts] if strata_share_subjects(study.model, whole_arm) else [[part] for part in parts]
         of_arm = []
+        chances = []
         for team in teams:
-            moments = _moments_of_strata(study, source, team, seed, samples, jobs)
+            moments = _moments_of_strata(study, source, team, seed, samples, jobs, censored)
             of_arm += moments.by_stratum
+            chances += moments.chances
             most_simulated = max(most_simulated, moments.simulated)
             monte_carlo_errors.append(moments.error)
             warnings += moments.warnings
@@ -149,7 +173,13 @@ def expected_data(
             parts = [(whole_arm.subjects, whole_arm)]
         for number, ((subjects, arm), (mean, covariance)) in enumerate(zip(parts, of_arm, strict=True), 1):
             label = name if len(parts) == 1 else f"{name}, stratum {number}"
-            summaries.append(Summary(label, subjects, arm.schedule, mean, covariance.diagonal(), covariance))
+            summary = Summary(label, subjects, arm.schedule, mean, covariance.diagonal(), covariance)
+            summaries += by_quantified(summary, chances[number - 1])
+        if chances[0] is not None:
+            warnings += _loss_warning(name, whole_arm, np.dot([share for share, _ in groups], chances))
+    if not summaries:
+        fix = "Sample where the curve is higher, or check lloq and the units"
+        raise InputError("Every sample is expected to be below lloq", fix, "arms")
 
     error = max(monte_carlo_errors)
     if error > _WARNING_LEVEL:
@@ -161,12 +191,24 @@ def expected_data(
         )
         warnings.append(WarningText(WarningKind.MONTE_CARLO_ERROR, text))
     outputs = (*source.outputs.values(), *study.model.outputs.values())
-    if study.generator is not None and any(output.lloq is not None for output in outputs):
-        text = "The expected means and covariances ignore lloq. `predict --method focei` allows for it."
+    if not censored and study.generator is not None and any(output.lloq is not None for output in outputs):
+        text = "These expected means and covariances ignore lloq. `evaluate` and `predict` allow for it."
         warnings.append(WarningText(WarningKind.APPROXIMATION, text))
     return ExpectedData(
         AggregateData(tuple(summaries)), most_simulated, error, tuple(dict.fromkeys(warnings))
     )
+
+
+def _loss_warning(name: str, arm: Arm, chances: Floats) -> Iterator[WarningText]:
+    """Names the arm's sample that is the most often below its limit, unless that is seldom."""
+    loss = 1 - chances.min()
+    if loss > _NOTABLE_LOSS:
+        sample = arm.schedule.samples[int(chances.argmin())]
+        text = (
+            f"In '{name}', {sample.output} at time {sample.time:g} is below lloq in {loss:.0%} of subjects. "
+            "Expected data count such values for nothing. Simulated trials keep them, by the M3 method."
+        )
+        yield WarningText(WarningKind.APPROXIMATION, text)
 
 
 def _pooled(shares: Sequence[float], moments: Sequence[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
@@ -179,9 +221,10 @@ def _pooled(shares: Sequence[float], moments: Sequence[tuple[Floats, Floats]]) -
 
 
 class _Moments(NamedTuple):
-    """The mean and covariance of each of some strata. The rest is for them all, as in `ExpectedData`."""
+    """The moments and `Observed.chances` of each of some strata. The rest is as in `ExpectedData`."""
 
     by_stratum: list[tuple[Floats, Floats]]
+    chances: list[Floats | None]
     simulated: int
     error: float
     warnings: Warnings
@@ -194,6 +237,7 @@ def _moments_of_strata(
     seed: int,
     samples: int | None,
     jobs: int | None,
+    censored: bool,
 ) -> _Moments:
     """For strata that share the effort. Each comes with the subjects that it has in one trial."""
     sizes = np.array([subjects for subjects, _ in parts])
@@ -201,16 +245,18 @@ def _moments_of_strata(
     schedule = arms[0].schedule
     residual_errors = ResidualErrors(schedule, dict(source.outputs))
     transforms = [study.model.outputs[sample.output].transform for sample in schedule.samples]
+    limits = higher_limits(schedule, residual_errors, study.model) if censored else None
 
     def observe(normals: Sequence[Floats]) -> tuple[list[Observed], Warnings]:
         curves, warnings = simulate_strata(source, arms, normals, jobs)
-        return [observed(of_stratum, residual_errors, transforms) for of_stratum in curves], warnings
+        return [observed(of_stratum, residual_errors, transforms, limits) for of_stratum in curves], warnings
 
     if source.size:
         everyone, warnings = observe(normals_by_stratum(source, arms, source.size, seed))
         convergence_rate = 0.75 if source.is_quasi_random else 0.5
         error = float(sizes.sum()) ** 0.5 / source.size**convergence_rate
-        return _Moments([stratum.moments() for stratum in everyone], source.size, error, warnings)
+        moments = [stratum.moments() for stratum in everyone]
+        return _Moments(moments, [stratum.chances for stratum in everyone], source.size, error, warnings)
 
     portion = Portion(among=len(parts))
     most = portion.of(-(-samples // _SCRAMBLES) if samples else source.affordable // _SCRAMBLES, _FEWEST)
@@ -223,7 +269,8 @@ def _moments_of_strata(
         # Each stratum's error counts against its own sampling error, and a fit weighs them by their sizes.
         error = float(np.average(sizes * errors**2, weights=sizes) ** 0.5)
         if count >= most or error < _TOLERANCE:
-            return _Moments(moments, count * _SCRAMBLES * len(parts), error, warnings)
+            chances = [stratum.chances for stratum in everyone]
+            return _Moments(moments, chances, count * _SCRAMBLES * len(parts), error, warnings)
         count = min(most, 4 * count)
 
 

@@ -10,6 +10,7 @@ from aggdesign.core.errors import InputError
 from aggdesign.core.text.places import within
 from aggdesign.core.warnings import Warnings
 from aggdesign.generators.cohort import Cohort
+from aggdesign.generators.quantified import higher_limits
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.subjects import cohort_of, dimension_of, simulate_cohort
 from aggdesign.observation.simulation import ResidualErrors, censored
@@ -108,8 +109,7 @@ class TrialSimulator:
 
     def _prepared(self, arm: Arm) -> _SimulatedArm:
         of_source = ResidualErrors(arm.schedule, dict(self.source.outputs))
-        of_model = ResidualErrors(arm.schedule, dict(self.study.model.outputs))
-        lloq = np.maximum(of_source.limits, of_model.limits)
+        lloq = higher_limits(arm.schedule, of_source, self.study.model)
         used = self.study.model.covariate_names
         recorded = tuple(
             name for name in arm.joint_covariates.varying if self.every_covariate or name in used

@@ -57,6 +57,22 @@ class ResidualErrors:
         predictions = to_error_scale(curves, self.transforms)
         return self._model.means(predictions, self._outputs), self._model.sds(predictions, self._outputs)
 
+    def chances_above(self, curves: Floats, limits: Floats) -> Floats:
+        """The share of these subjects whose observation is not below its limit, for normal errors, (samples,).
+
+        Args:
+            curves: (subjects, samples): predictions on the natural scale. Subjects with NaN are left out.
+            limits: (samples,), on the natural scale, or -inf.
+        """
+        from scipy.special import ndtr
+
+        self._model.require(Ability.CENSORING, self._outputs[limits > -np.inf])
+        means, sds = self.spread(curves[~np.isnan(curves).any(axis=1)])
+        scaled_limits = to_error_scale(limits, self.transforms)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            scores = (means - scaled_limits) / sds
+        return np.where(np.isnan(scores), means >= scaled_limits, ndtr(scores)).mean(axis=0)
+
     def observe(self, curves: Floats, normals: Floats) -> Floats:
         """Observations on the natural scale, from independent standard normal numbers (subjects, samples)."""
         if self._correlation_root is not None:

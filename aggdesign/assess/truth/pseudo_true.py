@@ -165,7 +165,7 @@ def _on_expected_moments(
 ) -> _ExpectedObjective:
     # A first-order method draws nothing itself, so the user's number of draws is that of the subjects.
     samples = integration.samples if method.is_first_order else None
-    expected = expected_data(study, seed=integration.seed, samples=samples, jobs=jobs)
+    expected = expected_data(study, seed=integration.seed, samples=samples, jobs=jobs, censored=True)
     objective = method.objective(population, [expected.data], integration)
     return _ExpectedObjective(objective, 1.0, expected, expected.warnings)
 

@@ -17,7 +17,7 @@ from aggdesign.likelihood.method import (
 )
 from aggdesign.likelihood.moments.objective import MomentObjective
 from aggdesign.likelihood.moments.sampled import FIRST_SAMPLES, SampledRule
-from aggdesign.likelihood.moments.summaries import summarise
+from aggdesign.likelihood.moments.summaries import summarise_trial
 from aggdesign.likelihood.monte_carlo import Precision, until_precise, with_warnings
 from aggdesign.population.population import Population
 from aggdesign.study import Arm, Model
@@ -55,8 +55,8 @@ class AggregateMonteCarlo(Method):
         return rule.at(theta)
 
     def data_from(self, model: Model, trial: IndividualData) -> list[Dataset]:
-        """The trial's means and covariances."""
-        return [summarise(model, trial)]
+        """The trial's means and covariances, and apart from them any subjects with censored values."""
+        return [summarise_trial(model, trial)]
 
     def objective(
         self, population: Population, data: Sequence[Dataset], integration: Integration

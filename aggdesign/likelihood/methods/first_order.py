@@ -15,9 +15,10 @@ from aggdesign.likelihood.method import (
 )
 from aggdesign.likelihood.moments.first_order import FirstOrderRule
 from aggdesign.likelihood.moments.objective import MomentObjective
+from aggdesign.likelihood.moments.summaries import is_censored, summarise_trial
 from aggdesign.population.population import Population
-from aggdesign.study import Arm
-from aggdesign.study.datasets import Dataset
+from aggdesign.study import Arm, Model
+from aggdesign.study.datasets import Dataset, IndividualData
 
 
 class FirstOrder(Method):
@@ -41,6 +42,10 @@ class FirstOrder(Method):
     def __init__(self, name: str, interaction: bool) -> None:
         self.name = name
         self.interaction = interaction
+
+    def data_from(self, model: Model, trial: IndividualData) -> list[Dataset]:
+        """The whole trial, unless its subjects with censored values must be set apart."""
+        return [summarise_trial(model, trial) if is_censored(trial) else trial]
 
     def objective(
         self, population: Population, data: Sequence[Dataset], integration: Integration

@@ -8,15 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.errors import ComputationError, InputError
 from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.engine.predictor import Solver
 from aggdesign.likelihood.integration_error import DrawError, scatter_between
 from aggdesign.likelihood.method import Evaluation, Objective
+from aggdesign.likelihood.moments.censored import censored_terms
 from aggdesign.likelihood.moments.gaussian import Moments, terms
-from aggdesign.likelihood.moments.summaries import on_error_scale, subject_groups, summarise
+from aggdesign.likelihood.moments.scores import censored_scores, subject_scores
+from aggdesign.likelihood.moments.summaries import CensoredSubject, on_error_scale, subject_groups, summarise
 from aggdesign.likelihood.moments.variances_only import Marginals
 from aggdesign.population.population import Population
 from aggdesign.population.samples import samples_for
@@ -71,6 +73,7 @@ class Batch(NamedTuple):
         means: (groups, samples), padded with NaN.
         spreads: Covariance matrices, (groups, samples, samples), or variances, (groups, samples). None where
             the matrices are all 0, as when every group is one subject.
+        is_below: Which of `means` are limits, where every group is a `CensoredSubject`; else None.
     """
 
     summaries: list[Summary]
@@ -79,6 +82,7 @@ class Batch(NamedTuple):
     counts: Floats
     means: Floats
     spreads: Floats | None
+    is_below: Bools | None
 
 
 class _BatchLikelihood(NamedTuple):
@@ -213,6 +217,9 @@ class MomentObjective(Objective):
             if model_failed:
                 size = len(theta)
                 yield _BatchLikelihood(math.inf, np.zeros(size), np.zeros((size, size)))
+            elif batch.is_below is not None:
+                ofv, gradient, information = censored_terms(moments, batch.rows, residuals, batch.is_below)
+                yield _BatchLikelihood(float(ofv[0]), gradient[0], information[0])
             elif batch.spreads is not None and batch.spreads.ndim == 2:
                 marginals = Marginals.of(moments, batch.rows, batch.counts, residuals, batch.spreads)
                 yield _BatchLikelihood(
@@ -236,7 +243,11 @@ class MomentObjective(Objective):
             schedules = data.schedule_of[[rows[0] for rows in some_groups]]
             moments = self.rule.moments(theta, solver, schedules)
             for rows, *of_schedule in zip(some_groups, *moments, strict=True):
-                scores[rows] = subject_scores(Moments(*of_schedule), values[rows])
+                is_below = None if data.limits is None else np.isfinite(data.limits[rows, : solver.columns])
+                if is_below is None or not is_below.any():
+                    scores[rows] = subject_scores(Moments(*of_schedule), values[rows])
+                else:
+                    scores[rows] = censored_scores(Moments(*of_schedule), values[rows], is_below)
         return scores
 
 
@@ -246,14 +257,14 @@ def _schedules_at_once(parameters: int, samples: int) -> int:
 
 def _in_batches(population: Population, summaries: Sequence[Summary]) -> list[Batch]:
     """Sorted by kind and width, so that short summaries are not padded to the width of long ones."""
-    alike: dict[tuple[bool, int], list[Summary]] = {}
+    alike: dict[tuple[type, bool, int], list[Summary]] = {}
     for summary in summaries:
         observed = np.flatnonzero(~np.isnan(summary.mean))
         if len(observed):
             width = (int(observed[-1]) // _WIDTH_STEP + 1) * _WIDTH_STEP
-            alike.setdefault((summary.covariance is None, width), []).append(summary)
+            alike.setdefault((type(summary), summary.covariance is None, width), []).append(summary)
     batches = []
-    for (_, width), members in alike.items():
+    for (_, _, width), members in alike.items():
         step = _schedules_at_once(len(population.names), width)
         for start in range(0, len(members), step):
             batches.append(_batch(population, members[start : start + step]))
@@ -268,8 +279,11 @@ def _batch(population: Population, summaries: list[Summary]) -> Batch:
     has_covariances = summaries[0].covariance is not None
     means = np.full((len(summaries), width), np.nan)
     spreads = np.zeros((*means.shape, width) if has_covariances else means.shape)
+    is_below = np.zeros(means.shape, np.bool_)
     for group, summary in enumerate(summaries):
         size = min(width, len(summary.mean))
+        if isinstance(summary, CensoredSubject):
+            is_below[group, :size] = summary.is_below[:size]
         means[group, :size] = summary.mean[:size]
         if summary.covariance is None:
             spreads[group, :size] = summary.variance[:size]
@@ -283,34 +297,17 @@ def _batch(population: Population, summaries: list[Summary]) -> Batch:
         counts=np.array([summary.subjects for summary in summaries], dtype=np.float64),
         means=means,
         spreads=None if covariances_are_zero else spreads,
+        is_below=is_below if isinstance(summaries[0], CensoredSubject) else None,
     )
-
-
-def subject_scores(moments: Moments, values: Floats) -> Floats:
-    """Each subject's gradient of ln det V + rᵀ V⁻¹ r, with r their residuals, (subjects, parameters).
-
-    Args:
-        moments: Those of one schedule, without the axis of schedules.
-        values: On the error's scale, (subjects, samples). The same ones are NaN for every subject.
-    """
-    variances = moments.variance.diagonal()
-    kept = np.flatnonzero(~np.isnan(values[0]) & ~(variances < LEAST_VARIANCE))
-    scale = variances[kept] ** -0.5
-    scales = np.outer(scale, scale)
-    precision = np.linalg.inv(moments.variance[np.ix_(kept, kept)] * scales)
-    variance_slopes = moments.variance_slopes[:, kept[:, None], kept] * scales
-    mean_slopes = moments.mean_slopes[:, kept] * scale
-    weighted_residuals = (values[:, kept] - moments.mean[kept]) * scale @ precision
-    through_determinant = (variance_slopes * precision).sum(axis=(1, 2))
-    through_precision = ((weighted_residuals @ variance_slopes) * weighted_residuals).sum(axis=2).T
-    through_mean = 2 * weighted_residuals @ mean_slopes.T
-    return through_determinant - through_precision - through_mean
 
 
 def _zero_variances(batch: Batch, moments: Moments) -> Iterator[WarningText]:
     """`zero_variance` for each observation of the batch that the model gives no variance."""
     has_no_variance = (np.einsum("gii->gi", moments.variance) < LEAST_VARIANCE)[batch.rows]
-    for group, column in np.argwhere(has_no_variance & ~np.isnan(batch.means)).tolist():
+    is_measured = ~np.isnan(batch.means)
+    if batch.is_below is not None:
+        is_measured &= ~batch.is_below
+    for group, column in np.argwhere(has_no_variance & is_measured).tolist():
         summary = batch.summaries[group]
         predicted = moments.mean[batch.rows[group], column]
         agrees = summary.mean[column] == predicted and not summary.variance[column] > 0

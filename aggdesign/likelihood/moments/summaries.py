@@ -1,14 +1,26 @@
 """Individual data as the means and covariances of subjects who share their samples."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.errors import InputError
 from aggdesign.population.samples import Samples, samples_of
 from aggdesign.study import Model
 from aggdesign.study.datasets import AggregateData, IndividualData, Summary
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CensoredSubject(Summary):
+    """One subject with values below a limit of quantification. `mean` has the limit in their place.
+
+    Attributes:
+        is_below: Which samples those are, (samples,).
+    """
+
+    is_below: Bools
 
 
 def on_error_scale(
@@ -52,6 +64,31 @@ def subject_groups(data: IndividualData, values: Floats) -> Iterator[Ints]:
     yield from map(np.array, members.values())
 
 
+def is_censored(data: IndividualData) -> bool:
+    """Whether any observation is below a limit of quantification."""
+    return data.limits is not None and bool(np.isfinite(data.limits).any())
+
+
+def summarise_trial(model: Model, trial: IndividualData) -> AggregateData:
+    """As `summarise`, but each subject with a value below a limit is kept apart, as a `CensoredSubject`."""
+    if trial.limits is None:
+        return summarise(model, trial)
+    is_below = np.isfinite(trial.limits)
+    apart = is_below.any(axis=1)
+    others = replace(trial, schedule_of=trial.schedule_of[~apart], values=trial.values[~apart], limits=None)
+    summaries = [] if apart.all() else list(summarise(model, others).summaries)
+    values = on_error_scale(model, trial, trial.values)
+    width = values.shape[1]
+    no_spread = np.zeros((width, width))
+    for row in np.flatnonzero(apart).tolist():
+        schedule = trial.schedules[trial.schedule_of[row]]
+        subject = CensoredSubject(
+            "", 1, schedule, values[row], no_spread[0], no_spread, is_below=is_below[row, :width]
+        )
+        summaries.append(subject)
+    return AggregateData(tuple(summaries), trial.source, trial.notes)
+
+
 def summarise(model: Model, data: IndividualData, samples: Samples | None = None) -> AggregateData:
     """One summary for each of the `subject_groups`, on the error's scale and with denominator n.
 
@@ -60,7 +97,7 @@ def summarise(model: Model, data: IndividualData, samples: Samples | None = None
     Raises:
         InputError: If an observation is below a limit of quantification.
     """
-    if data.limits is not None and np.isfinite(data.limits).any():
+    if is_censored(data):
         cause = (
             "Some observations are below a limit of quantification, which means and covariances cannot "
             "describe"

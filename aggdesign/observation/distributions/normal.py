@@ -71,7 +71,7 @@ def _to_first_order(terms: Terms) -> None:
     residual = terms.observed - terms.prediction
     r = terms.r
     if terms.censored:
-        log_chance, hazard = _log_cdf(residual / math.sqrt(r))
+        log_chance, hazard = log_cdf(residual / math.sqrt(r))
         terms.deviance = -2.0 * log_chance
         terms.normaliser = 1.0
         terms.loss_f = 2.0 * hazard / math.sqrt(r)
@@ -118,7 +118,7 @@ def _censored(terms: Terms) -> None:
     z_fr = -0.5 * z_f * precision
     z_rr = 0.75 * z * precision * precision
     total_z_f = z_f + z_r * terms.r_f
-    log_chance, hazard = _log_cdf(z)
+    log_chance, hazard = log_cdf(z)
     bend = hazard * (z + hazard)  # the second derivative of -ln Φ
     bend_z = hazard - bend * (z + 2.0 * hazard)
     terms.deviance = -2.0 * log_chance
@@ -137,7 +137,7 @@ def _censored(terms: Terms) -> None:
 
 
 @subroutine
-def _log_cdf(z: float) -> tuple[float, float]:
+def log_cdf(z: float) -> tuple[float, float]:
     """ln Φ(z) and its derivative φ(z)/Φ(z), accurate far into the lower tail."""
     log_density = -0.5 * z * z - 0.5 * math.log(2.0 * math.pi)
     if z > _FAR_TAIL:

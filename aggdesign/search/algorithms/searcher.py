@@ -75,7 +75,7 @@ class Searcher:
     def run(self, scorer: Scorer) -> list[Scored]:
         """The distinct optima, best first. If no design can be scored, that is a `ComputationError`."""
         self.best_so_far.offer(scorer, scorer.score(self.start), self.start)
-        optima = self._climb(scorer, self.start, thorough=True)
+        optima = self.climb(scorer, self.start, thorough=True)
         if self.variables and scorer.budget > _BUDGET_FOR_RESTARTS:
             optima = best_first(optima + self._restarts(scorer, optima[0].design))
         if self.problem.sampling.has_choice:
@@ -90,7 +90,7 @@ class Searcher:
         """The optima that are reached from random dosing and covariates."""
         rng = np.random.default_rng([self.problem.seed, _RESTART_STREAM])
         starts = [choices.scattered(self.variables, design, rng) for _ in range(_RESTARTS)]
-        return [self._climb(scorer, start, thorough=False)[0] for start in starts]
+        return [self.climb(scorer, start, thorough=False)[0] for start in starts]
 
     def _with_better_samples(self, scorer: Scorer, best: Scored) -> Scored | None:
         """The best optimum with a few samples more, fewer or other; None if none gains."""
@@ -98,13 +98,13 @@ class Searcher:
         others = list(self._feasible(sampling.reselected([best.design])))
         designs = list(self._feasible(sampling.recounted(best.design)))
         designs += most_promising(others, self.settings, scorer.surrogate(), _SELECTIONS_CLIMBED)
-        optima = [self._climb(scorer, design, thorough=False)[0] for design in designs]
+        optima = [self.climb(scorer, design, thorough=False)[0] for design in designs]
         if not optima:
             return None
         candidate = max(optima, key=lambda optimum: optimum.score)
         return candidate if candidate.score > best.score + _LEAST_GAIN else None
 
-    def _climb(self, scorer: Scorer, design: Design, thorough: bool) -> list[Scored]:
+    def climb(self, scorer: Scorer, design: Design, thorough: bool) -> list[Scored]:
         """Optimise the times and the other variables by turns, until a round gains nothing."""
         optima = self.optimise_times(scorer, design, thorough)
         if not (self.variables or self.allocation.sizes):

@@ -151,7 +151,7 @@ def _best_weights(scorer: InformationScorer, design: Design, unsplit: Design) ->
     def summed_over_arm(values: Floats) -> Floats:
         return np.bincount(origins, values)[origins]
 
-    per_subject = np.array(scorer.per_subject(design))  # (groups, scenarios, p, p)
+    per_subject = np.array(scorer.per_subject(design))  # (groups, parameter sets, p, p)
     is_solved = np.isfinite(per_subject).all(axis=(1, 2, 3))
     per_subject = np.nan_to_num(per_subject)
     weights = np.array([group.subjects for group in design], dtype=np.float64) * is_solved

@@ -1,13 +1,14 @@
 """How the gradient of a moment objective varies from trial to trial: the middle of the sandwich."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.generators.expected import Observed
-from aggdesign.likelihood.moments.gaussian import Moments
+from aggdesign.likelihood.moments.gaussian import Moments, terms
 from aggdesign.likelihood.moments.objective import MomentObjective
 from aggdesign.study.datasets import Summary
 
@@ -15,25 +16,75 @@ _MOST_SUBJECTS = 256
 """Of the generator's subjects, the first so many are averaged over."""
 
 
-def gradient_covariance(
-    objective: MomentObjective, theta: Floats, summaries: Sequence[Summary], subjects: Sequence[Observed]
-) -> Floats:
+class Stratum(NamedTuple):
+    """The expected data of subjects who share a schedule and their covariates.
+
+    Attributes:
+        size: Its subjects in one trial.
+        summaries: One, or under a limit of quantification one for each set of samples that is quantified.
+        subjects: The generator's, which those summarise.
+    """
+
+    size: float
+    summaries: list[Summary]
+    subjects: Observed
+
+
+def gradient_covariance(objective: MomentObjective, theta: Floats, strata: Sequence[Stratum]) -> Floats:
     """The covariance (p, p) of a whole trial's gradient of the -2 log-likelihood, under the generator.
 
     Args:
-        objective: Bound to `summaries`.
+        objective: Bound to the strata's summaries.
         theta: Where the gradient is taken, on the natural scale.
-        summaries: The expected data.
-        subjects: For each summary, the generator's subjects that it summarises.
+        strata: The expected data.
     """
-    subjects_of = dict(zip(map(id, summaries), subjects, strict=True))
+    predicted = _predicted(objective, theta)
     total = np.zeros((len(theta), len(theta)))
-    for batch, batch_moments in objective.predicted(theta):
-        for summary, row in zip(batch.summaries, batch.rows.tolist(), strict=True):
-            moments = Moments(*(part[row] for part in batch_moments))
+    for stratum in strata:
+        summaries = [summary for summary in stratum.summaries if id(summary) in predicted]
+        for summary in summaries:
             is_observed = ~np.isnan(summary.mean)
-            total += summary.subjects * _of_one_subject(moments, subjects_of[id(summary)], is_observed)
+            total += summary.subjects * _of_one_subject(predicted[id(summary)], stratum.subjects, is_observed)
+        if summaries and summaries[0].subjects < stratum.size:  # Chance decides who is in which summary.
+            sizes = np.array([summary.subjects for summary in summaries])
+            means = np.array([_mean_gradient(predicted[id(summary)], summary) for summary in summaries])
+            of_stratum = sizes @ means
+            total += (means.T * sizes) @ means - np.outer(of_stratum, of_stratum) / stratum.size
     return total
+
+
+def expected_gradients(
+    objective: MomentObjective, theta: Floats, parts: Sequence[Sequence[Summary]]
+) -> Floats:
+    """The share of the gradient that comes of each part of the objective's summaries, (parts, p)."""
+    predicted = _predicted(objective, theta)
+    gradients = np.zeros((len(parts), len(theta)))
+    for gradient, summaries in zip(gradients, parts, strict=True):
+        for summary in summaries:
+            if id(summary) in predicted:
+                gradient += summary.subjects * _mean_gradient(predicted[id(summary)], summary)
+    return gradients
+
+
+def _predicted(objective: MomentObjective, theta: Floats) -> dict[int, Moments]:
+    """The model's moments, by the `id` of each summary that holds an observation."""
+    return {
+        id(summary): Moments(*(part[row] for part in moments))
+        for batch, moments in objective.predicted(theta)
+        for summary, row in zip(batch.summaries, batch.rows.tolist(), strict=True)
+    }
+
+
+def _mean_gradient(moments: Moments, summary: Summary) -> Floats:
+    """That of one of the summary's subjects."""
+    width = len(moments.mean)
+    size = len(summary.mean)
+    residuals = np.full((1, width), np.nan)
+    residuals[0, :size] = summary.mean - moments.mean[:size]
+    scatter = np.zeros((1, width, width))
+    scatter[0, :size, :size] = summary.covariance
+    one_row = Moments(*(part[None] for part in moments))
+    return terms(one_row, np.zeros(1, np.int64), np.ones(1), residuals, scatter).gradient[0]
 
 
 def _of_one_subject(moments: Moments, subjects: Observed, is_observed: Bools) -> Floats:

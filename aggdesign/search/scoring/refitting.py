@@ -3,19 +3,21 @@
 import math
 import time
 from collections.abc import Hashable, Sequence
-from itertools import compress
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, compress
 
 import numpy as np
 
 from aggdesign.assess.prior import prior_information
 from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Bools, Floats, Ints
-from aggdesign.core.errors import AggdesignError, InputError
+from aggdesign.core.errors import AggdesignError, ComputationError, InputError
 from aggdesign.estimate.covariance import is_definite, sandwich
 from aggdesign.estimate.hessian import hessian
 from aggdesign.estimate.optimiser.minimise import Minimum, minimise
-from aggdesign.generators.expected import Observed, observed
+from aggdesign.generators.expected import observed
+from aggdesign.generators.quantified import by_quantified, higher_limits
 from aggdesign.generators.registry import on_source
 from aggdesign.generators.stored import StoredSource
 from aggdesign.likelihood.method import Integration, Method, Objective
@@ -25,7 +27,7 @@ from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.search.criteria.interest import dosing_key
 from aggdesign.search.design import Design, Group
 from aggdesign.search.problem import Problem
-from aggdesign.search.scoring.gradient_covariance import gradient_covariance
+from aggdesign.search.scoring.gradient_covariance import Stratum, expected_gradients, gradient_covariance
 from aggdesign.search.scoring.scorer import CriterionScorer
 from aggdesign.search.scoring.truth import Targets
 from aggdesign.study.datasets import AggregateData, Summary
@@ -37,11 +39,49 @@ _KEPT_A_GROUP = 2
 """A move changes one group, so the expected data of the others are kept."""
 
 
-class _ExpectedData(NamedTuple):
-    """A summary for each stratum of each group, and the generator's subjects behind each summary."""
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """The fit of the model to a design's expected data.
 
-    summaries: list[Summary]
-    subjects: list[Observed]
+    Attributes:
+        objective: Of those data.
+        minimum: Where the fit ended.
+        by_group: The strata of each group of the design.
+    """
+
+    objective: MomentObjective
+    minimum: Minimum
+    by_group: list[list[Stratum]]
+
+    @property
+    def theta(self) -> Floats:
+        """The pseudo-true values on their natural scale, (parameters,)."""
+        return self.minimum.theta
+
+    @property
+    def free(self) -> Bools:
+        """The parameters that are not at a bound."""
+        return ~self.minimum.at_bound
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit did."""
+        return self.minimum.converged
+
+    @cached_property
+    def curvature(self) -> Floats:
+        """The Hessian of the objective in the free parameters, with zeros for the others, (p, p)."""
+        return hessian(self.objective, self.theta, self.free, central=False, centre=self.minimum.evaluation)
+
+    @cached_property
+    def score_covariance(self) -> Floats:
+        """The covariance of the objective's gradient from trial to trial, (p, p)."""
+        return gradient_covariance(self.objective, self.theta, list(chain.from_iterable(self.by_group)))
+
+    @cached_property
+    def gradients(self) -> Floats:
+        """Each group's share of the objective's gradient, (groups, p)."""
+        return expected_gradients(self.objective, self.theta, [_summaries([own]) for own in self.by_group])
 
 
 class RefitScorer(CriterionScorer):
@@ -72,7 +112,7 @@ class RefitScorer(CriterionScorer):
         self.source = source
         self.start = start
         self._scores: dict[Hashable, float] = {}
-        self._of_groups: dict[Hashable, _ExpectedData] = {}
+        self._of_groups: dict[Hashable, list[Stratum]] = {}
         self.population = population_of(study)
         self.criterion = problem.criterion_type(study, self.population, reference)
         self.targets = Targets(
@@ -134,24 +174,21 @@ class RefitScorer(CriterionScorer):
         return "The fit to the generator's data does not determine every parameter. See `evaluate` for which."
 
     def _score(self, design: Design, sampled: Design) -> float:
-        expected = self._expected(sampled)
-        objective, fit = self._fit(expected.summaries)
-        free = ~fit.at_bound
+        fit = self.refit(sampled)
+        free = fit.free
         if not fit.converged or not free[: self.population.typical].all():
             return -math.inf
-        curvature = hessian(objective, fit.theta, free, central=False, centre=fit.evaluation)
+        curvature = fit.curvature
         if not is_definite(curvature[np.ix_(free, free)]):
             return -math.inf
         if not self.criterion.includes_bias:
             return self._score_by_information(design, curvature, free)
 
-        assert isinstance(objective, MomentObjective)
-        score_covariance = gradient_covariance(objective, fit.theta, expected.summaries, expected.subjects)
         target = self.targets.of(design)
         interest = target.quantities.at(fit.theta)
         if not interest.gradients.any(axis=1).all():
             return -math.inf
-        covariance = sandwich(curvature, score_covariance, free)
+        covariance = sandwich(curvature, fit.score_covariance, free)
         variances = ((interest.gradients @ covariance) * interest.gradients).sum(axis=1)
         squared_errors = (interest.values - target.truth) ** 2 + variances
         return -math.log(float(np.mean(squared_errors / target.truth**2)))
@@ -166,40 +203,53 @@ class RefitScorer(CriterionScorer):
 
     def fit_to(self, design: Design) -> tuple[Objective, Minimum]:
         """The objective of a design's expected data, and the minimum that its score describes."""
-        return self._fit(self._expected(design).summaries)
+        refit = self.refit(design)
+        return refit.objective, refit.minimum
 
-    def _fit(self, summaries: Sequence[Summary]) -> tuple[Objective, Minimum]:
-        objective = self.method.objective(self.population, [AggregateData(tuple(summaries))], Integration())
-        return objective, minimise(objective, self.start, _FIT_TOLERANCE, _MOST_ITERATIONS)
+    def refit(self, sampled: Design) -> Refit:
+        """Fit the expected data of these groups together. Their subjects need not be whole."""
+        by_group = self._expected(sampled)
+        data = AggregateData(tuple(_summaries(by_group)))
+        if not data.summaries:
+            raise ComputationError("Every sample is expected to be below lloq.")
+        objective = self.method.objective(self.population, [data], Integration())
+        assert isinstance(objective, MomentObjective)
+        return Refit(objective, minimise(objective, self.start, _FIT_TOLERANCE, _MOST_ITERATIONS), by_group)
 
-    def _expected(self, design: Design) -> _ExpectedData:
-        expected = _ExpectedData([], [])
+    def summaries_of(self, design: Design) -> list[Summary]:
+        """The expected data: a summary for each stratum of each group, or several under a limit."""
+        return _summaries(self._expected(design))
+
+    def _expected(self, design: Design) -> list[list[Stratum]]:
+        by_group = []
         for group in design:
             key = _key_of(group)
-            of_group = self._of_groups.pop(key, None) or self._expected_of(group)
-            self._of_groups[key] = of_group
-            expected.summaries.extend(of_group.summaries)
-            expected.subjects.extend(of_group.subjects)
+            self._of_groups[key] = self._of_groups.pop(key, None) or self._expected_of(group)
+            by_group.append(self._of_groups[key])
         for key in list(self._of_groups)[: -_KEPT_A_GROUP * len(design)]:
             del self._of_groups[key]
-        return expected
+        return by_group
 
-    def _expected_of(self, group: Group) -> _ExpectedData:
+    def _expected_of(self, group: Group) -> list[Stratum]:
         model = self.population.model
         outputs, times = _in_order_of_schedule(group)
         transforms = [model.outputs[self.population.outputs[output]].transform for output in outputs]
         strata = self.source.strata(self.problem.arm_of(group))
-        residual_errors = ResidualErrors(strata[0][1].schedule, self.source.outputs)
-        expected = _ExpectedData([], [])
+        schedule = strata[0][1].schedule
+        residual_errors = ResidualErrors(schedule, self.source.outputs)
+        limits = higher_limits(schedule, residual_errors, self.problem.study.model)
+        expected = []
         for share, arm in strata:
-            subjects = observed(self.source.at(arm, outputs, times), residual_errors, transforms)
+            subjects = observed(self.source.at(arm, outputs, times), residual_errors, transforms, limits)
             mean, covariance = subjects.moments()
             size = share * group.subjects
-            expected.summaries.append(
-                Summary("", size, arm.schedule, mean, covariance.diagonal(), covariance)
-            )
-            expected.subjects.append(subjects)
+            summary = Summary("", size, arm.schedule, mean, covariance.diagonal(), covariance)
+            expected.append(Stratum(size, by_quantified(summary, subjects.chances), subjects))
         return expected
+
+
+def _summaries(by_group: Sequence[Sequence[Stratum]]) -> list[Summary]:
+    return [summary for strata in by_group for stratum in strata for summary in stratum.summaries]
 
 
 def _key_of(group: Group) -> Hashable:

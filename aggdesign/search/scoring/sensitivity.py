@@ -43,7 +43,7 @@ class SensitivityScorer(Scorer):
         tried: Is told of every schedule that is scored.
 
     Attributes:
-        slopes: For each scenario, the derivative (p, p) of the design's score in its information.
+        slopes: For each parameter set, the derivative (p, p) of the design's score in its information.
     """
 
     def __init__(self, scorer: InformationScorer, design: Design, tried: TriedSchedules) -> None:
@@ -52,7 +52,7 @@ class SensitivityScorer(Scorer):
         self.tried = tried
         totals = scorer.totals([design])[0]
         criterion = scorer.criterion.for_design(design)
-        self.slopes = [criterion.slope(total) / len(scorer.scenarios) for total in totals]
+        self.slopes = [criterion.slope(total) / len(scorer.parameter_sets) for total in totals]
 
     def of_prior(self) -> float:
         """The derivative of the score in a factor on the prior information."""
@@ -63,14 +63,14 @@ class SensitivityScorer(Scorer):
         return float(self.score_times(design, [design[0].times]))
 
     def score_times(self, design: Design, times: Sequence[Floats]) -> Floats:
-        """ln trace(slope · one subject's information), with the traces summed over the scenarios."""
+        """ln trace(slope · one subject's information), with the traces summed over the parameter sets."""
         group = design[0]
         self.tried.add(group, times[0])
-        by_scenario = (
-            np.tensordot(self.scorer.information_at(scenario, group, times[0]), slope)
-            for scenario, slope in enumerate(self.slopes)
+        by_set = (
+            np.tensordot(self.scorer.information_at(index, group, times[0]), slope)
+            for index, slope in enumerate(self.slopes)
         )
-        return np.nan_to_num(np.log(np.maximum(sum(by_scenario), LEAST_SENSITIVITY)), nan=-np.inf)
+        return np.nan_to_num(np.log(np.maximum(sum(by_set), LEAST_SENSITIVITY)), nan=-np.inf)
 
     def usable(self, group: Group, output: int, times: Floats) -> Bools:
         """As for the information."""

@@ -1,0 +1,61 @@
+"""What a limit of quantification leaves of a study's expected data.
+
+A value below the limit counts for nothing, as in the information without a generator. The others keep the
+moments that they would have without a limit: the M3 method allows for their having been selected, so a
+true model is still fitted without bias.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from aggdesign.core.arrays import Floats
+from aggdesign.observation.simulation import ResidualErrors
+from aggdesign.study import Model, Study
+from aggdesign.study.datasets import Summary
+from aggdesign.study.design.schedule import Schedule
+
+_NEGLIGIBLE_CHANCE = 1e-6
+
+
+def higher_limits(schedule: Schedule, of_source: ResidualErrors, model: Model) -> Floats:
+    """The higher of the source's limit and the model's, on the natural scale or -inf, (samples,)."""
+    of_model = [model.outputs[sample.output].lloq for sample in schedule.samples]
+    return np.maximum(of_source.limits, [-np.inf if lloq is None else lloq for lloq in of_model])
+
+
+def with_generator_limits(study: Study) -> Study:
+    """The study whose model has each limit that its data will have, for work that asks the model alone."""
+    if study.generator is None:
+        return study
+    raised = {}
+    for name, generated in study.generator.errors(study.model).items():
+        output = study.model.outputs[name]
+        least = 0.0 if output.transform else -np.inf
+        if generated.lloq is not None and generated.lloq > (least if output.lloq is None else output.lloq):
+            raised[name] = output.unchecked(lloq=generated.lloq)
+    if not raised:
+        return study
+    return study.unchecked(model=study.model.unchecked(outputs={**study.model.outputs, **raised}))
+
+
+def by_quantified(summary: Summary, chances: Floats | None) -> list[Summary]:
+    """A summary for each set of samples that a subject may have above their limits, with its subjects.
+
+    Within a subject, samples drop below the limit in the order of their chances, as along a falling curve.
+
+    Args:
+        summary: The moments that there would be without a limit.
+        chances: The share of subjects in whom each sample is quantified, (samples,). None stands for all.
+    """
+    if chances is None or chances.min() > 1 - _NEGLIGIBLE_CHANCE:
+        return [summary]
+    chances = np.where(chances > 1 - _NEGLIGIBLE_CHANCE, 1.0, chances)
+    levels = np.unique(chances[chances > _NEGLIGIBLE_CHANCE])
+    shares = np.diff(levels, prepend=0.0)
+    return [
+        replace(
+            summary, subjects=share * summary.subjects, mean=np.where(chances < level, np.nan, summary.mean)
+        )
+        for level, share in zip(levels.tolist(), shares.tolist(), strict=True)
+    ]
