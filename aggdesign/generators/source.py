@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -11,7 +11,7 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.warnings import Warnings
 from aggdesign.generators.cohort import Cohort
 from aggdesign.generators.support import Feature
-from aggdesign.study import Output
+from aggdesign.study import Output, Parameter
 from aggdesign.study.design.schedule import ChangeEvent, Covariates, DoseEvent, Event, SampleEvent, Schedule
 
 
@@ -65,6 +65,10 @@ class Source(ABC):
     ) -> list[Floats]:
         """As `cohort_curves`, for cohorts that have the same samples, such as the strata of an arm."""
         return [self.cohort_curves(cohort, rows, jobs) for cohort, rows in zip(cohorts, normals, strict=True)]
+
+    def typical_values(self, names: Iterable[str] = ()) -> Mapping[str, Parameter]:
+        """Its parameters, each with a value, and those of these further names that it can also set."""
+        return {}
 
     def failure(self, subject: Cohort, normals: Floats) -> str:
         """Who the one subject of a cohort is and why their simulation failed, as a clause."""

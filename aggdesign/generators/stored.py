@@ -20,7 +20,6 @@ from aggdesign.study.design.schedule import Schedule
 
 _USUAL_SUBJECTS = 4096
 _FEWEST_IN_A_STRATUM = 32
-_MOST_KEPT = 64  # dosings whose curves are held at once
 
 # The grid:
 _PROBES = 8  # the subjects that it is refined for
@@ -75,6 +74,8 @@ class StoredSource(Source):
     """
 
     dimension = 1
+    most_kept = 64
+    """Dosings whose curves are held at once."""
 
     def __init__(
         self, study: Study, span: tuple[float, float], seed: int, subjects: int | None, jobs: int | None
@@ -109,9 +110,9 @@ class StoredSource(Source):
         at_points = [output for output in arm.sample_times if output not in collected]
         names = list(dict.fromkeys([*(known.outputs if known else ()), *at_points, *outputs]))
         if known is None or len(names) > len(known.outputs):
-            while sum(1 / self._portion(other).among for other in self._stored) >= _MOST_KEPT:
+            while sum(1 / self._portion(other).among for other in self._stored) >= self.most_kept:
                 # The earliest stay, as the study's own arms are among them, and so do the latest.
-                del self._stored[list(self._stored)[-_MOST_KEPT // 2]]
+                del self._stored[list(self._stored)[-self.most_kept // 2]]
             known = self._stored[key] = self._simulate(arm, names, self._portion(key))
         return known
 

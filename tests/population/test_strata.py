@@ -204,7 +204,7 @@ def test_the_draws_of_ed_share_their_strata():
     study = study_of(POWER, {"B": 1}, {"A": {"range": [40, 100]}})
     study = study.replace(optimize={"criterion": "ED", "uncertainty": {"B": {"rse": 30}}, "draws": 4})
     population = population_of(study)
-    first, second, *_ = ED(study, population, population.theta).scenarios(seed=0)
+    first, second, *_ = ED(study, population, population.theta).parameter_sets(seed=0)
     assert first.population.model.values["B"] != second.population.model.values["B"]
     assert Strata(first.population, study.arms).shares == Strata(second.population, study.arms).shares
 

@@ -152,7 +152,7 @@ class Uncertain:
             fields["designs"] = [design.fields() for design in self.designs]
         return fields
 
-    def sentences(self) -> list[str]:
+    def findings(self) -> list[str]:
         """The spread, and how the design compares with the first."""
         sentences = [self._of_spread()]
         if self.spread.failed:

@@ -1,6 +1,6 @@
 """A population given by equations and solved by the engine: a generator's, or the fitted model's own."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +17,7 @@ from aggdesign.generators.source import Source, renamed
 from aggdesign.generators.support import Feature
 from aggdesign.population.draws import matrix_root
 from aggdesign.population.population import Population
-from aggdesign.study import Study
+from aggdesign.study import Parameter, Study
 from aggdesign.study.design.schedule import Schedule
 
 _EVENTS_A_BATCH = 500_000  # bounds the memory that subjects' own schedules take
@@ -79,6 +79,10 @@ class EquationSource(Source):
         if self.is_scaled:
             return curves * [self.outputs[sample.output].scale for sample in cohort.schedule.samples]
         return curves
+
+    def typical_values(self, names: Iterable[str] = ()) -> Mapping[str, Parameter]:
+        """Those of its model."""
+        return self.population.model.parameters
 
     def failure(self, subject: Cohort, normals: Floats) -> str:
         """The engine's own diagnosis."""

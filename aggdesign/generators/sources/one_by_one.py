@@ -1,7 +1,7 @@
 """What SBML models and Python functions share: subjects are drawn here and simulated one at a time."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -106,6 +106,10 @@ class OneByOneSource(Source):
                 points[starts[index] : starts[index] + len(rows)] = rows
                 advance(len(rows))
         return np.split(with_gains(schedule, points), np.cumsum([cohort.size for cohort in cohorts[:-1]]))
+
+    def typical_values(self, names: Iterable[str] = ()) -> Mapping[str, Parameter]:
+        """Those that the generator lists."""
+        return self.parameters
 
     def failure(self, subject: Cohort, normals: Floats) -> str:
         """The simulator's reason, with the subject's values."""

@@ -7,7 +7,7 @@ from aggdesign.core.warnings import Warnings
 from aggdesign.population.domains import domains_of
 from aggdesign.population.population import Population
 from aggdesign.population.uncertainty import drawn_values, uncertainty_warnings
-from aggdesign.search.criteria.base import Scenario
+from aggdesign.search.criteria.base import ParameterSet
 from aggdesign.search.criteria.d import LogDeterminant
 from aggdesign.study.resolved import uncertainty_of
 
@@ -34,7 +34,7 @@ class ED(LogDeterminant):
         spreads = uncertainty_of(self.study, "optimize")
         return uncertainty_warnings(spreads, domains_of(self.study.model), _PLACE)
 
-    def scenarios(self, seed: int) -> list[Scenario]:
+    def parameter_sets(self, seed: int) -> list[ParameterSet]:
         """One model for each quasi-random draw. Fixed parameters may be uncertain too."""
         study = self.study
         if not study.optimize.uncertainty:
@@ -42,13 +42,13 @@ class ED(LogDeterminant):
             fix = f"Add for example uncertainty = {{ {self.population.names[0]} = {{ rse = 30 }} }}"
             raise InputError(cause, fix, place=_PLACE)
         spreads = uncertainty_of(study, "optimize")
-        scenarios = []
+        sets = []
         for values in drawn_values(spreads, domains_of(study.model), study.optimize.draws, seed, _PLACE):
             model = study.model.at_values(values)
             population = Population(model, self.population.occasions, self.population.varying, study.model)
             _check_correlations(population)
-            scenarios.append(Scenario(population, population.theta))
-        return scenarios
+            sets.append(ParameterSet(population, population.theta))
+        return sets
 
 
 def _check_correlations(population: Population) -> None:

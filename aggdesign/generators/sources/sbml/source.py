@@ -1,7 +1,7 @@
 """A population simulated from an SBML model by libroadrunner."""
 
 import threading
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -22,8 +22,9 @@ from aggdesign.generators.sources.sbml.document import declared_in
 from aggdesign.generators.sources.sbml.inputs import Inputs, with_inputs
 from aggdesign.generators.sources.steps import Steps
 from aggdesign.generators.sources.units import time_factor
-from aggdesign.study import Study
+from aggdesign.study import Parameter, Study
 from aggdesign.study.design.schedule import DoseEvent
+from aggdesign.study.model.parameter import constant_or_table
 from aggdesign.study.resolved import SbmlText, contents_of
 
 RELATIVE_TOLERANCE = 1e-8
@@ -133,6 +134,13 @@ class SbmlSource(OneByOneSource):
             reason = str(error).split(";")[0].strip()
             raise SubjectFailed(f"libroadrunner stopped: {reason}") from None
         return dict(zip(names, np.transpose(values), strict=True))
+
+    def typical_values(self, names: Iterable[str] = ()) -> Mapping[str, Parameter]:
+        """Any id of the file that is not computed by a rule, dosed or a covariate can be set too."""
+        others = sorted(self.settable.intersection(names) - self.varied - self.targets)
+        in_file = self._values_in_file(others) if others else {}
+        constants = {name: Parameter(**constant_or_table(value)) for name, value in in_file.items()}
+        return {**self.parameters, **constants}
 
     def _course(self, names: list[str], start: Mapping[str, float]) -> Course:
         symbols = [self.declared.symbol(name) for name in names]
