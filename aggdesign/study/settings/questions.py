@@ -3,6 +3,7 @@
 Each key is also an option of its command, and the option wins.
 """
 
+import math
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -14,6 +15,7 @@ from aggdesign.study.paths import NamedFile
 Fraction = Annotated[float, Field(strict=True, gt=0, lt=1)]
 Chance = Annotated[float, Field(strict=True, ge=0, lt=1)]
 Trials = Annotated[Count, Field(ge=2, le=1_000_000)]
+Limit = Annotated[float, Field(strict=True, allow_inf_nan=True)]
 
 
 class SampleSizeQuestion(Frozen):
@@ -21,8 +23,7 @@ class SampleSizeQuestion(Frozen):
 
     rse: Positive | None = Field(None, description="The target RSE, in percent, of each of `parameters`.")
     parameters: tuple[str, ...] = Field(
-        (),
-        description="Those that `rse` or `within` is for, or derived quantities. Default: the typical values.",
+        (), description="The parameters or derived quantities of `rse` or `within`. Default: typical values."
     )
     targets: Named[Positive] = Field(
         FrozenDict(), description="Target RSEs by name: { CL = 5, 'iiv_var.CL' = 30 }."
@@ -46,7 +47,7 @@ class SampleSizeQuestion(Frozen):
 
 
 class PowerQuestion(Frozen):
-    """How likely is the study to show an effect?"""
+    """How likely is the study to show an effect, or equivalence?"""
 
     null: Named[Real] = Field(
         FrozenDict(),
@@ -59,8 +60,18 @@ class PowerQuestion(Frozen):
     alpha: Fraction = Field(0.05, description="The significance level.")
     target: Fraction = Field(0.8, description="The power that the sample size is worked out for.")
     sides: Literal[1, 2] = Field(2, description="1 tests only in the direction of the assumed effect.")
+    equivalence: Named[tuple[Limit, Limit]] = Field(
+        FrozenDict(),
+        description="Instead of `null`: the limits that parameters or derived quantities must be shown to "
+        "lie within, as in { ratio = [0.8, 1.25] }. One of a pair may be -inf or inf.",
+    )
+    replicates: Trials | None = Field(
+        None, description="Also simulate this many trials as the study is, and as many under each null."
+    )
 
     def _verify(self) -> None:
+        if self.equivalence:
+            self._verify_equivalence()
         if self.null and self.reduced is not None:
             raise InputError("null and reduced both state the null hypothesis", "Keep one", place="reduced")
         if self.reduced is not None and self.test == "wald":
@@ -75,6 +86,29 @@ class PowerQuestion(Frozen):
                 "Give a target such as 0.8",
                 place="target",
             )
+
+    def _verify_equivalence(self) -> None:
+        if self.null or self.reduced is not None:
+            cause = f"equivalence and {'null' if self.null else 'reduced'} both state the null hypothesis"
+            raise InputError(cause, "Keep one, and run the command again for the other", "equivalence")
+        if self.test == "lrt":
+            cause = "equivalence is shown by one-sided Wald tests, and not by the lrt test"
+            raise InputError(cause, "Leave out test", "test")
+        if self.sides == 1:
+            raise sides_with_equivalence()
+        for name, (low, high) in self.equivalence.items():
+            place = f"equivalence.{name}"
+            if not low < high:
+                cause = f"The low limit, {low:g}, is not below the high one, {high:g}"
+                raise InputError(cause, "Give the low one first, as in 0.8, 1.25", place)
+            if math.isinf(low) and math.isinf(high):
+                raise InputError("Both limits are infinite, so there is nothing to test", "Give one", place)
+
+
+def sides_with_equivalence() -> InputError:
+    """The fault of a number of sides for a test that always has one at each limit."""
+    cause = "sides does not go with equivalence, which has a one-sided test at each limit"
+    return InputError(cause, "Leave it out. For one side alone, make the other limit -inf or inf", "sides")
 
 
 class ShrinkageQuestion(Frozen):

@@ -17,7 +17,7 @@ COMMANDS = (
             Option("--target", "One parameter's own target; repeat it.", dict, keyword="targets"),
             Option(
                 "--within",
-                "Instead: the multiples of the estimate that its 95% interval must lie within, as in 0.6,1.4.",
+                "Instead: multiples of the estimate that its 95% interval must lie within, as in 0.6,1.4.",
                 tuple,
             ),
             Option("--power", "The chance of that to find the subjects for. Default: 0.8.", float),
@@ -36,21 +36,35 @@ COMMANDS = (
         module="api.questions.power",
         task=Task.QUESTIONS,
         basis=Basis.INFORMATION,
-        help="How likely is the study to show an effect, and with how many subjects?",
+        help="How likely is the study to show an effect or equivalence, and with how many subjects?",
         arguments=(STUDY,),
         options=(
             Option("--null", "A parameter and its value if there is no effect (default 0); repeat it.", dict),
             Option("--reduced", "Instead: a nested model, for a likelihood-ratio test.", metavar="STUDY"),
+            Option(
+                "--equivalence",
+                "Instead: limits to show a quantity within, as in ratio=0.8,1.25; repeat it.",
+                dict,
+                each=tuple,
+            ),
             Option("--test", "Default: wald, and lrt with --reduced.", choices=("wald", "lrt")),
             Option("--alpha", "The significance level. Default: 0.05.", float),
             Option("--target", "The power to find the sample size for. Default: 0.8.", float),
             Option("--sides", "Default: 2.", int, bounds=(1, 2)),
+            Option(
+                "--replicates",
+                "Also simulate the test in this many trials, and under the null.",
+                int,
+                metavar="N",
+            ),
             METHOD,
-            FIM,
+            FIM._replace(
+                help="Default: block. With a generator it is full, but for equivalence by fo or foi."
+            ),
             SAMPLES,
         ),
-        running=("seed", "jobs"),
-        tables=("power", "derived"),
+        running=("seed", "jobs", "scheduler"),
+        tables=("power", "equivalence", "derived", "simulated", "replicates"),
     ),
     Command(
         name="shrinkage",

@@ -1,0 +1,290 @@
+"""A test's power and type I error in simulated trials, and the cut-off that keeps its level there."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from aggdesign.assess.simulation.replicates import FAILED, NOT_CONVERGED
+from aggdesign.assess.simulation.trial_fits import fit_trials
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import ComputationError
+from aggdesign.core.results import Table
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.estimate.wording import listed
+from aggdesign.questions.answer import share_interval
+from aggdesign.questions.power.base import Fitting, HypothesisTest
+from aggdesign.questions.power.nulls import Null
+from aggdesign.study import Study
+
+_ALTERNATIVE = "as assumed"
+_RESAMPLES = 20_000
+_MANY_UNDECIDED = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The trials of one truth.
+
+    Attributes:
+        case: That truth. The study's own is described as a null is.
+        statistics: Each trial's. One that gives none has -inf, as it shows nothing.
+        failed: The trials in which a fit failed.
+        without_error: The others that give no statistic, for want of a standard error.
+        not_converged: The others in which a fit did not converge. They are tested as they ended.
+        warnings: About the trials and the method.
+    """
+
+    case: Null
+    statistics: Floats
+    failed: int
+    without_error: int
+    not_converged: int
+    warnings: Warnings = ()
+
+    def rejections(self, cut_off: float) -> int:
+        """The number of trials whose statistic exceeds it."""
+        return int((self.statistics > cut_off).sum())
+
+    def fields(self, cut_off: float) -> dict[str, Any]:
+        """As the JSON has it."""
+        count = self.rejections(cut_off)
+        return {
+            "name": self.case.name,
+            "source": self.case.source,
+            "values": self.case.values,
+            "rejected": count / len(self.statistics),
+            "rejected_interval": share_interval(count, len(self.statistics)),
+            "failed": self.failed,
+            "without_standard_error": self.without_error,
+            "not_converged": self.not_converged,
+        }
+
+
+def simulate_test(study: Study, test: HypothesisTest, fitting: Fitting, block: bool) -> "Simulated":
+    """Run the question's replicates as the study is, and as many again under each null.
+
+    With `block`, a trial's standard errors are from the block information at its estimates.
+    """
+    count = test.question.replicates
+    assert count is not None
+    (own, *others), nulls = test.experiment(fitting)
+    assert own.start is not None
+    source = "model" if study.generator is None else "generator"
+    runs = []
+    for number, case in enumerate([Null(_ALTERNATIVE, study, source, {}, own.start), *nulls]):
+        fits = fit_trials(
+            case.truth,
+            [own._replace(start=case.start), *others],
+            fitting.method,
+            fitting.integration,
+            count,
+            fitting.jobs,
+            fitting.scheduler,
+            first=number * count,
+            label=f"Fitting trials, set {number + 1} of {len(nulls) + 1}",
+            block=block,
+        )
+        statuses = np.array([of_model.status for of_model in fits])
+        has_failed = (statuses == FAILED).any(axis=0)
+        if has_failed.all():
+            raise ComputationError(
+                f"No simulated trial could be fitted by {fitting.method.name} ({case.name})."
+            )
+        statistics = test.statistics(fits)
+        is_undecided = has_failed | np.isnan(statistics)
+        run = Run(
+            case=case,
+            statistics=np.where(is_undecided, -np.inf, statistics),
+            failed=int(has_failed.sum()),
+            without_error=int((is_undecided & ~has_failed).sum()),
+            not_converged=int(((statuses == NOT_CONVERGED).any(axis=0) & ~is_undecided).sum()),
+            warnings=tuple(warning for of_model in fits for warning in of_model.warnings),
+        )
+        runs.append(run)
+    return Simulated(test, fitting.method.name, fitting.integration.seed, runs[0], runs[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """What a test did in simulated trials. Every chance is a share of all the trials of its run.
+
+    Attributes:
+        test: The test.
+        method: The name of the estimator.
+        seed: For the interval of the corrected power.
+        alternative: The trials of the study as it is.
+        nulls: Those of each case in which the null hypothesis is true.
+    """
+
+    test: HypothesisTest
+    method: str
+    seed: int
+    alternative: Run
+    nulls: Sequence[Run]
+
+    @property
+    def _count(self) -> int:
+        return len(self.alternative.statistics)
+
+    @property
+    def _runs(self) -> list[Run]:
+        return [self.alternative, *self.nulls]
+
+    @cached_property
+    def figures(self) -> Mapping[str, Any]:
+        """The JSON's `simulated`."""
+        cut_off = self.test.cut_off
+        successes = self.alternative.rejections(cut_off)
+        errors = max(run.rejections(cut_off) for run in self.nulls)
+        error_interval = share_interval(errors, self._count, largest_of=len(self.nulls))
+        return {
+            "method": self.method,
+            "replicates": self._count,
+            "power": successes / self._count,
+            "power_interval": share_interval(successes, self._count),
+            "type_1_error": errors / self._count,
+            "type_1_error_interval": error_interval,
+            "above_level": error_interval[0] > self.test.question.alpha,
+            "statistic": self.test.statistic,
+            "cut_off": cut_off,
+            **self._corrected(),
+            "failed": sum(run.failed for run in self._runs),
+            "without_standard_error": sum(run.without_error for run in self._runs),
+            "not_converged": sum(run.not_converged for run in self._runs),
+            "alternative": self.alternative.fields(cut_off),
+            "nulls": [run.fields(cut_off) for run in self.nulls],
+        }
+
+    def _corrected(self) -> dict[str, Any]:
+        """The cut-off that a new trial under any of the nulls exceeds with a chance of at most the level.
+
+        It is an order statistic, so the interval of the power at it allows for its own Monte Carlo error.
+        All are None where too few trials give a statistic.
+        """
+        count = self._count
+        rank = math.ceil(round((1 - self.test.question.alpha) * (count + 1), 9))
+        ordered = np.sort([run.statistics for run in self.nulls], axis=1)
+        cut_off = float(ordered[:, rank - 1].max()) if rank <= count else math.nan
+        keys = ("corrected_cut_off", "corrected_alpha", "corrected_power", "corrected_power_interval")
+        if not math.isfinite(cut_off):
+            return dict.fromkeys(keys)
+        rng = np.random.default_rng(self.seed)
+        places = (count * rng.beta(rank, count + 1 - rank, (len(ordered), _RESAMPLES))).astype(np.int64)
+        cut_offs = np.take_along_axis(ordered, np.minimum(places, count - 1), axis=1).max(axis=0)
+        misses = np.searchsorted(np.sort(self.alternative.statistics), cut_offs, side="right")
+        low, high = np.quantile(rng.beta(count - misses + 0.5, misses + 0.5), [0.025, 0.975]).tolist()
+        power = self.alternative.rejections(cut_off) / count
+        figures = (cut_off, self.test.level_at(cut_off), power, (min(low, power), max(high, power)))
+        return dict(zip(keys, figures, strict=True))
+
+    def sentences(self) -> Iterator[str]:
+        """The power and the type I error, and what to do where that is above the level."""
+        figures = self.figures
+        worst = max(self.nulls, key=lambda run: run.rejections(figures["cut_off"]))
+        where = f"at worst, with {worst.case.name}" if len(self.nulls) > 1 else f"with {worst.case.name}"
+        yield (
+            f"In {self._count} simulated trials fitted by {self.method}, the power is "
+            f"{self._shown('power')}. In as many under the null ({where}), the type I error is "
+            f"{self._shown('type_1_error')}."
+        )
+        if figures["above_level"]:
+            yield "That is above the level: the test is liberal in a trial of this size."
+        elif figures["type_1_error"] > self.test.question.alpha:
+            yield "That is above the level, though by no more than its Monte Carlo error."
+        else:
+            return
+        if figures["corrected_cut_off"] is not None:
+            yield (
+                f"To keep the level, {self.test.statistic} must exceed {figures['corrected_cut_off']:.3g} "
+                f"instead of {figures['cut_off']:.3g}. The power at that corrected cut-off is "
+                f"{self._shown('corrected_power')}."
+            )
+
+    def _shown(self, key: str) -> str:
+        low, high = self.figures[f"{key}_interval"]
+        return f"{self.figures[key]:.1%} (95% interval {low:.1%} to {high:.1%})"
+
+    def tables(self) -> list[Table]:
+        """The table "simulated", and each trial's statistic in "replicates"."""
+        columns = ("truth", "rejected", "low", "high", "failed", "no_se", "not_converged")
+        rows = []
+        for run in self._runs:
+            count = run.rejections(self.test.cut_off)
+            shares = (count / self._count, *share_interval(count, self._count))
+            percents = (100 * share for share in shares)
+            rows.append((run.case.name, *percents, run.failed, run.without_error, run.not_converged))
+        origins = " ".join(_origin(run.case) for run in self.nulls)
+        note = f"rejected is in percent of {self._count} trials, with its 95% interval. {origins}"
+        statistics = [
+            (run.case.name, number, statistic if math.isfinite(statistic) else None)
+            for run in self._runs
+            for number, statistic in enumerate(run.statistics.tolist(), 1)
+        ]
+        return [
+            Table("simulated", "Simulated trials", columns, rows, note),
+            Table("replicates", "Each trial", ("truth", "replicate", "statistic"), statistics, shown=False),
+        ]
+
+    def warnings(self, study: Study) -> Iterator[WarningText]:
+        """About the level, the formula, and trials that gave no answer."""
+        figures = self.figures
+        alpha = self.test.question.alpha
+        if figures["above_level"]:
+            yield WarningText(
+                WarningKind.APPROXIMATION,
+                f"The simulated type I error, {figures['type_1_error']:.1%}, is above the level of "
+                f"{alpha:g}. The formula's power and sample size are for a test that rejects too often.",
+            )
+        if self.test.chance(1.0) > figures["power_interval"][1]:
+            yield WarningText(
+                WarningKind.APPROXIMATION,
+                "The simulated power is below the formula's, whose number of subjects may thus be too few.",
+            )
+        if figures["corrected_cut_off"] is None:
+            yield WarningText(
+                WarningKind.MONTE_CARLO_ERROR,
+                f"Too few trials give a statistic to find a corrected cut-off at level {alpha:g}. It takes "
+                f"at least {math.ceil(1 / alpha) - 1}, and a good one takes {math.ceil(50 / alpha)}.",
+            )
+        yield from self._failure_warnings()
+        if study.generator is not None and any(run.case.source != "generator" for run in self.nulls):
+            yield WarningText(
+                WarningKind.GENERATOR,
+                "The generator has no parameters of the tested names that make the null hypothesis true, so "
+                "the trials under the null come from the fitted model. Their type I error leaves out what a "
+                "wrong model adds. If the generator has such a parameter, name it in generator.rename.",
+            )
+        yield from (warning for run in self._runs for warning in run.warnings)
+
+    def _failure_warnings(self) -> Iterator[WarningText]:
+        figures = self.figures
+        total = self._count * len(self._runs)
+        if undecided := figures["failed"] + figures["without_standard_error"]:
+            text = (
+                f"Of {total} simulated trials, {figures['failed']} could not be fitted and "
+                f"{figures['without_standard_error']} gave no standard error of what is tested. They count "
+                "as trials that do not reject."
+            )
+            if undecided > _MANY_UNDECIDED * total:
+                text += " An analysis that rescues them may have more power, and a higher type I error."
+            yield WarningText(WarningKind.FAILURES, text)
+        if figures["not_converged"]:
+            yield WarningText(
+                WarningKind.NOT_CONVERGED,
+                f"In {figures['not_converged']} of {total} simulated trials a fit did not converge. They are "
+                "tested at the estimates where it ended.",
+            )
+
+
+def _origin(case: Null) -> str:
+    """The sentence that says what made a null's trials."""
+    if not case.values:
+        return f"Trials under the null come from the {case.source}, at its fit to the expected data."
+    values = listed([f"{name} = {value:.4g}" for name, value in case.values.items()])
+    if values == case.name:
+        return f"Trials with {case.name} come from the {case.source}."
+    return f"Trials with {case.name} come from the {case.source} at {values}."
