@@ -9,6 +9,8 @@ import numpy as np
 
 from aggdesign.assess.compare import Efficiency, Ranking
 from aggdesign.assess.criteria import RANKING_CRITERIA, deciding_criterion
+from aggdesign.assess.simulation.alternatives.choice import FittedModel, ModelChoice
+from aggdesign.assess.simulation.alternatives.figures import choice_fields, choice_sentences, choice_tables
 from aggdesign.assess.simulation.empirical import Interval
 from aggdesign.assess.simulation.figures import (
     figures_of,
@@ -18,6 +20,7 @@ from aggdesign.assess.simulation.figures import (
     subjects_of,
 )
 from aggdesign.assess.simulation.outcome import QUANTILES, Outcome
+from aggdesign.assess.uncertain.spread import Uncertain, exactness_sentence
 from aggdesign.core.results import Cell, Result, Table
 from aggdesign.estimate.wording import listed, with_units
 from aggdesign.study import Study
@@ -86,6 +89,9 @@ class Performance(Result):
         designs: Each design with its predicted and simulated outcomes, in the order given.
         rankings: For `compare`, the designs by each criterion: first as predicted, then as simulated.
         robust: Whether each simulated trial had true values of its own, from 50% to 200% of the study's.
+        choice: For `sse` with alternatives, every model's fits to the same trials, the study's own first.
+        uncertain: For `predict` under `[generator.uncertainty]`, the spread of the relative RMSE over drawn
+            generators.
     """
 
     plots: ClassVar[str] = "performance"
@@ -95,6 +101,8 @@ class Performance(Result):
     designs: tuple[Design, ...]
     rankings: tuple[Ranking, ...] = ()
     robust: bool = False
+    choice: ModelChoice | None = None
+    uncertain: Uncertain | None = None
 
     def outcomes(self) -> Iterator[tuple[str, str, Outcome]]:
         """Each design's label, with "predicted" or "simulated" and that outcome."""
@@ -105,12 +113,16 @@ class Performance(Result):
     def studies(self) -> Mapping[str, Study]:
         """The designs' studies by file, or by label where several designs were made from one file."""
         by_label = {label: outcome.study for label, _, outcome in self.outcomes()}
+        by_label |= {model.name: model.given for model in self._alternatives()}
         files = [study.source for study in by_label.values()]
         studies = {}
         for label, study in by_label.items():
             has_own_file = study.source and files.count(study.source) == 1
             studies[study.source if has_own_file else label] = study
         return studies
+
+    def _alternatives(self) -> Sequence[FittedModel]:
+        return self.choice.models[1:] if self.choice else ()
 
     @property
     def outcome(self) -> Outcome:
@@ -144,7 +156,12 @@ class Performance(Result):
             )
         elif biased:
             sentences.append(f"Method {self.method} is itself badly biased here: try --method focei.")
-        return " ".join(sentences)
+        if self.choice:
+            sentences += choice_sentences(self.choice)
+        if self.uncertain:
+            sentences = [*self.uncertain.sentences(), *sentences]
+        sentences.append(exactness_sentence(self.outcome.study, self.uncertain))
+        return " ".join(filter(None, sentences))
 
     def _of_comparison(self) -> list[str]:
         sentences = [self.deciding.verdict(), f"These figures are for fits by method {self.method}."]
@@ -166,7 +183,11 @@ class Performance(Result):
 
     def fields(self) -> Mapping[str, Any]:
         """One design's figures are at the top level. A comparison has them under `designs`."""
-        head = {"method": self.method, "robust": self.robust}
+        head: dict[str, Any] = {"method": self.method, "robust": self.robust}
+        if self.uncertain:
+            head["uncertain"] = self.uncertain.fields()
+        if self.choice:
+            return head | outcome_fields(self.outcome) | choice_fields(self.choice)
         if not self.rankings:
             return head | outcome_fields(self.outcome)
         return head | {
@@ -186,9 +207,10 @@ class Performance(Result):
 
         A comparison begins with "efficiencies" and "criteria". Figures that rest on fits add "fits", and for
         one design "replicates". Derived quantities have "derived" in the place of "parameters", and follow
-        the parameters in the other tables.
+        the parameters in the other tables. Alternatives add "models", "tests", "alternatives" and
+        "model_replicates".
         """
-        tables = []
+        tables = list(self.uncertain.tables()) if self.uncertain else []
         if self.rankings:
             tables += [self._efficiencies_table(), self._criteria_table()]
         tables.append(self._estimates("parameters", "Estimates", "parameter", self.outcome.names))
@@ -215,10 +237,15 @@ class Performance(Result):
             for label, _, outcome in self.outcomes()
             if not outcome.is_from_formula
         ]
+        counts += [
+            (model.name, model.outcome.basis, *model.outcome.counts().values()) for model in self._alternatives()
+        ]
         if counts:
             tables.append(Table("fits", "Fits", ("design", "basis", *self.outcome.counts()), counts))
         if counts and not self.rankings:
             tables.append(replicates_table(self.outcome))
+        if self.choice:
+            tables += choice_tables(self.choice)
         return tables
 
     def _keys(self) -> list[str]:

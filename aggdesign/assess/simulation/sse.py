@@ -141,7 +141,7 @@ def simulate_outcome(
             "Robustness mode draws the model's own true values, so it allows no [generator] or [reference]"
         )
         raise InputError(cause, "Remove that table, or leave out --robust", file=study.source)
-    saved = _saved_fits(store, names, method, integration, plan)
+    saved = saved_fits(store, names, method, integration, plan)
 
     warnings = list(study.warnings)
     start = population.theta
@@ -156,23 +156,40 @@ def simulate_outcome(
     # The checks work on copies, so that the refitter that goes to the workers holds no objective yet.
     warnings += replace(refitter).check()
     warnings += simulated.simulator.warnings
-    warnings += _outdated_warning(replace(refitter), saved)
-
-    fits = _complete(refitter, saved, plan.replicates, store, jobs, scheduler)
-    outcome = summarise_fits(study, names, "simulated", reference, fits, plan.robust, plan.converged_only)
-    draws = bootstrap_d(outcome.estimates[:, outcome.counted], plan.resamples, integration.seed)
-    criterion = Interval.of_draws(draws)
-    summarised = int(np.isfinite(outcome.estimates[:, 0]).sum())
-    outcome = with_derived_fits(outcome, study, population)
+    outcome = fitted_outcome(refitter, saved, plan, reference, store, jobs, scheduler)
     warnings += [*outcome.warnings, *reference_warnings((*names, *study.derived), reference)]
-    warnings += d_warnings(criterion, names, outcome.counted, summarised)
-    outcome = replace(outcome, empirical_d=criterion, warnings=tuple(dict.fromkeys(warnings)))
+    outcome = replace(outcome, warnings=tuple(dict.fromkeys(warnings)))
     return outcome.with_method_biases(study, method, start)
 
 
-def _saved_fits(
+def fitted_outcome(
+    refitter: Refitter,
+    saved: Replicates,
+    plan: Plan,
+    reference: Reference,
+    store: Store | None,
+    jobs: int | None,
+    scheduler: str | None,
+    label: str = "Fitting trials",
+) -> Outcome:
+    """Fit the trials that are not `saved`, and summarise them all. `label` is that of the progress bar."""
+    study = refitter.study
+    names = refitter.population.names
+    warnings = list(_outdated_warning(replace(refitter), saved))
+    fits = _complete(refitter, saved, plan.replicates, store, jobs, scheduler, label)
+    outcome = summarise_fits(study, names, "simulated", reference, fits, plan.robust, plan.converged_only)
+    draws = bootstrap_d(outcome.estimates[:, outcome.counted], plan.resamples, refitter.integration.seed)
+    criterion = Interval.of_draws(draws)
+    summarised = int(np.isfinite(outcome.estimates[:, 0]).sum())
+    outcome = with_derived_fits(outcome, study, refitter.population)
+    warnings += [*outcome.warnings, *d_warnings(criterion, names, outcome.counted, summarised)]
+    return replace(outcome, empirical_d=criterion, warnings=tuple(warnings))
+
+
+def saved_fits(
     store: Store | None, names: Sequence[str], method: Method, integration: Integration, plan: Plan
 ) -> Replicates:
+    """Those that the store holds. It refuses a run with other settings."""
     if store is None:
         return Replicates.of_rows(np.empty((0, len(columns(names)))))
     identity = {
@@ -208,6 +225,7 @@ def _complete(
     store: Store | None,
     jobs: int | None,
     scheduler: str | None,
+    label: str,
 ) -> Replicates:
     """The first `count` replicates: those that are saved, and the rest, which are fitted and stored."""
     missing = np.setdiff1d(np.arange(count), saved.numbers).tolist()
@@ -220,7 +238,7 @@ def _complete(
         for fits in restore(replace(refitter), saved.taken(saved.numbers < count), jobs, scheduler):
             batches.append(fits)
             advance(len(fits))
-    with progress_bar("Fitting trials", count, done) as advance:
+    with progress_bar(label, count, done) as advance:
         for fits in refit(refitter, missing, jobs, scheduler):
             if store is not None:
                 store.append(fits.rows)

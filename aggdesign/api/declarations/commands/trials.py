@@ -37,6 +37,13 @@ COMMANDS = (
                 metavar="FOLDER",
                 writes="run",
             ),
+            Option(
+                "--alternative",
+                "Also fit this file's model to the same trials; repeat it.",
+                metavar="FILE",
+                repeated=True,
+                keyword="alternatives",
+            ),
             ROBUST,
             Option(
                 "--intervals",
@@ -48,7 +55,7 @@ COMMANDS = (
             SAMPLES,
         ),
         running=("seed", "jobs", "scheduler"),
-        tables=(*_PERFORMANCE_TABLES, "replicates"),
+        tables=(*_PERFORMANCE_TABLES, "replicates", "models", "tests", "alternatives", "model_replicates"),
     ),
     Command(
         name="compare",

@@ -1,0 +1,1 @@
+"""Other models fitted to the trials of an SSE, and how often each is chosen."""

@@ -1,0 +1,127 @@
+"""What the bias of an alternative model's estimates is measured against."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from aggdesign.assess.simulation.alternatives.matching import Alternative, usable_derived
+from aggdesign.assess.simulation.outcome import QUANTILES, Outcome
+from aggdesign.assess.trials import population_of
+from aggdesign.assess.truth.reference import Reference, reference_values, with_derived_references
+from aggdesign.core.warnings import WarningKind, WarningText
+from aggdesign.estimate.wording import listed
+from aggdesign.likelihood.method import Integration, Method
+from aggdesign.population.population import Entry, entries
+from aggdesign.study import Model, Study
+from aggdesign.study.base import FrozenDict
+
+NO_REFERENCE = "none"
+"""The origin of a name that has no true value. Its value is 0 until `without_unknown_biases` removes it."""
+
+_FREE_OF_REFERENCE = ("mean", "mean_mcse", "sd", "sd_mcse", *QUANTILES, "median_mcse", "intervals", "at_bound")
+
+
+def alternative_reference(
+    alternative: Alternative, method: Method, integration: Integration, jobs: int | None
+) -> Reference:
+    """Its own `[reference]`, and then the study's for the same names.
+
+    Under a generator the rest are what they would be if it were the study's model. Otherwise they are the
+    true model's values of the same names, and a name that the truth lacks has none.
+    """
+    fitted = alternative.fitted
+    truth = alternative.truth
+    names = (*population_of(fitted).names, *fitted.derived)
+    unlike = {entry.name for entry in entries(fitted.model) if _is_on_other_scale(entry, fitted, truth)}
+    of_study = {name: value for name, value in truth.reference.items() if name in names and name not in unlike}
+    stated = of_study | dict(fitted.reference)
+    if truth.generator is not None:
+        return reference_values(fitted.unchecked(reference=FrozenDict(stated)), method, integration, jobs)
+
+    of_model = _true_values(alternative, integration.seed)
+    values = dict.fromkeys(names, 0.0)
+    origins = dict.fromkeys(names, NO_REFERENCE)
+    for name in names:
+        if name in stated:
+            values[name] = stated[name]
+            origins[name] = "file"
+        elif name in of_model.values and name not in unlike:
+            values[name] = of_model.values[name]
+            origins[name] = of_model.origins.get(name, "model")
+    by_name = [name for name in fitted.model.parameters if origins.get(name) == "model"]
+    return Reference(values, origins, tuple(_meaning_warning(fitted.model, truth.model, by_name)))
+
+
+def without_unknown_biases(outcome: Outcome) -> Outcome:
+    """With NaN for the reference of a name that has none, and for every statistic that would need it."""
+    origins = outcome.reference.origins
+    is_unknown = np.array([origins[name] == NO_REFERENCE for name in outcome.names])
+    statistics = {
+        key: column if key in _FREE_OF_REFERENCE else np.where(is_unknown, np.nan, column)
+        for key, column in outcome.statistics.items()
+    }
+    values = {
+        name: math.nan if origins[name] == NO_REFERENCE else value
+        for name, value in outcome.reference.values.items()
+    }
+    return replace(
+        outcome,
+        statistics=statistics,
+        reference=outcome.reference._replace(values=values),
+        derived=outcome.derived and without_unknown_biases(outcome.derived),
+    )
+
+
+def value_in(model: Model, entry: Entry) -> float | None:
+    """The value that a model gives to a parameter of another model. None if it has nothing of the kind.
+
+    A variance or a covariance that it does without is 0, and a power of the prediction is 1.
+    """
+    for own in entries(model):
+        if (own.kind, set(own.owners)) == (entry.kind, set(entry.owners)):
+            return own.value
+    if entry.error_kind is not None:
+        return entry.error_kind.when_absent
+    return 0.0 if set(entry.owners) <= model.parameters.keys() else None
+
+
+def _true_values(alternative: Alternative, seed: int) -> Reference:
+    """The true model's value of each of the alternative's parameters and quantities that it has."""
+    truth = alternative.truth
+    fitted = alternative.fitted
+    derived = usable_derived(truth, {**fitted.derived, **truth.derived})
+    parameters = population_of(truth).names
+    of_parameters = Reference(
+        {name: truth.reference.get(name, truth.model.values[name]) for name in parameters},
+        {name: "file" if name in truth.reference else "model" for name in parameters},
+    )
+    own = with_derived_references(of_parameters, truth.unchecked(derived=FrozenDict(derived)), seed)
+    implied = {entry.name: value_in(truth.model, entry) for entry in entries(fitted.model)}
+    values = {name: value for name, value in implied.items() if value is not None}
+    return Reference({**values, **truth.model.values, **own.values}, own.origins)
+
+
+def _is_on_other_scale(entry: Entry, fitted: Study, truth: Study) -> bool:
+    """Whether the two models mean different things by this variance: one of logs, say, and one of values."""
+    if entry.error_kind is not None:
+        (output,) = entry.owners
+        return fitted.model.outputs[output].transform != truth.model.outputs[output].transform
+    if entry.kind == "value" or not value_in(truth.model, entry):
+        return False
+    return any(fitted.model.parameters[name].link != truth.model.parameters[name].link for name in entry.owners)
+
+
+def _meaning_warning(model: Model, own: Model, by_name: Sequence[str]) -> Iterator[WarningText]:
+    if by_name and _equations(model) != _equations(own):
+        yield WarningText(
+            WarningKind.COMPARISON,
+            f"The bias of {listed(by_name)} is against the true model's value of the same name, which may "
+            "mean something else in these equations. Derived quantities such as AUC compare like with like.",
+            by_name,
+        )
+
+
+def _equations(model: Model) -> set[tuple[object, ...]]:
+    return {(statement.kind, statement.name, statement.expression) for statement in model.system.statements}
