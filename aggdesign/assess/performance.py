@@ -238,7 +238,8 @@ class Performance(Result):
             if not outcome.is_from_formula
         ]
         counts += [
-            (model.name, model.outcome.basis, *model.outcome.counts().values()) for model in self._alternatives()
+            (model.name, model.outcome.basis, *model.outcome.counts().values())
+            for model in self._alternatives()
         ]
         if counts:
             tables.append(Table("fits", "Fits", ("design", "basis", *self.outcome.counts()), counts))

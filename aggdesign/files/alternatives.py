@@ -1,4 +1,4 @@
-"""The files behind an alternative model of `sse`: further columns of populations, and a folder for its fits."""
+"""The files behind an alternative model of `sse`: further covariates, and a folder for its fits."""
 
 import hashlib
 import os
@@ -40,7 +40,9 @@ def with_columns(study: Study, covariates: Sequence[str]) -> Study:
     from aggdesign.files.named.populations import with_rows
 
     # A column is read if a derived quantity names it.
-    asking = study.description().unchecked(derived=FrozenDict({**study.derived, "": "+".join(sorted(lacking))}))
+    asking = study.description().unchecked(
+        derived=FrozenDict({**study.derived, "": "+".join(sorted(lacking))})
+    )
     generator = contents_of(study).generator
     arms = with_rows(asking, generator.text if isinstance(generator, SbmlText) else None)
     for own, wider in zip(study.arms, arms, strict=True):

@@ -9,17 +9,17 @@ from aggdesign.api.commands.trials import TrialFitting, estimator_for, label_of
 from aggdesign.api.studies import FilePath, StudyLike, as_study, described, placing_faults
 from aggdesign.assess.identity import fingerprint
 from aggdesign.assess.performance import Design, Performance
-from aggdesign.assess.simulation.empirical import RESAMPLES
-from aggdesign.assess.simulation.replicates import Intervals
-from aggdesign.assess.simulation.sse import Plan
 from aggdesign.assess.simulation.alternatives.choice import model_choice
 from aggdesign.assess.simulation.alternatives.fitting import AlternativeFitting
 from aggdesign.assess.simulation.alternatives.matching import Alternative, matched
+from aggdesign.assess.simulation.empirical import RESAMPLES
+from aggdesign.assess.simulation.replicates import Intervals
+from aggdesign.assess.simulation.sse import Plan
 from aggdesign.core.errors import ComputationError, InputError, at_most
 from aggdesign.files.alternatives import alternative_run, with_columns
-from aggdesign.study import Model, Study
 from aggdesign.files.retrying_run import RetryingRun
 from aggdesign.likelihood.method import Integration
+from aggdesign.study import Model, Study
 
 MOST_ALTERNATIVES = 20
 
@@ -49,8 +49,8 @@ def sse(
         replicates: The number of trials, at least 2. Default: 1,000.
         out: A folder that keeps the replicates as they finish. The same call then resumes the run, and one
             with more `replicates` extends it. Default: none.
-        alternatives: Other models to fit to the same trials, each a path, a `Study` or a `Model`. Of a study,
-            `model`, `derived` and `reference` count. Default: none.
+        alternatives: Other models to fit to the same trials, each a path, a `Study` or a `Model`. Of a
+            study, `model`, `derived` and `reference` count. Default: none.
         robust: Draw each trial's true values from 50% to 200% of the study's.
         intervals: The standard errors behind the coverage: "information", "hessian" or "sandwich".
             Default: "information".
@@ -117,7 +117,9 @@ def _prepared(
     for number, other in enumerate(studies, 1):
         name = f"{names[number]} ({number})" if names.count(names[number]) > 1 else names[number]
         with _naming_faults(name, other):
-            alternative = matched(name, other, with_columns(study, other.model.covariate_names), fitting.method)
+            alternative = matched(
+                name, other, with_columns(study, other.model.covariate_names), fitting.method
+            )
             fitting.check_size("sse", alternative.fitted)
             prepared.append(AlternativeFitting(alternative, fitting.method, fitting.integration, plan))
     return prepared

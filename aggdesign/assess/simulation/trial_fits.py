@@ -7,16 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.assess.simulation.replicates import FAILED, Intervals, Refitter, refit, stream
-from aggdesign.assess.trials import population_of
+from aggdesign.assess.simulation.replicates import FAILED, Intervals, Refitter, TrialFit, refit, stream
+from aggdesign.assess.trials import population_of, total_information
 from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.core.errors import ComputationError
 from aggdesign.core.parallel import job_count
 from aggdesign.core.progress import progress_bar
 from aggdesign.core.warnings import Warnings
 from aggdesign.estimate.covariance import sandwich_curvature
 from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.generators.trial import TrialSimulator
-from aggdesign.likelihood.method import Integration, Method
+from aggdesign.likelihood.method import InformationRequest, Integration, Method
 from aggdesign.study import Model, Study
 from aggdesign.study.datasets import IndividualData
 
@@ -101,6 +102,7 @@ def fit_trials(
     scheduler: str | None = None,
     *,
     intervals: Intervals = "information",
+    block: bool = False,
     first: int = 0,
     label: str = "Fitting trials",
 ) -> list[TrialFits]:
@@ -115,6 +117,7 @@ def fit_trials(
         jobs: The processes that share the fits. The results do not depend on them.
         scheduler: A Dask scheduler that runs the fits instead.
         intervals: Where the covariances come from.
+        block: Take them instead from the design's block information at each trial's estimates.
         first: The number of the first trial. Runs whose numbers do not overlap are independent.
         label: Of the progress bar.
 
@@ -127,7 +130,7 @@ def fit_trials(
     warnings = [(*TrialSimulator(truth).warnings, *replace(refitter).check()) for refitter in refitters]
     results = [_all_failed(refitter, count) for refitter in refitters]
     with progress_bar(label, count) as advance:
-        for batch in refit(_Batches(refitters), range(first, first + count), jobs, scheduler):
+        for batch in refit(_Batches(refitters, block), range(first, first + count), jobs, scheduler):
             for number, rows in batch:
                 for fits, row in zip(results, rows, strict=True):
                     _enter(fits, number - first, row)
@@ -150,9 +153,13 @@ class _Batches:
     """Turns the numbers of trials into each model's row for each. A fit that failed has None."""
 
     refitters: Sequence[Refitter]
+    block: bool
 
     def __call__(self, numbers: Sequence[int]) -> list[tuple[int, list[_Row | None]]]:
-        return [(number, [_row(refitter, number) for refitter in self.refitters]) for number in numbers]
+        return [
+            (number, [_row(refitter, number, self.block) for refitter in self.refitters])
+            for number in numbers
+        ]
 
 
 def _refitter(
@@ -164,20 +171,35 @@ def _refitter(
     return Refitter(fitted.study, population, method, integration, trials, intervals)
 
 
-def _row(refitter: Refitter, number: int) -> _Row | None:
+def _row(refitter: Refitter, number: int, block: bool) -> _Row | None:
     fit = refitter.fit(*refitter.trials(stream(refitter.integration.seed, number)))
     if fit is None:
         return None
     theta = fit.minimum.theta
     free = ~fit.minimum.at_bound
-    curvature = fit.hessian if fit.scores is None else sandwich_curvature(fit.hessian, fit.scores, free)
-    uncertainty = Uncertainty.of(refitter.population.names, theta, curvature / 2, free)
+    information = _block_information(refitter, theta) if block else _information(fit)
+    uncertainty = Uncertainty.of(refitter.population.names, theta, information, free)
     if refitter.study.derived:
         derived = refitter.quantities.at(theta, is_quick=True)
         values = np.concatenate([theta, derived.values])
         gradients = np.vstack([np.eye(len(theta)), derived.gradients])
         uncertainty = uncertainty.propagated((*uncertainty.names, *derived.names), values, gradients)
     return _Row(fit.status, fit.minimum.ofv, uncertainty.values, uncertainty.covariance, ~free)
+
+
+def _information(fit: TrialFit) -> Floats:
+    if fit.scores is None:
+        return fit.hessian / 2
+    return sandwich_curvature(fit.hessian, fit.scores, ~fit.minimum.at_bound) / 2
+
+
+def _block_information(refitter: Refitter, theta: Floats) -> Floats:
+    """NaN where the model cannot be solved, which leaves every name undetermined."""
+    request = InformationRequest(refitter.population, theta, "block", refitter.integration)
+    try:
+        return total_information(refitter.study, refitter.method, request)
+    except (ComputationError, np.linalg.LinAlgError):
+        return np.full((len(theta), len(theta)), np.nan)
 
 
 def _all_failed(refitter: Refitter, count: int) -> TrialFits:

@@ -104,7 +104,13 @@ def _models_table(choice: ModelChoice) -> Table:
     for model, aic, bic in zip(choice.models, choice.chosen("aic"), choice.chosen("bic"), strict=True):
         deltas = map(_delta_figures(model).get, _DELTA_KEYS)
         rows.append((model.name, len(model.outcome.names), _percent(aic), _percent(bic), *deltas))
-    heads = ("model", "parameters", "chosen_by_aic", "chosen_by_bic", *(f"delta_{key}" for key in _DELTA_KEYS))
+    heads = (
+        "model",
+        "parameters",
+        "chosen_by_aic",
+        "chosen_by_bic",
+        *(f"delta_{key}" for key in _DELTA_KEYS),
+    )
     note = (
         f"Shares are in percent. delta is the model's objective minus that of {choice.models[0].name}, so "
         "below 0 it fits better."
@@ -144,7 +150,9 @@ def _estimates_table(choice: ModelChoice) -> Table:
         if name in part.names
     ]
     note = "Relative figures are in percent. A name that has no true value has no reference, and so no bias."
-    return Table("alternatives", "Estimates of every model", ("parameter", "model", *_ESTIMATE_KEYS), rows, note)
+    return Table(
+        "alternatives", "Estimates of every model", ("parameter", "model", *_ESTIMATE_KEYS), rows, note
+    )
 
 
 def _replicates_table(choice: ModelChoice) -> Table:

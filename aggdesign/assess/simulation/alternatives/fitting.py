@@ -72,7 +72,9 @@ class AlternativeFitting:
         plan: How many trials there are, and how they are summarised.
     """
 
-    def __init__(self, alternative: Alternative, method: Method, integration: Integration, plan: Plan) -> None:
+    def __init__(
+        self, alternative: Alternative, method: Method, integration: Integration, plan: Plan
+    ) -> None:
         self.alternative = alternative
         self.plan = plan
         truth = alternative.truth
@@ -161,7 +163,9 @@ def _check_same_observations(trial: IndividualData, model: Model, own: Model) ->
                 "which have no logarithm"
             )
         else:
-            cause = f"The trials have values of {name} that are exactly 0, which only an additive error can use"
+            cause = (
+                f"The trials have values of {name} that are exactly 0, which only an additive error can use"
+            )
         fix = "So that both fit the same data, give the study an lloq above 0, or leave out those samples"
         raise InputError(cause, fix, place)
 

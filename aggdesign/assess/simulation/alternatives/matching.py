@@ -96,7 +96,11 @@ def _with_limits(model: Model, truth: Study) -> Model:
     outputs = dict(model.outputs)
     for key, output in model.outputs.items():
         own = truth.model.outputs[key].lloq
-        stated = [limit for limit in (own, of_generator.get(key, truth.model.outputs[key]).lloq) if limit is not None]
+        stated = [
+            limit
+            for limit in (own, of_generator.get(key, truth.model.outputs[key]).lloq)
+            if limit is not None
+        ]
         if output.lloq not in (None, own, max(stated, default=None)):
             theirs = f"are censored at {max(stated):g}" if stated else "have no such limit"
             cause = f"Its lloq of {key} is {output.lloq:g}, and the study's trials {theirs}"

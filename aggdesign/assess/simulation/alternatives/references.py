@@ -20,7 +20,16 @@ from aggdesign.study.base import FrozenDict
 NO_REFERENCE = "none"
 """The origin of a name that has no true value. Its value is 0 until `without_unknown_biases` removes it."""
 
-_FREE_OF_REFERENCE = ("mean", "mean_mcse", "sd", "sd_mcse", *QUANTILES, "median_mcse", "intervals", "at_bound")
+_FREE_OF_REFERENCE = (
+    "mean",
+    "mean_mcse",
+    "sd",
+    "sd_mcse",
+    *QUANTILES,
+    "median_mcse",
+    "intervals",
+    "at_bound",
+)
 
 
 def alternative_reference(
@@ -35,7 +44,9 @@ def alternative_reference(
     truth = alternative.truth
     names = (*population_of(fitted).names, *fitted.derived)
     unlike = {entry.name for entry in entries(fitted.model) if _is_on_other_scale(entry, fitted, truth)}
-    of_study = {name: value for name, value in truth.reference.items() if name in names and name not in unlike}
+    of_study = {
+        name: value for name, value in truth.reference.items() if name in names and name not in unlike
+    }
     stated = of_study | dict(fitted.reference)
     if truth.generator is not None:
         return reference_values(fitted.unchecked(reference=FrozenDict(stated)), method, integration, jobs)
@@ -110,7 +121,9 @@ def _is_on_other_scale(entry: Entry, fitted: Study, truth: Study) -> bool:
         return fitted.model.outputs[output].transform != truth.model.outputs[output].transform
     if entry.kind == "value" or not value_in(truth.model, entry):
         return False
-    return any(fitted.model.parameters[name].link != truth.model.parameters[name].link for name in entry.owners)
+    return any(
+        fitted.model.parameters[name].link != truth.model.parameters[name].link for name in entry.owners
+    )
 
 
 def _meaning_warning(model: Model, own: Model, by_name: Sequence[str]) -> Iterator[WarningText]:

@@ -122,7 +122,11 @@ def _held_values(
     moved = {name: _moved(reduced, name, rng) for name in free}
     reduced = reduced.at_values(moved)
     wanted = _predictions(reduced, schedules)
-    shared = {name: moved[old_names.get(name, name)] for name in full.parameters if old_names.get(name, name) in moved}
+    shared = {
+        name: moved[old_names.get(name, name)]
+        for name in full.parameters
+        if old_names.get(name, name) in moved
+    }
     names = [entry.name for entry in tested if entry.kind == "value"]
     choices = [_candidates(reduced, old_names.get(name, name)) for name in names]
     for values in itertools.islice(_simplest_first(choices), _MOST_TRIED):
@@ -144,10 +148,12 @@ def _moved(model: Model, name: str, rng: np.random.Generator) -> float:
 
 
 def _candidates(reduced: Model, name: str) -> list[float]:
-    """What the reduced model may hold a parameter at: its constant, or else 0, 1 or any number that it has."""
+    """What the reduced model may hold a parameter at: its constant, or else 0, 1 or any of its numbers."""
     if name in reduced.parameters:
         return [reduced.parameters[name].value]
-    typed = [number for statement in reduced.system.statements for number in _numbers_in(statement.expression)]
+    typed = [
+        number for statement in reduced.system.statements for number in _numbers_in(statement.expression)
+    ]
     values = [parameter.value for parameter in reduced.parameters.values()]
     return list(dict.fromkeys([0.0, 1.0, *typed, *values]))
 
