@@ -1,6 +1,7 @@
 """Reading a study file. It is data: nothing in it is run."""
 
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from aggdesign.core.text.decimal_commas import ambiguous_lists
 from aggdesign.core.text.files import AnyPath, path_from, read_text
 from aggdesign.core.text.includes import names_a_file
 from aggdesign.core.text.ledger import Ledger
-from aggdesign.core.text.places import path_of, within
+from aggdesign.core.text.places import KeyPath, path_of, place_of, within
 from aggdesign.core.text.toml_lines import located
 from aggdesign.core.text.toml_syntax import parse_toml
 from aggdesign.study import Generator, Optimize, Study, limits
@@ -40,18 +41,39 @@ def parse_study(text: str, source: str = "", folder: str = "") -> Study:
         folder: Where the paths in the text start from.
     """
     try:
-        keys = parse_toml(text)
-        _check_keys(keys)
-        if names_a_file(keys.get("model")):
-            own_path = os.path.realpath(os.path.join(folder, os.path.basename(source)))
-            keys["model"] = INCLUDES.expanded_under("model", keys["model"], folder, (own_path,))
-        if names_a_file(keys.get("generator")):
-            # A generator may name its own file: it then stands for that file's [model], which is no circle.
-            keys["generator"] = INCLUDES.expanded_under("generator", keys["generator"], folder, ())
+        keys = study_keys(text, source, folder)
         ambiguous = tuple(ambiguous_lists(text))
         return Study(**keys, source=source, folder=folder, text=text, ambiguous_lists=ambiguous)
     except InputError as error:
         raise located(error, text, source) from None
+
+
+def study_keys(text: str, source: str, folder: str) -> dict[str, Any]:
+    """The keys in a study file's text, with the models that it includes. Their values are not checked."""
+    keys = parse_toml(text)
+    _check_keys(keys)
+    own_path = os.path.realpath(os.path.join(folder, os.path.basename(source)))
+    for path, holder, key in including_tables(keys):
+        # Any other table may name the file that it is in, and then stands for its [model]. That is no circle.
+        chain = (own_path,) if path == ("model",) else ()
+        holder[key] = INCLUDES.expanded_under(place_of(*path), holder[key], folder, chain)
+    return keys
+
+
+def including_tables(keys: Any) -> Iterator[tuple[KeyPath, Any, str]]:
+    """Each model or generator that is typed as `file = ...`: its key path, what holds it, and its key."""
+    holders: list[tuple[KeyPath, Any]] = [((), keys)]
+    holders += [(("optimize", "scenarios", index), one) for index, one in enumerate(_typed_scenarios(keys))]
+    for path, holder in holders:
+        for key in ("model", "generator"):
+            if isinstance(holder, dict) and names_a_file(holder.get(key)):
+                yield (*path, key), holder, key
+
+
+def _typed_scenarios(keys: Any) -> list[Any]:
+    settings = keys.get("optimize")
+    scenarios = settings.get("scenarios", []) if isinstance(settings, dict) else []
+    return scenarios if isinstance(scenarios, list) else [scenarios]
 
 
 def located_in(error: InputError, study: Study) -> InputError:
@@ -80,13 +102,31 @@ def files_of(study: Study) -> list[str]:
     found = [named.location for named in paths_in(study)]
     if (source := file_of(study)) is not None:
         found.append(source)
-    keys = parse_toml(study.text) if study.text else {}
-    for table in (keys.get("model", {}), keys.get("generator", {})):
-        if names_a_file(table):
-            included = path_from(study.folder, table["file"])
-            found.append(included)
-            with suppress(InputError), Ledger():  # It may have gone or changed since.
-                found += included_files(included)
+    found += _included_by(parse_toml(study.text) if study.text else {}, study.folder)
+    return found + files_behind_scenarios(study)
+
+
+def files_behind_scenarios(study: Study) -> list[str]:
+    """The files that the files of a study's scenarios include, or that their generators name."""
+    found = []
+    for path in (scenario.file.location for scenario in study.optimize.scenarios if scenario.file):
+        with suppress(InputError), Ledger():  # A fault is reported when the scenario is read.
+            text = read_text(path, limits.FILE_BYTES)
+            folder = folder_of(path)
+            found += _included_by(parse_toml(text), folder)
+            generator = study_keys(text, path, folder).get("generator")
+            if isinstance(generator, dict):
+                found += [path_from(folder, named) for named in paths_in(Generator(**generator))]
+    return found
+
+
+def _included_by(keys: dict[str, Any], folder: str) -> list[str]:
+    found = []
+    for _, holder, key in including_tables(keys):
+        included = path_from(folder, holder[key]["file"])
+        found.append(included)
+        with suppress(InputError), Ledger():  # It may have gone or changed since.
+            found += included_files(included)
     return found
 
 

@@ -3,7 +3,8 @@
 import os
 from collections.abc import Iterator, Mapping, MutableMapping, Sequence
 from difflib import SequenceMatcher
-from functools import partial
+from functools import partial, reduce
+from operator import getitem
 from typing import Any, NamedTuple
 
 import tomlkit
@@ -12,10 +13,18 @@ from tomlkit.items import AoT, Array, Table
 
 from aggdesign.core.errors import InputError
 from aggdesign.core.text.files import AnyPath, write_text
+from aggdesign.core.text.places import place_of
 from aggdesign.core.text.toml_comments import above_headings, under_headings, with_lost_comments
-from aggdesign.files.study_file import folder_of, included_files, parse_study
-from aggdesign.study import Study
-from aggdesign.study.paths import NamedFile, path_from, path_keys, paths_in, with_paths
+from aggdesign.files.study_file import (
+    file_of,
+    files_behind_scenarios,
+    folder_of,
+    included_files,
+    including_tables,
+    parse_study,
+)
+from aggdesign.study import Generator, Study
+from aggdesign.study.paths import NamedFile, path_from, paths_in, with_paths
 
 _SECTIONS = ("model", "generator", "parameters", "outputs", "reference", "optimize", "data", "questions")
 """The tables that are written under a heading, such as [model] and [model.parameters]."""
@@ -37,13 +46,28 @@ def write_study(study: Study, path: AnyPath, origins: Sequence[int] | None = Non
 
 def check_savable(study: Study, path: AnyPath) -> None:
     """Refuse a study that a file cannot hold, and a place where it would replace a file that it reads."""
-    if study.generator is not None and study.generator.function is not None:
-        cause = "A Python function cannot be saved in a study file"
-        raise InputError(cause, "Export its curves as profiles", "generator")
+    _check_generator(study.generator, "generator")
+    for index, scenario in enumerate(study.optimize.scenarios):
+        place = place_of("optimize", "scenarios", index)
+        _check_generator(scenario.generator, place)
+        if scenario.study is not None and (scenario.study.derived or scenario.study.reference):
+            cause = "A Study with derived quantities or reference values cannot be saved within another"
+            raise InputError(cause, "Save it by itself, and name that file", place)
     for named in paths_in(study):
         if os.path.realpath(named.location) == os.path.realpath(path):
             cause = f"The study reads this file, as '{named}', so it is left as it is"
             raise InputError(cause, "Save the study under another name", file=os.fspath(path))
+    # A scenario may include the model of the study's own file, which saving does not change.
+    behind = set(map(os.path.realpath, files_behind_scenarios(study)))
+    if os.path.realpath(path) in behind - {os.path.realpath(file_of(study) or "")}:
+        cause = "A scenario of the study reads this file, so it is left as it is"
+        raise InputError(cause, "Save the study under another name", file=os.fspath(path))
+
+
+def _check_generator(generator: Generator | None, place: str) -> None:
+    if generator is not None and generator.function is not None:
+        cause = "A Python function cannot be saved in a study file"
+        raise InputError(cause, "Export its curves as profiles", place)
 
 
 def text_of_study(study: Study, path: AnyPath | None = None, origins: Sequence[int] | None = None) -> str:
@@ -97,7 +121,7 @@ def _edited_text(
     for include in _includes(document, after, study.folder):
         moved = str(_seen_from(folder, include.path))
         if moved != str(include.path):
-            include.as_typed[include.key] = moved
+            include.as_typed["file"] = moved
     edited = above_headings(tomlkit.dumps(document))
     return with_lost_comments(study.text, edited) if keeps_all else edited
 
@@ -135,30 +159,21 @@ class _Include(NamedTuple):
     """A path that is typed but is not among the study's keys, because the file's keys stand in its place.
 
     Attributes:
-        as_typed: The table as it is typed, with the path under `key`.
-        key: The key of the path.
+        as_typed: The table as it is typed, with the path under `file`.
         as_read: The table as the study has it.
         path: The file that is included.
     """
 
     as_typed: MutableMapping[str, Any]
-    key: str
     as_read: dict[str, Any]
     path: NamedFile
 
 
 def _includes(document: Any, keys: dict[str, Any], folder: str) -> Iterator[_Include]:
-    for *tables, key in path_keys(Study):
-        if tables[:1] not in (["model"], ["generator"]):  # No other table includes a file.
-            continue
-        as_typed = document
-        as_read = keys
-        for table in tables:
-            as_typed = as_typed.get(table, {})
-            as_read = as_read.get(table, {})
-        if key in as_typed and key not in as_read:
-            path = NamedFile(as_typed[key]).starting_from(os.path.abspath(folder))
-            yield _Include(as_typed, key, as_read, path)
+    for path, holder, key in including_tables(document):
+        as_typed = holder[key]
+        included = NamedFile(as_typed["file"]).starting_from(os.path.abspath(folder))
+        yield _Include(as_typed, reduce(getitem, path, keys), included)
 
 
 def _seen_from(folder: str, path: NamedFile) -> NamedFile:

@@ -30,6 +30,10 @@ def optimize(problem: Problem, jobs: int | None = None, scheduler: str | None = 
 
 def search_for(searcher: Searcher, warnings: list[WarningText]) -> Search:
     """The search of a checked problem, not yet run. Its `scorer` is what the problem asks to be maximised."""
+    if searcher.settings.scenarios:
+        from aggdesign.search.scenarios.search import ScenarioSearch
+
+        return ScenarioSearch(searcher, warnings, search_for)
     if searcher.problem.study.generator is None:
         return SearchByInformation(searcher, warnings)
     from aggdesign.search.under_generator import SearchUnderGenerator

@@ -1,7 +1,9 @@
 """The kinds of search. Each keeps its best design through an interruption, and describes it."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from aggdesign.assess.evaluate import Precision, evaluate
 from aggdesign.core.errors import AggdesignError
@@ -19,6 +21,9 @@ from aggdesign.search.scoring.scorer import CriterionScorer
 from aggdesign.search.undefined_times import gap_warnings, gaps_in
 from aggdesign.search.variables.assumptions import collection_notes
 from aggdesign.study import Study
+
+if TYPE_CHECKING:
+    from aggdesign.search.scenarios.standing import Standing
 
 _SECOND_STAND_IN = "foce"
 """Searches beside a costly method's own stand-in, which may have other optima."""
@@ -52,17 +57,30 @@ class Search:
         """Instead of `run`: take a design that was found elsewhere, and judge it as an optimum would be."""
         self.best = Scored(self.scorer.score(design), design)
 
-    def standing(self, design: Design) -> Section | None:
+    def guides(self) -> list[CriterionScorer]:
+        """The scorers to search with: `scorer`, and any other that stands in for a costly method."""
+        return [self.scorer]
+
+    def judge(self) -> CriterionScorer:
+        """The scorer that chooses among the optima of the guides."""
+        return self.scorer
+
+    def standing(self, design: Design) -> "Standing | None":
         """After `run`: how any design fares under each scenario. None if the study has no scenarios."""
         return None
 
     def stop(self) -> None:
         """Settle for the best design so far that has whole subjects."""
-        self.interrupted = True
-        designs = [self.best.design, *self.searcher.best_so_far.designs()]
-        whole = [design for design in designs if all(group.subjects % 1 == 0 for group in design)]
-        rescored = [Scored(self.scorer.score(design), design) for design in whole]
+        rescored = [Scored(self.scorer.score(design), design) for design in self._whole_designs_so_far()]
         self.best = max(rescored, key=lambda scored: scored.score)
+        self._note_interruption()
+
+    def _whole_designs_so_far(self) -> list[Design]:
+        designs = [self.best.design, *self.searcher.best_so_far.designs()]
+        return [design for design in designs if all(group.subjects % 1 == 0 for group in design)]
+
+    def _note_interruption(self) -> None:
+        self.interrupted = True
         self._warn(
             WarningKind.INTERRUPTED,
             "The search was interrupted. This is the best design so far, and may not be the optimum.",
@@ -71,15 +89,17 @@ class Search:
     def result(self) -> Optimum:
         """Evaluate the best design by the user's method, and set it beside the start."""
         problem = self.problem
-        if not self.candidates:  # A design that resampling has judged is tidied already.
-            self.best = self.searcher.tidied(self.scorer, self.best)
+        self._tidy()
         design = self.best.design
         optimum = self._evaluated(problem.study if design is problem.start else problem.study_with(design))
         start = self._evaluated_start()
         verdict = self._verdict(start, optimum)
         self._warn_of_efficiency(verdict.efficiency)
         self.warnings += self.scorer.criterion.warnings
-        self.warnings += fragility_warnings(problem, self.scorer, design)
+        self.warnings += self._fragility_warnings(design)
+        standing = self.standing(design)
+        if standing is not None:
+            self.warnings += standing.warnings
         distinct_warnings = tuple(dict.fromkeys((*optimum.warnings, *self.warnings)))
         notes = (*optimum.notes, *collection_notes(problem.study), *self.notes)
         return Optimum(
@@ -93,11 +113,18 @@ class Search:
             bound=self.bound,
             contenders=self.candidates,
             uncertain=self.uncertain,
-            scenarios=self.standing(design),
+            scenarios=standing,
             cost=self.searcher.allocation.cost(design) if problem.settings.budget else None,
             interrupted=self.interrupted,
             is_unchangeable=not self.searcher.has_freedom,
         )
+
+    def _tidy(self) -> None:
+        if not self.candidates:  # A design that resampling has judged is tidied already.
+            self.best = self.searcher.tidied(self.scorer, self.best)
+
+    def _fragility_warnings(self, design: Design) -> Iterator[WarningText]:
+        return fragility_warnings(self.problem, self.scorer, design)
 
     def _warn(self, kind: WarningKind, text: str) -> None:
         self.warnings.append(WarningText(kind, text))
@@ -180,15 +207,26 @@ class SearchByInformation(Search):
         if self.problem.settings.max_arms > 1:
             self.best, self.bound = split(self.searcher, self.scorer, self.best)
 
+    def guides(self) -> list[CriterionScorer]:
+        """Two stand-ins, for a method that is too costly to search with."""
+        if not self.method.information_stand_in:
+            return [self.scorer]
+        integration = replace(self.problem.integration, samples=_SECOND_STAND_IN_SAMPLES)
+        second = replace(self.problem, method=_SECOND_STAND_IN, integration=integration)
+        return [self.scorer, InformationScorer(second)]
+
+    def judge(self) -> CriterionScorer:
+        """By the user's own method."""
+        return InformationScorer(self.problem) if self.method.information_stand_in else self.scorer
+
     def _run_with_stand_ins(self, stand_in: str) -> None:
         """Where a method is too costly to search with, it judges the optima of two that are not."""
         problem = self.problem
-        integration = replace(problem.integration, samples=_SECOND_STAND_IN_SAMPLES)
-        second_scorer = InformationScorer(replace(problem, method=_SECOND_STAND_IN, integration=integration))
+        _, second_scorer = self.guides()
         designs = [self.searcher.start]
         designs += [optimum.design for optimum in self.searcher.run(self.scorer)[:_STAND_IN_OPTIMA]]
         designs.append(self.searcher.run(second_scorer)[0].design)
-        scores = InformationScorer(problem).score_each(designs)
+        scores = self.judge().score_each(designs)
         design = designs[int(scores.argmax())]
         self.best = Scored(self.scorer.score(design), design)
 

@@ -22,6 +22,7 @@ from aggdesign.search.algorithms.times import Effort, most_promising, search_tim
 from aggdesign.search.design import Design, Group, Scored, best_first
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.information import InformationScorer
+from aggdesign.search.scoring.scorer import Scorer
 from aggdesign.search.scoring.sensitivity import LEAST_SENSITIVITY, SensitivityScorer, TriedSchedules
 from aggdesign.search.variables.allocation import Allocation, Size
 from aggdesign.search.variables.sampling import Sampling
@@ -174,14 +175,19 @@ def _practical(searcher: Searcher, scorer: InformationScorer, weighted: Design, 
     design = _merged(scorer, weighted, unsplit, searcher.settings.max_arms)
     for _ in range(_POLISHES):
         design = _with_best_weights(scorer, searcher.settle(scorer, design).design, unsplit)
-    design = _with_whole_subjects(design, unsplit)
+    best = reallocated(scorer, _with_whole_subjects(design, unsplit))
+    return searcher.optimise_times(scorer, best.design, thorough=False)[0]
+
+
+def reallocated(scorer: Scorer, design: Design) -> Scored:
+    """With whole subjects moved between the schedules of each arm, for as long as that gains."""
     best = Scored(scorer.score(design), design)
-    for arm in unsplit:
-        allowed = range(1, int(arm.subjects) + 1)
-        positions = [position for position, group in enumerate(design) if group.origin == arm.origin]
+    for origin in dict.fromkeys(group.origin for group in design):
+        positions = [position for position, group in enumerate(design) if group.origin == origin]
+        allowed = range(1, round(sum(design[position].subjects for position in positions)) + 1)
         within_arm = Allocation([Size((position,), allowed) for position in positions])
         best = allocate_subjects(within_arm, scorer, best)
-    return searcher.optimise_times(scorer, best.design, thorough=False)[0]
+    return best
 
 
 def _merged(scorer: InformationScorer, design: Design, unsplit: Design, max_arms: int) -> Design:

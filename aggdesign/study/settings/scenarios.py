@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field
 from pydantic.json_schema import SkipJsonSchema
 
 from aggdesign.core.errors import InputError
+from aggdesign.core.text.places import place_of
 from aggdesign.core.warnings import Warnings
 from aggdesign.study.base import Frozen, FrozenDict, Label, Named, Positive, Real
 from aggdesign.study.model.model import Model
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
     from aggdesign.study.study import Study
 
 MOST_SCENARIOS = 20
+OWN_NAME = "study"
+"""What results call the scenario that the study itself states."""
 
 
 def _by_result_names(table: Any) -> Any:
@@ -94,10 +97,19 @@ class ResolvedScenario(NamedTuple):
 
     Attributes:
         name: Distinct among the study's scenarios.
-        study: The resolved study with what the scenario states in the place of its own, and no scenarios.
+        stated: The scenario, with the model and the generator that its file holds.
+        study: The resolved study with what the scenario states in the place of its own, and no [optimize].
         warnings: Of what the scenario's file holds and plays no part.
     """
 
     name: str
+    stated: Scenario
     study: "Study"
     warnings: Warnings = ()
+
+
+def in_scenario(error: InputError, name: str, index: int) -> InputError:
+    """A fault of one scenario, as a fault of the study that lists it at this index."""
+    where = ", ".join(filter(None, (error.file, error.place)))
+    cause = f"Scenario '{name}' cannot be used{f' ({where})' if where else ''}. {error.cause}"
+    return InputError(cause, error.fix, place_of("optimize", "scenarios", index))
