@@ -40,6 +40,7 @@ class Problem:
         integration: How the method integrates over the random effects. Its seed is the search's too.
         defined_span: The times at which the curves have values, where that is less than the study allows.
         given_limits: For each arm, limits for the samples of its plan, in the place of the study's own.
+        over_uncertainty: Whether any criterion is averaged over `optimize.uncertainty`, as ED always is.
     """
 
     study: Study
@@ -49,6 +50,7 @@ class Problem:
     integration: Integration
     defined_span: tuple[float, float] | None = None
     given_limits: Sequence[Sequence[SampleLimits]] | None = None
+    over_uncertainty: bool = False
 
     @property
     def seed(self) -> int:
@@ -59,6 +61,12 @@ class Problem:
     def criterion_type(self) -> type[Criterion]:
         """The criterion's class, which says what it needs and supports before any values are known."""
         return criterion_named(self.criterion)
+
+    @property
+    def used_keys(self) -> tuple[str, ...]:
+        """Those of the criteria's optional keys that this search reads."""
+        keys = self.criterion_type.keys
+        return (*keys, "uncertainty") if self.over_uncertainty else keys
 
     @property
     def settings(self) -> Optimize:
@@ -186,7 +194,7 @@ class Problem:
             raise InputError(refusal.cause, refusal.fix, "optimize")
         warnings = []
         for key in OPTIONAL_KEYS:
-            if getattr(self.settings, key) and key not in self.criterion_type.keys:
+            if getattr(self.settings, key) and key not in self.used_keys:
                 text = f"optimize.{key}: criterion {self.criterion} does not use this."
                 warnings.append(WarningText(WarningKind.UNUSED_SETTING, text))
         warnings += [WarningText(WarningKind.SUSPECT_INPUT, text) for text in overrides_in_words(self.study)]

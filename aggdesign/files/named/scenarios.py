@@ -173,7 +173,8 @@ def _unused(study: Study, stated: Scenario, keys: Mapping[str, Any], name: str) 
     if "reference" in keys and not has_generator:
         unused.append("reference")
     if unused:
-        yield f"the search keeps the study's own design and settings, and does not use these of {name}: {', '.join(unused)}."
+        listed = ", ".join(unused)
+        yield f"the search keeps the study's design and settings, and does not use these of {name}: {listed}."
     if keys and "time_unit" not in keys and study.time_unit != Study.model_fields["time_unit"].default:
         yield f"{name} states no time_unit, and is taken to have the study's, '{study.time_unit}'."
     if (
@@ -182,4 +183,4 @@ def _unused(study: Study, stated: Scenario, keys: Mapping[str, Any], name: str) 
         and "reference" not in keys
         and not _keeps_reference(study, stated, keys)
     ):
-        yield f"[reference] is for the study's own truth, so {name} has the reference values of its generator."
+        yield f"[reference] is for the study's own truth, so '{name}' has those of its generator."

@@ -10,7 +10,7 @@ from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.search.problem import Problem
 from aggdesign.study import Optimize, Study
 from aggdesign.study.base import FrozenDict
-from aggdesign.study.resolved import ResolvedStudy, contents_of
+from aggdesign.study.resolved import DataSoFar, ResolvedStudy, contents_of
 from aggdesign.study.settings.scenarios import OWN_NAME, ResolvedScenario, Scenario, in_scenario
 
 
@@ -116,7 +116,7 @@ def _check_interest(study: Study) -> None:
 def _check_ranges(study: Study, stated: Scenario, problem: Problem) -> None:
     """Draws from a range take no account of the parameter's value, so a scenario's would be lost."""
     tables = {"generator": study.generator.uncertainty if study.generator else None}
-    if "uncertainty" in problem.criterion_type.keys:
+    if "uncertainty" in problem.used_keys:
         tables["optimize"] = study.optimize.uncertainty
     for table, spreads in tables.items():
         for name in stated.values if isinstance(spreads, Mapping) else ():
@@ -128,11 +128,12 @@ def _check_ranges(study: Study, stated: Scenario, problem: Problem) -> None:
 def _warnings(own: Study, problem: Problem, stated: Scenario) -> Iterator[WarningText]:
     study = problem.study
     criterion = problem.criterion_type
-    if "uncertainty" in criterion.keys and study.optimize.uncertainty != own.optimize.uncertainty:
+    if "uncertainty" in problem.used_keys and study.optimize.uncertainty != own.optimize.uncertainty:
         lacking = [name for name in own.optimize.uncertainty if name not in study.optimize.uncertainty]
         text = f"It has no {', '.join(lacking)}, so only the rest of optimize.uncertainty is drawn."
         yield WarningText(WarningKind.UNUSED_SETTING, text, lacking)
-    if study.optimize.prior and study.model.values.keys() != own.model.values.keys():
+    has_prior_by_names = not all(isinstance(prior, DataSoFar) for prior in contents_of(study).priors)
+    if has_prior_by_names and study.model.values.keys() != own.model.values.keys():
         text = (
             "The prior's information goes to its parameters of the same names. Check that they mean the same "
             "in this model."

@@ -98,8 +98,8 @@ class ScenarioSearch(Search):
             yield from (scenario.named_in(warning) for warning in of_search if warning not in shared)
         if self.is_worst and any(scenario.weight != 1 for scenario in self.scenarios):
             text = (
-                'optimize.scenarios: the weights play no part under over_scenarios = "worst", where the least '
-                "efficiency counts, however unlikely its scenario is."
+                'optimize.scenarios: the weights play no part under over_scenarios = "worst", where the '
+                "least efficiency counts, however unlikely its scenario is."
             )
             yield WarningText(WarningKind.UNUSED_SETTING, text)
 

@@ -28,7 +28,8 @@ class StackedScorer(CombinedScorer, InformationScorer):
         own = self.parts[0]
         self.problem = own.problem
         self.parameter_sets = own.parameter_sets[:1]
-        self.prior = _row([np.array([part.prior] * len(part.parameter_sets)) for part in self.parts])
+        self.prior = _row([part.priors for part in self.parts])
+        self.priors = self.prior[None]
         self.criterion = _Blended(self, [part.criterion for part in self.parts])
 
     def per_subject(self, groups: Sequence[Group]) -> list[Floats]:

@@ -125,11 +125,11 @@ class Standing(Sequence[ScenarioResult]):
     def _scenarios_table(self) -> Table:
         rows = [(one.name, one.truth, one.weight, one.log_det, one.efficiency) for one in self.results]
         overall = "least" if self.over == "worst" else "weighted geometric mean"
-        note = f"Efficiency is by criterion {self.criterion}, against the scenario's own optimum within the same limits."
+        note = f"Efficiency is by criterion {self.criterion}, against each optimum within the same limits."
         if math.isfinite(self.overall):
             note += f" The {overall} is {self.overall:.4f}."
         if self.is_by_errors:
-            note += " Under a generator it is a ratio of mean squared errors, by the formula that guides the search."
+            note += " Under a generator it is a ratio of mean squared errors, by formula."
         note += " The tables of precision are for the study's own scenario."
         columns = ("scenario", "taken_as_true", "weight", "log_det", "efficiency")
         return Table("scenarios", "This design under each scenario", columns, rows, note)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aggdesign.assess.prior import prior_information
+from aggdesign.assess.prior import prior_by_model, prior_information
 from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Bools, Floats, all_along
 from aggdesign.core.errors import AggdesignError
@@ -19,6 +19,7 @@ from aggdesign.search.criteria.base import ParameterSet
 from aggdesign.search.criteria.factorisation import RIDGE
 from aggdesign.search.design import Design, Group
 from aggdesign.search.problem import Problem
+from aggdesign.search.scoring.draws import parameter_sets_of, rescalings
 from aggdesign.search.scoring.scorer import CriterionScorer, Scorer
 from aggdesign.study import Arm, Study
 
@@ -61,6 +62,7 @@ class InformationScorer(CriterionScorer):
         criterion: The problem's, at the study's values.
         parameter_sets: The values that scores are averaged over.
         prior: The information already in hand, (p, p); zeros if there is none.
+        priors: The same in each parameter set, (sets, p, p). That of the data so far differs between them.
         samples: The Monte Carlo draws that every score uses; 0 for a method that draws nothing.
     """
 
@@ -71,10 +73,12 @@ class InformationScorer(CriterionScorer):
         self.integration = problem.integration
         population = population_of(study)
         self.criterion = problem.criterion_type(study, population, population.theta)
-        self.parameter_sets = self.criterion.parameter_sets(problem.seed)
+        self.parameter_sets = parameter_sets_of(problem, self.criterion)
         prior = prior_information(study, population.names, self.method, problem.fim, self.integration)
         size = len(population.names)
         self.prior = np.zeros((size, size)) if prior is None else prior
+        self._rescalings = rescalings(problem, self.criterion, self.parameter_sets)
+        self.priors = self._rescaled(self._prior_in_each_set(population.names))
         self._solved: dict[tuple[int, bytes, bytes], _Solved] = {}
         self._over_times: dict[tuple[int, int, int], _OverTimes] = {}
         self._unmoved: dict[tuple[int, int], _Unmoved] = {}
@@ -90,6 +94,19 @@ class InformationScorer(CriterionScorer):
     def __getstate__(self) -> dict[str, Any]:
         """A copy, in this process or another, starts with empty caches."""
         return {**self.__dict__, "_solved": {}, "_over_times": {}, "_unmoved": {}}
+
+    def _prior_in_each_set(self, names: Sequence[str]) -> Floats:
+        problem = self.problem
+        models = [values.population.model for values in self.parameter_sets]
+        if models == [problem.study.model]:
+            return self.prior[None]
+        return prior_by_model(problem.study, models, names, self.method, problem.fim, self.integration)
+
+    def _rescaled(self, information: Floats, index: int | None = None) -> Floats:
+        """As the criterion takes it: that of one parameter set (..., p, p), or of all (..., sets, p, p)."""
+        if self._rescalings is None:
+            return information
+        return information * self._rescalings[slice(len(self.parameter_sets)) if index is None else index]
 
     def _request(self, values: ParameterSet) -> InformationRequest:
         return InformationRequest(values.population, values.theta, self.problem.fim, self.integration)
@@ -127,6 +144,7 @@ class InformationScorer(CriterionScorer):
         if self._surrogate is None:
             surrogate = copy.copy(self)
             surrogate.parameter_sets = self.parameter_sets[:_SURROGATE_SETS]
+            surrogate.priors = self.priors[:_SURROGATE_SETS]
             surrogate._hold_samples(_SURROGATE_SAMPLES if has_many_samples else self.samples)
             self._surrogate = surrogate
         return self._surrogate
@@ -159,7 +177,7 @@ class InformationScorer(CriterionScorer):
         by_group = iter(self.per_subject([group for design in designs for group in design]))
         totals = np.empty((len(designs), len(self.parameter_sets), *self.prior.shape))
         for total, design in zip(totals, designs, strict=True):
-            total[...] = sum((group.subjects * next(by_group) for group in design), self.prior)
+            total[...] = sum((group.subjects * next(by_group) for group in design), self.priors)
         return totals
 
     def per_subject(self, groups: Sequence[Group]) -> list[Floats]:
@@ -190,7 +208,7 @@ class InformationScorer(CriterionScorer):
         for values in self.parameter_sets:
             by_arm = self.method.information(self._request(values), arms)
             matrices.append([information.matrix for information in by_arm])
-        return np.array(matrices).swapaxes(0, 1)
+        return self._rescaled(np.array(matrices).swapaxes(0, 1))
 
     def fault(self, group: Group) -> str:
         """The message of the error that solving this group raises."""
@@ -214,7 +232,7 @@ class InformationScorer(CriterionScorer):
 
     def total_at(self, index: int, design: Design, times: Sequence[Floats]) -> Floats:
         """The study's information at many times. The groups that stay put are remembered and summed first."""
-        total = self.prior
+        total = self.priors[index]
         most_schedules = max(block.size // block.shape[-1] for block in times)
         moving = []
         for position, (group, block) in enumerate(zip(design, times, strict=True)):
@@ -257,7 +275,7 @@ class InformationScorer(CriterionScorer):
             self._over_times[key] = _OverTimes(group.arm, over_times)
         schedules = np.ascontiguousarray(times).reshape(-1, times.shape[-1])
         information = self._over_times[key].information(group.outputs, schedules)
-        return information.reshape(*times.shape[:-1], *self.prior.shape)
+        return self._rescaled(information.reshape(*times.shape[:-1], *self.prior.shape), index)
 
 
 class _Interpolating(Scorer):
