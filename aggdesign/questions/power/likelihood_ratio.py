@@ -1,6 +1,7 @@
 """The likelihood-ratio test, of parameters at their null values or of any nested model."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from aggdesign.questions.power.base import (
     Fitting,
     null_in_words,
 )
-from aggdesign.questions.power.nulls import Null, NullMaker, with_fixed
+from aggdesign.questions.power.nulls import Null, NullMaker
 from aggdesign.study import Generator, Model, Study
 from aggdesign.study.base import FrozenDict
 from aggdesign.study.resolved import ResolvedStudy, contents_of
@@ -117,7 +118,7 @@ class LikelihoodRatioTest(ChiSquaredTest):
 
 
 def _fixed_values(reduced: Model, nesting: Nesting) -> dict[str, float]:
-    """Those at which the reduced model holds the tested parameters. None, unless it states every one.
+    """Those at which the reduced model holds the tested parameters. Empty unless it states them all.
 
     A variance or a covariance that it lacks is 0.
     """
@@ -129,15 +130,24 @@ def _fixed_values(reduced: Model, nesting: Nesting) -> dict[str, float]:
 def _restricted(study: Study, null: Mapping[str, float]) -> Model:
     """The study's model with some population parameters fixed at their null values."""
     names = population_of(study).names
-    for name in null:
+    parameters = dict(study.model.parameters)
+    outputs = dict(study.model.outputs)
+    for name, value in null.items():
         if name in study.derived:
             cause = f"A likelihood-ratio test fixes parameters, and '{name}' is a derived quantity"
             fix = "Use the Wald test, or name the parameter that it follows from, or give a reduced model"
             raise InputError(cause, fix, f"{PLACE}.null")
-        if name not in names or name.startswith("iiv_cov."):
+        prefix, _, owner = name.rpartition(".")
+        if name not in names or prefix.startswith("iiv_cov"):
             fix = suggestion(name, names) + " Or give a reduced model"
             raise InputError(f"'{name}' cannot be fixed here", fix, f"{PLACE}.null")
-    return with_fixed(study.model, null)
+        table: dict[str, Any] = outputs if prefix and owner in outputs else parameters
+        key = prefix or "value"
+        changes: dict[str, Any] = {key: value, "fixed": (*table[owner].fixed, key)}
+        if key.endswith("_var"):  # The file may state it as an SD, and may not state both.
+            changes[key.replace("_var", "_sd")] = None
+        table[owner] = table[owner].replace(**changes)
+    return study.model.replace(parameters=parameters, outputs=outputs)
 
 
 def _on_same_data(study: Study, reduced: Model) -> tuple[Study, Study]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,7 @@ from aggdesign.core.errors import InputError
 from aggdesign.estimate.optimiser.space import space_of
 from aggdesign.estimate.optimiser.step import LINEAR
 from aggdesign.estimate.wording import listed
-from aggdesign.study import Generator, Model, Study
-
-Described = TypeVar("Described", Model, Generator)
+from aggdesign.study import Study
 
 _NEARLY_ZERO = 1e-12
 """It stands for a null value of 0 on a log or logit scale, as a share of the parameter's own value."""
@@ -139,13 +137,17 @@ class NullMaker:
         return {name: value or float(nearly_zero[self.names.index(name)]) for name, value in values.items()}
 
     def _with_generator_at(self, values: Mapping[str, float]) -> Study:
+        """It raises InputError where the generator lacks such a parameter, or does not allow its value."""
         generator = self.study.generator
         assert generator is not None
         own = {}
         for name, value in self._off_zero(values).items():
             kind, dot, owner = name.rpartition(".")
-            own[kind + dot + generator.output_key(owner)] = value
-        return self.study.unchecked(generator=with_fixed(generator, own))
+            owner = generator.output_key(owner)
+            if owner not in (*generator.parameters, *generator.outputs):
+                raise InputError(f"The generator has no parameter '{name}'")
+            own[kind + dot + owner] = value
+        return self.study.unchecked(generator=generator.at_values(own)) if own else self.study
 
     def _of_model(self, names: Sequence[str], theta: Floats, values: Mapping[str, float]) -> Floats:
         """These derived quantities, with some of theta changed."""
@@ -230,27 +232,6 @@ class NullMaker:
         slopes[:, self.population.typical :] *= _LAST_RESORT
         moved = qr(slopes[rows], mode="r", pivoting=True)[1][: len(rows)].tolist() if rows else []
         return [derived[row] for row in rows], moved, sizes[rows]
-
-
-def with_fixed(described: Described, values: Mapping[str, float]) -> Described:
-    """A model or a generator with some typical values, variances or error parameters fixed at these values.
-
-    Raises:
-        InputError: It has no such parameter, or does not allow the value.
-    """
-    parameters: dict[str, Any] = dict(described.parameters)
-    outputs: dict[str, Any] = dict(described.outputs)
-    for name, value in values.items():
-        kind, _, owner = name.rpartition(".")
-        key = kind or "value"
-        table = parameters if key in ("value", "iiv_var", "iov_var") else outputs
-        if owner not in table:
-            raise InputError(f"There is no parameter '{name}'")
-        changes: dict[str, Any] = {key: value, "fixed": tuple(dict.fromkeys((*table[owner].fixed, key)))}
-        if key.endswith("_var"):  # The file may state it as an SD, and may not state both.
-            changes[key.replace("_var", "_sd")] = None
-        table[owner] = table[owner].replace(**changes)
-    return described.replace(parameters=parameters, outputs=outputs)
 
 
 def _equations(values: Mapping[str, float]) -> str:
