@@ -271,7 +271,9 @@ def test_under_a_generator_the_headline_gives_the_bias():
     truth = oral().with_values({"CL": 0.3}).model.model_dump(exclude_unset=True, by_alias=True)
     settings = {"parameters": ["CL"], "allowed_times": [1, 8, 24, 72], "starts": 1, "confirm": 20}
     study = oral(generator=truth, reference={"CL": 0.2}, optimize=settings)
-    assert summary_of(study).headline.endswith("its bias comes on top of that.")
+    assert summary_of(study).headline.endswith(
+        "its bias comes on top of that. All this holds only if the truth is exactly as assumed."
+    )
     found = ad.optimize(study, jobs=1)
     headline = clinical_summary(found).headline
     bias = re.search(r"clearance \(CL\), which should come out about (\S+)% too high", headline)[1]

@@ -1,6 +1,5 @@
 """All that the first page says of a design. `templates/clinic.html` lays it out."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,8 +9,8 @@ from aggdesign.core.results import Result, Table
 from aggdesign.core.warnings import WarningKind, Warnings
 from aggdesign.estimate.wording import listed
 from aggdesign.report.clinic.doses import dosing_sentences
+from aggdesign.report.clinic.doubts import Doubts, doubts_of, generator_sentences
 from aggdesign.report.clinic.estimates import Estimate, estimates_of
-from aggdesign.report.clinic.figures import rounded
 from aggdesign.report.clinic.schedule import samples_each, visit_table
 from aggdesign.report.clinic.subjects import drawn_subjects, population_sentences
 from aggdesign.report.windows import Windowed
@@ -37,6 +36,7 @@ class ClinicalSummary(NamedTuple):
         shortfall: What they come to, in plain words. Empty if there are none.
         further_warnings: How many others the modeller's part has.
         headline: The size of the trial, and the precision of what matters most.
+        doubts: How it fares if the model or the generator is off, where a search allowed for that.
         groups: Who is studied, and how they are dosed and sampled.
         schedule: By visit. Its note says what the windows cost, and what the clock assumes.
         estimates: The derived quantities, and then the typical values.
@@ -47,6 +47,7 @@ class ClinicalSummary(NamedTuple):
     shortfall: str
     further_warnings: int
     headline: str
+    doubts: Doubts
     groups: Sequence[Group]
     schedule: Table
     estimates: Sequence[Estimate]
@@ -66,13 +67,13 @@ def clinical_summary(result: Result) -> ClinicalSummary | None:
     ]
     table = visit_table(result)
     note = " ".join(filter(None, (table.note, *_schedule_remarks(result))))
+    achievement = _achievement(derived or typical, is_exact=study.generator is None)
     return ClinicalSummary(
         alerts=alerts,
         shortfall=_shortfall(alerts, [*derived, *typical]),
         further_warnings=len(result.warnings) - len(alerts),
-        headline=" ".join(
-            [_size(study), *_achievement(derived or typical), *_bias(result, [*derived, *typical])]
-        ),
+        headline=" ".join([_size(study), *achievement, *generator_sentences(result, [*derived, *typical])]),
+        doubts=doubts_of(result, [*derived, *typical]),
         groups=groups,
         schedule=Table(table.name, table.title, table.columns, table.rows, note),
         estimates=[*derived, *typical],
@@ -113,8 +114,11 @@ def _size(study: Study) -> str:
     return f"The trial has {subjects}{groups}, with {samples} from each."
 
 
-def _achievement(estimates: Sequence[Estimate]) -> list[str]:
-    """A few quantities are each named. Of more, the best and the worst are."""
+def _achievement(estimates: Sequence[Estimate], is_exact: bool) -> list[str]:
+    """A few quantities are each named. Of more, the best and the worst are.
+
+    Unless the model `is_exact`, bias may take an estimate beyond its margin, so no confidence is stated.
+    """
     known = [estimate for estimate in estimates if estimate.within]
     lost = [estimate.name.in_sentence for estimate in estimates if not estimate.within and estimate.width]
     sentences = []
@@ -127,36 +131,16 @@ def _achievement(estimates: Sequence[Estimate]) -> list[str]:
     elif known:
         phrases = [f"{estimate.name.in_sentence} {_margin(estimate)}" for estimate in known]
         sentences.append(f"It should determine {listed(phrases)}.")
-    if known:
+    if known and is_exact:
         sentences.append("That is with 95% confidence.")
+    elif known:
+        sentences.append("Those are 95% margins for chance alone.")
     return sentences
 
 
 def _margin(estimate: Estimate) -> str:
     """A margin that is not a share of the value says little without that value."""
     return estimate.within if estimate.is_ratio else f"{estimate.within} (it is expected at {estimate.value})"
-
-
-def _bias(result: Precision, estimates: Sequence[Estimate]) -> list[str]:
-    """Under a generator a margin alone would mislead. A search there has judged its design by refits."""
-    if result.study.generator is None:
-        return []
-    plain = {estimate.name.name: estimate.name.in_sentence for estimate in estimates}
-    contenders = getattr(result, "contenders", ())
-    quantities = contenders[-1].quantities if contenders else {}
-    biases = {
-        name: bias for name, (_, bias, _) in quantities.items() if name in plain and math.isfinite(bias)
-    }
-    caveat = "The model only approximates the assumed truth, and its bias comes on top of that."
-    if not biases:
-        return [caveat]
-    worst = max(biases, key=lambda name: abs(biases[name]))
-    direction = "high" if biases[worst] > 0 else "low"
-    return [
-        caveat,
-        f"Among the quantities of interest it is largest for {plain[worst]}, "
-        f"which should come out about {rounded(abs(biases[worst]), 2)}% too {direction}.",
-    ]
 
 
 def _schedule_remarks(result: Precision) -> list[str]:
@@ -190,6 +174,6 @@ def _assumptions(study: Study) -> str:
     else:
         sentences.append(
             "The model only approximates the assumed truth: the values are what its fit tends to, and the "
-            "intervals leave out its bias."
+            "intervals leave out its bias. They hold only if that truth is exactly as assumed."
         )
     return " ".join(sentences)
