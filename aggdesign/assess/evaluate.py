@@ -12,7 +12,7 @@ import numpy as np
 from aggdesign.assess.checks.linearisation_bias import Bias, information_warning, quickly_known_biases
 from aggdesign.assess.checks.time_scale import curve_warnings
 from aggdesign.assess.checks.weak_design import weak_design_sentence, weak_design_warnings
-from aggdesign.assess.prior import prior_information
+from aggdesign.assess.prior import prior_information, prior_warnings
 from aggdesign.assess.schedule import arm_fields, schedule_table
 from aggdesign.assess.trials import planned_method, population_of
 from aggdesign.assess.wording import counted, information_sentence
@@ -286,9 +286,7 @@ def _all_warnings(study: Study, uncertainty: Uncertainty, information: Floats, k
         *known,
         *curve_warnings(study, population, population.theta),
     ]
-    if study.optimize.prior:
-        text = f"The information includes that of {listed(study.optimize.prior_names)}."
-        warnings.append(WarningText(WarningKind.DATA_HANDLING, text))
+    warnings += prior_warnings(study)
     return tuple(dict.fromkeys(warnings))
 
 

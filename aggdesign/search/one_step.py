@@ -23,13 +23,12 @@ from aggdesign.generators.registry import on_source
 from aggdesign.generators.stored import StoredSource
 from aggdesign.likelihood.registry import method_named
 from aggdesign.population.draws import strata
+from aggdesign.search.algorithms.mixtures import d_optimal_design, split_optima
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.criteria.base import Verdict
-from aggdesign.search.criteria.d import D
 from aggdesign.search.criteria.interest import with_default_interest
 from aggdesign.search.design import Design, Scored
 from aggdesign.search.optimum import Candidate
-from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.refitting import RefitScorer
 from aggdesign.search.scoring.scorer import CriterionScorer
 from aggdesign.search.scoring.truth import Targets
@@ -138,7 +137,7 @@ class OneStep:
         includes_bias = self.problem.criterion_type.includes_bias
         self._announce_if_long()
         two_step_design = self._two_step_design()
-        designs = self._optima(_FINALISTS if includes_bias else 1)
+        designs = self._optima(_FINALISTS if includes_bias else 1, two_step_design)
         labelled = [("starting", self.problem.start), ("two-step", two_step_design)]
         labelled += [("one-step", design) for design in designs]
         judged = []
@@ -210,19 +209,22 @@ class OneStep:
         return self._pseudo_true_values(self._on_stored_subjects(self.problem.study_with(design)))
 
     def _two_step_design(self) -> Design:
-        """Fit the model to the starting design, then find the D-optimal design as if that fit were true."""
-        study = self.problem.study
-        theta = self._pseudo_true_values(self._on_stored_subjects(study))
-        values = dict(zip(self.population.names, theta.tolist(), strict=True))
-        fitted = study.at_values(values).unchecked(generator=None)
-        problem = replace(
-            self.problem, study=fitted, method=self.search_method.name, fim="block", criterion=D.name
-        )
-        return Searcher(problem).best_design(InformationScorer(problem))
+        """Fit the model to the starting design, then find the D-optimal design as if that fit were true.
 
-    def _optima(self, count: int) -> list[Design]:
-        """The search's best few designs, with tidied times."""
-        optima = [optimum for optimum in self.searcher.run(self.scorer) if math.isfinite(optimum.score)]
+        Where the starting design cannot identify the model, the fit is that to the rich design.
+        """
+        study = self.problem.study
+        theta = self.stated.start
+        if not self.stated.is_unidentified(self.problem.start):
+            theta = self._pseudo_true_values(self._on_stored_subjects(study))
+        values = dict(zip(self.population.names, theta.tolist(), strict=True))
+        fitted = study.at_values(values)
+        return d_optimal_design(replace(self.problem, study=fitted, method=self.search_method.name))
+
+    def _optima(self, count: int, guess: Design) -> list[Design]:
+        """The search's best few designs, with tidied times. Under `max_arms` it also starts from `guess`."""
+        found = split_optima(self.searcher, self.scorer, [guess])
+        optima = [optimum for optimum in found if math.isfinite(optimum.score)]
         return [self.searcher.tidied(self.scorer, optimum).design for optimum in optima[:count]]
 
     def _start_keeps_limits(self) -> bool:
@@ -253,7 +255,8 @@ class OneStep:
     def judged(self, label: str, design: Design) -> Candidate:
         """The design with the errors in its quantities of interest, relative to their reference values."""
         study = self.problem.study_with(design)
-        outcome = self._outcome(study)
+        # On a flat ridge a refit stays where it starts, which would pass for precision.
+        outcome = None if self.stated.is_unidentified(design) else self._outcome(study)
         if outcome is None:
             return Candidate(label, study.description())
         target = self.targets.of(design)

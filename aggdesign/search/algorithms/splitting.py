@@ -105,7 +105,7 @@ def _most_sensitive(
     for arm in unsplit:
         groups = [group for group in weighted if group.origin == arm.origin]
         peaks = []
-        for design in [(arm,), *_other_selections(problem, sensitivity, groups)]:
+        for design in [(arm,), *other_selections(problem, sensitivity, groups)]:
             space = TimeSpace(design, problem.settings)
             effort = Effort.of(space, sensitivity.budget, _STARTS)
             peaks += search_times(space, sensitivity, BestSoFar(), effort, seed)
@@ -117,8 +117,8 @@ def _most_sensitive(
     return added, min(1 / greatest_ratio, 1.0)
 
 
-def _other_selections(problem: Problem, sensitivity: SensitivityScorer, groups: list[Group]) -> list[Design]:
-    """Under `max_samples`, the most sensitive choices of samples that lie near those of an arm's groups."""
+def other_selections(problem: Problem, scorer: Scorer, groups: list[Group]) -> list[Design]:
+    """Under `max_samples`, the best choices of samples near those of an arm's groups, each scored alone."""
     sampling = Sampling((problem.start[groups[0].origin],), problem.settings)
     if not sampling.has_choice:
         return []
@@ -127,17 +127,23 @@ def _other_selections(problem: Problem, sensitivity: SensitivityScorer, groups: 
     for design in [*in_use, *sampling.reselected(in_use)]:
         with suppress(InputError):  # These samples do not fit within their limits.
             designs.append(within_time_limits(design, problem.settings))
-    return most_promising(designs, problem.settings, sensitivity, _ADDED_A_ROUND)
+    return most_promising(designs, problem.settings, scorer, _ADDED_A_ROUND)
 
 
 def _with_best_weights(scorer: InformationScorer, design: Design, unsplit: Design) -> Design:
     """With the best real numbers of subjects, heaviest first in each arm, and no empty group."""
     weights = _best_weights(scorer, design, unsplit).tolist()
     kept = [group._replace(subjects=weight) for group, weight in zip(design, weights, strict=True) if weight]
-    kept.sort(key=lambda group: (group.origin, -group.subjects))
-    origins = [group.origin for group in kept]
+    return numbered(tuple(kept))
+
+
+def numbered(design: Design) -> Design:
+    """Arm by arm, with each arm's schedules numbered from the heaviest."""
+    groups = sorted(design, key=lambda group: (group.origin, -group.subjects))
+    origins = [group.origin for group in groups]
     return tuple(
-        group._replace(variant=origins[:position].count(group.origin)) for position, group in enumerate(kept)
+        group._replace(variant=origins[:position].count(group.origin))
+        for position, group in enumerate(groups)
     )
 
 
@@ -156,9 +162,10 @@ def _best_weights(scorer: InformationScorer, design: Design, unsplit: Design) ->
     is_solved = np.isfinite(per_subject).all(axis=(1, 2, 3))
     per_subject = np.nan_to_num(per_subject)
     weights = np.array([group.subjects for group in design], dtype=np.float64) * is_solved
+    priors = scorer.totals([()])[0]  # A design with no groups has the prior alone.
     for _ in range(_MOST_WEIGHT_STEPS):
         weights *= arm_totals / summed_over_arm(weights)
-        totals = np.tensordot(weights, per_subject, 1) + scorer.prior
+        totals = np.tensordot(weights, per_subject, 1) + priors
         slopes = np.array([criterion.slope(total) for total in totals])
         sensitivities = np.maximum(np.tensordot(per_subject, slopes, 3), LEAST_SENSITIVITY)
         sensitivities /= summed_over_arm(weights * sensitivities) / arm_totals
@@ -172,10 +179,10 @@ def _best_weights(scorer: InformationScorer, design: Design, unsplit: Design) ->
 
 def _practical(searcher: Searcher, scorer: InformationScorer, weighted: Design, unsplit: Design) -> Scored:
     """A design near the weighted one that can be run: few enough schedules, each with whole subjects."""
-    design = _merged(scorer, weighted, unsplit, searcher.settings.max_arms)
+    design = merged(scorer, weighted, unsplit, searcher.settings.max_arms)
     for _ in range(_POLISHES):
         design = _with_best_weights(scorer, searcher.settle(scorer, design).design, unsplit)
-    best = reallocated(scorer, _with_whole_subjects(design, unsplit))
+    best = reallocated(scorer, with_whole_subjects(design, unsplit))
     return searcher.optimise_times(scorer, best.design, thorough=False)[0]
 
 
@@ -190,7 +197,7 @@ def reallocated(scorer: Scorer, design: Design) -> Scored:
     return best
 
 
-def _merged(scorer: InformationScorer, design: Design, unsplit: Design, max_arms: int) -> Design:
+def merged(scorer: Scorer, design: Design, unsplit: Design, max_arms: int) -> Design:
     """Merge schedules, the cheapest pair first, until few enough are left and no merger is free."""
     while True:
         schedules = Counter(group.origin for group in design)
@@ -208,7 +215,7 @@ def _merged(scorer: InformationScorer, design: Design, unsplit: Design, max_arms
         if not mergers:
             return design
         scores = scorer.score_each(mergers)
-        if not crowded and scores.max() < scorer.score(design) - _FREE_MERGER:
+        if not crowded and scores.max() < scorer.score(design) - max(_FREE_MERGER, scorer.tolerance):
             return design
         design = mergers[int(scores.argmax())]
 
@@ -221,7 +228,7 @@ def _with_subjects_moved(design: Design, giver: int, taker: int) -> Design:
     return tuple(groups)
 
 
-def _with_whole_subjects(design: Design, unsplit: Design) -> Design:
+def with_whole_subjects(design: Design, unsplit: Design) -> Design:
     """Rounds each arm's running total of subjects, which keeps its sum. Groups left with none are dropped."""
     rounded = []
     for arm in unsplit:

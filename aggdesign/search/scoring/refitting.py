@@ -178,6 +178,8 @@ class RefitScorer(CriterionScorer):
         free = fit.free
         if not fit.converged or not free[: self.population.typical].all():
             return -math.inf
+        if not is_definite(fit.minimum.curvature):  # Differences could make a flat ridge look curved.
+            return -math.inf
         curvature = fit.curvature
         if not is_definite(curvature[np.ix_(free, free)]):
             return -math.inf
@@ -209,12 +211,24 @@ class RefitScorer(CriterionScorer):
     def refit(self, sampled: Design) -> Refit:
         """Fit the expected data of these groups together. Their subjects need not be whole."""
         by_group = self._expected(sampled)
+        objective = self._objective(by_group)
+        return Refit(objective, minimise(objective, self.start, _FIT_TOLERANCE, _MOST_ITERATIONS), by_group)
+
+    def is_unidentified(self, design: Design) -> bool:
+        """Whether its data would leave some combination of parameters free, near the values of `start`."""
+        by_group = self._expected(design)
+        if not _summaries(by_group):
+            return True
+        evaluation = self._objective(by_group)(self.start)
+        return math.isfinite(evaluation.ofv) and not is_definite(evaluation.curvature)
+
+    def _objective(self, by_group: Sequence[Sequence[Stratum]]) -> MomentObjective:
         data = AggregateData(tuple(_summaries(by_group)))
         if not data.summaries:
             raise ComputationError("Every sample is expected to be below lloq.")
         objective = self.method.objective(self.population, [data], Integration())
         assert isinstance(objective, MomentObjective)
-        return Refit(objective, minimise(objective, self.start, _FIT_TOLERANCE, _MOST_ITERATIONS), by_group)
+        return objective
 
     def summaries_of(self, design: Design) -> list[Summary]:
         """The expected data: a summary for each stratum of each group, or several under a limit."""

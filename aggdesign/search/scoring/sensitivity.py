@@ -56,7 +56,7 @@ class SensitivityScorer(Scorer):
 
     def of_prior(self) -> float:
         """The derivative of the score in a factor on the prior information."""
-        return float(sum(np.sum(slope * self.scorer.prior) for slope in self.slopes))
+        return float(np.sum(np.array(self.slopes) * self.scorer.totals([()])[0]))
 
     def score(self, design: Design) -> float:
         """The log sensitivity of the one group's schedule."""
