@@ -15,6 +15,7 @@ from aggdesign.search.scenarios.stacked import StackedScorer
 from aggdesign.search.scoring.combined import CombinedScorer
 from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.scorer import Scorer
+from aggdesign.search.variables.time_space import TimeSpace
 
 _SHARPNESSES = (30.0, 300.0, 3000.0, 30_000.0, math.inf)
 _FOLLOWED = 3
@@ -55,7 +56,9 @@ def maximin_optima(searcher: Searcher, least: CombinedScorer, guesses: Sequence[
     is_cheap = least.budget >= _CHEAP_BUDGET
     starts = optima_of(searcher, blends[0]).designs[: _FOLLOWED if is_cheap else 1]
     if is_cheap and searcher.settings.max_arms == 1:
-        starts += [searcher.run(blend)[0].design for blend in (blends[1], least)]
+        starts.append(searcher.run(blends[1])[0].design)
+        if TimeSpace(searcher.start, searcher.settings).is_list:  # There are no slopes to follow.
+            starts.append(searcher.run(least)[0].design)
         starts.append(best_of(least, guesses).design)
     ends = []
     for design in starts:
