@@ -1,7 +1,7 @@
 """The commands that assess or choose a design by its information."""
 
 from aggdesign.api.declarations.options import CRITERION, FIM, METHOD, NODES, SAMPLES, STUDY
-from aggdesign.api.declarations.parts import Basis, Command, Option, Task
+from aggdesign.api.declarations.parts import Argument, Basis, Command, Option, Task
 
 _PRECISION_TABLES = ("schedule", "parameters", "derived", "correlations")
 _NEW_DESIGN = Option(
@@ -53,5 +53,32 @@ COMMANDS = (
         ),
         running=("seed", "jobs", "scheduler"),
         tables=("protocol", "rows", "errors", *_PRECISION_TABLES),
+    ),
+    Command(
+        name="interim",
+        module="api.commands.interim",
+        task=Task.DESIGN,
+        basis=Basis.INFORMATION,
+        help=(
+            "Given the data so far, when should I sample the rest?\n\n"
+            "DATA are all the records or summaries so far. The arms of STUDY are the subjects still to come. "
+            "Ctrl-C ends the search with the best design so far."
+        ),
+        arguments=(STUDY, Argument("data", many=True)),
+        options=(
+            METHOD._replace(help=f"For the information: {METHOD.help} Default: fo."),
+            FIM._replace(help="Default: block."),
+            CRITERION._replace(help="As for optimize, on average over the uncertainty. Default: ED."),
+            _NEW_DESIGN._replace(
+                help="Write the study with the new design, and the data so far as its prior."
+            ),
+            Option("--fit-method", "The estimator for the data so far. Default: as for fit.", metavar="M"),
+            Option("--covariance", "Covariance matrices of the summaries.", metavar="FILE"),
+            Option("--starts", "Searches for the estimates, from different values. Default: 1.", int),
+            SAMPLES,
+            NODES,
+        ),
+        running=("seed", "jobs", "scheduler"),
+        tables=(*_PRECISION_TABLES, "so_far", "support", "scenarios"),
     ),
 )
