@@ -57,6 +57,10 @@ class Search:
         """Instead of `run`: take a design that was found elsewhere, and judge it as an optimum would be."""
         self.best = Scored(self.scorer.score(design), design)
 
+    def judged(self, design: Design) -> Candidate | None:
+        """What refits of resampled trials say of any design. None where the model is taken as true."""
+        return None
+
     def guides(self) -> list[CriterionScorer]:
         """The scorers to search with: `scorer`, and any other that stands in for a costly method."""
         return [self.scorer]

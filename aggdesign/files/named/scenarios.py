@@ -49,7 +49,7 @@ def _default_name(scenario: Scenario, index: int) -> str:
     elif scenario.study is not None and (scenario.study.source or scenario.study.title):
         parts.insert(0, os.path.basename(scenario.study.source) or scenario.study.title)
     elif scenario.model is not None or scenario.generator is not None:
-        parts.insert(0, f"scenario {index + 1}")
+        parts.insert(0, f"{'model' if scenario.generator is None else 'generator'} {index + 1}")
     return ", ".join(parts)
 
 

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from aggdesign.search.algorithms.mixtures import split_optima
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.algorithms.splitting import EfficiencyBound, reallocated, split
 from aggdesign.search.design import Design, Scored
@@ -35,7 +36,7 @@ def optima_of(searcher: Searcher, scorer: Scorer) -> Found:
     if searcher.settings.max_arms > 1 and (additive := _additive(scorer)):
         best, bound = split(searcher, additive, searcher.run(scorer)[0])
         return Found([best.design], bound)
-    return Found([optimum.design for optimum in searcher.run(scorer)])
+    return Found([optimum.design for optimum in split_optima(searcher, scorer)])
 
 
 def _additive(scorer: Scorer) -> InformationScorer | None:

@@ -147,7 +147,7 @@ class ScenarioSearch(Search):
             f"No design within the limits can estimate all that criterion {self.problem.criterion} asks for"
         )
         fix = "Add samples, widen their limits, or fix a parameter"
-        raise InputError(f"{cause}. {reason}".strip(), fix, "arms" if scenario.number is None else "")
+        raise InputError(cause, reason or fix, "arms" if scenario.number is None else "")
 
     def _search_together(self, parts: Sequence[CriterionScorer]) -> None:
         """The least efficiency depends on the optima, so it is searched anew if one of those improves."""
@@ -235,6 +235,7 @@ class ScenarioSearch(Search):
                 truth=scenario.truth,
                 weight=math.nan if self.is_worst else scenario.weight,
                 precision=self._precision(scenario, design),
+                refits=self.searches[index].judged(design),
                 criterion_value=judge.criterion.measure(judge.score(design))
                 if judge.estimable(design)
                 else math.nan,
@@ -282,7 +283,7 @@ class ScenarioSearch(Search):
             if result.efficiency == 0:
                 text = "This design cannot estimate all that the criterion asks for. Allow more samples."
                 yield scenario.named_in(WarningText(WarningKind.NOT_IDENTIFIABLE, text))
-            if result.precision is not None:
-                yield from (
-                    scenario.named_in(warning) for warning in result.precision.warnings if warning not in own
-                )
+            warnings = list(result.precision.warnings if result.precision else ())
+            if scenario.number is not None and result.refits and result.refits.outcome:
+                warnings += result.refits.outcome.warnings
+            yield from (scenario.named_in(warning) for warning in warnings if warning not in own)

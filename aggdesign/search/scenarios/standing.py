@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.schedule import arm_fields, times_of
 from aggdesign.core.presentation import Clauses
-from aggdesign.core.results import Table
+from aggdesign.core.results import Cell, Table
 from aggdesign.core.warnings import Warnings
 from aggdesign.estimate.derived import derived_fields
+from aggdesign.search.optimum import Candidate
 from aggdesign.study import Study
 
+_KEYS_OF_REFITS = ("relative_rmse", "quantities", "uncertain")
 _MOST_IN_WORDS = 4
 _MOST_TIMES_SHOWN = 24
 
@@ -25,7 +27,8 @@ class ScenarioResult(NamedTuple):
         truth: What is taken as true, and what is fitted, in words.
         weight: In the mean. NaN where the worst case is what counts.
         precision: What `evaluate` gives for the design under this scenario; None if it fails.
-        criterion_value: The design's, on the scale of the criterion's label.
+        refits: Under a generator, what refits of resampled trials say of the design.
+        criterion_value: The design's by the search's formula, on the scale of the criterion's label.
         efficiency: Against the scenario's own optimum within the same limits. NaN if Ctrl-C ended its search.
         efficiency_at_start: The same of the starting design, which may break the limits.
         optimum: The scenario's study with its own optimum; None if Ctrl-C ended that search.
@@ -36,6 +39,7 @@ class ScenarioResult(NamedTuple):
     truth: str
     weight: float
     precision: Precision | None
+    refits: Candidate | None
     criterion_value: float
     efficiency: float
     efficiency_at_start: float
@@ -93,6 +97,9 @@ class Standing(Sequence[ScenarioResult]):
             names = [other.name for other in self.results]
             efficiencies = dict(zip(names, result.efficiencies_of_optimum, strict=True))
             fields["optimum"] = {"arms": arm_fields(result.optimum), "efficiencies": efficiencies}
+        if result.refits is not None:
+            of_refits = result.refits.fields()
+            fields |= {key: of_refits[key] for key in _KEYS_OF_REFITS if key in of_refits}
         if result.precision is not None:
             fields["parameters"] = result.precision.uncertainty.fields()["parameters"]
             fields |= derived_fields(result.precision.derived_uncertainty)
@@ -123,16 +130,28 @@ class Standing(Sequence[ScenarioResult]):
         return [self._scenarios_table(), self._optima_table()]
 
     def _scenarios_table(self) -> Table:
-        rows = [(one.name, one.truth, one.weight, one.log_det, one.efficiency) for one in self.results]
+        results = self.results
+        columns: dict[str, list[Cell]] = {
+            "scenario": [one.name for one in results],
+            "taken_as_true": [one.truth for one in results],
+            "weight": [one.weight for one in results],
+            "log_det": [one.log_det for one in results],
+            "efficiency": [one.efficiency for one in results],
+        }
+        if self.over == "worst":
+            del columns["weight"]
         overall = "least" if self.over == "worst" else "weighted geometric mean"
         note = f"Efficiency is by criterion {self.criterion}, against each optimum within the same limits."
         if math.isfinite(self.overall):
             note += f" The {overall} is {self.overall:.4f}."
         if self.is_by_errors:
             note += " Under a generator it is a ratio of mean squared errors, by formula."
+        if any(one.refits for one in results):
+            columns["relative_rmse"] = [one.refits.rmse if one.refits else None for one in results]
+            note += " The relative RMSE is in percent, from refits of resampled trials."
         note += " The tables of precision are for the study's own scenario."
-        columns = ("scenario", "taken_as_true", "weight", "log_det", "efficiency")
-        return Table("scenarios", "This design under each scenario", columns, rows, note)
+        rows = list(zip(*columns.values(), strict=True))
+        return Table("scenarios", "This design under each scenario", tuple(columns), rows, note)
 
     def _optima_table(self) -> Table:
         results = self.results
