@@ -69,7 +69,7 @@ def with_split_arms(study: "Study", arms: tuple[Arm, ...], origins: Sequence[int
     entries = dict(study.derived)
     for name, entry in study.derived.items():
         if isinstance(entry, Derived) and entry.arm is not None:
-            first = origins.index(_arm_index(study, entry.arm, ""))
+            first = origins.index(arm_index(study, entry.arm, ""))
             entries[name] = entry.unchecked(arm=changed.arm_names[first])
     return changed.unchecked(derived=FrozenDict(entries))
 
@@ -148,7 +148,7 @@ class _Resolver:
         if entry.arm is None and not entry.covariates:
             return outer
         place = place_of(self.study, self.path[-1])
-        arm = outer.arm if entry.arm is None else _arm_index(self.study, entry.arm, f"{place}.arm")
+        arm = outer.arm if entry.arm is None else arm_index(self.study, entry.arm, f"{place}.arm")
         for name in entry.covariates:
             if name in self.values or name in self.variables:
                 cause = f"'{name}' belongs to the model, and is not a covariate"
@@ -276,7 +276,7 @@ class _Resolver:
             raise InputError(cause, "Add [[arms]] with the dosing that the quantity is about")
 
 
-def _arm_index(study: "Study", given: str | int, place: str) -> int:
+def arm_index(study: "Study", given: str | int, place: str) -> int:
     """A whole number is an arm's name if one has that name, as an arm may be named by its dose."""
     arms = study.arms
     labels = study.arm_names

@@ -29,7 +29,7 @@ COMMANDS = (
             SAMPLES,
         ),
         running=("seed", "jobs"),
-        tables=("parameters", "derived", "within", "bands", "simulated"),
+        tables=("parameters", "derived", "within", "bands", "intervals", "simulated"),
     ),
     Command(
         name="power",

@@ -1,6 +1,6 @@
-"""How many subjects give a stated precision?"""
+"""How many subjects give stated relative standard errors?"""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.wording import information_sentence
@@ -21,12 +21,13 @@ _Figures = Mapping[str, tuple[float | None, ...]]
 """Those, by name."""
 
 
-def sample_size(precision: Precision, question: SampleSizeQuestion) -> Answer:
+def for_targets(precision: Precision, question: SampleSizeQuestion, at_least: Sequence[int] = ()) -> Answer:
     """The least subjects, in the arms' proportions, at which every target RSE is met.
 
     Args:
         precision: What `evaluate` gives for the study at its present size.
         question: The targets, in percent.
+        at_least: The arms that another criterion needs. The RSEs are given for the larger of the two.
     """
     study = precision.study
     scaled = ScaledPrecision(precision)
@@ -34,7 +35,8 @@ def sample_size(precision: Precision, question: SampleSizeQuestion) -> Answer:
     indices = {name: scaled.index_of(name, _PLACE) for name in targets}
     needs = {name: _arms_needed(scaled, indices[name], target) for name, target in targets.items()}
     limiting = max(needs, key=lambda name: sum(needs[name]))
-    arms = needs[limiting]
+    enough = needs[limiting]
+    arms = list(map(max, enough, at_least or enough))
     subjects = sum(arms)
 
     factor = min(count / arm.subjects for count, arm in zip(arms, study.arms, strict=True))
@@ -48,12 +50,12 @@ def sample_size(precision: Precision, question: SampleSizeQuestion) -> Answer:
 
     of_parameters = {name: figures_of(name) for name in targets if name not in study.derived}
     of_derived = {name: figures_of(name) for name in study.derived}
-    verb = "meets" if subjects == 1 else "meet"
+    verb = "meets" if sum(enough) == 1 else "meet"
     return Answer(
         command="sample-size",
         sentence=(
-            f"{subjects_text(arms)} {verb} every target; {limiting} needs the most. "
-            + information_sentence(study, precision.method, precision.fim)
+            f"{subjects_text(enough)} {verb} every target{' RSE' if at_least else ''}; "
+            f"{limiting} needs the most. " + information_sentence(study, precision.method, precision.fim)
         ),
         numbers={
             "method": precision.method,
@@ -89,7 +91,11 @@ def _targets(scaled: ScaledPrecision, question: SampleSizeQuestion) -> tuple[dic
     """Each target RSE by name, and the typical values that `rse` passes over because they are 0."""
     refuse_repeats(question.parameters, f"{_PLACE}.parameters")
     if not (question.rse or question.targets):
-        raise InputError("There is no target", "Give one in percent, as in --rse 10", _PLACE)
+        raise InputError(
+            "There is no target",
+            "Give one in percent, as in --rse 10, or limits for the interval, as in --within 0.6,1.4",
+            _PLACE,
+        )
     values = dict(zip(scaled.names, scaled.values, strict=True))
     targets: dict[str, float] = {}
     left_out: list[str] = []

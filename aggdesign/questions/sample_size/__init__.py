@@ -1,0 +1,1 @@
+"""How many subjects give a stated precision: a relative standard error, or an interval within limits?"""
