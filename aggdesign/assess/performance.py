@@ -159,7 +159,7 @@ class Performance(Result):
         if self.choice:
             sentences += choice_sentences(self.choice)
         if self.uncertain:
-            sentences = [*self.uncertain.sentences(), *sentences]
+            sentences = [*self.uncertain.findings(), *sentences]
         sentences.append(exactness_sentence(self.outcome.study, self.uncertain))
         return " ".join(filter(None, sentences))
 

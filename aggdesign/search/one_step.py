@@ -1,7 +1,7 @@
 """Design under a generator in one step, set beside the starting design and the usual two steps."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -137,7 +137,7 @@ class OneStep:
         includes_bias = self.problem.criterion_type.includes_bias
         self._announce_if_long()
         two_step_design = self._two_step_design()
-        designs = self._optima(_FINALISTS if includes_bias else 1, two_step_design)
+        designs = self._optima(_FINALISTS if includes_bias else 1, self.scorer, [two_step_design])
         labelled = [("starting", self.problem.start), ("two-step", two_step_design)]
         labelled += [("one-step", design) for design in designs]
         judged = []
@@ -158,6 +158,21 @@ class OneStep:
         if winner.outcome:
             self.warnings += winner.outcome.warnings
         return Scored(score, design), (starting, two_step, winner._replace(label="one-step"))
+
+    def candidates_with(self, design: Design) -> tuple[Candidate, ...]:
+        """Instead of `run`: a design that was found elsewhere, after the starting and the two-step one."""
+        return self._side_by_side(self._two_step_design(), design)
+
+    def _side_by_side(self, two_step: Design, found: Design) -> tuple[Candidate, ...]:
+        designs = {"starting": self.problem.start, "two-step": two_step, "one-step": found}
+        candidates = []
+        with progress_bar("Judging the best designs", len(designs)) as advance:
+            for label, design in designs.items():
+                candidates.append(self.judged(label, design))
+                advance(1)
+        if candidates[-1].outcome:
+            self.warnings += candidates[-1].outcome.warnings
+        return tuple(candidates)
 
     def _warn(self, kind: WarningKind, text: str) -> None:
         self.warnings.append(WarningText(kind, text))
@@ -221,11 +236,11 @@ class OneStep:
         fitted = study.at_values(values)
         return d_optimal_design(replace(self.problem, study=fitted, method=self.search_method.name))
 
-    def _optima(self, count: int, guess: Design) -> list[Design]:
-        """The search's best few designs, with tidied times. Under `max_arms` it also starts from `guess`."""
-        found = split_optima(self.searcher, self.scorer, [guess])
+    def _optima(self, count: int, scorer: CriterionScorer, guesses: Sequence[Design]) -> list[Design]:
+        """A search's best few designs, with tidied times. Under `max_arms` it also starts from `guesses`."""
+        found = split_optima(self.searcher, scorer, guesses)
         optima = [optimum for optimum in found if math.isfinite(optimum.score)]
-        return [self.searcher.tidied(self.scorer, optimum).design for optimum in optima[:count]]
+        return [self.searcher.tidied(scorer, optimum).design for optimum in optima[:count]]
 
     def _start_keeps_limits(self) -> bool:
         within_limits = self.problem.study_with(self.searcher.start)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.schedule import arm_fields, times_of
 from aggdesign.assess.simulation.outcome import Outcome
+from aggdesign.assess.uncertain.spread import exactness_sentence
 from aggdesign.core.results import Table
 from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.search.algorithms.splitting import EfficiencyBound
@@ -150,14 +151,18 @@ class Optimum(Precision):
     def _findings(self) -> list[str]:
         """When to sample, what that gains, and how precise the estimates will be."""
         sentences = [self._advice()]
-        if math.isfinite(self.efficiency) and not self.is_unchangeable:
+        if self.uncertain:  # It compares the design with the start too.
+            sentences += self.uncertain.findings()
+        elif math.isfinite(self.efficiency) and not self.is_unchangeable:
             sentences.append(self._efficiency_sentence())
         if self.contenders:
             sentences.append(self._rmse_sentence())
         else:
             sentences += self._of_precision()
-        for section in self._sections().values():
-            sentences += section.findings()
+        if self.study.generator is not None:
+            sentences.append(exactness_sentence(self.study, self.uncertain))
+        if self.scenarios:
+            sentences += self.scenarios.findings()
         if self.cost is not None:
             sentences.append(f"It costs {self.cost:g}.")
         if self.bound:
@@ -192,6 +197,8 @@ class Optimum(Precision):
             if math.isfinite(candidate.rmse)
         ]
         figures = ", ".join(known) or "not known for any design"
+        if self.uncertain:
+            return f"With the generator as stated and fits by method {self.method}, the RMSE is {figures}."
         return f"For fits by method {self.method}, the relative RMSE, with bias, is {figures}."
 
     def fields(self) -> Mapping[str, Any]:
@@ -249,9 +256,8 @@ class Optimum(Precision):
             ]
             rows.append((candidate.label, " | ".join(schedules), candidate.rmse))
         note = "The two-step design fits the model once and is then D-optimal as if that fit were true."
-        return Table(
-            "designs", "Designs under the generator", ("design", "times", "relative_rmse"), rows, note
-        )
+        title = "Designs, if the generator is exact" if self.uncertain else "Designs under the generator"
+        return Table("designs", title, ("design", "times", "relative_rmse"), rows, note)
 
     def _support_table(self) -> Table:
         rows = []

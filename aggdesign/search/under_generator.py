@@ -1,8 +1,10 @@
 """The search of a study that has a generator."""
 
+from aggdesign.assess.evaluate import Precision
 from aggdesign.core.warnings import WarningText
 from aggdesign.search.algorithms.searcher import Searcher
-from aggdesign.search.one_step import OneStep
+from aggdesign.search.criteria.base import Verdict
+from aggdesign.search.design import Design
 from aggdesign.search.searches import Search
 
 
@@ -10,10 +12,27 @@ class SearchUnderGenerator(Search):
     """The one-step search, in which the model is refitted to the generator's data on every candidate."""
 
     def __init__(self, searcher: Searcher, warnings: list[WarningText]) -> None:
-        self.one_step = OneStep.where_defined(searcher)
+        from aggdesign.search.uncertain.searches import one_step_for
+
+        self.one_step = one_step_for(searcher)
         super().__init__(self.one_step.searcher, self.one_step.scorer, warnings + self.one_step.warnings)
+        self.notes = self.one_step.notes
 
     def run(self) -> None:
         """Also judge the starting and the two-step design."""
         self.best, self.candidates = self.one_step.run()
+        self._take_findings()
+
+    def adopt(self, design: Design) -> None:
+        """Set it beside the starting and the two-step design."""
+        super().adopt(design)
+        self.candidates = self.one_step.candidates_with(design)
+        self._take_findings()
+
+    def _take_findings(self) -> None:
+        self.scorer = self.one_step.scorer
+        self.uncertain = self.one_step.uncertain
         self.warnings += self.one_step.warnings
+
+    def _verdict(self, start: Precision | None, optimum: Precision) -> Verdict:
+        return self.one_step.verdict or super()._verdict(start, optimum)

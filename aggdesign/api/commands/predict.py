@@ -4,6 +4,7 @@ from aggdesign.api.commands.trials import TrialFitting, estimator_for, label_of
 from aggdesign.api.studies import StudyLike, as_study, placing_faults
 from aggdesign.assess.performance import Design, Performance
 from aggdesign.likelihood.method import Integration
+from aggdesign.study import Study
 
 
 def predict(
@@ -20,6 +21,7 @@ def predict(
 
     The model is fitted to the expected data, and the sandwich formula gives the spread of the estimates.
     Refits of resampled trials check the formula. Where they do not bear it out, more refits take its place.
+    With `[generator.uncertainty]`, `uncertain` gives the spread of the relative RMSE over drawn generators.
 
     Args:
         study: A `Study`, or the path of a study file.
@@ -53,4 +55,16 @@ def predict(
     with placing_faults(study):
         fitting.check_size("predict" if refits is None else "predict --refits", study)
         outcome = fitting.predict(study, refits=refits)
-    return fitting.performance("predict", study, Design(label_of(study), predicted=outcome))
+        performance = fitting.performance("predict", study, Design(label_of(study), predicted=outcome))
+        if study.generator is None or not study.generator.uncertainty:
+            return performance
+        return _with_spread(performance, study, fitting)
+
+
+def _with_spread(performance: Performance, study: Study, fitting: TrialFitting) -> Performance:
+    """With the figures over `[generator.uncertainty]`. A search's parts are imported only for these."""
+    from aggdesign.search.uncertain.judging import predicted_spread
+
+    spread = predicted_spread(study, fitting.method, fitting.integration, fitting.jobs, fitting.scheduler)
+    notes = (*performance.notes, *spread.notes)
+    return performance.amended(spread.warnings, uncertain=spread.uncertain, notes=notes)

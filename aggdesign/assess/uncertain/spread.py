@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +38,7 @@ class Spread(NamedTuple):
     def of(cls, rmses: Floats) -> "Spread":
         """From each draw's, (draws,), which is infinite where the fit failed.
 
-        The share of draws below the true median is binomial, which gives the error (McKean and Schrader 1984).
+        The share of draws below the true median is binomial, which gives the error of the median.
         """
         reach = min(1 / math.sqrt(len(rmses)), 0.5)  # two standard errors of that share
         shares = (0.5, 0.1, 0.9, 0.5 - reach, 0.5 + reach)
@@ -139,6 +139,11 @@ class Uncertain:
         """Whether the design is better than the first beyond Monte Carlo error."""
         return not self.keeps_start and self.designs[-1].gain.is_clear
 
+    def only(self, label: str) -> "Uncertain":
+        """The figures of one of the designs alone."""
+        designs = tuple(design for design in self.designs if design.label == label)
+        return replace(self, designs=designs, keeps_start=False)
+
     def fields(self) -> Mapping[str, Any]:
         """The JSON key `uncertain`."""
         fields = {
@@ -179,7 +184,7 @@ class Uncertain:
     def _of_comparison(self) -> str:
         first = self.designs[0]
         if self.keeps_start:
-            return "No design was found that is better than the starting one beyond Monte Carlo error."
+            return "No design is better than the starting one beyond Monte Carlo error, so that one is kept."
         efficiency, low, high = self.designs[-1].gain.efficiencies
         figures = (
             f"The {first.label} design has a median of {_percent(first.spread.median)}. By criterion "
@@ -201,8 +206,9 @@ class Uncertain:
             rows.append((label, " | ".join(schedules), *figures, *efficiency))
         columns = ("design", "times", *Spread._fields, *(("efficiency",) if is_comparison else ()))
         note = (
-            f"low and high: the 10% and 90% points. Each generator's expected data are fitted by {self.method}, "
-            "against its own reference. failed: generators without a usable fit, which count as the worst."
+            f"low and high: the 10% and 90% points. Each generator's expected data are fitted by "
+            f"{self.method}, against its own reference. failed: those without a usable fit, which count as "
+            "the worst."
         )
         title = f"Relative RMSE in percent, over {self.draws} drawn generators"
         return [Table("uncertain", title, columns, rows, note)]
@@ -212,8 +218,13 @@ def _percent(rmse: float) -> str:
     return f"{rmse:.3g}%" if math.isfinite(rmse) else "no estimate at all"
 
 
-def exactness_sentence(study: Study, uncertain: Uncertain | None) -> str:
-    """What a conclusion must say after figures that take the generator as true. "" without a generator."""
+def exactness_sentence(study: Study, uncertain: object) -> str:
+    """What a conclusion must say after figures that take the generator as true. "" without a generator.
+
+    Args:
+        study: That of the result.
+        uncertain: The result's figures over drawn generators, or None if it has none.
+    """
     generator = study.generator
     if generator is None:
         return ""

@@ -43,7 +43,6 @@ _AFFORDABLE = 2**14
 _FEWEST_DRAWS = 8
 _DRAWS_A_TASK = 8
 _DOSINGS_KEPT = 4
-_STARTS = 1
 _TOLERANCE = 1e-4
 _SEEDS_A_PURPOSE = 10_000
 """More than there can be draws, so that no two have the same subjects."""
@@ -64,12 +63,14 @@ class Drawn(NamedTuple):
         problem: Its study has this generator, and its own `[reference]`.
         method: Fits its expected data.
         source: Its subjects.
-        rich_fit: To its rich design. Every other fit starts there.
+        rich_design: What gives its reference values.
+        rich_fit: To that design. Every other fit starts there.
     """
 
     problem: Problem
     method: Method
     source: StoredSource
+    rich_design: Design
     rich_fit: Minimum
 
     def scorer(self, criterion: str) -> RefitScorer:
@@ -96,6 +97,8 @@ class DrawnGenerators:
 
     Attributes:
         stored_span: The times at which a design may sample.
+        place: The key that states the uncertainty.
+        names: The parameters that are drawn.
         stated: The generator as it is stated, made as a draw is.
         warnings: Where the draws from a fit are not simply that fit's.
     """
@@ -114,13 +117,14 @@ class DrawnGenerators:
         self.domains = typical_domains(source.typical_values(names))
         self.warnings = uncertainty_warnings(self.spreads, self.domains, self.place)
         self._values = {purpose: self._drawn_values(purpose) for purpose in Purpose}
+        self.names = list(self._values[Purpose.SEARCH][0])
         with silenced():
             self.stated = self._fitted(study, problem.seed, population_of(study).theta, STARTS)
             self.stated.scorer(RMSE.name)  # A fault here is the study's, and not that of some draw.
             self._own_as_stated = _own_references(self.stated) if study.reference else {}
 
     def count(self, purpose: Purpose) -> int:
-        """`optimize.draws` for the search, and twice as many at each later step. A costly source has fewer."""
+        """`optimize.draws` for the search, and twice as many at each later step, or fewer if costly."""
         draws = self.problem.settings.draws
         if purpose is Purpose.SEARCH:
             return draws
@@ -175,7 +179,7 @@ class DrawnGenerators:
         assert study.generator is not None
         study = study.unchecked(generator=study.generator.at_values(self._values[purpose][number]))
         seed = self.problem.seed + _SEEDS_A_PURPOSE * purpose + number
-        drawn = self._fitted(study, seed, self.stated.rich_fit.theta, _STARTS)
+        drawn = self._fitted(study, seed, self.stated.rich_fit.theta, starts=1)
         if not study.reference:
             return drawn
         own = _own_references(drawn)
@@ -198,9 +202,10 @@ class DrawnGenerators:
         rich = rich.unchecked(optimize=rich.optimize.unchecked(prior=()), reference=FrozenDict())
         rich_problem = replace(problem, study=rich, criterion=D.name)
         scorer = RefitScorer(rich_problem, self.method, source, start, start)
-        objective, _ = scorer.fit_to(_design_of(problem.start, rich))
+        design = _design_of(problem.start, rich)
+        objective, _ = scorer.fit_to(design)
         fit = minimise_from_several(objective, start, starts, self.problem.seed, 1, None, _TOLERANCE).best
-        return Drawn(problem, self.method, source, fit)
+        return Drawn(problem, self.method, source, design, fit)
 
 
 def _design_of(start: Design, study: Study) -> Design:

@@ -3,65 +3,27 @@
 A refit for every draw and candidate would take hours. But a draw's fit to a candidate lies near its fit to
 another design, its centre. At the centre, the candidate's expected data give the objective a gradient g and
 the information M. The fit is then about M⁻¹ g / 2 away, and has the covariance M⁻¹.
-
-The candidates of a batch share most of their times. So each draw's means and covariances are worked out once,
-for all the distinct samples together, and each candidate takes its own rows and columns of them.
 """
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.core.arrays import Bools, Floats, Ints
-from aggdesign.core.errors import AggdesignError
+from aggdesign.core.arrays import Floats
 from aggdesign.estimate.optimiser.space import space_of
 from aggdesign.estimate.optimiser.step import LINEAR
-from aggdesign.generators.expected import observed
-from aggdesign.likelihood.moments.first_order import FirstOrderRule
-from aggdesign.likelihood.moments.gaussian import Moments, terms
-from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.search.criteria.factorisation import inverse
 from aggdesign.search.criteria.interest import dosing_key
 from aggdesign.search.design import Design, Group
 from aggdesign.search.scoring.refitting import RefitScorer
 from aggdesign.search.scoring.scorer import CriterionScorer
-from aggdesign.study import Arm
+from aggdesign.search.uncertain.slopes import Centre, Slopes, slopes_at
 
-_ENTRIES_AT_ONCE = 2**22
-"""Of the covariances' derivatives, over all draws."""
-_MOST_ADDED_SAMPLES = 48
-"""That the other candidates of a batch may add to those of the first."""
 _MOST_KEPT = 64
 _LONGEST_STEP = 5.0
 """On a log scale. Anything longer is as bad as can be."""
-
-
-class Centre(NamedTuple):
-    """One draw, with the fit that its other fits are taken to lie near.
-
-    Attributes:
-        scorer: Under that generator.
-        theta: On the natural scale, (parameters,).
-        free: The parameters that are not at a bound there.
-    """
-
-    scorer: RefitScorer
-    theta: Floats
-    free: Bools
-
-
-class _Slopes(NamedTuple):
-    """Of the objective at each centre. NaN where it cannot be worked out.
-
-    Attributes:
-        gradient: (draws, ..., parameters).
-        information: (draws, ..., parameters, parameters).
-    """
-
-    gradient: Floats
-    information: Floats
 
 
 class _Aims(NamedTuple):
@@ -96,10 +58,9 @@ class LinearisedScorer(CriterionScorer):
         self.budget = stated.budget
         self.step = stated.step
         self.tolerance = stated.tolerance
-        self._rule = FirstOrderRule(stated.population, stated.method.name != "fo")
         self._thetas = np.array([centre.theta for centre in centres])[:, None]
         self._free = np.array([centre.free for centre in centres])[:, None]
-        self._slopes: dict[Hashable, _Slopes] = {}
+        self._slopes: dict[Hashable, Slopes] = {}
         self._aims: dict[Hashable, _Aims] = {}
 
     def score(self, design: Design) -> float:
@@ -129,7 +90,7 @@ class LinearisedScorer(CriterionScorer):
             leading = (draws, *(1,) * (len(shape) + 1 - block.ndim), *block.shape[:-1])
             gradient += group.subjects * slopes.gradient.reshape(*leading, size)
             information += group.subjects * slopes.information.reshape(*leading, size, size)
-        slopes = _Slopes(gradient.reshape(draws, -1, size), information.reshape(draws, -1, size, size))
+        slopes = Slopes(gradient.reshape(draws, -1, size), information.reshape(draws, -1, size, size))
         if self.criterion.includes_bias:
             scores = self._by_errors(design, slopes)
         else:
@@ -150,8 +111,8 @@ class LinearisedScorer(CriterionScorer):
         pairs = zip(self.centres, self._with_held(information + prior), strict=True)
         return np.array([centre.scorer.criterion.for_design(design).values(own) for centre, own in pairs])
 
-    def _by_errors(self, design: Design, slopes: _Slopes) -> Floats:
-        """(draws, candidates). A positive parameter takes its step on the log scale, where it holds further."""
+    def _by_errors(self, design: Design, slopes: Slopes) -> Floats:
+        """(draws, candidates). A positive parameter takes its step on the log scale."""
         covariance = inverse(self._with_held(slopes.information))
         steps = -(covariance @ (self._free * slopes.gradient)[..., None])[..., 0] / 2
         is_logged = space_of(self.stated.population).links != LINEAR
@@ -177,111 +138,18 @@ class LinearisedScorer(CriterionScorer):
             self._aims[key] = _Aims(np.array(values), np.array(gradients))
         return self._aims[key]
 
-    def _of_group(self, group: Group, times: Floats) -> _Slopes:
+    def _of_group(self, group: Group, times: Floats) -> Slopes:
         """For one subject of a group, at each candidate's times (candidates, samples)."""
         key = dosing_key((group,)), group.outputs.tobytes(), times.tobytes()
         if key in self._slopes:
             return self._slopes[key]
-        draws, _, size = self._thetas.shape
-        most = max(_ENTRIES_AT_ONCE // (draws * size * times.shape[1] ** 2), 1)
-        batches = [self._of_batch(group, batch) for batch in _batches(group.outputs, times, most)]
-        slopes = _Slopes(*(np.concatenate(parts, axis=1) for parts in zip(*batches, strict=True)))
+        slopes = slopes_at(self.centres, group, times)
         if len(times) == 1:
             _make_room(self._slopes)
             self._slopes[key] = slopes
         return slopes
 
-    def _of_batch(self, group: Group, batch: "_Batch") -> _Slopes:
-        together = group._replace(outputs=batch.outputs, times=batch.times)
-        strata = self.stated.source.strata(self.problem.arm_of(together))
-        for centre in self.centres if len(strata) > 1 else ():
-            centre.scorer.source.strata(group.arm)  # It shares its subjects out between them.
-        parts = [(share, self._of_stratum(arm, batch)) for share, arm in strata]
-        gradient = sum(share * slopes.gradient for share, slopes in parts)
-        information = sum(share * slopes.information for share, slopes in parts)
-        return _Slopes(np.asarray(gradient), np.asarray(information))
 
-    def _of_stratum(self, arm: Arm, batch: "_Batch") -> _Slopes:
-        population = self.stated.population
-        errors = ResidualErrors(arm.schedule, self.stated.source.outputs)
-        transforms = [population.model.outputs[sample.output].transform for sample in arm.schedule.samples]
-        solver = population.predictor.bind((arm.schedule,))
-        only_row = np.zeros(1, dtype=np.int64)
-        draws = len(self.centres)
-        means = np.full((draws, len(batch.times)), np.inf)  # A draw that fails is infinitely far off.
-        scatters = np.zeros((*means.shape, len(batch.times)))
-        predicted = []
-        for number, centre in enumerate(self.centres):
-            predicted.append(self._rule.moments(centre.theta, solver, only_row))
-            try:
-                curves = centre.scorer.source.at(arm, batch.outputs, batch.times)
-                means[number], scatters[number] = observed(curves, errors, transforms).moments()
-            except AggdesignError:
-                continue
-        model = Moments(*map(np.concatenate, zip(*predicted, strict=True)))
-        residuals = np.where(np.isnan(model.mean), np.inf, means - model.mean)
-
-        columns = batch.columns
-        pairs = (..., columns[:, :, None], columns[:, None, :])
-        own = Moments(
-            _as_rows(model.mean[:, columns]),
-            _as_rows(model.variance[pairs]),
-            _as_rows(model.mean_slopes[..., columns].swapaxes(1, 2)),
-            _as_rows(model.variance_slopes[pairs].swapaxes(1, 2)),
-        )
-        count = len(own.mean)
-        sums = terms(
-            own, np.arange(count), np.ones(count), _as_rows(residuals[:, columns]), _as_rows(scatters[pairs]), count
-        )
-        sums.information[~np.isfinite(sums.ofv)] = np.nan
-        return _Slopes(*(part.reshape(draws, -1, *part.shape[1:]) for part in sums[1:]))
-
-
-class _Batch(NamedTuple):
-    """Candidates that are worked out together.
-
-    Attributes:
-        outputs: Of their distinct samples, in order of output, (distinct,).
-        times: Of the same. The replicates of one candidate are distinct, as their errors differ.
-        columns: Where each candidate's samples are among those, (candidates, samples).
-    """
-
-    outputs: Ints
-    times: Floats
-    columns: Ints
-
-
-_Sample = tuple[int, float, int]
-"""Its output, its time, and how many replicates come before it."""
-
-
-def _batches(outputs: Ints, times: Floats, most: int) -> Iterator[_Batch]:
-    """The candidates (candidates, samples) in their order, at most so many at once."""
-    candidates: list[list[_Sample]] = []
-    distinct: set[_Sample] = set()
-    for row in times.tolist():
-        pairs = list(zip(outputs.tolist(), row, strict=True))
-        samples = [(*pair, pairs[:index].count(pair)) for index, pair in enumerate(pairs)]
-        if len(candidates) == most or len(distinct.union(samples)) > len(samples) + _MOST_ADDED_SAMPLES:
-            yield _batch_of(candidates, distinct)
-            candidates = []
-            distinct = set()
-        candidates.append(samples)
-        distinct.update(samples)
-    yield _batch_of(candidates, distinct)
-
-
-def _batch_of(candidates: Sequence[Sequence[_Sample]], distinct: set[_Sample]) -> _Batch:
-    column_of = {sample: column for column, sample in enumerate(sorted(distinct))}
-    outputs, times, _ = map(np.array, zip(*column_of, strict=True))
-    return _Batch(outputs, times, np.array([[column_of[sample] for sample in own] for own in candidates]))
-
-
-def _as_rows(array: Floats) -> Floats:
-    """With the axes of the draws and the candidates as one."""
-    return np.ascontiguousarray(array).reshape(-1, *array.shape[2:])
-
-
-def _make_room(cache: dict[Hashable, _Slopes] | dict[Hashable, _Aims]) -> None:
+def _make_room(cache: dict[Hashable, Slopes] | dict[Hashable, _Aims]) -> None:
     if len(cache) >= _MOST_KEPT:
         del cache[next(iter(cache))]

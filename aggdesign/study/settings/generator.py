@@ -184,7 +184,9 @@ class Generator(Frozen):
                     parameters[owner] = parameters[owner].replace(iiv_var=value, iiv_sd=None)
                 elif kind in ERROR_KINDS and owner in outputs:
                     as_sd = ERROR_KINDS[kind].sd_key
-                    outputs[owner] = outputs[owner].replace(**{kind: value} | ({as_sd: None} if as_sd else {}))
+                    outputs[owner] = outputs[owner].replace(
+                        **{kind: value} | ({as_sd: None} if as_sd else {})
+                    )
                 elif self.sbml and not owner:
                     parameters[name] = GeneratorParameter(**constant_or_table(value))
                 else:

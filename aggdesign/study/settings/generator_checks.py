@@ -37,7 +37,9 @@ def check_uncertainty(generator: "Generator") -> None:
         return
     if generator.profiles:
         cause = "An exported population (profiles) has no parameters, so it takes no uncertainty"
-        fix = "Export populations at other values and list them in optimize.scenarios, or give the model itself"
+        fix = (
+            "Export populations at other values and list them in optimize.scenarios, or give the model itself"
+        )
         raise InputError(cause, fix, "uncertainty")
     if isinstance(generator.uncertainty, Mapping):
         for name in generator.uncertainty:
