@@ -99,8 +99,8 @@ class HypothesisTest(ABC):
         """What to fit to simulated trials, and where those under the null hypothesis come from."""
 
     @abstractmethod
-    def statistics(self, fits: Sequence[TrialFits]) -> Floats:
-        """Each trial's, from the fits of the experiment's models. NaN for a trial that gives none."""
+    def statistics(self, fits: Sequence[TrialFits], case: Null) -> Floats:
+        """Of each trial of a case, from the fits of the experiment's models. NaN where one gives none."""
 
 
 class ChiSquaredTest(HypothesisTest):

@@ -17,6 +17,7 @@ from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.method import Integration
 from aggdesign.questions.power.base import PLACE, Experiment, Fitting, HypothesisTest
 from aggdesign.questions.power.normal_box import chance_within
+from aggdesign.questions.power.nulls import Null
 from aggdesign.questions.power.standard_errors import Estimates
 from aggdesign.study.settings.questions import PowerQuestion
 
@@ -103,7 +104,10 @@ class EquivalenceTest(HypothesisTest):
         self._errors = np.sqrt(self.estimates.covariance(1.0).diagonal())
         self.estimator = self.estimates.source
         self.tables = [self._table(), *self.estimates.tables]
-        self.warnings = (*self._margin_warnings(), *self.estimates.warnings())
+        self.warnings = (
+            *self._margin_warnings(),
+            *filter(self._bears_on_equivalence, self.estimates.warnings()),
+        )
 
     def chance(self, factor: float) -> float:
         """That every estimate lies far enough within its limits, as they are jointly normal."""
@@ -145,23 +149,23 @@ class EquivalenceTest(HypothesisTest):
         return float(ndtr(-cut_off))
 
     def experiment(self, fitting: Fitting) -> Experiment:
-        """A null for each finite limit: one quantity is on it, while any others stay as they are."""
+        """A null for each finite limit of each quantity."""
         fitted, maker = self.estimates.for_trials(fitting)
-        nulls = [
-            maker.at({margin.name: limit}, held=[name for name in self.tested if name != margin.name])
-            for margin in self._margins
-            for limit in margin.limits
-        ]
+        nulls = [maker.at({margin.name: limit}) for margin in self._margins for limit in margin.limits]
         return Experiment([fitted], nulls)
 
-    def statistics(self, fits: Sequence[TrialFits]) -> Floats:
-        """Each trial has its own standard errors."""
+    def statistics(self, fits: Sequence[TrialFits], case: Null) -> Floats:
+        """With one quantity on a limit, only its own tests count.
+
+        That is the worst case, in which the others lie so far within their limits that they always pass.
+        """
         estimates, covariances = self.estimates.in_trials(fits[0])
         variances = np.einsum("kii->ki", covariances)
         errors = np.sqrt(np.where(variances > 0, variances, np.nan))
         z_values = [
             margin.z_values(estimates[:, index], errors[:, index])
             for index, margin in enumerate(self._margins)
+            if margin.name in case.at_null or not case.at_null
         ]
         return np.asarray(np.min(z_values, axis=(0, 1)))
 
@@ -185,6 +189,13 @@ class EquivalenceTest(HypothesisTest):
         rows = [(*row[:-1], 100 * row[-1]) for row in self._rows()]
         note = "se is of the value itself. power is in percent, for that quantity alone."
         return Table("equivalence", "Limits of equivalence", ("quantity", *_COLUMNS), rows, note)
+
+    def _bears_on_equivalence(self, warning: WarningText) -> bool:
+        """An effect that should be near 0 has a large relative standard error, and that is no fault."""
+        parameters = self.estimates.study.model.parameters
+        effects = {name for name, parameter in parameters.items() if parameter.link == "identity"}
+        is_about_effects = bool(warning.parameters) and effects.issuperset(warning.parameters)
+        return not (warning.kind is WarningKind.IMPRECISE and is_about_effects)
 
     def _margin_warnings(self) -> Iterator[WarningText]:
         for margin, error in zip(self._margins, self._errors, strict=True):

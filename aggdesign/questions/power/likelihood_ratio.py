@@ -98,7 +98,7 @@ class LikelihoodRatioTest(ChiSquaredTest):
             null = of_generator or self._of_reduced_model()
         return Experiment([full, self._reduced], [null])
 
-    def statistics(self, fits: Sequence[TrialFits]) -> Floats:
+    def statistics(self, fits: Sequence[TrialFits], case: Null) -> Floats:
         """A full model that ends above the reduced one shows nothing against it."""
         full, reduced = fits
         falls = np.maximum(reduced.ofv - full.ofv, 0.0)

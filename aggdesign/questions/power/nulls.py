@@ -20,8 +20,6 @@ _SHARE_OF_VALUE = 0.1
 """The scale of a parameter that has no standard error."""
 _LAST_RESORT = 1e-3
 """The weight of a variance in the choice of what to move."""
-_LEAST_INDEPENDENCE = 0.05
-"""A quantity that follows from others more closely than this cannot stay as it is while they move."""
 # In standard errors.
 _STEP = 1e-2
 _MISS = 1e-2
@@ -37,6 +35,7 @@ class Null(NamedTuple):
         source: Which that is: "model", "generator" or "reduced model".
         values: The parameters of the source that were set, under the names of the fitted model.
         start: Where the fits of the study's model start, (parameters,).
+        at_null: The quantities that were given their null values.
     """
 
     name: str
@@ -44,6 +43,7 @@ class Null(NamedTuple):
     source: str
     values: Mapping[str, float]
     start: Floats
+    at_null: tuple[str, ...] = ()
 
 
 class NullMaker:
@@ -74,11 +74,11 @@ class NullMaker:
         rough = _SHARE_OF_VALUE * self.space.size
         self.scales = rough if errors is None else np.where(errors > 0, errors, rough)
 
-    def at(self, null: Mapping[str, float], held: Sequence[str] = ()) -> Null:
-        """The case in which these are true. The quantities `held` keep their values, where they can."""
-        return self.in_generator(null, held) or self._in_model(null, held)
+    def at(self, null: Mapping[str, float]) -> Null:
+        """The case in which these are true."""
+        return self.in_generator(null) or self._in_model(null)
 
-    def in_generator(self, null: Mapping[str, float], held: Sequence[str] = ()) -> Null | None:
+    def in_generator(self, null: Mapping[str, float]) -> Null | None:
         """The same, made by the study's generator. None if that lacks the parameters to do so."""
         generator = self.study.generator
         if generator is None:
@@ -86,23 +86,19 @@ class NullMaker:
         self._check_range(null)
         theta = self.theta.copy()
         for index, name in enumerate(self.names[: self.population.typical]):
-            own = generator.parameters.get(generator.output_key(name))
+            own = generator.parameters.get(name)
             if own is not None and own.value is not None:
                 theta[index] = own.value
-        for kept in dict.fromkeys([tuple(held), ()]):
-            with suppress(InputError):
-                values = self._solved(null, kept, theta, self._of_generator)
-                if values is not None:
-                    return self._null(null, self._with_generator_at(values), "generator", values)
+        with suppress(InputError):
+            values = self._solved(null, theta, self._of_generator)
+            if values is not None:
+                return self._null(null, self._with_generator_at(values), "generator", values)
         return None
 
-    def _in_model(self, null: Mapping[str, float], held: Sequence[str]) -> Null:
+    def _in_model(self, null: Mapping[str, float]) -> Null:
         self._check_range(null)
-        for kept in dict.fromkeys([tuple(held), ()]):
-            values = self._solved(null, kept, self.theta, self._of_model)
-            if values is not None:
-                break
-        else:
+        values = self._solved(null, self.theta, self._of_model)
+        if values is None:
             cause = f"No values of the parameters were found that give {_equations(null)}, for --replicates"
             raise InputError(cause, "Give a value that it can take, or test a parameter", self.place)
         fitted = dict(zip(self.names, self.theta.tolist(), strict=True))
@@ -118,7 +114,8 @@ class NullMaker:
         """A fit that starts on a bound may stay there, so such a parameter starts at its usual value."""
         moved = self._changed(self.theta, values)
         is_inside = (self.space.least < moved) & (moved < self.space.most)
-        return Null(_equations(null), truth, source, values, np.where(is_inside, moved, self.theta))
+        start = np.where(is_inside, moved, self.theta)
+        return Null(_equations(null), truth, source, values, start, tuple(null))
 
     def _check_range(self, null: Mapping[str, float]) -> None:
         for name, least, most in zip(self.names, self.space.least, self.space.most, strict=True):
@@ -169,7 +166,6 @@ class NullMaker:
     def _solved(
         self,
         null: Mapping[str, float],
-        held: Sequence[str],
         theta: Floats,
         quantities_at: Callable[[Sequence[str], Floats, Mapping[str, float]], Floats],
     ) -> dict[str, float] | None:
@@ -177,11 +173,11 @@ class NullMaker:
         from scipy.optimize import approx_fprime, least_squares
 
         stated = {name: value for name, value in null.items() if name in self.names}
-        names, moved, sizes = self._choice(null, held)
+        names = [name for name in null if name not in stated]
         if not names:
-            return stated if stated.keys() == null.keys() else None
-        as_they_are = quantities_at(names, theta, {})
-        wanted = np.array([null.get(name, value) for name, value in zip(names, as_they_are, strict=True)])
+            return stated
+        wanted = np.array([null[name] for name in names])
+        moved, sizes = self._to_move(names, list(stated))
         scales = self.scales[moved]
 
         def values_at(shifts: Floats) -> dict[str, float]:
@@ -205,33 +201,20 @@ class NullMaker:
             return None
         return values_at(found.x) if np.abs(found.fun).max() < _MISS else None
 
-    def _choice(self, null: Mapping[str, float], held: Sequence[str]) -> tuple[list[str], list[int], Floats]:
-        """The derived quantities to solve for, as many parameters to move, and the quantities' own scales.
-
-        There are none if the null has no derived quantity and none is held, or if one of its own cannot move.
-        """
-        derived = [name for name in (*null, *held) if name not in self.names]
-        if not derived:
-            return [], [], np.zeros(0)
+    def _to_move(self, derived: Sequence[str], stated: Sequence[str]) -> tuple[list[int], Floats]:
+        """One parameter for each derived quantity, by pivoting, and the scale of each quantity."""
         from scipy.linalg import qr
 
         from aggdesign.population.derived import Quantities
 
-        slopes = Quantities(self.study, self.population, derived).at(self.theta).gradients * self.scales
-        slopes = np.nan_to_num(slopes)
+        gradients = Quantities(self.study, self.population, derived).at(self.theta).gradients
+        slopes = np.nan_to_num(gradients) * self.scales
         sizes = np.linalg.norm(slopes, axis=1)
-        slopes /= np.where(sizes > 0, sizes, 1.0)[:, None]
-        slopes[:, np.isin(self.names, (*null, *held))] = 0.0
-        rows: list[int] = []
-        for row, name in enumerate(derived):
-            independence = np.linalg.svd(slopes[[*rows, row]], compute_uv=False)[-1]
-            if independence > (0.0 if name in null else _LEAST_INDEPENDENCE):
-                rows.append(row)
-            elif name in null:
-                return [], [], np.zeros(0)
+        sizes[sizes == 0] = 1.0
+        slopes[:, np.isin(self.names, stated)] = 0.0
         slopes[:, self.population.typical :] *= _LAST_RESORT
-        moved = qr(slopes[rows], mode="r", pivoting=True)[1][: len(rows)].tolist() if rows else []
-        return [derived[row] for row in rows], moved, sizes[rows]
+        _, order = qr(slopes / sizes[:, None], mode="r", pivoting=True)
+        return order[: len(derived)].tolist(), sizes
 
 
 def _equations(values: Mapping[str, float]) -> str:

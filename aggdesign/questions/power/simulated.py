@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from aggdesign.assess.simulation.replicates import FAILED, NOT_CONVERGED
-from aggdesign.assess.simulation.trial_fits import fit_trials
+from aggdesign.assess.simulation.trial_fits import Fitted, fit_trials
+from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.results import Table
@@ -78,7 +79,7 @@ def simulate_test(study: Study, test: HypothesisTest, fitting: Fitting, block: b
     for number, case in enumerate([Null(_ALTERNATIVE, study, source, {}, own.start), *nulls]):
         fits = fit_trials(
             case.truth,
-            [own._replace(start=case.start), *others],
+            [_started(own.study, case.start), *others],
             fitting.method,
             fitting.integration,
             count,
@@ -94,7 +95,7 @@ def simulate_test(study: Study, test: HypothesisTest, fitting: Fitting, block: b
             raise ComputationError(
                 f"No simulated trial could be fitted by {fitting.method.name} ({case.name})."
             )
-        statistics = test.statistics(fits)
+        statistics = test.statistics(fits, case)
         is_undecided = has_failed | np.isnan(statistics)
         run = Run(
             case=case,
@@ -106,6 +107,13 @@ def simulate_test(study: Study, test: HypothesisTest, fitting: Fitting, block: b
         )
         runs.append(run)
     return Simulated(test, fitting.method.name, fitting.integration.seed, runs[0], runs[1:])
+
+
+def _started(study: Study, start: Floats) -> Fitted:
+    """A mean over subjects is worked out about the study's typical values, so those move to the start."""
+    population = population_of(study)
+    typical = dict(zip(population.names[: population.typical], start.tolist(), strict=False))
+    return Fitted(study.at_values(typical) if study.derived else study, start)
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,6 +227,8 @@ class Simulated:
             rows.append((run.case.name, *percents, run.failed, run.without_error, run.not_converged))
         origins = " ".join(_origin(run.case) for run in self.nulls)
         note = f"rejected is in percent of {self._count} trials, with its 95% interval. {origins}"
+        if len({run.case.at_null for run in self.nulls}) > 1:
+            note += " On a limit only that quantity's tests count, as if the others always passed."
         statistics = [
             (run.case.name, number, statistic if math.isfinite(statistic) else None)
             for run in self._runs
@@ -256,7 +266,7 @@ class Simulated:
                 WarningKind.GENERATOR,
                 "The generator has no parameters of the tested names that make the null hypothesis true, so "
                 "the trials under the null come from the fitted model. Their type I error leaves out what a "
-                "wrong model adds. If the generator has such a parameter, name it in generator.rename.",
+                "wrong model adds. If the generator has such a parameter, give it the model's name.",
             )
         yield from (warning for run in self._runs for warning in run.warnings)
 

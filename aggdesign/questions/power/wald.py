@@ -21,6 +21,7 @@ from aggdesign.questions.power.base import (
     Fitting,
     null_in_words,
 )
+from aggdesign.questions.power.nulls import Null
 from aggdesign.questions.power.standard_errors import Estimates
 from aggdesign.study import Study
 from aggdesign.study.language.expressions import Call, Name
@@ -70,7 +71,7 @@ class WaldTest(ChiSquaredTest):
         fitted, maker = self.estimates.for_trials(fitting)
         return Experiment([fitted], [maker.at(self.question.null)])
 
-    def statistics(self, fits: Sequence[TrialFits]) -> Floats:
+    def statistics(self, fits: Sequence[TrialFits], case: Null) -> Floats:
         """With one side, z counts upwards in the direction of the assumed effect."""
         estimates, covariances = self.estimates.in_trials(fits[0])
         distances = estimates - list(self.question.null.values())
