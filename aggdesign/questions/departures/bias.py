@@ -92,7 +92,7 @@ def errors_table(planned: Errors, actual: Errors) -> Table:
         biases = (before.relative_bias, error.relative_bias)
         rows.append((name, error.reference, *biases, before.relative_rmse, error.relative_rmse))
     columns = ("quantity", "reference", "bias_planned", "bias", "rmse_planned", "rmse")
-    note = "By the large-sample formula. A small trial has some further bias, which `predict` shows."
+    note = "By the large-sample formula. `predict` also allows for a small trial, and for bounds."
     return Table("errors", "Bias and RMSE, in percent of the reference", columns, rows, note)
 
 

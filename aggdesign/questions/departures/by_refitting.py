@@ -17,6 +17,7 @@ from aggdesign.core.errors import AggdesignError, ComputationError, InputError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.estimate.covariance import sandwich
 from aggdesign.estimate.derived import derived_fields, derived_of
+from aggdesign.estimate.optimiser.space import LINEAR, space_of
 from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.estimate.wording import listed
 from aggdesign.generators.quantified import with_generator_limits
@@ -44,6 +45,8 @@ from aggdesign.search.scoring.truth import Targets
 from aggdesign.search.variables.region import Range
 
 _FAILURES = (AggdesignError, np.linalg.LinAlgError)
+_CLEAR_OF_ZERO = 50.0
+"""The relative standard error, in percent, below which a positive parameter is judged on its log scale."""
 
 
 class _Fitted(NamedTuple):
@@ -82,6 +85,8 @@ class ByRefitting(Departures):
         self._scorer = RefitScorer(self.problem, self.method, source, start, reference)
         self._planned = self._fitted(self.design, "as planned")
         self.planned = self._uncertainty(self._planned)
+        is_positive = space_of(self.population).links != LINEAR
+        self._is_relative = is_positive & (self.planned.relative_errors < _CLEAR_OF_ZERO)
         self.sentence = self._sentence()
         known = (*as_planned.warnings, *source.warnings, *self._reference.warnings, *self._own_warnings())
         self.warnings = tuple(dict.fromkeys(known))
@@ -177,11 +182,18 @@ class ByRefitting(Departures):
         return math.log(efficiency) if efficiency > 0 else -math.inf
 
     def _efficiency(self, fitted: _Fitted, factor: float) -> float:
-        """Over the parameters that neither fit leaves at a bound, so that the determinants are alike."""
-        free = fitted.refit.free & self._planned.refit.free
-        both = np.array([factor * fitted.information, self._planned.information]) + self._prior
-        actual, planned = log_determinants(np.ascontiguousarray(both[:, free][:, :, free]), RIDGE).tolist()
-        return math.exp((actual - planned) / free.sum())
+        """Over the parameters that neither fit leaves at a bound, so that the determinants are alike.
+
+        Most count by their relative errors. Otherwise a bias that shrinks a value, and its standard error
+        with it, would pass for a gain in precision.
+        """
+        planned = self._planned
+        free = fitted.refit.free & planned.refit.free
+        both = np.array([factor * fitted.information, planned.information]) + self._prior
+        log_det, as_planned = log_determinants(np.ascontiguousarray(both[:, free][:, :, free]), RIDGE)
+        is_relative = free & self._is_relative
+        shifts = np.log(fitted.refit.theta[is_relative] / planned.refit.theta[is_relative])
+        return math.exp((log_det - as_planned + 2 * shifts.sum()) / free.sum())
 
     def _bound_warnings(self, free: Bools) -> Warnings:
         changed = list(compress(self.population.names, free != self._planned.refit.free))

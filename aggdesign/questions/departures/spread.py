@@ -70,7 +70,7 @@ class Spread(ABC):
         """
         narrowest = np.array([self.allowed.times, self.allowed.times]) if least is None else least
         distances = np.abs(self.allowed.rooms - self.allowed.times)[:, :, None] * self.steps
-        changes = self._changes
+        changes = self.changes
 
         def limits_at(change: float) -> Floats:
             reaches = np.empty_like(self.allowed.rooms)
@@ -92,7 +92,7 @@ class Spread(ABC):
         return best
 
     @cached_property
-    def _changes(self) -> Floats:
+    def changes(self) -> Floats:
         """The most that the log efficiency has changed so far, as one window's samples move in `steps`."""
         with np.errstate(divide="ignore"):
             changes = np.minimum(self._changes_at_steps(), _LARGEST_CHANGE)

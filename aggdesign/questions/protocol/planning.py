@@ -27,9 +27,8 @@ from aggdesign.questions.protocol.round_times import RoundTimes
 from aggdesign.questions.protocol.rows import rows_of
 from aggdesign.questions.protocol.schedule import Protocol
 from aggdesign.questions.protocol.simplifying import Simplifier
-from aggdesign.questions.protocol.yardstick import ByInformation, Yardstick
+from aggdesign.questions.protocol.yardstick import Yardstick
 from aggdesign.questions.window_limits import HIGH, LOW
-from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.design import Scored
 from aggdesign.search.problem import Problem
 from aggdesign.search.variables.assumptions import collection_notes
@@ -71,11 +70,12 @@ def protocol(problem: Problem, keep: bool, jobs: int | None = None, scheduler: s
         jobs: Processes to use; None for the default. The schedule does not depend on it.
         scheduler: A cluster on which to search the times instead.
     """
-    yardstick = _yardstick(problem, jobs, scheduler)
+    yardstick = Yardstick(problem, jobs, scheduler)
     planner = _Planner(problem, yardstick)
     schedule = planner.kept() if keep else planner.searched()
     precision = evaluate(schedule.study, method_named(problem.method), problem.fim, problem.integration, jobs)
-    refits = yardstick.refitted(schedule.scored)
+    refits = yardstick.refitted(schedule.scored.design)
+    standing = yardstick.search.standing(schedule.scored.design)
     efficiency = refits.correction * schedule.efficiency
     with_windows = refits.correction * schedule.with_windows
     allowed = schedule.allowed
@@ -87,9 +87,11 @@ def protocol(problem: Problem, keep: bool, jobs: int | None = None, scheduler: s
         *(allowed.warnings or window_warnings(schedule.study, rows)),
         *search_warnings(problem, planner.warnings, keep),
         *refits.warnings,
+        *(standing.warnings if standing else ()),
     )
     warnings = tuple(dict.fromkeys((*precision.warnings, *own)))
     notes = tuple(optimum_notes(problem, planner.warnings) if keep else collection_notes(problem.study))
+    notes += yardstick.search.notes
     return Protocol(
         **vars(replace(precision, warnings=warnings, notes=notes)),
         rows=rows,
@@ -97,18 +99,10 @@ def protocol(problem: Problem, keep: bool, jobs: int | None = None, scheduler: s
         efficiency=efficiency,
         efficiency_with_windows=with_windows,
         contenders=refits.contenders,
+        uncertain=refits.uncertain,
+        scenarios=standing,
         origins=tuple(group.origin for group in schedule.scored.design),
     )
-
-
-def _yardstick(problem: Problem, jobs: int | None, scheduler: str | None) -> Yardstick:
-    warnings = problem.check()
-    searcher = Searcher(problem, jobs, scheduler)
-    if problem.study.generator is None:
-        return ByInformation(searcher, warnings)
-    from aggdesign.questions.protocol.under_generator import ByRefitting
-
-    return ByRefitting(searcher, warnings)
 
 
 class _Planner:
@@ -175,7 +169,7 @@ class _Planner:
         """A stated efficiency that even the narrowest windows would miss does not set their width."""
         scored = Scored(self.scorer.score(scored.design), scored.design)  # The guide's may have a penalty.
         efficiency = math.exp(scored.score - self.yardstick.optimum.score)
-        allowed, spread = self.yardstick.spread(study, scored)
+        allowed, spread = self.yardstick.spread(study, scored.design)
         limits = None
         if self.settings.efficiency is not None:
             limits = _widest(allowed, spread, self.settings.efficiency / efficiency)
@@ -192,7 +186,7 @@ class _Planner:
         problem = self.problem
         reason = self.scorer.fault_in(scored.design)
         if not reason:
-            method = self.yardstick.method
+            method = self.yardstick.truths[0].method
             precision = evaluate(problem.study_with(scored.design), method, problem.fim, problem.integration)
             reason = " ".join(precision.uncertainty.warnings[:1])
         cause = f"{subject} estimate all that criterion {problem.criterion} asks for. {reason}".strip()

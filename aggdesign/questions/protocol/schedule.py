@@ -9,7 +9,7 @@ from aggdesign.assess.wording import counted
 from aggdesign.core.results import Table
 from aggdesign.questions.protocol.rows import ProtocolRow
 from aggdesign.search.criteria.registry import criterion_named
-from aggdesign.search.optimum import Candidate, add_design_fields, bias_table
+from aggdesign.search.optimum import Candidate, Section, add_design_fields, bias_table
 from aggdesign.study.clinic.clock import ASSUMED_START_NOTE, Clock
 from aggdesign.study.time_text import TimeCell
 
@@ -29,6 +29,8 @@ class Protocol(Precision):
         efficiency_with_windows: The same, when each subject's samples are spread evenly over the windows.
         contenders: Under a generator, the optimum and then the planned times, judged by resampled trials.
         origins: The index of the given study's arm that each arm comes from.
+        uncertain: The spread of the RMSE at the planned times, over the draws of `[generator.uncertainty]`.
+        scenarios: How the planned times fare under each of `optimize.scenarios`, after the study's own.
     """
 
     command: ClassVar[str] = "protocol"
@@ -39,6 +41,13 @@ class Protocol(Precision):
     efficiency_with_windows: float
     origins: tuple[int, ...]
     contenders: tuple[Candidate, ...] = ()
+    uncertain: Section | None = None
+    scenarios: Section | None = None
+
+    def _sections(self) -> dict[str, Section]:
+        """Those that it has, by their keys in the JSON."""
+        sections = {"scenarios": self.scenarios, "uncertain": self.uncertain}
+        return {key: section for key, section in sections.items() if section is not None}
 
     def _findings(self) -> list[str]:
         """What the round times and the windows cost, and how precise the estimates will be."""
@@ -86,7 +95,7 @@ class Protocol(Precision):
         }
         if self.contenders:
             add_design_fields(fields, self.contenders)
-        return fields
+        return fields | {key: section.fields() for key, section in self._sections().items()}
 
     def tables(self) -> Sequence[Table]:
         """The table "protocol" in a clinic's words, "rows" as in the JSON, and those of `evaluate`.
@@ -97,7 +106,8 @@ class Protocol(Precision):
             replace(table, title="Arms") if table.name == "schedule" else table for table in super().tables()
         ]
         errors = [bias_table(self.contenders)] if self.contenders else []
-        return [self._clinic_table(), self._rows_table(), *errors, *of_evaluate]
+        sections = [table for section in self._sections().values() for table in section.tables()]
+        return [self._clinic_table(), self._rows_table(), *sections, *errors, *of_evaluate]
 
     def table(self, name: str | None = None) -> Table:
         """One of the tables.

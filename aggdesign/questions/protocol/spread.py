@@ -1,28 +1,26 @@
 """What a schedule's windows cost, by the study's own criterion."""
 
-import copy
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from aggdesign.core.arrays import Floats
-from aggdesign.questions.departures.spread import SpreadSamples
+from aggdesign.questions.departures.spread import Spread
 from aggdesign.questions.protocol.clinic_windows import ClinicWindows
 from aggdesign.search.criteria.base import Criterion
-from aggdesign.search.design import Group
+from aggdesign.search.design import Design, Group
 from aggdesign.search.problem import Problem
+from aggdesign.search.scoring.combined import CombinedScorer
 from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.undefined_times import Curves
-from aggdesign.study import Arm, Study
+from aggdesign.study import Arm
 from aggdesign.study.clinic.clock import Clock
 from aggdesign.study.ranges import shifted
 from aggdesign.study.settings.protocol import DAY
-from aggdesign.study.settings.sample_limits import SampleLimits, limits_of
-
-_SAME_SCORE = 1e-5
 
 
-class _ByCriterion:
+class ByCriterion:
     """A `Judge` whose information has an axis for the criterion's parameter sets: (..., parameter sets, p, p)."""
 
     def __init__(self, scorer: InformationScorer, criterion: Criterion) -> None:
@@ -52,33 +50,34 @@ class _ByCriterion:
         return self.criterion.values(information + self.scorer.prior).mean(axis=-1)
 
 
-def spread_of(
-    study: Study, scorer: InformationScorer, criterion: Criterion
-) -> tuple[ClinicWindows, SpreadSamples]:
-    """The room for windows about a study's final times, and its subjects spread over any such windows.
+class SpreadInScenarios(Spread):
+    """The same windows in every scenario, with their efficiencies combined as the search combines scores.
 
     Args:
-        study: Its arms are the schedule.
-        scorer: Of the search. It gives the parameter sets, the prior and the number of draws.
-        criterion: For this study's doses.
+        parts: The spread in each scenario.
+        scorer: Has a part for each.
+        design: The planned one.
     """
-    limits = limits_of(study.arms, study.optimize)
-    problem = replace(scorer.problem, study=study, given_limits=limits)
-    problem = _with_room_before_troughs(problem, scorer, criterion)
-    allowed = ClinicWindows(study, problem.start, limits)
-    rooms = [
-        [
-            of_sample
-            if sample.start is not None
-            else _free_within(of_sample.number, allowed.rooms[:, window])
-            for sample, of_sample, window in zip(arm.plan, of_arm, windows, strict=True)
-        ]
-        for arm, of_arm, windows in zip(study.arms, limits, allowed.window_of, strict=True)
-    ]
-    within_rooms = copy.copy(scorer)
-    within_rooms.problem = replace(problem, given_limits=rooms)
-    close_where_undefined(allowed, within_rooms, allowed.narrowest())
-    return allowed, SpreadSamples(allowed, _ByCriterion(within_rooms, criterion), problem.seed)
+
+    def __init__(self, parts: Sequence[Spread], scorer: CombinedScorer, design: Design) -> None:
+        super().__init__(parts[0].allowed)
+        self.parts = parts
+        self.scorer = scorer
+        self.scores = np.array([part.score(design) for part in scorer.parts])
+
+    def _efficiency(self, limits: Floats) -> float:
+        with np.errstate(divide="ignore"):
+            gains = np.log([part.efficiency(limits) for part in self.parts])
+        planned = self.scorer.combine(self.scores.tolist())
+        return float(np.exp(self.scorer.combine((self.scores + gains).tolist()) - planned))
+
+    def _changes_at_steps(self) -> Floats:
+        """The scenario that is the most sensitive to a window shapes it."""
+        changes = np.zeros((*self.allowed.rooms.shape, len(self.steps)))
+        for part in self.parts:
+            for end in np.ndindex(self.allowed.rooms.shape):
+                changes[end] = np.maximum(changes[end], np.interp(self.steps, part.steps, part.changes[end]))
+        return changes
 
 
 def close_where_undefined(allowed: ClinicWindows, curves: Curves, limits: Floats) -> None:
@@ -89,20 +88,6 @@ def close_where_undefined(allowed: ClinicWindows, curves: Curves, limits: Floats
             for side, ends in enumerate(limits[:, of_output]):
                 closed = of_output[~curves.usable(group, output, ends)]
                 allowed.rooms[side, closed] = allowed.times[closed]
-
-
-def _free_within(number: int, room: Floats) -> SampleLimits:
-    """With a range of its own, so that the model is solved over that alone."""
-    return SampleLimits(number, False, float(room[0]), float(room[1]), key="protocol")
-
-
-def _with_room_before_troughs(problem: Problem, scorer: InformationScorer, criterion: Criterion) -> Problem:
-    """As `with_earlier_steady_states` has it, unless that changes the score."""
-    earlier = with_earlier_steady_states(problem)
-    if earlier is None:
-        return problem
-    scores = criterion.values(scorer.totals([earlier.start, problem.start])).mean(axis=1)
-    return earlier if abs(scores[0] - scores[1]) < _SAME_SCORE else problem
 
 
 def with_earlier_steady_states(problem: Problem) -> Problem | None:

@@ -1,104 +1,95 @@
 """Schedules and windows under a generator, judged by fitting the model to the generator's expected data."""
 
-import copy
 import math
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from aggdesign.core.arrays import Floats
-from aggdesign.core.errors import AggdesignError
-from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.estimate.wording import listed
+from aggdesign.questions.departures.rooms import ProbedCurves
 from aggdesign.questions.departures.spread import Spread, SpreadSubgroups
 from aggdesign.questions.protocol.clinic_windows import ClinicWindows
-from aggdesign.questions.protocol.spread import close_where_undefined, with_earlier_steady_states
-from aggdesign.questions.protocol.yardstick import Refits, Yardstick, stand_in_warning
-from aggdesign.search.algorithms.searcher import Searcher
-from aggdesign.search.design import Design, Scored
-from aggdesign.search.one_step import OneStep
+from aggdesign.questions.protocol.spread import close_where_undefined
+from aggdesign.questions.protocol.truth import Refits, Truth, stand_in_warning
+from aggdesign.search.design import Design
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.competing_minima import WaryScorer, is_same_fit
-from aggdesign.search.scoring.refitting import RefitScorer
-from aggdesign.search.undefined_times import GeneratedCurves
-from aggdesign.study import Study
-from aggdesign.study.settings.sample_limits import limits_of
+from aggdesign.search.scoring.scorer import CriterionScorer
+from aggdesign.search.searches import Search
+from aggdesign.search.under_generator import SearchUnderGenerator
 
 _LEEWAY_WITH_BIAS = 4.0
 """A mean squared error moves far more than information does, and the other samples can make up for one."""
 _SAME_SCORE = 0.01
+_BY_OWN_METHOD = "standard errors, the bias and the RMSE"
 _MISLEADING_FORMULA = 1.5
 """The factor by which resampled RMSEs may make the schedule look worse than its efficiency does."""
 
 
-class ByRefitting(Yardstick):
-    """The one-step search. Its optimum is the very design that `optimize` gives."""
+class GeneratorAsTruth(Truth):
+    """The one-step search, over any drawn generators. Minima are checked under the generator as stated.
 
-    scorer: RefitScorer
+    Resampled trials or further draws chose the optimum, and a higher score alone does not overrule them.
+    """
 
-    def __init__(self, searcher: Searcher, warnings: Warnings) -> None:
-        self.one_step = one_step = OneStep.where_defined(searcher)
-        self.searcher = one_step.searcher
-        self.guide = self.scorer = one_step.scorer
+    trusts_scores = False
+
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
+        assert isinstance(search, SearchUnderGenerator)
+        self.one_step = search.one_step
+        self.scorer = search.scorer
+        self.stated = self.one_step.stated
+        self.method = self.one_step.search_method
+        self._of_optimum = search.candidates[-1:]
         self._minima: list[Floats] = []
         self._excluded: list[Design] = []
-        self.method = one_step.search_method
-        self.warnings = [*warnings, *self.scorer.criterion.warnings, *one_step.warnings]
-        if self.method is not one_step.method:
-            self.warnings.remove(one_step.stand_in_warning())
-            figures = "standard errors, the bias and the RMSE"
-            self.warnings.append(stand_in_warning(self.method.name, one_step.method.name, figures))
+        self._span = self.one_step.source.span
+        self._over_span = self.one_step.scorer
         if self.scorer.criterion.includes_bias:
             self.leeway = _LEEWAY_WITH_BIAS
-        self.optimum, candidates = one_step.run()
-        self._of_optimum = candidates[-1]._replace(label="optimum")
 
-    def take_account_of(self, on_grid: Scored) -> None:
-        """The optimum stays. Resampled trials chose it, and a higher score alone does not overrule them."""
+    def reworded(self, warnings: list[WarningText]) -> list[WarningText]:
+        """A stand-in gives more of a schedule's figures than of an optimum's."""
+        own = stand_in_warning(self.method.name, self.one_step.method.name, _BY_OWN_METHOD)
+        return [own if warning == self.one_step.stand_in_warning() else warning for warning in warnings]
 
-    def spread(self, study: Study, scored: Scored) -> tuple[ClinicWindows, Spread]:
-        """Subgroups have times of their own, and are fitted together."""
-        limits = limits_of(study.arms, study.optimize)
-        problem = replace(self.searcher.problem, study=study, given_limits=limits)
-        if earlier := with_earlier_steady_states(problem):
-            try:
-                allowed, spread = self._spread_in(study, earlier, scored.design)
-                if abs(spread.planned_score - scored.score) < _SAME_SCORE:
-                    return allowed, spread
-            except AggdesignError:  # An export has only the dosing that it was made with.
-                pass
-        return self._spread_in(study, problem, scored.design)
+    def scores_alike(self, design: Design, problem: Problem, other: Problem) -> bool:
+        """An export has only the dosing that it was made with, and gives no score for any other."""
+        return (
+            abs(self.stated.score_as_sampled(design, other.start) - self.stated.score(design)) < _SAME_SCORE
+        )
 
-    def _spread_in(
-        self, study: Study, problem: Problem, design: Design
-    ) -> tuple[ClinicWindows, SpreadSubgroups]:
-        """A window may pass the range of the search, so the same subjects are stored over the rooms."""
-        allowed = ClinicWindows(study, problem.start, limits_of(study.arms, study.optimize))
-        close_where_undefined(allowed, GeneratedCurves(problem), allowed.rooms.copy())
+    def spread(self, allowed: ClinicWindows, problem: Problem, design: Design) -> Spread:
+        """Subgroups are fitted together. Where a window passes the stored curves, those are stored anew."""
+        close_where_undefined(allowed, ProbedCurves(problem), allowed.rooms.copy())
         low, high = self.one_step.source.span
         span = (min(low, float(allowed.rooms.min())), max(high, float(allowed.rooms.max())))
-        scorer = copy.copy(self.scorer)
-        if span != (low, high):
-            scorer.source = self.one_step.stored_over(span)
-        return allowed, SpreadSubgroups(allowed, partial(scorer.score_as_sampled, design), problem.seed)
+        if span != self._span:
+            self._span = span
+            self._over_span = self.one_step.scorer_over(span)
+        return SpreadSubgroups(allowed, partial(self._over_span.score_as_sampled, design), problem.seed)
 
-    def is_misled_by(self, design: Design) -> bool:
+    def warier(
+        self, scorer: CriterionScorer, design: Design, optimum: Design, warnings: list[WarningText]
+    ) -> CriterionScorer | None:
         """The score follows one minimum, and a fit from several starts may find a better one."""
         minimum = self._better_minimum_in(design)
         if minimum is None:
-            return False
+            return None
         self._excluded.append(design)
-        if WaryScorer(self.scorer, [minimum]).lead(self.optimum.design) > 0:
+        if WaryScorer(self.stated, [minimum]).lead(optimum) > 0:
             self._minima.append(minimum)
-        elif not any(warning.kind is WarningKind.SEVERAL_MINIMA for warning in self.warnings):
-            self.warnings.append(self._of_common_minimum(minimum))
-        self.guide = WaryScorer(self.scorer, self._minima, self._excluded)
-        return True
+        elif not any(warning.kind is WarningKind.SEVERAL_MINIMA for warning in warnings):
+            warnings.append(self._of_common_minimum(minimum))
+        wary = WaryScorer(self.stated, self._minima, self._excluded)
+        return wary if scorer is self.stated else _Penalised(scorer, wary)
 
     def _of_common_minimum(self, minimum: Floats) -> WarningText:
         """No choice of times near the optimum's rules out a minimum that is the better one there too."""
-        population = self.scorer.population
+        population = self.stated.population
         typical = zip(population.names[: population.typical], minimum, strict=False)
         values = listed([f"{name} = {value:.3g}" for name, value in typical])
         text = (
@@ -109,23 +100,33 @@ class ByRefitting(Yardstick):
         return WarningText(WarningKind.SEVERAL_MINIMA, text)
 
     def _better_minimum_in(self, design: Design) -> Floats | None:
+        if not math.isfinite(self.stated.score(design)):  # Drawn generators may have fits even so.
+            return None
         with np.errstate(all="ignore"):
-            _, scored_fit = self.scorer.fit_to(design)
+            _, scored_fit = self.stated.fit_to(design)
         best = self.one_step.best_fit_to(design)
-        return None if is_same_fit(self.scorer, scored_fit.theta, best) else best
+        return None if is_same_fit(self.stated, scored_fit.theta, best) else best
 
-    def refitted(self, scored: Scored) -> Refits:
+    def refitted(self, scorer: CriterionScorer, design: Design, optimum: Design) -> Refits:
         """As in `optimize`, resampling measures the RMSE itself, so it may overrule the formula."""
-        schedule = self.one_step.judged("schedule", scored.design)
-        refits = Refits((self._of_optimum, schedule), schedule.outcome.warnings if schedule.outcome else ())
-        by_formula = self._of_optimum.rmse * math.exp((self.optimum.score - scored.score) / 2)
-        if self.scorer.criterion.includes_bias and schedule.rmse > _MISLEADING_FORMULA * by_formula:
-            refits = refits._replace(correction=(by_formula / schedule.rmse) ** 2)
-            text = (
-                "Resampled trials show much larger errors at these times than the formula does. They give "
-                "the efficiency, but the cost of the windows is still by the formula. Check it with sse."
-            )
-        elif self._better_minimum_in(scored.design) is not None:
+        [of_optimum] = self._of_optimum
+        of_optimum = of_optimum._replace(label="optimum")
+        schedule = self.one_step.judged("schedule", design)
+        uncertain = self.one_step.uncertain_of({"optimum": optimum, "schedule": design})
+        if uncertain is not None:
+            of_optimum = of_optimum._replace(uncertain=uncertain.only("optimum"))
+            schedule = schedule._replace(uncertain=uncertain.only("schedule"))
+        refits = Refits(
+            (of_optimum, schedule), uncertain, schedule.outcome.warnings if schedule.outcome else ()
+        )
+        by_formula = of_optimum.rmse * math.exp((self.stated.score(optimum) - self.stated.score(design)) / 2)
+        if self.stated.criterion.includes_bias and schedule.rmse > _MISLEADING_FORMULA * by_formula:
+            text = "Resampled trials show much larger errors at these times than the formula does. "
+            if scorer is self.stated:
+                refits = refits._replace(correction=(by_formula / schedule.rmse) ** 2)
+                text += "They give the efficiency, but the cost of the windows is still by the formula. "
+            text += "Check it with sse."
+        elif self._better_minimum_in(design) is not None:
             text = (
                 "At these times the best fit is another minimum than the one that the efficiencies describe. "
                 "Go by the bias and the RMSE, or rule that minimum out with bounds."
@@ -133,3 +134,22 @@ class ByRefitting(Yardstick):
         else:
             return refits
         return refits._replace(warnings=(WarningText(WarningKind.APPROXIMATION, text), *refits.warnings))
+
+
+class _Penalised(CriterionScorer):
+    """A scorer over scenarios or draws, less the penalty that a design earns under the stated generator."""
+
+    def __init__(self, scorer: CriterionScorer, wary: WaryScorer) -> None:
+        self.scorer = scorer
+        self.wary = wary
+        self.criterion = scorer.criterion
+        self.budget = min(scorer.budget, wary.budget)
+        self.step = scorer.step
+        self.tolerance = scorer.tolerance
+
+    def score(self, design: Design) -> float:
+        """-inf for a design that the wary scorer rules out."""
+        penalised = self.wary.score(design)
+        if not math.isfinite(penalised):
+            return -math.inf
+        return self.scorer.score(design) + penalised - self.wary.scorer.score(design)
