@@ -48,7 +48,8 @@ def protocol(
 
     Returns:
         The schedule as `rows` and as `study`, its precision as `evaluate` gives it, and its `efficiency` and
-            `efficiency_with_windows` as fractions of that of the design that `optimize` finds.
+            `efficiency_with_windows` as fractions of that of the design that `optimize` finds. Like that,
+            it has `scenarios` and `uncertain` where the study calls for them.
 
     Raises:
         InputError: The study or an option has a fault, the study has no time axis, its samples do

@@ -17,7 +17,7 @@ from aggdesign.core.errors import AggdesignError, ComputationError, InputError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.estimate.covariance import sandwich
 from aggdesign.estimate.derived import derived_fields, derived_of
-from aggdesign.estimate.optimiser.space import LINEAR, space_of
+from aggdesign.estimate.optimiser.space import space_of
 from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.estimate.wording import listed
 from aggdesign.generators.quantified import with_generator_limits
@@ -85,7 +85,7 @@ class ByRefitting(Departures):
         self._scorer = RefitScorer(self.problem, self.method, source, start, reference)
         self._planned = self._fitted(self.design, "as planned")
         self.planned = self._uncertainty(self._planned)
-        is_positive = space_of(self.population).links != LINEAR
+        is_positive = space_of(self.population).least >= 0
         self._is_relative = is_positive & (self.planned.relative_errors < _CLEAR_OF_ZERO)
         self.sentence = self._sentence()
         known = (*as_planned.warnings, *source.warnings, *self._reference.warnings, *self._own_warnings())
@@ -104,9 +104,11 @@ class ByRefitting(Departures):
         return cls(problem, (float(times.min()), float(times.max())))
 
     def _sentence(self) -> str:
+        generator = self.study.generator
+        unused = ", and leave out [generator.uncertainty]" if generator and generator.uncertainty else ""
         return (
             f"These figures are from fits by method {self.method.name} to the generator's expected data, "
-            f"with the {self.problem.fim} information. They hold only if the generator is exactly as stated."
+            f"with the {self.problem.fim} information. They hold only if the generator is exact{unused}."
         )
 
     def _own_warnings(self) -> Iterator[WarningText]:

@@ -18,16 +18,21 @@ _OTHER_CHOICES = ("doses", "durations", "intervals", "covariates", "subjects", "
 
 
 def efficiency_warnings(
-    study: Study, planned: float, with_windows: float, keep: bool
+    study: Study, planned: float, with_windows: float, keep: bool, correction: float
 ) -> Iterator[WarningText]:
-    """Of a schedule that misses the stated efficiency or, if none is stated, that is far from the optimum."""
+    """Of a schedule that misses the stated efficiency or, if none is stated, that is far from the optimum.
+
+    The efficiencies include the `correction` that a closer look made after the windows were chosen.
+    """
     stated = study.protocol.efficiency
     remedy = "let the times move" if keep else "relax the hours, the grid or the limits on times"
     if stated is not None and with_windows < stated:
+        reason = f"Narrower ones would not reach that, as the planned times give {planned:.1%}."
+        if with_windows / correction >= stated:
+            reason = "They were chosen by a formula, which further refits do not quite bear out."
         text = (
             f"protocol.efficiency asks for {typed_percent(stated)}, and this schedule keeps "
-            f"{with_windows:.1%} with its windows. Narrower ones would not reach that, as the planned times "
-            f"give {planned:.1%}. Ask for less, or {remedy}."
+            f"{with_windows:.1%} with its windows. {reason} Ask for less, or {remedy}."
         )
         yield WarningText(WarningKind.UNMET_GOAL, text)
     elif stated is None and planned < _POOR_EFFICIENCY:

@@ -74,14 +74,14 @@ def protocol(problem: Problem, keep: bool, jobs: int | None = None, scheduler: s
     planner = _Planner(problem, yardstick)
     schedule = planner.kept() if keep else planner.searched()
     precision = evaluate(schedule.study, method_named(problem.method), problem.fim, problem.integration, jobs)
-    refits = yardstick.refitted(schedule.scored.design)
+    refits = yardstick.refitted(schedule.scored.design, keep)
     standing = yardstick.search.standing(schedule.scored.design)
     efficiency = refits.correction * schedule.efficiency
     with_windows = refits.correction * schedule.with_windows
     allowed = schedule.allowed
     rows = tuple(rows_of(schedule.study, allowed.window_of, schedule.limits))
     own = (
-        *efficiency_warnings(problem.study, efficiency, with_windows, keep),
+        *efficiency_warnings(problem.study, efficiency, with_windows, keep, refits.correction),
         *hours_warnings(schedule.study),
         *blinding_warnings(schedule.study),
         *(allowed.warnings or window_warnings(schedule.study, rows)),
@@ -118,7 +118,7 @@ class _Planner:
 
     def kept(self) -> _Schedule:
         """The study's own design."""
-        start = self.problem.start
+        start = self.yardstick.search.problem.start
         scored = Scored(self.scorer.score(start), start)
         self._check_estimable(scored, "This design cannot")
         return self._with_windows(scored, self.problem.study)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from aggdesign.assess.evaluate import Precision
+from aggdesign.assess.uncertain.spread import Uncertain, exactness_sentence
 from aggdesign.assess.wording import counted
 from aggdesign.core.results import Table
 from aggdesign.questions.protocol.rows import ProtocolRow
@@ -41,7 +42,7 @@ class Protocol(Precision):
     efficiency_with_windows: float
     origins: tuple[int, ...]
     contenders: tuple[Candidate, ...] = ()
-    uncertain: Section | None = None
+    uncertain: Uncertain | None = None
     scenarios: Section | None = None
 
     def _sections(self) -> dict[str, Section]:
@@ -56,13 +57,18 @@ class Protocol(Precision):
             f"unrestricted optimum, and {self.efficiency_with_windows:.1%} with samples anywhere in their "
             "windows."
         ]
+        of_sections = [text for section in self._sections().values() for text in section.findings()]
+        if self.scenarios is not None:
+            over = "the worst" if self.study.optimize.over_scenarios == "worst" else "the weighted mean"
+            sentences.append(f"Both are for {over} of the scenarios.")
         if self.contenders:
-            return [*sentences, *self._of_bias()]
+            exactness = exactness_sentence(self.study, self.uncertain)
+            return [*sentences, *self._of_bias(), *of_sections, exactness]
         if self.efficiency > _ABOVE_ONE:
             sentences.append("It is above 100% because it does not keep to the limits that the optimum does.")
         elif self.efficiency_with_windows > _ABOVE_ONE:
             sentences.append("That is above 100%: a spread of times can tell more than any one schedule.")
-        return [*sentences, *self._of_precision()]
+        return [*sentences, *of_sections, *self._of_precision()]
 
     def _of_bias(self) -> Iterator[str]:
         """Under a generator, standard errors alone would mislead."""

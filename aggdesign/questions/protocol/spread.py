@@ -21,7 +21,7 @@ from aggdesign.study.settings.protocol import DAY
 
 
 class ByCriterion:
-    """A `Judge` whose information has an axis for the criterion's parameter sets: (..., parameter sets, p, p)."""
+    """A `Judge` whose information has an axis for the criterion's parameter sets: (..., sets, p, p)."""
 
     def __init__(self, scorer: InformationScorer, criterion: Criterion) -> None:
         self.scorer = scorer

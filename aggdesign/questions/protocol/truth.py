@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import NamedTuple
 
+from aggdesign.assess.uncertain.spread import Uncertain
 from aggdesign.core.arrays import Floats
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.likelihood.method import Method
@@ -12,7 +13,7 @@ from aggdesign.questions.departures.spread import Spread, SpreadSamples
 from aggdesign.questions.protocol.clinic_windows import ClinicWindows
 from aggdesign.questions.protocol.spread import ByCriterion, close_where_undefined
 from aggdesign.search.design import Design
-from aggdesign.search.optimum import Candidate, Section
+from aggdesign.search.optimum import Candidate
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.scorer import CriterionScorer
@@ -34,7 +35,7 @@ class Refits(NamedTuple):
     """
 
     contenders: tuple[Candidate, ...] = ()
-    uncertain: Section | None = None
+    uncertain: Uncertain | None = None
     warnings: Warnings = ()
     correction: float = 1.0
 
@@ -82,8 +83,8 @@ class Truth(ABC):
         """A scorer that avoids the like of a design whose score misleads; else None. It may add warnings."""
         return None
 
-    def refitted(self, scorer: CriterionScorer, design: Design, optimum: Design) -> Refits:
-        """What is known of a design and the optimum besides the scores that this scorer gives them."""
+    def refitted(self, scorer: CriterionScorer, design: Design, optimum: Design, keep: bool) -> Refits:
+        """What is known of a design and the optimum besides their scores. With `keep`, it is the start."""
         return Refits()
 
 

@@ -107,18 +107,27 @@ class GeneratorAsTruth(Truth):
         best = self.one_step.best_fit_to(design)
         return None if is_same_fit(self.stated, scored_fit.theta, best) else best
 
-    def refitted(self, scorer: CriterionScorer, design: Design, optimum: Design) -> Refits:
-        """As in `optimize`, resampling measures the RMSE itself, so it may overrule the formula."""
+    def refitted(self, scorer: CriterionScorer, design: Design, optimum: Design, keep: bool) -> Refits:
+        """Resampling measures the RMSE itself, and new draws flatter no design, so they overrule a score."""
         [of_optimum] = self._of_optimum
-        of_optimum = of_optimum._replace(label="optimum")
         schedule = self.one_step.judged("schedule", design)
-        uncertain = self.one_step.uncertain_of({"optimum": optimum, "schedule": design})
-        if uncertain is not None:
-            of_optimum = of_optimum._replace(uncertain=uncertain.only("optimum"))
-            schedule = schedule._replace(uncertain=uncertain.only("schedule"))
-        refits = Refits(
-            (of_optimum, schedule), uncertain, schedule.outcome.warnings if schedule.outcome else ()
+        refits = self._checked(
+            Refits((of_optimum._replace(label="optimum", uncertain=None), schedule)), scorer, design, optimum
         )
+        start = {} if keep else {"starting": self.problem.start}
+        uncertain = self.one_step.uncertain_of({**start, "optimum": optimum, "schedule": design})
+        if uncertain is None:
+            return refits
+        *_, best, planned = uncertain.designs
+        if scorer is self.scorer:
+            by_scores = scorer.score(design) - scorer.score(optimum)
+            refits = refits._replace(correction=math.exp(planned.gain.mean - best.gain.mean - by_scores))
+        return refits._replace(uncertain=uncertain)
+
+    def _checked(self, refits: Refits, scorer: CriterionScorer, design: Design, optimum: Design) -> Refits:
+        """With the warnings of the schedule's refits, and any correction that they call for."""
+        of_optimum, schedule = refits.contenders
+        refits = refits._replace(warnings=schedule.outcome.warnings if schedule.outcome else ())
         by_formula = of_optimum.rmse * math.exp((self.stated.score(optimum) - self.stated.score(design)) / 2)
         if self.stated.criterion.includes_bias and schedule.rmse > _MISLEADING_FORMULA * by_formula:
             text = "Resampled trials show much larger errors at these times than the formula does. "

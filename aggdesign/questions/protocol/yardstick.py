@@ -83,9 +83,9 @@ class Yardstick:
             self.guide = guide
         return guide is not None
 
-    def refitted(self, design: Design) -> Refits:
+    def refitted(self, design: Design, keep: bool) -> Refits:
         """What resampled trials say of the optimum and this design, if that is more than their scores do."""
-        return self.truths[0].refitted(self.scorer, design, self.optimum.design)
+        return self.truths[0].refitted(self.scorer, design, self.optimum.design, keep)
 
 
 def _truth_of(search: Search) -> Truth:

@@ -81,8 +81,9 @@ def _of_uncertain(uncertain: Mapping[str, Any], plain: Mapping[str, str]) -> Ite
     yield f"Counting both bias and chance, expect an error of about {rounded(median, 2)}% in {what}."
     unlucky = f"more than {rounded(high, 2)}%" if math.isfinite(high) else "no estimate at all"
     yield f"One version in ten gives less than {rounded(low, 2)}%, and one in ten gives {unlucky}."
-    if not uncertain.get("is_better", True):
-        yield "The search found no schedule that is clearly better than the one it started from."
+    has_start = any(design["label"] == "starting" for design in uncertain.get("designs", ()))
+    if has_start and not uncertain["is_better"]:
+        yield "That is not clearly better than the schedule that the search started from."
 
 
 def _of_scenarios(count: int, over: str) -> str:
