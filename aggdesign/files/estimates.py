@@ -3,25 +3,31 @@
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from aggdesign.core.arrays import Floats
-from aggdesign.core.errors import InputError
+from aggdesign.core.errors import suggestion
 from aggdesign.core.warnings import WarningKind, Warnings
+from aggdesign.files.hypotheses import hypotheses_of
 from aggdesign.files.repeated_replicates import saved_run_sheet, without_repeats
 from aggdesign.files.runs import REPLICATES
 from aggdesign.files.tables import Column, Sheet, TableSource, read_table
 
 _BOOKKEEPING = re.compile(
     r"(|id|index|replicate|rep|run|sample|seed|model|problem|subproblem"
-    r"|status|converged|ofv|obj|crc32|unnamed: \d+|(se|at_bound|start)\..*)",
+    r"|hypothesis|status|converged|ofv|obj|delta_ofv|aic|bic|crc32|unnamed: \d+|(se|at_bound|start)\..*)",
     re.IGNORECASE,
 )
 """The names of columns that hold no estimates."""
 _PSN_AFTER_ESTIMATES = re.compile(r"(shrinkage_|EI\d|ci\d|npomega|npeta)")
 _PSN_SUCCESS = "minimization_successful"
+_LABELS_OF_FIRST_MODEL = (
+    "PsN heads the columns with the labels of its first model. Under another hypothesis a column holds the "
+    "parameter in the same position, whatever that means."
+)
 
 
 class Estimates(NamedTuple):
@@ -38,31 +44,65 @@ class Estimates(NamedTuple):
     warnings: Warnings
 
 
-def read_estimates(source: TableSource, wanted: Sequence[str]) -> Estimates:
+class EstimatesByHypothesis(NamedTuple):
+    """A table's estimates, kept apart by the model that was fitted.
+
+    Attributes:
+        by_name: In the table's order. A table that does not name its models has one entry, under "".
+        warnings: About the table as a whole.
+    """
+
+    by_name: dict[str, Estimates]
+    warnings: Warnings
+
+
+def read_estimates(
+    source: TableSource, wanted: Sequence[str], hypothesis: str | None = None
+) -> EstimatesByHypothesis:
     """Read a table of estimates.
 
     Args:
         source: A file, a data frame, or the folder of a saved run.
         wanted: The columns to take. If it is empty, all that seem to hold estimates are taken.
+        hypothesis: The only one to take. The default is all.
     """
-    sheet = without_repeats(_read_sheet(source))
+    sheet = _without_original_fit(without_repeats(_read_sheet(source)))
+    rows_of = hypotheses_of(sheet)
+    if _is_from_psn(sheet) and sheet.find("hypothesis") and (len(rows_of) > 1 or hypothesis):
+        sheet.warn(_LABELS_OF_FIRST_MODEL)
+    if hypothesis is not None:
+        if hypothesis not in rows_of or not hypothesis:
+            fix = suggestion(hypothesis, filter(None, rows_of)) or "It names none, so leave out --hypothesis"
+            raise sheet.fault(f"The table has no hypothesis '{hypothesis}'", fix)
+        rows_of = {hypothesis: rows_of[hypothesis]}
+    by_name = {
+        name: _estimates(replace(sheet if rows.all() else sheet.without(~rows), warnings=[]), wanted)
+        for name, rows in rows_of.items()
+    }
+    if not any(estimates.names for estimates in by_name.values()):
+        raise sheet.fault("No column holds estimates", "Name them with --parameter")
+    return EstimatesByHypothesis(by_name, sheet.warnings_with_source())
+
+
+def _estimates(sheet: Sheet, wanted: Sequence[str]) -> Estimates:
+    """Those in the rows of one model. Its columns are those that it has values in."""
     columns = sheet.columns
-    ofv_column = sheet.find("ofv")
-    is_from_psn = sheet.find(_PSN_SUCCESS) is not None
-    if is_from_psn and ofv_column:
-        first_estimate = columns.index(ofv_column) + 1
-        sheet = _fits_of_one_model(sheet)
-        columns = _up_to_end_of_estimates(sheet.columns[first_estimate:])
+    if _is_from_psn(sheet):
+        first_estimate = [column.label.casefold() for column in columns].index("ofv") + 1
+        columns = _up_to_end_of_estimates(columns[first_estimate:])
+        _warn_of_unsuccessful_fits(sheet)
     if wanted:
         columns = [_required(sheet, name) for name in wanted]
     else:
         columns = [column for column in columns if _holds_estimates(column)]
         columns = _without_derived(sheet, columns)
-    if not columns:
-        raise sheet.fault("No column holds estimates", "Name them with --parameter")
+    values = np.array([sheet.numbers(column) for column in columns]).reshape(len(columns), len(sheet))
     names = [column.name for column in columns]
-    values = np.column_stack([sheet.numbers(column) for column in columns])
-    return Estimates(names, values, sheet.warnings_with_source())
+    return Estimates(names, np.ascontiguousarray(values.T), sheet.warnings_with_source())
+
+
+def _is_from_psn(sheet: Sheet) -> bool:
+    return sheet.find(_PSN_SUCCESS) is not None and sheet.find("ofv") is not None
 
 
 def _read_sheet(source: TableSource) -> Sheet:
@@ -99,10 +139,13 @@ def _holds_estimates(column: Column) -> bool:
 def _without_derived(sheet: Sheet, columns: Sequence[Column]) -> list[Column]:
     """In the table "replicates" of `sse`, a derived quantity has a standard error, but no start."""
     heads = {column.name for column in sheet.columns}
-    if not any(head.startswith("start.") for head in heads):
+    starts = {
+        column.name for column in sheet.columns if column.name.startswith("start.") and column.given().any()
+    }
+    if not starts:
         return list(columns)
     return [
-        column for column in columns if f"start.{column.name}" in heads or f"se.{column.name}" not in heads
+        column for column in columns if f"start.{column.name}" in starts or f"se.{column.name}" not in heads
     ]
 
 
@@ -115,19 +158,18 @@ def _up_to_end_of_estimates(columns: Sequence[Column]) -> Sequence[Column]:
     return columns
 
 
-def _fits_of_one_model(sheet: Sheet) -> Sheet:
-    """PsN's rows without a bootstrap's fit to the original data. Fits of several models are refused."""
-    hypothesis = sheet.find("hypothesis")
+def _without_original_fit(sheet: Sheet) -> Sheet:
+    """PsN's rows without a bootstrap's fit to the original data."""
     model = sheet.find("model")
-    if hypothesis and len(hypotheses := set(hypothesis.cells)) > 1:
-        cause = f"The table mixes the fits of several models: {', '.join(sorted(hypotheses))}"
-        fix = "Save the rows of one hypothesis, with the header, as a file of their own"
-        raise InputError(cause, fix, "column hypothesis", sheet.source)
-    if model and not hypothesis and model.cells[0] == "0":
-        sheet.warn_of_rows([0], "model 0 is the fit to the original data, so it is left out.")
-        sheet = sheet.without(np.arange(len(sheet)) == 0)
+    if not _is_from_psn(sheet) or model is None or sheet.find("hypothesis"):
+        return sheet
+    is_original = model.coded.matching(lambda cell: cell == "0")
+    sheet.warn_of_rows(is_original, "model 0 is the fit to the original data, so it is left out.")
+    return sheet.without(is_original)
+
+
+def _warn_of_unsuccessful_fits(sheet: Sheet) -> None:
     success = sheet.find(_PSN_SUCCESS)
     if success and (failures := success.cells.count("0")):
         text = f"{failures} fits did not minimise successfully. Their estimates are kept."
         sheet.warn(text, WarningKind.NOT_CONVERGED)
-    return sheet

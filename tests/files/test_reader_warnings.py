@@ -40,7 +40,9 @@ def test_warnings_keep_their_kind_after_the_name_of_the_file(tmp_path, text, kin
 def test_failed_fits_among_estimates_are_warned_of_as_not_converged(tmp_path):
     path = tmp_path / "raw_results.csv"
     path.write_text("model,minimization_successful,ofv,CL,seCL\n0,1,9,2,1\n1,0,8,3,1\n2,1,7,4,1\n")
-    names, values, warnings = read_estimates(path, wanted=())
+    table = read_estimates(path, wanted=())
+    names, values, of_rows = table.by_name[""]
+    warnings = (*table.warnings, *of_rows)
     assert names == ["CL"]
     assert values.tolist() == [[3.0], [4.0]]
     assert [warning.kind for warning in warnings] == [WarningKind.DATA_HANDLING, WarningKind.NOT_CONVERGED]
@@ -49,4 +51,4 @@ def test_failed_fits_among_estimates_are_warned_of_as_not_converged(tmp_path):
 def test_a_failed_fit_to_the_original_data_is_not_counted_among_those_that_are_kept(tmp_path):
     path = tmp_path / "raw_results.csv"
     path.write_text("model,minimization_successful,ofv,CL,seCL\n0,0,9,2,1\n1,0,8,3,1\n2,1,7,4,1\n")
-    assert "1 fits did not minimise" in read_estimates(path, wanted=()).warnings[-1]
+    assert "1 fits did not minimise" in read_estimates(path, wanted=()).by_name[""].warnings[-1]

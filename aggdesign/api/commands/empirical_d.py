@@ -1,6 +1,7 @@
 """`empirical_d`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from aggdesign.assess.simulation import empirical
@@ -10,7 +11,12 @@ from aggdesign.likelihood.method import Integration
 
 
 def empirical_d(
-    estimates: Any, parameters: Sequence[str] = (), *, resamples: int = RESAMPLES, seed: int = 0
+    estimates: Any,
+    parameters: Sequence[str] = (),
+    *,
+    hypothesis: str | None = None,
+    resamples: int = RESAMPLES,
+    seed: int = 0,
 ) -> EmpiricalD:
     """The empirical D-criterion of a table of estimates, with its bootstrap interval.
 
@@ -20,12 +26,14 @@ def empirical_d(
         estimates: A table with a row for each replicate, such as PsN's raw_results, as a path or a DataFrame;
             or the folder of a run of `sse`. Rows that lack a value are left out.
         parameters: The columns to use. Default: every column of estimates.
+        hypothesis: In a table with the fits of several models, the one to use, such as "simulation" or
+            "mc-alternative_1". Default: each of them, apart from the others.
         resamples: The size of the bootstrap behind the intervals, at least 100. Default: 10,000.
         seed: The same seed gives the same numbers. Default: 0.
 
     Returns:
         The `criterion` with its 95% interval, where higher is better, and each estimate's mean, SD and
-            median.
+            median. For several models, `hypotheses` has the same for each.
 
     Raises:
         InputError: The table cannot be read, lacks a column or has fewer than two complete rows, or the work
@@ -40,6 +48,7 @@ def empirical_d(
         >>> result.criterion.low < result.criterion.value < result.criterion.high
         True
     """
-    names, values, warnings = read_estimates(estimates, parameters)
+    table = read_estimates(estimates, parameters, hypothesis)
     checked_seed = Integration(seed).seed
-    return empirical.empirical_d(names, values, resamples, checked_seed, warnings)
+    result = empirical.empirical_d_of_each(table.by_name, resamples, checked_seed)
+    return replace(result, warnings=(*table.warnings, *result.warnings))

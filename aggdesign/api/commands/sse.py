@@ -67,8 +67,8 @@ def sse(
             each of them, and how often each model is chosen by AIC, by BIC and by a likelihood-ratio test.
 
     Raises:
-        InputError: The study or an option has a fault, `out` holds a different run, an alternative cannot be
-            compared, or the work would be too large.
+        InputError: The study or an option has a fault, `out` holds a different run, an alternative cannot
+            be compared, or the work would be too large.
         ComputationError: The model cannot be solved, or too few trials can be fitted.
 
     Examples:

@@ -1,7 +1,7 @@
 """The empirical D-criterion of a set of estimates, and its case bootstrap (Strömberg & Hooker 2016)."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,14 +12,16 @@ from aggdesign.core.arrays import Bools, Floats, all_along
 from aggdesign.core.errors import InputError
 from aggdesign.core.progress import with_progress
 from aggdesign.core.results import Result, Table
-from aggdesign.core.warnings import WarningKind, WarningText
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.estimate.covariance import is_definite
+from aggdesign.estimate.wording import listed
 from aggdesign.study.repeats import refuse_repeats
 
 RESAMPLES = 10_000
 FEWEST_RESAMPLES = 100
 MOST_RESAMPLES = 1_000_000
 CASES_AT_ONCE = 2**17
+_MOST_NAMED = 8
 _RANDOM_STREAM = 1
 """Sets these draws apart from others that come from the same seed."""
 _FEW_ROWS_A_PARAMETER = 10
@@ -167,6 +169,9 @@ class EmpiricalD(Result):
         criterion: det(covariance)^(-1/p) of the estimates of the p parameters, as `value`, with its 95%
             bootstrap interval from `low` to `high`. Higher is more precise.
         resamples: The number of bootstrap resamples.
+        hypothesis: The model whose fits these are, where the table names it.
+        hypotheses: For a table with the fits of several models, the result for each. The attributes above are
+            then those of the first that has a criterion.
     """
 
     command: ClassVar[str] = "empirical-d"
@@ -175,10 +180,16 @@ class EmpiricalD(Result):
     estimates: Floats
     criterion: Interval
     resamples: int
+    hypothesis: str = ""
+    hypotheses: tuple["EmpiricalD", ...] = ()
 
     def conclusion(self) -> str:
         """The criterion with its interval, or that there is none."""
+        if self.hypotheses:
+            return self._of_several()
         table = f"{len(self.estimates)} estimates of {len(self.names)} parameters"
+        if self.hypothesis:
+            table += f" under {self.hypothesis}"
         if not np.isfinite(self.criterion.value):
             return f"The {table} have no empirical D-criterion."
         return (
@@ -186,8 +197,36 @@ class EmpiricalD(Result):
             "made them, and compares only with one from the same."
         )
 
+    def _of_several(self) -> str:
+        parts = [
+            f"{part.criterion if np.isfinite(part.criterion.value) else 'none'} for {part.hypothesis}"
+            for part in self.hypotheses[:_MOST_NAMED]
+        ]
+        return (
+            f"The table has the fits of {len(self.hypotheses)} models, which are kept apart. The empirical "
+            f"D-criterion is {listed(parts)}. Criteria compare only where they are over the same parameters."
+        )
+
+    def _tables_of_several(self) -> Sequence[Table]:
+        heads = ("hypothesis", "replicates", "parameters", *Interval._fields, "resamples")
+        criteria = [
+            (part.hypothesis, len(part.estimates), len(part.names), *part.criterion, part.resamples)
+            for part in self.hypotheses
+        ]
+        rows = [
+            (name, part.hypothesis, *statistics.values())
+            for part in self.hypotheses
+            for name, statistics in part._statistics().items()
+        ]
+        return [
+            Table("criterion", "Empirical D-criterion", heads, criteria),
+            Table("parameters", "Estimates", ("parameter", "hypothesis", "mean", "sd", "median"), rows),
+        ]
+
     def tables(self) -> Sequence[Table]:
-        """The tables "criterion" and "parameters"."""
+        """The tables "criterion" and "parameters". With several hypotheses, both have a column for those."""
+        if self.hypotheses:
+            return self._tables_of_several()
         heads = ("criterion", *Interval._fields, "resamples")
         criterion = ("empirical_d", *self.criterion, self.resamples)
         rows = [(name, *statistics.values()) for name, statistics in self._statistics().items()]
@@ -197,12 +236,15 @@ class EmpiricalD(Result):
         ]
 
     def fields(self) -> Mapping[str, Any]:
-        """The keys `empirical_d`, `replicates`, `resamples` and `parameters`."""
+        """The keys `empirical_d`, `replicates`, `resamples` and `parameters`, and any of hypotheses."""
+        several = [{"name": part.hypothesis, **part.fields()} for part in self.hypotheses]
         return {
+            **({"hypothesis": self.hypothesis} if self.hypothesis else {}),
             "empirical_d": self.criterion._asdict(),
             "replicates": len(self.estimates),
             "resamples": self.resamples,
             "parameters": self._statistics(),
+            **({"hypotheses": several} if several else {}),
         }
 
     def _statistics(self) -> dict[str, dict[str, Any]]:
@@ -226,7 +268,7 @@ def empirical_d(
     """
     check_resamples(resamples)
     refuse_repeats(names, "parameters")
-    complete = estimates[np.isfinite(estimates).all(axis=1)]
+    complete = _complete(estimates)
     if len(complete) < 2:
         cause = f"The table has {len(complete)} complete row(s) of estimates"
         raise InputError(cause, "Give one a replicate")
@@ -246,6 +288,43 @@ def empirical_d(
         seed=seed,
         warnings=tuple(warnings),
     )
+
+
+def empirical_d_of_each(
+    tables: Mapping[str, tuple[Sequence[str], Floats, Warnings]], resamples: int, seed: int
+) -> EmpiricalD:
+    """The same for the fits of each of several models, which are never pooled.
+
+    Args:
+        tables: The names, estimates and warnings of each, by hypothesis.
+        resamples: Of the bootstrap.
+        seed: Of the bootstrap.
+    """
+    is_usable = {name: len(_complete(estimates)) > 1 for name, (_, estimates, _) in tables.items()}
+    parts = []
+    for hypothesis, (names, estimates, warnings) in tables.items():
+        if is_usable[hypothesis] or not any(is_usable.values()):  # With none, the first is refused.
+            part = empirical_d(names, estimates, resamples, seed, warnings)
+        else:
+            text = "Fewer than two of its rows have every value, so it has no criterion."
+            part = EmpiricalD(
+                names=(),
+                estimates=_complete(estimates)[:, :0],
+                criterion=Interval(),
+                resamples=resamples,
+                warnings=(WarningText(WarningKind.DATA_HANDLING, text),),
+            )
+        parts.append(replace(part, hypothesis=hypothesis))
+    if len(parts) == 1:
+        return parts[0]
+    first = next((part for part in parts if np.isfinite(part.criterion.value)), parts[0])
+    named = [text.reworded(f"{part.hypothesis}: {text}") for part in parts for text in part.warnings]
+    return replace(first, hypotheses=tuple(parts), seed=seed, warnings=tuple(named))
+
+
+def _complete(estimates: Floats) -> Floats:
+    """The rows that have every value. There are none where there are no columns."""
+    return estimates[np.isfinite(estimates).all(axis=1) & bool(estimates.shape[1])]
 
 
 def _varies(estimates: Floats) -> Bools:

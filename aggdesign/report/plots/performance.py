@@ -18,7 +18,7 @@ _WIDEST_LINEAR_AXIS = 300.0
 
 
 class _Box(NamedTuple):
-    """One parameter's relative estimation error, in percent. `low` and `high` hold its central 95%."""
+    """A distribution, such as that of a relative error in percent. `low` and `high` hold its central 95%."""
 
     low: float
     lower_quartile: float
@@ -33,11 +33,15 @@ _BOX_STATISTICS = ("ree_q025", "ree_q25", "ree_median", "ree_q75", "ree_q975", "
 
 
 def errors(result: Performance) -> Figure:
-    """The relative error of each estimate, a box for each design: open if predicted, else filled."""
+    """The relative error of each estimate, a box for each design or model: open if predicted, else filled."""
     outcomes = list(result.outcomes())
-    labels = [design.label for design in result.designs]
+    if result.choice:
+        outcomes = [(model.name, "simulated", model.outcome) for model in result.choice.models]
+    labels = list(dict.fromkeys(label for label, _, _ in outcomes))
     every_name = dict.fromkeys(name for _, _, outcome in outcomes for name in outcome.all_names)
+    parameters = {name for _, _, outcome in outcomes for name in outcome.names}
     names = [name for name in every_name if any(_box_of(outcome, name) for _, _, outcome in outcomes)]
+    names.sort(key=lambda name: name not in parameters)
     figure, grid = new_figure(1, 1, width=7.0, height=1.7 + len(names) * (0.2 + 0.14 * len(outcomes)))
     axes = grid[0, 0]
     step = 0.8 / len(outcomes)
@@ -54,7 +58,7 @@ def errors(result: Performance) -> Figure:
                 _draw_box(axes, box, place, 0.75 * step, look)
     axes.axvline(0, color="0.4", linewidth=0.8, zorder=0)
     name_ticks(axes, names)
-    rule_above_derived(axes, sum(name in result.outcome.names for name in names), len(names))
+    rule_above_derived(axes, sum(name in parameters for name in names), len(names))
     _scale_error_axis(axes)
     axes.set_title(f"Estimates by {result.method}: median, quartiles, central 95% and mean (◆)")
     figure.legend(handles=legend, loc="outside lower center", ncols=2, frameon=False)
@@ -89,7 +93,38 @@ def criteria(result: Performance) -> Figure | None:
     return figure
 
 
-PLOTS = {"errors": errors, "criteria": criteria}
+def models(result: Performance) -> Figure | None:
+    """How often each model is chosen, and each alternative's objective less that of the study's model."""
+    if result.choice is None:
+        return None
+    fitted = result.choice.models
+    figure, grid = new_figure(1, 2, width=8.0, height=2.0 + 0.5 * len(fitted))
+    share_axes, delta_axes = grid[0]
+    places = np.arange(len(fitted))
+    for index, criterion in enumerate(("aic", "bic")):
+        shares = [100 * share.value for share in result.choice.chosen(criterion)]
+        offset = 0.36 * index - 0.18
+        share_axes.barh(places + offset, shares, 0.34, color=colour_of(index), label=criterion.upper())
+    name_ticks(share_axes, [model.name for model in fitted])
+    share_axes.set_xlim(0, 100)
+    share_axes.set_xlabel("Trials that choose the model (%)")
+    look: dict[str, Any] = {"facecolor": to_rgba("0.35", 0.3), "edgecolor": "0.35"}
+    for place, model in enumerate(fitted[1:], 1):
+        deltas = model.delta_ofv[np.isfinite(model.delta_ofv)]
+        if len(deltas):
+            quantiles = np.quantile(deltas, (0.025, 0.25, 0.5, 0.75, 0.975)).tolist()
+            _draw_box(delta_axes, _Box._make([*quantiles, deltas.mean()]), place, 0.5, look)
+    delta_axes.axvline(0, color="0.4", linewidth=0.8, zorder=0)
+    delta_axes.use_sticky_edges = False
+    delta_axes.set_yticks(places, [""] * len(fitted))
+    delta_axes.set_ylim(share_axes.get_ylim())
+    delta_axes.set_xlabel("Difference in objective; below 0 fits better")
+    figure.suptitle(f"Models fitted to the same trials by {result.method}")
+    figure.legend(*share_axes.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+PLOTS = {"models": models, "errors": errors, "criteria": criteria}
 
 
 def _box_of(outcome: Outcome, name: str) -> _Box | None:

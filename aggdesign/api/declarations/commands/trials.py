@@ -88,6 +88,9 @@ COMMANDS = (
                 repeated=True,
                 keyword="parameters",
             ),
+            Option(
+                "--hypothesis", "The one model to use, in a table of several. Default: each.", metavar="NAME"
+            ),
             RESAMPLES,
         ),
         running=("seed",),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.assess.simulation.alternatives.fitting import TIE
+from aggdesign.assess.simulation.alternatives.fitting import REACH, TIE
 from aggdesign.assess.simulation.alternatives.matching import Alternative
 from aggdesign.assess.simulation.alternatives.special_case import SpecialCase, special_case
 from aggdesign.assess.simulation.outcome import Outcome
@@ -118,10 +118,9 @@ def model_choice(
         test = _nested_test(name, alternative, _objectives(outcome) - _objectives(own))
         models.append(_fitted_model(alternative.name, alternative.given, outcome, own, test))
         for warning in (*outcome.warnings, *_test_warnings(test)):
-            if warning.kind is WarningKind.FAILURES or warning not in own.warnings or warning.parameters:
-                warnings.append(warning.reworded(f"{alternative.name}: {warning}"))
+            warnings.append(warning.reworded(f"{alternative.name}: {warning}"))
     choice = ModelChoice(tuple(models))
-    return choice._replace(warnings=(*warnings, *_choice_warnings(choice, method)))
+    return choice._replace(warnings=(*warnings, *_runaway_warning(own), *_choice_warnings(choice, method)))
 
 
 def _objectives(outcome: Outcome) -> Floats:
@@ -173,6 +172,24 @@ def _test_warnings(test: NestedTest | None) -> Iterator[WarningText]:
             WarningKind.SEVERAL_MINIMA,
             f"In {missed} of {len(test.falls)} trials {test.full} fits worse than its special case "
             f"{test.reduced}, so its fit missed the minimum. It may be chosen too seldom.",
+        )
+
+
+def _runaway_warning(own: Outcome) -> Iterator[WarningText]:
+    """The study's own fits are those of any SSE, so they lack the bounds that `within_reach` gives."""
+    model = own.study.model
+    positive = [
+        name for name in own.names if name in model.parameters and model.parameters[name].link == "log"
+    ]
+    estimates = dict(zip(own.names, own.estimates.T, strict=True))
+    if names := [
+        name for name in positive if (estimates[name] > REACH**2 * model.parameters[name].value).any()
+    ]:
+        yield WarningText(
+            WarningKind.COMPARISON,
+            f"In some fits of the study's own model {listed(names)} grew without limit. Rounding can then lower "
+            "the objective, and favour that model. Give an upper bound.",
+            names,
         )
 
 

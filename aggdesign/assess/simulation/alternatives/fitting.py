@@ -24,10 +24,13 @@ from aggdesign.core.warnings import Warnings
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.population.samples import samples_of
 from aggdesign.study import Generator, Model, Study
+from aggdesign.study.base import FrozenDict
 from aggdesign.study.datasets import IndividualData
 
 TIE = 0.01
 """Objectives that are nearer than this are equal, within the precision of a fit."""
+REACH = 1e4
+"""A positive typical value without bounds of its own stays within this factor of the model's."""
 _TRIALS_CHECKED = 8
 _LOG_OF_BASE = {"log": 1.0, "log10": np.log(10)}
 
@@ -78,7 +81,7 @@ class AlternativeFitting:
         self.alternative = alternative
         self.plan = plan
         truth = alternative.truth
-        fitted = alternative.fitted
+        fitted = alternative.fitted.unchecked(model=within_reach(alternative.fitted.model))
         population = population_of(fitted)
         trials = SimulatedTrials(truth, population.theta, needs_every_covariate(truth, fitted.model))
         self._refitter = _AlternativeRefitter(
@@ -104,7 +107,7 @@ class AlternativeFitting:
 
     def _pseudo_true_values(self, jobs: int | None, scheduler: str | None) -> Floats | None:
         """Where its estimates settle in large trials. None if that fit fails, as it is only a start."""
-        study = _under_truth(self.alternative.fitted, self.alternative.truth)
+        study = _under_truth(self._refitter.study, self.alternative.truth)
         try:
             with silenced():
                 fit = pseudo_true_fit(
@@ -113,6 +116,21 @@ class AlternativeFitting:
         except ComputationError:
             return None
         return fit.theta
+
+
+def within_reach(model: Model) -> Model:
+    """The model with bounds on its lognormal typical values, where it states none.
+
+    A parameter that the truth has no use for runs off, as does the flow to a compartment that is not there.
+    Near 1e15 the rounding of the predictions then lowers the objective, and passes for a better fit.
+    """
+    parameters = dict(model.parameters)
+    for name, parameter in model.parameters.items():
+        if parameter.link == "log" and parameter.estimates("value"):
+            lower = parameter.lower or parameter.value / REACH
+            upper = parameter.upper or parameter.value * REACH
+            parameters[name] = parameter.unchecked(lower=lower, upper=upper)
+    return model.unchecked(parameters=FrozenDict(parameters))
 
 
 def _under_truth(fitted: Study, truth: Study) -> Study:
