@@ -1,5 +1,6 @@
 """The files behind an alternative model of `sse`: further covariates, and a folder for its fits."""
 
+import copy
 import hashlib
 import os
 import re
@@ -44,27 +45,32 @@ def with_columns(study: Study, covariates: Sequence[str]) -> Study:
         derived=FrozenDict({**study.derived, "": "+".join(sorted(lacking))})
     )
     generator = contents_of(study).generator
-    arms = with_rows(asking, generator.text if isinstance(generator, SbmlText) else None)
-    for own, wider in zip(study.arms, arms, strict=True):
-        if own.population and _lacking(own, covariates):
-            _check_same_subjects(own, wider, _lacking(own, covariates))
-    return study.unchecked(arms=arms)
+    read = with_rows(asking, generator.text if isinstance(generator, SbmlText) else None)
+    pairs = zip(study.arms, read, strict=True)
+    return study.unchecked(arms=tuple(_widened(own, wider, covariates) for own, wider in pairs))
 
 
 def _lacking(arm: Arm, covariates: Sequence[str]) -> list[str]:
     return [name for name in covariates if name not in arm.joint_covariates.order]
 
 
-def _check_same_subjects(own: Arm, wider: Arm, added: Sequence[str]) -> None:
-    assert own.population is not None
+def _widened(own: Arm, wider: Arm, covariates: Sequence[str]) -> Arm:
+    """The arm with the columns of `wider`. Subjects keep their order, as a draw picks one by its place."""
+    added = _lacking(own, covariates)
+    if own.population is None or not added:
+        return own
     file = own.population.file
     if absent := _lacking(wider, added):
         cause = f"It uses {absent[0]}, which neither the study's arms nor {file} give"
         raise InputError(cause, "Add it to the parameters, or to that file", "model")
     before = own.joint_covariates.rows.columns
-    after = wider.joint_covariates.rows.columns
-    if before and all(np.array_equal(column, after[name]) for name, column in before.items()):
-        return
+    rows = copy.copy(wider.joint_covariates.rows)
+    if before and rows.count == own.joint_covariates.rows.count:
+        ranks = np.argsort(np.lexsort(list(before.values())))
+        order = np.lexsort([rows.columns[name] for name in before])[ranks]
+        rows.columns = {name: column[order] for name, column in rows.columns.items()}
+        if all(np.array_equal(column, rows.columns[name]) for name, column in before.items()):
+            return own.with_rows(rows)
     reason = "some rows lack a value there" if before else "the study reads no column of that file"
     cause = f"It uses {', '.join(added)} of {file}, and {reason}, so its subjects would not be the study's"
     quantities = " and ".join(f'mean_{name} = {{ of = "{name}", over = "subjects" }}' for name in added)

@@ -118,7 +118,7 @@ def test_a_variance_on_its_bound_is_tested_at_the_stated_level():
     assert SpecialCase(("variance", "covariance"), 1, True).cutoff(0.05) == pytest.approx(5.138, abs=1e-3)
 
 
-def weights_from_file(tmp_path, last="61"):
+def weights_from_file(tmp_path, last="55"):
     rows = [f"{20 + k},{50 + k * 7 % 40}" for k in range(30)]
     (tmp_path / "people.csv").write_text("\n".join(["AGE,WT", *rows, f"55,{last}"]))
     return {"population": {"file": str(tmp_path / "people.csv")}}
@@ -127,12 +127,15 @@ def weights_from_file(tmp_path, last="61"):
 @pytest.mark.parametrize("from_file", [False, True])
 def test_a_covariate_that_only_the_alternative_reads_is_each_subjects_own(tmp_path, from_file):
     arm = weights_from_file(tmp_path) if from_file else {"covariates": {"WT": {"range": [50, 90]}, "AGE": 30}}
-    study = study_of(model("A + 0 * AGE"), arm)
-    result = ad.sse(study, replicates=3, alternatives=[model("A + B * WT", B=normal(0.01))], **QUICK)
-    reading_weight = study.replace(derived={"weight": "WT"})
-    for trial, delta in zip(trials_of(reading_weight, 3), deltas(result), strict=True):
-        weights = [dict(trial.schedules[index].covariates)["WT"] for index in trial.schedule_of]
-        assert delta == pytest.approx(regression_gain(trial.values, np.repeat(weights, 4)), abs=1e-3)
+    study = study_of(model("A + AGE / 10"), arm)
+    by_weight = model("A + AGE / 10 + B * WT", B=normal(0.01))
+    result = ad.sse(study, replicates=3, alternatives=[by_weight], **QUICK)
+    for trial, delta in zip(trials_of(study, 3), deltas(result), strict=True):
+        people = [dict(trial.schedules[index].covariates) for index in trial.schedule_of]
+        ages = np.array([person["AGE"] for person in people])
+        weights = 50 + (ages - 20) * 7 % 40 if from_file else [person["WT"] for person in people]
+        gain = regression_gain(trial.values - ages[:, None] / 10, np.repeat(weights, 4))
+        assert delta == pytest.approx(gain, abs=1e-3)
     (fields,) = result.to_dict()["alternatives"]
     assert fields["test"]["tested"] == ["B"]
     assert fields["parameters"]["B"]["reference"] is None

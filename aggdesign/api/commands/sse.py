@@ -63,8 +63,8 @@ def sse(
 
     Returns:
         The mean, bias, SD, RMSE and coverage of each estimate with their Monte Carlo errors, the empirical
-            D-criterion, and every trial's estimates in the table "replicates". With alternatives, the same for
-            each of them, and how often each model is chosen by AIC, by BIC and by a likelihood-ratio test.
+            D-criterion, and every trial's estimates in the table "replicates". With alternatives, the same
+            for each of them, and how often each model is chosen by AIC, BIC and a likelihood-ratio test.
 
     Raises:
         InputError: The study or an option has a fault, `out` holds a different run, an alternative cannot

@@ -1,6 +1,7 @@
 """An alternative model's fits to the trials of an SSE, with objectives on the scale of the study's own."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +21,8 @@ from aggdesign.assess.truth.pseudo_true import pseudo_true_fit
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import ComputationError, InputError
 from aggdesign.core.progress import silenced
-from aggdesign.core.warnings import Warnings
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.population.samples import samples_of
 from aggdesign.study import Generator, Model, Study
@@ -87,9 +89,8 @@ class AlternativeFitting:
         self._refitter = _AlternativeRefitter(
             fitted, population, method, integration, trials, plan.intervals, own=truth.model
         )
-        for number in range(min(_TRIALS_CHECKED, plan.replicates)):
-            trial, _ = trials(stream(integration.seed, number))
-            _check_same_observations(trial, fitted.model, truth.model)
+        first_trials = [trials(stream(integration.seed, number))[0] for number in range(_TRIALS_CHECKED)]
+        _check_same_observations(first_trials, fitted.model, truth.model)
         self._warnings: Warnings = (*alternative.warnings, *replace(self._refitter).check())
 
     def outcome(self, store: Store | None, jobs: int | None, scheduler: str | None) -> Outcome:
@@ -102,7 +103,8 @@ class AlternativeFitting:
         label = f"Fitting {self.alternative.name}"
         outcome = fitted_outcome(refitter, saved, self.plan, reference, store, jobs, scheduler, label)
         known = [name for name in outcome.all_names if reference.origins[name] != NO_REFERENCE]
-        warnings = (*self._warnings, *outcome.warnings, *reference_warnings(known, reference))
+        warnings = [*self._warnings, *outcome.warnings, *reference_warnings(known, reference)]
+        warnings += _failure_warning(outcome, self.alternative.truth.model)
         return replace(without_unknown_biases(outcome), warnings=tuple(dict.fromkeys(warnings)))
 
     def _pseudo_true_values(self, jobs: int | None, scheduler: str | None) -> Floats | None:
@@ -172,8 +174,21 @@ def _unshared(trial: IndividualData, model: Model, own: Model) -> Iterator[str]:
                 yield name
 
 
-def _check_same_observations(trial: IndividualData, model: Model, own: Model) -> None:
-    for name in _unshared(trial, model, own):
+def _failure_warning(outcome: Outcome, own: Model) -> Iterator[WarningText]:
+    outputs = outcome.study.model.outputs
+    differing = [name for name, output in outputs.items() if output.transform != own.outputs[name].transform]
+    if differing and outcome.counts()["failed"]:
+        yield WarningText(
+            WarningKind.FAILURES,
+            f"A fit counts as failed where a value of {listed(differing)} is 0 or less, and has no logarithm. "
+            "Leaving those trials out favours the model of logs. An lloq above 0 in the study keeps them.",
+        )
+
+
+def _check_same_observations(trials: Sequence[IndividualData], model: Model, own: Model) -> None:
+    """Refuse the model if over half of the trials would count as failed."""
+    counts = Counter(name for trial in trials for name in _unshared(trial, model, own))
+    for name in (name for name, count in counts.items() if count > len(trials) / 2):
         place = f"model.outputs.{name}"
         if model.outputs[name].transform != own.outputs[name].transform:
             cause = (
