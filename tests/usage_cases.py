@@ -93,6 +93,14 @@ BY_GENERATOR = (
     "optimize.allowed_times",
 )
 BY_GENERATOR += ("optimize.avoid_times", "optimize.confirm", "robust", "samples")
+BY_INTERIM = (
+    "optimize.uncertainty",
+    "optimize.draws",
+    "optimize.prior",
+    "optimize.confirm",
+    "optimize.times",
+)
+BY_INTERIM += ("optimize.criterion", "generator, equations", "reference", "upper", "starts", "nodes")
 SMALL_SEARCH = {"optimize.confirm": 20, "optimize.starts": 1, "optimize.allowed_times": [1, 3, 12, 23, 24]}
 USES = {
     "evaluate": Use("evaluate"),
@@ -107,6 +115,9 @@ USES = {
     "protocol": Use("protocol", but=("generator",)),
     "protocol, generator": Use(
         "protocol", {"samples": 64}, GENERATED | SMALL_SEARCH, only=("reference", "optimize.confirm")
+    ),
+    "interim": Use(
+        "interim", study={"optimize.draws": 2, "optimize.starts": 1}, data=("records.csv",), only=BY_INTERIM
     ),
     "predict": Use("predict", {"refits": 20}, but=(*MODEL_KEYS, "generator.")),
     "predict, generator": Use("predict", {"refits": 20}, GENERATED, only=BY_GENERATOR),

@@ -107,7 +107,7 @@ def _information_of(
 ) -> Callable[[Model], _Named]:
     """A source's information, as a function of the model that is taken as true."""
     if isinstance(source, DataSoFar):
-        subjects = SubjectsSoFar(source.datasets, nominal)
+        subjects = SubjectsSoFar(source.read_for(nominal), nominal)
         names = [entry.name for entry in entries(nominal) if entry.estimated]
         return lambda model: (names, subjects.information(model, method, fim, integration))
     if isinstance(source, Study):

@@ -87,7 +87,7 @@ def uncertainty_warnings(spreads: Spreads, domains: Mapping[str, Domain], place:
 
 def _departures(fit: Estimates, scale: Scale) -> Iterator[tuple[WarningKind, list[str], str]]:
     domains = scale.domains
-    far = far_from(fit, domains)
+    far = {} if fit.so_far else _far_from(fit, domains)
     text = (
         f"the draws lie about the study's values, which are far from the estimates of {fit.title}: "
         f"{'; '.join(far.values())}. To draw about the estimates, give the study those values."
@@ -110,7 +110,7 @@ def _departures(fit: Estimates, scale: Scale) -> Iterator[tuple[WarningKind, lis
     yield WarningKind.IMPRECISE, wide, text
 
 
-def far_from(fit: Estimates, domains: Mapping[str, Domain]) -> dict[str, str]:
+def _far_from(fit: Estimates, domains: Mapping[str, Domain]) -> dict[str, str]:
     """The typical values that a fit contradicts, each with a phrase such as "CL is 3 against 9.1"."""
     return {
         name: f"{name} is {domains[name].value:.3g} against {value:.3g}"

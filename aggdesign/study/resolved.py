@@ -20,6 +20,7 @@ from aggdesign.study.study import Study
 if TYPE_CHECKING:
     from aggdesign.core.arrays import Floats
     from aggdesign.study.datasets import Dataset
+    from aggdesign.study.model.model import Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +54,18 @@ class SbmlText:
 
 @dataclass(frozen=True, eq=False)
 class DataSoFar:
-    """The data of an interim analysis, whose design stands in for the prior that summarises them."""
+    """The data of an interim analysis, whose design stands in for the prior that summarises them.
 
-    datasets: "tuple[Dataset, ...]"
+    Attributes:
+        readings: Each model that was fitted, the study's own first, with the data as they were read for it.
+    """
+
+    readings: "tuple[tuple[Model, tuple[Dataset, ...]], ...]"
+
+    def read_for(self, model: "Model") -> "tuple[Dataset, ...]":
+        """The data with the covariates and doses that these equations take; else as the study's own does."""
+        matching = (data for fitted, data in self.readings if fitted.system == model.system)
+        return next(matching, self.readings[0][1])
 
 
 PriorSource = Study | Estimates | DataSoFar

@@ -31,6 +31,7 @@ SLOW_METHODS = ("exact", "saem")
 MAY_AGREE = {
     "optimize": ("optimize.starts", "seed"),
     "protocol": ("optimize.starts", "seed", "optimize.max_arms", "occasions, no iov"),
+    "interim": ("starts",),
     "shrinkage": ("seed",),
     "fit": ("starts", "data.initial_values", "data.addl_bioavailability", "data.occasion"),
     "dropout": ("seed",),

@@ -13,7 +13,7 @@ from aggdesign.core.text.ledger import same_file
 from aggdesign.files.study_file import file_of
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
-from aggdesign.questions.interim.next_stage import next_stage, over_uncertainty, with_data
+from aggdesign.questions.interim.next_stage import next_stage, over_uncertainty
 from aggdesign.questions.interim.result import Interim
 from aggdesign.search import optimize as search
 from aggdesign.search.algorithms.searcher import Searcher
@@ -86,21 +86,18 @@ def interim(
         study = as_study(_without_generator(given, out))
     problem = over_uncertainty(problem_for(study, method, fim, criterion, Integration(seed, samples, nodes)))
     check_out(study, out)
+    options = {"method": fit_method, "covariance": covariance, "starts": starts, "samples": samples}
+    options |= {"nodes": nodes, "seed": seed, "jobs": jobs, "scheduler": scheduler}
     with placing_faults(study):
         _check_before_fit(problem)
-    running: dict[str, Any] = {"samples": samples, "nodes": nodes, "seed": seed, "jobs": jobs}
-    so_far = fit(
-        study, *data, method=fit_method, covariance=covariance, starts=starts, scheduler=scheduler, **running
-    )
-    with placing_faults(study):
-        stage = next_stage(problem, so_far)
-        problem = replace(problem, study=with_data(as_study(stage.study), so_far))
+        stage = next_stage(problem, lambda model: fit(model, *data, **options))
+        problem = replace(problem, study=stage.with_data(as_study(stage.study)))
         optimum = search.optimize(problem, jobs, scheduler)
     if out is not None:
         from aggdesign.files.study_writer import write_study
 
         write_study(optimum.study, out, optimum.origins)
-    return Interim.of(optimum, so_far, stage, given)
+    return Interim.of(optimum, stage, given)
 
 
 def _without_generator(study: Study, out: FilePath | None) -> Study:

@@ -1,7 +1,7 @@
 """What a finished command did, in the terms that decide which keys and options it read."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from aggdesign.api.declarations import Basis, commands_based_on
@@ -14,6 +14,8 @@ BY_TRIALS = commands_based_on(Basis.SIMULATED_TRIALS)
 BY_INFORMATION = commands_based_on(Basis.INFORMATION)
 BY_INFORMATION_OVER_TIMES = commands_based_on(Basis.INFORMATION_OVER_TIMES)
 BY_DATA = commands_based_on(Basis.DATA)
+WITH_DATA = (*BY_DATA, "interim")
+"""The commands that fit the user's data, whatever they go on to do."""
 WITH_METHOD = (*BY_INFORMATION, *BY_INFORMATION_OVER_TIMES, *BY_TRIALS, *BY_DATA)
 WITH_STUDY = (*WITH_METHOD, *commands_based_on(Basis.STUDY))
 WITHOUT_STUDY = commands_based_on(Basis.OTHER_FILE)
@@ -58,7 +60,7 @@ class Call:
     @property
     def generated(self) -> bool:
         """Whether a generator made the data."""
-        return self.study.generator is not None and self.command not in (*BY_DATA, "shrinkage")
+        return self.study.generator is not None and self.command not in (*WITH_DATA, "shrinkage")
 
     @property
     def tests_ratio(self) -> bool:
@@ -85,6 +87,11 @@ class Call:
         return not self.generated or self.options.get("fim") == "block" or of_earlier_study
 
     @property
+    def of_fit(self) -> "Call":
+        """The call of `fit` that an `interim` begins with; else this call."""
+        return replace(self, result=self.result.so_far) if self.command == "interim" else self
+
+    @property
     def estimated(self) -> bool:
         """Whether `fit` searched for estimates."""
         return self.result.converged is not None
@@ -102,6 +109,8 @@ class Call:
 
     def method_reads(self, option: str) -> bool:
         """Whether the method read this field of Integration in what the command asked of it."""
+        if self.command == "interim" and self.of_fit.method_reads(option):
+            return True
         if self.uses_objective and option in self.method.objective_options:
             return True
         if self.uses_information and option in self.method.information_options:

@@ -17,6 +17,7 @@ from aggdesign.api.usage.call import (
     BY_INFORMATION,
     BY_INFORMATION_OVER_TIMES,
     BY_TRIALS,
+    WITH_DATA,
     WITH_METHOD,
     WITH_STUDY,
     Call,
@@ -24,7 +25,7 @@ from aggdesign.api.usage.call import (
 from aggdesign.study import Study
 
 _USED = ""
-_SEARCHES = ("optimize", "protocol")
+_SEARCHES = ("optimize", "protocol", "interim")
 
 
 def _always_used(call: Call) -> str:
@@ -51,6 +52,7 @@ def _model_values(call: Call) -> str:
 
 
 def _bounds(call: Call) -> str:
+    call = call.of_fit
     if call.command == "fit":
         return _USED if call.estimated else "without estimation"
     if call.uses_objective:
@@ -82,6 +84,8 @@ def _occasions(call: Call) -> str:
 
 
 def _under_generator(call: Call) -> str:
+    if call.command == "interim" and call.study.generator:
+        return "where the fit takes the generator's place"
     return _USED if call.generated else "without a generator"
 
 
@@ -105,13 +109,14 @@ def _draws(call: Call) -> str:
 
     criterion = call.result.criterion
     keys_read = criterion_named(criterion).keys
-    return _USED if "uncertainty" in keys_read else f"with criterion {criterion}"
+    is_used = "uncertainty" in keys_read or call.command == "interim"
+    return _USED if is_used else f"with criterion {criterion}"
 
 
 def _moving_times(call: Call) -> str:
     if call.command == "shrinkage":
         return _USED if "best" in call.result.fields() else "unless the best times are asked for"
-    if call.command == "optimize":
+    if call.command in ("optimize", "interim"):
         from aggdesign.likelihood.method import Integration
         from aggdesign.search.problem import Problem
 
@@ -156,10 +161,12 @@ def _always(study: Study) -> bool:
 
 
 def _of_records(call: Call) -> str:
+    call = call.of_fit
     return "without individual data" if call.command == "fit" and not call.has_records else _USED
 
 
 def _denominator(call: Call) -> str:
+    call = call.of_fit
     if call.command == "fit" and not any(summary.rows is not None for summary in call.summaries):
         return "without a table of summaries"
     return "for expected summaries" if call.options.get("expected") else _USED
@@ -180,7 +187,7 @@ KEYS = {
     "model.parameters.*.lower": _BOUND,
     "model.parameters.*.upper": _BOUND,
     "model.outputs.*.lloq": Rule(WITH_STUDY, _lloq),
-    "generator": Rule(tuple(command for command in WITH_STUDY if command not in BY_DATA), _template),
+    "generator": Rule(tuple(command for command in WITH_STUDY if command not in WITH_DATA), _template),
     "generator.parameters.*.lower": _NOWHERE,
     "generator.parameters.*.upper": _NOWHERE,
     "reference": Rule((*BY_TRIALS, *_SEARCHES), _reference),
@@ -252,7 +259,7 @@ def _kappa(call: Call) -> str:
 
 
 def _starts(call: Call) -> str:
-    return _USED if call.estimated else "without estimation"
+    return _USED if call.of_fit.estimated else "without estimation"
 
 
 def _several_starts(call: Call) -> bool:
@@ -279,6 +286,8 @@ def _seed(call: Call) -> str:
 
 
 def _scheduler(call: Call) -> str:
+    if call.command == "interim" and _several_starts(call.of_fit):
+        return _USED
     if call.command == "fit":
         return _USED if _several_starts(call) else "without several starts"
     if call.command == "evaluate":
@@ -291,7 +300,7 @@ OPTIONS = {
     "nodes": Rule(WITH_METHOD, _by_method("nodes")),
     "kappa": Rule(("fit",), _kappa),
     "fim": Rule(WITH_METHOD, _outside_ratio_test),
-    "starts": Rule(("fit",), _starts),
+    "starts": Rule(WITH_DATA, _starts),
     "seed": Rule(commands_taking("seed"), _seed),
     "jobs": Rule(commands_taking("jobs")),
     "scheduler": Rule(commands_taking("scheduler"), _scheduler),

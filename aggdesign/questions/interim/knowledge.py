@@ -7,20 +7,24 @@ a weak prior, and are drawn as widely as that prior and the data allow.
 
 import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from aggdesign.assess.so_far import SubjectsSoFar
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import ComputationError
 from aggdesign.estimate.fitted import Fit
 from aggdesign.estimate.optimiser.minimise import minimise
 from aggdesign.likelihood.joint import JointObjective
 from aggdesign.likelihood.method import Evaluation, Objective
+from aggdesign.likelihood.registry import method_named
 from aggdesign.population.domains import Domain, Scale, domains_of
 from aggdesign.population.population import Population
 from aggdesign.population.uncertainty import WIDEST
+from aggdesign.search.problem import Problem
 from aggdesign.study import Model
 from aggdesign.study.datasets import Dataset, IndividualData
 
@@ -48,9 +52,7 @@ class Knowledge(NamedTuple):
     covariance: Floats
 
 
-def knowledge_from(
-    fit: Fit, guess: Model, stated: Mapping[str, float], information_at: Callable[[Model], Floats]
-) -> Knowledge:
+def knowledge_from(fit: Fit, guess: Model, stated: Mapping[str, float], problem: Problem) -> Knowledge:
     """The estimates and their covariance, made safe to design on.
 
     The covariance is that of the expected information, as a few subjects give a poor sandwich or none.
@@ -59,8 +61,13 @@ def knowledge_from(
         fit: Of the data so far.
         guess: The study's model, with the values from before the data.
         stated: The SDs that the study's own uncertainty gives some of those values.
-        information_at: The information in the data so far, if a model is true.
+        problem: Says how information is worked out.
     """
+    subjects = SubjectsSoFar(fit.data, guess)
+    method = method_named(problem.method)
+    information_at = partial(
+        subjects.information, method=method, fim=problem.fim, integration=problem.integration
+    )
     names = fit.uncertainty.names
     guessed = domains_of(guess)
     model = fit.study.model

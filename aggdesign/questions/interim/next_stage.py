@@ -1,22 +1,20 @@
 """The study of the subjects still to come: at what is now known, with the data so far as its prior."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.assess.so_far import SubjectsSoFar
 from aggdesign.assess.wording import counted
 from aggdesign.core.arrays import Floats
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.estimate.fitted import Fit
 from aggdesign.estimate.wording import listed
-from aggdesign.likelihood.registry import method_named
 from aggdesign.population.domains import domains_of
 from aggdesign.population.uncertainty import drawn_values
 from aggdesign.questions.interim.knowledge import Knowledge, knowledge_from
+from aggdesign.questions.interim.scenarios import fitted_scenarios
 from aggdesign.search.criteria.registry import criterion_named
 from aggdesign.search.problem import Problem
 from aggdesign.study import Study
@@ -35,35 +33,49 @@ class NextStage(NamedTuple):
 
     Attributes:
         study: Not yet resolved. Its last prior sums up the data so far, and its uncertainty is theirs.
+        fits: Of the study's model, and then of any scenarios' models.
         knowledge: What the data say.
         warnings: Where that is little, or where the study's own settings were replaced.
     """
 
     study: Study
+    fits: tuple[Fit, ...]
     knowledge: Knowledge
     warnings: Warnings
 
+    def with_data(self, resolved: Study) -> Study:
+        """Its study once resolved, with the data in the place of the prior that sums them up."""
+        contents = contents_of(resolved)
+        data = DataSoFar(tuple((fit.study.model, fit.data) for fit in self.fits))
+        return ResolvedStudy.of(resolved, replace(contents, priors=(*contents.priors[:-1], data)))
 
-def next_stage(problem: Problem, fit: Fit) -> NextStage:
-    """The problem's study as the data so far leave it."""
+
+def next_stage(problem: Problem, fit: Callable[[Study], Fit]) -> NextStage:
+    """The problem's study as the data so far leave it. `fit` fits a study's model to those data."""
     study = problem.study
-    subjects = SubjectsSoFar(fit.data, study.model)
-    method = method_named(problem.method)
-    information_at = partial(
-        subjects.information, method=method, fim=problem.fim, integration=problem.integration
-    )
-    stated = _stated_sds(study, fit.uncertainty.names, problem.seed)
-    knowledge = knowledge_from(fit, study.model, stated, information_at)
-    title = f"the {counted(round(fit.subjects), 'subject')} so far"
+    own = fit(study)
+    stated = _stated_sds(study, own.uncertainty.names, problem.seed)
+    knowledge = knowledge_from(own, study.model, stated, problem)
+    title = f"the {counted(round(own.subjects), 'subject')} so far"
     earlier = [prior for prior in study.optimize.prior if not _is_of_interim(prior)]
     settings = study.optimize.replace(
         criterion=problem.criterion,
         prior=(*earlier, _in_hand(knowledge, title)),
         uncertainty=_uncertainty(knowledge, stated, title),
     )
-    warnings = (*_of_weak(knowledge, fit), *_of_priors(study, fit))
+    others = fitted_scenarios(problem, own, fit)
+    if others.fits:
+        settings = settings.replace(scenarios=others.scenarios)
     return NextStage(
-        study.description().unchecked(model=knowledge.model, optimize=settings), knowledge, warnings
+        study=study.description().unchecked(model=knowledge.model, optimize=settings),
+        fits=(own, *others.fits),
+        knowledge=knowledge,
+        warnings=(
+            *_of_weak(knowledge, own),
+            *_of_stated(knowledge, stated),
+            *_of_priors(study, own),
+            *others.warnings,
+        ),
     )
 
 
@@ -72,13 +84,6 @@ def over_uncertainty(problem: Problem) -> Problem:
     if problem.criterion_type is criterion_named("D"):
         return replace(problem, criterion=criterion_named("ED").name)
     return replace(problem, over_uncertainty="uncertainty" not in problem.criterion_type.keys)
-
-
-def with_data(study: Study, fit: Fit) -> Study:
-    """The resolved study of a next stage, with the data in the place of the prior that sums them up."""
-    contents = contents_of(study)
-    priors = (*contents.priors[:-1], DataSoFar(fit.data))
-    return ResolvedStudy.of(study, replace(contents, priors=priors))
 
 
 def _is_of_interim(stated: object) -> bool:
@@ -142,6 +147,12 @@ def _of_weak(knowledge: Knowledge, fit: Fit) -> Iterator[WarningText]:
         f"weak prior, and the design is for a wide spread about {listed(used)}."
     )
     yield WarningText(WarningKind.APPROXIMATION, text, knowledge.weak)
+
+
+def _of_stated(knowledge: Knowledge, stated: Mapping[str, float]) -> Iterator[WarningText]:
+    if replaced := [name for name in stated if name in knowledge.names and name not in knowledge.weak]:
+        text = f"optimize.uncertainty plays no part for {listed(replaced)}: the data so far take its place."
+        yield WarningText(WarningKind.UNUSED_SETTING, text, replaced)
 
 
 def _of_priors(study: Study, fit: Fit) -> Iterator[WarningText]:

@@ -42,8 +42,9 @@ class Interim(Optimum):
     knowledge: Knowledge
 
     @classmethod
-    def of(cls, optimum: Optimum, fit: Fit, stage: NextStage, given: Study) -> "Interim":
+    def of(cls, optimum: Optimum, stage: NextStage, given: Study) -> "Interim":
         """From the search of the next stage, and the study as the user gave it."""
+        fit = stage.fits[0]
         of_fit = [_of_fit(warning) for warning in fit.warnings if warning not in optimum.warnings]
         warnings = (*stage.warnings, *of_fit, *optimum.warnings)
         keys = vars(optimum) | {"given": given, "warnings": warnings}
@@ -87,11 +88,12 @@ class Interim(Optimum):
         if further := notable[_MOST_MOVES_NAMED:]:
             phrases.append(counted(len(further), "other typical value"))
         change = listed(phrases) or "no typical value by more than two standard errors"
-        yield f"The {fit.method} fit to the {counted(self.subjects_so_far, 'subject')} so far moves {change}."
+        subjects = counted(self.subjects_so_far, "subject")
+        yield f"The data so far, of {subjects} fitted by {fit.method}, move {change}."
         if not fit.converged:
-            yield "It did not converge, so check it before the design is used."
-        if self.knowledge.weak:
-            yield f"The data hardly determine {listed(self.knowledge.weak)}, and the design allows for that."
+            yield "The fit did not converge, so check it before the design is used."
+        if weak := [name for name in self.knowledge.weak if name in typical]:
+            yield f"The data hardly determine {listed(weak)}, and the design allows for that."
 
     def _guesses(self) -> Mapping[str, float]:
         return (self.given or self.study).model.values
