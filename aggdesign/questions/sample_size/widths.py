@@ -37,6 +37,8 @@ _RANDOM_STREAM = 5
 """Sets these draws apart from others that come from the same seed."""
 _LEAST_SPREAD = 1e-8
 """Of the log of v, as a variance. It keeps the degrees of freedom finite where no variance matters."""
+_MOST_GAIN = 2.0
+"""Lucky typical values divide the error by no more. A steep slope says nothing of values so far off."""
 _LEAST_MEAN = 0.02
 """Of the chi-square factor. With less, the typical values have used up the subjects."""
 
@@ -140,7 +142,7 @@ class WidthsBySize:
         if parts.prior.any():
             df = np.maximum(df, np.round(response.precisions * means).astype(np.int64))
         return Widths(
-            levels=enrolled / reciprocals.clip(SINGULAR) ** 2,
+            levels=enrolled / reciprocals.clip(SINGULAR, _MOST_GAIN) ** 2,
             typical_sds=np.linalg.norm(of_typical, axis=1) / 2,
             means=means,
             shapes=2 * means / spreads,

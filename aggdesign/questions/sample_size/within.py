@@ -167,8 +167,8 @@ class _Sizing:
             return arms
         low, high = self.within
         raise InputError(
-            f"Even {limits.SUBJECTS:,} subjects in an arm do not keep the interval of {name} within {low:g} "
-            f"and {high:g} times its estimate, with a chance of {self.criterion.power:g}",
+            f"Even {limits.SUBJECTS:,} subjects in an arm do not keep the interval of {name} within "
+            f"{low:.10g} and {high:.10g} times its estimate, with a chance of {self.criterion.power:.10g}",
             "Widen the limits, change the design, or leave it out by naming the others with --parameter",
             PLACE,
         )
@@ -222,16 +222,16 @@ class _Sizing:
         low, high = self.within
         each = "each of " if len(counted) > 1 else ""
         yield (
-            f"With {subjects_text(arms)}, the 95% interval of {each}{listed(counted)} lies within {low:g} "
-            f"and {high:g} times its estimate with a chance of {'at least ' if each else ''}"
-            f"{_chance_text(criterion.least_chance(arms, counted))}; {criterion.power:g} was asked for."
+            f"With {subjects_text(arms)}, the 95% interval of {each}{listed(counted)} lies within "
+            f"{low:.10g} and {high:.10g} times its estimate with a chance of {'at least ' if each else ''}"
+            f"{self._text(criterion.least_chance(arms, counted))}; {criterion.power:.10g} was asked for."
         )
         if each:
             weakest = counted[criterion.chances(arms)[criterion.columns(counted)].argmin()]
-            together = _chance_text(criterion.chance_together(arms, counted))
+            together = self._text(criterion.chance_together(arms, counted))
             yield f"{weakest} has the least chance, and that of all together is {together}."
         if arms != self.now:
-            chance = _chance_text(criterion.least_chance(self.now, counted))
+            chance = self._text(criterion.least_chance(self.now, counted))
             yield f"The study as it stands, with {sum(self.now)}, has {'at least ' if each else ''}{chance}."
         if self.by_band is not None and self.by_band != arms:
             yield (
@@ -245,6 +245,12 @@ class _Sizing:
             source += ", together with the prior"
         yield f"These chances are for the standard errors of {source}, and leave out bias."
 
+    def _text(self, chance: float) -> str:
+        """Rounded down to the goal's decimals, so that a miss never reads as a hit, nor any as certain."""
+        decimals = max(len(f"{self.criterion.power:.10f}".rstrip("0")) - len("0."), 2)
+        scale = 10**decimals
+        return f"{min(int(scale * chance), scale - 1) / scale:.{decimals}f}"
+
     def tables(self, fields: dict[str, Any]) -> Iterator[Table]:
         """The tables "within", "bands" if there are any, and "intervals"."""
         by_name = {**fields["parameters"], **fields.get("derived", {})}
@@ -256,7 +262,7 @@ class _Sizing:
         )
         if len(by_name) > len(self.counted):
             note += " A quantity without subjects_needed does not count; choose with --parameter."
-        title = "The chance that the 95% interval lies within {:g} and {:g} times the estimate"
+        title = "The chance that the 95% interval lies within {:.10g} and {:.10g} times the estimate"
         yield Table("within", title.format(*self.within), ("quantity", *_KEYS), rows, note)
         if self.bands:
             yield band_table(fields["bands"])
@@ -294,8 +300,8 @@ class _Sizing:
         study = self.study
         if not self.estimator.needs_individuals:
             yield (
-                f"The chances are for a fit by {self.method.name}. One by {self.estimator.name} reports other "
-                "standard errors."
+                f"The chances are for a fit by {self.method.name}. One by {self.estimator.name} reports "
+                "other standard errors."
             )
         if study.generator is not None:
             yield (
@@ -329,8 +335,3 @@ def _counted(scaled: ScaledPrecision, question: SampleSizeQuestion) -> list[str]
             fix = "Name other quantities with --parameter, or use `power` for an effect"
             raise InputError(cause, fix, PLACE)
     return names
-
-
-def _chance_text(chance: float) -> str:
-    """Rounded down, so that one short of the goal never reads as if it met it, nor any as certain."""
-    return f"{min(int(100 * chance), 99) / 100:.2f}"
