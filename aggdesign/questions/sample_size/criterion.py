@@ -12,6 +12,7 @@ from aggdesign.core.errors import InputError
 from aggdesign.questions.sample_size.widths import Interval, Sizes, WidthsBySize
 from aggdesign.questions.scaling import ScaledPrecision
 from aggdesign.study import Study, limits
+from aggdesign.study.settings.derived_names import arm_index, as_table
 
 PLACE = "questions.sample_size"
 _PREFIX = "(tv|pop|theta)?_?"
@@ -105,8 +106,6 @@ def bands_of(study: Study) -> dict[str, int]:
     """The index of the arm that each derived quantity names, for those that name one of several."""
     if len(study.arms) < 2:
         return {}
-    from aggdesign.study.settings.derived_names import arm_index, as_table
-
     arms = {name: as_table(entry).arm for name, entry in study.derived.items()}
     return {name: arm_index(study, arm, "") for name, arm in arms.items() if arm is not None}
 

@@ -87,7 +87,7 @@ def ingredients_of(
         expected_slopes=of_free(expected_slopes),
         prior=of_free(prior),
         gradients=gradients[:, free],
-        gradient_slopes=gradient_slopes[:, :, free],
+        gradient_slopes=np.nan_to_num(gradient_slopes[:, :, free]),  # A step may leave a quantity's domain.
         warnings=warnings,
     )
 

@@ -89,19 +89,21 @@ class Widths:
 
 
 class _Response(NamedTuple):
-    """How v answers to the estimates, by the first-order information.
+    """How v answers to the estimates. The information is taken to change as the first-order one does.
 
     Attributes:
         slopes: Of the log of v in each parameter, (quantities, parameters).
         scatter: The covariance of the estimates from trial to trial. A prior does not vary.
         means: Of v over its true value, from the bias of the variances, (quantities,).
         precisions: The degrees of freedom that the study and the prior together give v, (quantities,).
+        shares: As in `Widths`.
     """
 
     slopes: Floats
     scatter: Floats
     means: Floats
     precisions: Floats
+    shares: Floats
 
 
 class WidthsBySize:
@@ -115,6 +117,7 @@ class WidthsBySize:
 
     def __init__(self, ingredients: Ingredients, sizes: Sizes, seed: int) -> None:
         self.ingredients = ingredients
+        self._mean_reported = np.array([of_arm.mean(axis=0) for of_arm in ingredients.reported])
         rng = np.random.default_rng([seed, _RANDOM_STREAM])
         self._enrolled = [_balanced_rows(len(of_arm), rng) for of_arm in ingredients.reported]
         self._normals = normal_draws(_TRIALS * _DRAWS_A_TRIAL, len(ingredients.prior), seed, _RANDOM_STREAM)
@@ -134,9 +137,6 @@ class WidthsBySize:
         by_arm = [self._information_of_arm(arm, count) for arm, count in enumerate(sizes)]
         enrolled = _variances(sum(by_arm, parts.prior), parts.gradients)
         reciprocals = 1 - self._normals[:_TRIALS, :typical] @ of_typical.T / 2
-        mean_by_arm = np.array([of_arm.mean(axis=0) for of_arm in by_arm])
-        weights = parts.gradients @ _inverse(mean_by_arm.sum(axis=0) + parts.prior)
-        shares = np.einsum("qi,aij,qj->aq", weights, mean_by_arm, weights)
 
         df = sum(sizes) - self._taken
         if parts.prior.any():
@@ -148,19 +148,22 @@ class WidthsBySize:
             shapes=2 * means / spreads,
             scores=self._normals[:, typical:] @ of_variances.T / np.sqrt(spreads),
             df=np.where(response.means > _LEAST_MEAN, df.clip(0), 0),
-            shares=shares / (weights * parts.gradients).sum(axis=1),
+            shares=response.shares,
         )
 
     def _response(self, sizes: Sizes) -> _Response:
         parts = self.ingredients
         typical = parts.typical
-        information = np.tensordot(sizes, parts.expected, 1)
+        information = np.tensordot(sizes, self._mean_reported, 1)
+        first_order = np.tensordot(sizes, parts.expected, 1) + parts.prior
         information_slopes = np.tensordot(sizes, parts.expected_slopes, (0, 1))
         covariance = _inverse(information + parts.prior)
         weights = parts.gradients @ covariance
         by_gradient = 2 * np.einsum("kqi,qi->qk", parts.gradient_slopes, weights)
         by_information = np.einsum("qi,kij,qj->qk", weights, information_slopes, weights)
-        slopes = (by_gradient - by_information) / (weights * parts.gradients).sum(axis=1)[:, None]
+        variances = (weights * parts.gradients).sum(axis=1)
+        slopes = by_gradient / variances[:, None]
+        slopes -= by_information / (weights @ first_order * weights).sum(axis=1)[:, None]
 
         # Restricted maximum likelihood adds ln det of the typical values' information to the objective.
         # Maximum likelihood's variances are biased by the Newton step that this term would give them.
@@ -174,6 +177,7 @@ class WidthsBySize:
             scatter=covariance @ information @ covariance,
             means=1 + in_variances @ log_det_slopes / 2,
             precisions=2 / spreads.clip(_LEAST_SPREAD),
+            shares=np.einsum("a,qi,aij,qj->aq", sizes, weights, self._mean_reported, weights) / variances,
         )
 
     def _information_of_arm(self, arm: int, count: int) -> Floats:
