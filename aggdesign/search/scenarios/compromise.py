@@ -11,14 +11,17 @@ from typing import NamedTuple
 from aggdesign.search.algorithms.mixtures import split_optima
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.algorithms.splitting import EfficiencyBound, reallocated, split
-from aggdesign.search.design import Design, Scored
+from aggdesign.search.design import Design, Scored, best_first
 from aggdesign.search.scenarios.stacked import StackedScorer
 from aggdesign.search.scoring.combined import CombinedScorer
 from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.scorer import Scorer
 from aggdesign.search.variables.time_space import TimeSpace
 
-_SHARPNESSES = (30.0, 300.0, 3000.0, 30_000.0, math.inf)
+_SHARPNESSES = (30.0, 100.0, 300.0, 1000.0, 3000.0, 10_000.0, 30_000.0, math.inf)
+"""After a greater step than these, the climb would overshoot the ridge."""
+_ALIKE = 1e-6
+"""Optima whose scores differ by less are taken to be the same."""
 _FOLLOWED = 3
 """How many optima of a smooth blend are followed to the least efficiency, where scores are cheap."""
 _CHEAP_BUDGET = 20_000
@@ -57,17 +60,25 @@ def maximin_optima(searcher: Searcher, least: CombinedScorer, guesses: Sequence[
     is_cheap = least.budget >= _CHEAP_BUDGET
     starts = optima_of(searcher, blends[0]).designs[: _FOLLOWED if is_cheap else 1]
     if is_cheap and searcher.settings.max_arms == 1:
-        starts.append(searcher.run(blends[1])[0].design)
+        starts.append(searcher.run(blends[2])[0].design)
         if TimeSpace(searcher.start, searcher.settings).is_list:  # There are no slopes to follow.
             starts.append(searcher.run(least)[0].design)
         starts.append(best_of(least, guesses).design)
-    ends = []
-    for design in starts:
-        path = [design]
-        for blend in blends[1:]:
-            path.append(refined(searcher, blend, path[-1]))
-        ends.append(best_of(least, path))
-    return Found([max(ends, key=lambda end: end.score).design])
+    best = best_of(least, starts)
+    for blend in blends[1:]:
+        starts = _with_prospects(blend, [refined(searcher, blend, design) for design in starts], best.score)
+        best = best_of(least, [best.design, *starts])
+    return Found([best.design])
+
+
+def _with_prospects(blend: Scorer, optima: Sequence[Design], score_to_beat: float) -> list[Design]:
+    """The distinct optima that may yet win. A smooth blend is never below the least efficiency."""
+    kept: list[Scored] = []
+    for optimum in best_first([Scored(blend.score(design), design) for design in optima]):
+        is_new = not kept or optimum.score < kept[-1].score - _ALIKE
+        if is_new and optimum.score > score_to_beat:
+            kept.append(optimum)
+    return [optimum.design for optimum in kept]
 
 
 def refined(searcher: Searcher, scorer: Scorer, design: Design) -> Design:
