@@ -97,7 +97,7 @@ def sse(
         alternative = other.alternative
         with _naming_faults(alternative.name, alternative.given):
             store = None if out is None else _run_of(alternative, out)
-            outcomes.append((alternative, other.outcome(store, jobs, scheduler)))
+            outcomes.append((alternative, other.outcome(store, scheduler)))
     choice = model_choice(_name_of(study, 0), outcome, outcomes, fitting.method)
     return performance.amended(choice.warnings, choice=choice)
 
@@ -121,7 +121,9 @@ def _prepared(
                 name, other, with_columns(study, other.model.covariate_names), fitting.method
             )
             fitting.check_size("sse", alternative.fitted)
-            prepared.append(AlternativeFitting(alternative, fitting.method, fitting.integration, plan))
+            prepared.append(
+                AlternativeFitting(alternative, fitting.method, fitting.integration, plan, fitting.jobs)
+            )
     return prepared
 
 

@@ -19,7 +19,7 @@ from aggdesign.assess.simulation.trial_fits import SimulatedTrials, needs_every_
 from aggdesign.assess.trials import population_of
 from aggdesign.assess.truth.pseudo_true import pseudo_true_fit
 from aggdesign.core.arrays import Bools, Floats
-from aggdesign.core.errors import ComputationError, InputError
+from aggdesign.core.errors import AggdesignError, InputError
 from aggdesign.core.progress import silenced
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.estimate.wording import listed
@@ -75,13 +75,15 @@ class AlternativeFitting:
         method: The estimator.
         integration: Its draws or nodes, and the seed of the trials.
         plan: How many trials there are, and how they are summarised.
+        jobs: The processes that share the work.
     """
 
     def __init__(
-        self, alternative: Alternative, method: Method, integration: Integration, plan: Plan
+        self, alternative: Alternative, method: Method, integration: Integration, plan: Plan, jobs: int | None
     ) -> None:
         self.alternative = alternative
         self.plan = plan
+        self.jobs = jobs
         truth = alternative.truth
         fitted = alternative.fitted.unchecked(model=within_reach(alternative.fitted.model))
         population = population_of(fitted)
@@ -92,30 +94,31 @@ class AlternativeFitting:
         first_trials = [trials(stream(integration.seed, number))[0] for number in range(_TRIALS_CHECKED)]
         _check_same_observations(first_trials, fitted.model, truth.model)
         self._warnings: Warnings = (*alternative.warnings, *replace(self._refitter).check())
+        self._reference = alternative_reference(alternative, method, integration, jobs)
 
-    def outcome(self, store: Store | None, jobs: int | None, scheduler: str | None) -> Outcome:
+    def outcome(self, store: Store | None, scheduler: str | None) -> Outcome:
         """Fit the trials that `store` does not hold yet, and summarise them all."""
         method = self._refitter.method
         integration = self._refitter.integration
         saved = saved_fits(store, self._refitter.population.names, method, integration, self.plan)
-        reference = alternative_reference(self.alternative, method, integration, jobs)
-        refitter = replace(self._refitter, second_start=self._pseudo_true_values(jobs, scheduler))
+        reference = self._reference
+        refitter = replace(self._refitter, second_start=self._pseudo_true_values(scheduler))
         label = f"Fitting {self.alternative.name}"
-        outcome = fitted_outcome(refitter, saved, self.plan, reference, store, jobs, scheduler, label)
+        outcome = fitted_outcome(refitter, saved, self.plan, reference, store, self.jobs, scheduler, label)
         known = [name for name in outcome.all_names if reference.origins[name] != NO_REFERENCE]
         warnings = [*self._warnings, *outcome.warnings, *reference_warnings(known, reference)]
         warnings += _failure_warning(outcome, self.alternative.truth.model)
         return replace(without_unknown_biases(outcome), warnings=tuple(dict.fromkeys(warnings)))
 
-    def _pseudo_true_values(self, jobs: int | None, scheduler: str | None) -> Floats | None:
+    def _pseudo_true_values(self, scheduler: str | None) -> Floats | None:
         """Where its estimates settle in large trials. None if that fit fails, as it is only a start."""
         study = _under_truth(self._refitter.study, self.alternative.truth)
         try:
             with silenced():
                 fit = pseudo_true_fit(
-                    study, self._refitter.method, self._refitter.integration, jobs, scheduler=scheduler
+                    study, self._refitter.method, self._refitter.integration, self.jobs, scheduler=scheduler
                 )
-        except ComputationError:
+        except AggdesignError:
             return None
         return fit.theta
 
@@ -180,8 +183,8 @@ def _failure_warning(outcome: Outcome, own: Model) -> Iterator[WarningText]:
     if differing and outcome.counts()["failed"]:
         yield WarningText(
             WarningKind.FAILURES,
-            f"A fit counts as failed where a value of {listed(differing)} is 0 or less, and has no logarithm. "
-            "Leaving those trials out favours the model of logs. An lloq above 0 in the study keeps them.",
+            f"A fit counts as failed where a value of {listed(differing)} is 0 or less, and has no "
+            "logarithm. Leaving those trials out favours the model of logs. An lloq in the study keeps them.",
         )
 
 

@@ -11,7 +11,6 @@ from aggdesign.likelihood.registry import method_named
 from aggdesign.study import Model, Study
 from aggdesign.study.base import FrozenDict
 from aggdesign.study.checks.cross_checks import check_study
-from aggdesign.study.checks.warnings import value_warnings
 from aggdesign.study.model.derived import DerivedEntry
 from aggdesign.study.settings.derived_names import derived_terms
 
@@ -43,14 +42,14 @@ def matched(name: str, given: Study, truth: Study, method: Method) -> Alternativ
     _check_time(given, truth)
     _check_outputs(given.model, truth.model)
     model = _with_limits(given.model, truth)
-    bare = truth.unchecked(model=model, derived=FrozenDict(), reference=FrozenDict())
+    bare = truth.unchecked(model=model, derived=FrozenDict(), reference=FrozenDict(), source=given.source)
     inherited = {key: entry for key, entry in truth.derived.items() if key not in given.derived}
     derived = {**usable_derived(bare, {**inherited, **given.derived}), **given.derived}
     fitted = bare.unchecked(derived=FrozenDict(derived), reference=given.reference)
     # The study's other tables are about its own model.
     check_study(Study(model).unchecked(arms=fitted.arms, derived=fitted.derived, reference=fitted.reference))
     warnings = (
-        *value_warnings(model),
+        *Study(model).unchecked(derived=fitted.derived).warnings,
         *_unused_warning(given, truth, method),
         *_limit_warning(given.model, model),
         *_lost_warning([key for key in truth.derived if key not in derived and key not in model.values]),

@@ -49,7 +49,10 @@ def alternative_reference(
     }
     stated = of_study | dict(fitted.reference)
     if truth.generator is not None:
-        return reference_values(fitted.unchecked(reference=FrozenDict(stated)), method, integration, jobs)
+        reference = reference_values(
+            fitted.unchecked(reference=FrozenDict(stated)), method, integration, jobs
+        )
+        return reference._replace(warnings=(*reference.warnings, *_own_fit_warning(reference)))
 
     of_model = _true_values(alternative, integration.seed)
     values = dict.fromkeys(names, 0.0)
@@ -124,6 +127,18 @@ def _is_on_other_scale(entry: Entry, fitted: Study, truth: Study) -> bool:
     return any(
         fitted.model.parameters[name].link != truth.model.parameters[name].link for name in entry.owners
     )
+
+
+def _own_fit_warning(reference: Reference) -> Iterator[WarningText]:
+    if names := [
+        name for name, origin in reference.origins.items() if origin in ("rich design", "parameters")
+    ]:
+        yield WarningText(
+            WarningKind.COMPARISON,
+            f"The reference of {listed(names)} is from this model's own fit to a rich design, so that bias "
+            "does not show how wrong the model is. A quantity of a curve, such as AUC, does.",
+            names,
+        )
 
 
 def _meaning_warning(model: Model, own: Model, by_name: Sequence[str]) -> Iterator[WarningText]:

@@ -15,6 +15,7 @@ from aggdesign.assess.simulation.nesting import nesting_of
 from aggdesign.core.arrays import Floats
 from aggdesign.population.population import Entry, entries, population_for
 from aggdesign.study import Model
+from aggdesign.study.base import FrozenDict
 from aggdesign.study.design.schedule import Schedule
 from aggdesign.study.language.expressions import Call, Expression, Number
 
@@ -34,11 +35,13 @@ class SpecialCase(NamedTuple):
         zero_variances: How many of them are variances that the reduced model holds at 0.
         is_regular: False if a typical value is held on the edge of its range, or several variances are. The
             statistic's large-sample distribution is then only roughly known.
+        held: The tested typical values at which the full model is the reduced one.
     """
 
     tested: tuple[str, ...]
     zero_variances: int
     is_regular: bool
+    held: Mapping[str, float] = FrozenDict()
 
     def cutoff(self, alpha: float) -> float:
         """The fall in the objective above which the reduced model is rejected at this level.
@@ -81,7 +84,8 @@ def special_case(full: Model, reduced: Model, schedules: Sequence[Schedule]) -> 
     variances = [entry for entry in tested if entry.is_variance]
     zero_variances = sum(value_in(reduced, _renamed(entry, old_names)) == 0 for entry in variances)
     is_on_edge = any(_is_on_edge(full, name, value) for name, value in held.items())
-    return SpecialCase(tuple(nesting.tested), zero_variances, not is_on_edge and zero_variances < 2)
+    is_regular = not is_on_edge and zero_variances < 2
+    return SpecialCase(tuple(nesting.tested), zero_variances, is_regular, FrozenDict(held))
 
 
 def _renamed(entry: Entry, names: Mapping[str, str]) -> Entry:
