@@ -114,7 +114,7 @@ class Optimum(Precision):
         measure: The name of the scale on which the field quotes that criterion, and the value on it.
         efficiency: Against the starting design: without a prior, the factor by which that needs more
             subjects. For `rmse` under a generator, a ratio of mean squared errors. NaN if the starting
-            design cannot estimate everything.
+            design cannot estimate everything. With scenarios, the ratio of their mean or least efficiencies.
         start: What `evaluate` gives for the starting design; None if it could not be evaluated.
         origins: The index of the starting study's arm that each arm comes from.
         support: The distinct sampling times, with what each is worth.
@@ -155,14 +155,14 @@ class Optimum(Precision):
             sentences += self.uncertain.findings()
         elif math.isfinite(self.efficiency) and not self.is_unchangeable:
             sentences.append(self._efficiency_sentence())
+        if self.scenarios:
+            sentences += self.scenarios.findings()
         if self.contenders:
             sentences.append(self._rmse_sentence())
         else:
             sentences += self._of_precision()
         if self.study.generator is not None:
             sentences.append(exactness_sentence(self.study, self.uncertain))
-        if self.scenarios:
-            sentences += self.scenarios.findings()
         if self.cost is not None:
             sentences.append(f"It costs {self.cost:g}.")
         if self.bound:
@@ -188,7 +188,11 @@ class Optimum(Precision):
         ratio = f"{self.efficiency:.3f} times as efficient as the starting design"
         if self.contenders and criterion_named(self.criterion).includes_bias:
             ratio += ", which is a ratio of mean squared errors and not of subjects"
-        return f"By criterion {self.criterion} it is {ratio}."
+        over = ""
+        if self.scenarios:
+            is_worst = self.study.optimize.over_scenarios == "worst"
+            over = ", in the worst scenario of each," if is_worst else ", on average over the scenarios,"
+        return f"By criterion {self.criterion}{over} it is {ratio}."
 
     def _rmse_sentence(self) -> str:
         known = [

@@ -145,6 +145,11 @@ class Search:
             self._warn(WarningKind.COMPARISON, f"The starting design could not be evaluated: {error}")
             return None
 
+    def value_of(self, best: Scored, start: Precision | None, optimum: Precision) -> float:
+        """The criterion's value as a result quotes it, for a design that was found elsewhere."""
+        self.best = best
+        return self._verdict(start, optimum).value
+
     def _verdict(self, start: Precision | None, optimum: Precision) -> Verdict:
         criterion = self.scorer.criterion
         efficiency = math.nan

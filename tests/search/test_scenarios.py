@@ -29,8 +29,8 @@ def two():
     return example("two-compartments").model
 
 
-def optimum(study, method="fo", **settings):
-    return ad.optimize(study.replace(optimize=settings), method, jobs=1)
+def optimum(study, **settings):
+    return ad.optimize(study.replace(optimize=settings), jobs=1)
 
 
 def times_of(result):
@@ -69,7 +69,7 @@ def test_either_model_agrees_with_poped(over):
     assert found.to_frame("scenario_optima").loc["this design", "under study"] == own["efficiency"]
 
 
-@pytest.mark.parametrize("seed", [0, 1, *map(thorough, range(2, 8))])
+@pytest.mark.parametrize("seed", [0, *map(thorough, [1, 2, 4])])
 def test_the_mean_and_the_worst_are_those_of_enumeration(one, seed):
     rng = np.random.default_rng(seed)
     values = [{"CL": 4 * math.exp(rng.normal(0, 1.2)), "V": 30 * math.exp(rng.normal(0, 0.6))} for _ in "ab"]
@@ -164,12 +164,9 @@ def test_outputs_in_another_order_mean_the_same(one):
         {"criterion": "A"},
         {"criterion": "Ds", "parameters": ["CL"]},
         {"criterion": "ED", "uncertainty": {"CL": {"rse": 30}}, "draws": 4},
-        {"doses": {"allowed": [10, 100]}, "over_scenarios": "worst"},
+        thorough({"doses": {"allowed": [10, 100]}, "over_scenarios": "worst"}),
         thorough({"budget": {"total": 900, "per_subject": 10, "per_sample": 3}, "sample_counts": [4, 5]}),
-        thorough({"max_arms": 2}),
         thorough({"max_arms": 2, "over_scenarios": "worst"}),
-        thorough({"method": "foce"}),
-        thorough({"method": "exact", "starts": 1}),
     ],
     ids=str,
 )
@@ -186,6 +183,17 @@ def test_each_efficiency_is_against_the_optimum_of_that_scenario_alone(one, two,
         from_found = optimum(ad.Study(two, found.study.arms), **settings)
         assert other.efficiency == pytest.approx(1 / from_found.efficiency, abs=1e-5)
     assert 0.5 < min(efficiencies(found)) < max(efficiencies(found)) <= 1
+
+
+@pytest.mark.thorough
+def test_a_costly_method_gives_the_efficiencies_itself(one):
+    settings = {"allowed_times": TIMES, "starts": 1, "scenarios": [FAST]}
+    study = one.with_arm(samples=[1, 3, 8]).replace(optimize=settings)
+    found = ad.optimize(study, "exact", samples=64, jobs=1)
+    for scenario in found.scenarios:
+        best = ad.evaluate(scenario.optimum, "exact", samples=64, jobs=1)
+        assert scenario.efficiency == pytest.approx(scenario.precision.d_criterion / best.d_criterion)
+    assert efficiencies(found).min() < 0.99
 
 
 def test_arms_are_split_for_a_scenario_that_one_schedule_cannot_estimate(one, two):

@@ -36,9 +36,6 @@ class ParameterSet(NamedTuple):
     theta: Floats
 
 
-Scenario = ParameterSet
-
-
 class Assessed(NamedTuple):
     """What is known of a design once the search is over, besides its score.
 
@@ -154,13 +151,9 @@ class Criterion(ABC):
         """The derivative (p, p) of one matrix's score in that matrix. Only `max_arms` needs it."""
         raise NotImplementedError(f"Criterion {self.name} has no slope")
 
-    def scenarios(self, seed: int) -> list[ParameterSet]:
-        """The former name of `parameter_sets`."""
-        return [ParameterSet(self.population, self.theta)]
-
     def parameter_sets(self, seed: int) -> list[ParameterSet]:
         """The parameter values that scores are averaged over: by default, the study's own alone."""
-        return self.scenarios(seed)
+        return [ParameterSet(self.population, self.theta)]
 
     @classmethod
     def verdict(cls, by_scores: Verdict, start: Assessed, optimum: Assessed) -> Verdict:

@@ -41,13 +41,14 @@ class ScenarioProblem(NamedTuple):
         except InputError as error:
             raise error if self.number is None else in_scenario(error, self.name, self.number) from None
         except ComputationError as error:
-            raise error if self.number is None else ComputationError(self._prefixed(str(error))) from None
+            raise error if self.number is None else ComputationError(self.prefixed(str(error))) from None
 
     def named_in(self, warning: WarningText) -> WarningText:
         """The warning, as one about this scenario."""
-        return warning.reworded(self._prefixed(warning))
+        return warning.reworded(self.prefixed(warning))
 
-    def _prefixed(self, text: str) -> str:
+    def prefixed(self, text: str) -> str:
+        """Sentences, as ones about this scenario."""
         return f"In scenario '{self.name}': {text}"
 
 
@@ -94,11 +95,11 @@ def _put_into(own: Study, scenario: ResolvedScenario) -> Study:
 
 
 def _with_known_uncertainty(study: Study) -> Optimize:
-    """[optimize] without the uncertainty of parameters that this study does not have."""
+    """[optimize] without the uncertainty of parameters that the true model does not have."""
     settings = study.optimize
-    if not isinstance(settings.uncertainty, Mapping):
+    if study.generator is not None or not isinstance(settings.uncertainty, Mapping):
         return settings
-    known = {*study.model.values, *(study.generator.parameters if study.generator else ())}
+    known = study.model.values
     kept = {name: spread for name, spread in settings.uncertainty.items() if name in known}
     return settings.unchecked(uncertainty=FrozenDict(kept)) if kept else settings
 

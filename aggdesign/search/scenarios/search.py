@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from aggdesign.assess.evaluate import Precision, evaluate
+from aggdesign.assess.sizes.check import check_size
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import AggdesignError, InputError
 from aggdesign.core.progress import progress_bar
@@ -66,8 +67,11 @@ class ScenarioSearch(Search):
         self.searches: list[Search] = []
         for scenario in self.scenarios:
             with scenario.named_in_faults():
-                checked = list(scenario.problem.check())
-                alone = Searcher(scenario.problem, searcher.jobs, searcher.scheduler)
+                problem = scenario.problem
+                checked = list(problem.check())
+                if scenario.number is not None:
+                    check_size("optimize", problem.study, method_named(problem.method), problem.integration)
+                alone = Searcher(problem, searcher.jobs, searcher.scheduler)
                 self.searches.append(search_for(alone, checked))
         self.is_worst = searcher.settings.over_scenarios == "worst"
         weights = tuple(1.0 if self.is_worst else scenario.weight for scenario in self.scenarios)
@@ -129,6 +133,8 @@ class ScenarioSearch(Search):
         self.candidates = own.candidates
         self.uncertain = own.uncertain
         self.notes += own.notes
+        for scenario, search in zip(self.scenarios[1:], self.searches[1:], strict=True):
+            self.notes += tuple(scenario.prefixed(note) for note in search.notes if note not in own.notes)
         self.warnings += own.warnings
         self._warn_of_stand_ins()
 
@@ -210,13 +216,12 @@ class ScenarioSearch(Search):
 
     def _verdict(self, start: Precision | None, optimum: Precision) -> Verdict:
         """The criterion's value is that of the study's own scenario, and the efficiency is over all."""
-        own = self.searches[0]
-        own.best = Scored(self.judges[0].score(self.best.design), self.best.design)
-        value = own._verdict(start, optimum).value
+        design = self.best.design
+        value = self.searches[0].value_of(Scored(self.judges[0].score(design), design), start, optimum)
         judge = self._against_optima(self.judges)
         if not judge.estimable(self.problem.start):
             return Verdict(value, math.nan)
-        gain = judge.score(self.best.design) - judge.score(self.problem.start)
+        gain = judge.score(design) - judge.score(self.problem.start)
         return Verdict(value, math.exp(min(gain, _LARGEST_EXPONENT)))
 
     def standing(self, design: Design) -> Standing:

@@ -123,6 +123,7 @@ class Standing(Sequence[ScenarioResult]):
             sentences.append(
                 f"The optimum for the study alone would be {efficiency:.1%} efficient for '{name}'."
             )
+        sentences.append("The other figures are for the study's own scenario.")
         return sentences
 
     def tables(self) -> list[Table]:
@@ -149,7 +150,6 @@ class Standing(Sequence[ScenarioResult]):
         if any(one.refits for one in results):
             columns["relative_rmse"] = [one.refits.rmse if one.refits else None for one in results]
             note += " The relative RMSE is in percent, from refits of resampled trials."
-        note += " The tables of precision are for the study's own scenario."
         rows = list(zip(*columns.values(), strict=True))
         return Table("scenarios", "This design under each scenario", tuple(columns), rows, note)
 

@@ -86,11 +86,6 @@ class InformationScorer(CriterionScorer):
         self._schedule_cost = _schedule_cost(study)
         self._hold_samples(self._samples_for_start(ParameterSet(population, population.theta)))
 
-    @property
-    def scenarios(self) -> list[ParameterSet]:
-        """The former name of `parameter_sets`."""
-        return self.parameter_sets
-
     def __getstate__(self) -> dict[str, Any]:
         """A copy, in this process or another, starts with empty caches."""
         return {**self.__dict__, "_solved": {}, "_over_times": {}, "_unmoved": {}}
