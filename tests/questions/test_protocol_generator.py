@@ -123,7 +123,8 @@ def test_a_costly_method_judges_the_schedule_that_its_stand_in_finds():
 
 @pytest.mark.thorough
 def test_a_whole_body_truth():
-    found = ad.protocol(example("pbpk/whole-body"), jobs=1)
+    study = example("pbpk/whole-body")
+    found = ad.protocol(study.replace(generator=study.generator.replace(uncertainty={})), jobs=1)
     optimum, schedule = found.contenders
     assert len({row.time for row in found.rows}) == 6
     assert schedule.rmse < 1.1 * optimum.rmse

@@ -105,21 +105,28 @@ class ModelAsTruth(Truth):
         return bool(abs(scores[0] - scores[1]) < _SAME_SCORE)
 
     def spread(self, allowed: ClinicWindows, problem: Problem, design: Design) -> Spread:
-        """The model is solved over the rooms alone."""
-        rooms = [
-            [
-                limits if sample.start is not None else _free_within(limits.number, allowed.rooms[:, window])
-                for sample, limits, window in zip(arm.plan, of_arm, windows, strict=True)
-            ]
-            for arm, of_arm, windows in zip(
-                allowed.study.arms, problem.given_limits or (), allowed.window_of, strict=True
-            )
+        """See `spread_by_information`."""
+        return spread_by_information(self.scorer, allowed, problem, design)
+
+
+def spread_by_information(
+    scorer: InformationScorer, allowed: ClinicWindows, problem: Problem, design: Design
+) -> Spread:
+    """As `Truth.spread`, for a scorer whose information adds up. The model is solved over the rooms alone."""
+    by_arm = zip(allowed.study.arms, problem.given_limits or (), allowed.window_of, strict=True)
+    rooms = [
+        [
+            limits if sample.start is not None else _free_within(limits.number, allowed.rooms[:, window])
+            for sample, limits, window in zip(arm.plan, of_arm, windows, strict=True)
         ]
-        within_rooms = copy.copy(self.scorer)
-        within_rooms.problem = replace(problem, given_limits=rooms)
-        close_where_undefined(allowed, within_rooms, allowed.narrowest())
-        judge = ByCriterion(within_rooms, self.scorer.criterion.for_design(design))
-        return SpreadSamples(allowed, judge, problem.seed)
+        for arm, of_arm, windows in by_arm
+    ]
+    within_rooms = copy.copy(scorer)
+    within_rooms.problem = replace(problem, given_limits=rooms)
+    close_where_undefined(allowed, within_rooms, allowed.narrowest())
+    return SpreadSamples(
+        allowed, ByCriterion(within_rooms, scorer.criterion.for_design(design)), problem.seed
+    )
 
 
 def _free_within(number: int, room: Floats) -> SampleLimits:

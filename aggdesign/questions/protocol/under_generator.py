@@ -12,10 +12,11 @@ from aggdesign.questions.departures.rooms import ProbedCurves
 from aggdesign.questions.departures.spread import Spread, SpreadSubgroups
 from aggdesign.questions.protocol.clinic_windows import ClinicWindows
 from aggdesign.questions.protocol.spread import close_where_undefined
-from aggdesign.questions.protocol.truth import Refits, Truth, stand_in_warning
+from aggdesign.questions.protocol.truth import Refits, Truth, spread_by_information, stand_in_warning
 from aggdesign.search.design import Design
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.competing_minima import WaryScorer, is_same_fit
+from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.scorer import CriterionScorer
 from aggdesign.search.searches import Search
 from aggdesign.search.under_generator import SearchUnderGenerator
@@ -65,6 +66,8 @@ class GeneratorAsTruth(Truth):
     def spread(self, allowed: ClinicWindows, problem: Problem, design: Design) -> Spread:
         """Subgroups are fitted together. Where a window passes the stored curves, those are stored anew."""
         close_where_undefined(allowed, ProbedCurves(problem), allowed.rooms.copy())
+        if isinstance(self.scorer, InformationScorer):  # The generator only says where the values lie.
+            return spread_by_information(self.scorer, allowed, problem, design)
         low, high = self.one_step.source.span
         span = (min(low, float(allowed.rooms.min())), max(high, float(allowed.rooms.max())))
         if span != self._span:
