@@ -1,5 +1,6 @@
 """The search for one design that serves every scenario."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -28,6 +29,7 @@ from aggdesign.search.searches import Search
 _MOST_ROUNDS = 3
 _BETTER = 1e-4
 """The gain on a scenario's optimum that shows its search to have ended on a lesser peak."""
+_COST_OF_ROUNDING = 1e-4
 _LARGEST_EXPONENT = 700
 
 
@@ -163,7 +165,7 @@ class ScenarioSearch(Search):
                 found = maximin_optima(self.searcher, scorer, self.found)
             else:
                 found = optima_of(self.searcher, scorer)
-            self._keep(scorer, found.designs[0])
+            self._keep(_for_rounding(scorer) if self.is_worst else scorer, found.designs[0])
             self.bound = found.bound
             is_improved = False
             for part, before in zip(parts, scorer.offsets, strict=True):
@@ -292,3 +294,10 @@ class ScenarioSearch(Search):
             if scenario.number is not None and result.refits and result.refits.outcome:
                 warnings += result.refits.outcome.warnings
             yield from (scenario.named_in(warning) for warning in warnings if warning not in own)
+
+
+def _for_rounding(least: Scorer) -> Scorer:
+    """On a ridge any move of a time costs in proportion, so the usual tolerance would leave six digits."""
+    lenient = copy.copy(least)
+    lenient.tolerance = max(least.tolerance, _COST_OF_ROUNDING)
+    return lenient
