@@ -5,6 +5,7 @@ from aggdesign.core.warnings import WarningText
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.criteria.base import Verdict
 from aggdesign.search.design import Design
+from aggdesign.search.optimum import Candidate
 from aggdesign.search.searches import Search
 
 
@@ -28,6 +29,13 @@ class SearchUnderGenerator(Search):
         super().adopt(design)
         self.candidates = self.one_step.candidates_with(design)
         self._take_findings()
+
+    def judged(self, design: Design) -> Candidate:
+        """Under the generator as stated, and over any drawn ones."""
+        if self.candidates and design is self.best.design:
+            return self.candidates[-1]
+        candidate = self.one_step.judged("one-step", design)
+        return candidate._replace(uncertain=self.one_step.uncertain_of({candidate.label: design}))
 
     def _take_findings(self) -> None:
         self.scorer = self.one_step.scorer
