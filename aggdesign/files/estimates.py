@@ -17,7 +17,7 @@ from aggdesign.files.runs import REPLICATES
 from aggdesign.files.tables import Column, Sheet, TableSource, read_table
 
 _BOOKKEEPING = re.compile(
-    r"(|id|index|replicate|rep|run|sample|seed|model|problem|subproblem"
+    r"(|id|index|replicate|rep|run|sample|seed|model|problem|subproblem|minimi[sz]ation.successful"
     r"|hypothesis|status|converged|ofv|obj|delta_ofv|aic|bic|crc32|unnamed: \d+|(se|at_bound|start)\..*)",
     re.IGNORECASE,
 )
@@ -152,7 +152,7 @@ def _without_derived(sheet: Sheet, columns: Sequence[Column]) -> list[Column]:
 def _up_to_end_of_estimates(columns: Sequence[Column]) -> Sequence[Column]:
     """PsN follows the estimates with their standard errors, or with shrinkages and the like."""
     for index, column in enumerate(columns):
-        is_first_standard_error = column.name == f"se{columns[0].name}"
+        is_first_standard_error = column.name.casefold() == f"se{columns[0].name.casefold()}"
         if is_first_standard_error or _PSN_AFTER_ESTIMATES.match(column.name):
             return columns[:index]
     return columns

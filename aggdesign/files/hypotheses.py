@@ -26,11 +26,15 @@ def hypotheses_of(sheet: Sheet) -> dict[str, Bools]:
         is_given = hypothesis.given()
         if is_given.any():
             sheet.refuse(~is_given, hypothesis, "The hypothesis is missing", "Give it on every row")
-            names = list(hypothesis.texts())
+            spellings: dict[str, str] = {}
+            names = [spellings.setdefault(text.casefold(), text) for text in hypothesis.texts()]
     names = _divided(names, "problem", _cells(sheet, "problem"))
     models = _cells(sheet, "model")
     if _are_models(names, models, _cells(sheet, "subproblem", "replicate", "rep", "sample")):
         names = _divided(names, "model", models)
+    samples = [pair for pair in zip(names, _cells(sheet, "sample"), strict=True) if pair[1]]
+    if len(set(samples)) < len(samples):
+        sheet.warn("A sample has several rows. If they are of different models, add a column hypothesis.")
     distinct = dict.fromkeys(names or [""])
     at_most(MOST_HYPOTHESES, len(distinct), "models in a table of estimates", fix="Split the table")
     of_rows = np.array(names, dtype=object)

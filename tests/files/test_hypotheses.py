@@ -67,6 +67,11 @@ def test_a_hypothesis_that_lacks_a_named_column_has_no_criterion(tmp_path):
     assert warned(found, "simulation: Fewer than two")
 
 
+def test_rows_that_may_be_of_several_unnamed_models_are_warned_of(tmp_path):
+    path = raw_results(tmp_path / "raw_results.csv", sample=COUNTER, model=range(1, 25))
+    assert warned(ad.empirical_d(path, ["CL"], resamples=100), "A sample has several rows")
+
+
 def test_an_unknown_hypothesis_is_refused(tmp_path):
     with pytest.raises(InputError, match="Did you mean 'mc-alternative_1'"):
         ad.empirical_d(raw_results(tmp_path / "raw_results.csv", **OF_SSE), hypothesis="alternative_1")
