@@ -78,9 +78,10 @@ def _of_uncertain(uncertain: Mapping[str, Any], plain: Mapping[str, str]) -> Ite
     if not math.isfinite(median):
         yield f"In most of them it cannot estimate {what}."
         return
-    yield f"Counting both bias and chance, expect an error of about {rounded(median, 2)}% in {what}."
+    yield f"Counting both bias and chance, the typical error in {what} is about {rounded(median, 2)}%."
     unlucky = f"more than {rounded(high, 2)}%" if math.isfinite(high) else "no estimate at all"
     yield f"One version in ten gives less than {rounded(low, 2)}%, and one in ten gives {unlucky}."
+    yield "For 95% confidence, allow up to twice those figures."
     has_start = any(design["label"] == "starting" for design in uncertain.get("designs", ()))
     if has_start and not uncertain["is_better"]:
         yield "That is not clearly better than the schedule that the search started from."

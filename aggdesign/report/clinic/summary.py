@@ -67,17 +67,20 @@ def clinical_summary(result: Result) -> ClinicalSummary | None:
     ]
     table = visit_table(result)
     note = " ".join(filter(None, (table.note, *_schedule_remarks(result))))
+    so_far = getattr(result, "subjects_so_far", 0)
     achievement = _achievement(derived or typical, is_exact=study.generator is None)
     return ClinicalSummary(
         alerts=alerts,
         shortfall=_shortfall(alerts, [*derived, *typical]),
         further_warnings=len(result.warnings) - len(alerts),
-        headline=" ".join([_size(study), *achievement, *generator_sentences(result, [*derived, *typical])]),
+        headline=" ".join(
+            [_size(study, so_far), *achievement, *generator_sentences(result, [*derived, *typical])]
+        ),
         doubts=doubts_of(result, [*derived, *typical]),
         groups=groups,
         schedule=Table(table.name, table.title, table.columns, table.rows, note),
         estimates=[*derived, *typical],
-        assumptions=_assumptions(study),
+        assumptions=_assumptions(study, so_far),
     )
 
 
@@ -102,7 +105,8 @@ def _group_text(study: Study, arm: Arm) -> str:
     return " ".join([size, *population_sentences(study, arm, drawn), *dosing_sentences(study, arm, drawn)])
 
 
-def _size(study: Study) -> str:
+def _size(study: Study, so_far: int) -> str:
+    """After an interim fit to so many subjects, the arms are only those still to come."""
     arms = study.arms
     subjects = counted(sum(arm.subjects for arm in arms), "subject")
     groups = f" in {len(arms)} groups" if len(arms) > 1 else ""
@@ -111,6 +115,9 @@ def _size(study: Study) -> str:
     samples = counted(most, "sample") if fewest == most else f"{fewest} to {most} samples"
     if any(arm.collections for arm in arms):
         samples += ", counting collections,"
+    if so_far:
+        earlier = counted(so_far, "subject")
+        return f"After the {earlier} so far, the trial has {subjects} more{groups}, with {samples} from each."
     return f"The trial has {subjects}{groups}, with {samples} from each."
 
 
@@ -162,12 +169,14 @@ def _schedule_remarks(result: Precision) -> list[str]:
     return remarks
 
 
-def _assumptions(study: Study) -> str:
+def _assumptions(study: Study, so_far: int) -> str:
     sentences = [
         "Values are for a typical subject unless a row says otherwise.",
         "Each interval is what to expect if the trial finds that value, with every sample taken as planned.",
     ]
-    if study.optimize.prior:
+    if so_far:
+        sentences.append("It includes the information of the subjects so far.")
+    if len(study.optimize.prior) > bool(so_far):
         sentences.append("It includes the information of earlier studies.")
     if study.generator is None:
         sentences.append("It assumes that the model is right, and leaves out bias.")
