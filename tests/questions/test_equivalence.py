@@ -146,8 +146,8 @@ def test_limits_are_kept_in_a_study_file_and_give_way_to_an_argument(tmp_path):
         ({"equivalence": BIOEQUIVALENCE, "null": {"B": 0}}, "equivalence and null"),
         ({"equivalence": BIOEQUIVALENCE, "reduced": "other.toml"}, "equivalence and reduced"),
         ({"equivalence": BIOEQUIVALENCE, "test": "lrt"}, "not by the lrt"),
-        ({"equivalence": BIOEQUIVALENCE, "sides": 1}, "sides does not go with"),
-        ({"equivalence": BIOEQUIVALENCE, "sides": 2}, "sides does not go with"),
+        ({"equivalence": BIOEQUIVALENCE, "sides": 1}, "no choice of sides"),
+        ({"equivalence": BIOEQUIVALENCE, "sides": 2}, "no choice of sides"),
     ],
 )
 def test_limits_that_cannot_be_meant_are_refused(options, cause):

@@ -118,10 +118,11 @@ def with_generator(equations, effect):
     return two_groups(5.0, generator=generator, derived={"gap": {"of": "at(y, 1)", "covariates": {"G": 1}}})
 
 
-def test_a_generator_that_has_the_parameter_keeps_its_bias_under_the_null():
+@pytest.mark.parametrize("hypothesis", [{"null": {"B": 0}}, {"reduced": without_effect(), "sides": 1}])
+def test_a_generator_that_has_the_parameter_keeps_its_bias_under_the_null(hypothesis):
     study = with_generator("y = A + (B + 0.6) * G", "B")
-    found = simulated(study, {"B": 0}, replicates=40).simulated
-    assert found["nulls"][0]["source"] == "generator"
+    found = simulated(study, replicates=12, **hypothesis).simulated
+    assert (found["nulls"][0]["source"], found["nulls"][0]["values"]) == ("generator", {"B": 0})
     assert found["type_1_error"] > 0.8
 
 

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from aggdesign.assess.simulation.alternatives.special_case import special_case
 from aggdesign.assess.simulation.nesting import Nesting, nesting_of
+from aggdesign.assess.simulation.replicates import stream
 from aggdesign.assess.simulation.trial_fits import Fitted, TrialFits
 from aggdesign.assess.trials import population_of
 from aggdesign.assess.truth.pseudo_true import PseudoTrueFit, pseudo_true_fit
@@ -14,6 +16,7 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.estimate.wording import listed
+from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import Method
 from aggdesign.questions.power.base import (
     PLACE,
@@ -55,10 +58,12 @@ class LikelihoodRatioTest(ChiSquaredTest):
         nesting = nesting_of(study.model, reduced)
         self.study = study
         self.tested = nesting.tested
-        self._null_values = question.null or _fixed_values(reduced, nesting)
+        self._null_values = question.null
+        if question.replicates and not question.null:
+            self._null_values = _held_values(study, reduced)
         if question.sides == 1 and question.replicates and not self._null_values:
-            cause = "With --replicates, one side needs a null value, which the reduced model does not state"
-            raise InputError(cause, "Fix the parameter there, or use --null, or two sides", f"{PLACE}.sides")
+            cause = "With --replicates, one side needs a null value, and none gives the reduced model"
+            raise InputError(cause, "Use --null, or two sides", f"{PLACE}.sides")
 
         full_fit = pseudo_true_fit(full_study, method, integration, jobs, starts=1)
         reduced_fit = pseudo_true_fit(reduced_study, method, integration, jobs, starts=1, data_of=full_study)
@@ -117,14 +122,16 @@ class LikelihoodRatioTest(ChiSquaredTest):
         return Null("the reduced model", truth, "reduced model", {}, self._theta)
 
 
-def _fixed_values(reduced: Model, nesting: Nesting) -> dict[str, float]:
-    """Those at which the reduced model holds the tested parameters. Empty unless it states them all.
+def _held_values(study: Study, reduced: Model) -> dict[str, float]:
+    """Those of the tested parameters at which the study's model is the reduced one. Empty if none are found.
 
-    A variance or a covariance that it lacks is 0.
+    A variance or a covariance that the reduced model lacks is 0.
     """
-    values = {name: 0.0 for name in nesting.tested if "_var." in name or "_cov." in name}
-    values |= {name: value for name, value in reduced.values.items() if name in nesting.tested}
-    return values if len(values) == len(nesting.tested) and not nesting.unmatched else {}
+    schedules = TrialSimulator(study, every_covariate=True).draw(stream(0, 0)).schedules
+    case = special_case(study.model, reduced, schedules)
+    if case is None:
+        return {}
+    return {name: case.held.get(name, reduced.values.get(name, 0.0)) for name in case.tested}
 
 
 def _restricted(study: Study, null: Mapping[str, float]) -> Model:

@@ -107,7 +107,7 @@ class PowerQuestion(Frozen):
 
 def sides_with_equivalence() -> InputError:
     """The fault of a number of sides for a test that always has one at each limit."""
-    cause = "sides does not go with equivalence, which has a one-sided test at each limit"
+    cause = "There is no choice of sides with equivalence, which has a one-sided test at each limit"
     return InputError(cause, "Leave it out. For one side alone, make the other limit -inf or inf", "sides")
 
 
