@@ -210,7 +210,7 @@ class EquivalenceTest(HypothesisTest):
                 yield WarningText(WarningKind.SUSPECT_INPUT, text, [name])
             elif nearest >= max(_LEAST_PERCENT, _FAR * abs(value), _FAR * error):
                 text = (
-                    f"{name} is {value:.4g}, so {margin.claim} is hardly in doubt. Limits are in the units "
+                    f"{name} is {value:.4g}, so {margin.claim} is all but certain. Limits are in the units "
                     f"of {name}, and not in percent."
                 )
                 yield WarningText(WarningKind.SUSPECT_INPUT, text, [name])

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from aggdesign.assess.simulation.alternatives.fitting import within_reach
 from aggdesign.assess.simulation.alternatives.special_case import special_case
 from aggdesign.assess.simulation.nesting import Nesting, nesting_of
 from aggdesign.assess.simulation.replicates import stream
@@ -94,7 +95,10 @@ class LikelihoodRatioTest(ChiSquaredTest):
 
     def experiment(self, fitting: Fitting) -> Experiment:
         """Both models. A reduced model of the user's makes the null's trials, unless a generator can."""
-        full = Fitted(self.study.unchecked(derived=FrozenDict()), self._theta)
+        # Under the null, a parameter that the data have no use for may run off until rounding favours it.
+        full = Fitted(
+            self.study.unchecked(model=within_reach(self.study.model), derived=FrozenDict()), self._theta
+        )
         maker = NullMaker(self.study, self._theta, fitting.integration.seed, f"{PLACE}.null")
         if self.question.null:
             null = maker.at(self.question.null)

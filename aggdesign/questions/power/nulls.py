@@ -71,8 +71,8 @@ class NullMaker:
         self.population = population_of(study)
         self.names = self.population.names
         self.space = space_of(self.population)
-        rough = _SHARE_OF_VALUE * self.space.size
-        self.scales = rough if errors is None else np.where(errors > 0, errors, rough)
+        by_value = _SHARE_OF_VALUE * self.space.size
+        self.scales = by_value if errors is None else np.where(errors > 0, errors, by_value)
 
     def at(self, null: Mapping[str, float]) -> Null:
         """The case in which these are true."""
