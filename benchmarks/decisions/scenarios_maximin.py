@@ -85,7 +85,7 @@ def main(problems):
         losses.append((loss_among_listed(study, scenarios), loss_on_range(study, scenarios, rng)))
     among_listed, on_range = np.max(losses, axis=0)
     print(
-        f"{problems} problems. Greatest loss: {among_listed:.4%} among listed times, {on_range:.4%} on a range."
+        f"{problems} problems. Greatest loss: {among_listed:.3%} on a list, {on_range:.3%} on a range."
     )
 
 

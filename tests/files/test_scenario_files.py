@@ -6,7 +6,7 @@ import pytest
 
 import aggdesign as ad
 from aggdesign.errors import InputError
-from tests.support import EXAMPLES, example, run_cli
+from support import EXAMPLES, example, run_cli
 
 OWN = (EXAMPLES / "either-model.toml").read_text(encoding="utf-8").partition("scenarios =")[0]
 TWO = (EXAMPLES / "two-compartments.toml").read_text(encoding="utf-8")

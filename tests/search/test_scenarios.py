@@ -13,7 +13,7 @@ from aggdesign.search.algorithms.exchange import Climber
 from aggdesign.search.scenarios import search as scenario_search
 from aggdesign.search.scenarios.compromise import Found
 from aggdesign.search.scoring.combined import Blend
-from tests.support import example, expected, thorough
+from support import example, expected, thorough
 
 TIMES = [0.25, 1, 3, 8, 24, 48]
 FAST = {"values": {"CL": 20}}
