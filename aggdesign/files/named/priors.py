@@ -50,10 +50,17 @@ def _read_prior(file: NamedFile) -> Study | Estimates:
 def _read_result(file: NamedFile) -> Estimates:
     text = read_text(file.location, _RESULT_BYTES)
     try:
-        keys = json.loads(text)
-    except (ValueError, RecursionError):
-        keys = None
-    try:
-        return Estimates.of_result(keys, str(file))
+        return Estimates.of_result(_keys_in(text), str(file))
     except InputError as error:
         raise InputError(error.cause, _FIX, file=file.location) from None
+
+
+def _keys_in(text: str) -> object:
+    if not text.strip():
+        raise InputError("It is empty, as when the command that was to write it failed")
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError(f"This is not a saved result: it is not JSON at line {error.lineno}") from None
+    except (ValueError, RecursionError):
+        return None

@@ -1,7 +1,9 @@
 """What is known of population parameters: a spread for each, or the estimates of a fit with their errors."""
 
+import math
 import os
 from collections.abc import Mapping
+from itertools import chain
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag
@@ -13,6 +15,7 @@ from aggdesign.study.base import Flag, Frozen, Named, Positive, Real
 from aggdesign.study.paths import NamedFile
 from aggdesign.study.ranges import Pair
 
+_NOT_A_RESULT = "This is not a result with standard errors and correlations"
 _MOST_NAMES = 2 * limits.PARAMETERS
 
 
@@ -41,7 +44,7 @@ class Estimates(Frozen):
         min_length=1, max_length=_MOST_NAMES, description="The parameters that have a standard error."
     )
     values: tuple[Real, ...] = Field((), description="Their estimates. Default: the values of the study.")
-    se: tuple[Positive, ...] = Field(description="Their standard errors.")
+    se: tuple[Real, ...] = Field(description="Their standard errors.")
     correlations: tuple[tuple[Real, ...], ...] = Field(description="Of the estimates, a row for each.")
     without_se: tuple[str, ...] = Field((), description="Parameters that were estimated, and have none.")
     so_far: Flag = Field(
@@ -98,7 +101,9 @@ class Estimates(Frozen):
                 [1.0 if row == column else float(table[row][column]) for column in names] for row in names
             ]
         except (ValueError, KeyError, TypeError, AttributeError, OverflowError):
-            raise InputError("This is not a result with standard errors and correlations") from None
+            raise InputError(_NOT_A_RESULT) from None
+        if not all(map(math.isfinite, [*values, *errors, *chain(*correlations)])):
+            raise InputError(_NOT_A_RESULT)
         if not names:
             raise InputError("It holds no standard errors")
         lacking = (
