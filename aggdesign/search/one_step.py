@@ -196,6 +196,10 @@ class OneStep:
         subjects = problem.integration.samples if self.search_method is self.method else None
         return StoredSource(problem.study, span, problem.seed, subjects, self.searcher.jobs)
 
+    def exact_scorer(self) -> CriterionScorer:
+        """`scorer` without any short cut that it takes."""
+        return self.scorer
+
     def scorer_over(self, span: tuple[float, float]) -> CriterionScorer:
         """`scorer`, for any range of times."""
         stated = self.stated

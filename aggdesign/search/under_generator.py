@@ -6,6 +6,7 @@ from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.criteria.base import Verdict
 from aggdesign.search.design import Design
 from aggdesign.search.optimum import Candidate
+from aggdesign.search.scoring.scorer import CriterionScorer
 from aggdesign.search.searches import Search
 
 
@@ -37,7 +38,12 @@ class SearchUnderGenerator(Search):
         candidate = self.one_step.judged("one-step", design)
         return candidate._replace(uncertain=self.one_step.uncertain_of({candidate.label: design}))
 
+    def judge(self) -> CriterionScorer:
+        """True refits, where the search takes a short cut."""
+        return self.one_step.exact_scorer()
+
     def _take_findings(self) -> None:
+        self.notes = self.one_step.notes
         self.scorer = self.one_step.scorer
         self.uncertain = self.one_step.uncertain
         self.warnings += self.one_step.warnings

@@ -10,14 +10,12 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from aggdesign.assess.trials import population_of
-from aggdesign.assess.truth.pseudo_true import STARTS
 from aggdesign.assess.truth.rich_design import Span, rich_study
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import AggdesignError
 from aggdesign.core.parallel import run_tasks
 from aggdesign.core.progress import progress_bar, silenced
 from aggdesign.estimate.optimiser.minimise import Minimum
-from aggdesign.estimate.optimiser.restarts import minimise_from_several
 from aggdesign.generators.registry import on_source, source_for
 from aggdesign.generators.stored import StoredSource
 from aggdesign.likelihood.method import Method
@@ -29,6 +27,7 @@ from aggdesign.search.design import Design
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.refitting import RefitScorer
 from aggdesign.search.scoring.truth import Targets
+from aggdesign.search.uncertain.minima import best_fit, minima_of, other_starts, score_at_best
 from aggdesign.study import Study
 from aggdesign.study.base import FrozenDict
 from aggdesign.study.resolved import uncertainty_of
@@ -43,7 +42,6 @@ _AFFORDABLE = 2**14
 _FEWEST_DRAWS = 8
 _DRAWS_A_TASK = 8
 _DOSINGS_KEPT = 4
-_TOLERANCE = 1e-4
 _SEEDS_A_PURPOSE = 10_000
 """More than there can be draws, so that no two have the same subjects."""
 
@@ -119,8 +117,11 @@ class DrawnGenerators:
         self._values = {purpose: self._drawn_values(purpose) for purpose in Purpose}
         self.names = list(self._values[Purpose.SEARCH][0])
         with silenced():
-            self.stated = self._fitted(study, problem.seed, population_of(study).theta, STARTS)
-            self.stated.scorer(RMSE.name)  # A fault here is the study's, and not that of some draw.
+            fitter, design = self._richly_sampled(study, problem.seed, population_of(study).theta)
+            best, *others = minima_of(fitter, design)
+            self.stated = Drawn(problem, method, fitter.source, design, best)
+            scorer = self.stated.scorer(RMSE.name)  # A fault here is the study's, and not that of some draw.
+            self._rich_starts = [other.theta for other in others] or other_starts(scorer, problem.start)
             self._own_as_stated = _own_references(self.stated) if study.reference else {}
 
     def count(self, purpose: Purpose) -> int:
@@ -154,7 +155,9 @@ class DrawnGenerators:
     ) -> Floats:
         """(criteria, designs, draws), by true refits. They are -inf wherever something fails."""
         failed = np.full((len(criteria), len(designs)), -math.inf)
-        by_draw = self.each(purpose, partial(_scores, criteria, designs), jobs, scheduler)
+        stated = self.stated.scorer(RMSE.name)
+        starts = [other_starts(stated, design) for design in designs]
+        by_draw = self.each(purpose, partial(_scores, criteria, designs, starts), jobs, scheduler)
         return np.stack([failed if scores is None else scores for scores in by_draw], axis=-1)
 
     def _drawn_values(self, purpose: Purpose) -> list[dict[str, float]]:
@@ -179,7 +182,9 @@ class DrawnGenerators:
         assert study.generator is not None
         study = study.unchecked(generator=study.generator.at_values(self._values[purpose][number]))
         seed = self.problem.seed + _SEEDS_A_PURPOSE * purpose + number
-        drawn = self._fitted(study, seed, self.stated.rich_fit.theta, starts=1)
+        fitter, design = self._richly_sampled(study, seed, self.stated.rich_fit.theta)
+        fit = best_fit(fitter, design, self._rich_starts)
+        drawn = Drawn(replace(self.problem, study=study), self.method, fitter.source, design, fit)
         if not study.reference:
             return drawn
         own = _own_references(drawn)
@@ -192,20 +197,15 @@ class DrawnGenerators:
         study = study.unchecked(reference=FrozenDict(moved))
         return drawn._replace(problem=replace(drawn.problem, study=study))
 
-    def _fitted(self, study: Study, seed: int, start: Floats, starts: int) -> Drawn:
-        """The study's generator with stored subjects, and the model's fit to its rich design."""
+    def _richly_sampled(self, study: Study, seed: int, start: Floats) -> tuple[RefitScorer, Design]:
+        """What fits the model to stored subjects of the study's generator, and their rich design."""
         subjects = _SUBJECTS_IF_COSTLY if self.is_costly else _SUBJECTS
         source = StoredSource(study, self.stored_span, seed, subjects, 1)
         source.most_kept = _DOSINGS_KEPT * sum(1 + len(source.strata(arm)) for arm in study.arms)
-        problem = replace(self.problem, study=study)
         rich = rich_study(on_source(study, source), self.span)
         rich = rich.unchecked(optimize=rich.optimize.unchecked(prior=()), reference=FrozenDict())
-        rich_problem = replace(problem, study=rich, criterion=D.name)
-        scorer = RefitScorer(rich_problem, self.method, source, start, start)
-        design = _design_of(problem.start, rich)
-        objective, _ = scorer.fit_to(design)
-        fit = minimise_from_several(objective, start, starts, self.problem.seed, 1, None, _TOLERANCE).best
-        return Drawn(problem, self.method, source, design, fit)
+        problem = replace(self.problem, study=rich, criterion=D.name)
+        return RefitScorer(problem, self.method, source, start, start), _design_of(self.problem.start, rich)
 
 
 def _design_of(start: Design, study: Study) -> Design:
@@ -219,8 +219,11 @@ def _design_of(start: Design, study: Study) -> Design:
     return tuple(groups)
 
 
-def _scores(criteria: Sequence[str], designs: Sequence[Design], drawn: Drawn) -> Floats:
-    return np.array([drawn.scorer(criterion).score_each(designs) for criterion in criteria])
+def _scores(
+    criteria: Sequence[str], designs: Sequence[Design], starts: Sequence[Sequence[Floats]], drawn: Drawn
+) -> Floats:
+    scorers = map(drawn.scorer, criteria)
+    return np.array([list(map(partial(score_at_best, scorer), designs, starts)) for scorer in scorers])
 
 
 def _own_references(drawn: Drawn) -> dict[str, float]:

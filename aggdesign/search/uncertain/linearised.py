@@ -95,9 +95,7 @@ class LinearisedScorer(CriterionScorer):
             scores = self._by_errors(design, slopes)
         else:
             scores = self._by_information(design, slopes.information)
-        is_usable = scores > self.worst
-        means = np.where(is_usable, scores, self.worst).mean(axis=0)
-        return np.where(is_usable.any(axis=0), means, -math.inf).reshape(shape)
+        return _mean(scores, self.worst).reshape(shape)
 
     def _with_held(self, information: Floats) -> Floats:
         """A parameter at a bound counts as known."""
@@ -148,6 +146,25 @@ class LinearisedScorer(CriterionScorer):
             _make_room(self._slopes)
             self._slopes[key] = slopes
         return slopes
+
+
+class MeanOfRefits(CriterionScorer):
+    """What a `LinearisedScorer` comes near, by a true refit for each of its draws."""
+
+    def __init__(self, linearised: LinearisedScorer) -> None:
+        self.criterion = linearised.criterion
+        self.parts = [centre.scorer for centre in linearised.centres]
+        self.worst = linearised.worst
+
+    def score(self, design: Design) -> float:
+        """-inf if it is as bad as can be under every draw."""
+        return float(_mean(np.array([part.score(design) for part in self.parts]), self.worst))
+
+
+def _mean(scores: Floats, worst: float) -> Floats:
+    """Over the draws, which are the first axis. A score that is NaN or less than the worst counts as that."""
+    is_usable = scores > worst
+    return np.where(is_usable.any(axis=0), np.where(is_usable, scores, worst).mean(axis=0), -math.inf)
 
 
 def _make_room(cache: dict[Hashable, Slopes] | dict[Hashable, _Aims]) -> None:

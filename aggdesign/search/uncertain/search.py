@@ -25,7 +25,7 @@ from aggdesign.search.one_step import OneStep
 from aggdesign.search.optimum import Candidate
 from aggdesign.search.uncertain.draws import Drawn, DrawnGenerators, Purpose
 from aggdesign.search.uncertain.judging import Judge, Report, caveats, notes_on
-from aggdesign.search.uncertain.linearised import LinearisedScorer
+from aggdesign.search.uncertain.linearised import LinearisedScorer, MeanOfRefits
 from aggdesign.search.uncertain.slopes import Centre
 
 _OPTIMA_REFINED = 3
@@ -50,12 +50,11 @@ class UncertainStep(OneStep):
         self.judge = Judge(self.generators, searcher.jobs, searcher.scheduler)
         self.scorer = self._scorer_of(self.generators)
         self.warnings += caveats(self.generators, self.method)
-        steps = (
+        self.notes = (
+            *notes_on(self.generators),
             f"The search takes the mean log efficiency by criterion {problem.criterion} over "
-            f"{problem.settings.draws} drawn generators. Another {self.generators.count(Purpose.CHOICE)} "
-            "choose among its results."
+            f"{problem.settings.draws} drawn generators.",
         )
-        self.notes = (*notes_on(self.generators), steps)
         if table == "generator" and problem.settings.uncertainty and "uncertainty" in problem.used_keys:
             text = "optimize.uncertainty: [generator.uncertainty] is averaged over in its place."
             self._warn(WarningKind.UNUSED_SETTING, text)
@@ -78,6 +77,10 @@ class UncertainStep(OneStep):
         if keeps_limits and (not gain.is_clear or self._turns_out_worse(report.uncertain)):
             found = self.searcher.start
             report = _with_start_kept(report)
+        elif 0 < best <= len(others) and found is designs[best]:
+            text = f"The search found nothing better than the {list(others)[best - 1]} design, which is kept."
+            self._warn(WarningKind.COMPARISON, text)
+        self.notes += (f"Another {scores.shape[1]} drawn generators chose among the results of the search.",)
         self.scorer = self._centred_at(found)
         return Scored(self.scorer.score(found), found), self._concluded(report, others["two-step"], found)
 
@@ -90,6 +93,10 @@ class UncertainStep(OneStep):
     def uncertain_of(self, designs: Mapping[str, Design]) -> Uncertain:
         """On the draws that `run` reports on."""
         return self.judge.report(designs).uncertain
+
+    def exact_scorer(self) -> MeanOfRefits:
+        """Over the draws of the search."""
+        return MeanOfRefits(self.scorer)
 
     def scorer_over(self, span: Span) -> LinearisedScorer:
         """The same draws and subjects, with the same references."""
@@ -112,7 +119,7 @@ class UncertainStep(OneStep):
 
     def _finalists(self, guesses: Sequence[Design]) -> list[Design]:
         """The best of the search's optima and the guesses, once each is refined."""
-        designs = [*self._optima(_OPTIMA_REFINED, self.scorer, guesses), *guesses[1:]]
+        designs = [*self._optima(_OPTIMA_REFINED, self.scorer, guesses), *guesses]
         refined = []
         with progress_bar("Refining the best designs", len(designs)) as advance:
             for design in designs:
@@ -122,19 +129,15 @@ class UncertainStep(OneStep):
 
     def _refined(self, design: Design) -> Scored:
         """Centre the linearisation on a design and climb from it, while true refits confirm a gain."""
-        best = Scored(self._by_refits(design), design)
+        best = Scored(self.exact_scorer().score(design), design)
         for _ in range(_MOST_ROUNDS if self.problem.times_are_free else 0):
             scorer = self._centred_at(best.design)
             settled = self.searcher.tidied(scorer, self.searcher.settle(scorer, best.design)).design
-            score = self._by_refits(settled)
+            score = self.exact_scorer().score(settled)
             if not score > best.score + scorer.tolerance:
                 break
             best = Scored(score, settled)
         return best
-
-    def _by_refits(self, design: Design) -> float:
-        scores = [centre.scorer.score(design) for centre in self.scorer.centres]
-        return float(np.maximum(scores, self.judge.worst).mean())
 
     def _centred_at(self, design: Design) -> LinearisedScorer:
         """The scorer that is the most exact near this design. A draw that fails there keeps its centre."""

@@ -26,6 +26,7 @@ _ENTRIES_AT_ONCE = 2**22
 """Of the covariances' derivatives, over all draws."""
 _MOST_ADDED_SAMPLES = 48
 """That the other candidates of a batch may add to those of the first."""
+_NEGLIGIBLE_CHANCE = 1e-6
 
 _Sample = tuple[int, float, int]
 """Its output, its time, and how many replicates come before it."""
@@ -192,6 +193,7 @@ def _patterns(chances: Floats) -> tuple[Floats, Bools]:
     Returns:
         The share of subjects with each set, (rows, sets), and its samples, (rows, sets, samples).
     """
+    chances = np.where(chances > _NEGLIGIBLE_CHANCE, chances, 0.0)
     levels = np.sort(chances, axis=1)
     shares = np.diff(levels, axis=1, prepend=0.0)
     occurs = shares.any(axis=0) | (np.arange(shares.shape[1]) == 0)
