@@ -3,13 +3,13 @@
 import json
 
 import pytest
+from support import EXAMPLES, example, run_cli
 
 import aggdesign as ad
 from aggdesign.errors import InputError
-from support import EXAMPLES, example, run_cli
 
 OWN = (EXAMPLES / "either-model.toml").read_text(encoding="utf-8").partition("scenarios =")[0]
-TWO = (EXAMPLES / "two-compartments.toml").read_text(encoding="utf-8")
+TWO = "[model]" + (EXAMPLES / "two-compartments.toml").read_text(encoding="utf-8").partition("[model]")[2]
 FILE = '{ file = "models/other.toml" }'
 
 

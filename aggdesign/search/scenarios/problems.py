@@ -86,6 +86,7 @@ def _put_into(own: Study, scenario: ResolvedScenario) -> Study:
         reference=other.reference,
         units=FrozenDict(),
         ambiguous_lists=(),
+        source="",
     )
     of_own = contents_of(own)
     of_other = contents_of(other)

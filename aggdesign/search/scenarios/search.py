@@ -30,6 +30,7 @@ _MOST_ROUNDS = 3
 _BETTER = 1e-4
 """The gain on a scenario's optimum that shows its search to have ended on a lesser peak."""
 _COST_OF_ROUNDING = 1e-4
+_MISLEADING_FORMULA = 1.5
 _LARGEST_EXPONENT = 700
 
 
@@ -284,12 +285,20 @@ class ScenarioSearch(Search):
         except AggdesignError:
             return None
 
+    def _is_misled(self, result: ScenarioResult) -> bool:
+        if result.refits is None or not self.problem.criterion_type.includes_bias:
+            return False
+        return result.refits.rmse > _MISLEADING_FORMULA * result.criterion_value
+
     def _warnings_of(self, results: Sequence[ScenarioResult]) -> Iterator[WarningText]:
         own = results[0].precision.warnings if results[0].precision else ()
         for scenario, result in zip(self.scenarios, results, strict=True):
             if result.efficiency == 0:
                 text = "This design cannot estimate all that the criterion asks for. Allow more samples."
                 yield scenario.named_in(WarningText(WarningKind.NOT_IDENTIFIABLE, text))
+            if self._is_misled(result):
+                text = "Resampling shows much larger errors than the formula that gives the efficiencies."
+                yield scenario.named_in(WarningText(WarningKind.APPROXIMATION, text))
             warnings = list(result.precision.warnings if result.precision else ())
             if scenario.number is not None and result.refits and result.refits.outcome:
                 warnings += result.refits.outcome.warnings
