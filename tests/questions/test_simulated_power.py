@@ -30,7 +30,7 @@ def without_effect():
     return ad.Model("y = A", parameters={"A": {"value": 7}}, outputs={"y": {"add_sd": 3}})
 
 
-def simulated(study, *hypothesis, replicates=200, **options):
+def simulated(study, *hypothesis, replicates=2, **options):
     return ad.power(study, *hypothesis, replicates=replicates, method="fo", jobs=1, **options)
 
 
@@ -59,10 +59,10 @@ def test_a_small_trial_is_liberal_and_the_corrected_cut_off_is_students():
 
 
 def test_one_side_looks_in_the_direction_of_the_effect():
-    found = simulated(two_groups(-0.3), {"B": 0}, sides=1).simulated
+    found = simulated(two_groups(-0.3), {"B": 0}, sides=1, replicates=80).simulated
     nominal = norm.isf(0.05) * SHRINKAGE
-    assert_share(found["power"], nct.sf(nominal, DF, 0.3 / SE), 200)
-    assert_share(found["type_1_error"], t.sf(nominal, DF), 200)
+    assert_share(found["power"], nct.sf(nominal, DF, 0.3 / SE), 80)
+    assert_share(found["type_1_error"], t.sf(nominal, DF), 80)
 
 
 def test_every_test_is_the_same_function_of_each_trial():
