@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.assess.simulation.replicates import FAILED, Intervals, Refitter, TrialFit, refit, stream
+from aggdesign.assess.simulation.replicates import FAILED, Refitter, refit, stream
 from aggdesign.assess.trials import population_of, total_information
 from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.parallel import job_count
 from aggdesign.core.progress import progress_bar
 from aggdesign.core.warnings import Warnings
-from aggdesign.estimate.covariance import sandwich_curvature
 from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import InformationRequest, Integration, Method
@@ -101,7 +100,6 @@ def fit_trials(
     jobs: int | None = None,
     scheduler: str | None = None,
     *,
-    intervals: Intervals = "information",
     block: bool = False,
     first: int = 0,
     label: str = "Fitting trials",
@@ -116,8 +114,8 @@ def fit_trials(
         count: The number of trials.
         jobs: The processes that share the fits. The results do not depend on them.
         scheduler: A Dask scheduler that runs the fits instead.
-        intervals: Where the covariances come from.
-        block: Take them instead from the design's block information at each trial's estimates.
+        block: Take the covariances from the design's block information at each trial's estimates, and not
+            from the fit's own expected information.
         first: The number of the first trial. Runs whose numbers do not overlap are independent.
         label: Of the progress bar.
 
@@ -125,7 +123,7 @@ def fit_trials(
         The fits of each of `models`.
     """
     job_count(jobs)  # It refuses a wrong number before any work is done.
-    refitters = [_refitter(truth, fitted, method, integration, intervals) for fitted in models]
+    refitters = [_refitter(truth, fitted, method, integration) for fitted in models]
     # The checks work on copies, so that the refitters that go to the workers hold no objective yet.
     warnings = [(*TrialSimulator(truth).warnings, *replace(refitter).check()) for refitter in refitters]
     results = [_all_failed(refitter, count) for refitter in refitters]
@@ -162,13 +160,11 @@ class _Batches:
         ]
 
 
-def _refitter(
-    truth: Study, fitted: Fitted, method: Method, integration: Integration, intervals: Intervals
-) -> Refitter:
+def _refitter(truth: Study, fitted: Fitted, method: Method, integration: Integration) -> Refitter:
     population = population_of(fitted.study)
     start = population.theta if fitted.start is None else fitted.start
     trials = SimulatedTrials(truth, start, needs_every_covariate(truth, fitted.study.model))
-    return Refitter(fitted.study, population, method, integration, trials, intervals)
+    return Refitter(fitted.study, population, method, integration, trials)
 
 
 def _row(refitter: Refitter, number: int, block: bool) -> _Row | None:
@@ -177,7 +173,7 @@ def _row(refitter: Refitter, number: int, block: bool) -> _Row | None:
         return None
     theta = fit.minimum.theta
     free = ~fit.minimum.at_bound
-    information = _block_information(refitter, theta) if block else _information(fit)
+    information = _block_information(refitter, theta) if block else fit.hessian / 2
     uncertainty = Uncertainty.of(refitter.population.names, theta, information, free)
     if refitter.study.derived:
         derived = refitter.quantities.at(theta, is_quick=True)
@@ -185,12 +181,6 @@ def _row(refitter: Refitter, number: int, block: bool) -> _Row | None:
         gradients = np.vstack([np.eye(len(theta)), derived.gradients])
         uncertainty = uncertainty.propagated((*uncertainty.names, *derived.names), values, gradients)
     return _Row(fit.status, fit.minimum.ofv, uncertainty.values, uncertainty.covariance, ~free)
-
-
-def _information(fit: TrialFit) -> Floats:
-    if fit.scores is None:
-        return fit.hessian / 2
-    return sandwich_curvature(fit.hessian, fit.scores, ~fit.minimum.at_bound) / 2
 
 
 def _block_information(refitter: Refitter, theta: Floats) -> Floats:
