@@ -57,7 +57,7 @@ class SubjectsSoFar:
                 total += subjects * of_subject.matrix
         if self._marginal:
             total += self._of_means_and_sds(population, method, integration)
-        return total
+        return _semidefinite(total)
 
     def _of_means_and_sds(self, population: Population, method: Method, integration: Integration) -> Floats:
         """The inverse of the sandwich, as these tell less than the records behind them."""
@@ -71,6 +71,14 @@ class SubjectsSoFar:
         inverse = np.linalg.pinv(scatter / np.outer(scale, scale), _LEAST_EIGENVALUE, hermitian=True)
         slopes = evaluation.curvature / scale
         return slopes @ inverse @ slopes.T
+
+
+def _semidefinite(information: Floats) -> Floats:
+    """Without the negative eigenvalues that rounding gives a design that determines too little."""
+    roots = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1.0))
+    scales = np.outer(roots, roots)
+    values, vectors = np.linalg.eigh(information / scales)
+    return information if values[0] >= 0 else (vectors * np.maximum(values, 0.0)) @ vectors.T * scales
 
 
 def _observed_schedules(records: IndividualData, model: Model) -> Iterator[Schedule]:

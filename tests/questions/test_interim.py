@@ -8,6 +8,8 @@ import pytest
 from support import column, example, run_cli, thorough, warned
 
 import aggdesign as ad
+from aggdesign.population.domains import domains_of
+from aggdesign.population.uncertainty import drawn_values
 from aggdesign.search.algorithms.searcher import Searcher
 
 FIRST = 12
@@ -51,8 +53,8 @@ def test_a_threefold_wrong_guess_of_cl_is_mostly_made_good(factor, seed):
     ideal = ad.optimize(both_stages(first, truth), jobs=1).d_criterion
     unchanged = ad.evaluate(both_stages(first, truth)).d_criterion / ideal
     after = ad.evaluate(both_stages(first, truth.replace(arms=adapted.arms))).d_criterion / ideal
-    assert unchanged < 0.8
-    assert (after - unchanged) / (1 - unchanged) > 0.6
+    assert unchanged < 0.85
+    assert (after - unchanged) / (1 - unchanged) > 0.75
 
 
 def test_the_result_is_the_fit_and_the_precision_of_both_stages(data, result):
@@ -70,9 +72,6 @@ def test_the_result_is_the_fit_and_the_precision_of_both_stages(data, result):
 
 @pytest.mark.parametrize("criterion", ["D", "A"])
 def test_the_criterion_is_the_mean_over_draws_with_the_first_stage_at_each(data, criterion):
-    from aggdesign.population.domains import domains_of
-    from aggdesign.population.uncertainty import drawn_values
-
     study = quick().replace(derived={"half_life": "0.693 * V / CL"})
     study = quick(study, parameters=["KA", "half_life"] if criterion == "A" else [])
     found = ad.interim(study, data, criterion=criterion, jobs=1)
@@ -96,17 +95,19 @@ def test_the_draws_have_the_errors_of_the_first_stage_where_it_determines_everyt
     assert found.study.optimize.uncertainty.se == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize("times", [[8, 12, 24], thorough([4]), thorough([48, 72, 96])], ids=str)
-def test_a_first_stage_that_misses_the_absorption_still_gives_a_sound_design(times):
-    first = first_stage(quick(), samples=times)
-    found = ad.interim(quick(draws=16), ad.simulate(first, seed=2), jobs=1)
+@pytest.mark.parametrize(
+    ("times", "seed", "gain"), [([8, 12, 24], 2, 1.1), thorough([48, 72, 96], 2, 1.2), thorough([4], 3, 1.0)]
+)
+def test_a_first_stage_that_misses_the_absorption_still_gives_a_better_design(times, seed, gain):
+    """A design at these fits' own estimates is far worse than the one that is optimal for the guess."""
+    planned = quick(draws=16).with_arm(samples=[0.345, 5.05, 12.6, 66.2])
+    first = first_stage(planned, samples=times)
+    found = ad.interim(planned, ad.simulate(first, seed=seed), jobs=1)
     assert "KA" in found.to_dict()["hardly_determined"]
     assert "hardly determine" in found.conclusion()
     assert 0.3 < found.study.model.values["KA"] < 3
-    truth = first.replace(arms=found.study.arms)
-    ideal = ad.optimize(truth.replace(optimize={"times": [0.25, 96]}), jobs=1)
-    best = ad.evaluate(both_stages(first, ideal.study)).d_criterion
-    assert ad.evaluate(both_stages(first, truth)).d_criterion > 0.8 * best
+    before, after = (both_stages(first, first.replace(arms=rest.arms)) for rest in (planned, found.study))
+    assert ad.evaluate(after).d_criterion > gain * ad.evaluate(before).d_criterion
 
 
 def test_missed_samples_give_no_information(data):

@@ -41,7 +41,10 @@ def slide(visit: Visit, space: Space, point: Point) -> tuple[Point, bool, int]:
         spent += 1
         return visit(np.clip(x, space.lower, space.upper))
 
-    root = _information_root(point.curvature, space.size)
+    try:
+        root = _information_root(point.curvature, space.size)
+    except np.linalg.LinAlgError:  # Far along a flat direction, rounding has spoilt the curvature.
+        return point, False, spent
     nearby = [point]
     while spent < _EVALUATIONS:
         nearby = [other for other in nearby if np.linalg.norm((other.x - point.x) @ root) < 2 * _CLOSE]

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Discriminator, Field, Tag
 
 from aggdesign.core.errors import InputError
-from aggdesign.core.text.places import shown
+from aggdesign.core.text.places import Fault, shown
 from aggdesign.study import limits
 from aggdesign.study.base import Flag, Frozen, Named, Positive, Real
 from aggdesign.study.paths import NamedFile
@@ -121,7 +121,7 @@ def _held(given: Any) -> Any:
     try:
         return Estimates.of_result(keys, title)
     except InputError as error:
-        raise InputError(error.cause, "Give a result of fit or evaluate that has standard errors") from None
+        raise Fault(error.cause, "Give a result of fit or evaluate that has standard errors") from None
 
 
 def _form(given: Any) -> str | None:
@@ -137,7 +137,7 @@ def _uncertainty(given: Any) -> Any:
     held = _held(given)
     if _form(held) is None:
         cause = f"Expected a table of parameters, or a fit or its JSON file, not {shown(given)}"
-        raise InputError(cause, 'Write for example { CL = { rse = 30 } } or "fit.json"')
+        raise Fault(cause, 'Write for example { CL = { rse = 30 } } or "fit.json"')
     return held
 
 
@@ -145,7 +145,7 @@ def _prior(given: Any) -> Any:
     held = _held(given)
     if _form(held) not in ("<file>", "<estimates>"):
         cause = f"Expected the name of a file or the result of a fit, not {shown(given)}"
-        raise InputError(cause, 'Write for example "fit.json" or "earlier.toml"')
+        raise Fault(cause, 'Write for example "fit.json" or "earlier.toml"')
     return held
 
 
