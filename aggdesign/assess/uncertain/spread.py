@@ -119,6 +119,7 @@ class Uncertain:
         method: The name of the method that fitted each one's expected data.
         quantities: Those that the RMSE is over.
         criterion: The name of the criterion that the gains are by.
+        includes_bias: Whether that is the mean squared error.
         keeps_start: Whether a search found nothing clearly better than its starting design.
     """
 
@@ -127,6 +128,7 @@ class Uncertain:
     method: str
     quantities: tuple[str, ...]
     criterion: str
+    includes_bias: bool
     keeps_start: bool = False
 
     @property
@@ -176,9 +178,12 @@ class Uncertain:
         if math.isinf(median):
             return f"{over}, the design cannot be relied on to estimate {listed(self.quantities)}."
         monte_carlo = f" (Monte Carlo error {error:.2g})" if math.isfinite(error) else ""
+        reach = f"8 in 10 lie between {low:.3g}% and {high:.3g}%"
+        if math.isinf(high):
+            reach = f"1 in 10 lie below {low:.3g}%"
         return (
             f"{over}, the relative RMSE of {listed(self.quantities)} has a median of {median:.3g}%"
-            f"{monte_carlo}, and runs from {_percent(low)} to {_percent(high)} in 8 of 10."
+            f"{monte_carlo}; {reach}."
         )
 
     def _of_comparison(self) -> str:
@@ -186,14 +191,16 @@ class Uncertain:
         if self.keeps_start:
             return "No design is better than the starting one beyond Monte Carlo error, so that one is kept."
         efficiency, low, high = self.designs[-1].gain.efficiencies
+        ratio = f"{efficiency:.2f} times as efficient (95% interval {low:.2f} to {high:.2f})"
+        if self.includes_bias:
+            ratio += ", which is a ratio of mean squared errors and not of subjects"
         figures = (
-            f"The {first.label} design has a median of {_percent(first.spread.median)}. By criterion "
-            f"{self.criterion} on the same draws, this one is {efficiency:.2f} times as efficient "
-            f"(95% interval {low:.2f} to {high:.2f})"
+            f"The {first.label} design {_median_in_words(first.spread.median)}. By criterion "
+            f"{self.criterion} on the same draws, this one is {ratio}."
         )
         if self.is_better:
-            return f"{figures}."
-        return f"{figures}, so it is no better than the {first.label} design beyond Monte Carlo error."
+            return figures
+        return f"{figures} So it is no better than the {first.label} design beyond Monte Carlo error."
 
     def tables(self) -> Sequence[Table]:
         """The table "uncertain", with a row for each design."""
@@ -214,8 +221,8 @@ class Uncertain:
         return [Table("uncertain", title, columns, rows, note)]
 
 
-def _percent(rmse: float) -> str:
-    return f"{rmse:.3g}%" if math.isfinite(rmse) else "no estimate at all"
+def _median_in_words(rmse: float) -> str:
+    return f"has a median of {rmse:.3g}%" if math.isfinite(rmse) else "fails for most of them"
 
 
 def exactness_sentence(study: Study, uncertain: object) -> str:

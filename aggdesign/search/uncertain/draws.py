@@ -98,7 +98,8 @@ class DrawnGenerators:
         place: The key that states the uncertainty.
         names: The parameters that are drawn.
         stated: The generator as it is stated, made as a draw is.
-        warnings: Where the draws from a fit are not simply that fit's.
+        warnings: Where the draws from a fit are not simply that fit's, or drawing a value changes what it
+            depends on.
     """
 
     def __init__(self, problem: Problem, method: Method, table: str, span: Span) -> None:
@@ -113,9 +114,13 @@ class DrawnGenerators:
         self.spreads = uncertainty_of(study, table)
         names = self.spreads if isinstance(self.spreads, Mapping) else self.spreads.names
         self.domains = typical_domains(source.typical_values(names))
-        self.warnings = uncertainty_warnings(self.spreads, self.domains, self.place)
         self._values = {purpose: self._drawn_values(purpose) for purpose in Purpose}
         self.names = list(self._values[Purpose.SEARCH][0])
+        of_a_draw = source_for(self._study_of(Purpose.SEARCH, 0)).warnings
+        self.warnings = (
+            *uncertainty_warnings(self.spreads, self.domains, self.place),
+            *(warning for warning in of_a_draw if warning not in source.warnings),
+        )
         with silenced():
             fitter, design = self._richly_sampled(study, problem.seed, population_of(study).theta)
             best, *others = minima_of(fitter, design)
@@ -177,10 +182,13 @@ class DrawnGenerators:
                 answers.append(None)
         return answers
 
-    def _drawn(self, purpose: Purpose, number: int) -> Drawn:
+    def _study_of(self, purpose: Purpose, number: int) -> Study:
         study = self.problem.study
         assert study.generator is not None
-        study = study.unchecked(generator=study.generator.at_values(self._values[purpose][number]))
+        return study.unchecked(generator=study.generator.at_values(self._values[purpose][number]))
+
+    def _drawn(self, purpose: Purpose, number: int) -> Drawn:
+        study = self._study_of(purpose, number)
         seed = self.problem.seed + _SEEDS_A_PURPOSE * purpose + number
         fitter, design = self._richly_sampled(study, seed, self.stated.rich_fit.theta)
         fit = best_fit(fitter, design, self._rich_starts)

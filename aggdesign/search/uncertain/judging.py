@@ -86,8 +86,14 @@ class Judge:
             for (label, design), own, of in zip(designs.items(), rmses, scores, strict=True)
         ]
         quantities = generators.stated.scorer(RMSE.name).targets.of(problem.start).quantities.names
-        method = generators.method.name
-        uncertain = Uncertain(tuple(judged), scores.shape[1], method, quantities, problem.criterion)
+        uncertain = Uncertain(
+            designs=tuple(judged),
+            draws=scores.shape[1],
+            method=generators.method.name,
+            quantities=quantities,
+            criterion=problem.criterion,
+            includes_bias=problem.criterion_type.includes_bias,
+        )
         return Report(uncertain, by_criterion[0])
 
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from aggdesign.assess.truth.rich_design import Span
 from aggdesign.assess.uncertain.spread import Gain, Uncertain
+from aggdesign.assess.wording import counted
 from aggdesign.core.errors import AggdesignError, ComputationError
 from aggdesign.core.progress import progress_bar
 from aggdesign.core.warnings import WarningKind
@@ -53,7 +54,7 @@ class UncertainStep(OneStep):
         self.notes = (
             *notes_on(self.generators),
             f"The search takes the mean log efficiency by criterion {problem.criterion} over "
-            f"{problem.settings.draws} drawn generators.",
+            f"{counted(problem.settings.draws, 'drawn generator')}.",
         )
         if table == "generator" and problem.settings.uncertainty and "uncertainty" in problem.used_keys:
             text = "optimize.uncertainty: [generator.uncertainty] is averaged over in its place."
