@@ -140,6 +140,10 @@ class Precision(Result):
             else:
                 yield f"{worst} has a relative standard error of {size}."
 
+    def size_in_words(self) -> str:
+        """The subjects that its standard errors are of."""
+        return counted(sum(arm.subjects for arm in self.study.arms), "subject")
+
     def _largest_errors(self) -> str:
         names = self.uncertainty.names
         without_error = compress(names, np.isnan(self.uncertainty.errors))
@@ -151,9 +155,8 @@ class Precision(Result):
             rses = np.where(of_kind, self.uncertainty.relative_errors, np.nan)
             if np.isfinite(rses).any():
                 parts.append(f"{np.nanmax(rses):.3g}% among the {kind} ({names[np.nanargmax(rses)]})")
-        subjects = sum(arm.subjects for arm in self.study.arms)
         return (
-            f"With {counted(subjects, 'subject')}, the largest relative standard error is "
+            f"With {self.size_in_words()}, the largest relative standard error is "
             f"{' and '.join(parts) or 'not defined'}."
         )
 

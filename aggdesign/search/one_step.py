@@ -23,7 +23,7 @@ from aggdesign.generators.registry import on_source
 from aggdesign.generators.stored import StoredSource
 from aggdesign.likelihood.registry import method_named
 from aggdesign.population.draws import strata
-from aggdesign.search.algorithms.mixtures import d_optimal_design, split_optima
+from aggdesign.search.algorithms.mixtures import SPLIT_OPTIMA, d_optimal_design, split_optima
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.criteria.base import Verdict
 from aggdesign.search.criteria.interest import with_default_interest
@@ -137,7 +137,9 @@ class OneStep:
         includes_bias = self.problem.criterion_type.includes_bias
         self._announce_if_long()
         two_step_design = self._two_step_design()
-        designs = self._optima(_FINALISTS if includes_bias else 1, self.scorer, [two_step_design])
+        # Split designs join the finalists with one schedule an arm, and displace none of them.
+        count = _FINALISTS + SPLIT_OPTIMA if self.problem.settings.max_arms > 1 else _FINALISTS
+        designs = self._optima(count if includes_bias else 1, self.scorer, [two_step_design])
         labelled = [("starting", self.problem.start), ("two-step", two_step_design)]
         labelled += [("one-step", design) for design in designs]
         judged = []

@@ -99,6 +99,7 @@ class MomentObjective(Objective):
 
     A group of n subjects with mean ȳ and covariance S adds n [ln det V + tr(V⁻¹ S) + (ȳ - μ)ᵀ V⁻¹ (ȳ - μ)],
     where the rule predicts μ and V. Individual data are summarised first, which leaves that sum unchanged.
+    A simulated subject with values below a limit of quantification is fitted by M3, as in `censored.py`.
 
     Args:
         rule: What predicts the moments.

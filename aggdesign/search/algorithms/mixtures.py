@@ -34,6 +34,7 @@ from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.scorer import Scorer
 from aggdesign.search.variables.time_space import TimeSpace, within_time_limits
 
+SPLIT_OPTIMA = 2
 _MOST_STARTS = 3
 _MOST_ROUNDS = 4
 _EFFORT = Effort(tasks=1, starts=1, points=10, hops=0, budget=0)
@@ -59,7 +60,8 @@ def d_optimal_design(problem: Problem) -> Design:
 def split_optima(searcher: Searcher, scorer: Scorer, guesses: Sequence[Design] = ()) -> list[Scored]:
     """As `Searcher.run`, but each arm may be split over up to `max_arms` schedules.
 
-    The best design with one schedule an arm is among the first three, if it can be scored at all.
+    The optima are those with one schedule an arm, and up to `SPLIT_OPTIMA` more. Without splitting to do,
+    this is `Searcher.run` itself.
 
     Args:
         searcher: Gives the problem, and keeps the best design through an interruption.
@@ -81,7 +83,8 @@ def split_optima(searcher: Searcher, scorer: Scorer, guesses: Sequence[Design] =
                 design = _Splitter(searcher, surrogate, surrogate.budget // len(starts)).run(start)
             found.append(Scored(scorer.score(design), design))
             advance(1)
-    optima = [optimum for optimum in [*unsplit[:1], *best_first(found)[:2]] if math.isfinite(optimum.score)]
+    optima = unsplit + best_first(found)[:SPLIT_OPTIMA]
+    optima = [optimum for optimum in optima if math.isfinite(optimum.score)]
     if not optima:
         reason = scorer.fault_in(found[-1].design)
         cause = "No design within the limits could be evaluated, on one schedule an arm or on several."
