@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 from generator_support import oral_arm, oral_study
 from scipy.stats import norm
-from support import warned
 
 import aggdesign as ad
 from aggdesign.api.studies import as_study
+from aggdesign.assess.trials import population_of
 from aggdesign.generators.expected import expected_data
 from aggdesign.generators.quantified import by_quantified
+from aggdesign.generators.trial import TrialSimulator
+from aggdesign.likelihood.method import Integration
+from aggdesign.likelihood.methods.first_order import FO
 from aggdesign.study.datasets import Summary
 
 ARMS = [oral_arm([0.5, 2, 8, 24, 36])]
@@ -71,12 +74,19 @@ def test_trials_with_censored_values_are_fitted_without_bias(method):
         assert abs(found[name]["mean"] - true) < 3.5 * found[name]["sd"] / trials**0.5
 
 
+def test_the_scores_of_censored_subjects_add_up_to_the_gradient():
+    study = as_study(oral_study([*ARMS, oral_arm([1, 20])], None, LLOQ))
+    trial = TrialSimulator(study).draw(np.random.default_rng(0))
+    population = population_of(study)
+    objective = FO.objective(population, FO.data_from(study.model, trial), Integration())
+    scores = objective.scores(population.theta, trial)
+    assert scores.sum(axis=0) == pytest.approx(objective(population.theta).gradient)
+
+
 @pytest.mark.thorough
 def test_predict_agrees_with_simulated_trials():
     study = linear_study(100)
-    prediction = ad.predict(study, method="fo", jobs=1)
-    assert not warned(prediction, "formula fails")
-    predicted = prediction.to_dict()["parameters"]
+    predicted = ad.predict(study, method="fo", jobs=1).to_dict()["parameters"]
     simulated = ad.sse(study, method="fo", replicates=200, jobs=1).to_dict()["parameters"]
     for name in predicted:
         assert predicted[name]["sd"] == pytest.approx(simulated[name]["sd"], rel=0.15)

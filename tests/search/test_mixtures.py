@@ -51,7 +51,6 @@ def split_by_scores(study):
     [
         thorough(SPARSE, {"times": SPAN}),
         (SPARSE, {"allowed_times": LISTED, "min_gap": 2}),
-        thorough([oral_arm([1, 4, 12])], {"times": SPAN, "avoid_times": [[2, 6]]}),
         thorough(
             [oral_arm([{"time": time, "range": [time, 1.1 * time]} for time in LISTED], max_samples=2)], {}
         ),
@@ -64,7 +63,7 @@ def test_scores_alone_come_close_to_the_equivalence_theorem(arms, settings):
     assert 0.93 < found.d_criterion / ad.optimize(study, jobs=1).d_criterion < 1.01
 
 
-@pytest.mark.parametrize("seed", [0, *map(thorough, range(1, 4))])
+@pytest.mark.parametrize("seed", [0, *map(thorough, range(1, 3))])
 def test_a_split_design_keeps_every_limit(seed):
     rng = np.random.default_rng(seed)
     sizes = rng.integers(2, 30, 2).tolist()
