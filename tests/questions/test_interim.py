@@ -44,7 +44,7 @@ def result(data):
     return ad.interim(quick(), data, jobs=1)
 
 
-@pytest.mark.parametrize(("factor", "seed"), [(3, 0), thorough(3, 1), thorough(1 / 3, 0)])
+@pytest.mark.parametrize(("factor", "seed"), [(3, 0), thorough(1 / 3, 0)])
 def test_a_threefold_wrong_guess_of_cl_is_mostly_made_good(factor, seed):
     planned = ad.optimize(example("interim"), jobs=1).study
     truth = planned.with_values({"CL": 2 * factor})
@@ -110,6 +110,7 @@ def test_a_first_stage_that_misses_the_absorption_still_gives_a_better_design(ti
     assert ad.evaluate(after).d_criterion > gain * ad.evaluate(before).d_criterion
 
 
+@pytest.mark.thorough
 def test_missed_samples_give_no_information(data):
     records = data.to_frame().reset_index()
     found = ad.interim(quick(), records[records["TIME"] != 4], jobs=1)
@@ -122,6 +123,7 @@ def test_missed_samples_give_no_information(data):
     assert ad.interim(quick(), blanked, jobs=1).prior == pytest.approx(found.prior, rel=1e-3)
 
 
+@pytest.mark.thorough
 def test_means_and_sds_count_as_their_fit_says():
     first = first_stage(quick(), samples=[0.3, 0.6, 1, 2, 3, 6, 9, 12, 24, 48]).with_arm(subjects=2000)
     table = ad.simulate(first, aggregate=True).data

@@ -11,6 +11,8 @@ from aggdesign.core.results import Table
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.estimate.fitted import Fit
 from aggdesign.estimate.wording import listed, with_units
+from aggdesign.likelihood.method import Method
+from aggdesign.likelihood.registry import method_named
 from aggdesign.questions.interim.knowledge import Knowledge
 from aggdesign.questions.interim.next_stage import NextStage
 from aggdesign.search.optimum import Optimum
@@ -59,6 +61,11 @@ class Interim(Optimum):
     def subjects_to_come(self) -> int:
         """How many the study's arms have. They are further subjects."""
         return sum(arm.subjects for arm in self.study.arms)
+
+    @property
+    def estimator(self) -> Method:
+        """The finished trial is taken to be fitted as the data so far were."""
+        return method_named(self.so_far.method)
 
     def size_in_words(self) -> str:
         """The subjects that its standard errors are of."""
