@@ -3,8 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping, MutableMapping, Sequence
 from difflib import SequenceMatcher
-from functools import partial, reduce
-from operator import getitem
+from functools import partial
 from typing import Any, NamedTuple
 
 import tomlkit
@@ -173,7 +172,10 @@ def _includes(document: Any, keys: dict[str, Any], folder: str) -> Iterator[_Inc
     for path, holder, key in including_tables(document):
         as_typed = holder[key]
         included = NamedFile(as_typed["file"]).starting_from(os.path.abspath(folder))
-        yield _Include(as_typed, reduce(getitem, path, keys), included)
+        as_read: Any = keys
+        for step in path:
+            as_read = as_read[step]
+        yield _Include(as_typed, as_read, included)
 
 
 def _seen_from(folder: str, path: NamedFile) -> NamedFile:

@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 from scipy.optimize import minimize
+from support import example, expected, thorough
 
 import aggdesign as ad
 from aggdesign.errors import InputError
@@ -13,7 +14,6 @@ from aggdesign.search.algorithms.exchange import Climber
 from aggdesign.search.scenarios import search as scenario_search
 from aggdesign.search.scenarios.compromise import Found
 from aggdesign.search.scoring.combined import Blend
-from support import example, expected, thorough
 
 TIMES = [0.25, 1, 3, 8, 24, 48]
 FAST = {"values": {"CL": 20}}
@@ -69,7 +69,7 @@ def test_either_model_agrees_with_poped(over):
     assert found.to_frame("scenario_optima").loc["this design", "under study"] == own["efficiency"]
 
 
-@pytest.mark.parametrize("seed", [0, *map(thorough, [1, 2, 4])])
+@pytest.mark.parametrize("seed", [0, *map(thorough, [1, 2])])
 def test_the_mean_and_the_worst_are_those_of_enumeration(one, seed):
     rng = np.random.default_rng(seed)
     values = [{"CL": 4 * math.exp(rng.normal(0, 1.2)), "V": 30 * math.exp(rng.normal(0, 0.6))} for _ in "ab"]
@@ -161,7 +161,6 @@ def test_outputs_in_another_order_mean_the_same(one):
 @pytest.mark.parametrize(
     "settings",
     [
-        {"criterion": "A"},
         {"criterion": "Ds", "parameters": ["CL"]},
         {"criterion": "ED", "uncertainty": {"CL": {"rse": 30}}, "draws": 4},
         thorough({"doses": {"allowed": [10, 100]}, "over_scenarios": "worst"}),

@@ -121,7 +121,9 @@ def _check_ranges(study: Study, stated: Scenario, problem: Problem) -> None:
     if "uncertainty" in problem.used_keys:
         tables["optimize"] = study.optimize.uncertainty
     for table, spreads in tables.items():
-        for name in stated.values if isinstance(spreads, Mapping) else ():
+        if not isinstance(spreads, Mapping):
+            continue
+        for name in stated.values:
             if name in spreads and spreads[name].range is not None:
                 cause = f"Its value of {name} would be lost, as {table}.uncertainty draws {name} from a range"
                 raise InputError(cause, "Give that uncertainty as rse or sd")
@@ -130,8 +132,13 @@ def _check_ranges(study: Study, stated: Scenario, problem: Problem) -> None:
 def _warnings(own: Study, problem: Problem, stated: Scenario) -> Iterator[WarningText]:
     study = problem.study
     criterion = problem.criterion_type
-    if "uncertainty" in problem.used_keys and study.optimize.uncertainty != own.optimize.uncertainty:
-        lacking = [name for name in own.optimize.uncertainty if name not in study.optimize.uncertainty]
+    spreads = own.optimize.uncertainty
+    if (
+        "uncertainty" in problem.used_keys
+        and isinstance(spreads, Mapping)
+        and study.optimize.uncertainty != spreads
+    ):
+        lacking = [name for name in spreads if name not in study.model.values]
         text = f"It has no {', '.join(lacking)}, so only the rest of optimize.uncertainty is drawn."
         yield WarningText(WarningKind.UNUSED_SETTING, text, lacking)
     has_prior_by_names = not all(isinstance(prior, DataSoFar) for prior in contents_of(study).priors)

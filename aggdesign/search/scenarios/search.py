@@ -129,17 +129,19 @@ class ScenarioSearch(Search):
                 self._search_together(parts)
                 advance(1)
         self._choose()
-        if rounds > 1:  # The bound is a stand-in's, and for a design that may not have been chosen.
-            self.bound = None
+        if rounds > 1:
+            self._allow_for_stand_ins()
+        self._judge_in_own_scenario()
+
+    def _judge_in_own_scenario(self) -> None:
         own = self.searches[0]
         own.adopt(self.best.design)
         self.candidates = own.candidates
         self.uncertain = own.uncertain
+        self.warnings += own.warnings
         self.notes += own.notes
         for scenario, search in zip(self.scenarios[1:], self.searches[1:], strict=True):
             self.notes += tuple(scenario.prefixed(note) for note in search.notes if note not in own.notes)
-        self.warnings += own.warnings
-        self._warn_of_stand_ins()
 
     def _search_alone(self, scenario: ScenarioProblem, scorer: Scorer) -> None:
         with scenario.named_in_faults():
@@ -201,13 +203,14 @@ class ScenarioSearch(Search):
     def _tidy(self) -> None:
         """Each design was tidied when it was found."""
 
-    def _warn_of_stand_ins(self) -> None:
-        if any(judge is not search.scorer for judge, search in zip(self.judges, self.searches, strict=True)):
-            text = (
-                f"The search used cheaper methods; {self.problem.method} chose among their optima, and gives "
-                "the standard errors and the efficiencies. The support points are by the first of them."
-            )
-            self._warn(WarningKind.APPROXIMATION, text)
+    def _allow_for_stand_ins(self) -> None:
+        """The bound is a stand-in's, and for a design that may not have been chosen."""
+        self.bound = None
+        text = (
+            f"The search used cheaper methods; {self.problem.method} chose among their optima, and gives the "
+            "standard errors and the efficiencies. The support points are by the first of them."
+        )
+        self._warn(WarningKind.APPROXIMATION, text)
 
     def _fragility_warnings(self, design: Design) -> Iterator[WarningText]:
         seen: list[WarningText] = []

@@ -26,7 +26,7 @@ def _by_result_names(table: Any) -> Any:
     """TOML reads `iiv_var.CL = 0.1` as a table in a table; results call it "iiv_var.CL"."""
     if not isinstance(table, Mapping):
         return table
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, item in table.items():
         if isinstance(item, Mapping) and item:
             flat |= {f"{key}.{name}": value for name, value in _by_result_names(item).items()}
