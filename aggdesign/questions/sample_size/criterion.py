@@ -29,12 +29,15 @@ class Criterion:
         widths: The distribution of their intervals.
         half_width: The most that an interval may reach to either side, on the log scale.
         power: The chance that is wanted.
+        ranks: Where simulated trials correct the formula: its chance of a standard error no larger than each
+            trial's, (trials, quantities). A trial passes at any size at which the formula gives that much.
     """
 
     names: Sequence[str]
     widths: WidthsBySize
     half_width: float
     power: float
+    ranks: Floats | None = None
 
     def columns(self, names: Sequence[str]) -> list[int]:
         """The places of these quantities."""
@@ -43,7 +46,8 @@ class Criterion:
     def chances(self, sizes: Sizes, interval: Interval = "t") -> Floats:
         """Of each quantity."""
         widths = self.widths.at(sizes)
-        return widths.chances(widths.greatest_errors(self.half_width, interval))
+        by_formula = widths.chances(widths.greatest_errors(self.half_width, interval))
+        return by_formula if self.ranks is None else (self.ranks < by_formula).mean(axis=0)
 
     def least_chance(self, sizes: Sizes, names: Sequence[str], interval: Interval = "t") -> float:
         """Among these quantities."""
@@ -52,7 +56,11 @@ class Criterion:
     def chance_together(self, sizes: Sizes, names: Sequence[str]) -> float:
         """That one trial meets it for all these quantities."""
         widths = self.widths.at(sizes)
-        return widths.chance_of_all(widths.greatest_errors(self.half_width), self.columns(names))
+        errors = widths.greatest_errors(self.half_width)
+        columns = self.columns(names)
+        if self.ranks is None:
+            return widths.chance_of_all(errors, columns)
+        return float((self.ranks < widths.chances(errors))[:, columns].all(axis=1).mean())
 
     def needed(self, sizes: Sizes, names: Sequence[str], interval: Interval = "t") -> Sizes | None:
         """The least arms in these proportions that give each quantity the power. None if none do."""

@@ -1,12 +1,11 @@
 """The criterion of the interval, counted in simulated and fitted trials."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from aggdesign.assess.simulation.replicates import FAILED, NOT_CONVERGED
 from aggdesign.assess.simulation.trial_fits import Fitted, TrialFits, fit_trials
@@ -16,13 +15,9 @@ from aggdesign.core.results import Table
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.questions.answer import share_interval, subjects_text
-from aggdesign.questions.sample_size.criterion import Criterion, least_in_proportion
+from aggdesign.questions.sample_size.criterion import Criterion
 from aggdesign.questions.sample_size.widths import Sizes
 from aggdesign.study import Study
-from aggdesign.study.base import FrozenDict
-
-_WIDEST_LOG_RATIO = 30.0
-"""Between the simulated standard errors and the formula's."""
 
 
 class Fitting(NamedTuple):
@@ -48,7 +43,7 @@ class Simulated:
         names: The quantities that it is counted for.
         sizes: The trials' arms.
         method: The name of the estimator.
-        fits: They may have further quantities.
+        fits: They have all the criterion's quantities.
     """
 
     criterion: Criterion
@@ -59,8 +54,8 @@ class Simulated:
 
     @cached_property
     def _errors(self) -> Floats:
-        """Relative standard errors, (trials, names). A fit that gives none has infinity, and so misses."""
-        columns = [self.fits.names.index(name) for name in self.names]
+        """Relative standard errors, (trials, all quantities). A fit that gives none has infinity."""
+        columns = [self.fits.names.index(name) for name in self.criterion.names]
         with np.errstate(all="ignore"):
             errors = self.fits.errors[:, columns] / np.abs(self.fits.estimates[:, columns])
         return np.where(np.isnan(errors), np.inf, errors)
@@ -68,7 +63,12 @@ class Simulated:
     @cached_property
     def _is_met(self) -> Bools:
         greatest = self.criterion.widths.at(self.sizes).greatest_errors(self.criterion.half_width)
-        return self._errors <= greatest[self.criterion.columns(self.names)]
+        return (self._errors <= greatest)[:, self.criterion.columns(self.names)]
+
+    @cached_property
+    def corrected(self) -> Criterion:
+        """The criterion with these trials' chances at their size. The formula carries them to other sizes."""
+        return replace(self.criterion, ranks=self.criterion.widths.at(self.sizes).ranks(self._errors))
 
     @cached_property
     def fields(self) -> dict[str, Any]:
@@ -78,10 +78,11 @@ class Simulated:
             name: {"power": count / trials, "power_interval": share_interval(count, trials)}
             for name, count in zip(self.names, self._is_met.sum(axis=0).tolist(), strict=True)
         }
-        needed = self._needed()
+        needed = self.corrected.needed(self.sizes, self.names)
         return {
             "replicates": trials,
             "method": self.method,
+            "simulated_arms": list(self.sizes),
             "failed": int((self.fits.status == FAILED).sum()),
             **min(by_name.values(), key=lambda figures: figures["power"]),
             "power_together": float(self._is_met.all(axis=1).mean()),
@@ -89,32 +90,6 @@ class Simulated:
             "subjects": needed and sum(needed),
             "arms": needed and list(needed),
         }
-
-    def _needed(self) -> Sizes | None:
-        """By the formula, with each standard error scaled to match these trials at the wanted power."""
-        criterion = self.criterion
-        columns = criterion.columns(self.names)
-        observed = np.quantile(self._errors, criterion.power, axis=0, method="higher")
-        if not np.isfinite(observed).all():
-            return None
-        ratios = np.ones(len(criterion.names))
-        ratios[columns] = list(map(self._ratio, columns, observed))
-
-        def is_enough(sizes: Sizes) -> bool:
-            widths = criterion.widths.at(sizes)
-            chances = widths.chances(widths.greatest_errors(criterion.half_width) / ratios)
-            return bool(chances[columns].min() >= criterion.power)
-
-        return least_in_proportion(self.sizes, is_enough)
-
-    def _ratio(self, column: int, observed: float) -> float:
-        """Of an observed quantile of the standard error to the formula's."""
-        widths = self.criterion.widths.at(self.sizes)
-
-        def excess(log_ratio: float) -> float:
-            return widths.chances(observed / np.exp(log_ratio))[column] - self.criterion.power
-
-        return float(np.exp(brentq(excess, -_WIDEST_LOG_RATIO, _WIDEST_LOG_RATIO, xtol=1e-4)))
 
     def sentence(self) -> str:
         """What the trials show, and the size that follows from them."""
@@ -146,7 +121,7 @@ class Simulated:
         return Table("simulated", title, ("quantity", "formula", "simulated", "low", "high"), rows, note)
 
     def warnings(self) -> Iterator[WarningText]:
-        """Of the fits, and of quantities that miss the power beyond Monte Carlo error."""
+        """Of the fits."""
         yield from self.fits.warnings
         trials = len(self.fits.status)
         if failed := self.fields["failed"]:
@@ -155,6 +130,9 @@ class Simulated:
         if unconverged := (self.fits.status == NOT_CONVERGED).sum():
             text = f"{unconverged} of {trials} fits did not converge. Their standard errors are kept."
             yield WarningText(WarningKind.NOT_CONVERGED, text)
+
+    def shortfall_warnings(self) -> Iterator[WarningText]:
+        """Of quantities that miss the power beyond Monte Carlo error."""
         power = self.criterion.power
         by_name = self.fields["quantities"]
         if short := [name for name in self.names if by_name[name]["power_interval"][1] < power]:
@@ -179,6 +157,5 @@ def simulated_trials(
     trial = study.unchecked(arms=arms)
     estimator, integration, jobs = fitting
     check_size("sse", trial, estimator, integration)
-    fitted = trial if set(names) & set(study.derived) else trial.unchecked(derived=FrozenDict())
-    (fits,) = fit_trials(trial, [Fitted(fitted, start)], estimator, integration, replicates, jobs)
+    (fits,) = fit_trials(trial, [Fitted(trial, start)], estimator, integration, replicates, jobs)
     return Simulated(criterion, names, sizes, estimator.name, fits)

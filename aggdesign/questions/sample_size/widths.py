@@ -33,6 +33,9 @@ UPPER_LEVEL = 0.975
 _TRIALS = 1024
 _DRAWS_A_TRIAL = 16
 """Of the variances, for the chance of several quantities together."""
+_KNOTS = 100
+_HIGHEST_RANK = 1 - 1e-12
+"""So that any trial with a standard error passes in a large enough study."""
 _RANDOM_STREAM = 5
 """Sets these draws apart from others that come from the same seed."""
 _LEAST_SPREAD = 1e-8
@@ -83,6 +86,14 @@ class Widths:
         each = by_trial.mean(axis=0)
         # Fréchet's bounds take out the Monte Carlo error where there is one quantity, or one in doubt.
         return float(min(max(drawn, 1 - (1 - each).sum()), each.min()))
+
+    def ranks(self, errors: Floats) -> Floats:
+        """`chances` for many rows of errors, by interpolation. An infinite error gets infinity."""
+        finite = np.where(np.isfinite(errors), errors, 0.0)
+        knots = np.quantile(finite, np.linspace(0, 1, _KNOTS), axis=0)
+        at_knots = np.array([self.chances(row) for row in knots])
+        ranks = np.array(list(map(np.interp, finite.T, knots.T, at_knots.T))).T
+        return np.where(np.isfinite(errors), ranks.clip(max=_HIGHEST_RANK), np.inf)
 
     def _by_trial(self, errors: Floats) -> Floats:
         return chdtr(self.shapes, self.shapes * errors**2 / (self.levels * self.means))
