@@ -48,13 +48,14 @@ def cases() -> Iterator[tuple[str, ad.Study, list[str]]]:
 
 
 def main(trials: int = 1000, jobs: int | None = None) -> None:
-    """Print a Markdown table. A fit that fails counts as a miss. The trials have a seed of their own."""
+    """Print a Markdown table. A fit that fails counts as a miss."""
     print("| design | subjects | quantity | basis | stated | simulated | failed fits |")
     print("| --- | --- | --- | --- | --- | --- | --- |")
     for label, study, names in cases():
         answer = ad.sample_size(study, parameters=names, within=WITHIN, jobs=jobs).to_dict()
         stated = answer["parameters"] | answer.get("derived", {})
-        outcome = ad.sse(study, "focei", trials, seed=1, jobs=jobs, resamples=100).outcome
+        seed = int(answer["basis"] == "simulated")  # A stated chance is not checked on its own trials.
+        outcome = ad.sse(study, "focei", trials, seed=seed, jobs=jobs, resamples=100).outcome
         estimates = np.hstack([part.replicates.estimates for part in outcome.parts()])
         errors = np.hstack([part.replicates.errors for part in outcome.parts()])
         sizes = " + ".join(str(arm.subjects) for arm in study.arms)
