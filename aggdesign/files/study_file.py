@@ -107,9 +107,12 @@ def files_of(study: Study) -> list[str]:
 
 
 def files_behind_scenarios(study: Study) -> list[str]:
-    """The files that the files of a study's scenarios include, or that their generators name."""
-    found = []
-    for path in (scenario.file.location for scenario in study.optimize.scenarios if scenario.file):
+    """The files that the files of a study's scenarios include, or name, and those of a Study that is one."""
+    scenarios = study.optimize.scenarios
+    found = [
+        path for scenario in scenarios if scenario.study is not None for path in files_of(scenario.study)
+    ]
+    for path in (scenario.file.location for scenario in scenarios if scenario.file):
         with suppress(InputError), Ledger():  # A fault is reported when the scenario is read.
             text = read_text(path, limits.FILE_BYTES)
             folder = folder_of(path)

@@ -105,6 +105,9 @@ def test_no_output_replaces_what_a_scenario_reads(tmp_path, name):
         assert run_cli("optimize", path, option, target).returncode == 2
     with pytest.raises(InputError, match="left as it is"):
         ad.save(ad.load(path), target)
+    as_study = ad.load(path).replace(optimize={"scenarios": ad.load(tmp_path / "models" / "other.toml")})
+    with pytest.raises(InputError, match="left as it is"):
+        ad.save(as_study, target)
     assert target.read_bytes() == before
 
 
