@@ -19,7 +19,7 @@ _MOST_VISITS_LISTED = 10
 """With up to so many visits every pattern of missed ones is listed. With more, patterns are drawn."""
 _DRAWN_VISITS = 8192
 _FEWEST_DRAWS = 64
-_RAKING_ROUNDS = 20
+_RAKING_ROUNDS = 100
 
 _Pattern = tuple[bool, ...]
 """Whether a subject attends each visit."""

@@ -1,4 +1,4 @@
-"""`protocol` under a generator, checked by `optimize`, `evaluate` and `predict`."""
+"""`protocol` under a generator and over scenarios, checked by `optimize`, `evaluate` and `predict`."""
 
 import numpy as np
 import pytest
@@ -8,6 +8,8 @@ import aggdesign as ad
 from aggdesign.api.studies import as_study
 from aggdesign.estimate.optimiser.minimise import minimise
 from aggdesign.likelihood.method import Integration
+from aggdesign.report.clinic.summary import clinical_summary
+from aggdesign.report.page import render
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.one_step import OneStep
 from aggdesign.search.problem import Problem
@@ -30,6 +32,7 @@ TWO_COMPARTMENTS = ad.Model(
     outputs=ERROR,
 )
 BOLUS = {"amount": 100, "to": "central"}
+ALLOWED = [0.5, 1, 2, 4, 8, 12]
 
 
 def one_for_two(times, dose=BOLUS, settings=None, **keys):
@@ -155,3 +158,89 @@ def test_a_competing_minimum_that_is_near_costs_a_design_some_score():
     few = tuple(group._replace(subjects=1) for group in design)
     assert WaryScorer(scorer, [other.theta]).score(few) < scorer.score(few)
     assert WaryScorer(scorer, [], [design]).score(design) == -np.inf
+
+
+def slow_or_fast(over="mean"):
+    arm = {"subjects": 40, "doses": [BOLUS], "samples": {"cp": [1, 12]}}
+    model = MODEL.replace(outputs={"cp": {"add_sd": 0.1}})
+    scenarios = [{"name": "<fast>", "values": {"CL": 20}, "weight": 1 if over == "worst" else 3}]
+    return ad.Study(
+        model, [arm], optimize={"times": [0.25, 24], "scenarios": scenarios, "over_scenarios": over}
+    )
+
+
+def d_criteria(study):
+    alone = study.replace(optimize={})
+    return np.array([ad.evaluate(one).d_criterion for one in (alone, alone.with_values({"CL": 20}))])
+
+
+@pytest.mark.parametrize("over", ["mean", "worst"])
+def test_the_times_and_the_windows_serve_every_scenario(over):
+    study = slow_or_fast(over)
+    found = ad.protocol(study, jobs=1)
+    best = np.array([d_criteria(one.optimum)[index] for index, one in enumerate(found.scenarios)])
+
+    def overall(design):
+        efficiencies = d_criteria(design) / best
+        return efficiencies.min() if over == "worst" else np.prod(efficiencies ** np.array([0.25, 0.75]))
+
+    stated = [entry["efficiency"] for entry in found.to_dict()["scenarios"]]
+    assert stated == pytest.approx(d_criteria(found.study) / best, rel=1e-4)
+    optimum = overall(ad.optimize(study, jobs=1).study)
+    assert found.efficiency == pytest.approx(overall(found.study) / optimum, rel=1e-3)
+    assert found.efficiency_with_windows == pytest.approx(
+        overall(spread_over_windows(found)) / optimum, rel=1e-3
+    )
+    assert overall(found.study) > overall(
+        ad.protocol(study.replace(optimize={"times": [0.25, 24]}), jobs=1).study
+    )
+
+
+@pytest.mark.thorough
+def test_the_clinics_page_gives_each_scenario_as_text():
+    found = ad.protocol(slow_or_fast(), keep=True, jobs=1)
+    own, fast = clinical_summary(found).doubts.scenarios
+    efficiency = found.scenarios[1].efficiency
+    assert (own[0], *fast[:2]) == ("As assumed", "<fast>", f"{efficiency:.0%}")
+    assert float(fast[2].split()[2].rstrip("%")) == pytest.approx(100 / efficiency - 100, rel=0.05)
+    assert "<fast>" not in render(found)
+    assert not clinical_summary(ad.evaluate(found.study)).doubts.paragraphs
+
+
+@pytest.mark.thorough
+def test_an_uncertain_generator_chooses_the_schedule_and_unseen_draws_judge_it():
+    study = one_for_two([0.5, 1, 2], settings={"draws": 4, "times": [0.5, 12], "allowed_times": ALLOWED})
+    study = study.replace(generator=study.generator.replace(uncertainty={"Q": {"rse": 60}}))
+    found = ad.protocol(study, jobs=1)
+    uncertain = found.to_dict()["uncertain"]
+    predicted = ad.predict(found.study, "fo", jobs=1).to_dict()["uncertain"]
+    assert uncertain["median"] == pytest.approx(predicted["median"], rel=0.05)
+    start, optimum, schedule = uncertain["designs"]
+    assert uncertain["high"] < start["low"]
+    assert found.efficiency == pytest.approx(schedule["efficiency"] / optimum["efficiency"])
+    assert "only if the generator is exact" in found.conclusion()
+    summary = clinical_summary(found)
+    assert f"is about {uncertain['median']:.2g}%" in summary.doubts.paragraphs[0]
+    assert "95% confidence" not in summary.headline
+
+
+@pytest.mark.thorough
+def test_arms_are_split_under_a_generator():
+    """One sample a subject identifies nothing until the arm has several schedules."""
+    model = MODEL.replace(parameters={"CL": {"value": 5}, "V": {"value": 30}})
+    study = one_for_two([2], settings={"max_arms": 2, "allowed_times": ALLOWED}).replace(model=model)
+    found = ad.protocol(study, jobs=1)
+    assert len({(row.arm, row.time) for row in found.rows}) == 2
+    assert all(row.low < row.high for row in found.rows)
+    assert found.efficiency > 0.95
+
+
+@pytest.mark.thorough
+def test_ed_about_the_fit_and_lloq_under_a_generator():
+    settings = {"criterion": "ED", "uncertainty": {"V": {"rse": 30}}, "draws": 4, "times": [0.25, 48]}
+    study = one_for_two([0.5, 2, 8], settings=settings)
+    censored = study.replace(generator=TWO_COMPARTMENTS.replace(outputs={"cp": ERROR["cp"] | {"lloq": 0.3}}))
+    free, limited = (ad.protocol(one, jobs=1) for one in (study, censored))
+    assert limited.rows[-1].time < free.rows[-1].time
+    assert np.isfinite(limited.efficiency_with_windows)
+    assert not warned(limited, "ignore lloq")

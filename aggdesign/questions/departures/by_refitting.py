@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from aggdesign.assess.evaluate import evaluate
-from aggdesign.assess.trials import population_of
+from aggdesign.assess.trials import planned_method, population_of
 from aggdesign.assess.truth.reference import reference_values
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import AggdesignError, ComputationError, InputError
@@ -112,10 +112,15 @@ class ByRefitting(Departures):
         )
 
     def _own_warnings(self) -> Iterator[WarningText]:
-        if self.method.name != self.problem.method:
+        asked = self.problem.method
+        if self.method.name != asked:
+            text = f"The fits are by {self.method.name}: {asked} is too costly here."
+            yield WarningText(WarningKind.APPROXIMATION, text)
+        estimator = planned_method(self.study) or method_named(asked)
+        if estimator is not self.method:
             text = (
-                f"The fits are by {self.method.name}: {self.problem.method} is too costly here. Its own bias "
-                f"may differ, which `predict --method {self.problem.method}` shows for the planned times."
+                f"The bias is that of {self.method.name}, and includes the error of its linearisation. "
+                f"`predict --method {estimator.name}` gives that of {estimator.name} at the planned times."
             )
             yield WarningText(WarningKind.APPROXIMATION, text)
         yield from prior_warnings(self.study)
