@@ -68,6 +68,7 @@ class Change(NamedTuple):
 
 
 TRIALS = {"replicates": 20, "resamples": 100}
+EQUIVALENCE = {"equivalence": {"CL": (0.85, 1.2)}}
 NULL = {"null": {"CL": 1.1}}
 ARMS = ("subjects", "doses", "samples,", "covariates")
 """The data say what the design was."""
@@ -92,7 +93,7 @@ BY_GENERATOR = (
     "optimize.times",
     "optimize.allowed_times",
 )
-BY_GENERATOR += ("optimize.avoid_times", "optimize.confirm", "robust", "samples")
+BY_GENERATOR += ("optimize.avoid_times", "optimize.confirm", "robust", "samples", "generator.uncertainty")
 BY_INTERIM = (
     "optimize.uncertainty",
     "optimize.draws",
@@ -101,6 +102,7 @@ BY_INTERIM = (
     "optimize.times",
 )
 BY_INTERIM += ("optimize.criterion", "generator, equations", "reference", "upper", "starts", "nodes")
+BY_DEPARTURES = ("lloq", "reference", "upper", "seed", "optimize.parameters", "generator.uncertainty")
 SMALL_SEARCH = {"optimize.confirm": 20, "optimize.starts": 1, "optimize.allowed_times": [1, 3, 12, 23, 24]}
 USES = {
     "evaluate": Use("evaluate"),
@@ -135,12 +137,20 @@ USES = {
     "simulate, expected": Use("simulate", {"expected": True}, but=("generator, sbml",), quiet=FITTING),
     "simulate, template": Use("simulate", {"template": True}, quiet=(*FITTING, *MODEL_KEYS)),
     "sample-size": Use("sample_size", {"rse": 3}),
+    "sample-size, within": Use(
+        "sample_size", {"within": (0.8, 1.25)}, only=("seed", "samples", "lloq", "optimize.prior", "upper")
+    ),
     "power": Use("power", NULL),
+    "power, simulated": Use(
+        "power", EQUIVALENCE | {"replicates": 20, "method": "fo"}, only=("seed", "upper", "lloq", "nodes")
+    ),
     "power, lrt": Use("power", NULL | {"test": "lrt", "method": "fo"}),
     "shrinkage": Use("shrinkage", quiet=FITTING),
     "shrinkage, best": Use("shrinkage", {"best": 3}, quiet=FITTING),
     "windows": Use("windows", {"within": 2.0}),
+    "windows, generator": Use("windows", {"within": 2.0, "samples": 64}, GENERATED, only=BY_DEPARTURES),
     "dropout": Use("dropout", {"missed": 0.2}),
+    "dropout, generator": Use("dropout", {"missed": 0.2, "samples": 64}, GENERATED, only=BY_DEPARTURES),
 }
 
 CL = "model.parameters.CL"
@@ -149,6 +159,8 @@ RANGE = {"optimize.times": [0.5, 24]}
 NIGHT = {"optimize.avoid_times": [[0, 0.9], [1.2, 1.9], [2.2, 3.5], [21, 23.9], [24.1, 40]]}
 BETWEEN_OCCASIONS = {f"{CL}.iov_var": 0.04, "arms.0.occasions": [0, 8]}
 UNCERTAIN = {"optimize.uncertainty": {"CL": {"rse": 60}}}
+FEW_DRAWN = GENERATED | {"optimize.draws": 4}
+FASTER = {"optimize.scenarios": [{"values": {"CL": 4}}]}
 BUDGET = {"optimize.budget": {"total": 300, "per_subject": 2, "per_sample": 1}}
 ALIKE = {"arms.1.samples.cp": [1, 5, 12, 24], "arms.1.doses.0.time": 4}
 VISIT = {"arms.0.visits": [{"at": 14, "samples": {"cp": [2]}}]}
@@ -237,6 +249,7 @@ STUDY_CHANGES = {
     "generator.outputs.cp.scale": Change({"generator.outputs.cp.scale": 1.2}, given=GENERATED),
     "generator.parameters.CL.lower": Change({"generator.parameters.CL.lower": 1.2}, given=GENERATED),
     "generator.parameters.CL.upper": Change({"generator.parameters.CL.upper": 1.2}, given=GENERATED),
+    "generator.uncertainty": Change({"generator.uncertainty": {"CL": {"rse": 40}}}, given=FEW_DRAWN),
     "reference": Change({"reference": {"CL": 1.3}}),
     "optimize.criterion": Change({"optimize.criterion": "A"}),
     "optimize.parameters": Change({"optimize.parameters": ["V"]}),
@@ -249,6 +262,10 @@ STUDY_CHANGES = {
     ),
     "optimize.draws": Change({"optimize.draws": 4}),
     "optimize.draws, ED": Change({"optimize.draws": 4}, given=UNCERTAIN, given_options={"criterion": "ED"}),
+    "optimize.scenarios": Change(FASTER),
+    "optimize.scenarios.weight": Change({"optimize.scenarios.0.weight": 9}, given=FASTER),
+    "optimize.over_scenarios": Change({"optimize.over_scenarios": "worst"}),
+    "optimize.over_scenarios, given": Change({"optimize.over_scenarios": "worst"}, given=FASTER),
     "optimize.prior": Change({"optimize.prior": "earlier.toml"}),
     "optimize.prior, saved": Change({"optimize.prior": "earlier.json"}),
     "optimize.confirm": Change({"optimize.confirm": 30}),

@@ -233,8 +233,9 @@ USED_WHEREVER_THEY_MAY_STAND = {
     "Choice": "arms shared",
     "DataMapping": "dose_to observed columns",
     "Questions": "windows",
-    "SampleSizeQuestion": "rse parameters",
-    "PowerQuestion": "null reduced test target sides",
+    "SampleSizeQuestion": "rse parameters within power replicates",
+    "PowerQuestion": "null reduced test target sides equivalence replicates",
+    "Scenario": "name file model generator",
     "WindowsQuestion": "efficiency within",
     "DropoutQuestion": "missed",
 }
@@ -243,7 +244,8 @@ is read wherever its table is. Their own tests are with their subjects."""
 OPTIONS_OF_ONE_PURPOSE = (
     "study studies model data estimates run out data_out as_json report plot csv quiet name "
     "no_estimate estimate converged_only aggregate expected template parameters rse targets null "
-    "reduced test alpha target sides best efficiency within missed dropout keep"
+    "reduced test alpha target sides best efficiency within missed dropout keep equivalence power "
+    "alternatives hypothesis"
 )
 """Inputs, outputs, and options that say what is asked for, whatever the method and the study."""
 

@@ -7,8 +7,9 @@ from typing import Any
 from aggdesign.api.declarations import Basis, commands_based_on
 from aggdesign.likelihood.method import Method
 from aggdesign.likelihood.registry import method_named
-from aggdesign.study import Study
+from aggdesign.study import Generator, Study
 from aggdesign.study.datasets import AggregateData, IndividualData, Summary
+from aggdesign.study.resolved import contents_of
 
 BY_TRIALS = commands_based_on(Basis.SIMULATED_TRIALS)
 BY_INFORMATION = commands_based_on(Basis.INFORMATION)
@@ -16,6 +17,7 @@ BY_INFORMATION_OVER_TIMES = commands_based_on(Basis.INFORMATION_OVER_TIMES)
 BY_DATA = commands_based_on(Basis.DATA)
 WITH_DATA = (*BY_DATA, "interim")
 """The commands that fit the user's data, whatever they go on to do."""
+SEARCHES = ("optimize", "protocol", "interim")
 WITH_METHOD = (*BY_INFORMATION, *BY_INFORMATION_OVER_TIMES, *BY_TRIALS, *BY_DATA)
 WITH_STUDY = (*WITH_METHOD, *commands_based_on(Basis.STUDY))
 WITHOUT_STUDY = commands_based_on(Basis.OTHER_FILE)
@@ -63,6 +65,24 @@ class Call:
         return self.study.generator is not None and self.command not in (*WITH_DATA, "shrinkage")
 
     @property
+    def generators(self) -> list[Generator]:
+        """Those that made data: the study's, and in a search those of its scenarios."""
+        studies = [self.study] if self.generated else []
+        if self.command in SEARCHES and self.study.optimize.scenarios:
+            studies += [scenario.study for scenario in contents_of(self.result.resolved).scenarios]
+        return [study.generator for study in studies if study.generator is not None]
+
+    @property
+    def counts_trials(self) -> bool:
+        """Whether a question was also answered by fitting simulated trials."""
+        return self.command in ("power", "sample-size") and "simulated" in self.result.fields()
+
+    @property
+    def asks_for_interval(self) -> bool:
+        """Whether it is the sample size for an interval within limits, which rests on drawn subjects."""
+        return self.command == "sample-size" and "power" in self.result.fields()
+
+    @property
     def tests_ratio(self) -> bool:
         """Whether it is the power of a likelihood-ratio test."""
         return self.command == "power" and self.result.test == "lrt"
@@ -70,12 +90,12 @@ class Call:
     @property
     def fits_expected_data(self) -> bool:
         """Whether the model was fitted to the data that a very large trial would give."""
-        return self.command in ("predict", "compare") or self.tests_ratio or self.generated
+        return self.command in ("predict", "compare") or self.tests_ratio or bool(self.generators)
 
     @property
     def uses_objective(self) -> bool:
         """Whether the method's objective was evaluated, on data of any kind."""
-        return self.command in (*BY_DATA, *BY_TRIALS) or self.fits_expected_data
+        return self.command in (*BY_DATA, *BY_TRIALS) or self.fits_expected_data or self.counts_trials
 
     @property
     def uses_information(self) -> bool:

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 from aggdesign.api.declarations import commands_taking
 from aggdesign.api.usage.call import (
-    BY_DATA,
     BY_INFORMATION,
     BY_INFORMATION_OVER_TIMES,
     BY_TRIALS,
+    SEARCHES,
     WITH_DATA,
     WITH_METHOD,
     WITH_STUDY,
@@ -25,7 +25,6 @@ from aggdesign.api.usage.call import (
 from aggdesign.study import Study
 
 _USED = ""
-_SEARCHES = ("optimize", "protocol", "interim")
 
 
 def _always_used(call: Call) -> str:
@@ -57,7 +56,7 @@ def _bounds(call: Call) -> str:
         return _USED if call.estimated else "without estimation"
     if call.uses_objective:
         return _USED
-    return "as it searches" if call.command in _SEARCHES else "where nothing is fitted"
+    return "as it searches" if call.command in SEARCHES else "where nothing is fitted"
 
 
 def _lloq(call: Call) -> str:
@@ -86,15 +85,33 @@ def _occasions(call: Call) -> str:
 def _under_generator(call: Call) -> str:
     if call.command == "interim" and call.study.generator:
         return "where the fit takes the generator's place"
-    return _USED if call.generated else "without a generator"
+    return _USED if call.generators else "without a generator"
 
 
 def _reference(call: Call) -> str:
-    return _under_generator(call) if call.command in _SEARCHES else _USED
+    return _USED if call.command in BY_TRIALS else _under_generator(call)
+
+
+def _of_relative_rmse(call: Call) -> str:
+    """Outside a search, the quantities of interest are those of the relative RMSE that is reported."""
+    if call.command == "predict":
+        return _of_drawn_generators(call)
+    return _USED if call.command in SEARCHES else _under_generator(call)
+
+
+def _of_drawn_generators(call: Call) -> str:
+    are_drawn = any(generator.uncertainty for generator in call.generators)
+    return _USED if are_drawn else "without generator.uncertainty"
+
+
+def _of_scenarios(call: Call) -> str:
+    return _USED if call.study.optimize.scenarios else "without scenarios"
 
 
 def _interest(call: Call) -> str:
     """`compare` takes its parameters from the first design."""
+    if call.command in ("predict", *BY_INFORMATION_OVER_TIMES):
+        return _of_relative_rmse(call)
     if call.command == "compare":
         first = next(iter(call.result.studies().values()))
         if call.study.optimize.parameters != first.optimize.parameters:
@@ -107,10 +124,13 @@ def _interest(call: Call) -> str:
 def _draws(call: Call) -> str:
     from aggdesign.search.criteria.registry import criterion_named
 
+    unless_drawn = _of_drawn_generators(call)
+    if call.command == "predict":
+        return unless_drawn
+    if call.command == "interim" or not unless_drawn:
+        return _USED
     criterion = call.result.criterion
-    keys_read = criterion_named(criterion).keys
-    is_used = "uncertainty" in keys_read or call.command == "interim"
-    return _USED if is_used else f"with criterion {criterion}"
+    return _USED if "uncertainty" in criterion_named(criterion).keys else f"with criterion {criterion}"
 
 
 def _moving_times(call: Call) -> str:
@@ -132,6 +152,8 @@ def _moving_in_shrinkage(call: Call) -> str:
 
 def _span(call: Call) -> str:
     """Besides a search, the span bounds the rich design that gives reference values under a generator."""
+    if call.command == "dropout":
+        return _under_generator(call)
     if call.command not in BY_TRIALS:
         return _moving_times(call)
     outcomes = [outcome for _, _, outcome in call.result.outcomes()]
@@ -172,12 +194,14 @@ def _denominator(call: Call) -> str:
     return "for expected summaries" if call.options.get("expected") else _USED
 
 
-_SEARCH = Rule(_SEARCHES)
-_ON_TIMES = Rule((*_SEARCHES, "windows", "shrinkage"), _moving_times)
-_SPAN_OF_ARM = Rule((*_ON_TIMES.commands, *BY_TRIALS), _span, _always)
-_OF_SAMPLE = Rule((*_SEARCHES, "windows", *BY_TRIALS), _span, _always)
+_SEARCH = Rule(SEARCHES)
+_ON_TIMES = Rule((*SEARCHES, "windows", "shrinkage"), _moving_times)
+_WITH_SPAN = (*_ON_TIMES.commands, *BY_TRIALS, "dropout")
+_SPAN_OF_ARM = Rule(_WITH_SPAN, _span, _always)
+_OF_SAMPLE = Rule((*SEARCHES, *BY_INFORMATION_OVER_TIMES, *BY_TRIALS), _span, _always)
 _OF_CLINIC = Rule(("protocol",), routine=_always)
-_BOUND = Rule((*BY_INFORMATION, *BY_TRIALS, *BY_DATA), _bounds)
+_BOUND = Rule(WITH_METHOD, _bounds)
+_WITH_RMSE = (*SEARCHES, "predict", *BY_INFORMATION_OVER_TIMES)
 _OF_RECORDS = Rule(WITH_STUDY, _of_records)
 _NOWHERE = Rule(())
 _WITH_ESTIMATES = tuple(command for command in WITH_STUDY if command not in ("simulate", "shrinkage"))
@@ -190,12 +214,13 @@ KEYS = {
     "generator": Rule(tuple(command for command in WITH_STUDY if command not in WITH_DATA), _template),
     "generator.parameters.*.lower": _NOWHERE,
     "generator.parameters.*.upper": _NOWHERE,
-    "reference": Rule((*BY_TRIALS, *_SEARCHES), _reference),
+    "generator.uncertainty": Rule(("optimize", "protocol", "predict"), routine=_always),
+    "reference": Rule((*BY_TRIALS, *SEARCHES, *BY_INFORMATION_OVER_TIMES), _reference),
     "arms.*.occasions": Rule(WITH_STUDY, _occasions),
     "arms.*.times": _SPAN_OF_ARM,
     "arms.*.allowed_times": _SPAN_OF_ARM,
     "arms.*.min_gap": _ON_TIMES._replace(routine=_always),
-    "arms.*.max_samples": Rule((*_SEARCHES, "shrinkage"), _moving_in_shrinkage, _always),
+    "arms.*.max_samples": Rule((*SEARCHES, "shrinkage"), _moving_in_shrinkage, _always),
     "arms.*.samples.*.*.range": _OF_SAMPLE,
     "arms.*.visits.*.samples.*.*.range": _OF_SAMPLE,
     "arms.*.visits.*.times": _OF_SAMPLE,
@@ -205,14 +230,16 @@ KEYS = {
     "protocol.efficiency": _OF_CLINIC,
     "optimize.prior": Rule((*BY_INFORMATION, *BY_INFORMATION_OVER_TIMES)),
     "optimize.criterion": _SEARCH,
-    "optimize.parameters": Rule((*_SEARCHES, "compare"), _interest),
-    "optimize.derived": _SEARCH,
+    "optimize.parameters": Rule((*_WITH_RMSE, "compare"), _interest),
+    "optimize.derived": Rule(_WITH_RMSE, _of_relative_rmse),
     "optimize.uncertainty": _SEARCH,
-    "optimize.draws": Rule(_SEARCHES, _draws),
-    "optimize.confirm": Rule(_SEARCHES, _under_generator),
-    "optimize.starts": Rule(_SEARCHES, _moving_times),
-    "optimize.times": Rule((*_ON_TIMES.commands, *BY_TRIALS), _times, _keeps_to_times),
-    "optimize.allowed_times": Rule((*_ON_TIMES.commands, *BY_TRIALS), _span),
+    "optimize.draws": Rule((*SEARCHES, "predict"), _draws),
+    "optimize.scenarios": _SEARCH,
+    "optimize.over_scenarios": Rule(SEARCHES, _of_scenarios),
+    "optimize.confirm": Rule(SEARCHES, _under_generator),
+    "optimize.starts": Rule(SEARCHES, _moving_times),
+    "optimize.times": Rule(_WITH_SPAN, _times, _keeps_to_times),
+    "optimize.allowed_times": Rule(_WITH_SPAN, _span),
     "optimize.avoid_times": _ON_TIMES,
     "optimize.avoid_every": _ON_TIMES,
     "optimize.min_gap": _ON_TIMES,
@@ -280,6 +307,8 @@ def _seed(call: Call) -> str:
         if published or _several_starts(call) or call.method_reads("seed"):
             return _USED
         return "outside the plot of the predictive check" if call.has_records else nothing_drawn
+    if call.counts_trials or call.asks_for_interval:
+        return _USED
     if call.command in ("evaluate", "sample-size", "power"):
         return _USED if call.fits_expected_data or call.method_reads("seed") else nothing_drawn
     return _USED
@@ -292,6 +321,8 @@ def _scheduler(call: Call) -> str:
         return _USED if _several_starts(call) else "without several starts"
     if call.command == "evaluate":
         return _under_generator(call)
+    if call.command in ("power", "sample-size"):
+        return _USED if call.counts_trials else "without replicates"
     return _moving_times(call)
 
 

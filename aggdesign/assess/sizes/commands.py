@@ -24,6 +24,9 @@ _EXPECTED_SUBJECTS = 4096
 _WINDOW_STEPS = 162
 _WINDOW_WIDTHS = 25
 _WINDOW_SUBJECTS = 512
+_WINDOW_SCHEDULES = 32
+_WINDOW_REFITS_A_SAMPLE = 16
+_DROPOUT_SCHEDULES = 128
 
 
 def evaluate(shape: Shape, method: Method) -> Cost:
@@ -39,8 +42,7 @@ def optimize(shape: Shape, method: Method) -> Cost:
     movable = shape.movable_share * shape.samples
     times = movable.sum()
     if shape.has_generator:
-        refit = _evaluations(shape) * FirstOrderCosts().objective(_by_stratum(shape))
-        search = 130 * times * refit + 200 * _fit(shape, method)
+        search = 130 * times * _first_order_refit(shape) + 200 * _fit(shape, method)
     else:
         # A search tries fewer candidates where a reduced population makes each cost more.
         candidate = costs.candidate(replace(shape, strata=shape.sets))
@@ -75,6 +77,9 @@ def likelihood_ratio(shape: Shape, method: Method) -> Cost:
 
 def windows(shape: Shape, method: Method) -> Cost:
     """Each sample is moved in steps, and subjects are drawn for each width that is tried."""
+    if shape.has_generator:
+        refits = _WINDOW_WIDTHS * _WINDOW_SCHEDULES + _WINDOW_REFITS_A_SAMPLE * shape.samples.sum()
+        return evaluate(shape, method) + refits * _first_order_refit(shape)
     candidates = _WINDOW_STEPS * shape.samples + _WINDOW_WIDTHS * _WINDOW_SUBJECTS
     memory = FLOAT * _WINDOW_STEPS * shape.samples**2
     search = in_turn(candidates * costs_of(method).candidate(shape), memory)
@@ -83,6 +88,8 @@ def windows(shape: Shape, method: Method) -> Cost:
 
 def stated_windows(shape: Shape, method: Method) -> Cost:
     """Subjects are drawn once, within the windows that the user gives."""
+    if shape.has_generator:
+        return evaluate(shape, method) + _WINDOW_SCHEDULES * _first_order_refit(shape)
     return evaluate(shape, method) + in_turn(_WINDOW_SUBJECTS * costs_of(method).candidate(shape))
 
 
@@ -94,6 +101,8 @@ def protocol(shape: Shape, method: Method) -> Cost:
 def dropout(shape: Shape, method: Method) -> Cost:
     """Up to 1,024 patterns of visits, most of them shorter than the whole."""
     patterns = 2 ** np.minimum(shape.samples, 10)
+    if shape.has_generator:
+        return evaluate(shape, method) + min(patterns.max(), _DROPOUT_SCHEDULES) * _first_order_refit(shape)
     return evaluate(shape, method) + in_turn(patterns / 4 * costs_of(method).candidate(shape))
 
 
@@ -144,6 +153,10 @@ def _evaluations(shape: Shape) -> float:
 
 def _fit(shape: Shape, method: Method) -> Cost:
     return _evaluations(shape) * costs_of(method).objective(shape)
+
+
+def _first_order_refit(shape: Shape) -> Cost:
+    return _evaluations(shape) * FirstOrderCosts().objective(_by_stratum(shape))
 
 
 def _hessian(shape: Shape, method: Method) -> Cost:
