@@ -4,7 +4,7 @@ Only when and how they were dosed and sampled counts, and not what was measured.
 draw of the parameters, and it exists where a fit has no standard errors.
 """
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -32,7 +32,7 @@ class SubjectsSoFar:
     """
 
     def __init__(self, data: Sequence[Dataset], model: Model) -> None:
-        self._subjects: dict[Schedule, float] = Counter()
+        self._subjects: dict[Schedule, float] = defaultdict(float)
         self._marginal: list[Summary] = []
         for dataset in data:
             if isinstance(dataset, IndividualData):

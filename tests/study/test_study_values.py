@@ -148,7 +148,9 @@ def test_every_path_key_is_found():
     keys = {".".join(key) for key in path_keys(ad.Study)}
     of_generator = {"generator.file", "generator.profiles", "generator.sbml"}
     of_design = {"arms.population.file", "optimize.prior", "questions.power.reduced"}
-    assert keys == {"model.file", *of_design, *of_generator}
+    of_truth = {"model.file", "generator.uncertainty", *of_generator}
+    of_scenarios = {f"optimize.scenarios.{key}" for key in ("file", *of_truth)}
+    assert keys == {"optimize.uncertainty", *of_design, *of_truth, *of_scenarios}
 
 
 @pytest.mark.parametrize("place", ["saved.toml", "a/deep/er/saved.toml", "link/saved.toml"])

@@ -49,7 +49,7 @@ class Interim(Optimum):
         fit = stage.fits[0]
         of_fit = [_of_fit(warning) for warning in fit.warnings if warning not in optimum.warnings]
         warnings = (*stage.warnings, *of_fit, *optimum.warnings)
-        keys = vars(optimum) | {"given": given, "warnings": warnings}
+        keys: dict[str, Any] = {**vars(optimum), "given": given, "warnings": warnings}
         return cls(**keys, so_far=fit, knowledge=stage.knowledge)
 
     @property
