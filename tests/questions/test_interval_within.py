@@ -196,7 +196,7 @@ def test_a_simulation_corrects_the_size_for_another_estimator(few_subjects):
 
 
 @pytest.mark.thorough
-def test_simulated_trials_replace_a_formula_that_is_rough(few_subjects, monkeypatch):
+def test_simulated_trials_replace_a_formula_that_is_poor(few_subjects, monkeypatch):
     monkeypatch.setattr(within, "_USUAL_REPLICATES", 200)
     study = rich().with_values({"prop_var.cp": 0.04}).with_arms(samples={"cp": [1, 12]})
     answer = ad.sample_size(study, within=WITHIN, jobs=1)
@@ -205,7 +205,7 @@ def test_simulated_trials_replace_a_formula_that_is_rough(few_subjects, monkeypa
     assert "taken from simulated trials" in answer.conclusion()
 
 
-def test_a_rough_formula_that_stands_is_warned_of(few_subjects):
+def test_a_poor_formula_that_stands_is_warned_of(few_subjects):
     sparse = ad.sample_size(rich().with_arms(samples={"cp": [1, 12]}), within=(0.95, 1.05))
     assert sparse.subjects > 200
     assert [warning.kind for warning in sparse.warnings] == [WarningKind.APPROXIMATION]

@@ -140,7 +140,7 @@ class Sizing:
             source += ", together with the prior"
         yield f"These chances are for the standard errors of {source}, and leave out bias."
         if criterion.ranks is not None:
-            yield "The formula is rough for this design, so they are taken from simulated trials."
+            yield "The formula is poor for this design, so they are taken from simulated trials."
 
     def _text(self, chance: float) -> str:
         """Rounded down to the goal's decimals, so that a miss never reads as a hit, nor any as certain."""

@@ -84,7 +84,7 @@ class Widths:
         ranks = ndtr(self.scores[:, columns]).reshape(-1, *by_trial.shape)
         drawn = (ranks <= by_trial).all(axis=2).mean()
         each = by_trial.mean(axis=0)
-        # Fréchet's bounds take out the Monte Carlo error where there is one quantity, or one in doubt.
+        # Fréchet's bounds take out the Monte Carlo error where there is one quantity, or one that may miss.
         return float(min(max(drawn, 1 - (1 - each).sum()), each.min()))
 
     def ranks(self, errors: Floats) -> Floats:

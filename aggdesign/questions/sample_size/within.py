@@ -66,7 +66,7 @@ def for_interval(
 ) -> Answer:
     """The least subjects, in the arms' proportions, that give each quantity the chance that is wanted.
 
-    The chances are the formula's. Where that is known to be rough, simulated trials correct it.
+    The chances are the formula's. Where that is known to be poor, simulated trials correct it.
 
     Args:
         study: A resolved study.
@@ -81,16 +81,16 @@ def for_interval(
     sizing = Sizing(study, question, criterion, counted, formula_method(fitting.estimator).name)
     arms, of_rses = _with_targets(sizing.needed, question, of_targets)
 
-    roughness = list(_roughness(study, sizing))
-    is_checked = roughness and sum(arms) <= _MOST_SUBJECTS_CHECKED and not study.optimize.prior
+    weaknesses = list(_weaknesses(study, sizing))
+    is_checked = weaknesses and sum(arms) <= _MOST_SUBJECTS_CHECKED and not study.optimize.prior
     replicates = question.replicates or (_USUAL_REPLICATES if is_checked else 0)
     simulated = None
     if replicates:
         if not question.replicates:
-            notice(f"{roughness[0]} Simulated trials take its place; --replicates sets their number.")
+            notice(f"{weaknesses[0]} Simulated trials take its place; --replicates sets their number.")
         start = precision.uncertainty.values
         simulated = simulated_trials(study, start, criterion, counted, arms, fitting, replicates)
-        if roughness and replicates >= _FEWEST_TO_CORRECT and simulated.fields["arms"]:
+        if weaknesses and replicates >= _FEWEST_TO_CORRECT and simulated.fields["arms"]:
             sizing = Sizing(study, question, simulated.corrected, counted, fitting.estimator.name)
             arms, of_rses = _with_targets(sizing.needed, question, of_targets)
 
@@ -101,7 +101,7 @@ def for_interval(
     warnings = [*scaled.design_warnings(), *of_subjects, *sizing.warnings()]
     warnings += information_warning(fitting.estimator.name, biases)
     if simulated is None:
-        warnings += _doubts(study, fitting.estimator, roughness)
+        warnings += _unchecked_warnings(study, fitting.estimator, weaknesses)
     else:
         numbers["simulated"] = simulated.fields
         sentences.append(simulated.sentence())
@@ -109,7 +109,7 @@ def for_interval(
         warnings += simulated.warnings()
         if sizing.criterion is criterion:
             warnings += simulated.shortfall_warnings()
-            warnings += [WarningText(WarningKind.APPROXIMATION, text) for text in roughness]
+            warnings += [WarningText(WarningKind.APPROXIMATION, text) for text in weaknesses]
     if of_rses is not None:
         numbers = _joined(numbers, of_rses)
         sentences.append(of_rses.sentence)
@@ -163,33 +163,33 @@ def _with_targets(
     return tuple(answer.arms), answer
 
 
-def _roughness(study: Study, sizing: Sizing) -> Iterator[str]:
+def _weaknesses(study: Study, sizing: Sizing) -> Iterator[str]:
     """Why the formula may be off by more than 0.05, if it may."""
     samples = sum(arm.subjects * sum(map(len, arm.sample_times.values())) for arm in study.arms)
     if samples <= population_of(study).effects * sum(sizing.now):
-        yield "The formula is rough where subjects have no more samples than random effects."
+        yield "The formula is poor where subjects have no more samples than random effects."
     criterion = sizing.criterion
     sds = criterion.widths.at(sizing.needed).typical_sds[criterion.columns(sizing.counted)]
     if moved := list(compress(sizing.counted, sds > _LARGEST_TYPICAL_SD)):
-        yield f"The formula is rough for {listed(moved)}, whose error changes much with the estimates."
+        yield f"The formula is poor for {listed(moved)}, whose error changes much with the estimates."
 
 
-def _doubts(study: Study, estimator: Method, roughness: list[str]) -> Iterator[WarningText]:
+def _unchecked_warnings(study: Study, estimator: Method, weaknesses: list[str]) -> Iterator[WarningText]:
     """About an answer that no simulation has checked."""
-    doubts = list(roughness)
+    texts = list(weaknesses)
     if not estimator.needs_individuals:
-        doubts.append(
+        texts.append(
             f"The chances are for a fit by {USUAL_ESTIMATOR}. One by {estimator.name} reports other standard "
             "errors."
         )
     if study.generator is not None:
-        doubts.append(
+        texts.append(
             "The formula takes the estimates to vary as the model says, which those from a generator's data "
             "may not. A narrow interval may also miss the generator's value; `predict` gives the bias."
         )
     check = "" if study.optimize.prior else f" Check the answer with --replicates {_USUAL_REPLICATES}."
-    for doubt in doubts:
-        yield WarningText(WarningKind.APPROXIMATION, doubt + check)
+    for text in texts:
+        yield WarningText(WarningKind.APPROXIMATION, text + check)
 
 
 def _counted(scaled: ScaledPrecision, question: SampleSizeQuestion) -> list[str]:
