@@ -131,7 +131,7 @@ class Sizing:
         if self.by_band is not None and self.by_band != arms:
             yield (
                 f"With a size of its own for each band, {subjects_text(self.by_band)} give the bands' "
-                "quantities that chance."
+                "quantities the chance that was asked for."
             )
         source = f"a fit by {self.method}"
         if self.study.generator is not None:
@@ -180,7 +180,7 @@ class Sizing:
         """Of bands that no size of their own suffices for."""
         if self.bands and self.by_band is None:
             text = (
-                "No number of a band's own subjects gives it that chance while the arms that are not bands "
+                "No number of a band's own subjects gives it the chance while the arms that are not bands "
                 "keep their sizes."
             )
             yield WarningText(WarningKind.UNMET_GOAL, text)
