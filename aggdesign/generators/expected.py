@@ -176,7 +176,8 @@ def expected_data(
             summary = Summary(label, subjects, arm.schedule, mean, covariance.diagonal(), covariance)
             summaries += by_quantified(summary, chances[number - 1])
         if chances[0] is not None:
-            warnings += _loss_warning(name, whole_arm, np.dot([share for share, _ in groups], chances))
+            shares = np.array([share for share, _ in groups])
+            warnings += _loss_warning(name, whole_arm, shares @ np.array(chances))
     if not summaries:
         fix = "Sample where the curve is higher, or check lloq and the units"
         raise InputError("Every sample is expected to be below lloq", fix, "arms")

@@ -238,8 +238,9 @@ class RefitScorer(CriterionScorer):
         by_group = []
         for group in design:
             key = _key_of(group)
-            self._of_groups[key] = self._of_groups.pop(key, None) or self._expected_of(group)
-            by_group.append(self._of_groups[key])
+            strata = self._of_groups.pop(key, None) or self._expected_of(group)
+            self._of_groups[key] = strata
+            by_group.append(strata)
         for key in list(self._of_groups)[: -_KEPT_A_GROUP * len(design)]:
             del self._of_groups[key]
         return by_group
