@@ -95,7 +95,7 @@ COMMANDS = (
             SAMPLES,
         ),
         running=("seed",),
-        tables=("windows", "parameters", "derived"),
+        tables=("windows", "parameters", "derived", "errors"),
     ),
     Command(
         name="dropout",
@@ -112,6 +112,6 @@ COMMANDS = (
             SAMPLES,
         ),
         running=("seed",),
-        tables=("parameters", "derived"),
+        tables=("parameters", "derived", "errors"),
     ),
 )
