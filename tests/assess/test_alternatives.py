@@ -268,12 +268,12 @@ def test_the_command_line_saves_every_fit_and_empirical_d_keeps_them_apart(tmp_p
 
 def test_fit_trials_gives_the_fits_of_an_sse_with_their_covariances():
     study = study_of(LINE, derived={"end": "A + 4 * B"})
-    (fits,) = fit_trials(study, [Fitted(study)], method_named("fo"), Integration(), 2, jobs=1, first=1)
+    (fits,) = fit_trials(study, [Fitted(study)], method_named("fo"), Integration(), 2, jobs=1)
     design = np.column_stack([np.ones(4 * SUBJECTS), np.tile(TIMES, SUBJECTS)])
     slopes, squares, *_ = np.linalg.lstsq(design, trials_of(study, 2)[1].values.ravel(), rcond=None)
     covariance = np.linalg.inv(design.T @ design) * squares / len(design)
-    assert fits.estimates[0, :2] == pytest.approx(slopes, abs=1e-3)
-    assert fits.covariances[0, 1, 3] == pytest.approx(covariance[1] @ [1, 4], rel=1e-2)
+    assert fits.estimates[1, :2] == pytest.approx(slopes, abs=1e-3)
+    assert fits.covariances[1, 1, 3] == pytest.approx(covariance[1] @ [1, 4], rel=1e-2)
 
 
 @pytest.mark.thorough

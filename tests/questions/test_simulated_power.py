@@ -145,7 +145,7 @@ def test_a_generator_that_lacks_the_parameter_leaves_the_null_to_the_model():
 def test_trials_that_fail_are_counted_and_do_not_reject(monkeypatch):
     fit = Refitter.fit
     calls = iter(range(1000))
-    monkeypatch.setattr(Refitter, "fit", lambda *given: None if next(calls) % 4 == 0 else fit(*given))
+    monkeypatch.setattr(Refitter, "fit", lambda *given: None if next(calls) % 8 < 2 else fit(*given))
     result = simulated(two_groups(5.0), {"B": 0}, replicates=20)
     assert (result.simulated["power"], result.simulated["failed"]) == (0.75, 10)
     assert warned(result, "10 could not be fitted")
@@ -192,3 +192,58 @@ def test_the_interval_of_a_share_has_exact_tails():
     assert (binom.sf(6, 60, low), binom.cdf(7, 60, high)) == pytest.approx((0.025, 0.025))
     assert share_interval(0, 60)[0] == 0
     assert binom.sf(6, 60, share_interval(7, 60, largest_of=2)[0]) == pytest.approx(0.0125)
+
+
+def test_ctrl_c_gives_the_trials_that_every_set_has_finished(monkeypatch):
+    options = {"equivalence": {"B": (-0.5, 0.5)}, "replicates": 6}
+    whole = simulated(two_groups(), **options)
+    fit = Refitter.fit
+    calls = iter(range(1000))
+
+    def interrupted(*given):
+        if next(calls) == 13:
+            raise KeyboardInterrupt
+        return fit(*given)
+
+    monkeypatch.setattr(Refitter, "fit", interrupted)
+    try:
+        part = simulated(two_groups(), **options)
+    except KeyboardInterrupt:
+        pytest.fail("The finished trials were lost.")
+    assert (part.simulated["replicates"], part.simulated["interrupted"]) == (4, True)
+    assert not whole.simulated["interrupted"]
+    assert warned(part, "first 4 of 6 trials")
+    for truth in ("as assumed", "B = -0.5", "B = 0.5"):
+        assert statistics(part, truth).tolist() == statistics(whole, truth)[:4].tolist()
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("planned", "method"), [(None, None), ("focei", "fo")])
+def test_the_warning_of_bias_is_about_the_method_that_fits_the_trials(planned, method):
+    study = example("crossover").with_arms(subjects=4).replace(analysis={"method": planned})
+    result = ad.power(study, {"BETA": 0}, replicates=2, method=method, jobs=1)
+    assert bool(warned(result, "badly biased")) == (method == "fo")
+
+
+SBML = """<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2"><model>
+<listOfParameters><parameter id="A" value="1" constant="true"/><parameter id="B" value="0.3" constant="true"/>
+<parameter id="G" value="0" constant="true"/><parameter id="y" constant="false"/></listOfParameters>
+<listOfRules><assignmentRule variable="y"><math xmlns="http://www.w3.org/1998/Math/MathML"><apply><plus/>
+<ci>A</ci><cn>0.5</cn><apply><times/><ci>B</ci><ci>G</ci></apply></apply></math></assignmentRule></listOfRules>
+</model></sbml>"""
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("kind", ["function", "sbml"])
+def test_a_ratio_is_put_at_its_null_by_the_values_of_any_generator(kind, tmp_path):
+    """The fitted A is 1.5, and the generator's own is 1."""
+    generator = {"outputs": {"y": {"add_sd": 0.2}}}
+    if kind == "sbml":
+        (tmp_path / "line.xml").write_text(SBML)
+        generator |= {"sbml": tmp_path / "line.xml", "parameters": {"A": {"iiv_sd": 0.01}, "B": 0.3}}
+    else:
+        generator |= {"parameters": {"A": 1, "B": 0.3}}
+        generator["function"] = lambda own, _, times: 0 * times + own["A"] + 0.5 + own["B"] * own["G"]
+    study = two_groups(generator=generator, derived={"share": "B / A"})
+    (null,) = simulated(study, {"share": 0.1}).simulated["nulls"]
+    assert (null["source"], null["values"]) == ("generator", pytest.approx({"B": 0.1}))

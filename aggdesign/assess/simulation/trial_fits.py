@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,18 @@ class Fitted(NamedTuple):
 
     study: Study
     start: Floats | None = None
+
+
+class TrialSet(NamedTuple):
+    """Trials of one truth.
+
+    Attributes:
+        truth: A resolved study. Its generator makes the data, or else its model.
+        models: What is fitted to each trial.
+    """
+
+    truth: Study
+    models: Sequence[Fitted]
 
 
 class TrialFits(NamedTuple):
@@ -99,41 +112,56 @@ def fit_trials(
     count: int,
     jobs: int | None = None,
     scheduler: str | None = None,
+) -> list[TrialFits]:
+    """`fit_sets` for one set, whose trials Ctrl-C abandons. They are those of `sse` with the same seed."""
+    (fits,) = fit_sets([TrialSet(truth, models)], method, integration, count, jobs, scheduler)
+    if len(fits[0].status) < count:
+        raise KeyboardInterrupt
+    return fits
+
+
+def fit_sets(
+    sets: Sequence[TrialSet],
+    method: Method,
+    integration: Integration,
+    count: int,
+    jobs: int | None = None,
+    scheduler: str | None = None,
     *,
     block: bool = False,
-    first: int = 0,
-    label: str = "Fitting trials",
-) -> list[TrialFits]:
-    """Simulate trials and fit every model to each. The trials are those of `sse` with the same seed.
+) -> list[list[TrialFits]]:
+    """Simulate independent sets of trials, and fit each set's models to each of its trials.
+
+    The sets advance together, so Ctrl-C gives fewer trials of them all. Those are the ones before the first
+    that is unfinished, as the others would favour quick fits.
 
     Args:
-        truth: A resolved study. Its generator makes the data, or else its model.
-        models: What is fitted.
+        sets: What is true, and what is fitted.
         method: The estimator.
         integration: Its draws or nodes, and the seed of the trials.
-        count: The number of trials.
+        count: The number of trials in each set.
         jobs: The processes that share the fits. The results do not depend on them.
         scheduler: A Dask scheduler that runs the fits instead.
         block: Take the covariances from the design's block information at each trial's estimates, and not
             from the fit's own expected information.
-        first: The number of the first trial. Runs whose numbers do not overlap are independent.
-        label: Of the progress bar.
 
     Returns:
-        The fits of each of `models`.
+        For each set, the fits of each of its models.
     """
     job_count(jobs)  # It refuses a wrong number before any work is done.
-    refitters = [_refitter(truth, fitted, method, integration) for fitted in models]
-    # The checks work on copies, so that the refitters that go to the workers hold no objective yet.
-    warnings = [(*TrialSimulator(truth).warnings, *replace(refitter).check()) for refitter in refitters]
-    results = [_all_failed(refitter, count) for refitter in refitters]
-    with progress_bar(label, count) as advance:
-        for batch in refit(_Batches(refitters, block), range(first, first + count), jobs, scheduler):
-            for number, rows in batch:
-                for fits, row in zip(results, rows, strict=True):
-                    _enter(fits, number - first, row)
-            advance(len(batch))
-    return [fits._replace(warnings=tuple(found)) for fits, found in zip(results, warnings, strict=True)]
+    refitters = []
+    firsts = []
+    warnings = []
+    for place, (truth, models) in enumerate(sets):
+        for fitted in models:
+            refitter = _refitter(truth, fitted, method, integration)
+            refitters.append(refitter)
+            firsts.append(place * count)
+            # The check works on a copy, so that the refitter that goes to the workers holds no objective yet.
+            warnings.append((*TrialSimulator(truth).warnings, *replace(refitter).check()))
+    trials = _finished(_Batches(refitters, firsts, block), count, jobs, scheduler)
+    fits = map(_gathered, refitters, zip(*trials, strict=True), warnings)
+    return [list(islice(fits, len(models))) for _, models in sets]
 
 
 class _Row(NamedTuple):
@@ -148,16 +176,40 @@ class _Row(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Batches:
-    """Turns the numbers of trials into each model's row for each. A fit that failed has None."""
+    """Turns the numbers of trials into each refitter's row for each. A fit that failed has None.
+
+    Attributes:
+        refitters: One for each model of each set.
+        firsts: For each, the random stream of its first trial.
+        block: As for `fit_sets`.
+    """
 
     refitters: Sequence[Refitter]
+    firsts: Sequence[int]
     block: bool
 
-    def __call__(self, numbers: Sequence[int]) -> list[tuple[int, list[_Row | None]]]:
-        return [
-            (number, [_row(refitter, number, self.block) for refitter in self.refitters])
+    def __call__(self, numbers: Sequence[int]) -> dict[int, list[_Row | None]]:
+        pairs = list(zip(self.refitters, self.firsts, strict=True))
+        return {
+            number: [_row(refitter, first + number, self.block) for refitter, first in pairs]
             for number in numbers
-        ]
+        }
+
+
+def _finished(
+    batches: _Batches, count: int, jobs: int | None, scheduler: str | None
+) -> list[list[_Row | None]]:
+    """Each trial's rows, in order. After Ctrl-C, those before the first that is unfinished."""
+    rows: dict[int, list[_Row | None]] = {}
+    try:
+        with progress_bar("Fitting trials", count) as advance:
+            for batch in refit(batches, range(count), jobs, scheduler):
+                rows |= batch
+                advance(len(batch))
+    except KeyboardInterrupt:
+        if 0 not in rows:
+            raise
+    return [rows[number] for number in takewhile(rows.__contains__, range(count))]
 
 
 def _refitter(truth: Study, fitted: Fitted, method: Method, integration: Integration) -> Refitter:
@@ -192,23 +244,23 @@ def _block_information(refitter: Refitter, theta: Floats) -> Floats:
         return np.full((len(theta), len(theta)), np.nan)
 
 
-def _all_failed(refitter: Refitter, count: int) -> TrialFits:
+def _gathered(refitter: Refitter, rows: Sequence[_Row | None], warnings: Warnings) -> TrialFits:
     names = (*refitter.population.names, *refitter.study.derived)
-    return TrialFits(
+    count = len(rows)
+    fits = TrialFits(
         names=names,
         status=np.full(count, FAILED),
         ofv=np.full(count, np.nan),
         estimates=np.full((count, len(names)), np.nan),
         covariances=np.full((count, len(names), len(names)), np.nan),
         at_bound=np.zeros((count, len(names)), np.bool_),
+        warnings=warnings,
     )
-
-
-def _enter(fits: TrialFits, index: int, row: _Row | None) -> None:
-    if row is None:
-        return
-    fits.status[index] = row.status
-    fits.ofv[index] = row.ofv
-    fits.estimates[index] = row.estimates
-    fits.covariances[index] = row.covariance
-    fits.at_bound[index, : len(row.at_bound)] = row.at_bound
+    for index, row in enumerate(rows):
+        if row is not None:
+            fits.status[index] = row.status
+            fits.ofv[index] = row.ofv
+            fits.estimates[index] = row.estimates
+            fits.covariances[index] = row.covariance
+            fits.at_bound[index, : len(row.at_bound)] = row.at_bound
+    return fits

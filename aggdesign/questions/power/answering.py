@@ -66,7 +66,9 @@ def power(
     else:
         method = method or method_named("fo")
         check_size("power --test wald", study, method, integration)
-        precision = evaluate(study, method, fim or _default_fim(study, question, method), integration, jobs)
+        analysed = _analysed_by(study, fitting.method) if question.replicates else study
+        form = fim or _default_fim(study, question, method)
+        precision = evaluate(analysed, method, form, integration, jobs)
         test = (EquivalenceTest if question.equivalence else WaldTest)(precision, question, integration)
     answer = _by_formula(study, test, method, integration.seed)
     if not question.replicates:
@@ -76,6 +78,11 @@ def power(
     simulated = simulate_test(study, test, fitting, block)
     prior_warnings = () if by_ratio else _prior_warning(study)
     return _with_simulated(answer, study, simulated).amended(tuple(prior_warnings))
+
+
+def _analysed_by(study: Study, method: Method) -> Study:
+    """With the method that fits its simulated trials as the planned one, which a warning of bias is about."""
+    return study.unchecked(analysis=study.analysis.replace(method=method.name))
 
 
 def _default_fim(study: Study, question: PowerQuestion, method: Method) -> Fim:

@@ -12,6 +12,7 @@ from aggdesign.core.errors import InputError
 from aggdesign.estimate.optimiser.space import space_of
 from aggdesign.estimate.optimiser.step import LINEAR
 from aggdesign.estimate.wording import listed
+from aggdesign.generators.registry import source_for
 from aggdesign.study import Study
 
 _NEARLY_ZERO = 1e-12
@@ -80,15 +81,14 @@ class NullMaker:
 
     def in_generator(self, null: Mapping[str, float]) -> Null | None:
         """The same, made by the study's generator. None if that lacks the parameters to do so."""
-        generator = self.study.generator
-        if generator is None:
+        if self.study.generator is None:
             return None
         self._check_range(null)
         theta = self.theta.copy()
+        own = source_for(self.study).typical_values()
         for index, name in enumerate(self.names[: self.population.typical]):
-            own = generator.parameters.get(name)
-            if own is not None and own.value is not None:
-                theta[index] = own.value
+            if name in own:
+                theta[index] = own[name].value
         with suppress(InputError):
             values = self._solved(null, theta, self._of_generator)
             if values is not None:

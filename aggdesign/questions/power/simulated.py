@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from aggdesign.assess.simulation.replicates import FAILED, NOT_CONVERGED
-from aggdesign.assess.simulation.trial_fits import Fitted, fit_trials
+from aggdesign.assess.simulation.trial_fits import Fitted, TrialFits, TrialSet, fit_sets
 from aggdesign.assess.trials import population_of
+from aggdesign.assess.wording import counted
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.results import Table
@@ -66,7 +67,7 @@ class Run:
 
 
 def simulate_test(study: Study, test: HypothesisTest, fitting: Fitting, block: bool) -> "Simulated":
-    """Run the question's replicates as the study is, and as many again under each null.
+    """Run the question's replicates as the study is, and as many again under each null. Ctrl-C gives fewer.
 
     With `block`, a trial's standard errors are from the block information at its estimates.
     """
@@ -75,38 +76,29 @@ def simulate_test(study: Study, test: HypothesisTest, fitting: Fitting, block: b
     (own, *others), nulls = test.experiment(fitting)
     assert own.start is not None
     source = "model" if study.generator is None else "generator"
-    runs = []
-    for number, case in enumerate([Null(_ALTERNATIVE, study, source, {}, own.start), *nulls]):
-        fits = fit_trials(
-            case.truth,
-            [_started(own.study, case.start), *others],
-            fitting.method,
-            fitting.integration,
-            count,
-            fitting.jobs,
-            fitting.scheduler,
-            first=number * count,
-            label=f"Fitting trials, set {number + 1} of {len(nulls) + 1}",
-            block=block,
-        )
-        statuses = np.array([of_model.status for of_model in fits])
-        has_failed = (statuses == FAILED).any(axis=0)
-        if has_failed.all():
-            raise ComputationError(
-                f"No simulated trial could be fitted by {fitting.method.name} ({case.name})."
-            )
-        statistics = test.statistics(fits, case)
-        is_undecided = has_failed | np.isnan(statistics)
-        run = Run(
-            case=case,
-            statistics=np.where(is_undecided, -np.inf, statistics),
-            failed=int(has_failed.sum()),
-            without_error=int((is_undecided & ~has_failed).sum()),
-            not_converged=int(((statuses == NOT_CONVERGED).any(axis=0) & ~is_undecided).sum()),
-            warnings=tuple(warning for of_model in fits for warning in of_model.warnings),
-        )
-        runs.append(run)
-    return Simulated(test, fitting.method.name, fitting.integration.seed, runs[0], runs[1:])
+    cases = [Null(_ALTERNATIVE, study, source, {}, own.start), *nulls]
+    sets = [TrialSet(case.truth, [_started(own.study, case.start), *others]) for case in cases]
+    method, integration, jobs, scheduler = fitting
+    fits = fit_sets(sets, method, integration, count, jobs, scheduler, block=block)
+    runs = [_run(test, case, of_case, method.name) for case, of_case in zip(cases, fits, strict=True)]
+    return Simulated(test, method.name, integration.seed, runs[0], runs[1:])
+
+
+def _run(test: HypothesisTest, case: Null, fits: Sequence[TrialFits], method: str) -> Run:
+    statuses = np.array([of_model.status for of_model in fits])
+    has_failed = (statuses == FAILED).any(axis=0)
+    if has_failed.all():
+        raise ComputationError(f"No simulated trial could be fitted by {method} ({case.name}).")
+    statistics = test.statistics(fits, case)
+    is_undecided = has_failed | np.isnan(statistics)
+    return Run(
+        case=case,
+        statistics=np.where(is_undecided, -np.inf, statistics),
+        failed=int(has_failed.sum()),
+        without_error=int((is_undecided & ~has_failed).sum()),
+        not_converged=int(((statuses == NOT_CONVERGED).any(axis=0) & ~is_undecided).sum()),
+        warnings=tuple(warning for of_model in fits for warning in of_model.warnings),
+    )
 
 
 def _started(study: Study, start: Floats) -> Fitted:
@@ -152,6 +144,7 @@ class Simulated:
         return {
             "method": self.method,
             "replicates": self._count,
+            "interrupted": self._count != self.test.question.replicates,
             "power": successes / self._count,
             "power_interval": share_interval(successes, self._count),
             "type_1_error": errors / self._count,
@@ -195,12 +188,12 @@ class Simulated:
         worst = max(self.nulls, key=lambda run: run.rejections(figures["cut_off"]))
         where = f"at worst, with {worst.case.name}" if len(self.nulls) > 1 else f"with {worst.case.name}"
         yield (
-            f"In {self._count} simulated trials fitted by {self.method}, the power is "
+            f"In {counted(self._count, 'simulated trial')} fitted by {self.method}, the power is "
             f"{self._shown('power')}. In as many under the null ({where}), the type I error is "
             f"{self._shown('type_1_error')}."
         )
         if figures["above_level"]:
-            yield "That is above the level: the test is liberal in a trial of this size."
+            yield "That is above the level: the test is liberal in this study."
         elif figures["type_1_error"] > self.test.question.alpha:
             yield "That is above the level, though by no more than its Monte Carlo error."
         else:
@@ -243,6 +236,12 @@ class Simulated:
         """About the level, the formula, and trials that gave no answer."""
         figures = self.figures
         alpha = self.test.question.alpha
+        if figures["interrupted"]:
+            yield WarningText(
+                WarningKind.INTERRUPTED,
+                f"The simulation was interrupted. Its figures are from the first {self._count} of "
+                f"{self.test.question.replicates} trials in each set.",
+            )
         if figures["above_level"]:
             yield WarningText(
                 WarningKind.APPROXIMATION,
@@ -266,7 +265,8 @@ class Simulated:
                 WarningKind.GENERATOR,
                 "The generator has no parameters of the tested names that make the null hypothesis true, so "
                 "the trials under the null come from the fitted model. Their type I error leaves out what a "
-                "wrong model adds. If the generator has such a parameter, give it the model's name.",
+                "wrong model adds. If the generator has such a parameter, list it in "
+                "generator.parameters under the model's name.",
             )
         yield from (warning for run in self._runs for warning in run.warnings)
 
