@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from generator_support import oral_arm, oral_study
-from support import thorough
+from support import example, thorough, with_times
 
 import aggdesign as ad
 from aggdesign.api.commands.searches import problem_for
@@ -85,12 +85,12 @@ def test_a_split_design_keeps_every_limit(seed):
 
 
 def test_a_schedule_that_cannot_identify_the_model_has_no_score():
-    study = as_study(oral_study(SPARSE, times=SPAN, max_arms=2))
+    """At these times the Hessian by differences happens to be definite."""
+    study = as_study(with_times(example("three-as-two"), [0.98, 5.37]))
     one_step = OneStep(Searcher(problem_for(study, "fo", None, "rmse", Integration())))
-    (start,) = one_step.problem.start
-    times = np.random.default_rng(0).uniform(*SPAN, (40, 2))
-    assert not any(math.isfinite(one_step.stated.score((start._replace(times=row),))) for row in times)
-    assert math.isnan(one_step.judged("starting", (start,)).rmse)
+    start = one_step.problem.start
+    assert one_step.stated.score(start) == -math.inf
+    assert math.isnan(one_step.judged("starting", start).rmse)
 
 
 @pytest.mark.thorough
