@@ -32,9 +32,13 @@ nav:
       - guides/paediatric.md
       - guides/antibody.md
       - guides/exposure.md
+      - guides/bioequivalence.md
       - guides/optimise.md
       - guides/replace-an-sse.md
+      - guides/choose-a-model.md
+      - guides/either-model.md
       - guides/pbpk.md
+      - guides/interim.md
       - guides/fit.md
       - guides/questions.md
       - methods.md
@@ -44,6 +48,10 @@ nav:
       - populations.md
       - derived.md
       - protocol.md
+      - power.md
+      - sample-size.md
+      - alternatives.md
+      - scenarios.md
       - data-files.md
       - commands.md
       - results.md

@@ -230,6 +230,7 @@ USED_WHEREVER_THEY_MAY_STAND = {
     "CovariateDistribution": "distribution",
     "Generator": "independent library file covariances rename doses linear dose_scale",
     "Uncertainty": "sd distribution range",
+    "Estimates": "title names values se correlations without_se so_far",
     "Choice": "arms shared",
     "DataMapping": "dose_to observed columns",
     "Questions": "windows",
@@ -245,7 +246,7 @@ OPTIONS_OF_ONE_PURPOSE = (
     "study studies model data estimates run out data_out as_json report plot csv quiet name "
     "no_estimate estimate converged_only aggregate expected template parameters rse targets null "
     "reduced test alpha target sides best efficiency within missed dropout keep equivalence power "
-    "alternatives hypothesis"
+    "alternatives hypothesis fit_method"
 )
 """Inputs, outputs, and options that say what is asked for, whatever the method and the study."""
 

@@ -4,6 +4,7 @@ from aggdesign.api.declarations.options import CRITERION, FIM, METHOD, NODES, SA
 from aggdesign.api.declarations.parts import Argument, Basis, Command, Option, Task
 
 _PRECISION_TABLES = ("schedule", "parameters", "derived", "correlations")
+_SCENARIO_TABLES = ("scenarios", "scenario_optima")
 _NEW_DESIGN = Option(
     "--out",
     "Write the study with the new design, comments kept.",
@@ -33,7 +34,7 @@ COMMANDS = (
         arguments=(STUDY,),
         options=(METHOD, FIM, CRITERION, _NEW_DESIGN, SAMPLES, NODES),
         running=("seed", "jobs", "scheduler"),
-        tables=(*_PRECISION_TABLES, "designs", "errors", "support"),
+        tables=(*_PRECISION_TABLES, "designs", "errors", "support", "uncertain", *_SCENARIO_TABLES),
     ),
     Command(
         name="protocol",
@@ -52,7 +53,7 @@ COMMANDS = (
             NODES,
         ),
         running=("seed", "jobs", "scheduler"),
-        tables=("protocol", "rows", "errors", *_PRECISION_TABLES),
+        tables=("protocol", "rows", "errors", *_PRECISION_TABLES, "uncertain", *_SCENARIO_TABLES),
     ),
     Command(
         name="interim",
@@ -79,6 +80,6 @@ COMMANDS = (
             NODES,
         ),
         running=("seed", "jobs", "scheduler"),
-        tables=(*_PRECISION_TABLES, "so_far", "support", "scenarios"),
+        tables=(*_PRECISION_TABLES, "so_far", "support", *_SCENARIO_TABLES),
     ),
 )

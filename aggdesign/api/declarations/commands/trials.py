@@ -19,7 +19,7 @@ COMMANDS = (
             SAMPLES,
         ),
         running=("seed", "jobs", "scheduler"),
-        tables=(*_PERFORMANCE_TABLES, "replicates"),
+        tables=(*_PERFORMANCE_TABLES, "replicates", "uncertain"),
     ),
     Command(
         name="sse",
