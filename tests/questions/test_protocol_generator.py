@@ -199,12 +199,12 @@ def test_the_times_and_the_windows_serve_every_scenario(over):
 @pytest.mark.thorough
 def test_the_clinics_page_gives_each_scenario_as_text():
     found = ad.protocol(slow_or_fast(), keep=True, jobs=1)
-    own, fast = clinical_summary(found).doubts.scenarios
+    own, fast = clinical_summary(found).robustness.scenarios
     efficiency = found.scenarios[1].efficiency
     assert (own[0], *fast[:2]) == ("As assumed", "<fast>", f"{efficiency:.0%}")
     assert float(fast[2].split()[2].rstrip("%")) == pytest.approx(100 / efficiency - 100, rel=0.05)
     assert "<fast>" not in render(found)
-    assert not clinical_summary(ad.evaluate(found.study)).doubts.paragraphs
+    assert not clinical_summary(ad.evaluate(found.study)).robustness.paragraphs
 
 
 @pytest.mark.thorough
@@ -220,7 +220,7 @@ def test_an_uncertain_generator_chooses_the_schedule_and_unseen_draws_judge_it()
     assert found.efficiency == pytest.approx(schedule["efficiency"] / optimum["efficiency"])
     assert "only if the generator is exact" in found.conclusion()
     summary = clinical_summary(found)
-    assert f"is about {uncertain['median']:.2g}%" in summary.doubts.paragraphs[0]
+    assert f"is about {uncertain['median']:.2g}%" in summary.robustness.paragraphs[0]
     assert "95% confidence" not in summary.headline
 
 

@@ -235,7 +235,7 @@ class ByRefitting(Departures):
     def _between_schedules(self, fitted: _Fitted) -> Floats:
         """What the gradient's covariance (p, p) gains because a subject's schedule is a matter of chance.
 
-        A wrong model fits each schedule differently, so their subjects pull the estimates different ways.
+        A wrong model fits each schedule differently, so their subjects have different mean gradients.
         """
         gradients = fitted.refit.gradients
         subjects = np.array([group.subjects for group in fitted.sampled])

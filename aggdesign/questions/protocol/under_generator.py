@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -27,6 +28,13 @@ _SAME_SCORE = 0.01
 _BY_OWN_METHOD = "standard errors, the bias and the RMSE"
 _MISLEADING_FORMULA = 1.5
 """The factor by which resampled RMSEs may make the schedule look worse than its efficiency does."""
+
+
+class _ScoresMixtures(Protocol):
+    """A scorer that fits the model to the data of one generator, or of each of several."""
+
+    def score_as_sampled(self, design: Design, sampled: Design) -> float:
+        """The score of a design whose subjects are in fact sampled as these groups are."""
 
 
 class GeneratorAsTruth(Truth):
@@ -73,7 +81,8 @@ class GeneratorAsTruth(Truth):
         if span != self._span:
             self._span = span
             self._over_span = self.one_step.scorer_over(span)
-        return SpreadSubgroups(allowed, partial(self._over_span.score_as_sampled, design), problem.seed)
+        score_as_sampled = cast("_ScoresMixtures", self._over_span).score_as_sampled
+        return SpreadSubgroups(allowed, partial(score_as_sampled, design), problem.seed)
 
     def warier(
         self, scorer: CriterionScorer, design: Design, optimum: Design, warnings: list[WarningText]

@@ -12,6 +12,7 @@ from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.design import Design, Scored
 from aggdesign.search.optimize import search_for
 from aggdesign.search.problem import Problem
+from aggdesign.search.scoring.combined import CombinedScorer
 from aggdesign.search.searches import Search
 from aggdesign.study import Study
 from aggdesign.study.settings.sample_limits import limits_of
@@ -67,6 +68,7 @@ class Yardstick:
         ]
         if len(spreads) == 1:
             return allowed, spreads[0]
+        assert isinstance(self.scorer, CombinedScorer)
         return allowed, SpreadInScenarios(spreads, self.scorer, design)
 
     def take_account_of(self, on_grid: Scored) -> None:

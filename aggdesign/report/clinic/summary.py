@@ -9,8 +9,8 @@ from aggdesign.core.results import Result, Table
 from aggdesign.core.warnings import WarningKind, Warnings
 from aggdesign.estimate.wording import listed
 from aggdesign.report.clinic.doses import dosing_sentences
-from aggdesign.report.clinic.doubts import Doubts, doubts_of, generator_sentences
 from aggdesign.report.clinic.estimates import Estimate, estimates_of
+from aggdesign.report.clinic.robustness import Robustness, generator_sentences, robustness_of
 from aggdesign.report.clinic.schedule import samples_each, visit_table
 from aggdesign.report.clinic.subjects import drawn_subjects, population_sentences
 from aggdesign.report.windows import Windowed
@@ -36,7 +36,7 @@ class ClinicalSummary(NamedTuple):
         shortfall: What they come to, in plain words. Empty if there are none.
         further_warnings: How many others the modeller's part has.
         headline: The size of the trial, and the precision of what matters most.
-        doubts: How it fares if the model or the generator is off, where a search allowed for that.
+        robustness: How it fares if the model or the generator is off, where a search allowed for that.
         groups: Who is studied, and how they are dosed and sampled.
         schedule: By visit. Its note says what the windows cost, and what the clock assumes.
         estimates: The derived quantities, and then the typical values.
@@ -47,7 +47,7 @@ class ClinicalSummary(NamedTuple):
     shortfall: str
     further_warnings: int
     headline: str
-    doubts: Doubts
+    robustness: Robustness
     groups: Sequence[Group]
     schedule: Table
     estimates: Sequence[Estimate]
@@ -76,7 +76,7 @@ def clinical_summary(result: Result) -> ClinicalSummary | None:
         headline=" ".join(
             [_size(study, so_far), *achievement, *generator_sentences(result, [*derived, *typical])]
         ),
-        doubts=doubts_of(result, [*derived, *typical]),
+        robustness=robustness_of(result, [*derived, *typical]),
         groups=groups,
         schedule=Table(table.name, table.title, table.columns, table.rows, note),
         estimates=[*derived, *typical],

@@ -14,7 +14,7 @@ _AS_GOOD = 0.99
 """An efficiency that costs no subject in a hundred."""
 
 
-class Doubts(NamedTuple):
+class Robustness(NamedTuple):
     """How a design fares if its assumptions are off. Empty unless a search allowed for that.
 
     Attributes:
@@ -47,7 +47,7 @@ def generator_sentences(result: Precision, estimates: Sequence[Estimate]) -> Ite
     yield "All this holds only if the truth is exactly as assumed."
 
 
-def doubts_of(result: Precision, estimates: Sequence[Estimate]) -> Doubts:
+def robustness_of(result: Precision, estimates: Sequence[Estimate]) -> Robustness:
     """From the result's JSON keys `uncertain` and `scenarios`."""
     fields = result.fields()
     paragraphs = []
@@ -55,12 +55,12 @@ def doubts_of(result: Precision, estimates: Sequence[Estimate]) -> Doubts:
         paragraphs.append(" ".join(_of_uncertain(uncertain, _plain_names(estimates))))
     standing = getattr(result, "scenarios", None)
     if standing is None:
-        return Doubts(paragraphs, ())
+        return Robustness(paragraphs, ())
     scenarios = fields["scenarios"]
     paragraphs.append(_of_scenarios(len(scenarios), standing.over))
     counts_subjects = not (standing.is_by_errors or result.study.optimize.prior)
     rows = [_row(scenario, not number, counts_subjects) for number, scenario in enumerate(scenarios)]
-    return Doubts(paragraphs, rows)
+    return Robustness(paragraphs, rows)
 
 
 def _plain_names(estimates: Sequence[Estimate]) -> dict[str, str]:
