@@ -1,7 +1,7 @@
 """`windows` and `dropout` under a generator, against trials whose records really stray or are missing.
 
-Run it from the project's root. The trials of examples/three-as-two.toml are simulated here, by NumPy alone, and
-each is fitted by `fo`. It prints the relative bias and RMSE in percent, with their Monte Carlo errors.
+Run it from the project's root. The trials of examples/three-as-two.toml are simulated here, by NumPy alone,
+and each is fitted by `fo`. It prints the relative bias and RMSE in percent, with their Monte Carlo errors.
 """
 
 import argparse

@@ -106,7 +106,7 @@ def fitted_trial(times, is_taken, rng):
 @pytest.mark.thorough
 @pytest.mark.parametrize("question", ["windows", "dropout"])
 def test_trials_whose_records_stray_or_are_missing_bear_it_out(question):
-    """Chance decides each subject's schedule, which widens the estimates beyond the sandwich of fixed arms."""
+    """Chance decides each subject's schedule, which scatters the estimates more than fixed arms would."""
     trials = 100
     rng = np.random.default_rng(0)
     study = one_for_two()
