@@ -24,7 +24,7 @@ import numpy as np
 from aggdesign.core.arrays import Ints
 from aggdesign.core.errors import InputError
 from aggdesign.engine.compiler import emit
-from aggdesign.engine.compiler.closed_form import closed_form, fastest_rate, transfers_to
+from aggdesign.engine.compiler.closed_form.sylvester import closed_form, fastest_rate, transfers_to
 from aggdesign.engine.compiler.derivatives import Differentiator
 from aggdesign.engine.compiler.graph import ZERO, Node
 from aggdesign.engine.compiler.machine_code import MachineCode

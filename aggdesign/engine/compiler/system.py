@@ -15,7 +15,7 @@ import math
 from functools import cached_property
 from typing import NamedTuple
 
-from aggdesign.engine.compiler.closed_form import Matrix
+from aggdesign.engine.compiler.closed_form.sylvester import Matrix
 from aggdesign.engine.compiler.derivatives import TINY
 from aggdesign.engine.compiler.functions import log_gamma
 from aggdesign.engine.compiler.graph import ONE, ZERO, Graph, Node

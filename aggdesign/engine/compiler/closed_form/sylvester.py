@@ -2,7 +2,7 @@
 
 With distinct eigenvalues λ₁ ... λₙ,
 
-    exp(A h) = Σₖ exp(λₖ h) Πₘ≠ₖ (A - λₘ I) / (λₖ - λₘ).
+    exp(A h) = Σₖ exp(λₖ h) adj(A - λₖ I) / Πₘ≠ₖ (λₘ - λₖ).
 
 This is the polyexponential or analytical solution of a compartment model, derived from the equations. It is
 exact, for a step of any length. Each entry needs only the eigenvalues of the states on its own path, and
@@ -16,6 +16,7 @@ import math
 from itertools import combinations
 from typing import NamedTuple
 
+from aggdesign.engine.compiler.closed_form.determinants import Expander, determinant
 from aggdesign.engine.compiler.graph import ONE, ZERO, Graph, Node
 
 Matrix = list[dict[int, Node]]
@@ -27,6 +28,8 @@ LEAST_GAP = 3e-3
 _LARGEST_GROUP = 3
 _CANCELLATION = 1e-7
 """The least size of a sum of exponentials, relative to its terms."""
+_LEAST_DETERMINANT = 1e-8
+"""Relative to its terms. Below that, the slowest eigenvalue has lost half of its digits."""
 _NEWTON_STEPS = 12
 _NEWTON_TOLERANCE = 1e-11
 
@@ -113,6 +116,7 @@ class _Builder:
     def __init__(self, graph: Graph, matrix: Matrix) -> None:
         self._graph = graph
         self._matrix = matrix
+        self._expander = Expander(graph)
         self._conditions: list[Node] = []
         self._shortest_step = ZERO
 
@@ -168,16 +172,15 @@ class _Builder:
     def _weight(
         self, target: int, source: int, path: list[int], eigenvalues: list[Node], eigenvalue: Node
     ) -> Node:
-        """One entry of the product of (A - λ I) / (eigenvalue - λ) over the other eigenvalues λ."""
+        """One entry of adj(A - eigenvalue I), over the product of the gaps to the other eigenvalues."""
         graph = self._graph
-        others = [other for other in eigenvalues if other != eigenvalue]
-        column = {state: ONE if state == source else ZERO for state in path}
-        for other in others:
-            column = {
-                i: graph.total(graph.mul(self._shifted(i, j, other), column[j]) for j in path) for i in path
-            }
-        denominator = graph.product(graph.sub(eigenvalue, other) for other in others)
-        return graph.div(column[target], denominator)
+        rows = [i for i in path if i != source]
+        columns = [j for j in path if j != target]
+        minor = determinant(graph, [[self._shifted(i, j, eigenvalue) for j in columns] for i in rows])
+        minor = self._expander.simplified(minor)
+        cofactor = graph.neg(minor) if (path.index(source) + path.index(target)) % 2 else minor
+        gaps = graph.product(graph.sub(other, eigenvalue) for other in eigenvalues if other != eigenvalue)
+        return graph.div(cofactor, gaps)
 
     def _shifted(self, i: int, j: int, eigenvalue: Node) -> Node:
         """An entry of A - λ I."""
@@ -187,27 +190,28 @@ class _Builder:
     def eigenvalues(self, group: tuple[int, ...]) -> list[Node]:
         """Those of one to three states that exchange with each other, fastest first."""
         graph = self._graph
-        block = [[self._matrix[i].get(j, ZERO) for j in group] for i in group]
-        size = len(group)
-        if size == 1:
-            return block[0]
+        trace = graph.total(self._matrix[i].get(i, ZERO) for i in group)
+        if len(group) == 1:
+            return [trace]
+        pair_products = graph.total(self._principal_minor(pair) for pair in combinations(group, 2))
+        if len(group) == 2:
+            roots = self._quadratic_roots(trace, pair_products)
+        else:
+            roots = self._cubic_roots(trace, pair_products, self._principal_minor(group))
+        for root in roots:
+            if root != ZERO:
+                self._expander.keep_whole(root)
+        return roots
 
-        def minor(rows: tuple[int, ...], columns: tuple[int, ...]) -> Node:
-            top, bottom = rows
-            left, right = columns
-            falling = graph.mul(block[top][left], block[bottom][right])
-            rising = graph.mul(block[top][right], block[bottom][left])
-            return graph.sub(falling, rising)
-
-        trace = graph.total(block[i][i] for i in range(size))
-        principal_minors = graph.total(minor(pair, pair) for pair in combinations(range(size), 2))
-        if size == 2:
-            return self._quadratic_roots(trace, principal_minors)
-        first = graph.mul(block[0][0], minor((1, 2), (1, 2)))
-        second = graph.mul(block[0][1], minor((1, 2), (0, 2)))
-        third = graph.mul(block[0][2], minor((1, 2), (0, 1)))
-        determinant = graph.add(graph.sub(first, second), third)
-        return self._cubic_roots(trace, principal_minors, determinant)
+    def _principal_minor(self, states: tuple[int, ...]) -> Node:
+        """The determinant of these rows and columns of A. The terms that are left of it must not cancel."""
+        graph = self._graph
+        minor = determinant(graph, [[self._matrix[i].get(j, ZERO) for j in states] for i in states])
+        size = graph.total(graph.absolute(term) for term in self._expander.terms(minor))
+        minor = self._expander.simplified(minor)
+        least = graph.mul(graph.number(_LEAST_DETERMINANT), size)
+        self._conditions.append(graph.apply("le", least, graph.absolute(minor)))
+        return minor
 
     def _cubic_roots(self, total: Node, pair_products: Node, product: Node) -> list[Node]:
         """The roots of x³ - total x² + pair_products x - product, which must be real and negative."""

@@ -1,0 +1,1 @@
+"""The closed form of a small linear system, derived from its equations."""
