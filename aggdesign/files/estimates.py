@@ -17,13 +17,13 @@ from aggdesign.files.runs import REPLICATES
 from aggdesign.files.tables import Column, Sheet, TableSource, read_table
 
 _BOOKKEEPING = re.compile(
-    r"(|id|index|replicate|rep|run|sample|seed|model|problem|subproblem|minimi[sz]ation.successful"
+    r"(|id|index|replicate|rep|run|sample|seed|model|problem|subproblem|minimi[sz]ation.?successful"
     r"|hypothesis|status|converged|ofv|obj|delta_ofv|aic|bic|crc32|unnamed: \d+|(se|at_bound|start)\..*)",
     re.IGNORECASE,
 )
 """The names of columns that hold no estimates."""
-_PSN_AFTER_ESTIMATES = re.compile(r"(shrinkage_|EI\d|ci\d|npomega|npeta)")
-_PSN_SUCCESS = "minimization_successful"
+_PSN_AFTER_ESTIMATES = re.compile(r"(?i:shrinkage[_ ]|npomega|npeta)|EI\d|ci\d")
+_PSN_SUCCESS = re.compile(r"minimi[sz]ation.?successful", re.IGNORECASE)
 _LABELS_OF_FIRST_MODEL = (
     "PsN heads the columns with the labels of its first model. Under another hypothesis a column holds the "
     "parameter in the same position, whatever that means."
@@ -102,7 +102,11 @@ def _estimates(sheet: Sheet, wanted: Sequence[str]) -> Estimates:
 
 
 def _is_from_psn(sheet: Sheet) -> bool:
-    return sheet.find(_PSN_SUCCESS) is not None and sheet.find("ofv") is not None
+    return _success(sheet) is not None and sheet.find("ofv") is not None
+
+
+def _success(sheet: Sheet) -> Column | None:
+    return next((column for column in sheet.columns if _PSN_SUCCESS.fullmatch(column.label)), None)
 
 
 def _read_sheet(source: TableSource) -> Sheet:
@@ -121,7 +125,7 @@ def _could_be_name(text: str) -> bool:
 def _is_crashed_run(names: list[str], cells: list[str]) -> bool:
     """PsN ends the row of a run that crashed with a message, before any estimate."""
     names_without_cells = names[len(cells) :]
-    if _PSN_SUCCESS not in names or "ofv" not in names_without_cells:
+    if not any(map(_PSN_SUCCESS.fullmatch, names)) or "ofv" not in names_without_cells:
         return False
     return any(" " in cell.strip() for cell in cells)
 
@@ -152,10 +156,15 @@ def _without_derived(sheet: Sheet, columns: Sequence[Column]) -> list[Column]:
 def _up_to_end_of_estimates(columns: Sequence[Column]) -> Sequence[Column]:
     """PsN follows the estimates with their standard errors, or with shrinkages and the like."""
     for index, column in enumerate(columns):
-        is_first_standard_error = column.name.casefold() == f"se{columns[0].name.casefold()}"
+        is_first_standard_error = _run_together(column.name) == "se" + _run_together(columns[0].name)
         if is_first_standard_error or _PSN_AFTER_ESTIMATES.match(column.name):
             return columns[:index]
     return columns
+
+
+def _run_together(name: str) -> str:
+    """The same for "seCL", "SE_CL" and "Se Cl"."""
+    return re.sub(r"[\W_]+", "", name.casefold())
 
 
 def _without_original_fit(sheet: Sheet) -> Sheet:
@@ -169,7 +178,7 @@ def _without_original_fit(sheet: Sheet) -> Sheet:
 
 
 def _warn_of_unsuccessful_fits(sheet: Sheet) -> None:
-    success = sheet.find(_PSN_SUCCESS)
+    success = _success(sheet)
     if success and (failures := success.cells.count("0")):
         text = f"{failures} fits did not minimise successfully. Their estimates are kept."
         sheet.warn(text, WarningKind.NOT_CONVERGED)

@@ -27,7 +27,7 @@ def hypotheses_of(sheet: Sheet) -> dict[str, Bools]:
         if is_given.any():
             sheet.refuse(~is_given, hypothesis, "The hypothesis is missing", "Give it on every row")
             spellings: dict[str, str] = {}
-            names = [spellings.setdefault(text.casefold(), text) for text in hypothesis.texts()]
+            names = [spellings.setdefault(_plain(text), text) for text in hypothesis.texts()]
     names = _divided(names, "problem", _cells(sheet, "problem"))
     models = _cells(sheet, "model")
     if _are_models(names, models, _cells(sheet, "subproblem", "replicate", "rep", "sample")):
@@ -39,6 +39,11 @@ def hypotheses_of(sheet: Sheet) -> dict[str, Bools]:
     at_most(MOST_HYPOTHESES, len(distinct), "models in a table of estimates", fix="Split the table")
     of_rows = np.array(names, dtype=object)
     return {name: of_rows == name for name in distinct}
+
+
+def _plain(name: str) -> str:
+    """Neither letter case nor a stray mark at its end makes it another model's name."""
+    return name.casefold().rstrip(" .,;:")
 
 
 def _cells(sheet: Sheet, *names: str) -> list[str]:

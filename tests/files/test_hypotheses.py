@@ -77,3 +77,19 @@ def test_an_unknown_hypothesis_is_refused(tmp_path):
         ad.empirical_d(raw_results(tmp_path / "raw_results.csv", **OF_SSE), hypothesis="alternative_1")
     with pytest.raises(InputError, match="It names none"):
         ad.empirical_d(FIRST, hypothesis="simulation")
+
+
+@pytest.mark.parametrize(
+    "edits",
+    [
+        {"minimization_successful": "Minimization Successful", "seCL": "Se Cl"},
+        {"minimization_successful": "minimisation-successful", "seCL": "SE_CL"},
+        {"simulation,2,": "Simulation.,2,"},
+    ],
+)
+def test_a_file_that_was_tidied_by_hand_gives_the_same_criteria(tmp_path, edits):
+    path = raw_results(tmp_path / "raw_results.csv", **OF_SSE)
+    for old, new in edits.items():
+        path.write_text(path.read_text().replace(old, new))
+    values = [part.criterion.value for part in ad.empirical_d(path, resamples=100).hypotheses]
+    assert values == pytest.approx([criterion(FIRST), criterion(SECOND)])
