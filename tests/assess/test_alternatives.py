@@ -212,8 +212,25 @@ def test_what_an_alternative_cannot_have_of_its_own_is_named():
     other = study_of(LINE, {"subjects": 3}, generator=LINE, analysis={"method": "saem"})
     result = ad.sse(study_of(LEVEL), replicates=2, alternatives=[other], **QUICK)
     assert warned(result, "its own arms, generator and analysis.method played no part")
-    with pytest.raises(InputError, match="--robust or --alternative"):
-        ad.sse(study_of(LEVEL), robust=True, alternatives=[LINE])
+    with pytest.raises(InputError, match=r"'alternative 1'.*Robustness mode.*\[reference\]"):
+        ad.sse(study_of(LEVEL), robust=True, alternatives=[ad.Study(LINE, reference={"B": 0})])
+
+
+def test_in_robustness_mode_an_alternative_is_judged_by_each_trials_own_truth():
+    """With so little noise, a level that is fitted to a line is off by the slope times the mean time."""
+    truth = model("A + B * t", {"add_var": 1e-8, "fixed": ["add_var"]}, B=normal(0.5))
+    study = study_of(truth, derived={"end": "at(y, 4)"})
+    others = [LEVEL, model("C", A=1, C=normal(5))]
+    result = ad.sse(study, replicates=6, alternatives=others, robust=True, **QUICK)
+    levels, slopes = result.choice.models[0].outcome.replicates.starts.T
+    level, renamed = result.to_dict()["alternatives"]
+    assert level["parameters"]["A"]["rmse"] == pytest.approx(2.5 * np.sqrt(np.mean(slopes**2)), rel=1e-3)
+    assert level["parameters"]["A"]["relative_bias"] == pytest.approx(
+        np.mean(250 * slopes / levels), rel=1e-3
+    )
+    assert level["derived"]["end"]["bias"] == pytest.approx(-1.5 * slopes.mean(), rel=1e-3)
+    assert renamed["parameters"]["C"]["mean"] == pytest.approx(np.mean(levels + 2.5 * slopes), rel=1e-3)
+    assert renamed["parameters"]["C"]["bias"] is None
 
 
 @pytest.mark.parametrize(
@@ -277,8 +294,8 @@ def test_fit_trials_gives_the_fits_of_an_sse_with_their_covariances():
 
 
 @pytest.mark.thorough
-def test_a_compartment_that_is_not_there_gains_nothing_from_rounding():
-    """Without bounds, Q reaches 1e15 in the fourth of these trials, and the objective falls by 15."""
+def test_a_compartment_that_is_not_there_is_kept_within_reach():
+    """Without bounds, the second start lies on a plateau, and the second trial misses its minimum."""
     one = ad.Model(
         "d/dt(central) = -CL * cp\ncp = central / V",
         parameters={"CL": {"value": 4, "iiv_var": 0.09}, "V": {"value": 30, "iiv_var": 0.09}},
@@ -292,6 +309,6 @@ def test_a_compartment_that_is_not_there_gains_nothing_from_rounding():
         parameters={**one.parameters, "Q": {"value": 8}, "VP": {"value": 40}},
     ).with_values({"V": 15})
     arm = {"subjects": 40, "doses": [{"amount": 100, "to": "central"}], "samples": {"cp": [1, 4, 8, 12]}}
-    result = ad.sse(ad.Study(one, [arm]), "focei", 5, alternatives=[two], **QUICK)
-    assert deltas(result)[3] > -2
+    result = ad.sse(ad.Study(one, [arm]), "focei", 2, alternatives=[two], **QUICK)
+    assert deltas(result)[1] < -0.8
     assert warned(result, "test of Q and VP is on the edge")

@@ -14,6 +14,7 @@ from aggdesign.assess.simulation.alternatives.fitting import AlternativeFitting
 from aggdesign.assess.simulation.alternatives.matching import Alternative, matched
 from aggdesign.assess.simulation.empirical import RESAMPLES
 from aggdesign.assess.simulation.replicates import Intervals
+from aggdesign.assess.simulation.robust import check_robust
 from aggdesign.assess.simulation.sse import Plan
 from aggdesign.core.errors import ComputationError, InputError, at_most
 from aggdesign.files.alternatives import alternative_run, with_columns
@@ -84,6 +85,8 @@ def sse(
     plan = Plan(replicates, robust, intervals, converged_only, resamples)
     with placing_faults(study):
         fitting.check_size("sse", study)
+        if robust:
+            check_robust(study)
     others = _prepared(alternatives, study, fitting, plan)
     with placing_faults(study):
         store = None if out is None else RetryingRun(out, fingerprint(study))
@@ -97,7 +100,7 @@ def sse(
         alternative = other.alternative
         with _naming_faults(alternative.name, alternative.given):
             store = None if out is None else _run_of(alternative, out)
-            outcomes.append((alternative, other.outcome(store, scheduler)))
+            outcomes.append((alternative, other.outcome(outcome, store, scheduler)))
     choice = model_choice(_name_of(study, 0), outcome, outcomes, fitting.method)
     return performance.amended(choice.warnings, choice=choice)
 
@@ -108,9 +111,6 @@ def _prepared(
     """Every alternative, read and checked before any trial is fitted. A single one need not be in a list."""
     items = list(given or ()) if isinstance(given, list | tuple | None) else [given]
     at_most(MOST_ALTERNATIVES, len(items), "alternatives", "alternatives")
-    if items and plan.robust:
-        cause = "robust gives each trial true values of its own, so an alternative has no one reference"
-        raise InputError(cause, "Leave out --robust or --alternative", "alternatives")
     studies = [_as_described(item) for item in items]
     names = [_name_of(one, number) for number, one in enumerate([study, *studies])]
     prepared = []

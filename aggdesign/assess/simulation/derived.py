@@ -5,7 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from aggdesign.assess.simulation.outcome import Outcome, fit_statistics, mostly_undetermined, shape_warnings
+from aggdesign.assess.simulation.outcome import (
+    Outcome,
+    fit_statistics,
+    mostly_undetermined,
+    shape_warnings,
+    truth_of,
+)
 from aggdesign.assess.simulation.replicates import Replicates
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.warnings import WarningKind, WarningText
@@ -20,15 +26,10 @@ def quantities_at(study: Study, population: Population, thetas: Floats) -> Float
     return derived_values(study, population, thetas)
 
 
-def derived_fits(
-    study: Study, population: Population, fits: Replicates, own_truths: bool = False
-) -> Replicates:
-    """The same fits, with the derived quantities in the place of the parameters.
-
-    Their starting values are worked out only with `own_truths`, where they are each trial's true ones.
-    """
+def derived_fits(study: Study, population: Population, fits: Replicates) -> Replicates:
+    """The same fits, with the derived quantities in the place of the parameters. They have no starts."""
     estimates = quantities_at(study, population, fits.estimates)
-    starts = quantities_at(study, population, fits.starts) if own_truths else np.full_like(estimates, np.nan)
+    starts = np.full_like(estimates, np.nan)
     return fits.with_blocks(estimates, fits.derived_errors, np.zeros_like(estimates), starts)
 
 
@@ -40,9 +41,9 @@ def with_derived_fits(outcome: Outcome, study: Study, population: Population) ->
     if not study.derived:
         return outcome
     names = tuple(study.derived)
-    fits = derived_fits(study, population, outcome.replicates, outcome.own_truths)
+    fits = derived_fits(study, population, outcome.replicates)
     reference = outcome.reference.of(names)
-    truth = fits.starts if outcome.own_truths else np.broadcast_to(reference, fits.estimates.shape)
+    truth = truth_of(names, outcome.reference, outcome.truths, len(fits))
     is_summarised = np.isfinite(outcome.estimates[:, 0])
     shifted = np.where(is_summarised[:, None], fits.estimates + (reference - truth), np.nan)
     exists = np.isfinite(shifted)

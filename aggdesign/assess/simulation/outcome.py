@@ -51,8 +51,8 @@ class Outcome:
         estimates: What the statistics summarise, (rows, parameters): a row a fit, with NaN for one that is
             left out, or draws from the formula.
         empirical_d: For an SSE, det(covariance)^(-1/p) of the counted parameters, with its 95% interval.
-        own_truths: Whether each trial was simulated from its own starting values, as in robustness mode.
-            Each estimate is then shifted by the reference minus its trial's true value.
+        truths: In robustness mode, each name's true value in every trial, (fits,). Each estimate is then
+            shifted by the reference minus its trial's true value.
         ambiguous: For a prediction, whether the expected data have another minimum that is nearly as good.
         method_biases: Where the method is badly biased even if the model is true.
         derived: The same for the quantities of `[derived]`, which are its `names`. None if there are none.
@@ -69,7 +69,7 @@ class Outcome:
     replicates: Replicates
     estimates: Floats
     empirical_d: Interval = field(default_factory=Interval)
-    own_truths: bool = False
+    truths: Mapping[str, Floats] | None = None
     ambiguous: bool = False
     method_biases: tuple[Bias, ...] = ()
     derived: "Outcome | None" = None
@@ -103,7 +103,7 @@ class Outcome:
     def relative_errors(self) -> Floats:
         """Each row's relative estimation error, in percent, (rows, parameters)."""
         reference = self.reference.of(self.names)
-        truth = self.replicates.starts if self.own_truths else reference
+        truth = truth_of(self.names, self.reference, self.truths, len(self.estimates))
         return percent(self.estimates - reference, truth)
 
     def counts(self) -> dict[str, int]:
@@ -116,6 +116,15 @@ class Outcome:
             "failed": int((status == FAILED).sum()),
             "at_bound": int(self.replicates.at_bound.any(axis=1).sum()),
         }
+
+
+def truth_of(
+    names: Sequence[str], reference: Reference, truths: Mapping[str, Floats] | None, trials: int
+) -> Floats:
+    """Each trial's true values, (trials, names). Without `truths` of their own, they are the reference."""
+    if truths is None:
+        return np.broadcast_to(reference.of(names), (trials, len(names)))
+    return np.column_stack([truths[name] for name in names])
 
 
 def describe(estimates: Floats, reference: Floats, truth: Floats | None = None) -> dict[str, Floats]:
@@ -216,7 +225,7 @@ def summarise_fits(
     basis: Basis,
     reference: Reference,
     fits: Replicates,
-    own_truths: bool = False,
+    truths: Mapping[str, Floats] | None = None,
     converged_only: bool = False,
 ) -> Outcome:
     """The outcome that a set of fits shows. A parameter that most of them do not determine gets NaN.
@@ -235,7 +244,7 @@ def summarise_fits(
             "and fit it to see why."
         )
     values = reference.of(names)
-    truth = fits.starts if own_truths else np.broadcast_to(values, fits.estimates.shape)
+    truth = truth_of(names, reference, truths, len(fits))
     statistics = fit_statistics(fits.estimates[used], fits.errors[used], values, truth[used])
     undetermined = mostly_undetermined(fits.errors[used])
     statistics["at_bound"] = fits.at_bound.sum(axis=0)
@@ -252,7 +261,7 @@ def summarise_fits(
         counted=~undetermined & ~mostly_at_bound,
         replicates=fits,
         estimates=np.where(used[:, None], shifted, np.nan),
-        own_truths=own_truths,
+        truths=truths,
         warnings=(
             *_fit_warnings(names, fits, converged_only),
             *shape_warnings(names, statistics, undetermined),

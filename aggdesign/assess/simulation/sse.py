@@ -24,6 +24,7 @@ from aggdesign.assess.simulation.replicates import (
     refit,
     restore,
 )
+from aggdesign.assess.simulation.robust import PerturbedTrials, check_robust, true_values
 from aggdesign.assess.simulation.trial_fits import SimulatedTrials
 from aggdesign.assess.trials import population_of
 from aggdesign.assess.truth.pseudo_true import pseudo_true_fit
@@ -33,18 +34,10 @@ from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.parallel import job_count
 from aggdesign.core.progress import notice, progress_bar
 from aggdesign.core.warnings import WarningKind, WarningText
-from aggdesign.estimate.optimiser.space import space_of
-from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import Integration, Method
-from aggdesign.population.population import Population
 from aggdesign.study import Study
-from aggdesign.study.datasets import IndividualData
 
 MOST_REPLICATES = 1_000_000
-ROBUST_RANGE = (0.5, 2.0)
-"""In robustness mode, true values lie between these multiples of the study's."""
-_MOST_ATTEMPTS = 10_000
-"""At drawing true values that form a covariance matrix."""
 _RECHECKED = 2
 """So many saved replicates are fitted again, to see whether they still come out the same."""
 _SAME_OBJECTIVE = 1.0
@@ -66,7 +59,7 @@ class Plan:
 
     Attributes:
         replicates: The number of trials.
-        robust: Whether each trial has true values of its own, within ROBUST_RANGE.
+        robust: Whether each trial has true values of its own, within `robust.ROBUST_RANGE`.
         intervals: The standard errors behind the coverage.
         converged_only: Whether the statistics leave out fits that did not converge.
         resamples: Of the bootstrap for the empirical D-criterion.
@@ -86,29 +79,6 @@ class Plan:
             fix = suggestion(self.intervals, get_args(Intervals))
             raise InputError(f"There are no intervals called '{self.intervals}'", fix, place="intervals")
         check_resamples(self.resamples)
-
-
-@dataclass(frozen=True, eq=False)
-class _Perturbed:
-    """Trials whose true values are each uniform on 50% to 200% of the study's, within their bounds."""
-
-    study: Study
-    population: Population
-
-    def __call__(self, rng: np.random.Generator) -> tuple[IndividualData, Floats]:
-        population = self.population
-        space = space_of(population)
-        ends = np.sort(np.outer(ROBUST_RANGE, population.theta), axis=0)  # A value may be negative.
-        low, high = np.clip(ends, space.least, space.most)
-        for _ in range(_MOST_ATTEMPTS):
-            truth = np.asarray(rng.uniform(low, high))
-            if not space.blocks or np.linalg.eigvalsh(population.omega(truth))[0] >= 0:
-                study = self.study.at_values(dict(zip(population.names, truth.tolist(), strict=True)))
-                return TrialSimulator(study).draw(rng), truth
-        cause = (
-            "Values from 50% to 200% of these variances and covariances hardly ever form a covariance matrix"
-        )
-        raise InputError(cause, "Weaken the correlations, or leave out --robust", "model.covariances")
 
 
 def simulate_outcome(
@@ -136,11 +106,8 @@ def simulate_outcome(
     job_count(jobs)  # It refuses a wrong number before any work is done.
     population = population_of(study)
     names = population.names
-    if plan.robust and (study.generator is not None or study.reference):
-        cause = (
-            "Robustness mode draws the model's own true values, so it allows no [generator] or [reference]"
-        )
-        raise InputError(cause, "Remove that table, or leave out --robust", file=study.source)
+    if plan.robust:
+        check_robust(study)
     saved = saved_fits(store, names, method, integration, plan)
 
     warnings = list(study.warnings)
@@ -151,7 +118,7 @@ def simulate_outcome(
         warnings += pseudo_true.warnings
     reference = reference or reference_values(study, method, integration, jobs)
     simulated = SimulatedTrials(study, start)
-    trials = _Perturbed(study, population) if plan.robust else simulated
+    trials = PerturbedTrials(study, population) if plan.robust else simulated
     refitter = Refitter(study, population, method, integration, trials, plan.intervals)
     # The checks work on copies, so that the refitter that goes to the workers holds no objective yet.
     warnings += replace(refitter).check()
@@ -171,13 +138,20 @@ def fitted_outcome(
     jobs: int | None,
     scheduler: str | None,
     label: str = "Fitting trials",
+    truths: Mapping[str, Floats] | None = None,
 ) -> Outcome:
-    """Fit the trials that are not `saved`, and summarise them all. `label` is that of the progress bar."""
+    """Fit the trials that are not `saved`, and summarise them all.
+
+    `label` is that of the progress bar. In robustness mode, `truths` has each name's true value in every
+    trial. The default is where the fits start.
+    """
     study = refitter.study
     names = refitter.population.names
     warnings = list(_outdated_warning(replace(refitter), saved))
     fits = _complete(refitter, saved, plan.replicates, store, jobs, scheduler, label)
-    outcome = summarise_fits(study, names, "simulated", reference, fits, plan.robust, plan.converged_only)
+    if plan.robust and truths is None:
+        truths = true_values(study, fits.starts)
+    outcome = summarise_fits(study, names, "simulated", reference, fits, truths, plan.converged_only)
     draws = bootstrap_d(outcome.estimates[:, outcome.counted], plan.resamples, refitter.integration.seed)
     criterion = Interval.of_draws(draws)
     summarised = int(np.isfinite(outcome.estimates[:, 0]).sum())

@@ -187,8 +187,8 @@ def _runaway_warning(own: Outcome) -> Iterator[WarningText]:
     ]:
         yield WarningText(
             WarningKind.COMPARISON,
-            f"In some fits of the study's own model {listed(names)} grew without limit. Rounding can then "
-            "lower the objective, and favour that model. Give an upper bound.",
+            f"In some fits of the study's own model {listed(names)} grew without limit. A formula that loses "
+            "its digits there can lower the objective, and favour that model. Give an upper bound.",
             names,
         )
 

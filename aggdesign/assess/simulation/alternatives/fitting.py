@@ -10,10 +10,12 @@ from aggdesign.assess.simulation.alternatives.matching import Alternative
 from aggdesign.assess.simulation.alternatives.references import (
     NO_REFERENCE,
     alternative_reference,
+    alternative_truths,
     without_unknown_biases,
 )
 from aggdesign.assess.simulation.outcome import Outcome, reference_warnings
-from aggdesign.assess.simulation.replicates import Refitter, TrialFit, stream
+from aggdesign.assess.simulation.replicates import Refitter, TrialFit, Trials, stream
+from aggdesign.assess.simulation.robust import PerturbedTrials, check_robust
 from aggdesign.assess.simulation.sse import Plan, Store, fitted_outcome, saved_fits
 from aggdesign.assess.simulation.trial_fits import SimulatedTrials, needs_every_covariate
 from aggdesign.assess.trials import population_of
@@ -87,7 +89,11 @@ class AlternativeFitting:
         truth = alternative.truth
         fitted = alternative.fitted.unchecked(model=within_reach(alternative.fitted.model))
         population = population_of(fitted)
-        trials = SimulatedTrials(truth, population.theta, needs_every_covariate(truth, fitted.model))
+        every_covariate = needs_every_covariate(truth, fitted.model)
+        trials: Trials = SimulatedTrials(truth, population.theta, every_covariate)
+        if plan.robust:
+            check_robust(fitted)
+            trials = PerturbedTrials(truth, population_of(truth), population.theta, every_covariate)
         self._refitter = _AlternativeRefitter(
             fitted, population, method, integration, trials, plan.intervals, own=truth.model
         )
@@ -96,15 +102,20 @@ class AlternativeFitting:
         self._warnings: Warnings = (*alternative.warnings, *replace(self._refitter).check())
         self._reference = alternative_reference(alternative, method, integration, jobs)
 
-    def outcome(self, store: Store | None, scheduler: str | None) -> Outcome:
-        """Fit the trials that `store` does not hold yet, and summarise them all."""
+    def outcome(self, own: Outcome, store: Store | None, scheduler: str | None) -> Outcome:
+        """Fit the trials that `store` does not hold yet, and summarise them all. `own` is the study's."""
         method = self._refitter.method
         integration = self._refitter.integration
         saved = saved_fits(store, self._refitter.population.names, method, integration, self.plan)
         reference = self._reference
         refitter = replace(self._refitter, second_start=self._pseudo_true_values(scheduler))
         label = f"Fitting {self.alternative.name}"
-        outcome = fitted_outcome(refitter, saved, self.plan, reference, store, self.jobs, scheduler, label)
+        truths = None
+        if self.plan.robust:
+            truths = alternative_truths(self.alternative, reference, own.replicates.starts)
+        outcome = fitted_outcome(
+            refitter, saved, self.plan, reference, store, self.jobs, scheduler, label, truths
+        )
         known = [name for name in outcome.all_names if reference.origins[name] != NO_REFERENCE]
         warnings = [*self._warnings, *outcome.warnings, *reference_warnings(known, reference)]
         warnings += _failure_warning(outcome, self.alternative.truth.model)
@@ -127,7 +138,8 @@ def within_reach(model: Model) -> Model:
     """The model with bounds on its lognormal typical values, where it states none.
 
     A parameter that the truth has no use for runs off, as does the flow to a compartment that is not there.
-    Near 1e15 the rounding of the predictions then lowers the objective, and passes for a better fit.
+    Far out the objective is flat, so a search that starts there misses any minimum. A solution that the user
+    has written as a formula may also lose its digits there, and the rounding passes for a better fit.
     """
     parameters = dict(model.parameters)
     for name, parameter in model.parameters.items():

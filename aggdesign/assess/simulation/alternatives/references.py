@@ -8,8 +8,10 @@ import numpy as np
 
 from aggdesign.assess.simulation.alternatives.matching import Alternative, usable_derived
 from aggdesign.assess.simulation.outcome import QUANTILES, Outcome
+from aggdesign.assess.simulation.robust import true_values
 from aggdesign.assess.trials import population_of
 from aggdesign.assess.truth.reference import Reference, reference_values, with_derived_references
+from aggdesign.core.arrays import Floats
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.method import Integration, Method
@@ -68,6 +70,27 @@ def alternative_reference(
     return Reference(values, origins, tuple(_meaning_warning(fitted.model, truth.model, by_name)))
 
 
+def alternative_truths(alternative: Alternative, reference: Reference, thetas: Floats) -> dict[str, Floats]:
+    """In robustness mode, what each name's reference is in every trial, (trials,).
+
+    Args:
+        alternative: It has no `[reference]`.
+        reference: Its `alternative_reference`. That holds for a name whose true value is not drawn.
+        thetas: The true model's parameters, (trials, parameters).
+    """
+    drawn = true_values(_with_all_derived(alternative), thetas)
+    for entry in entries(alternative.fitted.model):
+        own = _counterpart(alternative.truth.model, entry)
+        if own is not None and own.name in drawn:
+            drawn[entry.name] = drawn[own.name]
+    return {
+        name: drawn[name]
+        if name in drawn and reference.origins[name] != NO_REFERENCE
+        else np.full(len(thetas), value)
+        for name, value in reference.values.items()
+    }
+
+
 def without_unknown_biases(outcome: Outcome) -> Outcome:
     """With NaN for the reference of a name that has none, and for every statistic that would need it."""
     origins = outcome.reference.origins
@@ -93,25 +116,36 @@ def value_in(model: Model, entry: Entry) -> float | None:
 
     A variance or a covariance that it does without is 0, and a power of the prediction is 1.
     """
-    for own in entries(model):
-        if (own.kind, set(own.owners)) == (entry.kind, set(entry.owners)):
-            return own.value
+    if (own := _counterpart(model, entry)) is not None:
+        return own.value
     if entry.error_kind is not None:
         return entry.error_kind.when_absent
     return 0.0 if set(entry.owners) <= model.parameters.keys() else None
+
+
+def _counterpart(model: Model, entry: Entry) -> Entry | None:
+    """The model's own entry for another model's. A covariance may name its parameters in either order."""
+    key = (entry.kind, set(entry.owners))
+    return next((own for own in entries(model) if (own.kind, set(own.owners)) == key), None)
+
+
+def _with_all_derived(alternative: Alternative) -> Study:
+    """The true study, with those of the alternative's quantities too that its model can give."""
+    truth = alternative.truth
+    derived = usable_derived(truth, {**alternative.fitted.derived, **truth.derived})
+    return truth.unchecked(derived=FrozenDict(derived))
 
 
 def _true_values(alternative: Alternative, seed: int) -> Reference:
     """The true model's value of each of the alternative's parameters and quantities that it has."""
     truth = alternative.truth
     fitted = alternative.fitted
-    derived = usable_derived(truth, {**fitted.derived, **truth.derived})
     parameters = population_of(truth).names
     of_parameters = Reference(
         {name: truth.reference.get(name, truth.model.values[name]) for name in parameters},
         {name: "file" if name in truth.reference else "model" for name in parameters},
     )
-    own = with_derived_references(of_parameters, truth.unchecked(derived=FrozenDict(derived)), seed)
+    own = with_derived_references(of_parameters, _with_all_derived(alternative), seed)
     implied = {entry.name: value_in(truth.model, entry) for entry in entries(fitted.model)}
     values = {name: value for name, value in implied.items() if value is not None}
     return Reference({**values, **truth.model.values, **own.values}, own.origins)
