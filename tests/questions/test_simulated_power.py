@@ -173,6 +173,11 @@ def test_the_planned_method_fits_the_trials_and_leaves_the_formula_as_it_is():
     assert found.power == ad.power(study, {"KA": 0.7}).power
 
 
+def test_each_set_has_trials_of_its_own():
+    result = simulated(two_groups(), {"B": 0.3}, replicates=3)
+    assert not np.isclose(statistics(result), statistics(result, "B = 0.3"), rtol=0.01).any()
+
+
 @pytest.mark.thorough
 def test_the_result_does_not_depend_on_jobs():
     alone, shared = (
