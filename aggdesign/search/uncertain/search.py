@@ -1,6 +1,6 @@
 """The one-step search over an uncertain generator.
 
-Three independent sets of generators are drawn. The search sees the first. The second chooses among its optima
+Three independent sets of generators are drawn. The search uses the first. The second chooses among its optima
 and the designs that ignore the uncertainty. The third gives the figures, so neither step flatters them.
 """
 
