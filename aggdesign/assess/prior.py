@@ -23,6 +23,14 @@ _CONTRADICTION = 3.0
 """In standard errors. Nearer than this, a fit's estimate and the study's value may well be of one truth."""
 _SAMPLES_AT_A_DRAW = 64
 """Monte Carlo draws for the data so far, at each of many sets of values."""
+_IF_OF_FIT = (
+    "Its standard errors are used as they are, though they hold only near its estimates. Take the estimates "
+    "as the study's values or, with the data at hand, use `interim`."
+)
+_IF_OF_INTERIM = (
+    "Their relative errors are taken to hold at the study's values too. For those subjects' own information "
+    "at these values, name a study file with their design as the prior instead."
+)
 
 _Named = tuple[Sequence[str], Floats]
 """Parameters, and their information matrix."""
@@ -93,10 +101,10 @@ def prior_warnings(study: Study) -> Warnings:
     for fit in contents_of(study).priors:
         if isinstance(fit, Estimates) and (far := _contradicted(fit, domains)):
             pairs = [f"{name} is {domains[name].value:.3g} against {fit.by_name[name]:.3g}" for name in far]
+            consequence = _IF_OF_INTERIM if fit.so_far else _IF_OF_FIT
             text = (
                 f"optimize.prior: the study's values are far from the estimates of {fit.title}: "
-                f"{'; '.join(pairs)}. The relative errors of those are carried over. To design at the "
-                "estimates, give the study those values."
+                f"{'; '.join(pairs)}. {consequence}"
             )
             warnings.append(WarningText(WarningKind.SUSPECT_INPUT, text, far))
     return tuple(warnings)
@@ -116,23 +124,26 @@ def _information_of(
         of_study = (population.names, total_information(source, method, request))
         return lambda model: of_study
     if source.so_far:
-        return lambda model: _of_fit(source, domains_of(model), source.names)
-    domains = domains_of(nominal)
-    of_fit = _of_fit(source, domains, _contradicted(source, domains))
+        return lambda model: _of_fit(source, _errors_at(source, domains_of(model)))
+    of_fit = _of_fit(source, np.array(source.se))
     return lambda model: of_fit
 
 
-def _of_fit(fit: Estimates, domains: Mapping[str, Domain], carried: Sequence[str]) -> _Named:
-    """The inverse of its covariance, with the errors of some parameters carried over to these values.
-
-    A fit that knows CL = 1 to within 0.1 does not know CL = 3 to within 0.1, but to within about 0.3.
-    """
-    errors = np.array(fit.se)
-    for index, name in enumerate(fit.names):
-        scale = _own_scale(name, fit, domains)
-        if scale and not {name, *domains[name].variances}.isdisjoint(carried):
-            errors[index] *= scale.slopes(fit.by_name).item() / scale.slopes({}).item()
+def _of_fit(fit: Estimates, errors: Floats) -> _Named:
+    """The inverse of the covariance that its correlations make with these standard errors."""
     return fit.names, np.linalg.inv(fit.correlations) / np.outer(errors, errors)
+
+
+def _errors_at(summary: Estimates, domains: Mapping[str, Domain]) -> Floats:
+    """The errors of the data that an interim summed up, at other values: the relative ones stay the same.
+
+    Subjects who give CL = 1 to within 0.1 would give CL = 3 to within about 0.3.
+    """
+    errors = np.array(summary.se)
+    for index, name in enumerate(summary.names):
+        if scale := _own_scale(name, summary, domains):
+            errors[index] *= scale.slopes(summary.by_name).item() / scale.slopes({}).item()
+    return errors
 
 
 def _contradicted(fit: Estimates, domains: Mapping[str, Domain]) -> list[str]:

@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from support import column, oral, warned
+from support import oral, warned
 
 import aggdesign as ad
 
@@ -29,12 +29,12 @@ def test_a_fit_adds_the_inverse_of_its_covariance_in_every_form(fit, saved):
         assert ad.evaluate(study).prior == pytest.approx(times * once, rel=1e-8)
 
 
-def test_a_fit_at_other_values_carries_its_relative_errors_over():
-    """Scaling CL, V and the dose together changes no concentration, and so no relative error."""
-    earlier = oral().with_values({"CL": 0.05, "V": 8 / 3}).with_arm(amount=70 / 3)
-    found = ad.evaluate(oral(optimize={"prior": ad.evaluate(earlier)}))
-    assert column(found, "rse") == pytest.approx(column(ad.evaluate(oral().with_arm(subjects=64)), "rse"))
+def test_a_fit_at_other_values_is_used_as_it_is_with_a_warning():
+    earlier = ad.evaluate(oral().with_values({"CL": 0.05, "V": 8 / 3}))
+    found = ad.evaluate(oral(optimize={"prior": earlier}))
+    assert found.prior == pytest.approx(earlier.information)
     assert warned(found, "CL is 0.15 against 0.05; V is 8 against 2.67")
+    assert warned(found, "use `interim`")
 
 
 def test_a_fit_that_agrees_with_the_study_is_used_as_it_is(fit):
