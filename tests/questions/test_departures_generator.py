@@ -86,7 +86,8 @@ def test_dropout_is_evaluate_of_an_arm_for_each_pattern():
             assert answer.fields()[key][name]["value"] == pytest.approx(entry["value"], rel=0.01)
             assert answer.fields()[key][name]["se"] == pytest.approx(entry["se"], rel=0.01)
     relative = np.prod(mixed.uncertainty.values / planned.uncertainty.values) ** (2 / 4)
-    assert answer.efficiency == pytest.approx(relative * mixed.d_criterion / planned.d_criterion, rel=0.01)
+    assert answer.efficiency == pytest.approx(relative * mixed.d_criterion / planned.d_criterion, rel=2e-3)
+    assert abs(relative - 1) > 4e-3
     bias = 100 * (planned.uncertainty.values[1] / 30 - 1)
     assert answer.planned["parameters"]["V"]["relative_bias"] == pytest.approx(bias, abs=0.1)
     assert "only if the generator is exact" in answer.conclusion()

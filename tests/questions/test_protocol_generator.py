@@ -210,7 +210,8 @@ def test_the_clinics_page_gives_each_scenario_as_text():
 @pytest.mark.thorough
 def test_an_uncertain_generator_chooses_the_schedule_and_unseen_draws_judge_it():
     study = one_for_two([0.5, 1, 2], settings={"draws": 4, "times": [0.5, 12], "allowed_times": ALLOWED})
-    study = study.replace(generator=study.generator.replace(uncertainty={"Q": {"rse": 60}}))
+    generator = study.generator.replace(uncertainty={"Q": {"rse": 60}})
+    study = study.replace(generator=generator, protocol={"grid": [0.5, 1, 4, 12]})
     found = ad.protocol(study, jobs=1)
     uncertain = found.to_dict()["uncertain"]
     predicted = ad.predict(found.study, "fo", jobs=1).to_dict()["uncertain"]
