@@ -71,6 +71,8 @@ class StoredSource(Source):
         subjects: How many to store for an arm, or None for a usual number. An exported population is stored
             whole.
         jobs: How many cores may be used.
+        stretches: Those of the span that samples may take. A long regimen has too many doses to follow them
+            all closely, and these come first. Default: none do.
     """
 
     dimension = 1
@@ -78,8 +80,15 @@ class StoredSource(Source):
     """Dosings whose curves are held at once."""
 
     def __init__(
-        self, study: Study, span: tuple[float, float], seed: int, subjects: int | None, jobs: int | None
+        self,
+        study: Study,
+        span: tuple[float, float],
+        seed: int,
+        subjects: int | None,
+        jobs: int | None,
+        stretches: Sequence[tuple[float, float]] = (),
     ) -> None:
+        self.stretches = stretches
         self.source = source_for(study)
         self.span = span
         self.seed = seed
@@ -199,9 +208,13 @@ class StoredSource(Source):
         shares = [_FLOOR_IF_LOGGED if self.outputs[name].transform else _FLOOR for name in names]
         floors = np.tile(np.array(shares) * peaks, len(probes))
         most_nodes = _NODES_A_DOSE * (1 + min(arm.dose_count, _MOST_DOSES))
-        grid, _ = refined_grid(
-            probe_curves, self.span, breaks_of(arm.schedule), floors, _TOLERANCE, most_nodes
-        )
+        breaks = breaks_of(arm.schedule)
+        if self.stretches and arm.dose_count > _MOST_DOSES:
+            sampled, _ = refined_grid(
+                probe_curves, self.span, breaks, floors, _TOLERANCE, most_nodes, self.stretches
+            )
+            breaks = sorted({*breaks, *sampled.ends.tolist()})
+        grid, _ = refined_grid(probe_curves, self.span, breaks, floors, _TOLERANCE, most_nodes)
         return grid
 
     def _curves_at(

@@ -29,6 +29,7 @@ from aggdesign.search.criteria.base import Verdict
 from aggdesign.search.criteria.interest import with_default_interest
 from aggdesign.search.design import Design, Scored
 from aggdesign.search.optimum import Candidate
+from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.refitting import RefitScorer
 from aggdesign.search.scoring.scorer import CriterionScorer
 from aggdesign.search.scoring.truth import Targets
@@ -55,6 +56,12 @@ class _Finalist(NamedTuple):
         """What the best is chosen by. A design whose trials could not be fitted comes last."""
         rmse = np.nan_to_num(self.candidate.rmse, nan=np.inf)
         return rmse * _AMBIGUITY_PENALTY if self.candidate.ambiguous else rmse
+
+
+def sampled_stretches(problem: Problem) -> list[tuple[float, float]]:
+    """Where the start has samples, and where the search may put them. Stored curves must be exact there."""
+    stretches = [(time, time) for time in problem.start_times.tolist()]
+    return stretches + [stretch for group in problem.start for stretch in problem.stretches(group.origin)]
 
 
 class OneStep:
@@ -196,7 +203,8 @@ class OneStep:
         """The same subjects over any range of times."""
         problem = self.problem
         subjects = problem.integration.samples if self.search_method is self.method else None
-        return StoredSource(problem.study, span, problem.seed, subjects, self.searcher.jobs)
+        stretches = sampled_stretches(problem)
+        return StoredSource(problem.study, span, problem.seed, subjects, self.searcher.jobs, stretches)
 
     def exact_scorer(self) -> CriterionScorer:
         """`scorer` without any short cut that it takes."""

@@ -24,6 +24,7 @@ from aggdesign.population.uncertainty import drawn_values, uncertainty_warnings
 from aggdesign.search.criteria.d import D
 from aggdesign.search.criteria.rmse import RMSE
 from aggdesign.search.design import Design
+from aggdesign.search.one_step import sampled_stretches
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.refitting import RefitScorer
 from aggdesign.search.scoring.truth import Targets
@@ -208,7 +209,7 @@ class DrawnGenerators:
     def _richly_sampled(self, study: Study, seed: int, start: Floats) -> tuple[RefitScorer, Design]:
         """What fits the model to stored subjects of the study's generator, and their rich design."""
         subjects = _SUBJECTS_IF_COSTLY if self.is_costly else _SUBJECTS
-        source = StoredSource(study, self.stored_span, seed, subjects, 1)
+        source = StoredSource(study, self.stored_span, seed, subjects, 1, sampled_stretches(self.problem))
         source.most_kept = _DOSINGS_KEPT * sum(1 + len(source.strata(arm)) for arm in study.arms)
         rich = rich_study(on_source(study, source), self.span)
         rich = rich.unchecked(optimize=rich.optimize.unchecked(prior=()), reference=FrozenDict())
