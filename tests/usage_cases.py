@@ -230,6 +230,10 @@ STUDY_CHANGES = {
     "protocol.efficiency": Change({"protocol.efficiency": 0.999}),
     "occasions": Change({"arms.0.occasions": [0, 3]}, given=BETWEEN_OCCASIONS),
     "occasions, no iov": Change({"arms.0.occasions": [0, 4]}),
+    "occasions, of a covariate": Change(
+        {"arms.0.occasions": [0, 3]},
+        given={"arms.0.occasions": [0, 8], "arms.0.covariates.WT": {"by_occasion": [70, 30]}},
+    ),
     "generator, equations": Change({"generator": GENERATOR | {"outputs": {"cp": {"prop_var": 0.05}}}}),
     "generator, profiles": Change({"generator": {"profiles": "curves.csv", "dose": 100, "outputs": ERROR}}),
     "generator, function": Change(

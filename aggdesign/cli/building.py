@@ -11,17 +11,34 @@ from aggdesign.cli.common import run_command
 _PAIR_IN_WORDS = "two numbers, with points for decimals and no percent signs"
 
 
+class _PointingCommand(click.Command):
+    """It answers a flag of a kindred command with what to type instead, and not with a guess at a typo."""
+
+    pointers: dict[str, str]
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        try:
+            return super().parse_args(ctx, args)
+        except click.NoSuchOption as error:
+            flag = error.option_name
+            if flag not in self.pointers:
+                raise
+            raise click.UsageError(f"No such option '{flag}'. {self.pointers[flag]}", ctx) from None
+
+
 def click_command(command: Command) -> click.Command:
     """The command with its own arguments and options, and then the options that all commands have."""
     arguments = map(_click_argument, command.arguments)
     options = map(_click_option, (*command.options, *RUNNING, *PRESENTING))
-    return click.Command(
+    built = _PointingCommand(
         command.name,
         callback=partial(run_command, command),
         params=[*arguments, *options],
         help=command.help,
         short_help=command.help.splitlines()[0],
     )
+    built.pointers = dict(command.pointers)
+    return built
 
 
 def _click_argument(argument: Argument) -> click.Argument:

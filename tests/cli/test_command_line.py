@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 
+import click
 import pytest
 from support import EXAMPLES, run_cli
 
@@ -47,3 +48,12 @@ def test_each_command_is_a_function_with_the_same_options(name):
     options = {option.name for option in commands.commands[name].params}
     function = getattr(ad, name.replace("-", "_"))
     assert options - of_the_program <= inspect.signature(function).parameters.keys()
+
+
+@pytest.mark.parametrize(
+    ("command", "flag", "pointer"),
+    [("power", "--power", "--target"), ("sample-size", "--equivalence", "`power --equivalence`")],
+)
+def test_a_flag_of_a_kindred_command_gets_a_pointer(command, flag, pointer):
+    with pytest.raises(click.UsageError, match=pointer):
+        commands.main([command, "study.toml", flag, "0.9"], standalone_mode=False)

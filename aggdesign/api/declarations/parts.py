@@ -108,6 +108,7 @@ class Command(NamedTuple):
             all three everywhere, and warns of one that plays no part.
         tables: The tables that its result may have, so that `--csv` can be refused before the work instead
             of after it. A table that is missing here is still checked, when it is saved.
+        pointers: Flags that it lacks but that a user may well try, each with what to type instead.
     """
 
     name: str
@@ -119,6 +120,7 @@ class Command(NamedTuple):
     options: tuple[Option, ...]
     running: tuple[str, ...]
     tables: tuple[str, ...]
+    pointers: tuple[tuple[str, str], ...] = ()
 
     @property
     def public_name(self) -> PublicName:

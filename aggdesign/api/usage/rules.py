@@ -23,6 +23,7 @@ from aggdesign.api.usage.call import (
     Call,
 )
 from aggdesign.study import Study
+from aggdesign.study.design.covariates.changing import ByOccasion
 
 _USED = ""
 
@@ -76,6 +77,9 @@ def _occasions(call: Call) -> str:
             return "where the data give the occasions"
     if call.command in ("windows", "protocol", "simulate"):
         return _USED  # A window stays within its occasion, and simulated data have a column for them.
+    covariates = [covariate for arm in call.study.arms for covariate in arm.covariates.values()]
+    if any(isinstance(covariate, ByOccasion) for covariate in covariates):
+        return _USED
     parameters = list(call.study.model.parameters.values())
     if call.generated and call.study.generator:
         parameters += call.study.generator.parameters.values()

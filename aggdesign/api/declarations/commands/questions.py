@@ -30,6 +30,10 @@ COMMANDS = (
         ),
         running=("seed", "jobs"),
         tables=("parameters", "derived", "within", "bands", "intervals", "simulated"),
+        pointers=(
+            ("--equivalence", "For the subjects that show equivalence, use `power --equivalence`."),
+            ("--null", "For the subjects that show an effect, use `power --null`."),
+        ),
     ),
     Command(
         name="power",
@@ -65,6 +69,10 @@ COMMANDS = (
         ),
         running=("seed", "jobs", "scheduler"),
         tables=("power", "equivalence", "derived", "simulated", "replicates"),
+        pointers=(
+            ("--power", "Give the power to find the subjects for as --target."),
+            ("--within", "Use --equivalence for fixed limits, or `sample-size --within` for precision."),
+        ),
     ),
     Command(
         name="shrinkage",
