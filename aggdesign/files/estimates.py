@@ -1,19 +1,21 @@
 """A table of estimates with one row a replicate: PsN's raw_results, a saved SSE, or the user's own."""
 
+import json
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.core.arrays import Floats
+from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import suggestion
 from aggdesign.core.warnings import WarningKind, Warnings
 from aggdesign.files.hypotheses import hypotheses_of
 from aggdesign.files.repeated_replicates import saved_run_sheet, without_repeats
-from aggdesign.files.runs import REPLICATES
+from aggdesign.files.runs import DESCRIPTION, REPLICATES
 from aggdesign.files.tables import Column, Sheet, TableSource, read_table
 
 _BOOKKEEPING = re.compile(
@@ -27,6 +29,10 @@ _PSN_SUCCESS = re.compile(r"minimi[sz]ation.?successful", re.IGNORECASE)
 _LABELS_OF_FIRST_MODEL = (
     "PsN heads the columns with the labels of its first model. Under another hypothesis a column holds the "
     "parameter in the same position, whatever that means."
+)
+_OWN_TRUTHS = (
+    "These trials had true values of their own, as with `sse --robust`, and the estimates scatter with them. "
+    "The criterion that `sse` gives takes that out; this one does not."
 )
 
 
@@ -70,6 +76,8 @@ def read_estimates(
     rows_of = hypotheses_of(sheet)
     if _is_from_psn(sheet) and sheet.find("hypothesis") and (len(rows_of) > 1 or hypothesis):
         sheet.warn(_LABELS_OF_FIRST_MODEL)
+    if _is_robust_run(sheet) or _starts_vary(sheet, rows_of.values()):
+        sheet.warn(_OWN_TRUTHS, WarningKind.COMPARISON)
     if hypothesis is not None:
         if hypothesis not in rows_of or not hypothesis:
             fix = suggestion(hypothesis, filter(None, rows_of)) or "It names none, so leave out --hypothesis"
@@ -107,6 +115,27 @@ def _is_from_psn(sheet: Sheet) -> bool:
 
 def _success(sheet: Sheet) -> Column | None:
     return next((column for column in sheet.columns if _PSN_SUCCESS.fullmatch(column.label)), None)
+
+
+def _is_robust_run(sheet: Sheet) -> bool:
+    """Whether the table is that of a saved run in robustness mode."""
+    path = Path(sheet.source)
+    if path.name != REPLICATES:
+        return False
+    try:
+        return dict(json.loads(path.with_name(DESCRIPTION).read_bytes())).get("robust") is True
+    except (OSError, ValueError, TypeError, RecursionError):
+        return False
+
+
+def _starts_vary(sheet: Sheet, rows_of_models: Iterable[Bools]) -> bool:
+    """In a table of `sse`, the fits of a model start apart only where they start at truths of their own."""
+    starts = [column for column in sheet.columns if column.name.startswith("start.")]
+    return any(
+        len(np.unique(column.coded.codes[rows & column.given()])) > 1
+        for rows in rows_of_models
+        for column in starts
+    )
 
 
 def _read_sheet(source: TableSource) -> Sheet:

@@ -312,3 +312,11 @@ def test_a_compartment_that_is_not_there_is_kept_within_reach():
     result = ad.sse(ad.Study(one, [arm]), "focei", 2, alternatives=[two], **QUICK)
     assert deltas(result)[1] < -0.8
     assert warned(result, "test of Q and VP is on the edge")
+
+
+def test_empirical_d_warns_that_a_robust_runs_scatter_includes_that_of_its_truths(tmp_path):
+    for robust in (False, True):
+        run = tmp_path / str(robust)
+        result = ad.sse(study_of(LINE), "fo", 4, run, alternatives=[LEVEL], robust=robust, **QUICK)
+        for source in (run, *run.glob("alternatives/*"), result.to_frame("model_replicates")):
+            assert bool(warned(ad.empirical_d(source, resamples=100), "true values of their own")) == robust
