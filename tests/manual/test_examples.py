@@ -8,7 +8,7 @@ import sys
 
 import matplotlib as mpl
 import pytest
-from support import EXAMPLES, ROOT, shared, thorough
+from support import EXAMPLES, ROOT, example, shared, thorough
 
 import aggdesign as ad
 
@@ -38,6 +38,8 @@ def plain_clone(tmp_path):
 
 def run_study(path, data=None):
     study = ad.load(path)
+    if path.parent.name == "scenarios":  # only a model, for the arms of the study that names it
+        study = study.replace(arms=example("either-model").arms)
     if study.arms:
         assert ad.simulate(study).to_frame()["DV"].notna().any()
     else:

@@ -1,6 +1,7 @@
 """Study files load, save and match their schema, and a fault in one is named by its line."""
 
 import json
+import os
 import random
 import tomllib
 
@@ -10,6 +11,7 @@ from support import EXAMPLES, ROOT, example, oral, warned
 
 import aggdesign as ad
 from aggdesign.study.model.library import entries
+from aggdesign.study.paths import NamedFile, with_paths
 
 TEXT = (EXAMPLES / "warfarin-stromberg.toml").read_text(encoding="utf-8")
 PIECES = ["", "0", "-", "1e999", "nan", "[", "]", "{", "}", '"', "=", ",", "(", "^", "\n", "true", "é"]
@@ -99,11 +101,18 @@ def test_out_keeps_comments_and_paths(tmp_path):
         assert ad.evaluate(tmp_path / "deeper" / "best.toml").log_det == pytest.approx(found.log_det)
 
 
+def with_real_paths(study):
+    """Its keys, with each path as the file that it leads to. Saving rewrites paths for the new folder."""
+    return with_paths(
+        study.description(), lambda path: NamedFile(os.path.realpath(path.location))
+    ).model_dump()
+
+
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
 def test_studies_survive_saving_and_match_the_schema(path, tmp_path):
     study = ad.load(path)
     ad.save(study.unchecked(text=""), tmp_path / "saved.toml")
-    assert ad.load(tmp_path / "saved.toml").model_dump() == study.model_dump()
+    assert with_real_paths(ad.load(tmp_path / "saved.toml")) == with_real_paths(study)
     jsonschema.validate(tomllib.loads(path.read_text(encoding="utf-8")), json.loads(ad.schema()))
 
 
