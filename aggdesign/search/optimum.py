@@ -151,12 +151,11 @@ class Optimum(Precision):
     def _findings(self) -> list[str]:
         """When to sample, what that gains, and how precise the estimates will be."""
         sentences = [self._advice()]
-        if self.uncertain:  # It compares the design with the start too.
-            sentences += self.uncertain.findings()
-        elif math.isfinite(self.efficiency) and not self.is_unchangeable:
+        is_said_by_spread = self.uncertain and not self.scenarios
+        if math.isfinite(self.efficiency) and not (self.is_unchangeable or is_said_by_spread):
             sentences.append(self._efficiency_sentence())
-        if self.scenarios:
-            sentences += self.scenarios.findings()
+        for section in self._sections().values():
+            sentences += section.findings()
         if self.contenders:
             sentences.append(self._rmse_sentence())
         else:

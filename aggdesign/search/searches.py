@@ -69,6 +69,10 @@ class Search:
         """The scorer that chooses among the optima of the guides."""
         return self.scorer
 
+    def reporter(self, judge: CriterionScorer) -> CriterionScorer:
+        """The scorer that gives the figures of what `judge` chose."""
+        return judge
+
     def standing(self, design: Design) -> "Standing | None":
         """After `run`: how any design fares under each scenario. None if the study has no scenarios."""
         return None

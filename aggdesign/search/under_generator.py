@@ -8,14 +8,16 @@ from aggdesign.search.design import Design
 from aggdesign.search.optimum import Candidate
 from aggdesign.search.scoring.scorer import CriterionScorer
 from aggdesign.search.searches import Search
+from aggdesign.search.uncertain.draws import Purpose
+from aggdesign.search.uncertain.search import UncertainStep
+from aggdesign.search.uncertain.searches import one_step_for
+from aggdesign.search.uncertain.unseen import UnseenScorer
 
 
 class SearchUnderGenerator(Search):
     """The one-step search, in which the model is refitted to the generator's data on every candidate."""
 
     def __init__(self, searcher: Searcher, warnings: list[WarningText]) -> None:
-        from aggdesign.search.uncertain.searches import one_step_for
-
         self.one_step = one_step_for(searcher)
         super().__init__(self.one_step.searcher, self.one_step.scorer, warnings + self.one_step.warnings)
         self.notes = self.one_step.notes
@@ -39,8 +41,16 @@ class SearchUnderGenerator(Search):
         return candidate._replace(uncertain=self.one_step.uncertain_of({candidate.label: design}))
 
     def judge(self) -> CriterionScorer:
-        """True refits, where the search takes a short cut."""
+        """Over drawn generators, it has draws that the search did not see."""
+        if isinstance(self.one_step, UncertainStep):
+            return UnseenScorer(self.one_step, Purpose.CHOICE)
         return self.one_step.exact_scorer()
+
+    def reporter(self, judge: CriterionScorer) -> CriterionScorer:
+        """Over drawn generators, it has the draws of `uncertain`, which played no part in the choice."""
+        if isinstance(self.one_step, UncertainStep):
+            return UnseenScorer(self.one_step, Purpose.REPORT)
+        return judge
 
     def _take_findings(self) -> None:
         self.notes = self.one_step.notes

@@ -6,10 +6,13 @@ import pytest
 from support import EXAMPLES, example, run_cli
 
 import aggdesign as ad
+from aggdesign.api.studies import as_study
 from aggdesign.errors import InputError
+from aggdesign.study.resolved import contents_of
 
 OWN = (EXAMPLES / "either-model.toml").read_text(encoding="utf-8").partition("scenarios =")[0]
-TWO = "[model]" + (EXAMPLES / "two-compartments.toml").read_text(encoding="utf-8").partition("[model]")[2]
+TWO_FILE = EXAMPLES / "scenarios/two-compartments.toml"
+TWO = "[model]" + TWO_FILE.read_text(encoding="utf-8").partition("[model]")[2]
 FILE = '{ file = "models/other.toml" }'
 
 
@@ -35,8 +38,9 @@ def written(folder, scenario=FILE, other=TWO, own=OWN):
         (TWO.replace("[model]", "[generator]").replace("cp", "conc"), "no output for 'cp'"),
         ("model = 3", "model"),
         ("derived = 3\n" + TWO, "derived"),
+        ("units = 3\n" + TWO, "units"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_file_that_does_not_fit_is_refused_by_name(tmp_path, other, words):
     with pytest.raises(InputError) as raised:
@@ -71,13 +75,22 @@ def test_a_faulty_entry_is_refused(tmp_path, scenario, words):
 
 
 def test_what_a_file_holds_in_vain_is_named(tmp_path):
-    other = TWO + OWN[OWN.index("[[arms]]") :]
+    other = 'units = { dose = "ug", V = "L" }\n' + TWO + OWN[OWN.index("[[arms]]") :]
+    own = 'time_unit = "day"\nunits = { dose = "mg", V = "L" }\n' + OWN
     scenario = '{ file = "models/other.toml", values = { iiv_var.CL = 0.2 } }'
-    found = ad.optimize(written(tmp_path, scenario, other, 'time_unit = "day"\n' + OWN), jobs=1)
+    found = ad.optimize(written(tmp_path, scenario, other, own), jobs=1)
     assert found.scenarios[1].name == "other.toml, iiv_var.CL = 0.2"
     assert found.scenarios[1].precision.study.model.values["iiv_var.CL"] == 0.2
     assert any("does not use these" in text and "arms, optimize" in text for text in found.warnings)
     assert any("states no time_unit" in text for text in found.warnings)
+    [of_units] = (text for text in found.warnings if "Nothing is converted" in text)
+    assert "has dose in 'ug', and the study in 'mg'" in of_units
+
+
+def test_no_two_scenarios_share_a_name():
+    scenarios = [{"name": name, "values": {"CL": 1}} for name in ("a", "a (3)", "a", "study")]
+    study = as_study(example("either-model").replace(optimize={"scenarios": scenarios}))
+    assert len({"study", *(scenario.name for scenario in contents_of(study).scenarios)}) == 5
 
 
 def test_out_rewrites_the_paths_and_keeps_the_comments(tmp_path):
@@ -112,8 +125,8 @@ def test_no_output_replaces_what_a_scenario_reads(tmp_path, name):
 
 
 def test_models_given_in_python_are_saved_within_the_study(tmp_path):
-    two = example("two-compartments")
-    scenarios = [two.model, {"study": two, "weight": 2}, EXAMPLES / "two-compartments.toml"]
+    two = ad.load(TWO_FILE)
+    scenarios = [two.model, {"study": two, "weight": 2}, TWO_FILE]
     study = example("either-model").replace(optimize={"scenarios": scenarios})
     ad.save(study, tmp_path / "saved.toml")
     saved = ad.load(tmp_path / "saved.toml").optimize.scenarios

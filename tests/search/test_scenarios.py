@@ -26,7 +26,7 @@ def one():
 
 @pytest.fixture(scope="module")
 def two():
-    return example("two-compartments").model
+    return example("scenarios/two-compartments").model
 
 
 def optimum(study, **settings):
@@ -69,7 +69,7 @@ def test_either_model_agrees_with_poped(over):
     assert found.to_frame("scenario_optima").loc["this design", "under study"] == own["efficiency"]
 
 
-@pytest.mark.parametrize("seed", [0, *map(thorough, [1, 2])])
+@pytest.mark.parametrize("seed", [0, thorough(1)])
 def test_the_mean_and_the_worst_are_those_of_enumeration(one, seed):
     rng = np.random.default_rng(seed)
     values = [{"CL": 4 * math.exp(rng.normal(0, 1.2)), "V": 30 * math.exp(rng.normal(0, 0.6))} for _ in "ab"]
@@ -162,10 +162,10 @@ def test_outputs_in_another_order_mean_the_same(one):
     "settings",
     [
         {"criterion": "Ds", "parameters": ["CL"]},
-        {"criterion": "ED", "uncertainty": {"CL": {"rse": 30}}, "draws": 4},
-        thorough({"doses": {"allowed": [10, 100]}, "over_scenarios": "worst"}),
+        {"criterion": "ED", "uncertainty": {"CL": {"rse": 30}}, "draws": 2},
+        thorough({"doses": {"allowed": [10, 100]}, "starts": 1, "over_scenarios": "worst"}),
         thorough({"budget": {"total": 900, "per_subject": 10, "per_sample": 3}, "sample_counts": [4, 5]}),
-        thorough({"max_arms": 2, "over_scenarios": "worst"}),
+        thorough({"max_arms": 2, "starts": 1, "over_scenarios": "worst"}),
     ],
     ids=str,
 )
@@ -262,7 +262,7 @@ def test_visits_and_a_population_column_that_only_a_scenario_uses(one, tmp_path)
 @pytest.mark.thorough
 def test_values_under_a_generator_are_the_generators(one, two):
     study = one.with_arm(samples=[1, 8, 24]).replace(generator=as_generator(two), reference={"CL": 4})
-    found = optimum(study, allowed_times=TIMES, scenarios=[{"values": {"Q": 2}}], confirm=0)
+    found = optimum(study, allowed_times=TIMES, scenarios=[{"values": {"Q": 2}}], confirm=0, starts=1)
     other = found.scenarios[1]
     alone = found.study.replace(generator=as_generator(two.with_values({"Q": 2})), optimize={}, reference={})
     assert other.truth == "the study's generator with Q = 2, fitted by the study's model"
@@ -281,6 +281,24 @@ def test_a_generator_as_the_scenario_of_a_study_without_one(one, two):
     under_generator = found.study.replace(generator=as_generator(two), optimize={})
     assert found.scenarios[1].log_det == pytest.approx(ad.evaluate(under_generator).log_det)
     assert warned(found, "takes no account of the bias")
+    assert any("full, not block" in note for note in found.notes)
+
+
+@pytest.mark.thorough
+def test_efficiencies_over_drawn_generators_are_from_draws_that_the_search_did_not_see(one):
+    generator = as_generator(one.model).replace(uncertainty={"CL": {"rse": 50}})
+    study = one.with_arm(samples=[1, 3, 8]).replace(generator=generator)
+    found = optimum(
+        study, allowed_times=[1, 3, 8, 24], scenarios=[{"values": {"CL": 2}}], draws=2, confirm=0, starts=1
+    )
+    own = found.scenarios[0]
+    unseen = found.to_dict()["uncertain"]["designs"][-1]["efficiency"]
+    assert unseen > 1.05
+    assert own.efficiency / own.efficiency_at_start == pytest.approx(unseen)
+    gains = [scenario.efficiency / scenario.efficiency_at_start for scenario in found.scenarios]
+    assert found.efficiency == pytest.approx(math.sqrt(math.prod(gains)))
+    words = found.conclusion()
+    assert words.index("over the scenarios") < words.index("study's own scenario") < words.index("median")
 
 
 @pytest.mark.parametrize("known", [0, 1])

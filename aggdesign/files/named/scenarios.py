@@ -26,7 +26,7 @@ def read_scenarios(study: Study, resolve: Callable[[Study], Study]) -> tuple[Res
     found: list[ResolvedScenario] = []
     for index, scenario in enumerate(study.optimize.scenarios):
         name = scenario.name or _default_name(scenario, index)
-        if name in (OWN_NAME, *(earlier.name for earlier in found)):
+        while name in (OWN_NAME, *(earlier.name for earlier in found)):
             name = f"{name} ({index + 1})"
         try:
             stated, keys = _stated(scenario)
@@ -36,7 +36,7 @@ def read_scenarios(study: Study, resolve: Callable[[Study], Study]) -> tuple[Res
         place = place_of("optimize", "scenarios", index)
         warnings = tuple(
             WarningText(WarningKind.UNUSED_SETTING, f"{place}: {text}")
-            for text in _unused(study, stated, keys, name)
+            for text in (*_unused(study, stated, keys, name), *_other_units(study, keys, name))
         )
         found.append(ResolvedScenario(name, stated, changed, warnings))
     return tuple(found)
@@ -117,8 +117,9 @@ def _check_file(study: Study, keys: Mapping[str, Any]) -> None:
     if unit != study.time_unit:
         cause = f"Its time_unit is '{unit}', and the study's is '{study.time_unit}'"
         raise InputError(cause, "State its parameters in the study's unit")
-    if not isinstance(keys.get("derived", {}), Mapping):
-        raise InputError("Expected a table", place="derived")
+    for key in ("derived", "units"):
+        if not isinstance(keys.get(key, {}), Mapping):
+            raise InputError("Expected a table", place=key)
 
 
 def _in_order_of(own: Model, other: Model) -> Model:
@@ -184,3 +185,11 @@ def _unused(study: Study, stated: Scenario, keys: Mapping[str, Any], name: str) 
         and not _keeps_reference(study, stated, keys)
     ):
         yield f"[reference] is for the study's own truth, so '{name}' has those of its generator."
+
+
+def _other_units(study: Study, keys: Mapping[str, Any], name: str) -> Iterator[str]:
+    """Units are labels, so the study's doses, covariates and limits reach the scenario as bare numbers."""
+    for key, unit in keys.get("units", {}).items():
+        own = study.units.get(key, unit)
+        if unit != own:
+            yield f"{name} has {key} in '{unit}', and the study in '{own}'. Nothing is converted."

@@ -112,8 +112,13 @@ class ScenarioSearch(Search):
 
     @cached_property
     def judges(self) -> list[CriterionScorer]:
-        """For each scenario, what chooses among the designs that were found, and gives their efficiencies."""
+        """For each scenario, what chooses among the designs that were found."""
         return [search.judge() for search in self.searches]
+
+    @cached_property
+    def reporters(self) -> list[CriterionScorer]:
+        """For each scenario, what gives the efficiencies."""
+        return [search.reporter(judge) for search, judge in zip(self.searches, self.judges, strict=True)]
 
     def run(self) -> None:
         """With each stand-in in turn, where the method is too costly to search with."""
@@ -142,6 +147,8 @@ class ScenarioSearch(Search):
         self.notes += own.notes
         for scenario, search in zip(self.scenarios[1:], self.searches[1:], strict=True):
             self.notes += tuple(scenario.prefixed(note) for note in search.notes if note not in own.notes)
+            if scenario.problem.fim != self.problem.fim:
+                self.notes += (scenario.prefixed("Under its generator the information is full, not block."),)
 
     def _search_alone(self, scenario: ScenarioProblem, scorer: Scorer) -> None:
         with scenario.named_in_faults():
@@ -223,11 +230,11 @@ class ScenarioSearch(Search):
     def _verdict(self, start: Precision | None, optimum: Precision) -> Verdict:
         """The criterion's value is that of the study's own scenario, and the efficiency is over all."""
         design = self.best.design
-        value = self.searches[0].value_of(Scored(self.judges[0].score(design), design), start, optimum)
-        judge = self._against_optima(self.judges)
-        if not judge.estimable(self.problem.start):
+        overall = self._against_optima(self.reporters)
+        value = self.searches[0].value_of(Scored(self.reporters[0].score(design), design), start, optimum)
+        if not overall.estimable(self.problem.start):
             return Verdict(value, math.nan)
-        gain = judge.score(design) - judge.score(self.problem.start)
+        gain = overall.score(design) - overall.score(self.problem.start)
         return Verdict(value, math.exp(min(gain, _LARGEST_EXPONENT)))
 
     def standing(self, design: Design) -> Standing:
@@ -235,21 +242,20 @@ class ScenarioSearch(Search):
         start = self.problem.start
         if design is not start and not any(design is other for other in self.found):
             self.found.append(design)
-        optima = [best_of(judge, self.found) for judge in self.judges]
+        optima = [best_of(scorer, self.found) for scorer in self.reporters]
         efficiencies = self._efficiencies(design, optima)
         at_start = self._efficiencies(start, optima)
         results = []
-        for index, (scenario, judge) in enumerate(zip(self.scenarios, self.judges, strict=True)):
+        for index, (scenario, scorer) in enumerate(zip(self.scenarios, self.reporters, strict=True)):
             optimum = optima[index].design
+            value = scorer.criterion.measure(scorer.score(design)) if scorer.estimable(design) else math.nan
             result = ScenarioResult(
                 name=scenario.name,
                 truth=scenario.truth,
                 weight=math.nan if self.is_worst else scenario.weight,
                 precision=self._precision(scenario, design),
                 refits=self.searches[index].judged(design),
-                criterion_value=judge.criterion.measure(judge.score(design))
-                if judge.estimable(design)
-                else math.nan,
+                criterion_value=value,
                 efficiency=float(efficiencies[index]),
                 efficiency_at_start=float(at_start[index]),
                 optimum=scenario.problem.study_with(optimum).description()
@@ -273,8 +279,8 @@ class ScenarioSearch(Search):
     def _efficiencies(self, design: Design, optima: Sequence[Scored]) -> Floats:
         """Under each scenario; NaN where the search for its optimum was not finished."""
         efficiencies = np.full(len(optima), np.nan)
-        for index, (judge, optimum) in enumerate(zip(self.judges[: self._searched], optima, strict=False)):
-            gain = judge.score(design) - optimum.score if judge.estimable(design) else -math.inf
+        for index, scorer in enumerate(self.reporters[: self._searched]):
+            gain = scorer.score(design) - optima[index].score if scorer.estimable(design) else -math.inf
             efficiencies[index] = math.exp(min(gain, _LARGEST_EXPONENT))
         return efficiencies
 
