@@ -75,19 +75,27 @@ def test_a_generator_that_is_the_model_gives_the_answer_without_one(seed):
 
 
 def test_dropout_is_evaluate_of_an_arm_for_each_pattern():
-    """With half of the visits missed, each of the eight patterns has 10 of the 80 subjects."""
-    study = one_for_two(derived={"half_life": "log(2) / K"})
-    answer = ad.dropout(study, missed=0.5)
-    patterns = np.indices((2, 2, 2)).reshape(3, -1).T[1:] == 1
-    arms = [study.arms[0].replace(subjects=10, samples={"cp": TIMES[taken].tolist()}) for taken in patterns]
+    """The study is large, so that each pattern has a whole number of subjects, or nearly."""
+    study = one_for_two(derived={"half_life": "log(2) / K"}).with_arms(subjects=8000)
+    answer = ad.dropout(study, missed=0.3, dropout=0.7)
+    stays = np.append(1, 0.3 ** (TIMES / TIMES[-1]))
+    arms = []
+    for taken in np.indices((2, 2, 2)).reshape(3, -1).T[1:] == 1:
+        chance = sum(
+            share * np.where(taken[:visits], 0.7, 0.3).prod()
+            for visits, share in enumerate(-np.diff(stays, append=0))
+            if not taken[visits:].any()
+        )
+        samples = {"cp": TIMES[taken].tolist()}
+        arms.append(study.arms[0].replace(subjects=round(8000 * chance), samples=samples))
     mixed, planned = (ad.evaluate(one, jobs=1) for one in (study.replace(arms=arms), study))
     for key in ("parameters", "derived"):
         for name, entry in mixed.to_dict()[key].items():
             assert answer.fields()[key][name]["value"] == pytest.approx(entry["value"], rel=0.01)
             assert answer.fields()[key][name]["se"] == pytest.approx(entry["se"], rel=0.01)
     relative = np.prod(mixed.uncertainty.values / planned.uncertainty.values) ** (2 / 4)
-    assert answer.efficiency == pytest.approx(relative * mixed.d_criterion / planned.d_criterion, rel=2e-3)
-    assert abs(relative - 1) > 4e-3
+    assert answer.efficiency == pytest.approx(relative * mixed.d_criterion / planned.d_criterion, rel=3e-3)
+    assert abs(relative - 1) > 6e-3
     bias = 100 * (planned.uncertainty.values[1] / 30 - 1)
     assert answer.planned["parameters"]["V"]["relative_bias"] == pytest.approx(bias, abs=0.1)
     assert "only if the generator is exact" in answer.conclusion()
@@ -183,3 +191,12 @@ def test_thinned_patterns_keep_each_visits_attendance_and_nearly_each_pairs(seed
     assert weights.sum() == pytest.approx(1)
     assert weights @ kept == pytest.approx(chances @ attendances, abs=1e-4)
     assert (kept.T * weights) @ kept == pytest.approx((attendances.T * chances) @ attendances, abs=0.06)
+
+
+def test_a_long_regimen_is_followed_closely_where_it_is_sampled():
+    """There are far more dosing intervals than the stored curves have nodes for."""
+    doses = [{"amount": 10, "to": "depot", "every": 24, "count": 300}]
+    arm = {"doses": doses, "samples": {"cp": [24, 2400.5, 2402, 4800.3, 4806, 7177, 7200]}}
+    study = oral(parameters={"CL": {"value": 1}, "V": {"value": 8}, "KA": {"value": 2}}, arm=arm)
+    answer = ad.dropout(study.replace(generator=study.model), missed=0.1, samples=16)
+    assert answer.parameters["KA"]["value"] == pytest.approx(2, rel=1e-3)

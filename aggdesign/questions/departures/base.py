@@ -1,15 +1,14 @@
 """What `windows` and `dropout` ask of a planned design, and what they are told."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.results import Table
-from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.core.warnings import Warnings
 from aggdesign.estimate.derived import derived_fields, derived_of, derived_uncertainty
 from aggdesign.estimate.uncertainty import Uncertainty
-from aggdesign.estimate.wording import listed
 from aggdesign.population.population import Population
 from aggdesign.questions.departures.spread import Spread
 from aggdesign.questions.window_limits import WindowLimits
@@ -116,16 +115,6 @@ class Departures(ABC):
     def _of_derived(self, of_parameters: Uncertainty) -> Uncertainty | None:
         derived = derived_of(self.study, self.population, of_parameters.values)
         return derived_uncertainty(derived, of_parameters)
-
-
-def prior_warnings(study: Study) -> Iterator[WarningText]:
-    """That the efficiency is not the new study's own, if there is a prior."""
-    if study.optimize.prior:
-        text = (
-            f"The information includes that of {listed(study.optimize.prior_names)}. The efficiency is that "
-            "of the prior and this study together, and not of this study alone."
-        )
-        yield WarningText(WarningKind.COMPARISON, text)
 
 
 def _rse_rows(planned: Uncertainty, actual: Uncertainty) -> list[tuple[str, float, float]]:

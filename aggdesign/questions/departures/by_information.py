@@ -10,8 +10,9 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.estimate.uncertainty import Uncertainty
+from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.registry import method_named
-from aggdesign.questions.departures.base import Delivered, Departures, prior_warnings
+from aggdesign.questions.departures.base import Delivered, Departures
 from aggdesign.questions.departures.spread import SpreadSamples
 from aggdesign.questions.window_limits import WindowLimits
 from aggdesign.search.criteria.d import D
@@ -52,7 +53,13 @@ class ByInformation(Departures):
         if self.method != problem.method:
             text = f"The information is that of {self.method}: {problem.method} is too costly here."
             warnings.append(WarningText(WarningKind.APPROXIMATION, text))
-        return (*warnings, *prior_warnings(study))
+        if study.optimize.prior:
+            text = (
+                f"The information includes that of {listed(study.optimize.prior_names)}. The efficiency is "
+                "that of the prior and this study together, and not of this study alone."
+            )
+            warnings.append(WarningText(WarningKind.COMPARISON, text))
+        return tuple(warnings)
 
     def spread(self, allowed: WindowLimits) -> SpreadSamples:
         """Each drawn subject has times of their own."""

@@ -1,7 +1,7 @@
 """Departures under a generator: the model is fitted to the expected data of all schedules at once."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -24,7 +24,7 @@ from aggdesign.generators.quantified import with_generator_limits
 from aggdesign.generators.stored import StoredSource
 from aggdesign.likelihood.method import InformationRequest
 from aggdesign.likelihood.registry import method_named
-from aggdesign.questions.departures.base import Delivered, Departures, prior_warnings
+from aggdesign.questions.departures.base import Delivered, Departures
 from aggdesign.questions.departures.bias import (
     Errors,
     bias_warnings,
@@ -42,7 +42,7 @@ from aggdesign.search.design import Design
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.refitting import Refit, RefitScorer
 from aggdesign.search.scoring.truth import Targets
-from aggdesign.search.variables.region import Range
+from aggdesign.search.variables.region import Range, hull
 
 _FAILURES = (AggdesignError, np.linalg.LinAlgError)
 _CLEAR_OF_ZERO = 50.0
@@ -61,11 +61,12 @@ class ByRefitting(Departures):
     """The information is as `evaluate` has it under a generator, and the errors are by the sandwich.
 
     Every fit is to the same stored subjects, so that little Monte Carlo error is left in a difference.
+    Their curves are followed most closely over the `stretches` of the span that are given.
     """
 
     most_schedules = 128
 
-    def __init__(self, problem: Problem, span: Range) -> None:
+    def __init__(self, problem: Problem, span: Range, stretches: Sequence[Range] = ()) -> None:
         self.study = study = problem.study
         self.problem = replace(problem, criterion=D.name)
         self.method = method_named(method_named(problem.method).refit_stand_in or problem.method)
@@ -80,7 +81,7 @@ class ByRefitting(Departures):
         reference = self._reference.of(self.population.names)
         of_interest = with_default_interest(study, self.population)
         self._target = Targets(of_interest, self.population, reference, problem.seed).of(self.design)
-        source = StoredSource(study, span, problem.seed, integration.samples, 1)
+        source = StoredSource(study, span, problem.seed, integration.samples, 1, stretches)
         start = as_planned.uncertainty.values
         self._scorer = RefitScorer(self.problem, self.method, source, start, reference)
         self._planned = self._fitted(self.design, "as planned")
@@ -95,13 +96,14 @@ class ByRefitting(Departures):
     def within(cls, problem: Problem, allowed: WindowLimits) -> Self:
         """The rooms are first cut down to the times at which the generator has values."""
         keep_to_generator(allowed, problem)
-        return super().within(problem, allowed)
+        rooms = [(low, high) for low, high in allowed.rooms.T.tolist()]
+        return cls(problem, hull(rooms), rooms)
 
     @classmethod
     def at_planned_times(cls, problem: Problem) -> Self:
         """The generator need have no values before the first of them."""
-        times = problem.start_times
-        return cls(problem, (float(times.min()), float(times.max())))
+        moments = [(time, time) for time in problem.start_times.tolist()]
+        return cls(problem, hull(moments), moments)
 
     def _sentence(self) -> str:
         generator = self.study.generator
@@ -123,9 +125,11 @@ class ByRefitting(Departures):
                 f"`predict --method {estimator.name}` gives that of {estimator.name} at the planned times."
             )
             yield WarningText(WarningKind.APPROXIMATION, text)
-        yield from prior_warnings(self.study)
         if self.study.optimize.prior:
-            text = "The bias and the RMSE are those of this study alone, without the prior."
+            text = (
+                "The efficiency is that of the prior and this study together. The bias and the RMSE are "
+                "those of this study alone."
+            )
             yield WarningText(WarningKind.COMPARISON, text)
 
     def spread(self, allowed: WindowLimits) -> SpreadSubgroups:
