@@ -84,7 +84,7 @@ def _of_uncertain(uncertain: Mapping[str, Any], plain: Mapping[str, str]) -> Ite
     yield "For 95% confidence, allow up to twice those figures."
     has_start = any(design["label"] == "starting" for design in uncertain.get("designs", ()))
     if has_start and not uncertain["is_better"]:
-        yield "That is not clearly better than the schedule that the search started from."
+        yield "The search made no clear gain on the schedule that it started from."
 
 
 def _of_scenarios(count: int, over: str) -> str:
