@@ -17,6 +17,7 @@ from aggdesign.core.errors import AggdesignError
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.estimate.wording import listed
+from aggdesign.generators.quantified import by_quantified, with_generator_limits
 from aggdesign.likelihood.method import InformationRequest, Integration, Method
 from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.observation.transforms import to_natural_scale
@@ -63,6 +64,7 @@ def bad_biases(study: Study, method: Method, theta: Floats) -> tuple[Bias, ...]:
     Typical values come first, and within each kind the worst. Empty for a method that does not linearise at
     the typical subject, and where the check cannot be made.
     """
+    study = with_generator_limits(study)
     population = population_of(study)
     if not method.is_first_order or not population.effects:
         return ()
@@ -161,24 +163,23 @@ def _converges_to(study: Study, method: Method, population: Population, theta: F
     for arm in study.arms:
         for share, stratum in strata(study.model, arm, COARSE):
             residual_errors = ResidualErrors(stratum.schedule, dict(model.outputs))
-            summaries.append(_summary(population, stratum, share * arm.subjects, phi, residual_errors))
+            summaries += _summaries(population, stratum, share * arm.subjects, phi, residual_errors)
     objective = method.objective(population, [AggregateData(tuple(summaries))], Integration())
     return minimise(objective, theta, tolerance=1e-2, iterations=30).theta
 
 
-def _summary(
+def _summaries(
     population: Population, arm: Arm, subjects: float, phi: Floats, residual_errors: ResidualErrors
-) -> Summary:
-    """The moments of these subjects' observations. A sample that is mostly below its lloq is left out."""
-    from aggdesign.generators.expected import Observed
+) -> list[Summary]:
+    """The moments of these subjects' observations. Each sample counts as often as it is above its lloq."""
+    from aggdesign.generators.expected import observed
 
     transformed = population.predictor.bind((arm.schedule,)).solve(phi, 1, strict=False)[:, :, 0]
     curves = to_natural_scale(transformed, residual_errors.transforms)
-    means, sds = residual_errors.spread(curves)
-    mean, covariance = Observed(means, sds, residual_errors.correlation).moments()
-    is_mostly_censored = np.median(curves, axis=0) < residual_errors.limits
-    mean = np.where(is_mostly_censored, np.nan, mean)
-    return Summary("", subjects, arm.schedule, mean, covariance.diagonal(), covariance)
+    everyone = observed(curves, residual_errors, residual_errors.transforms, residual_errors.limits)
+    mean, covariance = everyone.moments()
+    summary = Summary("", subjects, arm.schedule, mean, covariance.diagonal(), covariance)
+    return by_quantified(summary, everyone.chances)
 
 
 def _normals(dimension: int, draw: int) -> Floats:
