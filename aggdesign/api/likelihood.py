@@ -138,6 +138,9 @@ def _tell_of_unused(study: Study, method: Method, integration: Integration, has_
         unused.append("generator")
     if any(output.lloq is not None for output in study.model.outputs.values()):
         unused.append("model.outputs.lloq")
+    of_generator = study.generator.outputs.values() if study.generator and not has_data else ()
+    if any(output.lloq is not None for output in of_generator):
+        unused.append("generator.outputs.lloq")
     if unused:
         notice(sentence("aggregate_likelihood", dict.fromkeys(unused, ALWAYS)))
 

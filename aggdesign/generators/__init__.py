@@ -4,6 +4,7 @@ Read `source.py` first. Imports point down this list.
 
 - `stored.py`: a population simulated once on a grid of times, for a search.
 - `expected.py` and `trial.py`: a study's expected means and covariances, and whole simulated trials.
+- `quantified.py`: what a limit of quantification leaves of the expected data.
 - `effort.py`: the quasi-random subjects of an arm, and how its strata share them.
 - `registry.py`: the source that a study asks for.
 - `subjects.py`: an arm's subjects, drawn from a source.

@@ -207,7 +207,8 @@ def _loss_warning(name: str, arm: Arm, chances: Floats) -> Iterator[WarningText]
         sample = arm.schedule.samples[int(chances.argmin())]
         text = (
             f"In '{name}', {sample.output} at time {sample.time:g} is below lloq in {loss:.0%} of subjects. "
-            "Expected data count such values for nothing. Simulated trials keep them, by the M3 method."
+            "Expected data count such values for nothing, so figures from them are rough. Simulated trials "
+            "keep them, by the M3 method."
         )
         yield WarningText(WarningKind.APPROXIMATION, text)
 

@@ -28,7 +28,9 @@ def main(trials: int) -> None:
     unlimited = ad.load(EXAMPLE)
     output = unlimited.model.outputs["cp"].replace(lloq=LLOQ)
     limited = unlimited.replace(model=unlimited.model.replace(outputs={"cp": output}))
-    report("With the limit", ad.optimize(limited).study, trials)
+    optimum = ad.optimize(limited)
+    print(f"optimize reports a relative RMSE of {optimum.contenders[-1].rmse:.3g}% for fits by fo")
+    report("With the limit", optimum.study, trials)
     report("Blind to it", limited.replace(arms=ad.optimize(unlimited).study.arms), trials)
 
 

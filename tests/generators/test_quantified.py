@@ -7,6 +7,7 @@ from scipy.stats import norm
 
 import aggdesign as ad
 from aggdesign.api.studies import as_study
+from aggdesign.assess.checks.linearisation_bias import bad_biases
 from aggdesign.assess.trials import population_of
 from aggdesign.generators.expected import expected_data
 from aggdesign.generators.quantified import by_quantified
@@ -105,3 +106,49 @@ def test_the_search_keeps_above_the_generators_limit():
     assert optimum.study.arms[0].sample_times == alone.study.arms[0].sample_times
     assert optimum.study.arms[0].sample_times["cp"][-1] == 16
     assert optimum.contenders[1].study.arms[0].sample_times["cp"][-1] == 16  # the two-step design
+
+
+def two_compartments(model_lloq, generator_lloq=None):
+    """Only the last sample, which is mostly below a limit of 0.06, shows the terminal phase."""
+    values = {"CL": 10, "VC": 20, "VP": 60, "Q": 8}
+
+    def table(lloq):
+        return {
+            "equations": """
+                cp = central / VC
+                d/dt(central) = -CL * cp - Q * (cp - peripheral / VP)
+                d/dt(peripheral) = Q * (cp - peripheral / VP)
+            """,
+            "parameters": {name: {"value": value, "iiv_sd": 0.3} for name, value in values.items()},
+            "outputs": {"cp": {"add_sd": 0.15, "transform": "log", **({"lloq": lloq} if lloq else {})}},
+        }
+
+    times = [0.283, 2.35, 2.35, 10.1, 30.8]
+    arm = {"subjects": 60, "doses": [{"amount": 100, "to": "central"}], "samples": {"cp": times}}
+    generator = {"generator": table(generator_lloq)} if generator_lloq else {}
+    return as_study(ad.Study(table(model_lloq), [arm], **generator))
+
+
+def biases_of_fo(study):
+    return bad_biases(study, FO, population_of(study).theta)
+
+
+def test_a_mostly_censored_sample_gives_no_false_alarm_of_bias():
+    """In simulated trials of 2000 subjects, fo misses no typical value by more than 5%."""
+    assert not {bias.name for bias in biases_of_fo(two_compartments(0.06))} & {"CL", "VC", "VP", "Q"}
+
+
+def test_the_check_of_bias_heeds_the_generators_limit():
+    assert biases_of_fo(two_compartments(0.3)) != biases_of_fo(two_compartments(None))
+    assert biases_of_fo(two_compartments(None, 0.3)) == biases_of_fo(two_compartments(0.3))
+
+
+def test_the_aggregate_likelihood_tells_that_it_ignores_the_generators_limit(capsys):
+    ad.aggregate_likelihood(linear_study(100))
+    assert "generator.outputs.lloq plays no part" in capsys.readouterr().err
+
+
+def test_the_user_is_told_that_figures_under_a_limit_are_rough():
+    (warning,) = (text for text in ad.evaluate(linear_study(100), jobs=1).warnings if "lloq" in text)
+    assert "y at time 3 is below lloq in 96% of subjects" in warning
+    assert "rough" in warning
