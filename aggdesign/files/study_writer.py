@@ -238,8 +238,8 @@ def _update(
 
 
 def _can_be_edited_by_key(key: str, typed: Any, old: Any, new: Any) -> bool:
-    """A table that includes a file is replaced whole, and so are the reference values."""
-    if not (isinstance(typed, Mapping) and isinstance(old, dict) and isinstance(new, dict)):
+    """A table that includes a file is replaced whole, and so are a fit and the reference values."""
+    if not (isinstance(typed, Mapping) and isinstance(old, dict) and isinstance(new, dict)) or _is_fit(new):
         return False
     if isinstance(typed, OutOfOrderTableProxy) and old.keys() - new.keys():
         return False  # Dotted keys, of which tomlkit cannot remove several.
@@ -294,6 +294,8 @@ def _identities(entries: Sequence[Any], are_numbers_alike: bool) -> list[str]:
 
 def _toml_item(key: str, value: Any, depth: int) -> Any:
     """Headings for the file's sections and arms, and one line for anything within them."""
+    if _is_fit(value):
+        return _inline_fit(value)
     if isinstance(value, dict):
         if (depth < _INLINE and key in _SECTIONS) or (depth == _TOP and key in _TOP_SECTIONS):
             return _section(value, depth)
@@ -312,6 +314,20 @@ def _toml_item(key: str, value: Any, depth: int) -> Any:
     if isinstance(value, float) and value % 1 == 0 and abs(value) < _LARGEST_INTEGER:
         return int(value)
     return value
+
+
+def _is_fit(value: Any) -> bool:
+    """Whether these are the keys of `Estimates`."""
+    return isinstance(value, dict) and value.keys() >= {"names", "se", "correlations"}
+
+
+def _inline_fit(keys: dict[str, Any]) -> Any:
+    """With a line for each entry of its lists. It has no heading, as a list may hold it beside files."""
+    table = tomlkit.inline_table()
+    for name, entry in keys.items():
+        item = _toml_item(name, entry, _INLINE)
+        table[name] = item.multiline(True) if name in ("values", "se", "correlations") else item
+    return table
 
 
 def _section(keys: dict[str, Any], depth: int) -> Any:

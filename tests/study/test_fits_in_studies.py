@@ -65,6 +65,29 @@ def test_a_study_that_holds_fits_is_pickled_and_saved_whole(fit, saved, tmp_path
     assert loaded.optimize.uncertainty == study.optimize.uncertainty
 
 
+@pytest.mark.parametrize(
+    "typed",
+    [
+        "",
+        "optimize = { starts = 1 }",
+        "optimize.starts = 1",
+        "[optimize]\nuncertainty.CL.rse = 9\nprior = []\nstarts = 1",
+    ],
+)
+def test_a_fit_is_saved_with_a_line_for_each_row_and_the_comments_stay(fit, saved, tmp_path, typed):
+    path = tmp_path / "study.toml"
+    ad.save(oral(), path)
+    path.write_text(f"# A comment.\n{typed}\n{path.read_text()}")
+    study = ad.load(path)
+    for prior in ([fit], [fit, str(saved)]):
+        changed = study.replace(optimize=study.optimize.replace(prior=prior, uncertainty=fit))
+        ad.save(changed, path)
+        assert ad.load(path).optimize == changed.optimize
+        text = path.read_text()
+        assert "# A comment." in text
+        assert max(line.count(".") for line in text.splitlines()) <= len(fit.uncertainty.names)
+
+
 def test_the_file_of_an_uncertainty_follows_a_saved_study_and_is_not_replaced(saved, tmp_path):
     study = oral(optimize={"uncertainty": "fit.json"}, folder=tmp_path)
     (tmp_path / "other").mkdir()
