@@ -96,7 +96,7 @@ def _departures(fit: Estimates, scale: Scale) -> Iterator[tuple[WarningKind, lis
 
     held = [name for name, domain in domains.items() if name not in scale.names]
     held = [name for name in held if domains[name].is_estimated or name in (*fit.names, *fit.without_se)]
-    text = f"the draws do not vary {', '.join(held)}, for which {fit.title} gives no usable standard error."
+    text = f"the draws do not vary {', '.join(held)}, for want of a usable standard error from {fit.title}."
     yield WarningKind.STANDARD_ERRORS, held, text
 
     has_spreads = any("." in name for name in domains)

@@ -166,11 +166,36 @@ def test_the_fit_takes_the_place_of_a_generator(data, result, tmp_path):
     found = ad.interim(study, data, jobs=1)
     assert found.study.arms == result.study.arms
     assert warned(found, "generator plays no part in `interim`")
-    with pytest.raises(ad.InputError, match=r"interim.*generator.*scenarios"):
+    with pytest.raises(ad.InputError, match=r"scenarios\[1\]\.values.*generator.*interim"):
         ad.interim(quick(study, scenarios=[{"values": {"CL": 1}}]), data)
     ad.save(study, tmp_path / "own.toml")
     with pytest.raises(ad.InputError, match="would lose it"):
         ad.interim(tmp_path / "own.toml", data, out=tmp_path / "own.toml")
+
+
+def test_the_uncertainty_of_a_generators_values_goes_with_it(data, result, tmp_path):
+    model = quick().model
+    generator = model.replace(
+        equations=model.equations.replace("CL * cp", "CL * FU * cp"), parameters={**model.parameters, "FU": 1}
+    )
+    study = quick(criterion="ED", uncertainty={"FU": {"rse": 30}})
+    found = ad.interim(study.replace(generator=generator, reference={"CL": 2}), data, jobs=1)
+    assert found.study.arms == result.study.arms
+    assert warned(found, "optimize.uncertainty is of the generator's values")
+    ad.save(found.study, tmp_path / "next.toml")
+    assert not ad.load(tmp_path / "next.toml").reference
+
+
+@pytest.mark.thorough
+def test_a_scenario_that_is_only_a_model_needs_no_generator(data):
+    study = quick(scenarios=[quick().model.with_values({"KA": 2})])
+    with_generator = ad.interim(study.replace(generator=study.model), data, jobs=1)
+    assert with_generator.study.arms == ad.interim(study, data, jobs=1).study.arms
+
+
+def test_an_unknown_estimator_is_named_by_its_own_option(data):
+    with pytest.raises(ad.InputError, match=r"^fit_method: There is no method"):
+        ad.interim(quick(), data, fit_method="focie")
 
 
 @pytest.mark.thorough

@@ -10,6 +10,7 @@ from aggdesign.assess.sizes.check import check_size
 from aggdesign.assess.trials import population_of
 from aggdesign.core.errors import InputError
 from aggdesign.core.text.ledger import same_file
+from aggdesign.core.text.places import place_of
 from aggdesign.files.study_file import file_of
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
@@ -19,6 +20,7 @@ from aggdesign.search import optimize as search
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.problem import Problem
 from aggdesign.study import Study
+from aggdesign.study.base import FrozenDict
 
 
 def interim(
@@ -81,6 +83,7 @@ def interim(
         >>> print(f"{result.so_far.study.model.values['CL']:.1f}")
         0.5
     """
+    _check_estimator(fit_method)
     given = described(study)
     with placing_faults(given):
         study = as_study(_without_generator(given, out))
@@ -100,18 +103,31 @@ def interim(
     return Interim.of(optimum, stage, given)
 
 
+def _check_estimator(fit_method: str | None) -> None:
+    """`fit` would place the fault at `method`, which here is another option."""
+    try:
+        if fit_method:
+            method_named(fit_method)
+    except InputError as error:
+        raise InputError(error.cause, error.fix, "fit_method") from None
+
+
 def _without_generator(study: Study, out: FilePath | None) -> Study:
-    """The data are real, so their fit is taken as true."""
+    """The data are real, so their fit is taken as true. What is stated of the generator goes with it."""
     if study.generator is None:
         return study
-    if study.optimize.scenarios:
-        cause = "interim takes its fit in the place of the generator, which the scenarios build on"
-        raise InputError(cause, "Remove [generator] or scenarios", "optimize.scenarios")
+    for index, scenario in enumerate(study.optimize.scenarios):
+        if scenario.values and scenario.generator is None:
+            cause = "These are values of the generator, and interim takes its fit in the generator's place"
+            fix = "Remove this scenario, or remove [generator] so that they are values of the model"
+            raise InputError(cause, fix, place_of("optimize", "scenarios", index, "values"))
     source = file_of(study)
     if out is not None and source is not None and same_file(source, out):
         cause = "interim saves a study without the generator, so this file would lose it"
         raise InputError(cause, "Save the study under another name", "generator")
-    return study.description().unchecked(generator=None)
+    stated = study.description()
+    settings = stated.optimize.replace(uncertainty={})
+    return stated.unchecked(generator=None, reference=FrozenDict(), optimize=settings)
 
 
 def _check_before_fit(problem: Problem) -> None:

@@ -48,7 +48,7 @@ class Interim(Optimum):
         """From the search of the next stage, and the study as the user gave it."""
         fit = stage.fits[0]
         of_fit = [_of_fit(warning) for warning in fit.warnings if warning not in optimum.warnings]
-        warnings = (*stage.warnings, *of_fit, *optimum.warnings)
+        warnings = (*_of_generator(given), *stage.warnings, *of_fit, *optimum.warnings)
         keys: dict[str, Any] = {**vars(optimum), "given": given, "warnings": warnings}
         return cls(**keys, so_far=fit, knowledge=stage.knowledge)
 
@@ -75,7 +75,8 @@ class Interim(Optimum):
         """What the data say, who is still to come, and then what `optimize` would say."""
         count = (
             f"The study's arms are taken as the {counted(self.subjects_to_come, 'subject')} still to come, "
-            f"which makes {self.subjects_so_far + self.subjects_to_come} in all."
+            f"which makes {self.subjects_so_far + self.subjects_to_come} in all. Their design completes the "
+            "data so far, and may be a poor one by itself."
         )
         return [*self._of_data(), count, *super()._findings()]
 
@@ -139,6 +140,14 @@ class Interim(Optimum):
             "rse is the fit's, in percent."
         )
         return with_units(Table("so_far", "The data so far", columns, rows, note), self.study)
+
+
+def _of_generator(given: Study) -> Iterator[WarningText]:
+    if given.generator is not None and given.optimize.uncertainty:
+        text = (
+            "optimize.uncertainty is of the generator's values, so it plays no part: the fit takes its place."
+        )
+        yield WarningText(WarningKind.UNUSED_SETTING, text)
 
 
 def _of_fit(warning: WarningText) -> WarningText:
