@@ -52,6 +52,7 @@ nav:
       - sample-size.md
       - alternatives.md
       - scenarios.md
+      - generators.md
       - data-files.md
       - commands.md
       - results.md

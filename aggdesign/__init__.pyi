@@ -5,6 +5,7 @@ from aggdesign.api.commands.empirical_d import empirical_d as empirical_d
 from aggdesign.api.commands.evaluate import evaluate as evaluate
 from aggdesign.api.commands.fit import fit as fit
 from aggdesign.api.commands.fit import likelihood_ratio_test as likelihood_ratio_test
+from aggdesign.api.commands.interim import interim as interim
 from aggdesign.api.commands.optimize import optimize as optimize
 from aggdesign.api.commands.predict import predict as predict
 from aggdesign.api.commands.protocol import protocol as protocol
