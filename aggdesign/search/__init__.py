@@ -4,7 +4,7 @@ Imports point down this list:
 
 - `optimize` chooses the kind of search: one of `searches`, `under_generator` or `scenarios`.
 - `uncertain` and `one_step` search under a generator.
-- `optimum`, `fragility` and `undefined_times` describe a search's result.
+- `standing`, `optimum`, `fragility` and `undefined_times` describe a search's result.
 - `algorithms` move a design towards a higher score.
 - `scoring` gives a design its score.
 - `problem` holds what is asked.

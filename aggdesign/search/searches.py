@@ -23,7 +23,7 @@ from aggdesign.search.variables.assumptions import collection_notes
 from aggdesign.study import Study
 
 if TYPE_CHECKING:
-    from aggdesign.search.scenarios.standing import Standing
+    from aggdesign.search.standing import Standing
 
 _SECOND_STAND_IN = "foce"
 """Searches beside a costly method's own stand-in, which may have other optima."""

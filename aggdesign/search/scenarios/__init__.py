@@ -3,6 +3,6 @@
 Imports point down this list:
 
 - `search` finds each scenario's own optimum, and then the design for all.
-- `standing` says how a design fares under each, and `compromise` searches a blend of their scores.
+- `compromise` searches a blend of their scores.
 - `problems` makes a problem of each scenario, and `stacked` lets `max_arms` treat them as one.
 """

@@ -21,10 +21,10 @@ from aggdesign.search.design import Design, Scored
 from aggdesign.search.fragility import fragility_warnings
 from aggdesign.search.scenarios.compromise import best_of, maximin_optima, optima_of, refined
 from aggdesign.search.scenarios.problems import ScenarioProblem, scenario_problems
-from aggdesign.search.scenarios.standing import ScenarioResult, Standing
 from aggdesign.search.scoring.combined import Blend, CombinedScorer
 from aggdesign.search.scoring.scorer import CriterionScorer, Scorer
 from aggdesign.search.searches import Search
+from aggdesign.search.standing import ScenarioResult, Standing
 
 _MOST_ROUNDS = 3
 _BETTER = 1e-4
