@@ -144,6 +144,15 @@ def test_the_saved_study_keeps_the_first_stage_and_the_next_interim_counts_it_on
     assert warned(again, "no subject counts twice")
 
 
+def test_the_saved_first_stage_keeps_its_relative_errors_at_other_values(result):
+    """Scaling CL, V and the dose together changes no concentration, and so no relative error."""
+    values = result.study.model.values
+    scaled = result.study.with_values({"CL": 3 * values["CL"], "V": 3 * values["V"]}).with_arm(amount=300)
+    found = ad.evaluate(scaled)
+    assert column(found, "rse") == pytest.approx(column(result, "rse"), rel=1e-6)
+    assert warned(found, "relative errors are taken to hold")
+
+
 def test_another_prior_adds_up_and_a_fit_of_the_same_data_is_suspected(data, result):
     found = ad.interim(quick(prior=result.so_far), data, jobs=1)
     assert found.prior == pytest.approx(result.prior + np.linalg.inv(result.so_far.uncertainty.covariance))
