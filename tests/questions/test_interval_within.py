@@ -12,7 +12,7 @@ import aggdesign as ad
 from aggdesign.assess.truth import pseudo_true
 from aggdesign.core.warnings import WarningKind
 from aggdesign.errors import InputError
-from aggdesign.questions.sample_size import ingredients, within
+from aggdesign.questions.sample_size import ingredients, simulated, within
 
 WITHIN = (0.6, 1.4)
 HALF_WIDTH = math.log(1.4)
@@ -126,6 +126,7 @@ def test_bands_that_share_a_value_borrow_by_their_numbers(few_subjects):
     sizes = [band["subjects"] for band in answer.bands]
     assert sorted(sizes) == [6, 7]  # as one arm needs 13
     assert [band["own_share"] for band in answer.bands] == pytest.approx(np.divide(sizes, 13), abs=0.01)
+    assert "has only 46% of its precision from its own subjects" in answer.conclusion()
 
 
 def test_a_prior_adds_its_information(few_subjects):
@@ -179,11 +180,11 @@ def test_a_negative_normal_parameter_moves_its_own_relative_error(few_subjects):
 def test_simulated_trials_are_those_of_sse(few_subjects):
     answer = ad.sample_size(rich(), within=WITHIN, power=0.5, replicates=40, jobs=1)
     counted = counted_in_sse(rich(subjects=answer.subjects), "CL", answer.subjects - 1, 40)
-    simulated = answer.simulated
+    of_trials = answer.simulated
     assert 0.2 < counted < 0.8
-    assert simulated["power"] == simulated["quantities"]["CL"]["power"] == counted
+    assert of_trials["power"] == of_trials["quantities"]["CL"]["power"] == counted
     interval = stats.binomtest(round(40 * counted), 40).proportion_ci()
-    assert simulated["power_interval"] == pytest.approx(tuple(interval))
+    assert of_trials["power_interval"] == pytest.approx(tuple(interval))
 
 
 def test_a_simulation_corrects_the_size_for_another_estimator(few_subjects):
@@ -195,14 +196,32 @@ def test_a_simulation_corrects_the_size_for_another_estimator(few_subjects):
     assert any("One by fo reports other standard errors" in warning for warning in warnings)
 
 
+def test_the_conclusion_gives_the_closed_forms_size(few_subjects):
+    larger = ad.sample_size(rich(0.5), within=WITHIN).conclusion()
+    assert f"regulators use, the chance is {closed_form(0.5, 13):.2f}: plan for 14 subjects" in larger
+    assert "which is enough too" in ad.sample_size(rich(0.3), within=WITHIN).conclusion()
+
+
 @pytest.mark.thorough
-def test_simulated_trials_replace_a_formula_that_is_poor(few_subjects, monkeypatch):
-    monkeypatch.setattr(within, "_USUAL_REPLICATES", 200)
-    study = rich().with_values({"prop_var.cp": 0.04}).with_arms(samples={"cp": [1, 12]})
-    answer = ad.sample_size(study, within=WITHIN, jobs=1)
-    assert (answer.basis, answer.simulated["replicates"]) == ("simulated", 200)
-    assert answer.subjects == answer.simulated["subjects"]
+def test_a_poor_formula_gives_way_to_trials_of_the_sizes_that_are_stated(few_subjects, monkeypatch):
+    monkeypatch.setattr(within, "_USUAL_REPLICATES", 60)
+    for module in (within, simulated):
+        monkeypatch.setattr(module, "FEWEST_TO_CORRECT", 30)
+    study = rich(subjects=9).with_values({"prop_var.cp": 0.04}).with_arms(samples={"cp": [1, 12]})
+    answer = ad.sample_size(study, parameters=["CL"], within=WITHIN, jobs=1)
+    assert (answer.basis, answer.simulated["replicates"]) == ("simulated", 60)
+    assert answer.simulated["simulated_arms"] == answer.arms
+    assert answer.power == pytest.approx(answer.simulated["power"])
+    assert answer.power_now == pytest.approx(counted_in_sse(study, "CL", 8, 60))
     assert "taken from simulated trials" in answer.conclusion()
+
+
+def test_costly_trials_are_not_simulated_unasked(few_subjects, monkeypatch):
+    monkeypatch.setattr(simulated, "fit_trials", None)
+    doses = [{"amount": 100, "to": "central", "time": 24 * day} for day in range(800)]
+    answer = ad.sample_size(rich().with_arms(doses=doses, samples={"cp": [1, 19190]}), within=WITHIN)
+    assert answer.subjects < 50
+    assert "Check the answer with --replicates" in answer.warnings[0]
 
 
 def test_a_poor_formula_that_stands_is_warned_of(few_subjects):

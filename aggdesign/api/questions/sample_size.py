@@ -52,7 +52,7 @@ def sample_size(
             is `(0.6, 1.4)`. Default: none.
         power: The chance of that to find the subjects for, as a fraction. Default: 0.8.
         replicates: Also simulate and fit this many trials of the size found for `within`. Default: none,
-            or 1,000 where the formula is known to be poor.
+            or 1,000 where the formula is known to be poor and the trials are quick.
         method: Any name under `aggdesign evaluate --help`. For an RSE, how the information is worked out.
             Default: "fo". For `within`, the trial's estimator. Default: `analysis.method`, or else "focei".
         fim: "block" takes typical values and variances to share no information, and "full" does not. It

@@ -22,6 +22,7 @@ from aggdesign.api.usage.call import (
     WITH_STUDY,
     Call,
 )
+from aggdesign.likelihood.registry import method_named
 from aggdesign.study import Study
 from aggdesign.study.design.covariates.changing import ByOccasion
 
@@ -272,6 +273,15 @@ def _by_method(option: str) -> Callable[[Call], str]:
 
 def _samples(call: Call) -> str:
     """For a method that draws nothing itself, it is the number of subjects behind the expected data."""
+    if call.asks_for_interval:
+        if (
+            call.counts_trials
+            and "samples" in method_named(call.result.simulated["method"]).objective_options
+        ):
+            return _USED
+        question = call.study.questions.sample_size
+        if not any(call.options.get(key) or getattr(question, key) for key in ("rse", "targets")):
+            return "for within, unless trials are simulated and fitted by a method that draws"
     if call.fits_expected_data and call.method.is_first_order:
         exported = call.study.generator is not None and call.study.generator.profiles
         return "with an exported population" if exported else _USED

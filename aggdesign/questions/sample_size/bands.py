@@ -19,7 +19,7 @@ Bands = Mapping[int, Sequence[str]]
 """The quantities of each band, by the index of its arm."""
 
 
-def band_sizes(criterion: Criterion, sizes: Sizes, bands: Bands) -> Sizes | None:
+def band_sizes(criterion: Criterion, bands: Bands) -> Sizes | None:
     """Arms at which every band has the power, and from which no band can spare a subject.
 
     The bands share one fit, so they are sized together: the one with the least chance grows, until all pass.
@@ -32,7 +32,7 @@ def band_sizes(criterion: Criterion, sizes: Sizes, bands: Bands) -> Sizes | None
     def all_pass(arms: Sizes) -> bool:
         return min(chances(arms).values()) >= criterion.power
 
-    arms = tuple(FEWEST_IN_A_BAND if arm in bands else size for arm, size in enumerate(sizes))
+    arms = tuple(FEWEST_IN_A_BAND if arm in bands else size for arm, size in enumerate(criterion.now))
     while not all_pass(arms):
         short = [
             (round(chance, _TIE), arms[band], band)
@@ -63,7 +63,7 @@ def band_fields(
     study: Study, criterion: Criterion, bands: Bands, needed: Sizes | None
 ) -> list[dict[str, Any]]:
     """The JSON's `bands`, with `needed` from `band_sizes`."""
-    now = tuple(arm.subjects for arm in study.arms)
+    now = criterion.now
     rows = []
     for band, names in sorted(bands.items()):
         row = {"arm": study.arm_names[band], "quantities": list(names), **dict.fromkeys(_KEYS)}

@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -29,15 +29,18 @@ class Criterion:
         widths: The distribution of their intervals.
         half_width: The most that an interval may reach to either side, on the log scale.
         power: The chance that is wanted.
-        ranks: Where simulated trials correct the formula: its chance of a standard error no larger than each
-            trial's, (trials, quantities). A trial passes at any size at which the formula gives that much.
+        now: The study's own arms, whose proportions are kept.
+        ranks: For each size at which simulated trials correct the formula: its chance of a standard error no
+            larger than each trial's, (trials, quantities). The trials of the nearest size stand for any
+            other, where one passes if the formula gives that much.
     """
 
     names: Sequence[str]
     widths: WidthsBySize
     half_width: float
     power: float
-    ranks: Floats | None = None
+    now: Sizes
+    ranks: Mapping[Sizes, Floats] = field(default_factory=dict)
 
     def columns(self, names: Sequence[str]) -> list[int]:
         """The places of these quantities."""
@@ -47,7 +50,7 @@ class Criterion:
         """Of each quantity."""
         widths = self.widths.at(sizes)
         by_formula = widths.chances(widths.greatest_errors(self.half_width, interval))
-        return by_formula if self.ranks is None else (self.ranks < by_formula).mean(axis=0)
+        return (self._ranks_near(sizes) < by_formula).mean(axis=0) if self.ranks else by_formula
 
     def least_chance(self, sizes: Sizes, names: Sequence[str], interval: Interval = "t") -> float:
         """Among these quantities."""
@@ -58,13 +61,29 @@ class Criterion:
         widths = self.widths.at(sizes)
         errors = widths.greatest_errors(self.half_width)
         columns = self.columns(names)
-        if self.ranks is None:
+        if not self.ranks:
             return widths.chance_of_all(errors, columns)
-        return float((self.ranks < widths.chances(errors))[:, columns].all(axis=1).mean())
+        return float((self._ranks_near(sizes) < widths.chances(errors))[:, columns].all(axis=1).mean())
 
-    def needed(self, sizes: Sizes, names: Sequence[str], interval: Interval = "t") -> Sizes | None:
-        """The least arms in these proportions that give each quantity the power. None if none do."""
-        return least_in_proportion(sizes, lambda arms: self.least_chance(arms, names, interval) >= self.power)
+    def needed(self, names: Sequence[str], interval: Interval = "t") -> Sizes | None:
+        """The least arms that give each quantity the power. None if none do.
+
+        The largest moves one subject at a time, and the others are rounded up.
+        """
+        largest = max(self.now)
+
+        def arms_with(count: int) -> Sizes:
+            return tuple(-(-count * size // largest) for size in self.now)
+
+        def is_enough(count: int) -> bool:
+            return self.least_chance(arms_with(count), names, interval) >= self.power
+
+        count = least_count(is_enough, largest)
+        return None if count is None else arms_with(count)
+
+    def _ranks_near(self, sizes: Sizes) -> Floats:
+        nearest = min(self.ranks, key=lambda simulated: abs(math.log(sum(simulated) / sum(sizes))))
+        return self.ranks[nearest]
 
 
 def half_width_of(within: tuple[float, float]) -> float:
@@ -97,17 +116,6 @@ def least_count(is_enough: Callable[[int], bool], start: int, least: int = 1) ->
         else:
             failing = middle
     return passing
-
-
-def least_in_proportion(sizes: Sizes, is_enough: Callable[[Sizes], bool]) -> Sizes | None:
-    """The least arms that pass. The largest moves one subject at a time, and the others are rounded up."""
-    largest = max(sizes)
-
-    def arms_with(count: int) -> Sizes:
-        return tuple(-(-count * size // largest) for size in sizes)
-
-    count = least_count(lambda count: is_enough(arms_with(count)), largest)
-    return None if count is None else arms_with(count)
 
 
 def bands_of(study: Study) -> dict[str, int]:

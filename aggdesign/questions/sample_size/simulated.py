@@ -1,15 +1,18 @@
 """The criterion of the interval, counted in simulated and fitted trials."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from aggdesign.assess.simulation.replicates import FAILED, NOT_CONVERGED
+from aggdesign.assess.simulation.replicates import NOT_CONVERGED
 from aggdesign.assess.simulation.trial_fits import Fitted, TrialFits, fit_trials
+from aggdesign.assess.sizes import commands
 from aggdesign.assess.sizes.check import check_size
+from aggdesign.assess.sizes.shape import shape_of_study
+from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.results import Table
 from aggdesign.core.warnings import WarningKind, WarningText
@@ -18,6 +21,17 @@ from aggdesign.questions.answer import share_interval, subjects_text
 from aggdesign.questions.sample_size.criterion import Criterion
 from aggdesign.questions.sample_size.widths import Sizes
 from aggdesign.study import Study
+
+FEWEST_TO_CORRECT = 200
+"""With fewer trials, their Monte Carlo error is as large as the formula's error."""
+_LONGEST_QUICK_TRIAL = 0.12
+"""In seconds, for the slowest of models. A usual one takes half of that at most."""
+_GAIN_OF_LINEAR = 4
+"""Linear equations are solved at least so many times faster than those."""
+_MOST_QUICK_SUBJECTS = 200
+"""Each costs some time, however simple the model."""
+_FURTHEST_NOW = 2
+"""The study's own size is simulated unless it is more than so many times what is needed."""
 
 
 class Fitting(NamedTuple):
@@ -39,7 +53,7 @@ class Simulated:
     """Fits of trials of one size, which are those of `sse` with the same seed.
 
     Attributes:
-        criterion: What is counted.
+        criterion: What is counted, as any earlier trials have corrected it.
         names: The quantities that it is counted for.
         sizes: The trials' arms.
         method: The name of the estimator.
@@ -68,7 +82,8 @@ class Simulated:
     @cached_property
     def corrected(self) -> Criterion:
         """The criterion with these trials' chances at their size. The formula carries them to other sizes."""
-        return replace(self.criterion, ranks=self.criterion.widths.at(self.sizes).ranks(self._errors))
+        ranks = self.criterion.widths.at(self.sizes).ranks(self._errors)
+        return replace(self.criterion, ranks={**self.criterion.ranks, self.sizes: ranks})
 
     @cached_property
     def fields(self) -> dict[str, Any]:
@@ -78,12 +93,12 @@ class Simulated:
             name: {"power": count / trials, "power_interval": share_interval(count, trials)}
             for name, count in zip(self.names, self._is_met.sum(axis=0).tolist(), strict=True)
         }
-        needed = self.corrected.needed(self.sizes, self.names)
+        needed = self.corrected.needed(self.names)
         return {
             "replicates": trials,
             "method": self.method,
             "simulated_arms": list(self.sizes),
-            "failed": int((self.fits.status == FAILED).sum()),
+            "failed": int(np.isinf(self._errors[:, self.criterion.columns(self.names)]).any(axis=1).sum()),
             **min(by_name.values(), key=lambda figures: figures["power"]),
             "power_together": float(self._is_met.all(axis=1).mean()),
             "quantities": by_name,
@@ -106,7 +121,8 @@ class Simulated:
         return f"{found}, which points to {subjects_text(fields['arms'])}."
 
     def _by_formula(self) -> list[float]:
-        return self.criterion.chances(self.sizes)[self.criterion.columns(self.names)].tolist()
+        formula = replace(self.criterion, ranks={})
+        return formula.chances(self.sizes)[formula.columns(self.names)].tolist()
 
     def table(self) -> Table:
         """The table "simulated"."""
@@ -125,7 +141,7 @@ class Simulated:
         yield from self.fits.warnings
         trials = len(self.fits.status)
         if failed := self.fields["failed"]:
-            text = f"{failed} of {trials} fits failed. They count as missing the criterion."
+            text = f"{failed} of {trials} fits failed or gave no standard error. They count as misses."
             yield WarningText(WarningKind.FAILURES, text)
         if unconverged := (self.fits.status == NOT_CONVERGED).sum():
             text = f"{unconverged} of {trials} fits did not converge. Their standard errors are kept."
@@ -143,19 +159,83 @@ class Simulated:
             yield WarningText(WarningKind.UNMET_GOAL, text, short)
 
 
-def simulated_trials(
-    study: Study,
-    start: Floats,
-    criterion: Criterion,
-    names: Sequence[str],
-    sizes: Sizes,
-    fitting: Fitting,
-    replicates: int,
-) -> Simulated:
-    """Simulate trials of a resolved study with arms of these sizes, and fit each from `start`."""
-    arms = tuple(arm.unchecked(subjects=size) for arm, size in zip(study.arms, sizes, strict=True))
-    trial = study.unchecked(arms=arms)
-    estimator, integration, jobs = fitting
-    check_size("sse", trial, estimator, integration)
-    (fits,) = fit_trials(trial, [Fitted(trial, start)], estimator, integration, replicates, jobs)
-    return Simulated(criterion, names, sizes, estimator.name, fits)
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """Simulates and fits trials of a study at any size.
+
+    Attributes:
+        study: A resolved study.
+        start: Where each fit starts, (parameters,).
+        names: The quantities that must meet the criterion.
+        fitting: How each trial is fitted.
+    """
+
+    study: Study
+    start: Floats
+    names: Sequence[str]
+    fitting: Fitting
+
+    def are_quick(self, sizes: Sizes) -> bool:
+        """Whether 1,000 take about a minute of one core at most.
+
+        It goes by counts and not by a clock, so that the answer is the same on any computer. No count tells
+        what a generator costs.
+        """
+        if self.study.generator is not None or sum(sizes) > _MOST_QUICK_SUBJECTS:
+            return False
+        population = population_of(self.study)
+        shape = shape_of_study(self._sized(sizes), population, self.fitting.integration)
+        seconds = commands.sse(shape.with_slowest_model(), self.fitting.estimator).seconds
+        is_linear = all(population.predictor.is_linear(arm.schedule) for arm in self.study.arms)
+        return seconds <= _LONGEST_QUICK_TRIAL * (_GAIN_OF_LINEAR if is_linear else 1)
+
+    def of_size(self, criterion: Criterion, sizes: Sizes, replicates: int) -> Simulated:
+        """So many trials with these arms."""
+        trial = self._sized(sizes)
+        estimator, integration, jobs = self.fitting
+        check_size("sse", trial, estimator, integration)
+        (fits,) = fit_trials(trial, [Fitted(trial, self.start)], estimator, integration, replicates, jobs)
+        return Simulated(criterion, self.names, sizes, estimator.name, fits)
+
+    def of_size_needed(
+        self,
+        criterion: Criterion,
+        replicates: int,
+        needed_by: Callable[[Criterion], Sizes | None],
+        is_affordable: Callable[[Sizes], bool],
+    ) -> Simulated:
+        """Trials of the size that is needed where the formula is poor, or of one near it.
+
+        A poor formula also carries trials poorly to a distant size. So a pilot only says where to simulate,
+        the study's own size gets trials of its own, and the size that all those point to is simulated too.
+
+        Args:
+            criterion: By the formula, whose size must be affordable.
+            replicates: The number of trials of each size.
+            needed_by: The arms that a criterion asks for, or None if none do.
+            is_affordable: Whether trials with these arms may be simulated.
+        """
+
+        def next_after(simulated: Simulated) -> Sizes:
+            sizes = needed_by(simulated.corrected)
+            return sizes if sizes is not None and is_affordable(sizes) else simulated.sizes
+
+        by_formula = needed_by(criterion)
+        assert by_formula is not None
+        sizes = next_after(self.of_size(criterion, by_formula, FEWEST_TO_CORRECT))
+        runs = {}
+        now = criterion.now
+        if now != sizes and sum(now) <= _FURTHEST_NOW * sum(sizes) and is_affordable(now):
+            runs[now] = self.of_size(criterion, now, replicates)
+            criterion = runs[now].corrected
+        last = self.of_size(criterion, sizes, replicates)
+        sizes = next_after(last)
+        if sizes == last.sizes:
+            return last
+        if sizes in runs:
+            return replace(runs[sizes], criterion=last.corrected)
+        return self.of_size(last.corrected, sizes, replicates)
+
+    def _sized(self, sizes: Sizes) -> Study:
+        arms = tuple(arm.unchecked(subjects=size) for arm, size in zip(self.study.arms, sizes, strict=True))
+        return self.study.unchecked(arms=arms)

@@ -16,6 +16,8 @@ from aggdesign.study.settings.questions import SampleSizeQuestion
 
 _KEYS = ("power_now", "subjects_needed", "power", "df")
 """What is given for each parameter and each derived quantity."""
+_MOSTLY_OWN = 0.9
+"""The conclusion tells of a band whose own subjects give less than this share of its precision."""
 
 
 class Sizing:
@@ -45,23 +47,23 @@ class Sizing:
         self.criterion = criterion
         self.counted = counted
         self.method = method
-        self.now = tuple(arm.subjects for arm in study.arms)
-        self.needs = {name: self._arms_for(name) for name in self.counted}
-        self.needed = max(self.needs.values(), key=sum)
+        self.now = criterion.now
+        self.needs = {name: self._arms_for([name]) for name in counted}
+        self.needed = self._arms_for(counted)
 
         self.bands: dict[int, list[str]] = {}
         for name, arm in bands_of(study).items():
             if name in self.counted:
                 self.bands.setdefault(arm, []).append(name)
-        self.by_band = band_sizes(self.criterion, self.now, self.bands) if self.bands else None
+        self.by_band = band_sizes(criterion, self.bands) if self.bands else None
 
-    def _arms_for(self, name: str) -> Sizes:
-        arms = self.criterion.needed(self.now, [name])
+    def _arms_for(self, names: list[str]) -> Sizes:
+        arms = self.criterion.needed(names)
         if arms is not None:
             return arms
         low, high = self.within
         raise InputError(
-            f"Even {limits.SUBJECTS:,} subjects in an arm do not keep the interval of {name} within "
+            f"Even {limits.SUBJECTS:,} subjects in an arm do not keep the interval of {listed(names)} within "
             f"{low:.10g} and {high:.10g} times its estimate, with a chance of {self.criterion.power:.10g}",
             "Widen the limits, change the design, or leave it out by naming the others with --parameter",
             PLACE,
@@ -84,7 +86,7 @@ class Sizing:
         return {
             "method": self.method,
             "fim": "block",
-            "basis": "formula" if criterion.ranks is None else "simulated",
+            "basis": "simulated" if criterion.ranks else "formula",
             "within": self.within,
             "target": criterion.power,
             "quantities": self.counted,
@@ -103,7 +105,7 @@ class Sizing:
 
     def _of_interval(self, interval: Interval, arms: Sizes) -> dict[str, float | None]:
         criterion = self.criterion
-        needed = criterion.needed(self.now, self.counted, interval)
+        needed = criterion.needed(self.counted, interval)
         return {
             "power_now": criterion.least_chance(self.now, self.counted, interval),
             "subjects_needed": None if needed is None else sum(needed),
@@ -121,6 +123,7 @@ class Sizing:
             f"{low:.10g} and {high:.10g} times its estimate with a chance of {'at least ' if each else ''}"
             f"{self._text(criterion.least_chance(arms, counted))}; {criterion.power:.10g} was asked for."
         )
+        yield from self._conventions(arms)
         if each:
             weakest = counted[criterion.chances(arms)[criterion.columns(counted)].argmin()]
             together = self._text(criterion.chance_together(arms, counted))
@@ -128,19 +131,47 @@ class Sizing:
         if arms != self.now:
             chance = self._text(criterion.least_chance(self.now, counted))
             yield f"The study as it stands, with {sum(self.now)}, has {'at least ' if each else ''}{chance}."
-        if self.by_band is not None and self.by_band != arms:
-            yield (
-                f"With a size of its own for each band, {subjects_text(self.by_band)} give the bands' "
-                "quantities the chance that was asked for."
-            )
+        yield from self._of_bands(arms)
+        if criterion.ranks:
+            yield "The formula is poor for this design, so the chances are taken from simulated trials."
+
+    def _conventions(self, arms: Sizes) -> Iterator[str]:
+        """Which interval the answer is for, and the answer by the closed form, which may be larger."""
         source = f"a fit by {self.method}"
         if self.study.generator is not None:
             source += " to the generator's data"
+            if self.study.generator.uncertainty:
+                source += " at its stated values"
         if self.study.optimize.prior:
             source += ", together with the prior"
-        yield f"These chances are for the standard errors of {source}, and leave out bias."
-        if criterion.ranks is not None:
-            yield "The formula is poor for this design, so they are taken from simulated trials."
+        yield f"That is for a t interval with the standard error of {source}, and leaves out bias."
+        chance = self.criterion.least_chance(arms, self.counted, "unbiased")
+        other = (
+            "With an unbiased variance instead, as in the closed form that regulators use, the chance is "
+            + self._text(chance)
+        )
+        if chance >= self.criterion.power:
+            yield f"{other}, which is enough too."
+        elif needed := self.criterion.needed(self.counted, "unbiased"):
+            yield f"{other}: plan for {subjects_text(needed)} if the study will be judged that way."
+        else:
+            yield f"{other}, and no size is enough."
+
+    def _of_bands(self, arms: Sizes) -> Iterator[str]:
+        if self.by_band is None:
+            return
+        if self.by_band != arms:
+            yield (
+                f"With a size of its own for each band, {subjects_text(self.by_band)} give the bands' "
+                "quantities the chance that was asked for, by the fit's standard error."
+            )
+        rows = band_fields(self.study, self.criterion, self.bands, self.by_band)
+        least = min(rows, key=lambda row: row["own_share"])
+        if least["own_share"] < _MOSTLY_OWN:
+            yield (
+                f"The band '{least['arm']}' then has only {least['own_share']:.0%} of its precision from its "
+                "own subjects. The closed form judges each band alone, and so asks for more."
+            )
 
     def _text(self, chance: float) -> str:
         """Rounded down to the goal's decimals, so that a miss never reads as a hit, nor any as certain."""
@@ -166,7 +197,7 @@ class Sizing:
         rows = [(interval, *row.values()) for interval, row in fields["intervals"].items()]
         note = (
             "t is the interval above. normal has 1.96 in the place of t. unbiased corrects se for the bias "
-            "of maximum likelihood's variances, as a noncompartmental analysis does."
+            "of maximum likelihood's variances, as a noncompartmental analysis and the closed form do."
         )
         yield Table(
             "intervals",

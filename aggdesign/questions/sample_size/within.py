@@ -23,7 +23,7 @@ from aggdesign.questions.sample_size.criterion import (
 )
 from aggdesign.questions.sample_size.ingredients import ingredients_of
 from aggdesign.questions.sample_size.rse import for_targets
-from aggdesign.questions.sample_size.simulated import Fitting, simulated_trials
+from aggdesign.questions.sample_size.simulated import FEWEST_TO_CORRECT, Fitting, Trials
 from aggdesign.questions.sample_size.sizing import Sizing
 from aggdesign.questions.sample_size.widths import Sizes, WidthsBySize
 from aggdesign.questions.scaling import ScaledPrecision
@@ -36,10 +36,6 @@ _USUAL_POWER = 0.8
 _LARGEST_TYPICAL_SD = 0.2
 """A parameter that is known to within 40% moves its own relative standard error by 0.17."""
 _USUAL_REPLICATES = 1000
-_FEWEST_TO_CORRECT = 200
-"""With fewer trials, their Monte Carlo error is as large as the formula's error."""
-_MOST_SUBJECTS_CHECKED = 200
-"""Larger trials are simulated only on request."""
 
 
 def formula_method(estimator: Method) -> Method:
@@ -81,18 +77,28 @@ def for_interval(
     sizing = Sizing(study, question, criterion, counted, formula_method(fitting.estimator).name)
     arms, of_rses = _with_targets(sizing.needed, question, of_targets)
 
+    def needed_by(criterion: Criterion) -> Sizes | None:
+        needed = criterion.needed(counted)
+        return needed and _with_targets(needed, question, of_targets)[0]
+
+    def is_affordable(sizes: Sizes) -> bool:
+        return bool(question.replicates) or trials.are_quick(sizes)
+
+    trials = Trials(study, precision.uncertainty.values, counted, fitting)
     weaknesses = list(_weaknesses(study, sizing))
-    is_checked = weaknesses and sum(arms) <= _MOST_SUBJECTS_CHECKED and not study.optimize.prior
-    replicates = question.replicates or (_USUAL_REPLICATES if is_checked else 0)
+    replicates = question.replicates or _USUAL_REPLICATES
     simulated = None
-    if replicates:
-        if not question.replicates:
-            notice(f"{weaknesses[0]} Simulated trials take its place; --replicates sets their number.")
-        start = precision.uncertainty.values
-        simulated = simulated_trials(study, start, criterion, counted, arms, fitting, replicates)
-        if weaknesses and replicates >= _FEWEST_TO_CORRECT and simulated.fields["arms"]:
+    if weaknesses and replicates >= FEWEST_TO_CORRECT and not study.optimize.prior and is_affordable(arms):
+        notice(
+            f"{weaknesses[0]} In its place come {FEWEST_TO_CORRECT} simulated trials, and then "
+            f"{replicates:,} at each of up to three sizes. --replicates sets that number."
+        )
+        simulated = trials.of_size_needed(criterion, replicates, needed_by, is_affordable)
+        if simulated.fields["arms"]:
             sizing = Sizing(study, question, simulated.corrected, counted, fitting.estimator.name)
             arms, of_rses = _with_targets(sizing.needed, question, of_targets)
+    elif question.replicates:
+        simulated = trials.of_size(criterion, arms, replicates)
 
     numbers = sizing.fields(arms)
     sentences = list(sizing.sentences(arms))
@@ -148,8 +154,9 @@ def _criterion(
     names = [name for name in scaled.names if name in shown]
     seed = fitting.integration.seed
     ingredients = ingredients_of(study, scaled, names, formula_method(fitting.estimator), seed)
-    widths = WidthsBySize(ingredients, tuple(arm.subjects for arm in study.arms), seed)
-    criterion = Criterion(names, widths, half_width_of(question.within), question.power or _USUAL_POWER)
+    now = tuple(arm.subjects for arm in study.arms)
+    widths = WidthsBySize(ingredients, now, seed)
+    criterion = Criterion(names, widths, half_width_of(question.within), question.power or _USUAL_POWER, now)
     return criterion, ingredients.warnings
 
 
