@@ -1,7 +1,7 @@
 """Design under a generator in one step, set beside the starting design and the usual two steps."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -35,6 +35,7 @@ from aggdesign.search.scoring.scorer import CriterionScorer
 from aggdesign.search.scoring.truth import Targets
 from aggdesign.search.undefined_times import GeneratedCurves, gap_warnings, gaps_in, without_end_gaps
 from aggdesign.study import Study
+from aggdesign.study.time_text import time_texts
 
 _FINALISTS = 3
 _REFIT_SAMPLES = 256
@@ -98,23 +99,37 @@ class OneStep:
         self.method = method_named(problem.method)
         self.search_method = method_named(self.method.refit_stand_in or problem.method)
         self.population = population_of(study)
-        self.source = self._stored_source()
+        self.source = self.stored_over(problem.sampled_span)
         self.integration = problem.integration
         if self.method.draws_moments and problem.integration.samples is None:
             self.integration = replace(problem.integration, samples=_REFIT_SAMPLES)
 
         stored = self._on_stored_subjects(study)
-        rich_values = self._pseudo_true_values(rich_study(stored, problem.span))
+        rich_values = self._pseudo_true_values(rich_study(stored, problem.rich_span))
         names_and_values = zip(self.population.names, rich_values, strict=True)
         search_reference = np.array([study.reference.get(name, value) for name, value in names_and_values])
         self.stated = RefitScorer(problem, self.search_method, self.source, rich_values, search_reference)
         self.scorer: CriterionScorer = self.stated
-        self.reference = parameter_references(stored, self.method, self.integration, 1, problem.span)
+        self.reference = parameter_references(stored, self.method, self.integration, 1, problem.rich_span)
         asked = on_source(with_default_interest(study, self.population), self.source)
         self.targets = Targets(asked, self.population, self.reference.of(self.population.names), problem.seed)
-        self.warnings = [*self.source.warnings, *self.reference.warnings]
+        self.warnings = [*self.source.warnings, *self.reference.warnings, *self._span_warnings()]
         if self.search_method is not self.method:
             self.warnings.append(self.stand_in_warning())
+
+    def _span_warnings(self) -> Iterator[WarningText]:
+        """Where a sample has no stated range, its own time bounds the rich design."""
+        limits = [one for of_arm in self.problem.limits for one in of_arm]
+        typical = self.population.names[: self.population.typical]
+        is_by_rich_design = any(self.reference.origins[name] == "rich design" for name in typical)
+        if is_by_rich_design and not all(one.fixed or one.is_stated for one in limits):
+            low, high = time_texts(self.problem.rich_span)
+            text = (
+                f"The reference values are the fit to a rich design from {low} to {high}, which follows the "
+                "starting times. A study with other times would have others. Give optimize.times, so that "
+                "all designs have the same."
+            )
+            yield WarningText(WarningKind.SAMPLING_TIMES, text)
 
     def stand_in_warning(self) -> WarningText:
         """For a method that is too costly to refit every candidate with."""
@@ -192,12 +207,6 @@ class OneStep:
         if seconds > _SECONDS_UNTOLD:
             minutes = counted(round(seconds / 60), "minute")
             notice(f"The search refits the model to hundreds of designs. Allow about {minutes} on one core.")
-
-    def _stored_source(self) -> StoredSource:
-        """The generator's subjects, over the range of the search and the times of the starting design."""
-        problem = self.problem
-        low, high = problem.span
-        return self.stored_over((min(low, problem.start_times.min()), max(high, problem.start_times.max())))
 
     def stored_over(self, span: tuple[float, float]) -> StoredSource:
         """The same subjects over any range of times."""

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from aggdesign.assess.truth.rich_design import time_span
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
@@ -154,6 +155,18 @@ class Problem:
         ranges = [(limits.low, limits.high) for of_arm in self.limits for limits in of_arm]
         starts = [start for arm in self.study.arms for start in arm.collections.values()]
         return hull(ranges + [(start, start) for start in starts])
+
+    @property
+    def sampled_span(self) -> Range:
+        """`span`, and the times of the starting design, which may lie outside it."""
+        times = self.start_times
+        return hull([self.span, (float(times.min()), float(times.max()))])
+
+    @property
+    def rich_span(self) -> Range:
+        """That of the rich design behind the reference: as in any other command, but where it is defined."""
+        low, high = np.clip(time_span(self.study), *self.sampled_span).tolist()
+        return low, high
 
     def stretches(self, origin: int) -> list[Range]:
         """The stretches of `span`, in order, that one arm's samples may take."""

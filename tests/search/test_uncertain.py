@@ -72,7 +72,7 @@ def spread_in(result):
 
 def generators_of(study, criterion="rmse"):
     problem = problem_for(as_study(study), "fo", None, criterion, Integration())
-    return DrawnGenerators(problem, method_named("fo"), "generator", problem.span)
+    return DrawnGenerators(problem, method_named("fo"), "generator")
 
 
 def predicted(study):

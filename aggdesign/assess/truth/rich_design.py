@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from aggdesign.assess.truth.measurable import Measurable
+from aggdesign.core.errors import InputError
 from aggdesign.study import Arm, Study
 from aggdesign.study.design.schedule import DoseEvent
-from aggdesign.study.settings.sample_limits import limits_of
+from aggdesign.study.settings.sample_limits import SampleLimits, limits_of
 
 RICH_SAMPLES = 16
 _MOST_RICH_VISITS = 8
@@ -55,14 +56,22 @@ def _arm_span(study: Study, index: int) -> Span:
     if arm.visits:
         times = [time for window in _visit_spans(study, index) for time in window]
         return min(times), max(times)
-    allowed = arm.allowed_times or arm.times or study.optimize.allowed_times or study.optimize.times
-    times = np.ravel(allowed or ()).tolist()
-    for sample in arm.plan:
-        if sample.range is not None and not sample.fixed:
-            times += sample.range
-        elif sample.fixed or not allowed:
-            times.append(sample.time)
+    times = []
+    for sample, limits in zip(arm.plan, _limits_of_arm(study, index), strict=True):
+        on_offer = [time for time in limits.allowed if limits.low <= time <= limits.high]
+        times += (on_offer or [limits.low, limits.high]) if limits.is_stated else [sample.time]
     return min(times), max(times)
+
+
+def _limits_of_arm(study: Study, index: int) -> tuple[SampleLimits, ...]:
+    """Ranges that do not match the samples one for one, which only a search refuses, count together."""
+    arm = study.arms[index]
+    try:
+        [limits] = limits_of([arm], study.optimize)
+    except InputError:
+        ends = np.ravel(arm.times or study.optimize.times or ()).tolist()
+        [limits] = limits_of([arm.unchecked(times=((min(ends), max(ends)),))], study.optimize)
+    return limits
 
 
 def _visit_spans(study: Study, index: int) -> list[Span]:

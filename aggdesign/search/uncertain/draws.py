@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from aggdesign.assess.trials import population_of
-from aggdesign.assess.truth.rich_design import Span, rich_study
+from aggdesign.assess.truth.rich_design import rich_study
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import AggdesignError
 from aggdesign.core.parallel import run_tasks
@@ -92,7 +92,6 @@ class DrawnGenerators:
         problem: Its study has a generator.
         method: Fits means and covariances.
         table: Whose `uncertainty` is drawn from: "generator" or "optimize".
-        span: The times that the rich design covers.
 
     Attributes:
         stored_span: The times at which a design may sample.
@@ -103,13 +102,12 @@ class DrawnGenerators:
             depends on.
     """
 
-    def __init__(self, problem: Problem, method: Method, table: str, span: Span) -> None:
+    def __init__(self, problem: Problem, method: Method, table: str) -> None:
         study = problem.study
         source = source_for(study)
         self.problem = problem
         self.method = method
-        self.span = span
-        self.stored_span = (min(*span, *problem.start_times), max(*span, *problem.start_times))
+        self.stored_span = problem.sampled_span
         self.is_costly = source.affordable < _AFFORDABLE
         self.place = f"{table}.uncertainty"
         self.spreads = uncertainty_of(study, table)
@@ -211,7 +209,7 @@ class DrawnGenerators:
         subjects = _SUBJECTS_IF_COSTLY if self.is_costly else _SUBJECTS
         source = StoredSource(study, self.stored_span, seed, subjects, 1, sampled_stretches(self.problem))
         source.most_kept = _DOSINGS_KEPT * sum(1 + len(source.strata(arm)) for arm in study.arms)
-        rich = rich_study(on_source(study, source), self.span)
+        rich = rich_study(on_source(study, source), self.problem.rich_span)
         rich = rich.unchecked(optimize=rich.optimize.unchecked(prior=()), reference=FrozenDict())
         problem = replace(self.problem, study=rich, criterion=D.name)
         return RefitScorer(problem, self.method, source, start, start), _design_of(self.problem.start, rich)

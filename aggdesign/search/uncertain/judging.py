@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.assess.truth.rich_design import time_span
 from aggdesign.assess.uncertain.spread import Gain, JudgedDesign, Spread, Uncertain
 from aggdesign.core.arrays import Floats
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
@@ -136,9 +135,6 @@ def predicted_spread(
     """The study's own design over `[generator.uncertainty]`, on the draws that `optimize` reports on."""
     problem = Problem(study, method.name, "full", RMSE.name, integration)
     problem = without_end_gaps(problem, gaps_in(problem, GeneratedCurves(problem)))
-    span = problem.defined_span or time_span(study)
-    generators = DrawnGenerators(
-        problem, method_named(method.refit_stand_in or method.name), "generator", span
-    )
+    generators = DrawnGenerators(problem, method_named(method.refit_stand_in or method.name), "generator")
     report = Judge(generators, jobs, scheduler).report({"this": problem.start})
     return Predicted(report.uncertain, caveats(generators, method), notes_on(generators))

@@ -47,7 +47,7 @@ class UncertainStep(OneStep):
         problem = self.problem
         generator = problem.study.generator
         table = "generator" if generator and generator.uncertainty else "optimize"
-        self.generators = DrawnGenerators(problem, self.search_method, table, problem.span)
+        self.generators = DrawnGenerators(problem, self.search_method, table)
         self.judge = Judge(self.generators, searcher.jobs, searcher.scheduler)
         self.scorer = self._scorer_of(self.generators)
         self.warnings += caveats(self.generators, self.method)
