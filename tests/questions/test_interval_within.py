@@ -207,12 +207,12 @@ def test_a_poor_formula_gives_way_to_trials_of_the_sizes_that_are_stated(few_sub
     monkeypatch.setattr(within, "_USUAL_REPLICATES", 60)
     for module in (within, simulated):
         monkeypatch.setattr(module, "FEWEST_TO_CORRECT", 30)
-    study = rich(subjects=9).with_values({"prop_var.cp": 0.04}).with_arms(samples={"cp": [1, 12]})
+    study = rich(subjects=12).with_values({"prop_var.cp": 0.04}).with_arms(samples={"cp": [1, 12]})
     answer = ad.sample_size(study, parameters=["CL"], within=WITHIN, jobs=1)
     assert (answer.basis, answer.simulated["replicates"]) == ("simulated", 60)
     assert answer.simulated["simulated_arms"] == answer.arms
     assert answer.power == pytest.approx(answer.simulated["power"])
-    assert answer.power_now == pytest.approx(counted_in_sse(study, "CL", 8, 60))
+    assert answer.power_now == pytest.approx(counted_in_sse(study, "CL", 11, 60))
     assert "taken from simulated trials" in answer.conclusion()
 
 
