@@ -14,8 +14,8 @@ import numpy as np
 from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.compiled import kernel, subroutine
 from aggdesign.core.linear_algebra import LEAST_VARIANCE
+from aggdesign.core.normal_tail import log_cdf
 from aggdesign.likelihood.moments.gaussian import GaussianTerms, Moments, terms
-from aggdesign.observation.distributions.normal import log_cdf
 
 _MOST_SWEEPS = 40
 _SETTLED = 1e-7

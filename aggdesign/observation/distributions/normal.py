@@ -6,6 +6,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.compiled import inlined, subroutine
+from aggdesign.core.normal_tail import log_cdf
 from aggdesign.observation.distribution import Ability
 from aggdesign.observation.location_scale import (
     LocationScale,
@@ -14,9 +15,6 @@ from aggdesign.observation.location_scale import (
     fill_squared_scale,
 )
 from aggdesign.observation.terms import Terms, terms_at
-
-_FAR_TAIL = -30.0  # Below this, Φ comes near to underflow.
-_FRACTION_DEPTH = 8
 
 
 class Normal(LocationScale):
@@ -134,17 +132,3 @@ def _censored(terms: Terms) -> None:
     terms.weight_r_f = 2.0 * bend * total_z_f * z_r
     if terms.in_parameters:
         fill_scale_root(terms, 0.0)
-
-
-@subroutine
-def log_cdf(z: float) -> tuple[float, float]:
-    """ln Φ(z) and its derivative φ(z)/Φ(z), accurate far into the lower tail."""
-    log_density = -0.5 * z * z - 0.5 * math.log(2.0 * math.pi)
-    if z > _FAR_TAIL:
-        log_chance = math.log(0.5 * math.erfc(-z / math.sqrt(2.0)))
-        return log_chance, math.exp(log_density - log_chance)
-    # Laplace's continued fraction for Mills' ratio.
-    ratio = -z
-    for depth in range(_FRACTION_DEPTH, 0, -1):
-        ratio = -z + depth / ratio
-    return log_density - math.log(ratio), ratio
