@@ -58,7 +58,7 @@ class ResidualErrors:
         return self._model.means(predictions, self._outputs), self._model.sds(predictions, self._outputs)
 
     def chances_above(self, curves: Floats, limits: Floats) -> Floats:
-        """The share of these subjects whose observation is not below its limit, for normal errors, (samples,).
+        """The share of these subjects whose observation reaches its limit, for normal errors, (samples,).
 
         Args:
             curves: (subjects, samples): predictions on the natural scale. Subjects with NaN are left out.
