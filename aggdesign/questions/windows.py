@@ -15,6 +15,7 @@ from aggdesign.core.results import Table
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.questions.answer import Answer
 from aggdesign.questions.departures import departures_type
+from aggdesign.questions.departures.spread import Spread
 from aggdesign.questions.window_limits import WindowLimits
 from aggdesign.search.design import Design
 from aggdesign.search.problem import Problem
@@ -53,12 +54,16 @@ def windows(problem: Problem, question: WindowsQuestion) -> Answer:
     allowed = WindowLimits(problem.study, problem.start, sample_limits, _span(problem, question))
     departures = departures_type(problem.study).within(problem, allowed)
     if question.within is None:
-        limits = departures.spread(allowed).widest(question.efficiency or _USUAL_EFFICIENCY)
+        spread = departures.spread(allowed)
+        target = question.efficiency or _USUAL_EFFICIENCY
+        limits = spread.widest(target)
+        reasons = _why_above(target, spread, limits)
     else:
         limits = allowed.as_decimals(allowed.fitted(np.full_like(allowed.rooms, question.within)))
+        reasons = _where_short(question.within, allowed, limits)
     actual = departures.in_windows(allowed, limits)
     efficiency = actual.efficiency
-    sentences = [*_sentences(question, efficiency, allowed, limits), *actual.sentences, departures.sentence]
+    sentences = [*_sentences(efficiency), *reasons, *actual.sentences, departures.sentence]
     rows = list(_rows(allowed, limits))
     table = Table("windows", "Sampling windows", _Window._fields, rows, _note(rows, problem.start))
     return Answer(
@@ -96,29 +101,34 @@ def _sample_limits(study: Study) -> tuple[tuple[tuple[SampleLimits, ...], ...], 
     return tuple(limits), (WarningText(WarningKind.SUSPECT_INPUT, text),)
 
 
-def _sentences(
-    question: WindowsQuestion, efficiency: float, allowed: WindowLimits, limits: Floats
-) -> Iterator[str]:
-    """The efficiency, and why it or the windows are not as was asked."""
+def _sentences(efficiency: float) -> Iterator[str]:
     yield (
         f"With each subject's samples spread evenly over these windows, the D-efficiency is {efficiency:.1%}."
     )
     if efficiency > 1.0005:  # which prints as more than 100.0%
         yield "It is above 100%: such a spread of times tells more than the planned ones."
-    if question.within is None:
-        target = question.efficiency or _USUAL_EFFICIENCY
-        well_above_target = target + 0.2 * (1 - target)
-        if efficiency > well_above_target:
-            yield (
-                f"It does not fall to {typed_percent(target)}, because the windows stop at each other, at "
-                "doses or at the limits on times."
-            )
+
+
+def _why_above(target: float, spread: Spread, limits: Floats) -> Iterator[str]:
+    """If the widest windows keep much more than the efficiency that was asked for."""
+    well_above_target = target + 0.2 * (1 - target)
+    if spread.efficiency(limits) <= well_above_target:
         return
-    is_short = (np.abs(limits - allowed.times) < question.within * (1 - 1e-6)).any(axis=0)
+    allowed = spread.allowed
+    fullest = allowed.rounded(allowed.fitted(np.abs(allowed.rooms - allowed.times)))
+    reason = "the windows stop at each other, at doses or at the limits on times"
+    if spread.efficiency(fullest) < target:
+        reason = "the next wider windows would keep less than that"
+    yield f"It does not fall to {typed_percent(target)}, because {reason}."
+
+
+def _where_short(within: float, allowed: WindowLimits, limits: Floats) -> Iterator[str]:
+    """If any window is narrower than was asked."""
+    is_short = (np.abs(limits - allowed.times) < within * (1 - 1e-6)).any(axis=0)
     if is_short.any():
         times = sorted(set(allowed.times[is_short].tolist()))
         yield (
-            f"At {times_of(times)}, the window stops short of ± {time_text(question.within)}, at a dose, "
+            f"At {times_of(times)}, the window stops short of ± {time_text(within)}, at a dose, "
             "a neighbour or a limit on times."
         )
 

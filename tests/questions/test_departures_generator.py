@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import ORAL, oral, thorough, warned
+from support import ORAL, example, oral, thorough, warned
 
 import aggdesign as ad
 from aggdesign.questions.dropout import _patterns, _thinned
@@ -157,6 +157,21 @@ def test_windows_keep_within_an_export(tmp_path):
     assert ad.dropout(study, 0.2).efficiency == pytest.approx(
         ad.dropout(one_for_two(), 0.2).efficiency, abs=0.01
     )
+
+
+def test_one_large_error_does_not_hide_a_rise_in_another_bias():
+    study = one_for_two(reference={"K": 0.02, "V": 27})
+    answer = ad.windows(study, within=2.5)
+    assert answer.relative_rmse < 1.1 * answer.planned["relative_rmse"]
+    assert warned(answer, "The bias of V goes from")
+    assert warned(answer, "protocol --keep")
+    assert not warned(ad.windows(study, within=0.05), "does not count bias")
+
+
+@pytest.mark.thorough
+def test_windows_reach_the_efficiency_where_moving_a_sample_further_costs_no_more():
+    answer = ad.windows(example("three-as-two"), efficiency=0.95)
+    assert 0.95 <= answer.efficiency < 0.955
 
 
 def test_a_rise_in_bias_that_the_efficiency_hides_is_warned_of():

@@ -12,6 +12,8 @@ from aggdesign.core.warnings import WarningKind, WarningText
 
 _WORSE_THAN_EFFICIENCY = 1.1
 """The factor by which the RMSE may rise beyond what the loss of information explains, without a warning."""
+_WORSE_BY_BIAS = 1.25
+"""The factor by which a change in its bias may raise one quantity's RMSE, without a warning."""
 
 
 class Error(NamedTuple):
@@ -115,12 +117,29 @@ def error_sentences(planned: Errors, actual: Errors) -> Iterator[str]:
         yield f"{which} {name}: {before:+.1f}% as planned, and then {after:+.1f}%."
 
 
-def bias_warnings(planned: Errors, actual: Errors, efficiency: float) -> Iterator[WarningText]:
-    """Where the D-efficiency alone would reassure."""
+def bias_warnings(planned: Errors, actual: Errors, efficiency: float, remedy: str) -> Iterator[WarningText]:
+    """Where the D-efficiency alone would reassure. One large error may hide another's rise in the total."""
+    sentences = []
     ratio = actual.relative_rmse / planned.relative_rmse
     if ratio * math.sqrt(min(efficiency, 1.0)) > _WORSE_THAN_EFFICIENCY:
-        text = (
-            f"The relative RMSE rises by {ratio - 1:.0%}, which is more than the D-efficiency suggests. "
-            "Go by the bias and the RMSE: more subjects do not remove bias."
+        sentences.append(
+            f"The relative RMSE rises by {ratio - 1:.0%}, which is more than the D-efficiency suggests."
         )
+    rises = {name: _rise_by_bias(planned.by_name[name], actual.by_name[name]) for name in actual.interest}
+    name = max(rises, key=rises.__getitem__)
+    if rises[name] > _WORSE_BY_BIAS:
+        before = planned.by_name[name]
+        after = actual.by_name[name]
+        sentences.append(
+            f"The bias of {name} goes from {before.relative_bias:+.1f}% to {after.relative_bias:+.1f}%, and "
+            f"its RMSE from {before.relative_rmse:.3g}% to {after.relative_rmse:.3g}%."
+        )
+    if sentences:
+        text = " ".join([*sentences, "The D-efficiency does not count bias.", remedy])
         yield WarningText(WarningKind.BIAS, text)
+
+
+def _rise_by_bias(before: Error, after: Error) -> float:
+    """The factor on the RMSE that is due to the change in bias alone; 1 where that is not known."""
+    with_planned_bias = after._replace(bias=before.bias).relative_rmse
+    return after.relative_rmse / with_planned_bias if with_planned_bias > 0 else 1.0

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import compress
 from typing import NamedTuple, Self
 
@@ -47,6 +47,8 @@ from aggdesign.search.variables.region import Range, hull
 _FAILURES = (AggdesignError, np.linalg.LinAlgError)
 _CLEAR_OF_ZERO = 50.0
 """The relative standard error, in percent, below which a positive parameter is judged on its log scale."""
+_LEAST_RISE = 0.1
+"""The share by which the cost of moving a sample is taken to rise across its room, at the least."""
 
 
 class _Fitted(NamedTuple):
@@ -138,10 +140,15 @@ class ByRefitting(Departures):
 
     def in_windows(self, allowed: WindowLimits, limits: Floats) -> Delivered:
         """From one fit to those subgroups."""
-        return self.as_sampled(self.spread(allowed).subgroups(limits))
+        remedy = "For windows that keep the RMSE, use `protocol --keep`."
+        return self._delivered_by(self.spread(allowed).subgroups(limits), remedy)
 
     def as_sampled(self, sampled: Design) -> Delivered:
         """From one fit to them all."""
+        return self._delivered_by(sampled, "More subjects do not remove bias.")
+
+    def _delivered_by(self, sampled: Design, remedy: str) -> Delivered:
+        """The `remedy` ends any warning of bias."""
         fitted = self._fitted(sampled, "with these departures")
         delivered = self._delivered(self._uncertainty(fitted), partial(self._efficiency, fitted))
         planned = self._errors(self._planned)
@@ -153,7 +160,7 @@ class ByRefitting(Departures):
             warnings=(
                 *delivered.warnings,
                 *self._bound_warnings(fitted.refit.free),
-                *bias_warnings(planned, actual, delivered.efficiency),
+                *bias_warnings(planned, actual, delivered.efficiency, remedy),
             ),
             sentences=tuple(error_sentences(planned, actual)),
         )
@@ -255,6 +262,11 @@ class _MovingOneSample(SpreadSubgroups):
     """Shapes the windows as `SpreadSamples` does, in the fewer steps that refits can afford."""
 
     steps = np.array([0.0, 0.01, 0.03, 0.07, 0.15, 0.3, 0.5, 0.75, 1.0])
+
+    @cached_property
+    def changes(self) -> Floats:
+        """Always rising. Over a flat stretch a window would leap from too narrow to too wide."""
+        return super().changes * (1 + _LEAST_RISE * self.steps)
 
     def _moved(self, window: int, time: float) -> Iterator[Design]:
         """One sample moves alone, and one stands for its replicates."""
