@@ -8,6 +8,7 @@ import aggdesign as ad
 from aggdesign.api.studies import as_study
 from aggdesign.estimate.optimiser.minimise import minimise
 from aggdesign.likelihood.method import Integration
+from aggdesign.questions.protocol.under_generator import _Penalised
 from aggdesign.report.clinic.summary import clinical_summary
 from aggdesign.report.page import render
 from aggdesign.search.algorithms.searcher import Searcher
@@ -158,6 +159,19 @@ def test_a_competing_minimum_that_is_near_costs_a_design_some_score():
     few = tuple(group._replace(subjects=1) for group in design)
     assert WaryScorer(scorer, [other.theta]).score(few) < scorer.score(few)
     assert WaryScorer(scorer, [], [design]).score(design) == -np.inf
+
+
+def test_a_penalty_is_the_same_for_many_times_at_once():
+    study = oral(error=ERROR["cp"], arm={"samples": {"cp": [0.5, 6, 72]}}, optimize={"times": [0.5, 72]})
+    problem = Problem(as_study(study.replace(generator=study.model)), "fo", "full", "D", Integration())
+    scorer = OneStep(Searcher(problem)).scorer
+    few = tuple(group._replace(subjects=1) for group in problem.start)
+    flipped = np.array([0.15, 0.15, 0.019, 0.07, 0.3, 0.07, 0.0225])
+    wary = WaryScorer(scorer, [flipped], [few])
+    times = [np.array([[0.5, 6, 72], [1, 8, 60]])]
+    scores = _Penalised(scorer, wary).score_times(few, times)
+    assert scores == pytest.approx(wary.score_times(few, times))
+    assert scores[0] == -np.inf < scores[1] < scorer.score_times(few, times)[1]
 
 
 def slow_or_fast(over="mean"):

@@ -10,6 +10,7 @@ from aggdesign.assess.evaluate import evaluate
 from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
+from aggdesign.core.progress import notice
 from aggdesign.likelihood.registry import method_named
 from aggdesign.questions.departures.spread import Spread
 from aggdesign.questions.protocol.cautions import (
@@ -70,6 +71,12 @@ def protocol(problem: Problem, keep: bool, jobs: int | None = None, scheduler: s
         jobs: Processes to use; None for the default. The schedule does not depend on it.
         scheduler: A cluster on which to search the times instead.
     """
+    generator = problem.study.generator
+    if generator is not None and generator.uncertainty:
+        notice(
+            "The model is refitted to each drawn generator, for the optimum and again for the schedule. "
+            "That can take minutes on one core. A lower optimize.draws is quicker."
+        )
     yardstick = Yardstick(problem, jobs, scheduler)
     planner = _Planner(problem, yardstick)
     schedule = planner.kept() if keep else planner.searched()
@@ -129,6 +136,7 @@ class _Planner:
         for _ in range(_FURTHER_SEARCHES):
             if not self.yardstick.is_misled_by(schedule.scored.design):
                 break
+            notice("At the chosen times the fit has a better minimum, so the grid is searched again.")
             try:
                 schedule = self._coarsest()
             except InputError:  # The limits leave no other schedule that can be scored.

@@ -1,6 +1,7 @@
 """Schedules and windows under a generator, judged by fitting the model to the generator's expected data."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Protocol, cast
 
@@ -18,7 +19,7 @@ from aggdesign.search.design import Design
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.competing_minima import WaryScorer, is_same_fit
 from aggdesign.search.scoring.information import InformationScorer
-from aggdesign.search.scoring.scorer import CriterionScorer
+from aggdesign.search.scoring.scorer import CriterionScorer, Scorer
 from aggdesign.search.searches import Search
 from aggdesign.search.under_generator import SearchUnderGenerator
 
@@ -162,7 +163,7 @@ class _Penalised(CriterionScorer):
 
     def __init__(self, scorer: CriterionScorer, wary: WaryScorer) -> None:
         self.scorer = scorer
-        self.wary = wary
+        self.penalty = _Penalty(wary)
         self.criterion = scorer.criterion
         self.budget = min(scorer.budget, wary.budget)
         self.step = scorer.step
@@ -170,7 +171,21 @@ class _Penalised(CriterionScorer):
 
     def score(self, design: Design) -> float:
         """-inf for a design that the wary scorer rules out."""
+        penalty = self.penalty.score(design)
+        return self.scorer.score(design) + penalty if math.isfinite(penalty) else -math.inf
+
+    def score_times(self, design: Design, times: Sequence[Floats]) -> Floats:
+        """Drawn generators score many times at once far more quickly than one by one."""
+        return self.scorer.score_times(design, times) + self.penalty.score_times(design, times)
+
+
+class _Penalty(Scorer):
+    """What a wary scorer adds to a score: 0 or less."""
+
+    def __init__(self, wary: WaryScorer) -> None:
+        self.wary = wary
+
+    def score(self, design: Design) -> float:
+        """-inf for a design that it rules out."""
         penalised = self.wary.score(design)
-        if not math.isfinite(penalised):
-            return -math.inf
-        return self.scorer.score(design) + penalised - self.wary.scorer.score(design)
+        return penalised - self.wary.scorer.score(design) if math.isfinite(penalised) else -math.inf
