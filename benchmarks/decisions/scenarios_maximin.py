@@ -84,9 +84,7 @@ def main(problems):
         scenarios = [{"values": {"CL": 0.15 * of_cl, "KA": of_ka}} for of_cl, of_ka in factors]
         losses.append((loss_among_listed(study, scenarios), loss_on_range(study, scenarios, rng)))
     among_listed, on_range = np.max(losses, axis=0)
-    print(
-        f"{problems} problems. Greatest loss: {among_listed:.3%} on a list, {on_range:.3%} on a range."
-    )
+    print(f"{problems} problems. Greatest loss: {among_listed:.3%} on a list, {on_range:.3%} on a range.")
 
 
 if __name__ == "__main__":
