@@ -98,12 +98,13 @@ def predictions(cases) -> None:
 
 
 def one_step_designs() -> None:
-    """Print the relative RMSE, by SSE, of each study's starting, two-step and one-step designs."""
+    """Print the relative RMSE, by SSE, of each study's three designs, if its generator is exact."""
     print("| study | seconds | starting | two-step | one-step |")
     print("| --- " * 5 + "|")
     for path in (EXAMPLES / "three-as-two.toml", MAVOGLURANT, *sorted((EXAMPLES / "pbpk").glob("*.toml"))):
+        study = ad.load(path)
         start = time.perf_counter()
-        best = ad.optimize(path)
+        best = ad.optimize(study.replace(generator=study.generator.replace(uncertainty={})))
         seconds = time.perf_counter() - start
         reference = dict(best.contenders[-1].outcome.reference.values)
         cells = []

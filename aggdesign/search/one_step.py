@@ -21,6 +21,7 @@ from aggdesign.core.progress import notice, progress_bar, silenced
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.generators.registry import on_source
 from aggdesign.generators.stored import StoredSource
+from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
 from aggdesign.population.draws import strata
 from aggdesign.search.algorithms.mixtures import SPLIT_OPTIMA, d_optimal_design, split_optima
@@ -65,6 +66,22 @@ def sampled_stretches(problem: Problem) -> list[tuple[float, float]]:
     return stretches + [stretch for group in problem.start for stretch in problem.stretches(group.origin)]
 
 
+def on_stored_subjects(study: Study, source: StoredSource) -> Study:
+    """The study on the stored subjects, unless each one's covariates must be drawn with their curve."""
+    if study.generator is None or any(len(strata(study.model, arm)) > 1 for arm in study.arms):
+        return study
+    for arm in study.arms:
+        source.stored(arm)
+    return on_source(study, source)
+
+
+def refit_integration(problem: Problem) -> Integration:
+    """With few draws for a method whose moments need them, unless the user has said how many."""
+    if method_named(problem.method).draws_moments and problem.integration.samples is None:
+        return replace(problem.integration, samples=_REFIT_SAMPLES)
+    return problem.integration
+
+
 class OneStep:
     """Optimises the design directly for the fit of the model to a generator's data.
 
@@ -100,9 +117,7 @@ class OneStep:
         self.search_method = method_named(self.method.refit_stand_in or problem.method)
         self.population = population_of(study)
         self.source = self.stored_over(problem.sampled_span)
-        self.integration = problem.integration
-        if self.method.draws_moments and problem.integration.samples is None:
-            self.integration = replace(problem.integration, samples=_REFIT_SAMPLES)
+        self.integration = refit_integration(problem)
 
         stored = self._on_stored_subjects(study)
         rich_values = self._pseudo_true_values(rich_study(stored, problem.rich_span))
@@ -230,12 +245,7 @@ class OneStep:
         return None
 
     def _on_stored_subjects(self, study: Study) -> Study:
-        """The study on the stored subjects, unless each one's covariates must be drawn with their curve."""
-        if study.generator is None or any(len(strata(study.model, arm)) > 1 for arm in study.arms):
-            return study
-        for arm in study.arms:
-            self.source.stored(arm)
-        return on_source(study, self.source)
+        return on_stored_subjects(study, self.source)
 
     def _pseudo_true_values(self, study: Study) -> Floats:
         """What the search's method converges to on a study's expected data."""

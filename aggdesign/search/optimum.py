@@ -101,7 +101,8 @@ def bias_table(candidates: Sequence[Candidate]) -> Table:
         for candidate in candidates
         if candidate.quantities
     ]
-    title = "Bias and RMSE in percent, from refits of resampled trials"
+    basis = "if the generator is exact" if candidates[-1].uncertain else "from refits of resampled trials"
+    title = f"Bias and RMSE in percent, {basis}"
     return Table("errors", title, ("quantity", "design", *_QUANTITY_KEYS), rows)
 
 
@@ -249,7 +250,8 @@ class Optimum(Precision):
         if criterion_named(self.criterion).is_given_by_evaluate:
             return parameters
         label, value = self.measure
-        return replace(parameters, note=f"{parameters.note} The {label} is {value:.5g}.")
+        opening = "Over the drawn generators, the" if self.uncertain else "The"
+        return replace(parameters, note=f"{parameters.note} {opening} {label} is {value:.5g}.")
 
     def _designs_table(self) -> Table:
         rows = []

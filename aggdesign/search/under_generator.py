@@ -1,7 +1,7 @@
 """The search of a study that has a generator."""
 
 from aggdesign.assess.evaluate import Precision
-from aggdesign.core.warnings import WarningText
+from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.criteria.base import Verdict
 from aggdesign.search.design import Design
@@ -32,6 +32,16 @@ class SearchUnderGenerator(Search):
         super().adopt(design)
         self.candidates = self.one_step.candidates_with(design)
         self._take_findings()
+
+    def stop(self) -> None:
+        """A design that is cut short has not been judged on unseen draws."""
+        super().stop()
+        if isinstance(self.one_step, UncertainStep):
+            self._warn(
+                WarningKind.INTERRUPTED,
+                "The criterion and the efficiency are rough means over the drawn generators that the search "
+                "saw, which flatter the design. Run `predict` on it for what it will deliver.",
+            )
 
     def judged(self, design: Design) -> Candidate:
         """Under the generator as stated, and over any drawn ones."""

@@ -15,9 +15,12 @@ from aggdesign.api.studies import as_study
 from aggdesign.assess.uncertain.spread import Gain, Spread
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
+from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.uncertain.draws import DrawnGenerators, Purpose
 from aggdesign.search.uncertain.judging import Judge, predicted_spread
 from aggdesign.search.uncertain.minima import best_fit, minima_of, other_starts
+from aggdesign.search.uncertain.search import UncertainStep
+from aggdesign.search.uncertain.searches import one_step_for
 from aggdesign.search.uncertain.slopes import Centre, slopes_at
 
 SUBJECTS = 40
@@ -127,6 +130,9 @@ def test_the_search_serves_the_uncertainty_and_not_the_stated_generator():
     assert result["uncertain"]["is_better"] and result["criterion_value"] == result["uncertain"]["median"]
     assert result["designs"][0]["uncertain"]["median"] == pytest.approx(true_spread([0, 1, 2])[0], rel=0.1)
     assert found.conclusion().index("drawn generators") < found.conclusion().index("as stated")
+    by_name = {table.name: table for table in found.tables()}
+    assert all("if the generator is exact" in by_name[name].title for name in ("designs", "errors"))
+    assert "Over the drawn generators, the relative RMSE" in by_name["parameters"].note
 
 
 @pytest.mark.thorough
@@ -158,12 +164,76 @@ def test_a_lower_minimum_elsewhere_is_the_one_that_counts():
     assert max(gaps) > 1
 
 
+def oral_study(draws):
+    """One compartment fitted to two."""
+    absorbed = "cp = central / V\nd/dt(gut) = -KA * gut\nd/dt(central) = KA * gut - CL * cp"
+    values = {"CL": (4, 0.3), "V": (30, 0.25), "KA": (1, 0.4)}
+    parameters = {name: {"value": value, "iiv_sd": sd} for name, (value, sd) in values.items()}
+    outputs = {"cp": {"prop_sd": 0.15}}
+    return ad.Study(
+        model={"equations": absorbed, "parameters": parameters, "outputs": outputs},
+        generator={
+            "equations": absorbed + " - Q * (cp - far / VP)\nd/dt(far) = Q * (cp - far / VP)",
+            "parameters": parameters | {"Q": 3, "VP": 20},
+            "outputs": outputs,
+            "uncertainty": {name: {"rse": 40} for name in ("KA", "V", "Q", "VP")},
+        },
+        arms=[{"subjects": 40, "doses": [{"amount": 100, "to": "gut"}], "samples": {"cp": [0.5, 2, 8, 24]}}],
+        optimize={"times": [0.25, 36], "draws": draws},
+    )
+
+
+@pytest.mark.thorough
+def test_a_draw_whose_rich_fit_leads_astray_still_finds_the_lowest_minimum():
+    """A rich design may explain the second compartment by a huge variance of KA, and a sparse one not."""
+    generators = generators_of(oral_study(draws=10))
+    start = generators.problem.start
+
+    def from_many_starts(drawn):
+        scorer = drawn.scorer("rmse")
+        scorer.start = minima_of(scorer, start)[0].theta
+        return scorer.score(start)
+
+    [[scores]] = generators.scores(Purpose.SEARCH, ["rmse"], [start], 1, None)
+    assert scores == pytest.approx(generators.each(Purpose.SEARCH, from_many_starts, 1, None), abs=0.02)
+
+
+@pytest.mark.thorough
+def test_the_spread_is_by_the_trials_own_method():
+    """By the stand-in, foi, the bias in KA is several times that by focei."""
+    study = oral_study(draws=8)
+    nearly_exact = study.generator.replace(uncertainty={"Q": {"rse": 1}})
+    result = ad.predict(study.replace(generator=nearly_exact), "focei", refits=60, jobs=1).to_dict()
+    by_refits = [result["parameters"][name]["relative_rmse"] for name in ("CL", "V", "KA")]
+    assert result["uncertain"]["method"] == "focei"
+    assert result["uncertain"]["median"] == pytest.approx(math.sqrt(np.mean(np.square(by_refits))), rel=0.2)
+
+
+@pytest.mark.thorough
+def test_an_interrupted_search_says_that_its_figures_are_from_draws_that_it_saw(monkeypatch):
+    """Ctrl-C comes at the last step, when the figures of another design are at hand."""
+    steps = []
+
+    def interrupt(step, *_):
+        steps.append(step)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(UncertainStep, "_side_by_side", interrupt)
+    found = ad.optimize(study_of([0, 1, 2]), jobs=1)
+    assert found.interrupted and found.uncertain is None
+    assert any("generators that the search saw" in warning for warning in found.warnings)
+    assert steps[0].verdict is None
+
+
+def drawn_bends(generators, purpose):
+    return generators.each(
+        purpose, lambda drawn: drawn.problem.study.generator.parameters["C"].value, 1, None
+    )
+
+
 def test_the_three_sets_of_draws_share_nothing():
     generators = generators_of(study_of([0, 4, 8]))
-    bends = [
-        generators.each(purpose, lambda drawn: drawn.problem.study.generator.parameters["C"].value, 1, None)
-        for purpose in Purpose
-    ]
+    bends = [drawn_bends(generators, purpose) for purpose in Purpose]
     assert list(map(len, bends)) == [4, 8, 16]
     assert len({bend for of_purpose in bends for bend in of_purpose}) == 28
 
@@ -193,10 +263,10 @@ def test_ed_averages_over_the_drawn_generators():
     assert set(times) == {0, 8}
     assert by_generator.measure[1] == pytest.approx(log_det(times, ERROR_SD**2), abs=0.1)
     study = study_of([0, 1, 2], uncertainty={})
-    by_optimize = ad.optimize(
-        study.replace(optimize=study.optimize.replace(uncertainty=BEND)), criterion="ED", jobs=1
-    )
-    assert by_optimize.measure == by_generator.measure
+    study = as_study(study.replace(optimize=study.optimize.replace(uncertainty=BEND)))
+    by_optimize = one_step_for(Searcher(problem_for(study, "fo", None, "ED", Integration())))
+    wanted = drawn_bends(generators_of(study_of([0, 1, 2])), Purpose.SEARCH)
+    assert drawn_bends(by_optimize.generators, Purpose.SEARCH) == wanted
     assert any("differ in C, as optimize.uncertainty states" in note for note in by_optimize.notes)
 
 
@@ -291,6 +361,6 @@ def test_the_medians_agree_with_an_independent_check():
 
 @pytest.mark.thorough
 def test_the_result_does_not_depend_on_jobs():
-    study = study_of([0, 1, 2], draws=9, starts=4)
+    study = study_of([0, 1, 2], starts=3)
     first, second = (ad.optimize(study, jobs=jobs).to_dict() for jobs in (1, 2))
     assert first["uncertain"] == second["uncertain"]

@@ -35,6 +35,8 @@ _WORTH_POLISHING = 5 * CLOSE
 _TIE = 0.05
 _TOLERANCE = 1e-4
 """A hundredth of a standard error."""
+_QUICK_TOLERANCE = 1e-2
+"""A tenth of one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,6 +160,17 @@ def pseudo_true_fit(
         tied=bool(competing),
         warnings=tuple(dict.fromkeys(warnings)),
     )
+
+
+def pseudo_true_near(study: Study, method: Method, integration: Integration, start: Floats) -> PseudoTrueFit:
+    """A quick `pseudo_true_fit`, for when there are many to make: one search, on a smaller trial."""
+    population = population_of(study)
+    if method.needs_individuals:
+        problem = _on_large_trial(study, method, population, integration, times=2, least=256)
+    else:
+        problem = _on_expected_moments(study, method, population, integration, 1)
+    minimum = minimise(problem.objective, start, _QUICK_TOLERANCE / problem.weight)
+    return PseudoTrueFit(problem.objective, minimum, problem.weight, problem.expected)
 
 
 def _on_expected_moments(

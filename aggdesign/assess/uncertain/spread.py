@@ -214,8 +214,8 @@ class Uncertain:
         columns = ("design", "times", *Spread._fields, *(("efficiency",) if is_comparison else ()))
         note = (
             f"low and high: the 10% and 90% points. Each generator's expected data are fitted by "
-            f"{self.method}, against its own reference. failed: those without a usable fit, which count as "
-            "the worst."
+            f"{self.method}, against its own reference, and the variances are large-sample ones. failed: "
+            "those without a usable fit, which count as the worst."
         )
         title = f"Relative RMSE in percent, over {self.draws} drawn generators"
         return [Table("uncertain", title, columns, rows, note)]

@@ -185,12 +185,14 @@ class RefitScorer(CriterionScorer):
             return -math.inf
         if not self.criterion.includes_bias:
             return self._score_by_information(design, curvature, free)
+        return self.score_by_errors(design, fit.theta, sandwich(curvature, fit.score_covariance, free))
 
+    def score_by_errors(self, design: Design, theta: Floats, covariance: Floats) -> float:
+        """-ln of the mean squared relative error of estimates with this mean and covariance."""
         target = self.targets.of(design)
-        interest = target.quantities.at(fit.theta)
+        interest = target.quantities.at(theta)
         if not interest.gradients.any(axis=1).all():
             return -math.inf
-        covariance = sandwich(curvature, fit.score_covariance, free)
         variances = ((interest.gradients @ covariance) * interest.gradients).sum(axis=1)
         squared_errors = (interest.values - target.truth) ** 2 + variances
         return -math.log(float(np.mean(squared_errors / target.truth**2)))

@@ -19,6 +19,7 @@ from aggdesign.estimate.optimiser.minimise import Minimum
 from aggdesign.generators.registry import on_source, source_for
 from aggdesign.generators.stored import StoredSource
 from aggdesign.likelihood.method import Method
+from aggdesign.likelihood.registry import method_named
 from aggdesign.population.domains import typical_domains
 from aggdesign.population.uncertainty import drawn_values, uncertainty_warnings
 from aggdesign.search.criteria.d import D
@@ -28,7 +29,13 @@ from aggdesign.search.one_step import sampled_stretches
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.refitting import RefitScorer
 from aggdesign.search.scoring.truth import Targets
-from aggdesign.search.uncertain.minima import best_fit, minima_of, other_starts, score_at_best
+from aggdesign.search.uncertain.minima import (
+    best_fit,
+    minima_of,
+    other_starts,
+    score_at_best,
+    starts_for_draws,
+)
 from aggdesign.study import Study
 from aggdesign.study.base import FrozenDict
 from aggdesign.study.resolved import uncertainty_of
@@ -94,6 +101,7 @@ class DrawnGenerators:
         table: Whose `uncertainty` is drawn from: "generator" or "optimize".
 
     Attributes:
+        own_method: The trial's, for which `method` may stand in.
         stored_span: The times at which a design may sample.
         place: The key that states the uncertainty.
         names: The parameters that are drawn.
@@ -107,6 +115,7 @@ class DrawnGenerators:
         source = source_for(study)
         self.problem = problem
         self.method = method
+        self.own_method = method_named(problem.method)
         self.stored_span = problem.sampled_span
         self.is_costly = source.affordable < _AFFORDABLE
         self.place = f"{table}.uncertainty"
@@ -133,7 +142,8 @@ class DrawnGenerators:
         draws = self.problem.settings.draws
         if purpose is Purpose.SEARCH:
             return draws
-        for_choice = max(draws if self.is_costly else 2 * draws, _FEWEST_DRAWS)
+        wanted = draws if self.is_costly else 2 * draws
+        for_choice = max(wanted if self.own_method is self.method else draws // 2, _FEWEST_DRAWS)
         return for_choice if purpose is Purpose.CHOICE else 2 * for_choice
 
     def each(
@@ -160,7 +170,7 @@ class DrawnGenerators:
         """(criteria, designs, draws), by true refits. They are -inf wherever something fails."""
         failed = np.full((len(criteria), len(designs)), -math.inf)
         stated = self.stated.scorer(RMSE.name)
-        starts = [other_starts(stated, design) for design in designs]
+        starts = [starts_for_draws(stated, design) for design in designs]
         by_draw = self.each(purpose, partial(_scores, criteria, designs, starts), jobs, scheduler)
         return np.stack([failed if scores is None else scores for scores in by_draw], axis=-1)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from aggdesign.assess.uncertain.spread import Gain, JudgedDesign, Spread, Uncertain
 from aggdesign.core.arrays import Floats
-from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.core.warnings import Warnings
 from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.likelihood.registry import method_named
@@ -16,6 +16,7 @@ from aggdesign.search.criteria.rmse import RMSE
 from aggdesign.search.design import Design
 from aggdesign.search.problem import Problem
 from aggdesign.search.uncertain.draws import DrawnGenerators, Purpose
+from aggdesign.search.uncertain.own_method import rmse_scores
 from aggdesign.search.undefined_times import GeneratedCurves, gaps_in, without_end_gaps
 from aggdesign.study import Study
 
@@ -64,20 +65,16 @@ class Judge:
 
     def for_choice(self, designs: Sequence[Design]) -> Floats:
         """Finite scores (designs, draws), to choose among finalists by."""
-        criteria = [self.problem.criterion]
-        [scores] = self.generators.scores(Purpose.CHOICE, criteria, designs, self.jobs, self.scheduler)
+        [scores] = self._scores(Purpose.CHOICE, {self.problem.criterion}, designs).values()
         return np.maximum(scores, self.worst)
 
     def report(self, designs: Mapping[str, Design]) -> Report:
         """These designs, by their labels, on draws that played no part in the choice either."""
         problem = self.problem
         generators = self.generators
-        criteria = list(dict.fromkeys([problem.criterion, RMSE.name]))
-        by_criterion = generators.scores(
-            Purpose.REPORT, criteria, list(designs.values()), self.jobs, self.scheduler
-        )
-        scores = np.maximum(by_criterion[0], self.worst)
-        rmses = 100 * np.exp(-by_criterion[-1] / 2)
+        by_criterion = self._scores(Purpose.REPORT, {problem.criterion, RMSE.name}, list(designs.values()))
+        scores = np.maximum(by_criterion[problem.criterion], self.worst)
+        rmses = 100 * np.exp(-by_criterion[RMSE.name] / 2)
         judged = [
             JudgedDesign(
                 label, problem.study_with(design).description(), Spread.of(own), Gain.of(of, scores[0])
@@ -88,23 +85,23 @@ class Judge:
         uncertain = Uncertain(
             designs=tuple(judged),
             draws=scores.shape[1],
-            method=generators.method.name,
+            method=generators.own_method.name,
             quantities=quantities,
             criterion=problem.criterion,
             includes_bias=problem.criterion_type.includes_bias,
         )
-        return Report(uncertain, by_criterion[0])
+        return Report(uncertain, by_criterion[problem.criterion])
 
-
-def caveats(generators: DrawnGenerators, method: Method) -> Warnings:
-    """What the user should know of the draws, if the trial will be fitted by this method."""
-    if generators.method is method:
-        return generators.warnings
-    text = (
-        f"The figures over drawn generators are from fits by {generators.method.name}, as {method.name} is "
-        "too costly for hundreds of them."
-    )
-    return (*generators.warnings, WarningText(WarningKind.APPROXIMATION, text))
+    def _scores(self, purpose: Purpose, criteria: set[str], designs: Sequence[Design]) -> dict[str, Floats]:
+        """For each criterion, (designs, draws). Those by `rmse` are for the trial's own method."""
+        generators = self.generators
+        scores = {}
+        if RMSE.name in criteria and generators.own_method is not generators.method:
+            scores[RMSE.name] = rmse_scores(generators, purpose, designs, self.jobs, self.scheduler)
+        if others := sorted(criteria - set(scores)):
+            by_refits = generators.scores(purpose, others, designs, self.jobs, self.scheduler)
+            scores.update(zip(others, by_refits, strict=True))
+        return scores
 
 
 def notes_on(generators: DrawnGenerators) -> tuple[str, ...]:
@@ -137,4 +134,4 @@ def predicted_spread(
     problem = without_end_gaps(problem, gaps_in(problem, GeneratedCurves(problem)))
     generators = DrawnGenerators(problem, method_named(method.refit_stand_in or method.name), "generator")
     report = Judge(generators, jobs, scheduler).report({"this": problem.start})
-    return Predicted(report.uncertain, caveats(generators, method), notes_on(generators))
+    return Predicted(report.uncertain, generators.warnings, notes_on(generators))

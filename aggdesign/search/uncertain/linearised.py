@@ -7,11 +7,13 @@ the information M. The fit is then about M⁻¹ g / 2 away, and has the covarian
 
 import math
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import AggdesignError
 from aggdesign.estimate.optimiser.space import space_of
 from aggdesign.estimate.optimiser.step import LINEAR
 from aggdesign.search.criteria.factorisation import inverse
@@ -78,6 +80,17 @@ class LinearisedScorer(CriterionScorer):
     def fault_in(self, design: Design) -> str:
         """That under the generator as stated."""
         return self.stated.fault_in(design)
+
+    def centred_at(self, design: Design) -> "LinearisedScorer":
+        """The scorer that is the most exact near this design. A draw that fails there keeps its centre."""
+        centres = []
+        for centre in self.centres:
+            with suppress(AggdesignError), np.errstate(all="ignore"):
+                if math.isfinite(centre.scorer.score(design)):
+                    _, fit = centre.scorer.fit_to(design)
+                    centre = Centre(centre.scorer, fit.theta, ~fit.at_bound)
+            centres.append(centre)
+        return LinearisedScorer(self.stated, centres, self.worst)
 
     @np.errstate(all="ignore")
     def _scores(self, design: Design, sampled: Design, times: Sequence[Floats]) -> Floats:

@@ -1,6 +1,6 @@
 """Fits under a drawn generator that allow for other minima, such as a flip-flop.
 
-`predict` takes the lowest minimum from a dozen starts, which is too costly for every draw. But a draw's other
+`predict` takes the lowest minimum from a dozen starts, which is too costly for every draw. But a draw's
 minima lie near those of the generator as stated, so a fit from each of those stands for the dozen.
 """
 
@@ -49,6 +49,18 @@ def other_starts(scorer: RefitScorer, design: Design) -> list[Floats]:
     return []
 
 
+def starts_for_draws(stated: RefitScorer, design: Design) -> list[Floats]:
+    """The model's values, the fit under the generator as stated, and the other minima under that.
+
+    A draw's own start is its fit to a rich design, which may lie in another valley than any of these.
+    """
+    starts = [stated.population.theta]
+    with suppress(AggdesignError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        _, own = stated.fit_to(design)
+        starts.append(own.theta)
+    return starts + other_starts(stated, design)
+
+
 def best_fit(scorer: RefitScorer, design: Design, others: Sequence[Floats]) -> Minimum:
     """The fit from the scorer's own start, unless one from these other starts is lower."""
     objective, best = scorer.fit_to(design)
@@ -61,8 +73,6 @@ def best_fit(scorer: RefitScorer, design: Design, others: Sequence[Floats]) -> M
 
 def score_at_best(scorer: RefitScorer, design: Design, others: Sequence[Floats]) -> float:
     """The score of `best_fit`."""
-    if not others:
-        return scorer.score(design)
     own_start = scorer.start
     try:
         with suppress(AggdesignError, np.linalg.LinAlgError):

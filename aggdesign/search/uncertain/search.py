@@ -16,7 +16,9 @@ import numpy as np
 from aggdesign.assess.truth.rich_design import Span
 from aggdesign.assess.uncertain.spread import Gain, Uncertain
 from aggdesign.assess.wording import counted
-from aggdesign.core.errors import AggdesignError, ComputationError
+from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import ComputationError
+from aggdesign.core.parallel import run_tasks
 from aggdesign.core.progress import progress_bar
 from aggdesign.core.warnings import WarningKind
 from aggdesign.search.algorithms.searcher import Searcher
@@ -25,7 +27,7 @@ from aggdesign.search.design import Design, Scored, best_first
 from aggdesign.search.one_step import OneStep
 from aggdesign.search.optimum import Candidate
 from aggdesign.search.uncertain.draws import Drawn, DrawnGenerators, Purpose
-from aggdesign.search.uncertain.judging import Judge, Report, caveats, notes_on
+from aggdesign.search.uncertain.judging import Judge, Report, notes_on
 from aggdesign.search.uncertain.linearised import LinearisedScorer, MeanOfRefits
 from aggdesign.search.uncertain.slopes import Centre
 
@@ -50,7 +52,7 @@ class UncertainStep(OneStep):
         self.generators = DrawnGenerators(problem, self.search_method, table)
         self.judge = Judge(self.generators, searcher.jobs, searcher.scheduler)
         self.scorer = self._scorer_of(self.generators)
-        self.warnings += caveats(self.generators, self.method)
+        self.warnings += self.generators.warnings
         self.notes = (
             *notes_on(self.generators),
             f"The search takes the mean log efficiency by criterion {problem.criterion} over "
@@ -82,7 +84,7 @@ class UncertainStep(OneStep):
             text = f"The search found nothing better than the {list(others)[best - 1]} design, which is kept."
             self._warn(WarningKind.COMPARISON, text)
         self.notes += (f"Another {scores.shape[1]} drawn generators chose among the results of the search.",)
-        self.scorer = self._centred_at(found)
+        self.scorer = self.scorer.centred_at(found)
         return Scored(self.scorer.score(found), found), self._concluded(report, others["two-step"], found)
 
     def candidates_with(self, design: Design) -> tuple[Candidate, ...]:
@@ -120,36 +122,17 @@ class UncertainStep(OneStep):
 
     def _finalists(self, guesses: Sequence[Design]) -> list[Design]:
         """The best of the search's optima and the guesses, once each is refined."""
+        searcher = self.searcher
         designs = [*self._optima(_OPTIMA_REFINED, self.scorer, guesses), *guesses]
-        refined = []
+        refine = partial(_refined, searcher, self.scorer)
+        refined = {}
         with progress_bar("Refining the best designs", len(designs)) as advance:
-            for design in designs:
-                refined.append(self._refined(design))
+            for index, (score, times) in run_tasks(refine, designs, searcher.jobs, searcher.scheduler):
+                pairs = zip(designs[index], times, strict=True)
+                refined[index] = Scored(score, tuple(group._replace(times=own) for group, own in pairs))
                 advance(1)
-        return [scored.design for scored in best_first(refined)[:_FINALISTS]]
-
-    def _refined(self, design: Design) -> Scored:
-        """Centre the linearisation on a design and climb from it, while true refits confirm a gain."""
-        best = Scored(self.exact_scorer().score(design), design)
-        for _ in range(_MOST_ROUNDS if self.problem.times_are_free else 0):
-            scorer = self._centred_at(best.design)
-            settled = self.searcher.tidied(scorer, self.searcher.settle(scorer, best.design)).design
-            score = self.exact_scorer().score(settled)
-            if not score > best.score + scorer.tolerance:
-                break
-            best = Scored(score, settled)
-        return best
-
-    def _centred_at(self, design: Design) -> LinearisedScorer:
-        """The scorer that is the most exact near this design. A draw that fails there keeps its centre."""
-        centres = []
-        for centre in self.scorer.centres:
-            with suppress(AggdesignError), np.errstate(all="ignore"):
-                if math.isfinite(centre.scorer.score(design)):
-                    _, fit = centre.scorer.fit_to(design)
-                    centre = Centre(centre.scorer, fit.theta, ~fit.at_bound)
-            centres.append(centre)
-        return LinearisedScorer(self.scorer.stated, centres, self.judge.worst)
+        in_order = [refined[index] for index in sorted(refined)]
+        return [scored.design for scored in best_first(in_order)[:_FINALISTS]]
 
     def _turns_out_worse(self, uncertain: Uncertain) -> bool:
         start, *_, found = uncertain.designs
@@ -158,6 +141,7 @@ class UncertainStep(OneStep):
 
     def _concluded(self, report: Report, two_step: Design, found: Design) -> tuple[Candidate, ...]:
         """Keep the figures of a report, and judge three of its designs under the generator as stated."""
+        candidates = self._side_by_side(two_step, found)  # If this is interrupted, no figure must be kept.
         uncertain, scores = report
         criterion = self.scorer.criterion
         value = uncertain.spread.median
@@ -166,12 +150,29 @@ class UncertainStep(OneStep):
         efficiency, _, _ = uncertain.designs[-1].gain.efficiencies
         self.uncertain = uncertain
         self.verdict = Verdict(value, efficiency if np.isfinite(scores[0]).any() else math.nan)
-        candidates = self._side_by_side(two_step, found)
         return tuple(one._replace(uncertain=uncertain.only(one.label)) for one in candidates)
 
 
 def _centre(criterion: str, drawn: Drawn) -> Centre:
     return Centre(drawn.scorer(criterion), drawn.rich_fit.theta, ~drawn.rich_fit.at_bound)
+
+
+def _refined(searcher: Searcher, scorer: LinearisedScorer, design: Design) -> tuple[float, list[Floats]]:
+    """Centre the linearisation on a design and climb from it, while true refits confirm a gain.
+
+    Returns:
+        The score, and each group's times. A design from another process would have copies of the arms.
+    """
+    exact = MeanOfRefits(scorer)
+    best = Scored(exact.score(design), design)
+    for _ in range(_MOST_ROUNDS if searcher.problem.times_are_free else 0):
+        centred = scorer.centred_at(best.design)
+        settled = searcher.tidied(centred, searcher.settle(centred, best.design)).design
+        score = exact.score(settled)
+        if not score > best.score + scorer.tolerance:
+            break
+        best = Scored(score, settled)
+    return best.score, [group.times for group in best.design]
 
 
 def _with_start_kept(report: Report) -> Report:
