@@ -200,13 +200,12 @@ def test_a_draw_whose_rich_fit_leads_astray_still_finds_the_lowest_minimum():
 
 @pytest.mark.thorough
 def test_the_spread_is_by_the_trials_own_method():
-    """By the stand-in, foi, the bias in KA is several times that by focei."""
+    """An `sse` of 200 trials by focei gives 7.7%. By the stand-in, foi, the spread lies about 24%."""
     study = oral_study(draws=8)
-    nearly_exact = study.generator.replace(uncertainty={"Q": {"rse": 1}})
-    result = ad.predict(study.replace(generator=nearly_exact), "focei", refits=60, jobs=1).to_dict()
-    by_refits = [result["parameters"][name]["relative_rmse"] for name in ("CL", "V", "KA")]
-    assert result["uncertain"]["method"] == "focei"
-    assert result["uncertain"]["median"] == pytest.approx(math.sqrt(np.mean(np.square(by_refits))), rel=0.2)
+    nearly_exact = as_study(study.replace(generator=study.generator.replace(uncertainty={"Q": {"rse": 1}})))
+    uncertain = predicted_spread(nearly_exact, method_named("focei"), Integration(), 1, None).uncertain
+    assert uncertain.method == "focei"
+    assert uncertain.spread.median == pytest.approx(7.7, rel=0.15)
 
 
 @pytest.mark.thorough

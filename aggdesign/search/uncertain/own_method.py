@@ -63,7 +63,7 @@ def _score(scorer: RefitScorer, design: Design, fit: PseudoTrueFit) -> float:
     if scorer.is_unidentified(design):
         return -math.inf
     curvature = fit.hessian
-    if not is_definite(curvature[np.ix_(free, free)]):  # Differences of a rough objective can spoil it.
+    if not is_definite(curvature[np.ix_(free, free)]):  # Small jumps in the objective can spoil it.
         curvature = fit.weight * fit.minimum.curvature
     score = scorer.score_by_errors(design, fit.theta, sandwich(curvature, 2 * curvature, free))
     return score if math.isfinite(score) else -math.inf
