@@ -262,7 +262,7 @@ STUDY_CHANGES = {
     "optimize.derived, A": Change({"optimize.derived": {"half": "V / CL"}}, given_options={"criterion": "A"}),
     "optimize.uncertainty": Change(UNCERTAIN),
     "optimize.uncertainty, ED": Change(
-        {"optimize.uncertainty.CL.rse": 10}, given=UNCERTAIN, given_options={"criterion": "ED"}
+        {"optimize.uncertainty": {"CL": {"rse": 10}}}, given=UNCERTAIN, given_options={"criterion": "ED"}
     ),
     "optimize.draws": Change({"optimize.draws": 4}),
     "optimize.draws, ED": Change({"optimize.draws": 4}, given=UNCERTAIN, given_options={"criterion": "ED"}),
