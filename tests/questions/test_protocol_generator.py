@@ -240,6 +240,31 @@ def test_an_uncertain_generator_chooses_the_schedule_and_unseen_draws_judge_it()
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize("scenarios", [[], [{"values": {"V": 42}}]], ids=["alone", "with a scenario"])
+def test_a_schedule_is_no_worse_than_an_optimum_that_lies_on_the_grid(scenarios):
+    """The search's own score favours a sample at 36 h here, and true refits on other draws do not."""
+    volume = {"V": {"value": 40, "iiv_sd": 0.25}}
+    error = {"cp": {"prop_sd": 0.15, "add_sd": 0.05}}
+    fitted = {"cp": error["cp"] | {"fixed": ["add_var"]}}
+    model = MODEL.replace(parameters={"CL": {"value": 5, "iiv_sd": 0.35}} | volume, outputs=fitted)
+    generator = ad.Generator(
+        "d/dt(central) = -VMAX * cp / (KM + cp)\ncp = central / V",
+        parameters={"VMAX": {"value": 70, "iiv_sd": 0.3}, "KM": {"value": 8}} | volume,
+        outputs=error,
+        uncertainty={"VMAX": {"rse": 40}, "KM": {"range": [3, 20]}},
+    )
+    infusion = {"amount": 500, "to": "central", "duration": 2}
+    arm = {"subjects": 24, "doses": [infusion], "samples": {"cp": [2, 6, 12]}}
+    settings = {"allowed_times": [0.75, 2, 6, 11, 12, 36], "draws": 4, "starts": 1, "confirm": 20}
+    study = ad.Study(model, [arm], generator=generator, optimize=settings | {"scenarios": scenarios})
+    found = ad.protocol(study, seed=1, jobs=1)
+    _, optimum, schedule = found.to_dict()["uncertain"]["designs"]
+    assert len(set(optimum["arms"][0]["samples"]["cp"])) == 3
+    assert schedule["efficiency"] >= 0.99 * optimum["efficiency"]
+    assert found.efficiency == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.thorough
 def test_arms_are_split_under_a_generator():
     """One sample a subject identifies nothing until the arm has several schedules."""
     model = MODEL.replace(parameters={"CL": {"value": 5}, "V": {"value": 30}})

@@ -200,6 +200,8 @@ class Uncertain:
         )
         if self.is_better:
             return figures
+        if high < 1:
+            return f"{figures} So it is worse than the {first.label} design."
         return f"{figures} So it is no better than the {first.label} design beyond Monte Carlo error."
 
     def tables(self) -> Sequence[Table]:

@@ -59,6 +59,7 @@ class RoundTimes:
     def __init__(self, yardstick: Yardstick) -> None:
         self.searcher = yardstick.searcher
         self.scorer = yardstick.guide
+        self.preferred = yardstick.preferred
         self.leeway = yardstick.leeway
         self.cost_of_rounding = self.leeway * _COST_OF_ROUNDING
         self.optimum = optimum = yardstick.optimum.design
@@ -88,7 +89,7 @@ class RoundTimes:
                 start = within_time_limits(design, self.study.optimize)
             except InputError:
                 continue
-            best = self._searched(start)
+            best = self.preferred(start, self._searched(start))
             return best if level else self._uncrowded(best)
         cause = f"The samples do not all fit at distinct times within {self._limiting_keys()}"
         raise InputError(cause, "Relax one of those, or take fewer samples", "protocol")
@@ -127,6 +128,7 @@ class RoundTimes:
             with suppress(InputError):
                 start = within_time_limits(design, self.study.optimize)
                 wider = self.searcher.optimise_times(self.scorer, start, thorough=False)[0]
+                wider = self.preferred(start, wider)
                 if wider.score > best.score - self.leeway * _COST_OF_WIDER_STEP:
                     return wider
         return best

@@ -1,6 +1,8 @@
 """What schedules are measured by, and the optimum that they are measured against."""
 
+import math
 from dataclasses import replace
+from functools import cached_property
 
 from aggdesign.core.warnings import WarningText
 from aggdesign.likelihood.registry import method_named
@@ -13,6 +15,7 @@ from aggdesign.search.design import Design, Scored
 from aggdesign.search.optimize import search_for
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.combined import CombinedScorer
+from aggdesign.search.scoring.scorer import CriterionScorer
 from aggdesign.search.searches import Search
 from aggdesign.study import Study
 from aggdesign.study.settings.sample_limits import limits_of
@@ -73,10 +76,35 @@ class Yardstick:
 
     def take_account_of(self, on_grid: Scored) -> None:
         """A design on the grid may show that the free search ended on a lesser peak."""
-        if on_grid.score > self.optimum.score and all(truth.trusts_scores for truth in self.truths):
+        if on_grid.score > self.optimum.score and self._trusts_scores:
             pairs = zip(on_grid.design, self.optimum.design, strict=True)
             freed = tuple(group._replace(limits=free.limits) for group, free in pairs)
             self.optimum = self.searcher.optimise_times(self.scorer, freed, thorough=False)[0]
+
+    def preferred(self, rounded: Design, searched: Scored) -> Scored:
+        """The better of a design on the grid and what a search from it has found.
+
+        Over drawn generators a score suits the very draws that it is made of, and is exact only near the
+        optimum. So true refits on other draws decide, with any penalty of the guide.
+        """
+        if self._trusts_scores:
+            return searched
+
+        def by_judge(candidate: Scored) -> float:
+            if not math.isfinite(candidate.score):
+                return -math.inf
+            penalty = self.scorer.score(candidate.design) - candidate.score
+            return self._judge.score(candidate.design) - penalty
+
+        return max(searched, Scored(self.guide.score(rounded), rounded), key=by_judge)
+
+    @property
+    def _trusts_scores(self) -> bool:
+        return all(truth.trusts_scores for truth in self.truths)
+
+    @cached_property
+    def _judge(self) -> CriterionScorer:
+        return self.search.judge()
 
     def is_misled_by(self, design: Design) -> bool:
         """Whether a closer look belies a design's score. The guide then steers away from its like."""
@@ -87,7 +115,14 @@ class Yardstick:
 
     def refitted(self, design: Design, keep: bool) -> Refits:
         """What resampled trials say of the optimum and this design, if that is more than their scores do."""
-        return self.truths[0].refitted(self.scorer, design, self.optimum.design, keep)
+        optimum = self.optimum.design
+        refits = self.truths[0].refitted(self.scorer, design, optimum, keep)
+        if len(self.truths) == 1 or self._trusts_scores:
+            return refits
+        reporter = self.search.reporter(self._judge)
+        reported = reporter.score(design) - reporter.score(optimum)
+        scored = self.scorer.score(design) - self.scorer.score(optimum)
+        return refits._replace(correction=math.exp(reported - scored))
 
 
 def _truth_of(search: Search) -> Truth:

@@ -120,6 +120,14 @@ class ScenarioSearch(Search):
         """For each scenario, what gives the efficiencies."""
         return [search.reporter(judge) for search, judge in zip(self.searches, self.judges, strict=True)]
 
+    def judge(self) -> ScenarioScorer:
+        """Over all scenarios, against the best of the designs so far."""
+        return self._against_optima(self.judges)
+
+    def reporter(self, judge: CriterionScorer) -> ScenarioScorer:
+        """Likewise."""
+        return self._against_optima(self.reporters)
+
     def run(self) -> None:
         """With each stand-in in turn, where the method is too costly to search with."""
         guides = [search.guides() for search in self.searches]
@@ -196,7 +204,7 @@ class ScenarioSearch(Search):
         return ScenarioScorer(parts, self.blend, [best_of(part, self.found).design for part in parts])
 
     def _choose(self) -> None:
-        design = best_of(self._against_optima(self.judges), self.found).design
+        design = best_of(self.judge(), self.found).design
         self.scorer = self._against_optima([search.scorer for search in self.searches])
         self.best = Scored(self.scorer.score(design), design)
 
