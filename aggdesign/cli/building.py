@@ -102,6 +102,8 @@ def _named_numbers(
 ) -> dict[str, float] | None:
     """Each NAME=NUMBER that was typed, or None if none was. A name alone has the number 0."""
     texts = _by_name(option, given)
+    if any(name[:1].isdigit() for name in texts):
+        raise click.BadParameter("Write NAME=NUMBER, with the name of a parameter first.")
     try:
         return {name: float(text or 0) for name, text in texts.items()} or None
     except ValueError:

@@ -52,7 +52,11 @@ def test_each_command_is_a_function_with_the_same_options(name):
 
 @pytest.mark.parametrize(
     ("command", "flag", "pointer"),
-    [("power", "--power", "--target"), ("sample-size", "--equivalence", "`power --equivalence`")],
+    [
+        ("sample-size", "--target", "NAME=NUMBER"),
+        ("power", "--power", "--target"),
+        ("sample-size", "--equivalence", "`power --equivalence`"),
+    ],
 )
 def test_a_flag_of_a_kindred_command_gets_a_pointer(command, flag, pointer):
     with pytest.raises(click.UsageError, match=pointer):
