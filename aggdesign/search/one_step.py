@@ -29,7 +29,7 @@ from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.criteria.base import Verdict
 from aggdesign.search.criteria.interest import with_default_interest
 from aggdesign.search.design import Design, Scored
-from aggdesign.search.optimum import Candidate
+from aggdesign.search.optimum import MISLEADING_FORMULA, Candidate
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.refitting import RefitScorer
 from aggdesign.search.scoring.scorer import CriterionScorer
@@ -46,8 +46,6 @@ _AMBIGUITY_PENALTY = 1.5
 """The factor on the RMSE of a design whose fit has a competing minimum, when the best is chosen."""
 _CLEAR_GAIN = 0.9
 """One step is clearly better than two if its RMSE is at most this share of theirs."""
-_MISLEADING_FORMULA = 1.5
-"""The ratio of the resampled RMSE to the search's own, above which the search may have been misled."""
 
 
 class _Finalist(NamedTuple):
@@ -179,12 +177,7 @@ class OneStep:
         designs = self._optima(count if includes_bias else 1, self.scorer, [two_step_design])
         labelled = [("starting", self.problem.start), ("two-step", two_step_design)]
         labelled += [("one-step", design) for design in designs]
-        judged = []
-        with progress_bar("Judging the best designs", len(labelled)) as advance:
-            for label, design in labelled:
-                judged.append(self.judged(label, design))
-                advance(1)
-        starting, two_step, *found = judged
+        starting, two_step, *found = self._judged_in_turn(labelled)
         finalists = list(map(_Finalist, designs, found))
         if includes_bias:  # Resampling measures the criterion itself, so it may overrule the search.
             finalists.append(_Finalist(two_step_design, two_step))
@@ -203,14 +196,18 @@ class OneStep:
         return self._side_by_side(self._two_step_design(), design)
 
     def _side_by_side(self, two_step: Design, found: Design) -> tuple[Candidate, ...]:
-        designs = {"starting": self.problem.start, "two-step": two_step, "one-step": found}
-        candidates = []
-        with progress_bar("Judging the best designs", len(designs)) as advance:
-            for label, design in designs.items():
-                candidates.append(self.judged(label, design))
-                advance(1)
+        labelled = [("starting", self.problem.start), ("two-step", two_step), ("one-step", found)]
+        candidates = self._judged_in_turn(labelled)
         if candidates[-1].outcome:
             self.warnings += candidates[-1].outcome.warnings
+        return candidates
+
+    def _judged_in_turn(self, labelled: Sequence[tuple[str, Design]]) -> tuple[Candidate, ...]:
+        candidates = []
+        with progress_bar("Judging the best designs", len(labelled)) as advance:
+            for label, design in labelled:
+                candidates.append(self.judged(label, design))
+                advance(1)
         return tuple(candidates)
 
     def _warn(self, kind: WarningKind, text: str) -> None:
@@ -293,7 +290,7 @@ class OneStep:
             )
         if self.search_method is not self.method:
             return
-        if winner.rmse > _MISLEADING_FORMULA * self.scorer.criterion.measure(score):
+        if winner.rmse > MISLEADING_FORMULA * self.scorer.criterion.measure(score):
             self._warn(
                 WarningKind.APPROXIMATION,
                 "Resampling shows much larger errors than the formula that guided the search, so a "

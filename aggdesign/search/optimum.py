@@ -18,6 +18,8 @@ from aggdesign.study import Arm, Study
 from aggdesign.study.ranges import shifted
 from aggdesign.study.time_text import TimeCell
 
+MISLEADING_FORMULA = 1.5
+"""The ratio of a resampled RMSE to the search's own, above which the search may have been misled."""
 _MOST_VISITS_IN_WORDS = 8
 _START_KEYS = ("parameters", "derived", "log_det", "arms")
 _QUANTITY_KEYS = ("reference", "relative_bias", "relative_rmse")

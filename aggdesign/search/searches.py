@@ -17,7 +17,7 @@ from aggdesign.search.design import Design, Scored
 from aggdesign.search.fragility import fragility_warnings
 from aggdesign.search.optimum import Candidate, Optimum, Section
 from aggdesign.search.scoring.information import InformationScorer
-from aggdesign.search.scoring.scorer import CriterionScorer
+from aggdesign.search.scoring.scorer import CriterionScorer, efficiency_of
 from aggdesign.search.undefined_times import gap_warnings, gaps_in
 from aggdesign.search.variables.assumptions import collection_notes
 from aggdesign.study import Study
@@ -29,7 +29,6 @@ _SECOND_STAND_IN = "foce"
 """Searches beside a costly method's own stand-in, which may have other optima."""
 _SECOND_STAND_IN_SAMPLES = 256
 _STAND_IN_OPTIMA = 2
-_LARGEST_EXPONENT = 700
 _AS_GOOD = 0.9999
 """An efficiency that falls short of 1 by no more than the rounding of the times can explain."""
 
@@ -159,7 +158,7 @@ class Search:
         efficiency = math.nan
         if self.scorer.estimable(self.problem.start):
             gain = self.best.score - self.scorer.score(self.problem.start)
-            efficiency = math.exp(min(gain, _LARGEST_EXPONENT))
+            efficiency = efficiency_of(gain)
         by_scores = Verdict(criterion.measure(self.best.score), efficiency)
         start_rmse = self.candidates[0].rmse if self.candidates else None
         optimum_rmse = self.candidates[-1].rmse if self.candidates else None

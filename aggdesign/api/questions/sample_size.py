@@ -119,8 +119,8 @@ def _for_interval(
     jobs: int | None,
     of_targets: Precision | None,
 ) -> Answer:
+    from aggdesign.assess.simulation.trial_fits import Fitting
     from aggdesign.questions.sample_size import within
-    from aggdesign.questions.sample_size.simulated import Fitting
 
     within.check_question(study, question)
     usual = method_named(within.USUAL_ESTIMATOR)

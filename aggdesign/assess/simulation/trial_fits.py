@@ -22,6 +22,22 @@ from aggdesign.study import Model, Study
 from aggdesign.study.datasets import IndividualData
 
 
+class Fitting(NamedTuple):
+    """How models are fitted, and where.
+
+    Attributes:
+        method: The estimator.
+        integration: Its draws or nodes, and the seed.
+        jobs: The number of cores, or None for all.
+        scheduler: The address of a Dask scheduler for simulated trials, or None for this computer.
+    """
+
+    method: Method
+    integration: Integration
+    jobs: int | None
+    scheduler: str | None = None
+
+
 class Fitted(NamedTuple):
     """A model to fit to every trial.
 

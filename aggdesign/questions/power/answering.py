@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from aggdesign.assess.evaluate import evaluate
+from aggdesign.assess.simulation.trial_fits import Fitting
 from aggdesign.assess.sizes.check import check_size
 from aggdesign.assess.trials import planned_method
 from aggdesign.assess.wording import counted, typed_percent
@@ -14,7 +15,7 @@ from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.likelihood.method import Fim, Integration, Method
 from aggdesign.likelihood.registry import method_named
 from aggdesign.questions.answer import FEW_SUBJECTS, Answer, least_subjects, subjects_text
-from aggdesign.questions.power.base import PLACE, Fitting, HypothesisTest
+from aggdesign.questions.power.base import PLACE, HypothesisTest
 from aggdesign.questions.power.equivalence import EquivalenceTest
 from aggdesign.questions.power.likelihood_ratio import LikelihoodRatioTest
 from aggdesign.questions.power.simulated import Simulated, simulate_test

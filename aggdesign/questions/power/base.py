@@ -5,13 +5,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from aggdesign.assess.simulation.trial_fits import Fitted, TrialFits
+from aggdesign.assess.simulation.trial_fits import Fitted, Fitting, TrialFits
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.results import Table
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.estimate.wording import listed
-from aggdesign.likelihood.method import Integration, Method
 from aggdesign.questions.power.nulls import Null
 from aggdesign.study.settings.questions import PowerQuestion
 
@@ -22,22 +21,6 @@ VARIANCE_AT_BOUND = WarningText(
 )
 _LEAST_NONCENTRALITY = 1e-12
 _CERTAIN_NONCENTRALITY = 1e4
-
-
-class Fitting(NamedTuple):
-    """How models are fitted, and where.
-
-    Attributes:
-        method: The estimator.
-        integration: Its draws or nodes, and the seed.
-        jobs: The number of cores, or None for all.
-        scheduler: The address of a Dask scheduler for simulated trials, or None for this computer.
-    """
-
-    method: Method
-    integration: Integration
-    jobs: int | None
-    scheduler: str | None = None
 
 
 class Experiment(NamedTuple):

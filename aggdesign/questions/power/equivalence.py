@@ -8,14 +8,14 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from aggdesign.assess.evaluate import Precision
-from aggdesign.assess.simulation.trial_fits import TrialFits
+from aggdesign.assess.simulation.trial_fits import Fitting, TrialFits
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.results import Table
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.method import Integration
-from aggdesign.questions.power.base import PLACE, Experiment, Fitting, HypothesisTest
+from aggdesign.questions.power.base import PLACE, Experiment, HypothesisTest
 from aggdesign.questions.power.normal_box import chance_within
 from aggdesign.questions.power.nulls import Null
 from aggdesign.questions.power.standard_errors import Estimates

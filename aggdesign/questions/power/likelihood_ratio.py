@@ -9,7 +9,7 @@ from aggdesign.assess.simulation.alternatives.fitting import within_reach
 from aggdesign.assess.simulation.alternatives.special_case import special_case
 from aggdesign.assess.simulation.nesting import Nesting, nesting_of
 from aggdesign.assess.simulation.replicates import stream
-from aggdesign.assess.simulation.trial_fits import Fitted, TrialFits
+from aggdesign.assess.simulation.trial_fits import Fitted, Fitting, TrialFits
 from aggdesign.assess.trials import population_of
 from aggdesign.assess.truth.pseudo_true import PseudoTrueFit, pseudo_true_fit
 from aggdesign.assess.wording import counted
@@ -19,14 +19,7 @@ from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.estimate.wording import listed
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import Method
-from aggdesign.questions.power.base import (
-    PLACE,
-    VARIANCE_AT_BOUND,
-    ChiSquaredTest,
-    Experiment,
-    Fitting,
-    null_in_words,
-)
+from aggdesign.questions.power.base import PLACE, VARIANCE_AT_BOUND, ChiSquaredTest, Experiment, null_in_words
 from aggdesign.questions.power.nulls import Null, NullMaker
 from aggdesign.study import Generator, Model, Study
 from aggdesign.study.base import FrozenDict

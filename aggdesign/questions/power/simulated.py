@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from aggdesign.assess.simulation.replicates import FAILED, NOT_CONVERGED
-from aggdesign.assess.simulation.trial_fits import Fitted, TrialFits, TrialSet, fit_sets
+from aggdesign.assess.simulation.trial_fits import Fitted, Fitting, TrialFits, TrialSet, fit_sets
 from aggdesign.assess.trials import population_of
 from aggdesign.assess.wording import counted
 from aggdesign.core.arrays import Floats
@@ -18,7 +18,7 @@ from aggdesign.core.results import Table
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.estimate.wording import listed
 from aggdesign.questions.answer import share_interval
-from aggdesign.questions.power.base import Fitting, HypothesisTest
+from aggdesign.questions.power.base import HypothesisTest
 from aggdesign.questions.power.nulls import Null
 from aggdesign.study import Study
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.prior import prior_information
-from aggdesign.assess.simulation.trial_fits import Fitted, TrialFits
+from aggdesign.assess.simulation.trial_fits import Fitted, Fitting, TrialFits
 from aggdesign.assess.trials import population_of, total_information
 from aggdesign.assess.truth.pseudo_true import pseudo_true_fit
 from aggdesign.assess.wording import information_sentence
@@ -16,7 +16,6 @@ from aggdesign.estimate.derived import derived_fields, derived_tables
 from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.likelihood.method import InformationRequest, Integration
 from aggdesign.likelihood.registry import method_named
-from aggdesign.questions.power.base import Fitting
 from aggdesign.questions.power.nulls import NullMaker
 from aggdesign.questions.scaling import ScaledPrecision
 from aggdesign.study.base import FrozenDict

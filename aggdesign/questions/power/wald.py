@@ -6,21 +6,14 @@ from typing import Any
 import numpy as np
 
 from aggdesign.assess.evaluate import Precision
-from aggdesign.assess.simulation.trial_fits import TrialFits
+from aggdesign.assess.simulation.trial_fits import Fitting, TrialFits
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.estimate.covariance import is_definite
 from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.method import Integration
-from aggdesign.questions.power.base import (
-    PLACE,
-    VARIANCE_AT_BOUND,
-    ChiSquaredTest,
-    Experiment,
-    Fitting,
-    null_in_words,
-)
+from aggdesign.questions.power.base import PLACE, VARIANCE_AT_BOUND, ChiSquaredTest, Experiment, null_in_words
 from aggdesign.questions.power.nulls import Null
 from aggdesign.questions.power.standard_errors import Estimates
 from aggdesign.study import Study

@@ -16,6 +16,7 @@ from aggdesign.questions.protocol.clinic_windows import ClinicWindows
 from aggdesign.questions.protocol.spread import close_where_undefined
 from aggdesign.questions.protocol.truth import Refits, Truth, spread_by_information, stand_in_warning
 from aggdesign.search.design import Design
+from aggdesign.search.optimum import MISLEADING_FORMULA
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.competing_minima import WaryScorer, is_same_fit
 from aggdesign.search.scoring.information import InformationScorer
@@ -27,8 +28,6 @@ _LEEWAY_WITH_BIAS = 4.0
 """A mean squared error moves far more than information does, and the other samples can make up for one."""
 _SAME_SCORE = 0.01
 _BY_OWN_METHOD = "standard errors, the bias and the RMSE"
-_MISLEADING_FORMULA = 1.5
-"""The factor by which resampled RMSEs may make the schedule look worse than its efficiency does."""
 
 
 class _ScoresMixtures(Protocol):
@@ -142,7 +141,7 @@ class GeneratorAsTruth(Truth):
         of_optimum, schedule = refits.contenders
         refits = refits._replace(warnings=schedule.outcome.warnings if schedule.outcome else ())
         by_formula = of_optimum.rmse * math.exp((self.stated.score(optimum) - self.stated.score(design)) / 2)
-        if self.stated.criterion.includes_bias and schedule.rmse > _MISLEADING_FORMULA * by_formula:
+        if self.stated.criterion.includes_bias and schedule.rmse > MISLEADING_FORMULA * by_formula:
             text = "Resampled trials show much larger errors at these times than the formula does. "
             if scorer is self.stated:
                 refits = refits._replace(correction=(by_formula / schedule.rmse) ** 2)

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from aggdesign.assess.simulation.replicates import NOT_CONVERGED
-from aggdesign.assess.simulation.trial_fits import Fitted, TrialFits, fit_trials
+from aggdesign.assess.simulation.trial_fits import Fitted, Fitting, TrialFits, fit_trials
 from aggdesign.assess.sizes import commands
 from aggdesign.assess.sizes.check import check_size
 from aggdesign.assess.sizes.shape import shape_of_study
@@ -16,7 +16,6 @@ from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.results import Table
 from aggdesign.core.warnings import WarningKind, WarningText
-from aggdesign.likelihood.method import Integration, Method
 from aggdesign.questions.answer import share_interval, subjects_text
 from aggdesign.questions.sample_size.criterion import Criterion
 from aggdesign.questions.sample_size.widths import Sizes
@@ -32,20 +31,6 @@ _MOST_QUICK_SUBJECTS = 200
 """Each costs some time, however simple the model."""
 _FURTHEST_NOW = 2
 """The study's own size is simulated unless it is more than so many times what is needed."""
-
-
-class Fitting(NamedTuple):
-    """How the trial will be fitted.
-
-    Attributes:
-        estimator: The method.
-        integration: The seed, and its draws.
-        jobs: The number of cores for simulated trials, or None for all.
-    """
-
-    estimator: Method
-    integration: Integration
-    jobs: int | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,16 +170,17 @@ class Trials:
             return False
         population = population_of(self.study)
         shape = shape_of_study(self._sized(sizes), population, self.fitting.integration)
-        seconds = commands.sse(shape.with_slowest_model(), self.fitting.estimator).seconds
+        seconds = commands.sse(shape.with_slowest_model(), self.fitting.method).seconds
         is_linear = all(population.predictor.is_linear(arm.schedule) for arm in self.study.arms)
         return seconds <= _LONGEST_QUICK_TRIAL * (_GAIN_OF_LINEAR if is_linear else 1)
 
     def of_size(self, criterion: Criterion, sizes: Sizes, replicates: int) -> Simulated:
         """So many trials with these arms."""
         trial = self._sized(sizes)
-        estimator, integration, jobs = self.fitting
+        estimator, integration, jobs, scheduler = self.fitting
         check_size("sse", trial, estimator, integration)
-        (fits,) = fit_trials(trial, [Fitted(trial, self.start)], estimator, integration, replicates, jobs)
+        models = [Fitted(trial, self.start)]
+        (fits,) = fit_trials(trial, models, estimator, integration, replicates, jobs, scheduler)
         return Simulated(criterion, self.names, sizes, estimator.name, fits)
 
     def of_size_needed(

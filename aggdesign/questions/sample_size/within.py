@@ -6,6 +6,7 @@ from typing import Any
 
 from aggdesign.assess.checks.linearisation_bias import information_warning, quickly_known_biases
 from aggdesign.assess.evaluate import Precision
+from aggdesign.assess.simulation.trial_fits import Fitting
 from aggdesign.assess.trials import population_of
 from aggdesign.core.errors import InputError
 from aggdesign.core.progress import notice
@@ -23,7 +24,7 @@ from aggdesign.questions.sample_size.criterion import (
 )
 from aggdesign.questions.sample_size.ingredients import ingredients_of
 from aggdesign.questions.sample_size.rse import for_targets
-from aggdesign.questions.sample_size.simulated import FEWEST_TO_CORRECT, Fitting, Trials
+from aggdesign.questions.sample_size.simulated import FEWEST_TO_CORRECT, Trials
 from aggdesign.questions.sample_size.sizing import Sizing
 from aggdesign.questions.sample_size.widths import Sizes, WidthsBySize
 from aggdesign.questions.scaling import ScaledPrecision
@@ -74,7 +75,7 @@ def for_interval(
     scaled = ScaledPrecision(precision)
     counted = _counted(scaled, question)
     criterion, of_subjects = _criterion(study, question, scaled, counted, fitting)
-    sizing = Sizing(study, question, criterion, counted, formula_method(fitting.estimator).name)
+    sizing = Sizing(study, question, criterion, counted, formula_method(fitting.method).name)
     arms, of_rses = _with_targets(sizing.needed, question, of_targets)
 
     def needed_by(criterion: Criterion) -> Sizes | None:
@@ -95,7 +96,7 @@ def for_interval(
         )
         simulated = trials.of_size_needed(criterion, replicates, needed_by, is_affordable)
         if simulated.fields["arms"]:
-            sizing = Sizing(study, question, simulated.corrected, counted, fitting.estimator.name)
+            sizing = Sizing(study, question, simulated.corrected, counted, fitting.method.name)
             arms, of_rses = _with_targets(sizing.needed, question, of_targets)
     elif question.replicates:
         simulated = trials.of_size(criterion, arms, replicates)
@@ -103,11 +104,11 @@ def for_interval(
     numbers = sizing.fields(arms)
     sentences = list(sizing.sentences(arms))
     tables = list(sizing.tables(numbers))
-    biases = quickly_known_biases(study, fitting.estimator, precision.uncertainty.values)
+    biases = quickly_known_biases(study, fitting.method, precision.uncertainty.values)
     warnings = [*scaled.design_warnings(), *of_subjects, *sizing.warnings()]
-    warnings += information_warning(fitting.estimator.name, biases)
+    warnings += information_warning(fitting.method.name, biases)
     if simulated is None:
-        warnings += _unchecked_warnings(study, fitting.estimator, weaknesses)
+        warnings += _unchecked_warnings(study, fitting.method, weaknesses)
     else:
         numbers["simulated"] = simulated.fields
         sentences.append(simulated.sentence())
@@ -153,7 +154,7 @@ def _criterion(
     shown = {*counted, *with_interval(scaled)}
     names = [name for name in scaled.names if name in shown]
     seed = fitting.integration.seed
-    ingredients = ingredients_of(study, scaled, names, formula_method(fitting.estimator), seed)
+    ingredients = ingredients_of(study, scaled, names, formula_method(fitting.method), seed)
     now = tuple(arm.subjects for arm in study.arms)
     widths = WidthsBySize(ingredients, now, seed)
     criterion = Criterion(names, widths, half_width_of(question.within), question.power or _USUAL_POWER, now)

@@ -19,10 +19,11 @@ from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.criteria.base import Verdict
 from aggdesign.search.design import Design, Scored
 from aggdesign.search.fragility import fragility_warnings
+from aggdesign.search.optimum import MISLEADING_FORMULA
 from aggdesign.search.scenarios.compromise import best_of, maximin_optima, optima_of, refined
 from aggdesign.search.scenarios.problems import ScenarioProblem, scenario_problems
 from aggdesign.search.scoring.combined import Blend, CombinedScorer
-from aggdesign.search.scoring.scorer import CriterionScorer, Scorer
+from aggdesign.search.scoring.scorer import CriterionScorer, Scorer, efficiency_of
 from aggdesign.search.searches import Search
 from aggdesign.search.standing import ScenarioResult, Standing
 
@@ -30,8 +31,6 @@ _MOST_ROUNDS = 3
 _BETTER = 1e-4
 """The gain on a scenario's optimum that shows its search to have ended on a lesser peak."""
 _COST_OF_ROUNDING = 1e-4
-_MISLEADING_FORMULA = 1.5
-_LARGEST_EXPONENT = 700
 
 
 class ScenarioScorer(CombinedScorer, CriterionScorer):
@@ -243,7 +242,7 @@ class ScenarioSearch(Search):
         if not overall.estimable(self.problem.start):
             return Verdict(value, math.nan)
         gain = overall.score(design) - overall.score(self.problem.start)
-        return Verdict(value, math.exp(min(gain, _LARGEST_EXPONENT)))
+        return Verdict(value, efficiency_of(gain))
 
     def standing(self, design: Design) -> Standing:
         """Of a design within the limits, or of the study's own."""
@@ -289,7 +288,7 @@ class ScenarioSearch(Search):
         efficiencies = np.full(len(optima), np.nan)
         for index, scorer in enumerate(self.reporters[: self._searched]):
             gain = scorer.score(design) - optima[index].score if scorer.estimable(design) else -math.inf
-            efficiencies[index] = math.exp(min(gain, _LARGEST_EXPONENT))
+            efficiencies[index] = efficiency_of(gain)
         return efficiencies
 
     def _precision(self, scenario: ScenarioProblem, design: Design) -> Precision | None:
@@ -305,7 +304,7 @@ class ScenarioSearch(Search):
     def _is_misled(self, result: ScenarioResult) -> bool:
         if result.refits is None or not self.problem.criterion_type.includes_bias:
             return False
-        return result.refits.rmse > _MISLEADING_FORMULA * result.criterion_value
+        return result.refits.rmse > MISLEADING_FORMULA * result.criterion_value
 
     def _warnings_of(self, results: Sequence[ScenarioResult]) -> Iterator[WarningText]:
         own = results[0].precision.warnings if results[0].precision else ()

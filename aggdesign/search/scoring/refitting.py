@@ -133,7 +133,7 @@ class RefitScorer(CriterionScorer):
 
     def score(self, design: Design) -> float:
         """-inf if the fit fails, leaves a parameter undetermined, or puts a typical value at a bound."""
-        key = tuple(map(_key_of, design))
+        key = design_key(design)
         if key not in self._scores:  # A search among allowed times comes back to the same designs.
             self._scores[key] = self.score_as_sampled(design, design)
         return self._scores[key]
@@ -232,10 +232,6 @@ class RefitScorer(CriterionScorer):
         assert isinstance(objective, MomentObjective)
         return objective
 
-    def summaries_of(self, design: Design) -> list[Summary]:
-        """The expected data: a summary for each stratum of each group, or several under a limit."""
-        return _summaries(self._expected(design))
-
     def _expected(self, design: Design) -> list[list[Stratum]]:
         by_group = []
         for group in design:
@@ -267,6 +263,11 @@ class RefitScorer(CriterionScorer):
 
 def _summaries(by_group: Sequence[Sequence[Stratum]]) -> list[Summary]:
     return [summary for strata in by_group for stratum in strata for summary in stratum.summaries]
+
+
+def design_key(design: Design) -> Hashable:
+    """Designs with equal keys have the same expected data."""
+    return tuple(map(_key_of, design))
 
 
 def _key_of(group: Group) -> Hashable:

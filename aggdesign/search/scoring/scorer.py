@@ -1,5 +1,6 @@
 """The scorer, through which alone the algorithms judge a design."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -8,6 +9,13 @@ import numpy as np
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.search.criteria.base import Criterion
 from aggdesign.search.design import Design, Group
+
+_LARGEST_EXPONENT = 700
+
+
+def efficiency_of(gain: float) -> float:
+    """The efficiency that a difference of two scores stands for, short of overflow."""
+    return math.exp(min(gain, _LARGEST_EXPONENT))
 
 
 class Scorer(ABC):

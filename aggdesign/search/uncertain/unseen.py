@@ -7,6 +7,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.search.design import Design
+from aggdesign.search.scoring.refitting import design_key
 from aggdesign.search.scoring.scorer import CriterionScorer
 from aggdesign.search.uncertain.draws import Purpose
 from aggdesign.search.uncertain.search import UncertainStep
@@ -20,7 +21,6 @@ class UnseenScorer(CriterionScorer):
         self.judge = step.judge
         self.purpose = purpose
         self._scores: dict[Hashable, float] = {}
-        self._designs: list[Design] = []  # These keep the ids in the keys from being used again.
 
     def score(self, design: Design) -> float:
         """-inf if it is as bad as can be under every draw."""
@@ -28,7 +28,7 @@ class UnseenScorer(CriterionScorer):
 
     def score_each(self, designs: Sequence[Design]) -> Floats:
         """Those that are new are scored in one batch."""
-        new = {_key_of(design): design for design in designs if _key_of(design) not in self._scores}
+        new = {design_key(design): design for design in designs if design_key(design) not in self._scores}
         if new:
             judge = self.judge
             criteria = [judge.problem.criterion]
@@ -37,9 +37,4 @@ class UnseenScorer(CriterionScorer):
             for key, scores in zip(new, by_design, strict=True):
                 is_usable = (scores > judge.worst).any()
                 self._scores[key] = np.maximum(scores, judge.worst).mean() if is_usable else -math.inf
-            self._designs += batch
-        return np.array([self._scores[_key_of(design)] for design in designs])
-
-
-def _key_of(design: Design) -> Hashable:
-    return tuple((id(one.arm), one.subjects, one.outputs.tobytes(), one.times.tobytes()) for one in design)
+        return np.array([self._scores[design_key(design)] for design in designs])

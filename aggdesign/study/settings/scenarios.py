@@ -12,6 +12,7 @@ from aggdesign.core.warnings import Warnings
 from aggdesign.study.base import Frozen, FrozenDict, Label, Named, Positive, Real
 from aggdesign.study.model.model import Model
 from aggdesign.study.paths import NamedFile
+from aggdesign.study.ranges import listed
 from aggdesign.study.settings.generator import Generator
 
 if TYPE_CHECKING:
@@ -79,15 +80,10 @@ def _scenario_keys(given: Any) -> Any:
     return given
 
 
-def _listed(given: Any) -> Any:
-    """One scenario stands for a list of one."""
-    return given if isinstance(given, list | tuple) else (given,)
-
-
 Scenarios = Annotated[
     tuple[Annotated[Scenario, BeforeValidator(_scenario_keys, json_schema_input_type=str | Scenario)], ...],
     Field(max_length=MOST_SCENARIOS),
-    BeforeValidator(_listed),
+    BeforeValidator(listed),
 ]
 OverScenarios = Literal["mean", "worst"]
 
