@@ -10,8 +10,9 @@ from aggdesign.core.errors import InputError
 from aggdesign.core.text.ledger import note_input
 from aggdesign.engine.compiler.traits import model_traits
 from aggdesign.files.data.reading import read_datasets
-from aggdesign.study import Arm, Generator, Model, Study
+from aggdesign.study import Arm, Generator, Study
 from aggdesign.study.datasets import AggregateData, Dataset, IndividualData
+from aggdesign.study.settings.generator import as_generator
 
 
 def read_data(model: StudyLike, data: Any, covariance: Any = None) -> Dataset:
@@ -96,7 +97,7 @@ def _published_summaries(study: Study, published: Study, seed: int) -> Aggregate
             "Use one unit",
             file=published.source,
         )
-    generator = published.generator or _as_generator(published.model)
+    generator = published.generator or as_generator(published.model)
     arms = published.arms
     dosed_states = {dose.to for arm in arms for dose in arm.doses}
     unknown_states = dosed_states - set(study.model.system.states)
@@ -111,10 +112,6 @@ def _published_summaries(study: Study, published: Study, seed: int) -> Aggregate
         expected = expected_data(as_study(implied), seed)
     summaries = tuple(replace(summary, source=published.source) for summary in expected.data.summaries)
     return AggregateData(summaries, published.source, expected.warnings)
-
-
-def _as_generator(model: Model) -> Generator:
-    return Generator(**{key: getattr(model, key) for key in model.model_fields_set})
 
 
 def _with_state_renamed(generator: Generator, published_state: str, model_state: str) -> Generator:

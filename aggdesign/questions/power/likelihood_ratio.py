@@ -21,9 +21,10 @@ from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import Method
 from aggdesign.questions.power.base import PLACE, VARIANCE_AT_BOUND, ChiSquaredTest, Experiment, null_in_words
 from aggdesign.questions.power.nulls import Null, NullMaker
-from aggdesign.study import Generator, Model, Study
+from aggdesign.study import Model, Study
 from aggdesign.study.base import FrozenDict
 from aggdesign.study.resolved import ResolvedStudy, contents_of
+from aggdesign.study.settings.generator import as_generator
 from aggdesign.study.settings.questions import PowerQuestion
 
 
@@ -156,9 +157,7 @@ def _restricted(study: Study, null: Mapping[str, float]) -> Model:
 
 def _on_same_data(study: Study, reduced: Model) -> tuple[Study, Study]:
     """Studies of the full and the reduced model under one generator: the study's, or else the full model."""
-    generator = study.generator
-    if generator is None:
-        generator = Generator(**{key: getattr(study.model, key) for key in study.model.model_fields_set})
+    generator = study.generator or as_generator(study.model)
     full_study = study.unchecked(generator=generator)
     reduced_study = Study(reduced, study.arms, time_unit=study.time_unit).unchecked(generator=generator)
     return full_study, ResolvedStudy.of(reduced_study, contents_of(study))

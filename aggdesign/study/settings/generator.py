@@ -275,3 +275,8 @@ class Generator(Frozen):
         if self.model is None:
             check_covariances(self.parameters, self.covariances)
         check_uncertainty(self)
+
+
+def as_generator(model: Model) -> Generator:
+    """The generator that makes the data which this model would."""
+    return Generator(**{key: getattr(model, key) for key in model.model_fields_set})

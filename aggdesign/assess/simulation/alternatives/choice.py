@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.assess.simulation.alternatives.fitting import REACH, TIE
+from aggdesign.assess.simulation.alternatives.fitting import REACH
 from aggdesign.assess.simulation.alternatives.matching import Alternative
 from aggdesign.assess.simulation.alternatives.special_case import SpecialCase, special_case
 from aggdesign.assess.simulation.outcome import Outcome
 from aggdesign.assess.simulation.replicates import stream
 from aggdesign.core.arrays import Floats
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.estimate.optimiser.restarts import TIE
 from aggdesign.estimate.wording import listed
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import Method

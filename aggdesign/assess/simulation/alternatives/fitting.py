@@ -24,15 +24,15 @@ from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import AggdesignError, InputError
 from aggdesign.core.progress import silenced
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.estimate.optimiser.restarts import TIE
 from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.population.samples import samples_of
-from aggdesign.study import Generator, Model, Study
+from aggdesign.study import Model, Study
 from aggdesign.study.base import FrozenDict
 from aggdesign.study.datasets import IndividualData
+from aggdesign.study.settings.generator import as_generator
 
-TIE = 0.01
-"""Objectives that are nearer than this are equal, within the precision of a fit."""
 REACH = 1e4
 """A positive typical value without bounds of its own stays within this factor of the model's."""
 _TRIALS_CHECKED = 8
@@ -154,8 +154,7 @@ def _under_truth(fitted: Study, truth: Study) -> Study:
     """The alternative's study, whose generator is the study's or else the study's model."""
     if truth.generator is not None:
         return fitted
-    keys = {key: getattr(truth.model, key) for key in truth.model.model_fields_set}
-    return fitted.unchecked(generator=Generator(**keys))
+    return fitted.unchecked(generator=as_generator(truth.model))
 
 
 def _is_better(fit: TrialFit, other: TrialFit) -> bool:
