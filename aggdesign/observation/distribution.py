@@ -1,8 +1,8 @@
 """What a distribution of observations is.
 
-To add one, give `Output` its keys in `study/model/output.py`, and write a `Distribution` in a file of
+To add one, list it in `study/model/distributions.py`, and write a `Distribution` in a file of
 `distributions/` that has its name. Nothing else needs to know of it. `location_scale.py` does most of the
-work for a continuous error.
+work for a continuous error, and `discrete.py` for a count.
 """
 
 import importlib
@@ -10,12 +10,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from enum import Enum
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.compiled import c_function
+from aggdesign.observation.terms import ARGUMENT_COUNT
 
 
 class Ability(Enum):
@@ -29,8 +30,35 @@ class Ability(Enum):
     """Its third and fourth moments are those of a normal distribution."""
 
 
+class Given(NamedTuple):
+    """All that some observations' distribution depends on.
+
+    Attributes:
+        parameters: Rows of the error table, (samples, columns).
+        predictions: (..., samples).
+        further: The further arguments, (arguments, ..., samples). Those past an output's own are 0.
+    """
+
+    parameters: Floats
+    predictions: Floats
+    further: Floats
+
+    @property
+    def argument_counts(self) -> Floats:
+        """How many further arguments each sample's output has, (samples,)."""
+        return self.parameters[..., ARGUMENT_COUNT]
+
+
+class Rule(NamedTuple):
+    """What must be true of each observation or of its arguments, and what to say where it is not."""
+
+    holds: Bools
+    cause: str
+    fix: str = ""
+
+
 class Distribution(ABC):
-    """How an observation is distributed, given its prediction and its output's error parameters.
+    """How an observation is distributed, given its arguments and its output's error parameters.
 
     `density` and `variance` are compiled, and answer the questions of `terms.py`. The other methods
     are NumPy's. Their `parameters` are rows of the error table, (..., columns), whose leading axes
@@ -39,6 +67,8 @@ class Distribution(ABC):
 
     abilities: ClassVar[frozenset[Ability]] = frozenset()
     """A study that needs any other is refused."""
+    is_discrete: ClassVar[bool] = False
+    """Whether its observations are 0, 1, 2, ..., so that they can be listed."""
 
     @staticmethod
     @abstractmethod
@@ -51,16 +81,24 @@ class Distribution(ABC):
         """Fill in the variance and its derivatives, in `count` successive `Terms`. Numba compiles it."""
 
     @abstractmethod
-    def draw(self, parameters: Floats, predictions: Floats, sds: Floats, normals: Floats) -> Floats:
+    def draw(self, given: Given, sds: Floats, normals: Floats) -> Floats:
         """Observations, each the quantile that its standard normal number is of the normal distribution.
 
         Drawing by quantiles lets Sobol points and quadrature nodes serve every distribution. `sds` are the
         square roots of `variance` at these predictions.
         """
 
-    def mean(self, parameters: Floats, predictions: Floats) -> Floats:
-        """The expected observations. The methods that fit means and covariances need the predictions."""
-        return predictions
+    def mean(self, given: Given) -> Floats:
+        """The expected observations."""
+        return given.predictions
+
+    def rules(self, given: Given) -> list[Rule]:
+        """What its arguments must satisfy. Where they do not, `density` gives an infinite loss."""
+        return []
+
+    def observation_rules(self, given: Given, observed: Floats) -> list[Rule]:
+        """What data must satisfy. `density` need not check these."""
+        return []
 
     def constant_variance(self, parameters: Floats) -> Floats:
         """The part of the variance that does not depend on the prediction."""

@@ -48,14 +48,16 @@ class ResidualErrors:
         """Refuse, by name, a sampled output whose distribution lacks this ability."""
         self._model.require(ability, self._outputs)
 
-    def spread(self, curves: Floats) -> tuple[Floats, Floats]:
+    def spread(self, curves: Floats, further: Floats | None = None) -> tuple[Floats, Floats]:
         """The means and SDs of the observations, on the scale of their errors.
 
         Args:
             curves: (subjects, samples): predictions on the natural scale.
+            further: (arguments, subjects, samples): the further arguments, if any output has some.
         """
         predictions = to_error_scale(curves, self.transforms)
-        return self._model.means(predictions, self._outputs), self._model.sds(predictions, self._outputs)
+        means = self._model.means(predictions, self._outputs, further)
+        return means, self._model.sds(predictions, self._outputs, further)
 
     def chances_above(self, curves: Floats, limits: Floats) -> Floats:
         """The share of these subjects whose observation reaches its limit, for normal errors, (samples,).
@@ -73,21 +75,22 @@ class ResidualErrors:
             scores = (means - scaled_limits) / sds
         return np.where(np.isnan(scores), means >= scaled_limits, ndtr(scores)).mean(axis=0)
 
-    def observe(self, curves: Floats, normals: Floats) -> Floats:
+    def observe(self, curves: Floats, normals: Floats, further: Floats | None = None) -> Floats:
         """Observations on the natural scale, from independent standard normal numbers (subjects, samples)."""
         if self._correlation_root is not None:
             normals = normals @ self._correlation_root
-        return self.quantiles(curves, normals)
+        return self.quantiles(curves, normals, further)
 
-    def quantiles(self, curves: Floats, normals: Floats) -> Floats:
+    def quantiles(self, curves: Floats, normals: Floats, further: Floats | None = None) -> Floats:
         """Each observation's own quantiles on the natural scale, whatever its correlation with the others.
 
         Args:
             curves: (subjects, samples): predictions on the natural scale.
             normals: The same quantiles of a standard normal, in any shape that broadcasts with the curves.
+            further: As for `spread`.
         """
         predictions = to_error_scale(curves, self.transforms)
-        drawn = self._model.draw(predictions, normals, self._outputs)
+        drawn = self._model.draw(predictions, normals, self._outputs, further)
         return to_natural_scale(drawn, self.transforms)
 
 

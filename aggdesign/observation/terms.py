@@ -22,13 +22,15 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
-from aggdesign.core.compiled import subroutine
+from aggdesign.core.compiled import inlined, subroutine
 from aggdesign.engine.runtime.lanes import ahead, data_of
 from aggdesign.engine.runtime.structs import Reals, Wholes, struct, viewer
-from aggdesign.study.model.output import ERROR_KINDS
+from aggdesign.study.model.output import ERROR_COLUMNS, ERROR_KINDS
 
 KINDS = len(ERROR_KINDS)
 """How many columns of the error table, the first, can be estimated."""
+ARGUMENT_COUNT = ERROR_COLUMNS.index("arguments")
+"""The column that says how many further arguments an output has."""
 RUN = 16
 """The structures that each output has where observations are asked about in runs."""
 
@@ -45,6 +47,9 @@ class Terms:
     rule. Those in p are indexed by the column of the error table. A distribution that needs no r puts all
     of its dependence into f and p.
 
+    It may also read further arguments a, which the model gives as it gives f. Derivatives in them are total,
+    and second ones are stored by rows of `argument_count`.
+
     An answer that a distribution never writes is 0. One that `order` and `in_parameters` do not ask for
     may be written or not.
     """
@@ -56,6 +61,8 @@ class Terms:
     """Its row of the error table."""
     places: Wholes
     """The index in theta of each error parameter. It is negative if that is not estimated."""
+    argument_count: int
+    """How many further arguments it has."""
 
     # The question.
     order: int
@@ -73,6 +80,8 @@ class Terms:
     """For `density`: the one that sets the dispersion. Without interaction it is the typical subject's."""
     prediction_variance: float
     """For `variance` with interaction: how much the prediction varies between subjects."""
+    arguments: Reals
+    """The further ones, in the order of `Output.arguments`."""
 
     # The answers of `density`.
     is_informative: int
@@ -108,12 +117,19 @@ class Terms:
     optimiser: `outer(scale_root, scale_root) + diag(shape_curvature)`. For a normal error it is the slope
     of the log of the variance."""
     shape_curvature: Reals
+    loss_a: Reals
+    loss_fa: Reals
+    loss_aa: Reals
+    weight_fa: Reals
+    weight_aa: Reals
+    """With `weight` and `weight_fa`, the information about all the arguments."""
 
     # The answers of `variance`.
     variance: float
     """With interaction, averaged over subjects to first order."""
     variance_f: float
     variance_p: Reals
+    variance_a: Reals
     variance_gain: float
     """Its derivative in `prediction_variance`."""
 
@@ -124,6 +140,8 @@ terms_at = viewer(Terms)
 _BYTES = ctypes.sizeof(Terms)  # type: ignore[arg-type]
 _FIELDS = _BYTES // 8
 _VECTORS = 9  # The answers that have a number for each kind of error parameter.
+_ARGUMENT_VECTORS = 5  # Those with a number for each further argument, and the arguments themselves.
+_ARGUMENT_MATRICES = 2
 
 
 class CompiledModels(NamedTuple):
@@ -142,9 +160,10 @@ class CompiledModels(NamedTuple):
     memory: Floats
 
 
-def memory_for(outputs: int, in_runs: bool) -> Floats:
+def memory_for(outputs: int, most_arguments: int, in_runs: bool) -> Floats:
     """Room for the `Terms` of so many outputs. Kernels that run at once must not share it."""
-    return np.zeros((outputs + 1, RUN if in_runs else 1, _FIELDS + _VECTORS * KINDS))
+    for_arguments = most_arguments * (_ARGUMENT_VECTORS + _ARGUMENT_MATRICES * most_arguments)
+    return np.zeros((outputs + 1, RUN if in_runs else 1, _FIELDS + _VECTORS * KINDS + for_arguments))
 
 
 @subroutine
@@ -176,4 +195,20 @@ def open_terms(models: CompiledModels, order: int, in_parameters: bool, interact
         terms.shape_curvature = ahead(vectors, 7 * KINDS)
         terms.variance_p = ahead(vectors, 8 * KINDS)
         vectors = ahead(vectors, _VECTORS * KINDS)
+        count = terms.argument_count = int(terms.parameters[ARGUMENT_COUNT])
+        if count:
+            _place_arguments(terms, vectors)
+            vectors = ahead(vectors, count * (_ARGUMENT_VECTORS + _ARGUMENT_MATRICES * count))
     return address
+
+
+@inlined
+def _place_arguments(terms: Terms, vectors: Reals) -> None:
+    count = terms.argument_count
+    terms.arguments = vectors
+    terms.loss_a = ahead(vectors, count)
+    terms.loss_fa = ahead(vectors, 2 * count)
+    terms.weight_fa = ahead(vectors, 3 * count)
+    terms.variance_a = ahead(vectors, 4 * count)
+    terms.loss_aa = ahead(vectors, _ARGUMENT_VECTORS * count)
+    terms.weight_aa = ahead(terms.loss_aa, count * count)

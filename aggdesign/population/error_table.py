@@ -38,6 +38,7 @@ class ErrorTable:
         fixed: (outputs, columns), with 0 for what is estimated.
         basis: (parameters, outputs, columns), with a 1 where an entry of theta goes.
         places: (outputs, columns): the index in theta of each cell, or `NOT_ESTIMATED`.
+        most_arguments: The most that any output has, besides its prediction.
     """
 
     def __init__(self, outputs: Mapping[str, Output], names: Sequence[str] = ()) -> None:
@@ -46,6 +47,7 @@ class ErrorTable:
             for name, output in outputs.items()
         )
         self._outputs = tuple(outputs.values())
+        self.most_arguments = max((len(output.arguments) for output in self._outputs), default=0)
         shape = (len(outputs), len(ERROR_COLUMNS))
         self.fixed = np.array([output.error_row for output in outputs.values()], np.float64).reshape(shape)
         self.basis = np.zeros((len(names), *shape))

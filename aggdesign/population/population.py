@@ -111,6 +111,7 @@ class Population:
         limits: Each output's limit of quantification on the scale of its error, or -inf.
         censored: Whether any output has such a limit.
         autocorrelated: Whether any output's errors are correlated in time.
+        has_arguments: Whether any output's distribution reads more than its prediction. See `arguments.py`.
     """
 
     def __init__(
@@ -193,6 +194,7 @@ class Population:
         self.limits = self.error_table.limits
         self.censored = any(traits.has_lloq for traits in self.error_table.traits)
         self.autocorrelated = any(traits.is_autocorrelated for traits in self.error_table.traits)
+        self.has_arguments = self.error_table.most_arguments > 0
 
     def _lay_out_mu(self, model: Model, column_of: _Columns) -> None:
         typical_names = self.names[: self.typical]

@@ -15,11 +15,12 @@ from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
 from aggdesign.population.population import Population
 from aggdesign.search.criteria import registry
+from aggdesign.study.model.distributions import FORMS
 
 PAGE = (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8")
 BLOCKS = dict(re.findall(r'^```python title="(.+?)\.py"\n(.*?)^```', PAGE, re.MULTILINE | re.DOTALL))
 TIMES = np.array([0.5, 1, 2, 6, 24, 36, 72, 120])
-ERROR = {"add_var": 0.02, "prop_var": 0.01}
+ERROR = {"distribution": "logistic", "add_var": 0.02, "prop_var": 0.01}
 
 
 def install(monkeypatch, path):
@@ -42,7 +43,7 @@ def criterion_e(monkeypatch):
 @pytest.fixture
 def logistic_errors(monkeypatch):
     install(monkeypatch, "aggdesign/observation/distributions/logistic")
-    monkeypatch.setattr(ad.Output, "distribution", "logistic")
+    monkeypatch.setitem(FORMS, "logistic", FORMS["normal"])
 
 
 def test_every_path_exists():

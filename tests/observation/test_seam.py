@@ -2,8 +2,6 @@
 
 import math
 import pickle
-import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,9 +13,8 @@ from aggdesign.assess.trials import population_of
 from aggdesign.likelihood.conditional.data_loss import data_loss
 from aggdesign.likelihood.conditional.objective import ConditionalObjective
 from aggdesign.likelihood.conditional.observations import Observations
-from aggdesign.observation.distribution import Distribution
 from aggdesign.observation.model import observation_model
-from aggdesign.observation.terms import RUN, terms_at
+from aggdesign.observation.terms import RUN
 from aggdesign.population.population import Population
 
 LOG_2PI = math.log(2 * math.pi)
@@ -28,46 +25,14 @@ VARIANCES = {
 }
 
 
-class Poisson(Distribution):
-    """A count whose mean is the prediction. It has no dispersion, and no parameter."""
-
-    @staticmethod
-    def density(address, count):
-        for index in range(count):
-            terms = terms_at(address, index)
-            y = terms.observed
-            f = terms.prediction
-            terms.is_informative = True
-            terms.deviance = 2 * (f - y * math.log(f) + math.lgamma(y + 1))
-            terms.normaliser = 1.0
-            terms.loss_f = 2 * (1 - y / f)
-            terms.loss_ff = 2 * y / f**2
-            terms.weight = 1 / f
-            terms.weight_f = -1 / f**2
-
-    @staticmethod
-    def variance(address, count):
-        for index in range(count):
-            terms = terms_at(address, index)
-            terms.variance = terms.prediction
-            terms.variance_f = 1.0
-
-    def draw(self, parameters, predictions, sds, normals):
-        return stats.poisson.ppf(stats.norm.cdf(normals), predictions)
-
-
 @pytest.fixture
-def mixed(monkeypatch):
-    """Makes studies of a normal `cp` and a Poisson `events`. Fixing `add_var` marks an output as Poisson."""
-    module = SimpleNamespace(DISTRIBUTION=Poisson())
-    monkeypatch.setitem(sys.modules, "aggdesign.observation.distributions.test_poisson", module)
-    named = property(lambda output: "test-poisson" if output.fixed else "normal")
-    monkeypatch.setattr(ad.Output, "distribution", named)
+def mixed():
+    """Makes studies of a normal `cp` and a Poisson `events`."""
 
     def study(cp=None, events=None):
         outputs = {
             "cp": {"add_var": 0.05, "prop_var": 0.01} | (cp or {}),
-            "events": {"add_var": 1.0, "fixed": ["add_var"]} | (events or {}),
+            "events": {"distribution": "poisson"} | (events or {}),
         }
         parameters = {**oral().model.parameters, "BASE": {"value": 2}}
         model = ad.Model(ORAL + "events = BASE + cp", parameters=parameters, outputs=outputs)
@@ -152,13 +117,14 @@ def test_the_conditional_gradient_holds_for_a_distribution_without_a_dispersion(
 @pytest.mark.parametrize(
     ("keys", "named"),
     [
-        ({"events": {"lloq": 1}}, "a limit of quantification"),
-        ({"cp": {"autocorrelation": 2}}, "autocorrelation"),
+        ({"events": {"lloq": 1}}, "poisson distribution takes no lloq"),
+        (
+            {"cp": {"autocorrelation": 2}},
+            "poisson distribution of events cannot be used with autocorrelation",
+        ),
     ],
 )
 @pytest.mark.parametrize("command", [ad.evaluate, ad.simulate])
 def test_what_a_distribution_cannot_do_is_refused_by_name(mixed, command, keys, named):
-    with pytest.raises(
-        ad.InputError, match=f"test-poisson distribution of events cannot be used with {named}"
-    ):
+    with pytest.raises(ad.InputError, match=named):
         command(mixed(**keys))

@@ -12,6 +12,7 @@ from aggdesign.likelihood.conditional.observations import Observations
 from aggdesign.observation.correlated_normal import draw_losses
 from aggdesign.observation.model import ObservationModel, observation_model
 from aggdesign.observation.terms import KINDS, RUN, CompiledModels, Terms, open_terms, terms_at
+from aggdesign.population.arguments import PREDICTION
 
 _GREATEST_LOSS = 1e100
 
@@ -44,20 +45,20 @@ def data_loss(
     """
     count, draws, _ = phi.shape
     schedules = data.schedule_of[subjects]
-    solutions = data.solver.solve(
+    solutions = data.arguments.solve(
         phi.reshape(count * draws, -1), order, schedules.repeat(draws), strict=False
     )
     solutions = solutions.reshape(count, draws, *solutions.shape[1:])
     model = observation_model(data.population, theta)
     if data.population.autocorrelated:
-        return _correlated_loss(data, model, solutions, subjects)
+        return _correlated_loss(data, model, solutions[:, :, :, PREDICTION], subjects)
     loss = Loss(
         value=np.zeros((count, draws)),
-        in_phi=np.zeros((count, draws, solutions.shape[3] - 1)),
+        in_phi=np.zeros((count, draws, solutions.shape[-1] - 1)),
         in_theta=np.zeros((count, draws, len(theta))),
     )
     outputs = data.samples.outputs[schedules]
-    models = model.compiled_density(in_runs=True)
+    models = model.compiled_density(in_runs=True, with_arguments=True)
     _fill_loss(models, solutions, data.values[subjects], data.censored[subjects], outputs, loss)
     return loss
 
@@ -66,8 +67,8 @@ def data_loss(
 def _fill_loss(
     models: CompiledModels, solutions: Floats, values: Floats, censored: Bools, outputs: Ints, loss: Loss
 ) -> None:
-    """For independent errors. `solutions` is (subjects, draws, samples, components), and `loss` is 0."""
-    subjects, draws, samples, components = solutions.shape
+    """For independent errors. `solutions` is (subjects, draws, samples, arguments, components)."""
+    subjects, draws, samples, _, components = solutions.shape
     has_slopes = components > 1
     address = open_terms(models, int(has_slopes), has_slopes, True)
     for n in range(subjects):
@@ -83,7 +84,12 @@ def _fill_loss(
                     terms = terms_at(address, start + k)
                     terms.observed = observed
                     terms.censored = is_censored
-                    terms.prediction = terms.base_prediction = solutions[n, np.uint64(first + k), i, 0]
+                    terms.prediction = terms.base_prediction = solutions[
+                        n, np.uint64(first + k), i, PREDICTION, 0
+                    ]
+                for a in range(terms_at(address, start).argument_count):
+                    for k in range(count):
+                        terms_at(address, start + k).arguments[a] = solutions[n, first + k, i, 1 + a, 0]
                 call(terms_at(address, start).function, terms_at(address, start), count)
                 for k in range(count):
                     terms = terms_at(address, start + k)
@@ -110,7 +116,11 @@ def _add_slopes(terms: Terms, solution: Floats, in_phi: Floats, in_theta: Floats
     """Add a sample's share of a draw's slopes. An unsigned index saves Numba's test for a negative one."""
     slope = terms.loss_f + terms.loss_r * terms.r_f
     for c in range(len(in_phi)):
-        in_phi[c] += slope * solution[np.uint64(1 + c)]
+        in_phi[c] += slope * solution[PREDICTION, np.uint64(1 + c)]
+    for a in range(terms.argument_count):
+        if terms.loss_a[a] != 0:
+            for c in range(len(in_phi)):
+                in_phi[c] += terms.loss_a[a] * solution[1 + a, 1 + c]
     for kind in range(KINDS):
         if terms.places[kind] >= 0:
             in_theta[np.uint64(terms.places[kind])] += terms.loss_r * terms.r_p[kind] + terms.loss_p[kind]

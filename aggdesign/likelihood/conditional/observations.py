@@ -16,6 +16,7 @@ from aggdesign.observation.autocorrelation import Correlation
 from aggdesign.observation.correlated_normal import CorrelatedData, observed_correlation
 from aggdesign.observation.distribution import Ability
 from aggdesign.observation.model import ObservationModel, observation_model
+from aggdesign.population.arguments import ArgumentSolver
 from aggdesign.population.population import Population
 from aggdesign.population.samples import samples_for
 from aggdesign.study.datasets import IndividualData
@@ -28,6 +29,7 @@ class Observations:
         parts: The data sets as they were given.
         data: The same, joined.
         solver: It has each of the data's schedules.
+        arguments: The same solver, for all the arguments of each sample.
         samples: Those schedules' samples.
         schedule_of: (subjects,): each subject's schedule.
         values: (subjects, samples), on the scale of the errors. It holds the limit where `censored`, and NaN
@@ -41,6 +43,7 @@ class Observations:
         self.parts = tuple(parts)
         self.data = data
         self.solver = population.predictor.bind(data.schedules)
+        self.arguments = ArgumentSolver(population, self.solver)
         self.samples = samples_for(self.solver)
         self.schedule_of = np.ascontiguousarray(data.schedule_of, dtype=np.int64)
         width = self.solver.columns

@@ -7,7 +7,7 @@ import numpy as np
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.compiled import inlined, subroutine
 from aggdesign.core.normal_tail import log_cdf
-from aggdesign.observation.distribution import Ability
+from aggdesign.observation.distribution import Ability, Given
 from aggdesign.observation.location_scale import (
     LocationScale,
     fill_dispersion,
@@ -42,9 +42,9 @@ class Normal(LocationScale):
         for index in range(count):
             fill_squared_scale(terms_at(address, index))
 
-    def draw(self, parameters: Floats, predictions: Floats, sds: Floats, normals: Floats) -> Floats:
+    def draw(self, given: Given, sds: Floats, normals: Floats) -> Floats:
         """The standard normal numbers are the standardised errors."""
-        return predictions + sds * normals
+        return given.predictions + sds * normals
 
     def chance_above(
         self, parameters: Floats, limits: Floats, means: Floats, variances: Floats, is_transformed: Bools

@@ -21,6 +21,8 @@ class Statement:
     """The line as typed, without its comment."""
     line: int
     """Its number within the equations, from 1."""
+    key: str = ""
+    """The key path that it was typed under, if that is not the equations."""
 
 
 @dataclass(frozen=True, eq=False)

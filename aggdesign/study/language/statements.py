@@ -26,13 +26,16 @@ _OTHER_SPELLINGS = {"alag": "lag", "tlag": "lag", "d": "dur", "duration": "dur",
 
 
 @cache
-def parse_equations(text: str, independent: str = "t", library: str = "") -> Equations:
-    """The user's `text` together with the `library` model's, whose statements have line 0."""
+def parse_equations(
+    text: str, independent: str = "t", library: str = "", further: tuple[Statement, ...] = ()
+) -> Equations:
+    """The user's `text`, with the `library` model's and any `further` statements, which have line 0."""
     limits.at_most(limits.EQUATION_CHARACTERS, len(text), "characters", "equations")
     typed = [_statement(line, 0, independent) for _, line in _lines(library)]
     typed += [_statement(line, number, independent) for number, line in _lines(text)]
     if not typed:
         raise InputError("There are no equations", f"Write {_FORMS}", "equations")
+    typed += further
     states = tuple(statement.name for statement in typed if statement.kind == "rate")
     limits.at_most(limits.STATEMENTS, len(typed), "statements", "equations")
     limits.at_most(limits.STATES, len(states), "states", "equations")
@@ -54,8 +57,8 @@ def parse_equations(text: str, independent: str = "t", library: str = "") -> Equ
 
 
 def fault_in(statement: Statement, cause: str, fix: str = "") -> InputError:
-    """A fault that quotes this statement, placed at its line or in the library's model."""
-    place = f"equations[{statement.line}]" if statement.line else "library"
+    """A fault that quotes this statement, placed at its line, at its key or in the library's model."""
+    place = f"equations[{statement.line}]" if statement.line else statement.key or "library"
     return InputError(f"{cause}, in {shown(statement.text)}", fix, place)
 
 

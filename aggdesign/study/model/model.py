@@ -16,7 +16,8 @@ from aggdesign.study import limits
 from aggdesign.study.base import Frozen, FrozenDict, Named
 from aggdesign.study.language.equations import Equations
 from aggdesign.study.language.parser import NAME
-from aggdesign.study.language.statements import parse_equations
+from aggdesign.study.language.statements import influences, parse_equations
+from aggdesign.study.model.arguments import argument_statements, variable_of
 from aggdesign.study.model.covariance_checks import check_covariances
 from aggdesign.study.model.library import library_equations
 from aggdesign.study.model.output import ERROR_KINDS, Output
@@ -58,8 +59,24 @@ class Model(Frozen):
 
     @cached_property
     def system(self) -> Equations:
-        """The parsed equations, with the library's."""
-        return parse_equations(self.equations, self.independent, library_equations(self.library))
+        """The parsed equations, with the library's and with the definitions of outputs' arguments."""
+        texts = self.equations, self.independent, library_equations(self.library)
+        typed = parse_equations(*texts)
+        further = tuple(argument_statements(typed, self.outputs))
+        return parse_equations(*texts, further) if further else typed
+
+    @property
+    def argument_variables(self) -> dict[str, tuple[str, ...]]:
+        """For each output, the variables of `system` that hold its further arguments, in order."""
+        return {
+            name: tuple(variable_of(name, key) for key in output.arguments)
+            for name, output in self.outputs.items()
+        }
+
+    @property
+    def is_classical(self) -> bool:
+        """Whether every output is. For any other model, the default methods linearise nothing."""
+        return all(output.is_classical for output in self.outputs.values())
 
     @cached_property
     def covariate_names(self) -> tuple[str, ...]:
@@ -163,9 +180,18 @@ class Model(Frozen):
                 cause = f"'{name}' is a parameter and also has the equation {shown(defined[name].text)}"
                 raise InputError(cause, f"Rename the parameter, say to TV{name}", place)
 
+    def _check_trials(self, name: str) -> None:
+        behind = influences(self.system, [variable_of(name, "trials")])
+        for other, parameter in self.parameters.items():
+            varies = parameter.iiv is not None or parameter.iov is not None
+            if other in behind and (varies or parameter.estimates("value")):
+                cause = f"The number of trials depends on {other}, which is estimated or varies at random"
+                raise InputError(cause, "Give a number, a constant or a covariate", f"outputs.{name}.trials")
+
     def _check_outputs(self) -> None:
         limits.at_most(limits.OUTPUTS, len(self.outputs), "outputs", "outputs")
-        variables = [*self.system.of_kind("define"), *self.system.states]
+        defined = [*self.system.of_kind("define"), *self.system.states]
+        variables = [name for name in defined if re.fullmatch(NAME, name)]
         if not self.outputs:
             fix = f"Under outputs, add for example {variables[0]} = {{ prop_sd = 0.1 }}"
             raise InputError("The model has no outputs", fix)
@@ -173,6 +199,8 @@ class Model(Frozen):
             if name not in variables:
                 cause = f"The equations define no variable {shown(name)}"
                 raise InputError(cause, suggestion(name, variables), f"outputs.{name}")
+            if isinstance(self.outputs[name].trials, str):
+                self._check_trials(name)
 
 
 INCLUDES = Includes(tuple(Model.model_fields), Model, limits.FILE_BYTES, limits.INCLUDED_FILES)

@@ -1,17 +1,21 @@
-"""An observed variable, and the keys of its residual error.
+"""An observed variable, and the keys of its distribution.
 
 This is the one place in a study that knows those keys. Other code asks an `Output` for its
-`error_parameters`, and `aggdesign.observation` gives them their meaning.
+`error_parameters` and its `arguments`, and `aggdesign.observation` gives them their meaning.
 """
 
 import math
+import numbers
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
-from aggdesign.core.errors import InputError
-from aggdesign.study.base import Positive, Real
+from aggdesign.core.errors import InputError, suggestion
+from aggdesign.core.text.places import Fault, shown
+from aggdesign.study import limits
+from aggdesign.study.base import Flag, Positive, Real
+from aggdesign.study.model.distributions import FORMS, OWN_KEYS, SCALE_KEYS, Form, takers_of
 from aggdesign.study.model.spreads import Estimable, Spread
 
 
@@ -46,17 +50,38 @@ ERROR_KINDS = {
 }
 """By their keys, in the order of results. Results name them as in `add_var.cp`."""
 
-ERROR_COLUMNS = (*ERROR_KINDS, "adds_sds")
+ERROR_COLUMNS = (*ERROR_KINDS, "adds_sds", "arguments")
 """The columns of the error table: the error parameters, then the settings that are never estimated."""
 
 _LARGEST_USUAL_PROPORTIONAL_VARIANCE = 1
 _LARGEST_USUAL_LOG_VARIANCE = 4
+_POSITIVE_KEYS = ("sd", "df", "trials")
+
+
+def _known_distribution(name: Any) -> Any:
+    if isinstance(name, str) and name not in FORMS:
+        raise Fault(f"There is no distribution {shown(name)}", suggestion(name, FORMS))
+    return name
+
+
+def _number_or_text(value: Any) -> Any:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not is_number and not (isinstance(value, str) and value.strip()):
+        fix = "To estimate it, give the name of a parameter, in quotes"
+        raise Fault(f"Expected a number or an expression, not {shown(value)}", fix)
+    return value
+
+
+Argument = Annotated[float | str, BeforeValidator(_number_or_text)]
+"""A constant, or an expression of anything in the model, such as the name of a parameter."""
 
 
 class Output(Estimable):
-    """An observed variable's residual error, whose variance is `add_var + prop_var * abs(f)^(2 * power)`.
+    """How an observed variable is distributed. By default it is normal about its prediction.
 
-    Here f is the prediction, after any `transform`. Every number is estimated unless `fixed` lists its key.
+    The variance is then `add_var + prop_var * abs(f)^(2 * power)`, where f is the prediction after any
+    `transform`. Those numbers are estimated unless `fixed` lists their keys. A number under `sd`, `df`,
+    `trials` or `dispersion` is a constant: to estimate one, name a parameter there.
 
     Examples:
         >>> import aggdesign as ad
@@ -64,6 +89,11 @@ class Output(Estimable):
         (('add_var', 0.25), ('prop_var', 0.01))
     """
 
+    distribution: Annotated[str, BeforeValidator(_known_distribution)] = Field(
+        "normal",
+        description="Says what the variable is: a prediction, a probability, a mean or a hazard.",
+        json_schema_extra={"enum": [*FORMS]},
+    )
     add_var: Spread | None = Field(None, description="Variance of the additive error.")
     add_sd: Spread | None = Field(None, description="SD of the additive error.")
     prop_var: Spread | None = Field(None, description="Variance of the proportional error: 0.01 is 10%.")
@@ -75,15 +105,42 @@ class Output(Estimable):
     )
     transform: Literal["log", "log10"] | None = Field(None, description="The scale the error is on.")
     lloq: Real | None = Field(None, description="Lower limit of quantification, on the natural scale.")
+    uloq: Real | None = Field(None, description="Upper limit of quantification, on the natural scale.")
+    sd: Argument | None = Field(None, description="Instead of the additive and proportional parts: the SD.")
+    df: Argument | None = Field(None, description="For t: the degrees of freedom.")
+    trials: Argument | None = Field(None, description="For binomial: the trials in each observation.")
+    dispersion: Argument | None = Field(
+        None, description="For negative-binomial: the variance is mean + dispersion * mean^2."
+    )
+    cumulative: tuple[Argument, ...] | None = Field(
+        None, min_length=1, description="For ordered: the chances of at least 1, at least 2, and so on."
+    )
+    repeated: Flag = Field(False, description="For hazard: whether a subject can have further events.")
+    seen: Literal["exactly", "at-samples"] = Field(
+        "exactly", description="For hazard: at-samples if an event is known only to lie between two samples."
+    )
     source: str | None = Field(
         None, alias="from", description="In a generator: the column or SBML id that gives this output."
     )
     scale: Positive = Field(1.0, description="In a generator: a factor into the study's units.")
 
     @property
-    def distribution(self) -> str:
-        """The name of the observations' distribution, and of its file in `observation/distributions`."""
-        return "normal"
+    def form(self) -> Form:
+        """What its distribution makes of the variable, and which keys it takes."""
+        return FORMS[self.distribution]
+
+    @property
+    def is_classical(self) -> bool:
+        """Whether it is normal, with additive and proportional errors and at most a lower limit."""
+        return self.distribution == "normal" and self.sd is None and self.uloq is None
+
+    @cached_property
+    def arguments(self) -> dict[str, float | str]:
+        """What its distribution reads besides the prediction, in order, by key. Any `sd` is the last."""
+        given = {"df": self.df, "trials": self.trials, "dispersion": self.dispersion}
+        given |= {f"cumulative[{number}]": chance for number, chance in enumerate(self.cumulative or (), 1)}
+        given["sd"] = self.sd
+        return {key: value for key, value in given.items() if value is not None}
 
     @cached_property
     def add(self) -> float | None:
@@ -109,17 +166,21 @@ class Output(Estimable):
         row = {name: kind.when_absent for name, kind in ERROR_KINDS.items()}
         row.update(self.error_parameters)
         row["adds_sds"] = float(self.combine == "sd")
+        row["arguments"] = len(self.arguments)
         return [row[column] for column in ERROR_COLUMNS]
 
     @property
     def error_form(self) -> tuple[object, ...]:
         """Every key that bears on the likelihood and is no error parameter. Caches key on it."""
-        return self.distribution, self.transform, self.combine, self.lloq
+        limits = self.lloq, self.uloq
+        events = self.repeated, self.seen
+        return self.distribution, self.transform, self.combine, *limits, *events, *self.arguments.items()
 
     @property
     def states_error(self) -> bool:
-        """Whether the file gives it any residual error, even one of 0."""
-        return any(given is not None for given in (self.add_var, self.add_sd, self.prop_var, self.prop_sd))
+        """Whether the file gives it any residual error, even one of 0, or a distribution that needs none."""
+        sizes = self.add_var, self.add_sd, self.prop_var, self.prop_sd, self.sd
+        return not self.form.is_continuous or any(size is not None for size in sizes)
 
     @property
     def has_additive_error(self) -> bool:
@@ -142,9 +203,40 @@ class Output(Estimable):
         return tuple(spreads)
 
     def _verify(self) -> None:
-        plain_keys = tuple(name for name, kind in ERROR_KINDS.items() if not kind.is_variance)
-        self._check_keys(("add", "prop"), plain_keys)
+        self._check_distribution_keys()
+        self._check_constants()
+        plain_keys = [name for name, kind in ERROR_KINDS.items() if not kind.is_variance]
+        constants = [key for key in OWN_KEYS if isinstance(self.arguments.get(key), float)]
+        self._check_keys(("add", "prop"), (*plain_keys, *constants))
         if self.power is not None and self.prop_var is None and self.prop_sd is None:
             raise InputError("power applies to the proportional error", "Add prop_var or prop_sd", "power")
-        if self.transform and self.lloq is not None and self.lloq <= 0:
-            raise InputError(f"Under a {self.transform} transform lloq must be above 0", place="lloq")
+        for key, limit in (("lloq", self.lloq), ("uloq", self.uloq)):
+            if self.transform and limit is not None and limit <= 0:
+                raise InputError(f"Under a {self.transform} transform {key} must be above 0", place=key)
+        if self.lloq is not None and self.uloq is not None and self.uloq <= self.lloq:
+            raise InputError(f"uloq ({self.uloq:g}) is not above lloq ({self.lloq:g})", "Correct one", "uloq")
+
+    def _check_distribution_keys(self) -> None:
+        fields = type(self).model_fields
+        given = [key for key in OWN_KEYS if getattr(self, key) != fields[key].default]
+        for key in given:
+            if self.distribution not in takers_of(key):
+                fix = f"Remove it, or set distribution to {' or '.join(takers_of(key))}"
+                raise InputError(f"The {self.distribution} distribution takes no {key}", fix, key)
+            if key in SCALE_KEYS and self.sd is not None:
+                raise InputError(f"Both sd and {key} give the size of the error", "Keep one", key)
+        for key in self.form.needs:
+            if key not in given:
+                meaning = (fields[key].description or "").partition(": ")[2].removesuffix(".")
+                raise InputError(f"The {self.distribution} distribution needs {key}", f"Add {key}: {meaning}")
+
+    def _check_constants(self) -> None:
+        limits.at_most(limits.CATEGORIES, len(self.cumulative or ()) + 1, "categories", "cumulative")
+        for key, value in self.arguments.items():
+            if isinstance(value, str):
+                continue
+            if value < 0 or (value == 0 and key in _POSITIVE_KEYS):
+                least = "above 0" if key in _POSITIVE_KEYS else "at least 0"
+                raise InputError(f"{key} must be {least}, not {value:g}", place=key)
+        if isinstance(self.trials, float) and self.trials % 1:
+            raise InputError(f"trials must be a whole number, not {self.trials:g}", place="trials")

@@ -1,0 +1,125 @@
+"""Predictions together with the further quantities that their outputs' distributions read.
+
+An output's *arguments* are its prediction, and then whatever else the model gives its distribution: an SD, a
+number of trials, cumulative chances. The engine knows only outputs. So each further argument is solved as a
+hidden output, sampled at the same moment, in a column after those of the subject's own samples.
+"""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.engine.predictor import Solver, predictor_for
+from aggdesign.population.population import Population
+from aggdesign.study.design.schedule import Event, SampleEvent, Schedule, distinct_events
+
+PREDICTION = 0
+FIRST_FURTHER = 1
+"""Places on the axis of arguments."""
+
+_NO_COLUMN = -1
+
+
+class Expansion(NamedTuple):
+    """Schedules with a hidden sample for each further argument.
+
+    Attributes:
+        schedules: One for each of those given. The samples that they had keep their columns.
+        columns: (schedules, samples, arguments): where each argument is, or -1 if the sample has no such one.
+    """
+
+    schedules: tuple[Schedule, ...]
+    columns: Ints
+
+    def gather(self, solution: Floats, schedule_of: Ints) -> Floats:
+        """From (subjects, columns, components) to (subjects, samples, arguments, components), padded by 0."""
+        columns = self.columns[schedule_of]
+        gathered = solution[np.arange(len(solution))[:, None, None], columns]
+        gathered[columns == _NO_COLUMN] = 0.0
+        return gathered
+
+
+def expand(schedules: Sequence[Schedule], variables: Mapping[str, Sequence[str]]) -> Expansion:
+    """Add hidden samples. `variables` has the names of each output's further arguments."""
+    distinct, distinct_of = distinct_events(schedules)
+    most_samples = max(len(schedule.samples) for schedule in distinct)
+    most_further = max(map(len, variables.values()))
+    columns = np.full((len(distinct), most_samples, FIRST_FURTHER + most_further), _NO_COLUMN)
+    events = [_with_hidden(schedule, variables, own) for schedule, own in zip(distinct, columns, strict=True)]
+    pairs = zip(schedules, distinct_of, strict=True)
+    expanded = tuple(schedule._replace(events=events[place]) for schedule, place in pairs)
+    return Expansion(expanded, columns[distinct_of])
+
+
+def _with_hidden(
+    schedule: Schedule, variables: Mapping[str, Sequence[str]], columns: Ints
+) -> tuple[Event, ...]:
+    """One schedule's events with their hidden samples, whose places are written into `columns`."""
+    events: list[Event] = []
+    free_column = len(schedule.samples)
+    for event in schedule.events:
+        events.append(event)
+        if type(event) is not SampleEvent:
+            continue
+        columns[event.column, PREDICTION] = event.column
+        for place, variable in enumerate(variables[event.output], FIRST_FURTHER):
+            events.append(SampleEvent(event.time, variable, free_column, event.at_trough))
+            columns[event.column, place] = free_column
+            free_column += 1
+    return tuple(events)
+
+
+class _Expanded(NamedTuple):
+    solver: Solver
+    expansion: Expansion
+
+
+_expanded: WeakKeyDictionary[Solver, dict[object, _Expanded]] = WeakKeyDictionary()
+
+
+class ArgumentSolver:
+    """A solver that gives all the arguments of each sample. It is cheap to make again for the same solver.
+
+    Args:
+        population: The model.
+        solver: Its predictor, bound to the schedules.
+    """
+
+    def __init__(self, population: Population, solver: Solver) -> None:
+        self._solver = solver
+        self._expansion: Expansion | None = None
+        if population.has_arguments:
+            self._solver, self._expansion = _expanded_for(solver, population.model.argument_variables)
+
+    def solve(
+        self, phi: Floats, order: int = 0, schedule_of: Ints | None = None, jobs: int = 1, strict: bool = True
+    ) -> Floats:
+        """As `Solver.solve`, but the shape is (subjects, samples, arguments, components)."""
+        solution = self._solver.solve(phi, order, schedule_of, jobs, strict)
+        if self._expansion is None:
+            return solution[:, :, None]
+        if schedule_of is None:
+            schedule_of = np.zeros(len(phi), np.int64)
+        return self._expansion.gather(solution, schedule_of)
+
+
+def further_of(arguments: Floats) -> Floats:
+    """From values (..., samples, arguments) to the further ones as distributions take them, axis first."""
+    return np.moveaxis(arguments[..., FIRST_FURTHER:], -1, 0)
+
+
+def _expanded_for(solver: Solver, variables: Mapping[str, tuple[str, ...]]) -> _Expanded:
+    known = _expanded.setdefault(solver, {})
+    key = tuple(variables.items())
+    if key not in known:
+        signature = solver.predictor.signature
+        hidden = [(variable, None) for of_output in variables.values() for variable in of_output]
+        wider = dataclasses.replace(signature, outputs=(*signature.outputs, *hidden))
+        predictor = predictor_for(solver.predictor.equations, wider)
+        expansion = expand(solver.schedules, variables)
+        known[key] = _Expanded(Solver(predictor, expansion.schedules, solver.tolerance), expansion)
+    return known[key]
