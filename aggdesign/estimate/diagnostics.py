@@ -133,7 +133,7 @@ def _columns(data: Observations, theta: Floats, etas: Floats, interaction: bool)
             natural = to_natural_scale(transformed, [output.transform])
             columns[name][of_output] = natural[:, 0]
     if data.censored.any():
-        columns["CENS"] = data.censored.astype(np.float64)
+        columns["CENS"] = data.sides.astype(np.float64)
     return columns
 
 

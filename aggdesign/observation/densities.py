@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.compiled import inlined, kernel
 from aggdesign.engine.runtime.lanes import call
 from aggdesign.observation.model import ObservationModel
@@ -31,7 +31,7 @@ class Densities(NamedTuple):
 
 
 def densities(
-    model: ObservationModel, observed: Floats, censored: Bools, outputs: Ints, arguments: Floats, order: int
+    model: ObservationModel, observed: Floats, sides: Ints, outputs: Ints, arguments: Floats, order: int
 ) -> Densities:
     """The terms of observations, a row each. Those above the `order` of 0, 1 or 2 have no rows."""
     count, width = arguments.shape
@@ -46,7 +46,7 @@ def densities(
     )
     models = model.compiled_density(with_arguments=True)
     # Copies, as an array that is read-only or strided would have the kernel compiled a second time.
-    _fill(models, observed.flatten(), censored.flatten(), outputs.flatten(), arguments.copy(), order, filled)
+    _fill(models, observed.flatten(), sides.flatten(), outputs.flatten(), arguments.copy(), order, filled)
     return filled
 
 
@@ -54,7 +54,7 @@ def densities(
 def _fill(
     models: CompiledModels,
     observed: Floats,
-    censored: Bools,
+    sides: Ints,
     outputs: Ints,
     arguments: Floats,
     order: int,
@@ -66,7 +66,7 @@ def _fill(
             continue
         terms = terms_at(address, outputs[row])
         terms.observed = observed[row]
-        terms.censored = censored[row]
+        terms.censored = sides[row]
         terms.prediction = terms.base_prediction = arguments[row, 0]
         for a in range(terms.argument_count):
             terms.arguments[a] = arguments[row, 1 + a]

@@ -74,7 +74,7 @@ class Terms:
     observed: float
     """The observation, or the limit if it is censored."""
     censored: int
-    """Whether it is known only to lie below `observed`."""
+    """1 if it is known only to lie below `observed`, -1 if above, and else 0."""
     prediction: float
     base_prediction: float
     """For `density`: the one that sets the dispersion. Without interaction it is the typical subject's."""

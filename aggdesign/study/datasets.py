@@ -2,9 +2,15 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.warnings import Warnings
 from aggdesign.study.design.schedule import Schedule
+
+BELOW = 1
+ABOVE = -1
+"""The sides of a limit, coded as in the column CENS."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +23,8 @@ class IndividualData:
         values: Shape (subjects, samples), on the natural scale. NaN where a row is shorter than the longest,
             or a sample was missed.
         limits: Limits of quantification, shaped as `values`. Where one is finite, the observation is only
-            known to lie below it, and `values` repeats it. None stands for no such observation.
+            known to lie below it, and `values` repeats it. Where one is +inf, it is only known to lie above
+            its entry in `values`. None stands for no such observation.
         ids: The subjects' IDs in the file.
         rows: The line of the file that each value came from, shaped as `values`, and 0 where there is none.
         source: What messages call the file.
@@ -33,6 +40,13 @@ class IndividualData:
     rows: Ints | None = None
     source: str = ""
     notes: Warnings = ()
+
+    @property
+    def sides(self) -> Ints:
+        """Where each observation lies from its entry in `values`: `BELOW`, `ABOVE`, or 0 if it was measured."""
+        if self.limits is None:
+            return np.zeros(self.values.shape, np.int64)
+        return BELOW * np.isfinite(self.limits) + ABOVE * (self.limits == np.inf)
 
 
 @dataclass(frozen=True, eq=False)

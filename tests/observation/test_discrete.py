@@ -38,7 +38,7 @@ def model_of(keys):
 def terms_of(keys, observed, arguments):
     count = len(observed)
     rows = np.tile(np.array(arguments, float), (count, 1))
-    return densities(model_of(keys), observed * 1.0, np.zeros(count, bool), np.ones(count, int), rows, 2)
+    return densities(model_of(keys), observed * 1.0, np.zeros(count, int), np.ones(count, int), rows, 2)
 
 
 @each_case

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.compiled import inlined, kernel
 from aggdesign.engine.runtime.lanes import call
 from aggdesign.likelihood.conditional.observations import Observations
@@ -59,13 +59,13 @@ def data_loss(
     )
     outputs = data.samples.outputs[schedules]
     models = model.compiled_density(in_runs=True, with_arguments=True)
-    _fill_loss(models, solutions, data.values[subjects], data.censored[subjects], outputs, loss)
+    _fill_loss(models, solutions, data.values[subjects], data.sides[subjects], outputs, loss)
     return loss
 
 
 @kernel
 def _fill_loss(
-    models: CompiledModels, solutions: Floats, values: Floats, censored: Bools, outputs: Ints, loss: Loss
+    models: CompiledModels, solutions: Floats, values: Floats, sides: Ints, outputs: Ints, loss: Loss
 ) -> None:
     """For independent errors. `solutions` is (subjects, draws, samples, arguments, components)."""
     subjects, draws, samples, _, components = solutions.shape
@@ -79,11 +79,11 @@ def _fill_loss(
                     continue
                 start = outputs[n, i] * RUN
                 observed = values[n, i]
-                is_censored = censored[n, i]
+                side = sides[n, i]
                 for k in range(count):
                     terms = terms_at(address, start + k)
                     terms.observed = observed
-                    terms.censored = is_censored
+                    terms.censored = side
                     terms.prediction = terms.base_prediction = solutions[
                         n, np.uint64(first + k), i, PREDICTION, 0
                     ]

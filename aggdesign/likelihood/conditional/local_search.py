@@ -57,7 +57,7 @@ class LocalSearch:
         self.observations = observations
         self.interaction = interaction
         self._data = SubjectData(
-            observations.values, observations.censored, observations.schedule_of, observations.samples.outputs
+            observations.values, observations.sides, observations.schedule_of, observations.samples.outputs
         )
         schedules = len(observations.solver.schedules)
         self._no_levels = np.zeros((schedules, 0, 2))

@@ -34,7 +34,8 @@ class Observations:
         schedule_of: (subjects,): each subject's schedule.
         values: (subjects, samples), on the scale of the errors. It holds the limit where `censored`, and NaN
             where nothing was observed.
-        censored: (subjects, samples): whether the observation lay below a limit.
+        censored: (subjects, samples): whether the observation lay beyond a limit.
+        sides: (subjects, samples): on which side of it, as `IndividualData.sides`.
     """
 
     def __init__(self, population: Population, parts: Sequence[IndividualData]) -> None:
@@ -49,9 +50,9 @@ class Observations:
         width = self.solver.columns
         scaled = on_error_scale(population.model, data, data.values, self.samples)
         self.values = np.ascontiguousarray(scaled[:, :width])
-        self.censored = np.zeros(self.values.shape, np.bool_)
+        self.sides = np.ascontiguousarray(data.sides[:, :width])
+        self.censored = self.sides != 0
         if data.limits is not None:
-            self.censored = np.isfinite(data.limits[:, :width])
             # Data may state limits of their own, where the model has no lloq.
             censored_outputs = self.samples.outputs[self.schedule_of][self.censored]
             observation_model(population, population.theta).require(Ability.CENSORING, censored_outputs)

@@ -73,7 +73,7 @@ class SubjectData(NamedTuple):
     """All subjects' data, as `Observations` holds them. `outputs` has a row a schedule."""
 
     values: Floats
-    censored: Bools
+    sides: Ints
     schedule_of: Ints
     outputs: Ints
 
@@ -279,7 +279,7 @@ def _advance(
     solution = scratch.solutions[row]
     base = problem.typical[schedule] if len(problem.typical) else solution
     who = modes.subjects[n]
-    subject = Subject(solution, base, data.values[who], data.censored[who], data.outputs[schedule], terms)
+    subject = Subject(solution, base, data.values[who], data.sides[who], data.outputs[schedule], terms)
     inner, misfit = subject_loss(subject, layout.second, lines, squares)
     if has_edges:
         inner += add_barrier(piece, layout.second, lines, squares)

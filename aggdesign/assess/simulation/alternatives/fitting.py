@@ -166,8 +166,7 @@ def _measured(trial: IndividualData, model: Model) -> Iterator[tuple[str, Floats
     """Each output, with its observations that are not below a limit of quantification."""
     outputs = samples_of(trial.schedules, tuple(model.outputs)).outputs[trial.schedule_of]
     is_measured = np.isfinite(trial.values)
-    if trial.limits is not None:
-        is_measured &= ~np.isfinite(trial.limits)
+    is_measured &= trial.sides == 0
     for index, name in enumerate(model.outputs):
         yield name, trial.values[is_measured & (outputs == index)]
 

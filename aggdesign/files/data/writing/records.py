@@ -201,7 +201,7 @@ def _observation_columns(
         dv[observed] = np.where(can_be_fitted, data.values[cells], np.nan)
         mdv[observed] = ~can_be_fitted
         if data.limits is not None:
-            cens[observed] = np.isfinite(data.limits[cells])
+            cens[observed] = data.sides[cells]
     return {"DV": dv, "MDV": mdv, "CENS": cens}
 
 

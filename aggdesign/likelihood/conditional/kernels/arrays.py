@@ -7,7 +7,7 @@ of one subject's data, given that subject's parameters.
 
 from typing import NamedTuple
 
-from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 
 # The scratch `squares` is a stack of (q, q) matrices.
 HESSIAN = 0
@@ -54,7 +54,7 @@ class Subject(NamedTuple):
         solution: (samples, components), with second derivatives.
         base: The solution that sets the size of the errors: the same, or else the typical subject's.
         values: (samples,): on the scale of the errors, and NaN where nothing was observed.
-        censored: (samples,): whether a value is a limit that the observation lay below.
+        sides: (samples,): where the observation lay from a value that is a limit, and else 0.
         outputs: (samples,): each sample's place among the model's outputs.
         terms: The address of the outputs' `Terms`.
     """
@@ -62,7 +62,7 @@ class Subject(NamedTuple):
     solution: Floats
     base: Floats
     values: Floats
-    censored: Bools
+    sides: Ints
     outputs: Ints
     terms: int
 

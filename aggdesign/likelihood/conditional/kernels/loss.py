@@ -21,7 +21,7 @@ def sample_terms(subject: Subject, sample: int, in_parameters: bool) -> Terms:
     terms = terms_at(subject.terms, subject.outputs[sample])
     terms.in_parameters = in_parameters
     terms.observed = subject.values[sample]
-    terms.censored = subject.censored[sample]
+    terms.censored = subject.sides[sample]
     terms.prediction = subject.solution[sample, 0]
     terms.base_prediction = subject.base[sample, 0]
     call(terms.function, terms, 1)
