@@ -12,9 +12,9 @@ from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.progress import notice
+from aggdesign.likelihood.defaults import method_for
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.likelihood.moments.objective import MomentObjective
-from aggdesign.likelihood.registry import method_named
 from aggdesign.population.population import population_for
 from aggdesign.study import Study
 from aggdesign.study.datasets import AggregateData, Dataset, IndividualData, Summary
@@ -111,7 +111,7 @@ def aggregate_likelihood(
         238.8
     """
     study = as_study(study)
-    estimator = method_named(method)
+    estimator = method_for(study.model, method)
     integration = Integration(seed, samples, nodes)
     if estimator.needs_individuals:
         raise InputError(

@@ -18,6 +18,7 @@ class WarningKind(Enum):
     MONTE_CARLO_ERROR = "Too few draws or replicates for the stated precision."
     BIAS = "The estimator misses the truth even in a large study."
     NOT_IDENTIFIABLE = "Some parameters have no information, or cannot be told apart."
+    SEPARATION = "The data have complete separation or no events, so some estimates are not finite."
     IMPRECISE = "Some parameters are determined, but too poorly for the usual summaries to hold."
     AT_BOUND = "An estimate, or a design variable, is at its bound."
     NOT_CONVERGED = "A fit or a search ended before it had converged."

@@ -23,14 +23,20 @@ from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import Warnings
 from aggdesign.likelihood.integration_error import DrawError, IntegrationError
 from aggdesign.population.population import Population
-from aggdesign.study import Arm, Model
+from aggdesign.study import Arm, Model, Output
 from aggdesign.study.datasets import Dataset, IndividualData
 
 Fim = Literal["block", "full"]
 """The form of a Fisher information matrix. With "block", typical values and variances share none."""
 
 Cost = Literal[
-    "first-order", "sampled-moments", "linearised-draws", "quadrature", "conditional", "importance-sampling"
+    "first-order",
+    "sampled-moments",
+    "linearised-draws",
+    "quadrature",
+    "conditional",
+    "importance-sampling",
+    "adaptive-quadrature",
 ]
 """The ways in which a method's work grows with a study. `assess.sizes` has a formula for each."""
 
@@ -270,8 +276,7 @@ class Method(ABC):
         is_first_order: Whether it solves only the typical subject, so that it draws nothing and costs one
             solve an arm.
         refit_stand_in: The name of a cheaper method, for searches that refit the model at every candidate.
-        information_stand_in: The name of the method whose information `information_over_times` gives, where
-            this one's is too costly.
+        information_stand_in: What `stand_in_for` gives for a classical model.
         objective_options: The fields of `Integration` that `objective` reads. The user is told of others
             that were given.
         information_options: Those that `information` and `information_over_times` read.
@@ -287,6 +292,24 @@ class Method(ABC):
     information_stand_in: str | None = None
     objective_options: tuple[str, ...] = ()
     information_options: tuple[str, ...] = ()
+
+    def serves(self, output: Output) -> bool:
+        """Whether it can take this output. Unless a method says otherwise, it takes continuous ones."""
+        return output.form.is_continuous
+
+    def check(self, model: Model) -> None:
+        """Refuse, by name, a model with an output that it does not serve."""
+        for name, output in model.outputs.items():
+            if not self.serves(output):
+                cause = f"{self.name} cannot take the {output.distribution} distribution of {name}"
+                if output.sd is not None:
+                    cause += " with its sd"
+                fix = "Use exact for the information, and quadrature or saem for a fit"
+                raise InputError(cause, fix, "method")
+
+    def stand_in_for(self, model: Model) -> str | None:
+        """The name of the method whose information `information_over_times` gives, if not its own."""
+        return self.information_stand_in if model.is_classical else None
 
     def data_from(self, model: Model, trial: IndividualData) -> list[Dataset]:
         """A simulated trial as this method's estimator receives it: whole, unless it fits summaries."""

@@ -21,6 +21,8 @@ METHODS = {
     "aggregate-irmc": "aggregate_irmc:AGGREGATE_IRMC",
     "foce": "foce:FOCE",
     "focei": "foce:FOCEI",
+    "laplace": "laplace:LAPLACE",
+    "quadrature": "quadrature:QUADRATURE",
     "exact": "exact:EXACT",
     "saem": "exact:SAEM",
 }

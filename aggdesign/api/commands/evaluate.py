@@ -5,13 +5,13 @@ from aggdesign.api.studies import StudyLike, as_study, placing_faults
 from aggdesign.assess import evaluate as assess
 from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.sizes.check import check_size
+from aggdesign.likelihood.defaults import information_method
 from aggdesign.likelihood.method import Integration
-from aggdesign.likelihood.registry import method_named
 
 
 def evaluate(
     study: StudyLike,
-    method: str = "fo",
+    method: str | None = None,
     fim: str | None = None,
     *,
     samples: int | None = None,
@@ -27,9 +27,10 @@ def evaluate(
 
     Args:
         study: A `Study`, or the path of a study file.
-        method: How the information is worked out: any name under `aggdesign evaluate --help`. Default: "fo".
+        method: How the information is worked out: any name under `aggdesign evaluate --help`. Default: "fo",
+            and "exact" unless the model is classical.
         fim: "block" takes typical values and variances to share no information, and "full" does not.
-            Default: "block", and "full" with a generator.
+            Default: "block", and "full" with a generator or unless the model is classical.
         samples: The number of Monte Carlo draws, where any are made. Default: until their error is small.
         nodes: Quadrature nodes for each random effect, for "aggregate-gh". Default: 3 to 15, fewer with more
             random effects.
@@ -55,7 +56,7 @@ def evaluate(
         {'CL': 4.7, 'V': 2.8, 'KA': 13.9}
     """
     study = as_study(study)
-    estimator = method_named(method)
+    estimator = information_method(study.model, method)
     form = fim_for(study, fim)
     integration = Integration(seed, samples, nodes)
     with placing_faults(study):

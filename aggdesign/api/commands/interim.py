@@ -26,7 +26,7 @@ from aggdesign.study.base import FrozenDict
 def interim(
     study: StudyLike,
     *data: Any,
-    method: str = "fo",
+    method: str | None = None,
     fim: str | None = None,
     criterion: str | None = None,
     out: FilePath | None = None,
@@ -48,7 +48,8 @@ def interim(
     Args:
         study: A `Study`, or the path of a study file. The fit takes the place of any generator.
         *data: All the data so far: individual records or summaries, in any form that `fit` takes.
-        method: How the information is worked out: any name under `aggdesign evaluate --help`. Default: "fo".
+        method: How the information is worked out: any name under `aggdesign evaluate --help`. Default: "fo",
+            and "exact" unless the model is classical.
         fim: "block" takes typical values and variances to share no information, and "full" does not.
             Default: "block".
         criterion: What the design is to be best by, on average over the uncertainty. Default: the study's

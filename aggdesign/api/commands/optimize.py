@@ -13,7 +13,7 @@ from aggdesign.search.optimum import Optimum
 
 def optimize(
     study: StudyLike,
-    method: str = "fo",
+    method: str | None = None,
     fim: str | None = None,
     criterion: str | None = None,
     out: FilePath | None = None,
@@ -31,9 +31,10 @@ def optimize(
 
     Args:
         study: A `Study`, or the path of a study file.
-        method: How the information is worked out: any name under `aggdesign evaluate --help`. Default: "fo".
+        method: How the information is worked out: any name under `aggdesign evaluate --help`. Default: "fo",
+            and "exact" unless the model is classical.
         fim: "block" takes typical values and variances to share no information, and "full" does not.
-            Default: "block", and "full" with a generator.
+            Default: "block", and "full" with a generator or unless the model is classical.
         criterion: What the design is to be best by: any name under `aggdesign optimize --help`. Default: the
             study's `optimize.criterion`, or else "D", and "rmse" with a generator.
         out: A file for the study with its new design, comments kept. It may be the study's own.
@@ -66,7 +67,7 @@ def optimize(
     problem = problem_for(study, method, fim, criterion, Integration(seed, samples, nodes))
     check_out(study, out)
     with placing_faults(study):
-        check_size("optimize", study, method_named(method), problem.integration)
+        check_size("optimize", study, method_named(problem.method), problem.integration)
         optimum = search.optimize(problem, jobs, scheduler)
     if out is not None:
         from aggdesign.files.study_writer import write_study

@@ -15,7 +15,7 @@ def protocol(
     study: StudyLike,
     keep: bool = False,
     *,
-    method: str = "fo",
+    method: str | None = None,
     fim: str | None = None,
     criterion: str | None = None,
     out: FilePath | None = None,
@@ -33,8 +33,10 @@ def protocol(
     Args:
         study: A `Study`, or the path of a study file.
         keep: Keep the study's own times, and only add labels and windows. Default: False.
-        method: How the information is worked out: any name under `aggdesign evaluate --help`. Default: "fo".
-        fim: The form of the information: "block" or "full". Default: "block", and "full" with a generator.
+        method: How the information is worked out: any name under `aggdesign evaluate --help`. Default: "fo",
+            and "exact" unless the model is classical.
+        fim: The form of the information: "block" or "full". Default: "block", and "full" with a generator
+            or unless the model is classical.
         criterion: What the schedule is to be best by: any name under `aggdesign optimize --help`. Default:
             the study's `optimize.criterion`, or else "D", and "rmse" with a generator.
         out: A file for the study with the schedule's times, visits and comments kept. It may be the study's
@@ -69,7 +71,7 @@ def protocol(
     problem = problem_for(study, method, fim, criterion, Integration(seed, samples, nodes))
     check_out(study, out)
     with placing_faults(study):
-        check_size("protocol", study, method_named(method), problem.integration)
+        check_size("protocol", study, method_named(problem.method), problem.integration)
         schedule = planning.protocol(problem, keep, jobs, scheduler)
     if out is not None:
         from aggdesign.files.study_writer import write_study

@@ -10,12 +10,12 @@ from aggdesign.assess.prediction.predict import predict_outcome
 from aggdesign.assess.simulation.outcome import Outcome
 from aggdesign.assess.simulation.sse import Plan, Store, simulate_outcome
 from aggdesign.assess.sizes.check import check_size
-from aggdesign.assess.trials import planned_method
+from aggdesign.assess.trials import planned_method, population_of
 from aggdesign.assess.truth.reference import Reference
 from aggdesign.core.errors import InputError
 from aggdesign.estimate.wording import listed
+from aggdesign.likelihood.defaults import method_for, usual_estimator
 from aggdesign.likelihood.method import Integration, Method
-from aggdesign.likelihood.registry import method_named
 from aggdesign.study import Study
 
 _DEFAULT_METHOD = "fo"
@@ -71,16 +71,17 @@ class TrialFitting(NamedTuple):
 def estimator_for(study: Study, method: str | None) -> Method:
     """The method that was asked for, or else the one that the study plans, or else the default."""
     if method is not None:
-        return method_named(method)
+        return method_for(study.model, method)
     with placing_faults(study):
-        return planned_method(study) or method_named(_DEFAULT_METHOD)
+        return planned_method(study) or usual_estimator(population_of(study), _DEFAULT_METHOD)
 
 
 def shared_estimator(studies: Mapping[str, Study], method: str | None) -> Method:
     """The same for several designs, by their labels. One that plans no method follows the others."""
     planning = {label: study for label, study in studies.items() if study.analysis.method is not None}
     if method is not None or not planning:
-        return method_named(_DEFAULT_METHOD if method is None else method)
+        # The design with the most occasions has the most random effects.
+        return estimator_for(max(studies.values(), key=_occasions), method)
     planned = {label: estimator_for(study, None) for label, study in planning.items()}
     first, *others = planned.values()
     if any(other is not first for other in others):
@@ -88,6 +89,10 @@ def shared_estimator(studies: Mapping[str, Study], method: str | None) -> Method
         fix = f"Choose one for the comparison, as in --method {first.name}"
         raise InputError(f"The designs plan different methods: {plans}", fix, "analysis.method")
     return first
+
+
+def _occasions(study: Study) -> int:
+    return max((arm.schedule.occasions for arm in study.arms), default=1)
 
 
 def label_of(study: Study, number: int = 1) -> str:

@@ -11,7 +11,7 @@ def dropout(
     missed: float | None = None,
     dropout: float | None = None,
     *,
-    method: str = "fo",
+    method: str | None = None,
     fim: str | None = None,
     samples: int | None = None,
     seed: int = 0,
@@ -26,8 +26,10 @@ def dropout(
         study: A `Study`, or the path of a study file.
         missed: The chance that any one visit is missed, as a fraction. Default: 0.
         dropout: The fraction of subjects who have left by the last sample. Default: 0.
-        method: How the information is worked out: any name under `aggdesign evaluate --help`. Default: "fo".
-        fim: The form of the information: "block" or "full". Default: "block", and "full" with a generator.
+        method: How the information is worked out: any name under `aggdesign evaluate --help`. Default: "fo",
+            and "exact" unless the model is classical.
+        fim: The form of the information: "block" or "full". Default: "block", and "full" with a generator
+            or unless the model is classical.
         samples: The number of Monte Carlo draws, where any are made. Default: until their error is small.
         seed: The same seed gives the same numbers. Default: 0.
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from aggdesign.api.options import fim_for
 from aggdesign.api.questions.settings import overridden
 from aggdesign.api.studies import StudyLike, as_study, described, placing_faults
+from aggdesign.likelihood.defaults import method_for
 from aggdesign.likelihood.method import Integration
-from aggdesign.likelihood.registry import method_named
 from aggdesign.questions.answer import Answer
 from aggdesign.questions.power.answering import power as answer_power
 from aggdesign.study import Model
@@ -108,7 +108,7 @@ def power(
         raise sides_with_equivalence()
     reduced_model = None if reduced is None else _model_of(reduced)
     with placing_faults(study):
-        estimator = method_named(method) if method else None
+        estimator = method_for(study.model, method) if method else None
         form = None if fim is None else fim_for(study, fim)
         integration = Integration(seed, samples)
         return answer_power(study, question, reduced_model, estimator, form, integration, jobs, scheduler)

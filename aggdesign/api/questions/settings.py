@@ -6,6 +6,7 @@ from aggdesign.api.options import fim_for
 from aggdesign.api.studies import StudyLike, as_study
 from aggdesign.assess.sizes.check import check_size
 from aggdesign.assess.trials import population_of
+from aggdesign.likelihood.defaults import information_method
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.registry import method_named
 from aggdesign.search.problem import Problem
@@ -21,12 +22,18 @@ def overridden(question: Question, **arguments: Any) -> Question:
 
 
 def d_efficiency_problem(
-    study: StudyLike, method: str, fim: str | None, samples: int | None, seed: int
+    study: StudyLike, method: str | None, fim: str | None, samples: int | None, seed: int
 ) -> Problem:
     """The study as a design problem, for the questions that judge a departure from it by D-efficiency."""
     study = as_study(study)
     population_of(study)  # It refuses a study that has no design to judge.
-    return Problem(study, method_named(method).name, fim_for(study, fim), "D", Integration(seed, samples))
+    return Problem(
+        study,
+        information_method(study.model, method).name,
+        fim_for(study, fim),
+        "D",
+        Integration(seed, samples),
+    )
 
 
 def check_size_of_problem(command: str, problem: Problem) -> None:

@@ -55,8 +55,8 @@ class Call:
     def method(self) -> Method:
         """The method whose figures the result gives."""
         method = method_named(self.result.method)
-        if self.command in BY_INFORMATION_OVER_TIMES and method.information_stand_in:
-            return method_named(method.information_stand_in)
+        if self.command in BY_INFORMATION_OVER_TIMES and (stand_in := method.stand_in_for(self.study.model)):
+            return method_named(stand_in)
         return method
 
     @property

@@ -220,6 +220,7 @@ _COSTS: dict[str, Costs] = {
     "linearised-draws": LinearisedDrawsCosts(),
     "quadrature": QuadratureCosts(),
     "conditional": ConditionalCosts(),
+    "adaptive-quadrature": ImportanceSamplingCosts(),
     "importance-sampling": ImportanceSamplingCosts(),
 }
 
