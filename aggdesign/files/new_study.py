@@ -27,14 +27,15 @@ def study_text(name: str) -> str:
     last_time = max(max(times) for times in samples.values())
     sections = [
         _heading(models),
-        ["[analysis]", 'method = "focei"  # how the trial will be fitted: the default of predict and sse'],
+        _analysis(models),
         _equations(models),
         _parameters(models),
         _outputs(models),
-        _arm(models[0], samples),
+        _arm(models, samples),
+        _control_arm(models[-1]),
         ["[optimize]", f"times = [0, {last_time}]  # where samples may go"],
     ]
-    return "\n\n".join("\n".join(lines) for lines in sections) + "\n"
+    return "\n\n".join("\n".join(lines) for lines in sections if lines) + "\n"
 
 
 def _heading(models: list[Entry]) -> list[str]:
@@ -43,6 +44,13 @@ def _heading(models: list[Entry]) -> list[str]:
     if models[0].dose:
         lines.append(f'time_unit = "{models[0].time_unit}"  # s, min, h or day')
     return lines
+
+
+def _analysis(models: list[Entry]) -> list[str]:
+    """For any other model the default estimator is the right one, and it depends on the random effects."""
+    if not models[-1].is_classical:
+        return []
+    return ["[analysis]", 'method = "focei"  # how the trial will be fitted: the default of predict and sse']
 
 
 def _equations(models: list[Entry]) -> list[str]:
@@ -82,13 +90,21 @@ def _outputs(models: list[Entry]) -> list[str]:
     ]
 
 
-def _arm(dosed_model: Entry, samples: dict[str, list[float]]) -> list[str]:
-    lines = ["[[arms]]  # Repeat this table for further arms.", "subjects = 40"]
+def _arm(models: list[Entry], samples: dict[str, list[float]]) -> list[str]:
+    dosed_model = models[0]
+    lines = ["[[arms]]  # Repeat this table for further arms.", f"subjects = {models[-1].subjects}"]
     if dosed_model.dose:
         dose = ", ".join(f"{key} = {_toml_value(value)}" for key, value in dosed_model.dose.items())
         lines.append(f"doses = [{{ {dose} }}]  # For repeats add every and count.")
     lines += [f"samples.{output} = {times}" for output, times in samples.items()]
     return lines
+
+
+def _control_arm(response: Entry) -> list[str]:
+    if not response.has_control:
+        return []
+    lines = ["[[arms]]", 'name = "Placebo"', f"subjects = {response.subjects}"]
+    return lines + [f"samples.{output} = {times}" for output, times in response.samples.items()]
 
 
 def _toml_value(value: str | float) -> str:

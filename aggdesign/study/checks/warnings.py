@@ -64,7 +64,7 @@ def structural_warnings(study: "Study") -> Iterator[WarningText]:
             yield from value_warnings(model, key)
     if study.arms:
         yield from _idle_parts(study)
-    observed = influences(study.model.system, study.model.outputs)
+    observed = influences(study.model.system, study.model.observed_variables)
     for number, arm in enumerate(study.arms, 1):
         yield from _dose_warnings(arm, observed, f"arms[{number}]")
         yield from _covariate_warnings(arm, study, f"arms[{number}]")
@@ -76,7 +76,7 @@ def structural_warnings(study: "Study") -> Iterator[WarningText]:
 
 def _idle_parameters(model: Model, key: str, in_derived: Collection[str]) -> Iterator[WarningText]:
     """A constant may serve a derived quantity alone, as an MIC does."""
-    observed = influences(model.system, model.outputs)
+    observed = influences(model.system, model.observed_variables)
     behind_derived = influences(model.system, in_derived) if in_derived else ()
     for name, parameter in model.parameters.items():
         if name in behind_derived and "value" in parameter.fixed:

@@ -27,6 +27,14 @@ class Entry:
     samples: dict[str, list[float]]
     dose: dict[str, Any] = field(default_factory=dict)
     time_unit: str = "h"
+    subjects: int = 40
+    has_control: bool = False
+    """Whether its effect can be told from its baseline only beside an arm without drug."""
+
+    @property
+    def is_classical(self) -> bool:
+        """Whether all its outputs have the default distribution."""
+        return not any("distribution" in keys for keys in self.outputs.values())
 
 
 @cache

@@ -74,6 +74,12 @@ class Model(Frozen):
         }
 
     @property
+    def observed_variables(self) -> tuple[str, ...]:
+        """The outputs, and then their further arguments: all that the likelihood reads."""
+        further = (variable for variables in self.argument_variables.values() for variable in variables)
+        return (*self.outputs, *further)
+
+    @property
     def is_classical(self) -> bool:
         """Whether every output is. For any other model, the default methods linearise nothing."""
         return all(output.is_classical for output in self.outputs.values())
