@@ -22,6 +22,7 @@ def compare(
     robust: bool = False,
     resamples: int = RESAMPLES,
     samples: int | None = None,
+    nodes: int | None = None,
     seed: int = 0,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -35,12 +36,13 @@ def compare(
         *studies: Two or more studies that estimate the same parameters, each a `Study` or a path. Give them
             one by one, as a list, or as a dict by label.
         method: The estimator that the trial will use, such as "focei". Default: the studies'
-            `analysis.method`, on which those that have one must agree, or else "fo".
+            `analysis.method`, on which those that have one must agree, or else as in `predict`.
         replicates: Also simulate this many trials of each design. Default: none.
         robust: Draw each simulated trial's true values from 50% to 200% of the study's. It needs
             `replicates`.
         resamples: The size of the bootstrap behind the intervals, at least 100. Default: 10,000.
         samples: The number of Monte Carlo draws, where any are made. Default: until their error is small.
+        nodes: Quadrature nodes for each random effect, where a method has any. Default: the method's choice.
         seed: The same seed gives the same numbers. Default: 0.
         jobs: The number of cores to use. Default: all.
         scheduler: The address of a Dask scheduler to run on. Default: this computer.
@@ -63,7 +65,9 @@ def compare(
         'rich'
     """
     by_label = _labelled(studies)
-    fitting = TrialFitting(shared_estimator(by_label, method), Integration(seed, samples), jobs, scheduler)
+    fitting = TrialFitting(
+        shared_estimator(by_label, method), Integration(seed, samples, nodes), jobs, scheduler
+    )
     check_resamples(resamples)
     if robust and replicates is None:
         cause = "robust draws the true values of simulated trials, and without replicates there are none"

@@ -60,8 +60,7 @@ def interim(
         covariance: A table of covariance matrices for the summaries, as a path or a DataFrame. Default: none.
         starts: The number of searches for the estimates, from different starting values. Default: 1.
         samples: The number of Monte Carlo draws, where any are made. Default: until their error is small.
-        nodes: Quadrature nodes for each random effect, for "aggregate-gh". Default: 3 to 15, fewer with more
-            random effects.
+        nodes: Quadrature nodes for each random effect, where a method has any. Default: the method's choice.
         seed: The same seed gives the same numbers. Default: 0.
         jobs: The number of cores to use. Default: all.
         scheduler: The address of a Dask scheduler to run on. Default: this computer.

@@ -13,6 +13,7 @@ def predict(
     *,
     refits: int | None = None,
     samples: int | None = None,
+    nodes: int | None = None,
     seed: int = 0,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -26,10 +27,11 @@ def predict(
     Args:
         study: A `Study`, or the path of a study file.
         method: The estimator that the trial will use, such as "focei". Default: the study's
-            `analysis.method`, or else "fo".
+            `analysis.method`, or else "fo", and "quadrature" unless the model is classical.
         refits: Refit this many resampled trials, at least 20, instead of using the formula. By default the
             formula is tried first.
         samples: The number of Monte Carlo draws, where any are made. Default: until their error is small.
+        nodes: Quadrature nodes for each random effect, where a method has any. Default: the method's choice.
         seed: The same seed gives the same numbers. Default: 0.
         jobs: The number of cores to use. Default: all.
         scheduler: The address of a Dask scheduler to run on. Default: this computer.
@@ -51,7 +53,7 @@ def predict(
         0.15, SD 0.007
     """
     study = as_study(study)
-    fitting = TrialFitting(estimator_for(study, method), Integration(seed, samples), jobs, scheduler)
+    fitting = TrialFitting(estimator_for(study, method), Integration(seed, samples, nodes), jobs, scheduler)
     with placing_faults(study):
         fitting.check_size("predict" if refits is None else "predict --refits", study)
         outcome = fitting.predict(study, refits=refits)

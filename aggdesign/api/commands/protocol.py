@@ -42,8 +42,7 @@ def protocol(
         out: A file for the study with the schedule's times, visits and comments kept. It may be the study's
             own. Default: none.
         samples: The number of Monte Carlo draws, where any are made. Default: until their error is small.
-        nodes: Quadrature nodes for each random effect, for "aggregate-gh". Default: 3 to 15, fewer with more
-            random effects.
+        nodes: Quadrature nodes for each random effect, where a method has any. Default: the method's choice.
         seed: The same seed gives the same numbers. Default: 0.
         jobs: The number of cores to use. Default: all.
         scheduler: The address of a Dask scheduler to run on. Default: this computer.

@@ -37,6 +37,7 @@ def sse(
     converged_only: bool = False,
     resamples: int = RESAMPLES,
     samples: int | None = None,
+    nodes: int | None = None,
     seed: int = 0,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -46,7 +47,7 @@ def sse(
     Args:
         study: A `Study`, or the path of a study file.
         method: The estimator that the trial will use, such as "focei". Default: the study's
-            `analysis.method`, or else "fo".
+            `analysis.method`, or else "fo", and "quadrature" unless the model is classical.
         replicates: The number of trials, at least 2. Default: 1,000.
         out: A folder that keeps the replicates as they finish. The same call then resumes the run, and one
             with more `replicates` extends it. Default: none.
@@ -58,6 +59,7 @@ def sse(
         converged_only: Leave fits that did not converge out of the statistics.
         resamples: The size of the bootstrap behind the intervals, at least 100. Default: 10,000.
         samples: The number of Monte Carlo draws, where any are made. Default: until their error is small.
+        nodes: Quadrature nodes for each random effect, where a method has any. Default: the method's choice.
         seed: The same seed gives the same numbers. Default: 0.
         jobs: The number of cores to use. Default: all.
         scheduler: The address of a Dask scheduler to run on. Default: this computer.
@@ -81,7 +83,7 @@ def sse(
         0.15, SD 0.006
     """
     study = as_study(study)
-    fitting = TrialFitting(estimator_for(study, method), Integration(seed, samples), jobs, scheduler)
+    fitting = TrialFitting(estimator_for(study, method), Integration(seed, samples, nodes), jobs, scheduler)
     plan = Plan(replicates, robust, intervals, converged_only, resamples)
     with placing_faults(study):
         fitting.check_size("sse", study)

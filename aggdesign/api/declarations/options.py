@@ -7,11 +7,18 @@ from aggdesign.search.criteria.registry import alternatives, criteria_help
 STUDY = Argument("study")
 
 METHOD = Option("--method", f"{alternatives(METHODS)}.", metavar="M")
-ESTIMATOR = METHOD._replace(help=f"{METHOD.help} Default: the study's analysis.method, or else fo.")
+INFORMATION = METHOD._replace(help=f"{METHOD.help} Default: fo, and exact unless the model is classical.")
+ESTIMATOR = METHOD._replace(
+    help=f"{METHOD.help} Default: analysis.method, or else fo, and quadrature unless the model is classical."
+)
 CRITERION = Option("--criterion", criteria_help(), metavar="C")
-FIM = Option("--fim", "Default: block, and full with a generator.", choices=("block", "full"))
+FIM = Option(
+    "--fim",
+    "Default: block, and full with a generator or unless the model is classical.",
+    choices=("block", "full"),
+)
 SAMPLES = Option("--samples", "Monte Carlo draws. Default: until their error is small.", int)
-NODES = Option("--nodes", "Quadrature nodes a random effect, for aggregate-gh.", int)
+NODES = Option("--nodes", "Quadrature nodes a random effect. Default: the method chooses.", int)
 ROBUST = Option("--robust", "Draw each trial's true values from 50% to 200% of the study's.", bool)
 RESAMPLES = Option("--resamples", "Of the bootstrap. Default: 10000.", int)
 PARAMETERS = Option(

@@ -61,7 +61,7 @@ def _bounds(call: Call) -> str:
     return "as it searches" if call.command in SEARCHES else "where nothing is fitted"
 
 
-def _lloq(call: Call) -> str:
+def _limit(call: Call) -> str:
     if call.command == "fit" and call.summaries:
         return "for summaries"
     return "for expected summaries" if call.options.get("expected") else _template(call)
@@ -215,7 +215,8 @@ KEYS = {
     "model.parameters": Rule(WITH_STUDY, _model_values),
     "model.parameters.*.lower": _BOUND,
     "model.parameters.*.upper": _BOUND,
-    "model.outputs.*.lloq": Rule(WITH_STUDY, _lloq),
+    "model.outputs.*.lloq": Rule(WITH_STUDY, _limit),
+    "model.outputs.*.uloq": Rule(WITH_STUDY, _limit),
     "generator": Rule(tuple(command for command in WITH_STUDY if command not in WITH_DATA), _template),
     "generator.parameters.*.lower": _NOWHERE,
     "generator.parameters.*.upper": _NOWHERE,

@@ -1,6 +1,6 @@
 """The commands that assess or choose a design by its information."""
 
-from aggdesign.api.declarations.options import CRITERION, FIM, METHOD, NODES, SAMPLES, STUDY
+from aggdesign.api.declarations.options import CRITERION, FIM, INFORMATION, NODES, SAMPLES, STUDY
 from aggdesign.api.declarations.parts import Argument, Basis, Command, Option, Task
 
 _PRECISION_TABLES = ("schedule", "parameters", "derived", "correlations")
@@ -21,7 +21,7 @@ COMMANDS = (
         basis=Basis.INFORMATION,
         help="How precise will this design be?",
         arguments=(STUDY,),
-        options=(METHOD, FIM, SAMPLES, NODES),
+        options=(INFORMATION, FIM, SAMPLES, NODES),
         running=("seed", "jobs", "scheduler"),
         tables=_PRECISION_TABLES,
     ),
@@ -32,7 +32,7 @@ COMMANDS = (
         basis=Basis.INFORMATION,
         help="When should I sample?\n\nCtrl-C ends the search with the best design so far.",
         arguments=(STUDY,),
-        options=(METHOD, FIM, CRITERION, _NEW_DESIGN, SAMPLES, NODES),
+        options=(INFORMATION, FIM, CRITERION, _NEW_DESIGN, SAMPLES, NODES),
         running=("seed", "jobs", "scheduler"),
         tables=(*_PRECISION_TABLES, "designs", "errors", "support", "uncertain", *_SCENARIO_TABLES),
     ),
@@ -45,7 +45,7 @@ COMMANDS = (
         arguments=(STUDY,),
         options=(
             Option("--keep", "Keep the file's times, and only add labels and windows.", bool),
-            METHOD,
+            INFORMATION,
             FIM,
             CRITERION,
             _NEW_DESIGN,
@@ -67,8 +67,8 @@ COMMANDS = (
         ),
         arguments=(STUDY, Argument("data", many=True)),
         options=(
-            METHOD._replace(help=f"For the information: {METHOD.help} Default: fo."),
-            FIM._replace(help="Default: block."),
+            INFORMATION._replace(help=f"For the information: {INFORMATION.help}"),
+            FIM._replace(help="Default: block, and full unless the model is classical."),
             CRITERION._replace(help="As for optimize, on average over the uncertainty. Default: ED."),
             _NEW_DESIGN._replace(
                 help="Write the study with the new design, and the data so far as its prior."

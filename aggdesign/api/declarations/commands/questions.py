@@ -1,6 +1,6 @@
 """The commands that answer further questions about a design."""
 
-from aggdesign.api.declarations.options import FIM, METHOD, PARAMETERS, SAMPLES, STUDY
+from aggdesign.api.declarations.options import FIM, INFORMATION, METHOD, PARAMETERS, SAMPLES, STUDY
 from aggdesign.api.declarations.parts import Basis, Command, Option, Task
 
 COMMANDS = (
@@ -98,7 +98,7 @@ COMMANDS = (
         options=(
             Option("--efficiency", "The mean D-efficiency to keep. Default: 0.95.", float),
             Option("--within", "Instead: judge windows of each time plus or minus this.", float),
-            METHOD,
+            INFORMATION,
             FIM,
             SAMPLES,
         ),
@@ -115,7 +115,7 @@ COMMANDS = (
         options=(
             Option("--missed", "The chance that any one visit is missed.", float),
             Option("--dropout", "The fraction who have left by the last sample.", float),
-            METHOD,
+            INFORMATION,
             FIM,
             SAMPLES,
         ),

@@ -1,6 +1,6 @@
 """The commands that say what simulated trials find."""
 
-from aggdesign.api.declarations.options import ESTIMATOR, RESAMPLES, ROBUST, SAMPLES, STUDY
+from aggdesign.api.declarations.options import ESTIMATOR, NODES, RESAMPLES, ROBUST, SAMPLES, STUDY
 from aggdesign.api.declarations.parts import Argument, Basis, Command, Option, Task
 
 _PERFORMANCE_TABLES = ("parameters", "relative", "derived", "errors", "quantiles", "statistics", "fits")
@@ -17,6 +17,7 @@ COMMANDS = (
             ESTIMATOR,
             Option("--refits", "Refit this many resampled trials instead of using the formula.", int),
             SAMPLES,
+            NODES,
         ),
         running=("seed", "jobs", "scheduler"),
         tables=(*_PERFORMANCE_TABLES, "replicates", "uncertain"),
@@ -53,6 +54,7 @@ COMMANDS = (
             Option("--converged-only", "Leave fits that did not converge out of the statistics.", bool),
             RESAMPLES,
             SAMPLES,
+            NODES,
         ),
         running=("seed", "jobs", "scheduler"),
         tables=(*_PERFORMANCE_TABLES, "replicates", "models", "tests", "alternatives", "model_replicates"),
@@ -70,6 +72,7 @@ COMMANDS = (
             ROBUST,
             RESAMPLES,
             SAMPLES,
+            NODES,
         ),
         running=("seed", "jobs", "scheduler"),
         tables=(*_PERFORMANCE_TABLES, "efficiencies", "criteria"),
