@@ -7,8 +7,8 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
+from aggdesign.likelihood.defaults import method_for
 from aggdesign.likelihood.method import InformationRequest, Method
-from aggdesign.likelihood.registry import method_named
 from aggdesign.population.population import Population, population_for
 from aggdesign.study import Study
 from aggdesign.study.datasets import IndividualData
@@ -34,7 +34,7 @@ def planned_method(study: Study) -> Method | None:
     if study.analysis.method is None:
         return None
     try:
-        return method_named(study.analysis.method)
+        return method_for(study.model, study.analysis.method)
     except InputError as error:
         raise InputError(error.cause, error.fix, "analysis.method") from None
 

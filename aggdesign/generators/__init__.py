@@ -7,6 +7,7 @@ Read `source.py` first. Imports point down this list.
 - `quantified.py`: what a limit of quantification leaves of the expected data.
 - `effort.py`: the quasi-random subjects of an arm, and how its strata share them.
 - `registry.py`: the source that a study asks for.
+- `arguments.py`: all that their distributions read, such as cumulative chances.
 - `subjects.py`: an arm's subjects, drawn from a source.
 - `sources/`: each kind of source.
 - `source.py`: what they all have in common.

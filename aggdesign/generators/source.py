@@ -27,7 +27,10 @@ class Source(ABC):
     Attributes:
         supports: The features of a study that this kind of source heeds. `support.py` answers for the rest.
         dimension: The length of a subject's row.
-        outputs: The residual error of each output, under the fitted model's names.
+        outputs: The distribution of each output, under the fitted model's names. A sample may also name one
+            of their further arguments, as `arguments.py` does.
+        table: The key of the study that describes it, for messages.
+        independent: The name of the independent variable, likewise.
         size: The number of distinct subjects, where the population is a finite export. The first number of a
             row then picks the subject at that quantile of the list.
         is_quasi_random: Whether those subjects are a quasi-random sample, whose moments are far better than
@@ -40,6 +43,8 @@ class Source(ABC):
     supports: ClassVar[frozenset[Feature]] = frozenset()
     dimension: int
     outputs: Mapping[str, Output]
+    table: str = "generator"
+    independent: str = "t"
     size: int | None = None
     is_quasi_random: bool = False
     last: float = math.inf

@@ -94,6 +94,8 @@ class StoredSource(Source):
         self.seed = seed
         self.jobs = jobs
         self.outputs = self.source.outputs
+        self.table = self.source.table
+        self.independent = self.source.independent
         self.warnings = self.source.warnings
         self.is_quasi_random = self.source.size is None
         self.size = self.source.size or subjects or min(_USUAL_SUBJECTS, self.source.affordable // 4)
@@ -205,7 +207,8 @@ class StoredSource(Source):
 
         coarse, _ = self._curves_at(arm, names, probes, np.linspace(*self.span, _PEAK_TIMES))
         peaks = np.nanmax(np.abs(coarse), axis=(0, 2))
-        shares = [_FLOOR_IF_LOGGED if self.outputs[name].transform else _FLOOR for name in names]
+        logged = {name for name, output in self.outputs.items() if output.transform}
+        shares = [_FLOOR_IF_LOGGED if name in logged else _FLOOR for name in names]
         floors = np.tile(np.array(shares) * peaks, len(probes))
         most_nodes = _NODES_A_DOSE * (1 + min(arm.dose_count, _MOST_DOSES))
         breaks = breaks_of(arm.schedule)

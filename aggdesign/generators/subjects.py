@@ -80,7 +80,7 @@ def simulate_cohort(
     Raises:
         ComputationError: If all fail, or more than one and more than `MOST_FAILED` of them.
     """
-    (curves,), warnings = _simulate_together(source, [cohort], [normals], jobs)
+    (curves,), warnings = simulate_together(source, [cohort], [normals], jobs)
     return curves, warnings
 
 
@@ -89,12 +89,13 @@ def simulate_strata(
 ) -> tuple[list[Floats], Warnings]:
     """As `simulate`, for each stratum of one arm. Their failures are counted together."""
     cohorts = [cohort_of(source, arm, rows) for arm, rows in zip(arms, normals, strict=True)]
-    return _simulate_together(source, cohorts, normals, jobs)
+    return simulate_together(source, cohorts, normals, jobs)
 
 
-def _simulate_together(
+def simulate_together(
     source: Source, cohorts: Sequence[Cohort], normals: Sequence[Floats], jobs: int | None
 ) -> tuple[list[Floats], Warnings]:
+    """As `simulate_cohort`, for cohorts that have the same samples. Their failures are counted together."""
     of_source = [rows[:, : source.dimension] for rows in normals]
     curves = source.curves_of_each(cohorts, of_source, jobs)
     if all(np.isfinite(part).all() for part in curves):

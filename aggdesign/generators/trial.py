@@ -9,11 +9,13 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.text.places import within
 from aggdesign.core.warnings import Warnings
+from aggdesign.generators.arguments import simulate_arguments
 from aggdesign.generators.cohort import Cohort
 from aggdesign.generators.quantified import higher_limits
 from aggdesign.generators.registry import source_for
-from aggdesign.generators.subjects import cohort_of, dimension_of, simulate_cohort
+from aggdesign.generators.subjects import cohort_of, dimension_of
 from aggdesign.observation.simulation import ResidualErrors, censored
+from aggdesign.population.arguments import PREDICTION, further_of
 from aggdesign.population.draws import normal_draws
 from aggdesign.study import Arm, Study
 from aggdesign.study.datasets import IndividualData
@@ -96,10 +98,12 @@ class TrialSimulator:
             start = rows.stop
             samples = len(part.lloq)
             cohort = self._cohort(number, part.arm, of_arm)
-            curves, failures = simulate_cohort(self.source, cohort, of_arm, jobs)
+            (arguments,), failures = simulate_arguments(self.source, [cohort], [of_arm], jobs)
             warnings += failures
             for_errors = of_arm[:, of_arm.shape[1] - samples :]
-            values[rows, :samples] = part.residual_errors.observe(curves, for_errors)
+            values[rows, :samples] = part.residual_errors.observe(
+                arguments[..., PREDICTION], for_errors, further_of(arguments)
+            )
             lloq[rows, :samples] = part.lloq
             arm_schedules, of_subject = cohort.schedules(part.recorded)
             schedule_of[rows] = len(schedules) + of_subject

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from aggdesign.core.parallel import job_count
 from aggdesign.engine.clock_warnings import clock_warnings
 from aggdesign.engine.inputs import Signature
 from aggdesign.engine.predictor import TOLERANCE, Predictor, Solver, predictor_for
+from aggdesign.generators.arguments import argument_curves
 from aggdesign.generators.cohort import Cohort
 from aggdesign.generators.source import Source, renamed
 from aggdesign.generators.support import Feature
@@ -40,9 +42,14 @@ class EquationSource(Source):
     def __init__(self, study: Study) -> None:
         generator = study.generator
         model = study.model if generator is None or generator.model is None else generator.model
-        self.rename: Mapping[str, str] = {} if generator is None else generator.rename
+        self.table = "model" if generator is None else "generator"
+        self.independent = model.independent
+        self.rename = {} if generator is None else dict(generator.rename)
         self.outputs = study.model.outputs if generator is None else generator.errors(study.model)
-        self.is_scaled = any(output.scale != 1 for output in self.outputs.values())
+        self.scales = {name: output.scale for name, output in self.outputs.items() if output.scale != 1}
+        for name, curves in argument_curves(self.outputs).items():
+            if self.rename.get(name) in model.outputs:
+                self.rename |= zip(curves, model.argument_variables[self.rename[name]], strict=True)
 
         joints = [arm.joint_covariates for arm in study.arms]
         differing = dict.fromkeys(name for joint in joints for name in joint.varying)
@@ -76,8 +83,8 @@ class EquationSource(Source):
             for rows in _batches(cohort):
                 solver, schedule_of = self._own_solver(cohort.part(rows))
                 curves[rows] = solver.solve(phi[rows], 0, schedule_of, threads, strict=False)[:, :, 0]
-        if self.is_scaled:
-            return curves * [self.outputs[sample.output].scale for sample in cohort.schedule.samples]
+        if self.scales:
+            return curves * [self.scales.get(sample.output, 1.0) for sample in cohort.schedule.samples]
         return curves
 
     def typical_values(self, names: Iterable[str] = ()) -> Mapping[str, Parameter]:
@@ -95,9 +102,10 @@ class EquationSource(Source):
 
     @cached_property
     def _predictor(self) -> Predictor:
-        """It gives predictions on the natural scale, without derivatives."""
+        """It gives predictions on the natural scale and further arguments, without derivatives."""
         signature = self.population.signature
-        untransformed = tuple((name, None) for name, _ in signature.outputs)
+        further = chain.from_iterable(self.population.model.argument_variables.values())
+        untransformed = tuple((name, None) for name in (*dict(signature.outputs), *further))
         logged = tuple(name for name, transform in signature.outputs if transform)
         plain = Signature(signature.inputs, untransformed, relative=(*signature.relative, *logged))
         return predictor_for(self.population.model.system, plain)
