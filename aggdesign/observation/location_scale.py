@@ -2,15 +2,21 @@
 
 The squared scale is `r = add + prop·|f|^(2·power)`, or `(√add + √prop·|f|^power)²` where SDs are added. It
 is the dispersion of `Terms`, so a distribution has only to give its loss as a function of f and r.
+
+An output may state `sd` instead. That is the last further argument, after any that shape the distribution,
+and r is its square.
 """
 
 import math
+from typing import ClassVar
+
+import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.compiled import inlined, subroutine
 from aggdesign.core.linear_algebra import EXACTLY_EQUAL, LEAST_VARIANCE
-from aggdesign.observation.distribution import Distribution
-from aggdesign.observation.terms import Terms
+from aggdesign.observation.distribution import Distribution, Given, Rule
+from aggdesign.observation.terms import ARGUMENT_COUNT, Terms
 from aggdesign.study.model.output import ERROR_COLUMNS
 
 ADD = ERROR_COLUMNS.index("add_var")
@@ -26,35 +32,67 @@ _LEAST_SHARE = 1e-4
 
 
 class LocationScale(Distribution):
-    """A continuous error about the prediction, with additive and proportional parts."""
+    """A continuous error about the prediction, with additive and proportional parts or a stated `sd`."""
+
+    shapes: ClassVar[int] = 0
+    """How many further arguments it has besides `sd`."""
+
+    def scales(self, given: Given) -> Floats:
+        """√r, for a distribution whose SD is something else."""
+        parameters = given.parameters
+        sizes = np.where(np.isinf(given.predictions), 0.0, np.abs(given.predictions))
+        additive = np.sqrt(parameters[..., ADD])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            proportional = np.sqrt(parameters[..., PROP]) * sizes ** parameters[..., POWER]
+        adds_sds = parameters[..., _ADDS_SDS] != 0
+        of_parts = np.where(adds_sds, additive + proportional, np.hypot(additive, proportional))
+        has_sd = self._has_sd(parameters)
+        return np.where(has_sd, given.further[self.shapes], of_parts) if has_sd.any() else of_parts
+
+    def rules(self, given: Given) -> list[Rule]:
+        """A stated `sd` is above 0. Like a proportional error, it may vanish with the prediction."""
+        has_sd = self._has_sd(given.parameters)
+        if not has_sd.any():
+            return []
+        sds = given.further[self.shapes]
+        holds = ~has_sd | (sds > 0) | ((sds == 0) & (given.predictions == 0))
+        return [Rule(holds, "sd must be above 0", "Write it as exp(...), or as a sum of positive parts")]
 
     def constant_variance(self, parameters: Floats) -> Floats:
         """The additive part of r. Override it if the standardised error does not have variance 1."""
         return parameters[..., ADD]
 
     def has_constant_variance(self, parameters: Floats) -> Bools:
-        """So it is without a proportional error."""
-        return parameters[..., PROP] == 0
+        """So it is without a proportional error or any further argument."""
+        return (parameters[..., PROP] == 0) & (parameters[..., ARGUMENT_COUNT] == 0)
 
     def is_singular_at_zero(self, parameters: Floats) -> Bools:
         """So it is without an additive error."""
-        return parameters[..., ADD] == 0
+        return (parameters[..., ADD] == 0) & ~self._has_sd(parameters)
+
+    def _has_sd(self, parameters: Floats) -> Bools:
+        return parameters[..., ARGUMENT_COUNT] > self.shapes
 
 
 @inlined
-def fill_dispersion(terms: Terms) -> bool:
+def fill_dispersion(terms: Terms, shapes: int = 0) -> bool:
     """Begin an answer of `density`: fill in r, its derivatives, and `is_informative`.
+
+    `shapes` is that of the distribution's class. End the answer with `fill_sd_terms` if it has an `sd`.
 
     Returns:
         False if the answer is complete, as the prediction makes the observation certain or impossible.
     """
     f = terms.base_prediction
     r, slope, bend = _squared_scale(terms, f)
+    if terms.argument_count > shapes:
+        sd = terms.arguments[shapes]
+        r = sd * sd if 0 <= sd < math.inf else -1.0
     residual = terms.observed - terms.prediction
     is_log_of_zero = terms.censored != 0 and residual == math.inf
     if is_log_of_zero or r < LEAST_VARIANCE:
-        is_certain = abs(residual) < EXACTLY_EQUAL or (terms.censored != 0 and residual > 0)
-        terms.deviance = 0.0 if is_certain else math.inf
+        is_certain = abs(residual) < EXACTLY_EQUAL or terms.censored * residual > 0
+        terms.deviance = 0.0 if is_certain and r >= 0 else math.inf
         terms.is_informative = False
         return False
     terms.is_informative = True
@@ -70,6 +108,20 @@ def fill_dispersion(terms: Terms) -> bool:
     return True
 
 
+@inlined
+def fill_sd_terms(terms: Terms, weight_fr: float, weight_rr: float) -> None:
+    """Turn the derivatives in r, and the information about it, into those of the stated `sd`."""
+    last = terms.argument_count - 1
+    corner = last * terms.argument_count + last
+    r_sd = 2.0 * terms.arguments[last]
+    terms.loss_a[last] = terms.loss_r * r_sd
+    if terms.order > 1:
+        terms.loss_fa[last] = terms.loss_fr * r_sd
+        terms.loss_aa[corner] = terms.loss_rr * r_sd * r_sd + 2.0 * terms.loss_r
+        terms.weight_fa[last] = weight_fr * r_sd
+        terms.weight_aa[corner] = weight_rr * r_sd * r_sd
+
+
 @subroutine
 def fill_scale_root(terms: Terms, share: float) -> None:
     """Fill in `scale_root` for an observation that has `share`² of a normal one's information about r."""
@@ -79,7 +131,7 @@ def fill_scale_root(terms: Terms, share: float) -> None:
 
 
 @inlined
-def fill_squared_scale(terms: Terms) -> None:
+def fill_squared_scale(terms: Terms, shapes: int = 0) -> None:
     """Answer a question to `variance` with r, which is the variance if the standardised error's is 1."""
     f = terms.prediction
     power = terms.parameters[POWER]
@@ -97,6 +149,10 @@ def fill_squared_scale(terms: Terms) -> None:
             r_f += gain * spread * (2 * power - 2) / f
             if terms.places[POWER] >= 0:
                 r_power += gain * spread * 2 * (1 / power + math.log(abs(f)))
+    if terms.argument_count > shapes:
+        sd = terms.arguments[shapes]
+        r = sd * sd if sd >= 0 else math.nan
+        terms.variance_a[shapes] = 2.0 * sd
     terms.variance = r
     terms.variance_f = r_f
     terms.variance_gain = gain

@@ -21,6 +21,7 @@ class OutputTraits(NamedTuple):
     name: str
     distribution: str
     has_lloq: bool
+    """Whether it has either limit of quantification."""
     is_autocorrelated: bool
 
 
@@ -43,7 +44,7 @@ class ErrorTable:
 
     def __init__(self, outputs: Mapping[str, Output], names: Sequence[str] = ()) -> None:
         self.traits = tuple(
-            OutputTraits(name, output.distribution, output.lloq is not None, bool(output.autocorrelation))
+            OutputTraits(name, output.distribution, _has_limit(output), bool(output.autocorrelation))
             for name, output in outputs.items()
         )
         self._outputs = tuple(outputs.values())
@@ -70,8 +71,13 @@ class ErrorTable:
 
     @cached_property
     def limits(self) -> Floats:
-        """Each output's limit of quantification on the scale of its error, or -inf."""
-        return np.array([_scaled_lloq(output) for output in self._outputs])
+        """Each output's lower limit of quantification on the scale of its error, or -inf."""
+        return np.array([_scaled(output, output.lloq, -math.inf) for output in self._outputs])
+
+    @cached_property
+    def upper_limits(self) -> Floats:
+        """Each one's upper limit, or inf."""
+        return np.array([_scaled(output, output.uloq, math.inf) for output in self._outputs])
 
     @cached_property
     def is_transformed(self) -> Bools:
@@ -88,9 +94,13 @@ class ErrorTable:
         self.places[row, column] = place
 
 
-def _scaled_lloq(output: Output) -> float:
-    if output.lloq is None:
-        return -math.inf
+def _has_limit(output: Output) -> bool:
+    return output.lloq is not None or output.uloq is not None
+
+
+def _scaled(output: Output, limit: float | None, when_absent: float) -> float:
+    if limit is None:
+        return when_absent
     if output.transform is None:
-        return output.lloq
-    return math.log(output.lloq) if output.transform == "log" else math.log10(output.lloq)
+        return limit
+    return math.log(limit) if output.transform == "log" else math.log10(limit)

@@ -1,4 +1,4 @@
-"""The normal error. An observation below a limit contributes the chance of being there (Beal 2001, M3)."""
+"""The normal error. An observation beyond a limit contributes the chance of being there (Beal 2001, M3)."""
 
 import math
 
@@ -12,6 +12,7 @@ from aggdesign.observation.location_scale import (
     LocationScale,
     fill_dispersion,
     fill_scale_root,
+    fill_sd_terms,
     fill_squared_scale,
 )
 from aggdesign.observation.terms import Terms, terms_at
@@ -24,13 +25,15 @@ class Normal(LocationScale):
 
     @staticmethod
     def density(address: int, count: int) -> None:
-        """The loss is (y - f)² / r + ln r or, below a limit y, -2 ln Φ((y - f) / √r)."""
+        """The loss is (y - f)² / r + ln r or, beyond a limit y, -2 ln Φ(±(y - f) / √r)."""
         for index in range(count):
             terms = terms_at(address, index)
             if not fill_dispersion(terms):
                 continue
             if terms.order < 2:
                 _to_first_order(terms)
+                if terms.argument_count:
+                    fill_sd_terms(terms, 0.0, 0.0)
             elif terms.censored:
                 _censored(terms)
             else:
@@ -45,6 +48,14 @@ class Normal(LocationScale):
     def draw(self, given: Given, sds: Floats, normals: Floats) -> Floats:
         """The standard normal numbers are the standardised errors."""
         return given.predictions + sds * normals
+
+    def chance_reaching(self, given: Given, sds: Floats, limits: Floats) -> Floats:
+        """By the normal distribution function."""
+        from scipy.special import ndtr
+
+        with np.errstate(divide="ignore", invalid="ignore"):
+            scores = (given.predictions - limits) / sds
+        return np.where(np.isnan(scores), given.predictions >= limits, ndtr(scores))
 
     def chance_above(
         self, parameters: Floats, limits: Floats, means: Floats, variances: Floats, is_transformed: Bools
@@ -69,10 +80,10 @@ def _to_first_order(terms: Terms) -> None:
     residual = terms.observed - terms.prediction
     r = terms.r
     if terms.censored:
-        log_chance, hazard = log_cdf(residual / math.sqrt(r))
+        log_chance, hazard = log_cdf(terms.censored * residual / math.sqrt(r))
         terms.deviance = -2.0 * log_chance
         terms.normaliser = 1.0
-        terms.loss_f = 2.0 * hazard / math.sqrt(r)
+        terms.loss_f = 2.0 * terms.censored * hazard / math.sqrt(r)
         terms.loss_r = 0.5 * terms.loss_f * residual / r
         return
     weighted_residual = residual / r
@@ -104,13 +115,15 @@ def _measured(terms: Terms) -> None:
     terms.weight_r_f = relative_slope * precision
     if terms.in_parameters:
         fill_scale_root(terms, 1.0)
+    if terms.argument_count:
+        fill_sd_terms(terms, 0.0, 0.5 * precision * precision)
 
 
 @subroutine
 def _censored(terms: Terms) -> None:
-    """Every term below a limit, which lies z SDs above the prediction. The weight is Gauss and Newton's."""
+    """Every term beyond a limit, which the prediction passes by z SDs. The weight is Gauss and Newton's."""
     precision = 1.0 / terms.r
-    z_f = -math.sqrt(precision)
+    z_f = -terms.censored * math.sqrt(precision)
     z = -(terms.observed - terms.prediction) * z_f
     z_r = -0.5 * z * precision
     z_fr = -0.5 * z_f * precision
@@ -132,3 +145,5 @@ def _censored(terms: Terms) -> None:
     terms.weight_r_f = 2.0 * bend * total_z_f * z_r
     if terms.in_parameters:
         fill_scale_root(terms, 0.0)
+    if terms.argument_count:
+        fill_sd_terms(terms, bend * z_f * z_r, bend * z_r * z_r)
