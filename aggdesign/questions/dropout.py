@@ -1,17 +1,21 @@
 """What do missed visits and subjects who leave cost? Both happen at random, whatever is observed."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import compress, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from aggdesign.assess.wording import typed_percent
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import InputError
+from aggdesign.estimate.wording import listed
 from aggdesign.questions.answer import Answer, least_factor, whole_subjects
 from aggdesign.questions.departures import Departures, departures_type
 from aggdesign.search.design import Group
 from aggdesign.search.problem import Problem
+from aggdesign.search.variables.follow_up import exactly_timed
 from aggdesign.study import Arm
 from aggdesign.study.settings.questions import DropoutQuestion
 
@@ -20,20 +24,42 @@ _MOST_VISITS_LISTED = 10
 _DRAWN_VISITS = 8192
 _FEWEST_DRAWS = 64
 _RAKING_ROUNDS = 100
+_STEPS_OF_FOLLOW_UP = np.linspace(0, 1, 13) ** 1.5
+"""The shares of an unbroken follow-up at which it may end. They are closest where a hazard changes most."""
 
 _Pattern = tuple[bool, ...]
-"""Whether a subject attends each visit."""
+"""Whether a subject attends each visit, and then whether they reach each step of any follow-up."""
+
+
+class _Step(NamedTuple):
+    """A stretch of the follow-up for events that are timed exactly.
+
+    Attributes:
+        sample: The index in its group of the sample that ends the whole follow-up.
+        middle: A subject who is still in the study at this time counts as followed to `end`.
+        end: Of the stretch.
+    """
+
+    sample: int
+    middle: float
+    end: float
 
 
 def dropout(problem: Problem, question: DropoutQuestion) -> Answer:
     """The D-efficiency that is left, and the number of subjects that makes up for the loss.
 
-    One of an arm's `visits` is missed as a whole. Its other samples make a visit for each time.
+    One of an arm's `visits` is missed as a whole. Its other samples make a visit for each time. Events that
+    are timed exactly are recorded until the subject leaves, whatever visits are missed.
     """
     if not (question.missed or question.dropout):
         fix = "Give a chance, as in --missed 0.1 or --dropout 0.2"
         raise InputError("Nothing is missed", fix, "questions.dropout")
     study = problem.study
+    timed = exactly_timed(study.model)
+    if not question.dropout and all(set(arm.sample_times) <= set(timed) for arm in study.arms):
+        cause = f"Events of {listed(timed)} are timed exactly, so a missed visit loses none of them"
+        fix = 'Give --dropout, or seen = "at-samples" if events are found only at visits'
+        raise InputError(cause, fix, "questions.dropout")
     departures = departures_type(study).at_planned_times(problem)
     actual = departures.as_sampled(tuple(_as_attended(departures, question, problem.seed)))
     efficiency = actual.efficiency
@@ -49,6 +75,8 @@ def dropout(problem: Problem, question: DropoutQuestion) -> Answer:
         f"With {typed_percent(question.missed)} of visits missed and {typed_percent(question.dropout)} "
         f"of subjects gone by the last, the D-efficiency is {efficiency:.1%}."
     )
+    if timed:
+        loss += f" Events of {listed(timed)} are recorded until a subject leaves, whatever visits are missed."
     return Answer(
         command="dropout",
         sentence=" ".join([loss, remedy, *actual.sentences, departures.sentence]),
@@ -71,16 +99,40 @@ def _as_attended(departures: Departures, question: DropoutQuestion, seed: int) -
     """Each arm's subjects, divided by the visits that they attend. Those who attend none are left out."""
     for group in departures.design:
         arm = departures.study.arms[group.origin]
-        visits, visit_of_sample = np.unique(_visit_times(arm), return_inverse=True)
-        patterns = _patterns(visits, question, seed)
+        is_timed = np.isin([sample.output for sample in arm.plan], exactly_timed(departures.study.model))
+        at_visits = np.flatnonzero(~is_timed)
+        visits, visit_of_sample = np.unique(_visit_times(arm)[at_visits], return_inverse=True)
+        follow_ups = _follow_ups(group, is_timed)
+        patterns = _patterns(visits, follow_ups, question, seed)
         attendances = np.array(list(patterns))
         chances = np.array(list(patterns.values()))
         if departures.most_schedules is not None and len(chances) > departures.most_schedules:
             attendances, chances = _thinned(attendances, chances, departures.most_schedules, seed)
         for attends, chance in zip(attendances, chances.tolist(), strict=True):
             if attends.any():
-                remaining = group.with_only(np.flatnonzero(attends[visit_of_sample]))
-                yield remaining._replace(subjects=chance * group.subjects)
+                ends = _ends_reached(follow_ups, attends[len(visits) :])
+                times = group.times.copy()
+                times[list(ends)] = list(ends.values())
+                taken = [*at_visits[attends[visit_of_sample]], *ends]
+                yield group._replace(times=times, subjects=chance * group.subjects).with_only(taken)
+
+
+def _follow_ups(group: Group, is_timed: Bools) -> list[_Step]:
+    """The steps of each output whose events are timed exactly, in order.
+
+    A subject who leaves within a step counts as followed to its nearer end, which is the trapezoidal rule.
+    """
+    steps = []
+    for output in np.unique(group.outputs[is_timed]).tolist():
+        last = max(group.samples_of(output), key=group.times.__getitem__)
+        ends = group.times[last] * _STEPS_OF_FOLLOW_UP
+        steps += [_Step(last, (start + end) / 2, end) for start, end in pairwise(ends.tolist())]
+    return steps
+
+
+def _ends_reached(steps: Sequence[_Step], is_reached: Bools) -> dict[int, float]:
+    """For the last sample of each follow-up that has begun, the time to which it moves."""
+    return {step.sample: step.end for step in compress(steps, is_reached)}
 
 
 def _visit_times(arm: Arm) -> Floats:
@@ -91,28 +143,33 @@ def _visit_times(arm: Arm) -> Floats:
     return np.array([sample.time if sample.visit is None else ends[sample.visit] for sample in arm.plan])
 
 
-def _patterns(visits: Floats, question: DropoutQuestion, seed: int) -> dict[_Pattern, float]:
+def _patterns(
+    visits: Floats, steps: Sequence[_Step], question: DropoutQuestion, seed: int
+) -> dict[_Pattern, float]:
     """Which visits a subject attends, with the chance of that."""
-    chance_of_last = _chance_of_last_visit(visits, question.dropout)
+    needed_until = np.append(visits, [step.middle for step in steps])
+    moments = np.unique(needed_until)
+    duration = max([*visits.tolist(), *(step.end for step in steps)])
+    chance_of_last = _chance_of_last_moment(moments, duration, question.dropout)
     attendances, weights = _attendances(len(visits), question.missed, seed)
+    attendances = np.pad(attendances, ((0, 0), (0, len(steps))), constant_values=True)
     chances: Counter[_Pattern] = Counter()
     for last in np.flatnonzero(chance_of_last > 0):
-        until_leaving = attendances & (np.arange(len(visits)) <= last)
+        until_leaving = attendances & (needed_until <= moments[last])
         for pattern, weight in zip(until_leaving.tolist(), weights, strict=True):
             chances[tuple(pattern)] += weight * chance_of_last[last]
     return dict(chances)
 
 
-def _chance_of_last_visit(visits: Floats, dropout: float) -> Floats:
-    """The chance that a subject leaves after each visit and before the next. The rate is constant from 0."""
-    duration = visits[-1] if visits[-1] > 0 else np.inf
-    still_in_study = (1 - dropout) ** (np.maximum(visits, 0) / duration)
+def _chance_of_last_moment(moments: Floats, duration: float, dropout: float) -> Floats:
+    """The chance that a subject leaves after each moment and before the next. The rate is constant from 0."""
+    still_in_study = (1 - dropout) ** (np.maximum(moments, 0) / (duration if duration > 0 else np.inf))
     return -np.diff(still_in_study, append=0.0)
 
 
 def _attendances(visits: int, missed: float, seed: int) -> tuple[Bools, Floats]:
     """What a subject who stays in the study attends, (patterns, visits), and each pattern's chance."""
-    if not missed:
+    if not (missed and visits):
         return np.ones((1, visits), bool), np.ones(1)
     if visits <= _MOST_VISITS_LISTED:
         attendances = np.indices((2,) * visits).reshape(visits, -1).T == 1

@@ -23,10 +23,11 @@ def fragility_warnings(problem: Problem, scorer: Scorer, design: Design) -> Iter
     yield from _crowding_warnings(model, design)
     has_edges = model.system.of_kind("lag") or model.system.of_kind("dur")
     if has_edges and not problem.study.generator and _sits_on_edge(scorer, design):
+        remedy = "--method foce, or criterion ED" if model.is_classical else "criterion ED"
         yield WarningText(
             WarningKind.SAMPLING_TIMES,
             "This optimum sits on the edge of the typical lag or input time: a 1% shift of the samples loses "
-            "over 2% of its efficiency, and real subjects' edges vary. Use --method foce, or criterion ED.",
+            f"over 2% of its efficiency, and real subjects' edges vary. Use {remedy}.",
         )
 
 

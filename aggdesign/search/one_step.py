@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.assess.prediction.predict import FEWEST_REFITS, predict_outcome
 from aggdesign.assess.simulation.outcome import Outcome
 from aggdesign.assess.trials import population_of
 from aggdesign.assess.truth.pseudo_true import pseudo_true_fit
@@ -31,6 +30,7 @@ from aggdesign.search.criteria.interest import with_default_interest
 from aggdesign.search.design import Design, Scored
 from aggdesign.search.optimum import MISLEADING_FORMULA, Candidate
 from aggdesign.search.problem import Problem
+from aggdesign.search.resampling import candidate_of, penalised_rmse, predicted_outcome
 from aggdesign.search.scoring.refitting import RefitScorer
 from aggdesign.search.scoring.scorer import CriterionScorer
 from aggdesign.search.scoring.truth import Targets
@@ -42,8 +42,6 @@ _FINALISTS = 3
 _REFIT_SAMPLES = 256
 _SECONDS_UNTOLD = 30.0
 """A search whose whole budget would take longer is announced."""
-_AMBIGUITY_PENALTY = 1.5
-"""The factor on the RMSE of a design whose fit has a competing minimum, when the best is chosen."""
 _CLEAR_GAIN = 0.9
 """One step is clearly better than two if its RMSE is at most this share of theirs."""
 
@@ -51,11 +49,6 @@ _CLEAR_GAIN = 0.9
 class _Finalist(NamedTuple):
     design: Design
     candidate: Candidate
-
-    def penalised_rmse(self) -> float:
-        """What the best is chosen by. A design whose trials could not be fitted comes last."""
-        rmse = np.nan_to_num(self.candidate.rmse, nan=np.inf)
-        return rmse * _AMBIGUITY_PENALTY if self.candidate.ambiguous else rmse
 
 
 def sampled_stretches(problem: Problem) -> list[tuple[float, float]]:
@@ -181,9 +174,9 @@ class OneStep:
         finalists = list(map(_Finalist, designs, found))
         if includes_bias:  # Resampling measures the criterion itself, so it may overrule the search.
             finalists.append(_Finalist(two_step_design, two_step))
-            if self._start_keeps_limits():
+            if self.searcher.start_keeps_limits:
                 finalists.append(_Finalist(self.searcher.start, starting))
-        design, winner = min(finalists, key=_Finalist.penalised_rmse)
+        design, winner = min(finalists, key=lambda finalist: penalised_rmse(finalist.candidate))
         score = self.scorer.score(design)
         if includes_bias:
             self._warn_of_weak_optimum(winner, two_step, score)
@@ -272,10 +265,6 @@ class OneStep:
         optima = [optimum for optimum in found if math.isfinite(optimum.score)]
         return [self.searcher.tidied(scorer, optimum).design for optimum in optima[:count]]
 
-    def _start_keeps_limits(self) -> bool:
-        within_limits = self.problem.study_with(self.searcher.start)
-        return within_limits.arms == self.problem.study_with(self.problem.start).arms
-
     def _warn_of_weak_optimum(self, winner: Candidate, two_step: Candidate, score: float) -> None:
         if winner.label != "one-step":
             self._warn(
@@ -304,35 +293,15 @@ class OneStep:
         outcome = None if self.stated.is_unidentified(design) else self._outcome(study)
         if outcome is None:
             return Candidate(label, study.description())
-        target = self.targets.of(design)
-        estimated = target.quantities.values(outcome.estimates[np.isfinite(outcome.estimates).all(axis=1)])
-        estimated = estimated[np.isfinite(estimated).all(axis=1)]
-        if not len(estimated):
-            return Candidate(label, study.description(), outcome)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            percent_errors = 100 * (estimated - target.truth) / np.abs(target.truth)
-        bias = percent_errors.mean(axis=0)
-        rmse = np.sqrt((percent_errors**2).mean(axis=0))
-        rows = zip(target.truth.tolist(), bias.tolist(), rmse.tolist(), strict=True)
-        return Candidate(
-            label,
-            study.description(),
-            outcome,
-            rmse=float(np.sqrt((rmse**2).mean())),
-            quantities=dict(zip(target.quantities.names, rows, strict=True)),
-            ambiguous=outcome.ambiguous,
-        )
+        return candidate_of(label, study, outcome, self.targets.of(design))
 
     def _outcome(self, study: Study) -> Outcome | None:
-        """What `predict` gives with `optimize.confirm` refits; None if the trials cannot be fitted."""
-        confirm = self.problem.settings.confirm
-        refits = max(confirm, FEWEST_REFITS) if confirm else None
         try:
             with silenced():
                 stored = self._on_stored_subjects(study)
                 reference = with_derived_references(
                     self.reference, on_source(study, self.source), self.problem.seed
                 )
-                return predict_outcome(stored, self.method, self.integration, reference, refits, 1)
         except ComputationError:
             return None
+        return predicted_outcome(stored, self.method, self.integration, reference)

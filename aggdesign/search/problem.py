@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from aggdesign.search.criteria.registry import CRITERIA, alternatives, criterion
 from aggdesign.search.design import Design, Group
 from aggdesign.search.variables.assumptions import assumptions_in_words
 from aggdesign.search.variables.choices import for_split_arms
+from aggdesign.search.variables.follow_up import with_idle_held
 from aggdesign.search.variables.overrides import overrides_in_words
 from aggdesign.search.variables.region import Range, hull, union
 from aggdesign.search.variables.replanning import replanned
@@ -83,7 +84,8 @@ class Problem:
         by_arm = self.given_limits
         if by_arm is None:
             stated = limits_of(self.study.arms, self.settings)
-            by_arm = list(map(self._held_unless_freed, self.study.arms, stated))
+            freed = map(self._held_unless_freed, self.study.arms, stated)
+            by_arm = list(map(partial(with_idle_held, self.study), self.study.arms, freed))
         return tuple(tuple(map(self._where_defined, of_arm)) for of_arm in by_arm)
 
     def _held_unless_freed(self, arm: Arm, of_plan: Sequence[SampleLimits]) -> Sequence[SampleLimits]:

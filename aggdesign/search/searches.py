@@ -19,7 +19,7 @@ from aggdesign.search.optimum import Candidate, Optimum, Section
 from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.scorer import CriterionScorer, efficiency_of
 from aggdesign.search.undefined_times import gap_warnings, gaps_in
-from aggdesign.search.variables.assumptions import collection_notes
+from aggdesign.search.variables.assumptions import held_sample_notes
 from aggdesign.study import Study
 
 if TYPE_CHECKING:
@@ -108,7 +108,7 @@ class Search:
         if standing is not None:
             self.warnings += standing.warnings
         distinct_warnings = tuple(dict.fromkeys((*optimum.warnings, *self.warnings)))
-        notes = (*optimum.notes, *collection_notes(problem.study), *self.notes)
+        notes = (*optimum.notes, *held_sample_notes(problem.study), *self.notes)
         return Optimum(
             **vars(replace(optimum, warnings=distinct_warnings, notes=notes)),
             criterion=problem.criterion,
@@ -205,15 +205,15 @@ class SearchByInformation(Search):
     def __init__(self, searcher: Searcher, warnings: list[WarningText]) -> None:
         problem = searcher.problem
         self.method = method_named(problem.method)
-        search_method = self.method.information_stand_in or problem.method
-        scorer = InformationScorer(replace(problem, method=search_method))
+        self.stand_in = self.method.stand_in_for(problem.study.model)
+        scorer = InformationScorer(replace(problem, method=self.stand_in or problem.method))
         gaps = gaps_in(problem, scorer)
         super().__init__(searcher, scorer, warnings + gap_warnings(gaps))
 
     def run(self) -> None:
         """Find the best schedule for each arm, and then split the arms if `max_arms` allows."""
-        if self.method.information_stand_in:
-            self._run_with_stand_ins(self.method.information_stand_in)
+        if self.stand_in:
+            self._run_with_stand_ins(self.stand_in)
         else:
             super().run()
         if self.problem.settings.max_arms > 1:
@@ -221,7 +221,7 @@ class SearchByInformation(Search):
 
     def guides(self) -> list[CriterionScorer]:
         """Two stand-ins, for a method that is too costly to search with."""
-        if not self.method.information_stand_in:
+        if not self.stand_in:
             return [self.scorer]
         integration = replace(self.problem.integration, samples=_SECOND_STAND_IN_SAMPLES)
         second = replace(self.problem, method=_SECOND_STAND_IN, integration=integration)
@@ -229,7 +229,7 @@ class SearchByInformation(Search):
 
     def judge(self) -> CriterionScorer:
         """By the user's own method."""
-        return InformationScorer(self.problem) if self.method.information_stand_in else self.scorer
+        return InformationScorer(self.problem) if self.stand_in else self.scorer
 
     def _run_with_stand_ins(self, stand_in: str) -> None:
         """Where a method is too costly to search with, it judges the optima of two that are not."""

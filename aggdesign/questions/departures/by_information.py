@@ -32,7 +32,7 @@ class ByInformation(Departures):
 
     def __init__(self, problem: Problem, span: Range) -> None:
         self.study = problem.study
-        self.method = method_named(problem.method).information_stand_in or problem.method
+        self.method = method_named(problem.method).stand_in_for(self.study.model) or problem.method
         self.sentence = information_sentence(self.study, self.method, problem.fim)
         unlimited = replace(problem, method=self.method, criterion=D.name).free_over(span)
         self._scorer = InformationScorer(unlimited)

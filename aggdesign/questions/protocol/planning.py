@@ -32,7 +32,7 @@ from aggdesign.questions.protocol.yardstick import Yardstick
 from aggdesign.questions.window_limits import HIGH, LOW
 from aggdesign.search.design import Scored
 from aggdesign.search.problem import Problem
-from aggdesign.search.variables.assumptions import collection_notes
+from aggdesign.search.variables.assumptions import held_sample_notes
 from aggdesign.study import Study
 from aggdesign.study.clinic.clock import Clock
 
@@ -97,7 +97,7 @@ def protocol(problem: Problem, keep: bool, jobs: int | None = None, scheduler: s
         *(standing.warnings if standing else ()),
     )
     warnings = tuple(dict.fromkeys((*precision.warnings, *own)))
-    notes = tuple(optimum_notes(problem, planner.warnings) if keep else collection_notes(problem.study))
+    notes = tuple(optimum_notes(problem, planner.warnings) if keep else held_sample_notes(problem.study))
     notes += yardstick.search.notes
     return Protocol(
         **vars(replace(precision, warnings=warnings, notes=notes)),

@@ -36,7 +36,8 @@ class Yardstick:
     """
 
     def __init__(self, problem: Problem, jobs: int | None, scheduler: str | None) -> None:
-        stand_in = None if problem.study.generator else method_named(problem.method).information_stand_in
+        study = problem.study
+        stand_in = None if study.generator else method_named(problem.method).stand_in_for(study.model)
         searched = replace(problem, method=stand_in) if stand_in else problem
         self.search = search = search_for(Searcher(searched, jobs, scheduler), list(problem.check()))
         self.warnings: list[WarningText] = [*search.warnings, *search.scorer.criterion.warnings]

@@ -16,6 +16,7 @@ from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import ComputationError, InputError
 from aggdesign.core.progress import progress_bar, silenced
 from aggdesign.generators.quantified import with_generator_limits
+from aggdesign.likelihood.defaults import information_method, usual_fim
 from aggdesign.search.algorithms.best_so_far import BestSoFar
 from aggdesign.search.algorithms.dosing_and_subjects import allocate_subjects, choose_values
 from aggdesign.search.algorithms.searcher import Searcher
@@ -48,7 +49,7 @@ _ROUNDING = 1 + 1e-12
 def d_optimal_design(problem: Problem) -> Design:
     """The D-optimal design if the model were true, over as many schedules as `max_arms` allows."""
     study = with_generator_limits(problem.study).unchecked(generator=None)
-    problem = replace(problem, study=study, fim="block", criterion=D.name)
+    problem = replace(problem, study=study, fim=usual_fim(study.model), criterion=D.name)
     searcher = Searcher(problem)
     scorer = InformationScorer(problem)
     best = searcher.run(scorer)[0]
@@ -66,14 +67,15 @@ def split_optima(searcher: Searcher, scorer: Scorer, guesses: Sequence[Design] =
     Args:
         searcher: Gives the problem, and keeps the best design through an interruption.
         scorer: Any.
-        guesses: Designs within the limits to start from. The default is the first-order D-optimal one.
+        guesses: Designs within the limits to start from. The default is D-optimal by the usual method.
     """
     if searcher.settings.max_arms == 1:
         return searcher.run(scorer)
     unsplit: list[Scored] = []
     with suppress(ComputationError):  # No single schedule may be able to estimate the model.
         unsplit = searcher.run(scorer)
-    guesses = guesses or [d_optimal_design(replace(searcher.problem, method="fo"))]
+    usual_method = information_method(searcher.problem.study.model)
+    guesses = guesses or [d_optimal_design(replace(searcher.problem, method=usual_method.name))]
     starts = [*(optimum.design for optimum in unsplit[:1]), *guesses][:_MOST_STARTS]
     surrogate = scorer.surrogate()
     found = []

@@ -72,6 +72,12 @@ class Searcher:
             problem.times_are_free or self.variables or self.allocation.sizes or problem.sampling.has_choice
         )
 
+    @property
+    def start_keeps_limits(self) -> bool:
+        """Whether `start` is the study's own design."""
+        problem = self.problem
+        return problem.study_with(self.start).arms == problem.study_with(problem.start).arms
+
     def run(self, scorer: Scorer) -> list[Scored]:
         """The distinct optima, best first. If no design can be scored, that is a `ComputationError`."""
         self.best_so_far.offer(scorer, scorer.score(self.start), self.start)

@@ -73,7 +73,7 @@ class UncertainStep(OneStep):
         scores = self.judge.for_choice(designs)
         best = 1 + int(scores[1:].mean(axis=1).argmax())
         gain = Gain.of(scores[best], scores[0])
-        keeps_limits = self._start_keeps_limits()
+        keeps_limits = self.searcher.start_keeps_limits
         found = designs[best if keeps_limits or gain.mean > 0 else 0]
 
         report = self.judge.report({"starting": self.problem.start, **others, "one-step": found})

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from aggdesign.estimate.wording import listed
+from aggdesign.search.variables.follow_up import idle_samples
 from aggdesign.search.variables.region import hull
 from aggdesign.study import Arm, Study
 from aggdesign.study.settings.sample_limits import SampleLimits
@@ -33,8 +34,14 @@ def assumptions_in_words(study: Study, by_arm: Sequence[Sequence[SampleLimits]])
                 yield f"Some allowed_times of {name} lie outside optimize.times. Give the arm its own times."
 
 
-def collection_notes(study: Study) -> Iterator[str]:
-    """That they stay as they are, if the study has any."""
+def held_sample_notes(study: Study) -> Iterator[str]:
+    """Of any samples that a search leaves as they are, though the study does not fix them."""
+    idle = [arm.plan[number].output for arm in study.arms for number in idle_samples(study, arm)]
+    if idle:
+        yield (
+            f"Events of {listed(list(dict.fromkeys(idle)))} are timed exactly, so a search moves only the "
+            "last sample, which ends the follow-up."
+        )
     if collected := list(dict.fromkeys(output for arm in study.arms for output, _ in arm.collections)):
         yield f"A search does not move collections, so those of {listed(collected)} keep their intervals."
 
