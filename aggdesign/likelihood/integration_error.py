@@ -1,4 +1,4 @@
-"""What a finite number of draws does to an objective and to its estimates."""
+"""What a finite number of draws, or of nodes, does to an objective and to its estimates."""
 
 from typing import NamedTuple
 
@@ -21,6 +21,33 @@ class IntegrationError(NamedTuple):
     samples: int
     ofv: float
     estimates: float
+
+
+class NodeError(NamedTuple):
+    """The error of a fit by quadrature: how far a rule with more nodes moves it.
+
+    Attributes:
+        nodes: The number that were used for each random effect.
+        ofv: The change in the objective, in -2 log-likelihood.
+        estimates: The largest change in an estimate, in its standard errors.
+        standard_errors: The largest relative change in a standard error.
+    """
+
+    nodes: int
+    ofv: float
+    estimates: float
+    standard_errors: float
+
+    def is_within(self, ofv: float, estimates: float, standard_errors: float) -> bool:
+        """Whether no part is above its limit. An error that is not known is above any."""
+        return self.ofv <= ofv and self.estimates <= estimates and self.standard_errors <= standard_errors
+
+    def in_words(self) -> str:
+        """The three parts, as a phrase."""
+        return (
+            f"{self.ofv:.2g} in the objective, {self.estimates:.2g} SE in an estimate and "
+            f"{100 * self.standard_errors:.2g}% in a standard error"
+        )
 
 
 class DrawError(NamedTuple):
