@@ -6,6 +6,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.warnings import Warnings
+from aggdesign.study.design.arm import Arm
 from aggdesign.study.design.schedule import Schedule
 
 BELOW = 1
@@ -64,6 +65,8 @@ class Summary:
         covariance: Shape (samples, samples), if it is known.
         rows: Shape (samples,). The line of the file that each mean came from.
         source: What messages call the file.
+        counts: Shape (samples,). The subjects behind each mean, where they differ. `subjects` is the largest.
+        arm: The arm that they are of, if any. A proportion or a mean count is a mean over its covariates.
     """
 
     name: str
@@ -74,6 +77,13 @@ class Summary:
     covariance: Floats | None = None
     rows: Ints | None = None
     source: str = ""
+    counts: Floats | None = None
+    arm: Arm | None = None
+
+    @property
+    def sizes(self) -> Floats:
+        """The subjects behind each mean, (samples,)."""
+        return np.full(len(self.mean), float(self.subjects)) if self.counts is None else self.counts
 
 
 @dataclass(frozen=True, eq=False)
