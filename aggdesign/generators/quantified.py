@@ -1,6 +1,6 @@
-"""What a limit of quantification leaves of a study's expected data.
+"""What limits of quantification leave of a study's expected data.
 
-A value below the limit counts for nothing, as in the information without a generator. The others keep the
+A value beyond a limit counts for nothing, as in the information without a generator. The others keep the
 moments that they would have without a limit: the M3 method allows for their having been selected, so a
 true model is still fitted without bias.
 """
@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from aggdesign.core.arrays import Floats
+from aggdesign.observation.assay import AssayRange
 from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.study import Model, Study
 from aggdesign.study.datasets import Summary
@@ -24,25 +25,42 @@ def higher_limits(schedule: Schedule, of_source: ResidualErrors, model: Model) -
     return np.maximum(of_source.limits, [-np.inf if lloq is None else lloq for lloq in of_model])
 
 
+def chances_quantified(
+    curves: Floats, errors: ResidualErrors, limits: AssayRange, further: Floats | None = None
+) -> Floats | None:
+    """The share of these subjects in whom each sample lies between its limits. None if there are none."""
+    if not limits.has_limits:
+        return None
+    with_further = () if further is None else (further,)
+    chances = errors.chances_above(curves, limits.lower, *with_further)
+    has_upper = np.isfinite(limits.upper)
+    if has_upper.any():
+        upper = np.where(has_upper, limits.upper, -np.inf)
+        chances = np.maximum(chances - has_upper * errors.chances_above(curves, upper, *with_further), 0.0)
+    return chances
+
+
 def with_generator_limits(study: Study) -> Study:
     """The study whose model has each limit that its data will have, for work that asks the model alone."""
     if study.generator is None:
         return study
-    raised = {}
+    narrowed = {}
     for name, generated in study.generator.errors(study.model).items():
         output = study.model.outputs[name]
         least = 0.0 if output.transform else -np.inf
         if generated.lloq is not None and generated.lloq > (least if output.lloq is None else output.lloq):
-            raised[name] = output.unchecked(lloq=generated.lloq)
-    if not raised:
+            output = narrowed[name] = output.unchecked(lloq=generated.lloq)
+        if generated.uloq is not None and (output.uloq is None or generated.uloq < output.uloq):
+            narrowed[name] = output.unchecked(uloq=generated.uloq)
+    if not narrowed:
         return study
-    return study.unchecked(model=study.model.unchecked(outputs={**study.model.outputs, **raised}))
+    return study.unchecked(model=study.model.unchecked(outputs={**study.model.outputs, **narrowed}))
 
 
 def by_quantified(summary: Summary, chances: Floats | None) -> list[Summary]:
-    """A summary for each set of samples that a subject may have above their limits, with its subjects.
+    """A summary for each set of samples that a subject may have within their limits, with its subjects.
 
-    Within a subject, samples drop below the limit in the order of their chances, as along a falling curve.
+    Within a subject, samples are lost in the order of their chances, as along a falling curve.
 
     Args:
         summary: The moments that there would be without a limit.

@@ -105,7 +105,7 @@ def test_the_tails_of_t_are_scipys_at_any_df():
 @pytest.mark.parametrize("side", [0, 1, -1])
 def test_t_tends_to_the_normal_error(side):
     observed = np.linspace(-3, 7, 21)
-    of_t = terms_of({**T, "sd": "S"}, observed, side, [2, 1e12, 0.7])
+    of_t = terms_of({**T, "sd": "S"}, observed, side, [2, 1e15, 0.7])
     of_normal = terms_of({"sd": "S"}, observed, side, [2, 0.7])
     assert of_t.loss == pytest.approx(of_normal.loss, abs=1e-8)
     assert of_t.weights[:, ::2, ::2] == pytest.approx(of_normal.weights, abs=1e-8)
