@@ -103,7 +103,7 @@ def _as_attended(departures: Departures, question: DropoutQuestion, seed: int) -
         at_visits = np.flatnonzero(~is_timed)
         visits, visit_of_sample = np.unique(_visit_times(arm)[at_visits], return_inverse=True)
         follow_ups = _follow_ups(group, is_timed)
-        patterns = _patterns(visits, follow_ups, question, seed)
+        patterns = _patterns(visits, question, seed, follow_ups)
         attendances = np.array(list(patterns))
         chances = np.array(list(patterns.values()))
         if departures.most_schedules is not None and len(chances) > departures.most_schedules:
@@ -144,7 +144,7 @@ def _visit_times(arm: Arm) -> Floats:
 
 
 def _patterns(
-    visits: Floats, steps: Sequence[_Step], question: DropoutQuestion, seed: int
+    visits: Floats, question: DropoutQuestion, seed: int, steps: Sequence[_Step] = ()
 ) -> dict[_Pattern, float]:
     """Which visits a subject attends, with the chance of that."""
     needed_until = np.append(visits, [step.middle for step in steps])

@@ -36,6 +36,10 @@ def search_for(searcher: Searcher, warnings: list[WarningText]) -> Search:
         return ScenarioSearch(searcher, warnings, search_for)
     if searcher.problem.study.generator is None:
         return SearchByInformation(searcher, warnings)
+    if not searcher.problem.study.model.is_classical:
+        from aggdesign.search.at_fit import SearchAtFit
+
+        return SearchAtFit(searcher, warnings)
     from aggdesign.search.under_generator import SearchUnderGenerator
 
     return SearchUnderGenerator(searcher, warnings)

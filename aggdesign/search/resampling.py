@@ -17,14 +17,14 @@ _AMBIGUITY_PENALTY = 1.5
 
 
 def predicted_outcome(
-    study: Study, method: Method, integration: Integration, reference: Reference
+    study: Study, method: Method, integration: Integration, reference: Reference, jobs: int | None = 1
 ) -> Outcome | None:
     """What `predict` gives with `optimize.confirm` refits; None if the trials cannot be fitted."""
     confirm = study.optimize.confirm
     refits = max(confirm, FEWEST_REFITS) if confirm else None
     try:
         with silenced():
-            return predict_outcome(study, method, integration, reference, refits, 1)
+            return predict_outcome(study, method, integration, reference, refits, jobs)
     except ComputationError:
         return None
 

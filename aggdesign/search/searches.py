@@ -70,7 +70,7 @@ class Search:
 
     def reporter(self, judge: CriterionScorer) -> CriterionScorer:
         """The scorer that gives the figures of what `judge` chose."""
-        return judge
+        return judge.afresh()
 
     def standing(self, design: Design) -> "Standing | None":
         """After `run`: how any design fares under each scenario. None if the study has no scenarios."""
@@ -98,7 +98,7 @@ class Search:
         problem = self.problem
         self._tidy()
         design = self.best.design
-        optimum = self._evaluated(problem.study if design is problem.start else problem.study_with(design))
+        optimum = self.evaluated(problem.study if design is problem.start else problem.study_with(design))
         start = self._evaluated_start()
         verdict = self._verdict(start, optimum)
         self._warn_of_efficiency(verdict.efficiency)
@@ -136,14 +136,15 @@ class Search:
     def _warn(self, kind: WarningKind, text: str) -> None:
         self.warnings.append(WarningText(kind, text))
 
-    def _evaluated(self, study: Study) -> Precision:
+    def evaluated(self, study: Study) -> Precision:
+        """What `evaluate` gives for a study with any design."""
         problem = self.problem
         method = method_named(problem.method)
         return evaluate(study, method, problem.fim, problem.integration, self.searcher.jobs)
 
     def _evaluated_start(self) -> Precision | None:
         try:
-            return self._evaluated(self.problem.study)
+            return self.evaluated(self.problem.study)
         except AggdesignError as error:
             self._warn(WarningKind.COMPARISON, f"The starting design could not be evaluated: {error}")
             return None
@@ -154,12 +155,13 @@ class Search:
         return self._verdict(start, optimum).value
 
     def _verdict(self, start: Precision | None, optimum: Precision) -> Verdict:
-        criterion = self.scorer.criterion
+        scorer = self.scorer.afresh()
+        criterion = scorer.criterion
+        score = self.best.score if scorer is self.scorer else scorer.score(self.best.design)
         efficiency = math.nan
-        if self.scorer.estimable(self.problem.start):
-            gain = self.best.score - self.scorer.score(self.problem.start)
-            efficiency = efficiency_of(gain)
-        by_scores = Verdict(criterion.measure(self.best.score), efficiency)
+        if scorer.estimable(self.problem.start):
+            efficiency = efficiency_of(score - scorer.score(self.problem.start))
+        by_scores = Verdict(criterion.measure(score), efficiency)
         start_rmse = self.candidates[0].rmse if self.candidates else None
         optimum_rmse = self.candidates[-1].rmse if self.candidates else None
         return criterion.verdict(by_scores, Assessed(start, start_rmse), Assessed(optimum, optimum_rmse))

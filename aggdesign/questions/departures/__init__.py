@@ -9,6 +9,10 @@ def departures_type(study: Study) -> type[Departures]:
     """Information adds up over subjects, unless a generator makes their data."""
     if study.generator is None:
         return ByInformation
+    if not study.model.is_classical:
+        from aggdesign.questions.departures.at_fit import AtFit
+
+        return AtFit
     from aggdesign.questions.departures.by_refitting import ByRefitting
 
     return ByRefitting

@@ -11,7 +11,6 @@ from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.progress import notice
-from aggdesign.likelihood.registry import method_named
 from aggdesign.questions.departures.spread import Spread
 from aggdesign.questions.protocol.cautions import (
     blinding_warnings,
@@ -80,7 +79,7 @@ def protocol(problem: Problem, keep: bool, jobs: int | None = None, scheduler: s
     yardstick = Yardstick(problem, jobs, scheduler)
     planner = _Planner(problem, yardstick)
     schedule = planner.kept() if keep else planner.searched()
-    precision = evaluate(schedule.study, method_named(problem.method), problem.fim, problem.integration, jobs)
+    precision = yardstick.evaluated(schedule.study)
     refits = yardstick.refitted(schedule.scored.design, keep)
     standing = yardstick.search.standing(schedule.scored.design)
     efficiency = refits.correction * schedule.efficiency

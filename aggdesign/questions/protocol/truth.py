@@ -1,6 +1,7 @@
 """What makes the data in one scenario, and so how a schedule's windows are judged there."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import NamedTuple
@@ -107,6 +108,14 @@ class ModelAsTruth(Truth):
     def spread(self, allowed: ClinicWindows, problem: Problem, design: Design) -> Spread:
         """See `spread_by_information`."""
         return spread_by_information(self.scorer, allowed, problem, design)
+
+    def refitted(self, scorer: CriterionScorer, design: Design, optimum: Design, keep: bool) -> Refits:
+        """Any draws that the searches saw flatter both designs, so others give the efficiency."""
+        fresh = scorer.afresh()
+        if fresh is scorer:
+            return Refits()
+        reported = fresh.score(design) - fresh.score(optimum)
+        return Refits(correction=math.exp(reported - scorer.score(design) + scorer.score(optimum)))
 
 
 def spread_by_information(

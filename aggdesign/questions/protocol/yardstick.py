@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from functools import cached_property
 
+from aggdesign.assess.evaluate import Precision, evaluate
 from aggdesign.core.warnings import WarningText
 from aggdesign.likelihood.registry import method_named
 from aggdesign.questions.departures.spread import Spread
@@ -36,6 +37,7 @@ class Yardstick:
     """
 
     def __init__(self, problem: Problem, jobs: int | None, scheduler: str | None) -> None:
+        self.problem = problem
         study = problem.study
         stand_in = None if study.generator else method_named(problem.method).stand_in_for(study.model)
         searched = replace(problem, method=stand_in) if stand_in else problem
@@ -74,6 +76,15 @@ class Yardstick:
             return allowed, spreads[0]
         assert isinstance(self.scorer, CombinedScorer)
         return allowed, SpreadInScenarios(spreads, self.scorer, design)
+
+    def evaluated(self, study: Study) -> Precision:
+        """What `evaluate` gives for a study with any design, by the user's method and not its stand-in."""
+        problem = self.problem
+        if self.search.problem.method == problem.method:
+            return self.search.evaluated(study)
+        return evaluate(
+            study, method_named(problem.method), problem.fim, problem.integration, self.searcher.jobs
+        )
 
     def take_account_of(self, on_grid: Scored) -> None:
         """A design on the grid may show that the free search ended on a lesser peak."""
@@ -129,6 +140,8 @@ class Yardstick:
 def _truth_of(search: Search) -> Truth:
     if search.problem.study.generator is None:
         return ModelAsTruth(search)
+    from aggdesign.questions.protocol.at_fit import FitAsTruth
     from aggdesign.questions.protocol.under_generator import GeneratorAsTruth
+    from aggdesign.search.at_fit import SearchAtFit
 
-    return GeneratorAsTruth(search)
+    return FitAsTruth(search) if isinstance(search, SearchAtFit) else GeneratorAsTruth(search)

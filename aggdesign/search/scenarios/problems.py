@@ -149,10 +149,8 @@ def _warnings(own: Study, problem: Problem, stated: Scenario) -> Iterator[Warnin
         )
         yield WarningText(WarningKind.COMPARISON, text)
     if own.generator is None and stated.generator is not None and not criterion.includes_bias:
-        text = (
-            f"Criterion {problem.criterion} takes no account of the bias under its generator. Criterion rmse "
-            "does."
-        )
+        remedy = " Criterion rmse does." if study.model.is_classical else ""
+        text = f"Criterion {problem.criterion} takes no account of the bias under its generator.{remedy}"
         yield WarningText(WarningKind.BIAS, text)
 
 

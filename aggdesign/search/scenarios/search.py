@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from aggdesign.assess.evaluate import Precision, evaluate
+from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.sizes.check import check_size
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import AggdesignError, InputError
@@ -23,9 +23,11 @@ from aggdesign.search.optimum import MISLEADING_FORMULA
 from aggdesign.search.scenarios.compromise import best_of, maximin_optima, optima_of, refined
 from aggdesign.search.scenarios.problems import ScenarioProblem, scenario_problems
 from aggdesign.search.scoring.combined import Blend, CombinedScorer
+from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.scorer import CriterionScorer, Scorer, efficiency_of
 from aggdesign.search.searches import Search
 from aggdesign.search.standing import ScenarioResult, Standing
+from aggdesign.study import Study
 
 _MOST_ROUNDS = 3
 _BETTER = 1e-4
@@ -214,6 +216,10 @@ class ScenarioSearch(Search):
         self.bound = None
         self._note_interruption()
 
+    def evaluated(self, study: Study) -> Precision:
+        """Under the study's own scenario."""
+        return self.searches[0].evaluated(study)
+
     def _tidy(self) -> None:
         """Each design was tidied when it was found."""
 
@@ -273,13 +279,13 @@ class ScenarioSearch(Search):
             results.append(result)
         with np.errstate(divide="ignore"):
             overall = float(np.exp(self.blend.of(np.log(efficiencies))))
-        has_generator = any(scenario.problem.study.generator for scenario in self.scenarios)
+        is_refitted = not all(isinstance(scorer, InformationScorer) for scorer in self.reporters)
         return Standing(
             tuple(results),
             over=self.problem.settings.over_scenarios,
             overall=overall,
             criterion=self.problem.criterion,
-            is_by_errors=has_generator and self.problem.criterion_type.includes_bias,
+            is_by_errors=is_refitted and self.problem.criterion_type.includes_bias,
             warnings=tuple(self._warnings_of(results)),
         )
 
@@ -295,9 +301,7 @@ class ScenarioSearch(Search):
         problem = scenario.problem
         study = problem.study if design is self.problem.start else problem.study_with(design)
         try:
-            return evaluate(
-                study, method_named(problem.method), problem.fim, problem.integration, self.searcher.jobs
-            )
+            return self.searches[self.scenarios.index(scenario)].evaluated(study)
         except AggdesignError:
             return None
 

@@ -91,3 +91,7 @@ class CriterionScorer(Scorer):
     """A scorer whose scores are those of the problem's criterion, so that results can quote them."""
 
     criterion: Criterion
+
+    def afresh(self) -> "CriterionScorer":
+        """The scorer to quote figures by. If this one draws at random, a search has fitted those draws."""
+        return self

@@ -12,6 +12,7 @@ from aggdesign.core.warnings import Warnings
 from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.likelihood.registry import method_named
+from aggdesign.search.at_fit import require_exact_generator
 from aggdesign.search.criteria.rmse import RMSE
 from aggdesign.search.design import Design
 from aggdesign.search.problem import Problem
@@ -130,6 +131,7 @@ def predicted_spread(
     study: Study, method: Method, integration: Integration, jobs: int | None, scheduler: str | None
 ) -> Predicted:
     """The study's own design over `[generator.uncertainty]`, on the draws that `optimize` reports on."""
+    require_exact_generator(study)
     problem = Problem(study, method.name, "full", RMSE.name, integration)
     problem = without_end_gaps(problem, gaps_in(problem, GeneratedCurves(problem)))
     generators = DrawnGenerators(problem, method_named(method.refit_stand_in or method.name), "generator")

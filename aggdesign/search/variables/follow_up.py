@@ -33,6 +33,6 @@ def with_idle_held(study: Study, arm: Arm, of_plan: Sequence[SampleLimits]) -> l
     for number in idle_samples(study, arm):
         limits = of_plan[number]
         time = arm.plan[number].time
-        if limits.low <= time <= limits.high:
+        if limits.low <= time <= limits.high and time in (limits.allowed or (time,)):
             held[number] = limits.held_at(time)
     return held
