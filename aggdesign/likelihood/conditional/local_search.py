@@ -24,9 +24,9 @@ from aggdesign.population.draws import root_and_inverse
 
 _NO_TYPICAL_SOLUTIONS = np.zeros((0, 0, 0))
 # The squared step that may be left, in posterior SDs. A blend or a barrier magnifies the gradient's error.
-_TOLERANCE_OF_PROBES = 0.02
-_TOLERANCE_OF_ONE_MODE = 1e-9
-_TOLERANCE_OF_BLENDS = 1e-16
+TOLERANCE_OF_PROBES = 0.02
+TOLERANCE_OF_ONE_MODE = 1e-9
+TOLERANCE_OF_BLENDS = 1e-16
 
 
 class Starts(NamedTuple):
@@ -52,6 +52,9 @@ class LocalSearch:
         observations: The subjects' data.
         interaction: Whether the size of an error follows the subject's own prediction, or the typical one.
     """
+
+    passes_arguments = False
+    """Whether it gives distributions their further arguments."""
 
     def __init__(self, observations: Observations, interaction: bool) -> None:
         self.observations = observations
@@ -85,14 +88,14 @@ class LocalSearch:
         """
         matrices = len(starts.etas) if apart else 1
         curvatures = np.zeros((matrices, len(theta), len(theta)))
-        tolerance = _TOLERANCE_OF_BLENDS if apart or edges else _TOLERANCE_OF_ONE_MODE
+        tolerance = TOLERANCE_OF_BLENDS if apart or edges else TOLERANCE_OF_ONE_MODE
         problem = self._problem(theta, edges, softness, tolerance)
         return self._run(problem, starts, edges, curvatures), curvatures
 
     def locate(self, theta: Floats, starts: Starts, edges: Edges | None, softness: float) -> LocalModes:
         """The modes alone. Their derivatives in theta may be left out, where that saves time."""
         curvature = np.zeros((1, len(theta), len(theta)))
-        problem = self._problem(theta, edges, softness, _TOLERANCE_OF_ONE_MODE)
+        problem = self._problem(theta, edges, softness, TOLERANCE_OF_ONE_MODE)
         return self._run(problem, starts, edges, curvature)
 
     def probe(self, theta: Floats, starts: Starts) -> LocalModes:
@@ -101,7 +104,7 @@ class LocalSearch:
         Only `etas`, `omega_inv_etas` and `inner` are filled in.
         """
         no_curvatures = np.zeros((0, len(theta), len(theta)))
-        problem = self._problem(theta, None, 0.0, _TOLERANCE_OF_PROBES)
+        problem = self._problem(theta, None, 0.0, TOLERANCE_OF_PROBES)
         return self._run(problem, starts, None, no_curvatures)
 
     def _problem(self, theta: Floats, edges: Edges | None, softness: float, tolerance: float) -> Problem:
@@ -111,7 +114,7 @@ class LocalSearch:
         effects = RandomEffects(omega, *root_and_inverse(omega))
         slopes = population.mu_slope(theta)
         layout = ThetaLayout(slopes, population.columns, population.signature.second, population.omega_terms)
-        models = observation_model(population, theta).compiled_density()
+        models = observation_model(population, theta).compiled_density(with_arguments=self.passes_arguments)
         typical = _NO_TYPICAL_SOLUTIONS if self.interaction else self._typical_solutions(mu)
         levels = self._no_levels if edges is None else edges.levels
         widths = self._no_widths if edges is None else edges.widths

@@ -13,6 +13,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.warnings import Warnings
+from aggdesign.likelihood.conditional.batched.search import BatchedSearch
 from aggdesign.likelihood.conditional.correlated import CorrelatedSearch
 from aggdesign.likelihood.conditional.edges import Edges, edge_finder
 from aggdesign.likelihood.conditional.local_search import LocalSearch, Starts, rows_of
@@ -70,7 +71,8 @@ class ConditionalObjective(Objective):
         population: The model.
         data: Only individual data sets are used.
         interaction: Whether the size of an error follows the subject's own prediction, or the typical one.
-        needs_gradient: Without it, a gradient that would take differences is left at 0.
+        needs_gradient: Without it, a gradient that would take differences is left incomplete.
+        true_hessian: Whether the Laplace term has the Hessian at the mode, as in NONMEM's LAPLACIAN.
 
     Attributes:
         edges: Where the predictions have kinks or jumps within reach, as of the last full survey.
@@ -83,14 +85,18 @@ class ConditionalObjective(Objective):
         data: Sequence[Dataset],
         interaction: bool = True,
         needs_gradient: bool = True,
+        true_hessian: bool = False,
     ) -> None:
         self.population = population
         self.interaction = interaction
+        self.true_hessian = true_hessian
         individual = [dataset for dataset in data if isinstance(dataset, IndividualData)]
         self.observations = Observations(population, individual)
         self.search: LocalSearch
         if population.autocorrelated:
             self.search = CorrelatedSearch(self.observations, interaction, needs_gradient)
+        elif population.has_arguments or true_hessian:
+            self.search = BatchedSearch(self.observations, interaction, needs_gradient, true_hessian)
         else:
             self.search = LocalSearch(self.observations, interaction)
         self.edges: Edges | None = None
@@ -102,7 +108,7 @@ class ConditionalObjective(Objective):
 
     def with_data(self, data: Sequence[Dataset]) -> "ConditionalObjective":
         """It knows none of this one's modes."""
-        return type(self)(self.population, data, self.interaction)
+        return type(self)(self.population, data, self.interaction, true_hessian=self.true_hessian)
 
     def __call__(self, theta: Floats) -> Evaluation:
         return self.modes(theta).evaluation

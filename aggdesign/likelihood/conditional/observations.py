@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.core.warnings import Warnings
 from aggdesign.likelihood.moments.objective import zero_variance
 from aggdesign.likelihood.moments.summaries import on_error_scale
 from aggdesign.observation.autocorrelation import Correlation
+from aggdesign.observation.checks import check_arguments, check_observations
 from aggdesign.observation.correlated_normal import CorrelatedData, observed_correlation
 from aggdesign.observation.distribution import Ability
 from aggdesign.observation.model import ObservationModel, observation_model
-from aggdesign.population.arguments import ArgumentSolver
+from aggdesign.population.arguments import PREDICTION, ArgumentSolver, further_of
 from aggdesign.population.population import Population
 from aggdesign.population.samples import samples_for
 from aggdesign.study.datasets import IndividualData
@@ -61,6 +62,12 @@ class Observations:
         return len(self.values)
 
     @cached_property
+    def is_continuous(self) -> Bools:
+        """(schedules, samples): whether each sample is a measurement, and not a count, score or event."""
+        outputs = self.population.model.outputs.values()
+        return np.array([output.form.is_continuous for output in outputs])[self.samples.outputs]
+
+    @cached_property
     def usual_misfit(self) -> Floats:
         """For each subject, a chi-squared on one degree a sample that about one in a thousand exceeds."""
         degrees = np.isfinite(self.values).sum(axis=1)
@@ -78,9 +85,13 @@ class Observations:
         """Raise what makes the typical subject unable to explain these data; give any warnings."""
         count = len(self.data.schedules)
         mu = self.population.mu(theta)
-        predictions = self.solver.solve(mu[None].repeat(count, axis=0), 2, np.arange(count))[:, :, 0]
-        variances = observation_model(self.population, theta).variances(predictions, self.samples.outputs)
-        has_no_variance = (variances < LEAST_VARIANCE) | (predictions == -np.inf)
+        model = observation_model(self.population, theta)
+        arguments = self.arguments.solve(mu[None].repeat(count, axis=0), 2, np.arange(count))[..., 0]
+        if not self.population.model.is_classical:
+            self._check_rules(model, arguments)
+        predictions = arguments[:, :, PREDICTION]
+        variances = model.variances(predictions, self.samples.outputs, further_of(arguments))
+        has_no_variance = ((variances < LEAST_VARIANCE) | (predictions == -np.inf)) & self.is_continuous
         is_measured = ~np.isnan(self.values) & ~self.censored
         warnings = list(self.solver.caveats(mu))
         sources = [part.source for part in self.parts for _ in part.values]
@@ -91,6 +102,18 @@ class Observations:
             agrees = self.values[subject, column] == predictions[schedule, column]
             warnings.append(zero_variance(sample, sources[subject], row, agrees))
         return tuple(dict.fromkeys(warnings))
+
+    def _check_rules(self, model: ObservationModel, arguments: Floats) -> None:
+        """The distributions' rules, for the typical arguments of each schedule and then for the data."""
+        named = list(self.population.model.outputs.items())
+        independent = self.population.model.independent
+        check_arguments(model, named, self.samples, arguments, "the typical subject", independent=independent)
+        first = 0
+        for part in self.parts:
+            rows = self.schedule_of[first : first + len(part.values)]
+            width = part.values.shape[1]
+            check_observations(model, named, part, self.samples.rows(rows), arguments[rows, :width])
+            first += len(rows)
 
     def failure(self, subject: int) -> ComputationError:
         """The error to raise where this subject's objective is not finite at the starting values."""

@@ -159,7 +159,7 @@ class Scratch(NamedTuple):
     squares: Floats
 
 
-class _Search(NamedTuple):
+class Search(NamedTuple):
     """One search's rows of `LocalModes` and `Scratch`."""
 
     eta: Floats
@@ -167,6 +167,16 @@ class _Search(NamedTuple):
     state: Floats
     moves: Floats
     edge_moves: Floats
+
+
+def new_searches(modes: LocalModes) -> Search:
+    """Searches that begin at all these starts at once. Each array has a row for each."""
+    count, q = modes.etas.shape
+    state = np.zeros((count, _STATE_COLUMNS))
+    state[:, _BEST] = np.inf
+    state[:, _SHARE] = 1.0
+    edge_moves = np.zeros((count, _EDGE_ROWS, modes.pieces.shape[1]))
+    return Search(modes.etas, modes.omega_inv_etas, state, np.zeros((count, MOVE_ROWS, q)), edge_moves)
 
 
 def scratch_for(inputs: int, samples: int, edges: int, components: int, q: int, size: int) -> Scratch:
@@ -256,7 +266,7 @@ def _advance(
     squares = scratch.squares
     layout = problem.layout
     has_edges = problem.widths.shape[1] > 0
-    search = _Search(
+    search = Search(
         modes.etas[n],
         modes.omega_inv_etas[n],
         scratch.state[place],
@@ -271,9 +281,7 @@ def _advance(
         modes.edge_values[n],
         problem.softness,
     )
-    may_correct = has_edges and search.state[_CORRECTIONS] < _MOST_CORRECTIONS and search.state[_SHARE] != 0
-    if may_correct and bring_inside(piece, problem.effects.omega, search.eta, search.omega_inv_eta):
-        search.state[_CORRECTIONS] += 1
+    if has_edges and return_to_piece(search, piece, problem.effects.omega):
         return True
 
     solution = scratch.solutions[row]
@@ -286,7 +294,7 @@ def _advance(
     for j in range(len(search.eta)):
         inner += search.eta[j] * search.omega_inv_eta[j]
         misfit += search.eta[j] * search.omega_inv_eta[j]
-    if _step(inner, problem.tolerance, search, piece, problem.effects, lines, squares):
+    if take_step(inner, problem.tolerance, search, piece, problem.effects, lines, squares):
         return True
 
     modes.inner[n] = inner if math.isfinite(inner) else math.inf
@@ -297,10 +305,20 @@ def _advance(
 
 
 @inlined
+def return_to_piece(search: Search, piece: Piece, omega: Floats) -> bool:
+    """Correct a point that has left its piece. True if it was moved, and so must be solved anew."""
+    may_correct = search.state[_CORRECTIONS] < _MOST_CORRECTIONS and search.state[_SHARE] != 0
+    if may_correct and bring_inside(piece, omega, search.eta, search.omega_inv_eta):
+        search.state[_CORRECTIONS] += 1
+        return True
+    return False
+
+
+@inlined
 def _finish(
     subject: Subject,
     piece: Piece,
-    search: _Search,
+    search: Search,
     layout: ThetaLayout,
     root: Floats,
     modes: LocalModes,
@@ -339,10 +357,10 @@ def _finish(
 
 
 @subroutine
-def _step(
+def take_step(
     inner: float,
     tolerance: float,
-    search: _Search,
+    search: Search,
     piece: Piece,
     effects: RandomEffects,
     lines: Floats,
