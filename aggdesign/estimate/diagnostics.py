@@ -1,11 +1,11 @@
 """Residuals, empirical Bayes estimates and shrinkage, as NONMEM defines them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from aggdesign.core.arrays import ColumnRows, Floats
+from aggdesign.core.arrays import Bools, ColumnRows, Floats
 from aggdesign.core.progress import with_progress
 from aggdesign.core.results import Table
 from aggdesign.likelihood.conditional.objective import ConditionalObjective
@@ -13,7 +13,9 @@ from aggdesign.likelihood.conditional.observations import Observations
 from aggdesign.likelihood.moments.linearisation import Linearisation
 from aggdesign.observation.model import observation_model
 from aggdesign.observation.transforms import to_natural_scale
+from aggdesign.population.arguments import PREDICTION, further_of
 from aggdesign.population.population import Population
+from aggdesign.population.samples import NO_OUTPUT, Samples
 from aggdesign.study.datasets import IndividualData
 
 _SUBJECTS_AT_ONCE = 128
@@ -31,9 +33,15 @@ class Diagnostics:
         columns: DV, PRED, RES, WRES, NWRES, IPRED, IWRES, CWRES and CWRESI, and CENS if any value is
             censored. Each is (subjects, samples). DV, PRED and IPRED are on the natural scale, and the
             residuals on the scale of the residual error. A missing or censored value has NaN residuals.
+            PRED and IPRED are the expected DV of the typical subject and at the subject's mode; for events,
+            since the last record. IWRES is Pearson's residual, which events lack. The other weighted
+            residuals need a continuous output.
         etas: The empirical Bayes estimates of each random effect, (subjects,), under names like "eta.CL".
         subject_ofv: Each subject's part of the conditional objective, in -2 log-likelihood, (subjects,).
-        shrinkage: Of each random effect, and under "residual" of IWRES. In percent, on the scale of SDs.
+        shrinkage: Of each random effect, and under "residual" of the IWRES of any continuous outputs. In
+            percent, on the scale of SDs.
+        martingales: Each subject's events less those expected, (subjects,), under names like
+            "martingale.death".
     """
 
     observations: Observations
@@ -41,13 +49,15 @@ class Diagnostics:
     etas: dict[str, Floats]
     subject_ofv: Floats
     shrinkage: dict[str, float]
+    martingales: dict[str, Floats]
 
     def tables(self) -> list[Table]:
         """The tables "shrinkage", "residuals" (a row an observation) and "subjects"."""
         ids = self.observations.data.ids or tuple(map(str, range(1, len(self.observations) + 1)))
         shrinkage = list(self.shrinkage.items())
+        title = "Shrinkage, in percent of the SD"
         return [
-            Table("shrinkage", "Shrinkage, in percent of the SD", ("effect", "shrinkage"), shrinkage),
+            Table("shrinkage", title, ("effect", "shrinkage"), shrinkage, shown=bool(shrinkage)),
             self._residuals_table(ids),
             self._subjects_table(ids),
         ]
@@ -67,9 +77,10 @@ class Diagnostics:
         return Table("residuals", "Predictions and residuals", heads, rows, shown=False)
 
     def _subjects_table(self, ids: Sequence[str]) -> Table:
-        numbers = np.column_stack([*self.etas.values(), self.subject_ofv]).tolist()
+        columns = {**self.etas, "ofv": self.subject_ofv, **self.martingales}
+        numbers = np.column_stack(list(columns.values())).tolist()
         rows = [(subject, *row) for subject, row in zip(ids, numbers, strict=True)]
-        return Table("subjects", "Empirical Bayes estimates", ("ID", *self.etas, "ofv"), rows, shown=False)
+        return Table("subjects", "Empirical Bayes estimates", ("ID", *columns), rows, shown=False)
 
 
 def diagnose(
@@ -83,7 +94,10 @@ def diagnose(
         parts: The individual data.
         interaction: Whether the modes and WRES allow for the η-ε interaction. NWRES never does.
     """
-    objective = ConditionalObjective(population, parts, interaction, needs_gradient=False)
+    true_hessian = not all(output.form.is_continuous for output in population.model.outputs.values())
+    objective = ConditionalObjective(
+        population, parts, interaction, needs_gradient=False, true_hessian=true_hessian
+    )
     data = objective.observations
     objective.survey_at(theta, thorough=len(data) <= _MOST_SURVEYED)
     modes = objective.best_modes(theta)
@@ -97,9 +111,10 @@ def diagnose(
         name: _shrinkage(estimates[informed], variance)
         for (name, estimates), informed, variance in zip(etas.items(), is_informed.T, variances, strict=True)
     }
-    iwres = columns["IWRES"]
-    shrinkage["residual"] = _shrinkage(iwres[np.isfinite(iwres)], 1.0)
-    return Diagnostics(data, columns, etas, modes.ofv, shrinkage)
+    if data.is_continuous[data.samples.outputs != NO_OUTPUT].any():
+        iwres = columns["IWRES"][data.is_continuous[data.schedule_of]]
+        shrinkage["residual"] = _shrinkage(iwres[np.isfinite(iwres)], 1.0)
+    return Diagnostics(data, columns, etas, modes.ofv, shrinkage, _martingale_residuals(data, columns))
 
 
 def _eta_names(population: Population) -> list[str]:
@@ -147,26 +162,32 @@ def _residuals(
     samples = data.samples.rows(rows)
     values = data.values[subjects]
     measured = np.where(data.censored[subjects], np.nan, values)
+    continuous = np.where(data.is_continuous[rows], measured, np.nan)
+    model = observation_model(population, theta)
 
-    # Along its last axis, a solution has the prediction and then its sensitivities to the random effects.
+    # Along its last axis, a solution has an argument and then its sensitivities to the random effects.
     phi = population.mu(theta)[None].repeat(len(rows), axis=0)
-    typical = data.solver.solve(phi, 2, rows, strict=False)
+    typical = data.arguments.solve(phi, 2, rows, strict=False)
     phi[:, :effects] += etas[subjects]
-    individual = data.solver.solve(phi, 2, rows, strict=False)
+    individual = data.arguments.solve(phi, 2, rows, strict=False)
     linearised = individual.copy()  # around the subject's mode, and followed back to η = 0
-    linearised[:, :, 0] -= (individual[:, :, 1 : 1 + effects] @ etas[subjects, :, None])[:, :, 0]
-    pred = typical[:, :, 0]
-    ipred = individual[:, :, 0]
-    conditional_mean = linearised[:, :, 0]
+    linearised[..., 0] -= np.einsum("niak,nk->nia", individual[..., 1 : 1 + effects], etas[subjects])
+    conditional_mean = linearised[:, :, PREDICTION, 0]
+
+    def asked(question: Callable[..., Floats], solution: Floats) -> Floats:
+        return question(solution[:, :, PREDICTION, 0], samples.outputs, further_of(solution[..., 0]))
 
     def weighted_residuals(solution: Floats, mean: Floats, with_interaction: bool) -> Floats:
-        linearisation = Linearisation(population, theta, False, with_interaction)
-        terms = linearisation.of(solution, samples.outputs)
-        covariance = linearisation.moments(mean, terms, samples).variance
-        return _whitened(measured - mean, covariance)
+        if np.isnan(continuous).all():
+            return continuous.copy()
+        covariance = _linearised_covariance(population, theta, solution, samples, with_interaction)
+        return _whitened(continuous - mean, covariance)
 
     with np.errstate(all="ignore"):
-        residual_variance = observation_model(population, theta).variances(ipred, samples.outputs)
+        pred = asked(model.means, typical)
+        ipred = asked(model.means, individual)
+        variances = asked(model.variances, individual)
+        is_weighted = np.isfinite(variances) & ~_is_event(population)[samples.outputs]
         return {
             "DV": values.copy(),
             "PRED": pred,
@@ -174,10 +195,43 @@ def _residuals(
             "WRES": weighted_residuals(typical, pred, interaction),
             "NWRES": weighted_residuals(typical, pred, False),
             "IPRED": ipred,
-            "IWRES": (measured - ipred) / np.sqrt(residual_variance),
+            "IWRES": np.where(is_weighted, (measured - ipred) / np.sqrt(variances), np.nan),
             "CWRES": weighted_residuals(individual, conditional_mean, False),
             "CWRESI": weighted_residuals(linearised, conditional_mean, True),
         }
+
+
+def _linearised_covariance(
+    population: Population, theta: Floats, solution: Floats, samples: Samples, interaction: bool
+) -> Floats:
+    """Of each subject's samples, (subjects, samples, samples), for the model linearised at a solution."""
+    predictions = np.ascontiguousarray(solution[:, :, PREDICTION])
+    if population.has_arguments:
+        model = observation_model(population, theta)
+        variances = model.variances(predictions[..., 0], samples.outputs, further_of(solution[..., 0]))
+        slopes = predictions[:, :, 1 : 1 + population.effects]
+        between = slopes @ population.omega(theta) @ slopes.swapaxes(1, 2)
+        return between + np.where(np.eye(variances.shape[1], dtype=np.bool_), variances[:, None], 0.0)
+    linearisation = Linearisation(population, theta, False, interaction)
+    terms = linearisation.of(predictions, samples.outputs)
+    return linearisation.moments(predictions[..., 0], terms, samples).variance
+
+
+def _is_event(population: Population) -> Bools:
+    """For each output, whether it is followed for events."""
+    return np.array([output.form.is_followed for output in population.model.outputs.values()])
+
+
+def _martingale_residuals(data: Observations, columns: dict[str, Floats]) -> dict[str, Floats]:
+    """For each output of events, each subject's events less those expected. NaN if it was not followed."""
+    outputs = np.where(np.isnan(data.values), NO_OUTPUT, data.samples.outputs[data.schedule_of])
+    residuals = {}
+    for index in np.flatnonzero(_is_event(data.population)).tolist():
+        of_output = outputs == index
+        totals = np.sum(columns["DV"] - columns["IPRED"], axis=1, where=of_output)
+        name = f"martingale.{data.population.outputs[index]}"
+        residuals[name] = np.where(of_output.any(axis=1), totals, np.nan)
+    return residuals
 
 
 def _whitened(residuals: Floats, covariance: Floats) -> Floats:

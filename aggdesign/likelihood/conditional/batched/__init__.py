@@ -1,1 +1,1 @@
-"""Conditional modes for outputs of every kind, with the model solved between steps for all subjects at once."""
+"""Conditional modes for outputs of every kind, with all subjects solved at once between the steps."""

@@ -72,7 +72,7 @@ def block_curvatures(
 def _add_errors(
     population: Population, terms: SubjectTerms, slopes: Floats, posterior: Posterior, curvatures: Floats
 ) -> None:
-    """Add what involves an error parameter. The part of an error that eta takes up says nothing of its size."""
+    """Add what involves an error parameter. The part of an error that eta takes up tells nothing of it."""
     first = population.first_error
     roots = terms.scale_roots[:, :, first:]
     weighted = slopes * terms.weights[..., None]

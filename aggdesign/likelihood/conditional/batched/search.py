@@ -1,7 +1,7 @@
 """Conditional modes for outputs of every kind, and Laplace's approximation about them.
 
 The steps are those of `search.py`, but the model is solved between them for all searches at once, so that any
-arguments can be gathered. The log-determinant's slopes are central differences at the mode, with no new search.
+arguments can be gathered. The log-determinant's slopes are differences at the mode, with no new search.
 """
 
 from typing import NamedTuple
