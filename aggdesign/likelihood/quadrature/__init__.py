@@ -1,0 +1,1 @@
+"""The likelihood of individual data by adaptive Gauss-Hermite quadrature."""

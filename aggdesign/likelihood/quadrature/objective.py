@@ -1,0 +1,200 @@
+"""The objective of `quadrature`, which adds nodes until the answer stops moving."""
+
+import copy
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from aggdesign.core.arrays import Floats
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.likelihood.integration_error import (
+    DrawError,
+    NodeError,
+    generalised_inverse,
+    positive_diagonal,
+)
+from aggdesign.likelihood.method import Evaluation, Integration, Objective
+from aggdesign.likelihood.quadrature.rules import finer_than
+from aggdesign.likelihood.quadrature.subjects import Subjects, Totals
+from aggdesign.population.population import Population
+from aggdesign.study.datasets import Dataset, IndividualData
+
+# The answer has stopped moving when the next rule changes it by no more than these. See `NodeError`.
+_SETTLED_OFV = 0.005
+_SETTLED_ESTIMATES = 0.002
+_SETTLED_STANDARD_ERRORS = 0.005
+_USUAL_SUBJECTS = 500  # The first two are widened for more, so that a large trial needs no more nodes.
+
+_FEWEST_NODES = 3
+_ROUGH_POINTS = 200  # The first search takes up to so many, with up to so many nodes:
+_ROUGH_NODES = 9
+_ROUGH_SLACK = 0.01
+
+
+class QuadratureObjective(Objective):
+    """-2 log-likelihood of individual data, by a Gauss-Hermite rule at each subject's mode.
+
+    The rule is scaled by the true Hessian there (Liu and Pierce 1994), so one node is Laplace's method.
+
+    Args:
+        population: The model's parameters. It must have random effects.
+        data: Only individual data sets are used.
+        integration: With `nodes`, exactly so many are used. Without, a search begins with few, and `refresh`
+            adds more. Subjects with several modes are then integrated by importance sampling.
+
+    Attributes:
+        nodes: For each random effect. None until they are first needed.
+    """
+
+    def __init__(self, population: Population, data: Sequence[Dataset], integration: Integration) -> None:
+        self.population = population
+        self.integration = integration
+        self.nodes = integration.nodes
+        self._parts = [dataset for dataset in data if isinstance(dataset, IndividualData)]
+        self._subjects = Subjects(population, self._parts)
+        self._theta_bytes = b""
+        self._by_nodes: dict[int, Totals] = {}
+
+    def __copy__(self) -> "QuadratureObjective":
+        other = object.__new__(type(self))
+        other.__dict__.update(vars(self), _subjects=copy.copy(self._subjects), _by_nodes={})
+        return other
+
+    def __call__(self, theta: Floats) -> Evaluation:
+        return self._totals(theta, self._nodes_at(theta)).evaluation
+
+    def scores(self, theta: Floats, subjects: IndividualData | None = None) -> Floats:
+        """Other subjects get nodes of their own."""
+        if subjects is not None and self._parts != [subjects]:
+            return self.with_data([subjects]).scores(theta)
+        return self._totals(theta, self._nodes_at(theta)).scores
+
+    def with_data(self, data: Sequence[Dataset]) -> "QuadratureObjective":
+        """It shares no modes with this one, and chooses its own nodes."""
+        return type(self)(self.population, data, self.integration)
+
+    def check(self, theta: Floats) -> Warnings:
+        """The check of the data, and the `caveats`."""
+        warnings = self._subjects.conditional.check_data(theta)
+        self._sample_the_irregular(theta)
+        return *warnings, *self.caveats(theta)
+
+    def approach(self, theta: Floats) -> Floats:
+        """Find the modes, and choose few nodes for a first, rough search. Theta does not move."""
+        self._subjects.conditional.approach(theta)
+        self._sample_the_irregular(theta)
+        if self.integration.nodes is None:
+            effects = self.population.effects
+            cheap = [nodes for nodes in finer_than(1, effects) if nodes**effects <= _ROUGH_POINTS]
+            self.nodes = min(max(cheap, default=_FEWEST_NODES), _ROUGH_NODES)
+            self.slack = _ROUGH_SLACK
+        return theta
+
+    def walls(self, theta: Floats) -> Floats | None:
+        """A little of the linearised curvature, where the scatter of the scores has taken its place."""
+        return self._totals(theta, self._nodes_at(theta)).walls
+
+    def refresh(self, theta: Floats) -> bool:
+        """Look for modes besides those that were followed, and add nodes until the answer stops moving."""
+        subjects = self._subjects
+        was_rough = self.slack > 0
+        self.slack = 0.0
+        nodes_before = self.nodes
+        followed = subjects.conditional.modes(theta).evaluation.ofv
+        has_changed = abs(subjects.conditional.survey_at(theta).evaluation.ofv - followed) > _SETTLED_OFV
+        has_changed |= subjects.sampler is not None and subjects.sampler.refresh(theta)
+        has_changed |= self._sample_the_irregular(theta)
+        if has_changed:
+            self._by_nodes = {}
+        if self.integration.nodes is None:
+            self.nodes = self._enough_nodes(theta, self.nodes or _FEWEST_NODES)
+        return was_rough or has_changed or self.nodes != nodes_before
+
+    def caveats(self, theta: Floats) -> Warnings:
+        """About subjects whom one rule at one mode does not suit."""
+        subjects = self._subjects
+        cause = "have several modes, or predictions with a kink or a jump"
+        if subjects.sampler is not None:
+            text = f"Subjects who {cause}, are integrated by importance sampling and not by quadrature."
+        elif subjects.conditional.modes(theta).has_several or subjects.conditional.edges is not None:
+            text = (
+                f"Some subjects {cause}. Nodes about one mode may miss part of their likelihood, beyond the "
+                "error that is reported. Use quadrature without --nodes, or saem."
+            )
+        else:
+            return ()
+        return (WarningText(WarningKind.APPROXIMATION, text),)
+
+    def is_smooth(self, theta: Floats) -> bool:
+        """With a set number of nodes, it is not where a subject's best mode may change places."""
+        return self.integration.nodes is None or self._subjects.conditional.is_smooth(theta)
+
+    def draw_error(self, theta: Floats) -> DrawError | None:
+        """That of the subjects who are sampled."""
+        sampler = self._subjects.sampler
+        return None if sampler is None else sampler.draw_error(theta)
+
+    def node_error(self, theta: Floats) -> NodeError | None:
+        """Against the first finer rule that has settled, or the finest. NaN if there is no finer one."""
+        nodes = self._nodes_at(theta)
+        if self._subjects.is_sampled.all():
+            return None
+        finer = finer_than(nodes, self.population.effects)
+        if not finer:
+            return NodeError(nodes, math.nan, math.nan, math.nan)
+        enough = self._enough_nodes(theta, nodes)
+        return self._change(theta, nodes, finer_than(enough, self.population.effects)[0])
+
+    def _sample_the_irregular(self, theta: Floats) -> bool:
+        if self.integration.nodes or not self._subjects.sample_the_irregular(theta, self.integration):
+            return False
+        self._by_nodes = {}
+        return True
+
+    def _nodes_at(self, theta: Floats) -> int:
+        """The present number. Without a search, it is settled where the objective is first finite."""
+        if self.nodes is None:
+            self._sample_the_irregular(theta)
+            if not math.isfinite(self._totals(theta, _FEWEST_NODES).evaluation.ofv):
+                return _FEWEST_NODES
+            self.nodes = self._enough_nodes(theta, _FEWEST_NODES)
+        return self.nodes
+
+    def _enough_nodes(self, theta: Floats, least: int) -> int:
+        """The fewest that the next rule agrees with, or else the most that have a next rule."""
+        size = max(len(self._subjects.row_of) / _USUAL_SUBJECTS, 1.0)
+        limits = _SETTLED_OFV * size, _SETTLED_ESTIMATES * math.sqrt(size), _SETTLED_STANDARD_ERRORS
+        nodes = least
+        for nodes, more in pairwise([least, *finer_than(least, self.population.effects)]):
+            if self._change(theta, nodes, more).is_within(*limits):
+                break
+        return nodes
+
+    def _change(self, theta: Floats, nodes: int, more: int) -> NodeError:
+        """What `more` nodes do to a fit. The standard errors that are compared are those from the scores."""
+        coarse = self._totals(theta, nodes)
+        fine = self._totals(theta, more)
+        if not np.isfinite([totals.evaluation.ofv + totals.scores.sum() for totals in (coarse, fine)]).all():
+            return NodeError(nodes, math.nan, math.nan, math.nan)
+        walls = 0.0 if fine.walls is None else fine.walls
+        inverse = generalised_inverse(fine.evaluation.curvature + walls)
+        shifts = inverse @ (fine.evaluation.gradient - coarse.evaluation.gradient)
+        variances = 2 * positive_diagonal(inverse)
+        scatter_changes = ((fine.scores @ inverse) ** 2 - (coarse.scores @ inverse) ** 2).sum(axis=0)
+        return NodeError(
+            nodes=nodes,
+            ofv=abs(fine.evaluation.ofv - coarse.evaluation.ofv),
+            estimates=float((np.abs(shifts) / np.sqrt(variances)).max(initial=0)),
+            standard_errors=float((np.abs(scatter_changes) / (2 * variances)).max(initial=0)),
+        )
+
+    def _totals(self, theta: Floats, nodes: int) -> Totals:
+        """Those of the latest theta are kept."""
+        if theta.tobytes() != self._theta_bytes:
+            self._theta_bytes = theta.tobytes()
+            self._by_nodes = {}
+        if nodes not in self._by_nodes:
+            self._by_nodes[nodes] = self._subjects.totals(theta, nodes)
+        return self._by_nodes[nodes]
