@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from aggdesign.study import Arm, Generator, Model, Study
+from aggdesign.study.language.equations import Equations
 from aggdesign.study.paths import path_keys
 from aggdesign.study.resolved import contents_of
 
@@ -32,11 +33,15 @@ def truth_of(study: Study) -> Truth:
     """Equal for two resolved studies only if they fit the same model to the same population."""
     generator = study.generator
     generator_keys = _keys(generator) if generator else None
-    generator_statements = _statements(generator.model) if generator and generator.model else None
+    generator_statements = None
+    if generator and generator.model:
+        generator_statements = _statements(generator.model.system)
+    elif generator and generator.equations.strip():
+        generator_statements = _statements(generator.definitions)
     return Truth(
         time_unit=study.time_unit,
         tables=(_keys(study.model), generator_keys),
-        statements=(_statements(study.model), generator_statements),
+        statements=(_statements(study.model.system), generator_statements),
         file_digest=contents_of(study).generator_digest,
         function=generator.function if generator else None,
     )
@@ -93,5 +98,5 @@ def _known_by_content(table: Model | Generator) -> set[str]:
     return {"equations", "library", *(key[0] for key in path_keys(type(table)))}
 
 
-def _statements(model: Model) -> list[tuple[object, ...]]:
-    return [(statement.kind, statement.name, statement.expression) for statement in model.system.statements]
+def _statements(system: Equations) -> list[tuple[object, ...]]:
+    return [(statement.kind, statement.name, statement.expression) for statement in system.statements]

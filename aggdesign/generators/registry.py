@@ -5,6 +5,7 @@ import importlib
 from pydantic import Field
 
 from aggdesign.generators.source import Source
+from aggdesign.generators.sources.computed import ComputingSource, ReadingSource
 from aggdesign.generators.support import check_support
 from aggdesign.study import Study
 from aggdesign.study.resolved import ResolvedStudy, contents_of
@@ -39,4 +40,6 @@ def source_for(study: Study) -> Source:
     unsupported = check_support(study, source_type.supports)
     source = source_type(study)
     source.warnings += unsupported
+    if isinstance(source, ReadingSource) and source.plan.computed:
+        return ComputingSource(source)
     return source

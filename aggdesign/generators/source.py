@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import ClassVar
 
 import numpy as np
 
@@ -40,7 +39,7 @@ class Source(ABC):
         warnings: What the user should know about how the source was read.
     """
 
-    supports: ClassVar[frozenset[Feature]] = frozenset()
+    supports: frozenset[Feature] = frozenset()
     dimension: int
     outputs: Mapping[str, Output]
     table: str = "generator"

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from enum import Enum, auto
+from itertools import filterfalse
 
 from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
@@ -42,7 +43,7 @@ def _refuse_occasions(generator: Generator) -> None:
 
 def _ignored_covariates(study: Study, generator: Generator) -> Iterator[WarningText]:
     joints = [arm.joint_covariates for arm in study.arms]
-    for name in study.model.covariate_names:
+    for name in filterfalse(generator.uses_covariate, study.model.covariate_names):
         typical = {dict(arm.schedule.covariates)[name] for arm in study.arms}
         if len(typical) > 1 or any(name in joint.varying for joint in joints):
             how = "differs between subjects"

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, SkipValidation
+from pydantic import BeforeValidator, Field, SkipValidation, ValidationInfo
 from pydantic.json_schema import SkipJsonSchema
 
 from aggdesign.core.errors import InputError
@@ -24,7 +24,7 @@ from aggdesign.study.model.model import Model
 from aggdesign.study.paths import NamedFile, changed_fields
 from aggdesign.study.settings.analysis import Analysis
 from aggdesign.study.settings.data_mapping import DataMapping
-from aggdesign.study.settings.generator import Generator
+from aggdesign.study.settings.generator import Generator, generator_for
 from aggdesign.study.settings.optimize import Optimize
 from aggdesign.study.settings.protocol import ProtocolSettings
 from aggdesign.study.settings.questions import Questions
@@ -44,11 +44,9 @@ def _dotted(table: Any, levels: int = 2) -> Any:
     return flat
 
 
-def _generator_keys(given: Any) -> Any:
-    """A Model serves as a generator."""
-    if not isinstance(given, Model):
-        return given
-    return {name: getattr(given, name) for name in given.model_fields_set}
+def _generator_keys(given: Any, info: ValidationInfo) -> Any:
+    """A Model serves as a generator, and outputs inherit from the study's model."""
+    return generator_for(given, info.data.get("model"))
 
 
 def _included_from(folder: str, table: Any) -> Any:

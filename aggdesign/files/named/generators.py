@@ -11,8 +11,9 @@ from aggdesign.core.text.files import decode, read_bytes
 from aggdesign.files.tables import Column, Sheet, read_table
 from aggdesign.files.tables.coded import Coded
 from aggdesign.files.tables.units import time_unit
-from aggdesign.study import Generator, Model
+from aggdesign.study import Study
 from aggdesign.study.resolved import Profiles, SbmlText
+from aggdesign.study.settings.generator_curves import curve_plan
 
 SBML_BYTES = 50_000_000
 _SUBJECT_NAMES = (
@@ -41,15 +42,15 @@ class _Points(NamedTuple):
     values: dict[str, Floats]
 
 
-def read_generator_file(generator: Generator, model: Model) -> tuple[Profiles | SbmlText, str]:
-    """What the generator's file holds for this model's outputs, and the SHA-256 of the file."""
-    assert generator.file_name is not None
+def read_generator_file(study: Study) -> tuple[Profiles | SbmlText, str]:
+    """What the generator's file holds for the study's outputs, and the SHA-256 of the file."""
+    generator = study.generator
+    assert generator is not None and generator.file_name is not None
     path = generator.file_name.location
     if generator.sbml:
         content = read_bytes(path, SBML_BYTES)
         return SbmlText(path, decode(content, path)), hashlib.sha256(content).hexdigest()
-    outputs = generator.errors(model)
-    wanted = [output.source or generator.output_key(name) for name, output in outputs.items()]
+    wanted = list(dict.fromkeys(reading.column for reading in curve_plan(study).read.values()))
     names_are_stated = any(output.source for output in generator.outputs.values())
     profiles = read_profiles(path, wanted, names_are_stated)
     with open(path, "rb") as file:

@@ -18,7 +18,7 @@ def resolve(study: Study) -> ResolvedStudy:
         # Imported here, as most studies have no need of the reader of tables.
         from aggdesign.files.named.generators import read_generator_file
 
-        generator, digest = read_generator_file(study.generator, study.model)
+        generator, digest = read_generator_file(study)
     priors = tuple(_with_rows(prior) if isinstance(prior, Study) else prior for prior in read_priors(study))
     scenarios: tuple[ResolvedScenario, ...] = ()
     if study.optimize.scenarios:

@@ -25,7 +25,7 @@ class FunctionSource(OneByOneSource):
     ) -> Mapping[str, Floats]:
         """Any exception in the function fails that subject alone. An answer of the wrong form is refused."""
         assert self.generator.function is not None
-        names = list(self.curve_names.values())
+        names = self.curve_names
         try:
             answer = self.generator.function(dict(subject), doses, times)
         except Exception as error:

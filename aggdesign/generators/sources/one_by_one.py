@@ -1,7 +1,7 @@
 """What SBML models and Python functions share: subjects are drawn here and simulated one at a time."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -14,10 +14,11 @@ from aggdesign.core.parallel import run_tasks
 from aggdesign.core.progress import progress_bar
 from aggdesign.generators.cohort import Cohort, doses_of
 from aggdesign.generators.gains import as_points, with_gains
-from aggdesign.generators.source import Source, renamed
+from aggdesign.generators.source import renamed
+from aggdesign.generators.sources.computed import ReadingSource
+from aggdesign.generators.sources.parameters import DrawnParameters
 from aggdesign.generators.sources.steps import Steps, covariate_courses
 from aggdesign.generators.support import Feature
-from aggdesign.population.draws import matrix_root
 from aggdesign.study import Parameter, Study
 from aggdesign.study.design.schedule import DoseEvent, SampleEvent, Schedule
 
@@ -36,7 +37,7 @@ class SubjectFailed(Exception):
     """One subject could not be simulated."""
 
 
-class OneByOneSource(Source):
+class OneByOneSource(ReadingSource):
     """A source whose simulator takes one subject's values at a time. A subclass gives `simulate`.
 
     Args:
@@ -44,33 +45,19 @@ class OneByOneSource(Source):
         parameters: The generator's, each with a typical value.
 
     Attributes:
-        curve_names: For each output of the fitted model, the name of its curve in the simulator: its `from`,
-            or else the generator's name of the output.
+        curve_names: The names in the simulator of the curves that are read.
         changing: The covariates that change over time in any arm.
-        random: The parameters that vary between subjects, in the order of a subject's normal numbers.
-        root: Of their covariance matrix, (dimension, dimension).
     """
 
     supports = frozenset({Feature.COVARIATES})
     affordable = 2048
 
     def __init__(self, study: Study, parameters: Mapping[str, Parameter]) -> None:
-        generator = study.generator
-        assert generator is not None
-        self.generator = generator
-        self.parameters = parameters
-        self.outputs = generator.errors(study.model)
-        self.curve_names = {
-            name: output.source or generator.output_key(name) for name, output in self.outputs.items()
-        }
+        super().__init__(study)
+        self.drawn = DrawnParameters(parameters, self.generator.covariances)
+        self.dimension = len(self.drawn.random)
+        self.curve_names = list(dict.fromkeys(reading.column for reading in self.plan.read.values()))
         self.changing = {name for arm in study.arms for name in arm.joint_covariates.changing}
-        self.random = [name for name, parameter in parameters.items() if parameter.iiv]
-        self.dimension = len(self.random)
-        omega = np.diag([parameters[name].iiv or 0.0 for name in self.random])
-        for pair in generator.covariances:
-            i, j = map(self.random.index, pair.between)
-            omega[i, j] = omega[j, i] = generator.covariance(pair)
-        self.root = matrix_root(omega.reshape(self.dimension, self.dimension))
 
     @abstractmethod
     def simulate(
@@ -107,10 +94,6 @@ class OneByOneSource(Source):
                 advance(len(rows))
         return np.split(with_gains(schedule, points), np.cumsum([cohort.size for cohort in cohorts[:-1]]))
 
-    def typical_values(self, names: Iterable[str] = ()) -> Mapping[str, Parameter]:
-        """Those that the generator lists."""
-        return self.parameters
-
     def failure(self, subject: Cohort, normals: Floats) -> str:
         """The simulator's reason, with the subject's values."""
         ((values, doses),) = self._subjects(subject, normals)
@@ -127,10 +110,8 @@ class OneByOneSource(Source):
 
     def _subjects(self, cohort: Cohort, normals: Floats) -> list[_Subject]:
         """Each subject as `simulate` takes them."""
-        etas = dict(zip(self.random, (normals @ self.root.T).T, strict=True))
         columns: dict[str, Sequence[float | Steps]] = {
-            name: np.broadcast_to(_individual(parameter, etas.get(name)), cohort.size).tolist()
-            for name, parameter in self.parameters.items()
+            name: values.tolist() for name, values in self.drawn.values(normals).items()
         }
         for name, values in covariate_courses(cohort, self.changing).items():
             columns[self.generator.rename.get(name, name)] = values
@@ -153,17 +134,6 @@ class OneByOneSource(Source):
             except SubjectFailed:
                 continue
             for name, columns in columns_of_output.items():
-                curve = curves[self.curve_names[name]]
-                row[columns] = curve[time_of_sample[columns]] * (self.outputs[name].scale or 1.0)
+                reading = self.plan.read[name]
+                row[columns] = curves[reading.column][time_of_sample[columns]] * reading.scale
         return rows
-
-
-def _individual(parameter: Parameter, etas: Floats | None) -> Floats | float:
-    """The subjects' values of a parameter, on the natural scale."""
-    if etas is None:
-        return parameter.value
-    if parameter.link == "logit":
-        return 1 / (1 + (1 / parameter.value - 1) * np.exp(-etas))
-    if parameter.link == "log":
-        return parameter.value * np.exp(etas)
-    return parameter.value + etas

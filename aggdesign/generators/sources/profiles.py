@@ -12,8 +12,10 @@ from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.generators.cohort import Cohort, doses_of
-from aggdesign.generators.source import Source, picked_subjects
+from aggdesign.generators.source import picked_subjects
+from aggdesign.generators.sources.computed import ReadingSource
 from aggdesign.generators.sources.interpolation import Curves
+from aggdesign.generators.sources.parameters import DrawnParameters
 from aggdesign.generators.sources.units import SECONDS, time_factor
 from aggdesign.study import Study
 from aggdesign.study.design.schedule import DoseEvent, SampleEvent, Schedule
@@ -42,7 +44,7 @@ class _PastDose(NamedTuple):
     replaced_at: float
 
 
-class ProfileSource(Source):
+class ProfileSource(ReadingSource):
     """Other amounts and repeated doses are scaled and shifted copies of the exported curve, added up.
 
     Attributes:
@@ -50,26 +52,22 @@ class ProfileSource(Source):
         last: The latest.
     """
 
-    dimension = 1
     size: int
 
     def __init__(self, study: Study) -> None:
-        generator = study.generator
+        super().__init__(study)
         export = contents_of(study).generator
-        assert generator is not None and isinstance(export, Profiles)
-        self.generator = generator
+        assert isinstance(export, Profiles)
         self.file = export.source
         self.study_file = study.source
         self.unit = study.time_unit
-        self.outputs = generator.errors(study.model)
+        self.drawn = DrawnParameters(self.generator.parameters_given({}), self.generator.covariances)
+        self.dimension = 1 + len(self.drawn.random)
 
         stated_unit = None if export.time_unit is None else SECONDS[export.time_unit]
         factor, unit_warnings = time_factor(study, stated_unit, export.source)
         times = export.times / factor
-        values = {
-            name: export.values[output.source or generator.output_key(name)] * (output.scale or 1.0)
-            for name, output in self.outputs.items()
-        }
+        values = {name: export.values[read.column] * read.scale for name, read in self.plan.read.items()}
         usable, failure_warnings = self._usable(export, times, values)
         self.size = len(usable)
         self.warnings = (*export.warnings, *unit_warnings, *failure_warnings)
@@ -89,7 +87,7 @@ class ProfileSource(Source):
         # A sample beyond the export is refused here, before any work is done.
         self._tables: dict[Schedule, Floats] = {}
         for arm in study.arms:
-            self._table(arm.schedule)
+            self._table(self.reads(arm.schedule).to_read if self.plan.computed else arm.schedule)
 
     def cohort_curves(self, cohort: Cohort, normals: Floats, jobs: int | None = 1) -> Floats:
         """Each row of `normals` picks an exported subject. Covariates play a part only through the doses."""

@@ -17,24 +17,27 @@ from aggdesign.study.base import Flag, Frozen, FrozenDict, Named, Positive, Real
 from aggdesign.study.design.dose import Dose
 from aggdesign.study.design.schedule import DoseEvent
 from aggdesign.study.design.steady_states import joined
+from aggdesign.study.language.equations import Equations
 from aggdesign.study.model.covariance_checks import check_covariances
 from aggdesign.study.model.model import INCLUDES, Model
 from aggdesign.study.model.output import ERROR_KINDS, Output
 from aggdesign.study.model.parameter import Covariance, Parameter, constant_or_table
 from aggdesign.study.paths import NamedFile
 from aggdesign.study.settings.generator_checks import check_generator, check_uncertainty
+from aggdesign.study.settings.generator_curves import check_definitions, definitions_of
+from aggdesign.study.settings.generator_outputs import check_scale, inheriting
 from aggdesign.study.settings.uncertainty import UncertaintyOrFit
 
 if TYPE_CHECKING:
     from aggdesign.study.study import Study
 
 _KEYS_OF_KIND = {
-    "equations": {"equations", "library", "file", "independent", "parameters", "covariances"},
+    "equations": {"library", "file", "independent"},
     "profiles": {"profiles", "dose", "doses", "linear", "time_unit"},
-    "sbml": {"sbml", "parameters", "covariances", "time_unit", "dose_scale"},
-    "function": {"function", "parameters", "covariances"},
+    "sbml": {"sbml", "time_unit", "dose_scale"},
+    "function": {"function"},
 }
-_KEYS_OF_ANY = {"outputs", "rename", "uncertainty"}
+_KEYS_OF_ANY = {"equations", "parameters", "covariances", "outputs", "rename", "uncertainty"}
 
 
 class GeneratorParameter(Parameter):
@@ -69,7 +72,9 @@ class Generator(Frozen):
     It produces the data when that is not the model that will be fitted. Give one of `equations`,
     `library`, `file`, `profiles`, `sbml` and `function`. A function is called once a subject, as
     `function(subject, doses, times)`, and gives that subject's curves. In `subject`, a covariate that changes
-    over time is a function of the time.
+    over time is a function of the time. Beside any of the last three, `equations` may define further
+    variables from the curves, such as a response. In a study, an output that states neither a distribution
+    nor an error takes the model's response, count, score or event as its own.
 
     Examples:
         >>> import aggdesign as ad
@@ -82,7 +87,7 @@ class Generator(Frozen):
         'equations'
     """
 
-    equations: str = Field("", description="As in [model].")
+    equations: str = Field("", description="As in [model]. Or definitions on top of profiles or sbml.")
     independent: str = Field("t", description="As in [model].")
     library: str | tuple[str, ...] | None = Field(None, description="As in [model].")
     file: NamedFile | None = Field(None, description="Another study file, whose [model] generates the data.")
@@ -97,7 +102,7 @@ class Generator(Frozen):
         ]
     ] = Field(FrozenDict(), description="Typical values and their variability.")
     covariances: tuple[Covariance, ...] = Field((), description="Between random effects.")
-    outputs: Named[Output] = Field(FrozenDict(), description="The residual error of the generated data.")
+    outputs: Named[Output] = Field(FrozenDict(), description="How the generated data are distributed.")
     rename: Named[str] = Field(FrozenDict(), description="The generator's name for a name of the model's.")
     dose: Positive | None = Field(None, description="The amount that the profiles were simulated with.")
     doses: tuple[Dose, ...] | None = Field(
@@ -162,7 +167,7 @@ class Generator(Frozen):
 
         Bounds, which are for estimates, do not apply. Any other id of an SBML model becomes a constant.
         """
-        if self.profiles:
+        if self.profiles and not self.parameters:
             cause = "An exported population has no parameters"
             raise InputError(cause, "Export another population", next(iter(values), ""))
         if self.model is not None:
@@ -214,8 +219,15 @@ class Generator(Frozen):
 
     @property
     def columns(self) -> dict[str, str]:
-        """The column or SBML id behind each of its outputs."""
-        return {name: entry.source or self.output_key(name) for name, entry in self.outputs.items()}
+        """The column or SBML id behind each of its outputs that is not computed."""
+        computed = self.definitions.of_kind("define")
+        read = {name: entry for name, entry in self.outputs.items() if name not in computed}
+        return {name: entry.source or self.output_key(name) for name, entry in read.items()}
+
+    @cached_property
+    def definitions(self) -> Equations:
+        """Where it is not itself a model: its equations and its outputs' further keys, with t as the time."""
+        return definitions_of(self, "t")
 
     def share_of_export(self, doses: Sequence[DoseEvent]) -> float | None:
         """The factor on the exported curves, where these doses are the export's or a multiple of them."""
@@ -225,6 +237,8 @@ class Generator(Frozen):
                 return None
             return doses[0].amount / (self.dose or doses[0].amount or 1.0)
         exported = sorted(joined(event for dose in self.doses for event in dose.events))
+        if not exported and not doses:
+            return 1.0
         if len(exported) != len(doses) or not exported or not _size(exported[0]):
             return None
         share = _size(min(doses)) / _size(exported[0])
@@ -238,7 +252,7 @@ class Generator(Frozen):
     def uses_covariate(self, name: str) -> bool:
         """Whether a covariate of the arms can reach it. What SBML or a function reads is not known here."""
         if self.model is None:
-            return self.kind != "profiles"
+            return self.kind != "profiles" or self.rename.get(name, name) in self.definitions.free_names
         return self.rename.get(name, name) in self.model.covariate_names
 
     def check(self, study: "Study") -> None:
@@ -255,7 +269,7 @@ class Generator(Frozen):
     def _verify(self) -> None:
         for key in sorted(self.model_fields_set - _KEYS_OF_KIND[self.kind] - _KEYS_OF_ANY):
             if getattr(self, key) != type(self).model_fields[key].default:
-                fix = suggestion("", sorted(_KEYS_OF_KIND[self.kind]))
+                fix = suggestion("", sorted(_KEYS_OF_KIND[self.kind] | _KEYS_OF_ANY))
                 raise InputError(f"A generator given by {self.kind} takes no {shown(key)}", fix, key)
         if self.kind == "equations" and not (self.equations.strip() or self.library):
             raise InputError("The generator has no source", "Give equations, library, file, profiles or sbml")
@@ -267,14 +281,31 @@ class Generator(Frozen):
                 cause = f"The dosing of the profiles depends on '{dose.uses[0]}', which they do not hold"
                 fix = "Export one dosing in plain numbers for every subject, and add linear = true"
                 raise InputError(cause, fix, f"doses[{number}]")
-        if self.kind == "function":
+        if self.kind in ("function", "profiles"):
             self.parameters_given({})
         if self.kind == "equations" and any(entry.source is not None for entry in self.outputs.values()):
             fix = "Use rename, or define the output"
             raise InputError("from belongs to profiles and sbml", fix, "outputs")
+        for name, entry in self.outputs.items() if self.model else ():
+            check_scale(name, entry)
         if self.model is None:
+            check_definitions(self, self.definitions)
             check_covariances(self.parameters, self.covariances)
         check_uncertainty(self)
+
+
+def generator_for(given: Any, model: Model | None) -> Any:
+    """What a study is given as its generator, with the keys that its outputs take from the study's model."""
+    if isinstance(given, Model):
+        return {name: getattr(given, name) for name in given.model_fields_set}
+    if model is None or model.is_classical:
+        return given
+    if isinstance(given, Generator):
+        outputs = inheriting(given.outputs, given.rename, model)
+        return given.replace(outputs=outputs)
+    if isinstance(given, Mapping) and "outputs" in given:
+        return {**given, "outputs": inheriting(given["outputs"], given.get("rename", {}), model)}
+    return given
 
 
 def as_generator(model: Model) -> Generator:

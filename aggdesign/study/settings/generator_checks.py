@@ -5,10 +5,14 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from aggdesign.core.errors import InputError, suggestion
-from aggdesign.core.text.places import shown
+from aggdesign.core.text.places import shown, within
 from aggdesign.study.design.arm import Arm
 from aggdesign.study.design.schedule import DoseEvent
 from aggdesign.study.language.evaluation import names_used
+from aggdesign.study.language.expressions import Name
+from aggdesign.study.model.arguments import variable_of
+from aggdesign.study.settings.generator_curves import CurvePlan, as_read, curve_plan
+from aggdesign.study.settings.generator_outputs import check_pair
 
 if TYPE_CHECKING:
     from aggdesign.study.settings.generator import Generator
@@ -18,12 +22,17 @@ if TYPE_CHECKING:
 def check_generator(generator: "Generator", study: "Study") -> None:
     """Refuse a study that samples an output, or gives a dose, that the generator has no counterpart of."""
     _check_renames(generator, study)
+    for name, generated in generator.errors(study.model).items():
+        key = generator.output_key(name) if generator.output_key(name) in generator.outputs else name
+        check_pair(name, generated, study.model.outputs[name], f"generator.outputs.{key}")
     for number, arm in enumerate(study.arms, 1):
         _check_outputs(generator, study, arm)
         _check_dosed_states(generator, arm)
         if generator.profiles and not arm.awaits_rows:
             _check_doses_by_covariates(generator, arm, f"arms[{number}].doses")
             _check_export_dosing(generator, arm, f"arms[{number}].doses")
+    if generator.model is None:
+        _check_plan(generator, study)
     if generator.profiles and generator.doses is None:
         doses = [dose for arm in study.arms if not arm.awaits_rows for dose in arm.regimen.doses]
         if len({(dose.state, dose.form, dose.value) for dose in doses}) > 1:
@@ -35,7 +44,7 @@ def check_uncertainty(generator: "Generator") -> None:
     """Refuse an uncertainty of what the generator lacks. An SBML model's ids are known once it is read."""
     if not generator.uncertainty:
         return
-    if generator.profiles:
+    if generator.profiles and not generator.parameters:
         cause = "An exported population (profiles) has no parameters, so it takes no uncertainty"
         fix = (
             "Export populations at other values and list them in optimize.scenarios, or give the model itself"
@@ -67,7 +76,57 @@ def _check_outputs(generator: "Generator", study: "Study", arm: Arm) -> None:
         is_not_computed = generator.model is not None and generator.output_key(name) not in generator.outputs
         if name not in entries or is_not_computed:
             fix = f"Add {name} to [generator.outputs] with its residual error, or map it with rename"
+            if not study.model.outputs[name].form.is_continuous:
+                fix = f"Add {name} = {{}} to [generator.outputs], and define it in the generator's equations"
+                if generator.model is None:
+                    fix += " from its curves, with their parameters. Or name its own curve with from"
             raise InputError(f"The generator has no output for '{name}'", fix, "generator.outputs")
+
+
+def _check_plan(generator: "Generator", study: "Study") -> None:
+    """For a generator that is not itself a model: what it reads, and what it computes from that."""
+    try:
+        plan = curve_plan(study)
+    except InputError as error:
+        raise within("generator", error) from None
+    if plan.computed and not plan.read:
+        cause = f"No output depends on a curve of the generator's {generator.kind}"
+        raise InputError(cause, f"Use one in the equations, or remove {generator.kind}", "generator")
+    for number, arm in enumerate(study.arms, 1):
+        if arm.awaits_rows:
+            continue
+        for name in plan.covariates.values():
+            if name not in arm.joint_covariates.order:
+                cause = f"The generator uses the covariate '{name}', which this arm does not give"
+                raise InputError(cause, "Give it in every arm", f"arms[{number}].covariates")
+        if generator.profiles:
+            _check_unscaled(generator, study, plan, arm, f"arms[{number}].doses")
+
+
+def _check_unscaled(generator: "Generator", study: "Study", plan: CurvePlan, arm: Arm, place: str) -> None:
+    """Curves are scaled with the dose, to 0 without one. An exported chance or hazard is not."""
+    share = generator.share_of_export(
+        [event for event in arm.schedule.events if isinstance(event, DoseEvent)]
+    )
+    has_own_doses = not set(arm.dose_covariates).isdisjoint(arm.joint_covariates.varying)
+    if share is not None and math.isclose(share, 1, rel_tol=1e-4) and not has_own_doses:
+        return
+    definitions = plan.system.of_kind("define")
+    outputs = generator.errors(study.model)
+    for name in arm.sample_times:
+        further = [definitions[plan.computed[variable_of(name, key)]] for key in outputs[name].arguments]
+        bare = [item.expression.name for item in further if isinstance(item.expression, Name)]
+        is_read = name in plan.read or any(as_read(column) in plan.read for column in bare)
+        if is_read and not outputs[name].form.is_continuous:
+            cause = (
+                f"These are not the doses of the profiles, and an exported {outputs[name].form.variable} "
+                f"({name}) cannot be scaled with the dose"
+            )
+            fix = (
+                f"Export the concentration, and define {name} from it in the generator's equations. For an "
+                "export without any dose, write doses = [] in [generator]"
+            )
+            raise InputError(cause, fix, place)
 
 
 def _check_dosed_states(generator: "Generator", arm: Arm) -> None:

@@ -7,6 +7,7 @@ from aggdesign.generators.cohort import doses_of
 from aggdesign.generators.sources.sbml.document import Declared
 from aggdesign.study import Generator, Study
 from aggdesign.study.design.steady_states import needs_superposition
+from aggdesign.study.settings.generator_curves import CurvePlan
 
 
 def may_be_infused(study: Study, generator: Generator) -> set[str]:
@@ -15,11 +16,11 @@ def may_be_infused(study: Study, generator: Generator) -> set[str]:
     return {generator.rename.get(dose.to, dose.to) for dose in doses}
 
 
-def sampled_at_points(study: Study, generator: Generator) -> set[str]:
-    """The ids behind the outputs that an arm samples at a single time."""
-    outputs = generator.errors(study.model)
+def sampled_at_points(study: Study, plan: CurvePlan) -> set[str]:
+    """The ids behind the outputs that an arm samples at a single time, and behind their arguments."""
     names = {sample.output for arm in study.arms for sample in arm.plan if sample.start is None}
-    return {outputs[name].source or generator.output_key(name) for name in names}
+    names |= plan.computed.keys() - study.model.outputs.keys()
+    return {plan.read[curve].column for name in names for curve in plan.read_for(name)}
 
 
 def check_steady_states(study: Study, file: str) -> None:

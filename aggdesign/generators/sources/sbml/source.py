@@ -26,6 +26,7 @@ from aggdesign.study import Parameter, Study
 from aggdesign.study.design.schedule import DoseEvent
 from aggdesign.study.model.parameter import constant_or_table
 from aggdesign.study.resolved import SbmlText, contents_of
+from aggdesign.study.settings.generator_curves import curve_plan
 
 RELATIVE_TOLERANCE = 1e-8
 ABSOLUTE_TOLERANCE = 1e-15
@@ -46,6 +47,7 @@ class SbmlSource(OneByOneSource):
         factor: How many of the file's time units make one of the study's.
         settable: The ids whose initial value can be set.
         covariates: The id that each of the study's covariates would have in the file.
+        set_parameters: The generator's parameters, but for those that only its own equations use.
         varied: The ids that take each subject's own parameter or covariate.
         targets: The ids that take doses.
         dose_parameters: Those of them that are set to the dose, which the model then gives in its own way.
@@ -69,7 +71,10 @@ class SbmlSource(OneByOneSource):
             for arm in study.arms
             for name in arm.joint_covariates.order
         }
-        self.varied = set(generator.parameters) | (set(self.covariates.values()) & self.settable)
+        self.plan = curve_plan(study)
+        only_in_equations = set(self.plan.system.free_names) - self.declared.ids
+        self.set_parameters = [name for name in generator.parameters if name not in only_in_equations]
+        self.varied = set(self.set_parameters) | (set(self.covariates.values()) & self.settable)
 
         doses = [self._delivery(dose) for arm in study.arms for dose in self._doses(arm.schedule)]
         self.targets = {dose.target for dose in doses}
@@ -90,8 +95,8 @@ class SbmlSource(OneByOneSource):
             ),
         )
 
-        self.settling = sampled_at_points(study, generator)
-        in_file = self._values_in_file(sorted(self.targets.union(generator.parameters)))
+        self.settling = sampled_at_points(study, self.plan)
+        in_file = self._values_in_file(sorted(self.targets.union(self.set_parameters)))
         super().__init__(study, generator.parameters_given(in_file))
         reaching = {name: sbml_id for name, sbml_id in self.covariates.items() if sbml_id in self.settable}
         check_changing(study, reaching, self.declared, self._course([], {}).has_events, self.file)
@@ -107,7 +112,7 @@ class SbmlSource(OneByOneSource):
         self, subject: SubjectValues, doses: tuple[DoseEvent, ...], times: Floats
     ) -> Mapping[str, Floats]:
         """A subject fails where libroadrunner's solver does, or where no steady state is reached."""
-        names = list(self.curve_names.values())
+        names = self.curve_names
         deliveries = [self._delivery(dose) for dose in doses]
         individual = {}
         changes = []
@@ -140,7 +145,7 @@ class SbmlSource(OneByOneSource):
         others = sorted(self.settable.intersection(names) - self.varied - self.targets)
         in_file = self._values_in_file(others) if others else {}
         constants = {name: Parameter(**constant_or_table(value)) for name, value in in_file.items()}
-        return {**self.parameters, **constants}
+        return {**self.drawn.parameters, **constants}
 
     def _course(self, names: list[str], start: Mapping[str, float]) -> Course:
         symbols = [self.declared.symbol(name) for name in names]
@@ -153,7 +158,7 @@ class SbmlSource(OneByOneSource):
 
     def _moves_undosed(self, span: float) -> bool:
         """Whether any output changes within this time when no dose is given."""
-        course = self._course(list(self.curve_names.values()), dict.fromkeys(self.dose_parameters, 0.0))
+        course = self._course(self.curve_names, dict.fromkeys(self.dose_parameters, 0.0))
         try:
             first, last = course.values([], np.array([0.0, span * self.factor]))
         except RuntimeError:
@@ -180,14 +185,15 @@ class SbmlSource(OneByOneSource):
     def _check_ids(self) -> None:
         """Refuse an id that the file lacks, or that the study sets although a rule computes it."""
         generator = self.generator
-        set_by_study = {name: f"generator.parameters.{name}" for name in generator.parameters}
+        set_by_study = {name: f"generator.parameters.{name}" for name in self.set_parameters}
         set_by_study |= {
             sbml_id: "generator.rename"
             for name, sbml_id in self.covariates.items()
-            if name in generator.rename
+            if name in generator.rename and sbml_id not in self.plan.covariates
         }
         set_by_study |= dict.fromkeys(sorted(self.targets), "generator.rename")
         read = {column: f"generator.outputs.{name}.from" for name, column in generator.columns.items()}
+        read |= {reading.column: reading.place for reading in self.plan.read.values()}
         for name, place in {**read, **set_by_study}.items():
             if name not in self.declared.ids:
                 fix = suggestion(name, sorted(self.declared.ids))
@@ -203,7 +209,7 @@ class SbmlSource(OneByOneSource):
         declared = self.declared
         target = dose.target
         is_set = target in self.dose_parameters
-        outputs_follow_clock = not declared.follow_clock.isdisjoint(self.generator.columns.values())
+        outputs_follow_clock = any(read.column in declared.follow_clock for read in self.plan.read.values())
         if target in declared.compartments:
             inside = [name for name, species in declared.species.items() if species.compartment == target]
             cause = f"'{target}' is a compartment in {self.file}, so a dose would change its size"
@@ -266,7 +272,7 @@ class SbmlSource(OneByOneSource):
         with_effect = set()
         for arm in study.arms:
             joint = arm.joint_covariates
-            with_effect |= joint.sources(reaching)
+            with_effect |= joint.sources([*reaching, *self.plan.covariates.values()])
             with_effect |= joint.sources(arm.dose_covariates).difference(study.model.covariate_names)
         for name, sbml_id in self.covariates.items():
             if sbml_id not in self.settable and name not in with_effect:
