@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
+from aggdesign.likelihood.conditional.batched.posterior import posterior_for
 from aggdesign.likelihood.conditional.edges import Edges
 from aggdesign.likelihood.conditional.local_search import LocalSearch, Starts, unsolved
 from aggdesign.likelihood.conditional.observations import Observations
@@ -19,7 +20,7 @@ from aggdesign.observation.model import ObservationModel, observation_model
 from aggdesign.population.draws import root_and_inverse
 from aggdesign.population.samples import NO_OUTPUT
 
-_RELATIVE_STEP = 1e-4  # of the differences in theta
+_RELATIVE_STEP = 1e-4  # of the differences in theta and in eta
 _MOST_STEPS = 100
 _LEAST_GAIN = 1e-17
 _ROUNDING = 1e-12  # A step may raise the objective by this much.
@@ -60,12 +61,16 @@ class CorrelatedSearch(LocalSearch):
     """Fisher scoring on each subject's random effects, for errors that are autocorrelated.
 
     It has no barrier, so a search may cross an edge, and ends where it first comes to rest on one. Without
-    `needs_gradient`, the derivatives in theta are left at 0.
+    `needs_gradient`, the derivatives in theta are left at 0. With `true_hessian`, the log-determinant has the
+    Hessian at the mode in the place of the information.
     """
 
-    def __init__(self, observations: Observations, interaction: bool, needs_gradient: bool) -> None:
+    def __init__(
+        self, observations: Observations, interaction: bool, needs_gradient: bool, true_hessian: bool = False
+    ) -> None:
         super().__init__(observations, interaction)
         self.needs_gradient = needs_gradient
+        self.true_hessian = true_hessian
 
     def __call__(
         self, theta: Floats, starts: Starts, edges: Edges | None, softness: float, apart: bool = False
@@ -118,11 +123,26 @@ class CorrelatedSearch(LocalSearch):
         log_det_correlation = np.linalg.slogdet(problem.data.correlation.matrix)[1]
         inner = np.where(np.isfinite(best.inner), best.inner + log_det_correlation, np.inf)
         laplace_terms = np.linalg.slogdet(np.eye(len(omega)) + information @ omega)[1]
+        if self.true_hessian:
+            hessians = self._hessians(problem, best.omega_inv_etas)
+            laplace_terms = posterior_for(root_and_inverse(omega)[0], hessians, information).log_dets
         modes = unsolved(Starts(starts.subjects, starts.etas), best.omega_inv_etas, omega, 0, len(theta))
         modes = modes._replace(
             inner=inner, ofv=inner + laplace_terms, misfit=best.misfit, informations=information
         )
         return modes, best.solutions
+
+    def _hessians(self, problem: _Problem, omega_inv_etas: Floats) -> Floats:
+        """Half the Hessian of the loss, from differences of its gradient along the population's axes."""
+        root, inverse = root_and_inverse(problem.omega)
+        axes = (inverse @ root).T  # the steps in Ω⁻¹ eta
+        hessians = np.zeros((len(omega_inv_etas), *root.shape))
+        for axis in axes:
+            above = self._point(problem, omega_inv_etas + _RELATIVE_STEP * axis).gradient
+            below = self._point(problem, omega_inv_etas - _RELATIVE_STEP * axis).gradient
+            with np.errstate(invalid="ignore"):
+                hessians += (above - below)[:, :, None] / (2 * _RELATIVE_STEP) * axis
+        return 0.5 * (hessians + hessians.swapaxes(1, 2))
 
     def _scoring_problem(self, theta: Floats, subjects: Ints) -> _Problem:
         population = self.observations.population

@@ -5,6 +5,7 @@ An edge is where a prediction bends or jumps as the random effects change, as wh
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -42,15 +43,21 @@ class Edges(NamedTuple):
 class EdgeFinder:
     """Finds the edges of one model on one set of schedules, at any values of its parameters.
 
+    Args:
+        predictor: The model's.
+        schedules: Those of the data.
+        observed: The variables that the likelihood reads: the outputs, and their further arguments.
+
     Attributes:
         solver: Gives the edge variables. None if there are none.
         levels: For each schedule and each of its variables, all the levels, whether within reach or not.
     """
 
-    def __init__(self, predictor: Predictor, schedules: Sequence[Schedule]) -> None:
+    def __init__(self, predictor: Predictor, schedules: Sequence[Schedule], observed: Sequence[str]) -> None:
         self.solver: Solver | None = None
         self.levels: list[list[Levels]] = []
-        variables = edge_variables(predictor.equations, predictor.signature)
+        signature = replace(predictor.signature, outputs=tuple((name, None) for name in observed))
+        variables = edge_variables(predictor.equations, signature)
         if variables is not None:
             pairs = [edge_schedule(variables, schedule) for schedule in schedules]
             self.levels = [levels for _, levels in pairs]
@@ -88,10 +95,10 @@ class EdgeFinder:
 _finders: WeakKeyDictionary[Solver, EdgeFinder] = WeakKeyDictionary()
 
 
-def edge_finder(solver: Solver) -> EdgeFinder:
+def edge_finder(solver: Solver, observed: Sequence[str]) -> EdgeFinder:
     """The finder for a solver's model and schedules, built once."""
     if solver not in _finders:
-        _finders[solver] = EdgeFinder(solver.predictor, solver.schedules)
+        _finders[solver] = EdgeFinder(solver.predictor, solver.schedules, observed)
     return _finders[solver]
 
 

@@ -16,7 +16,7 @@ _PRESSED = 0.01  # of the barrier's width
 
 
 def mode_warnings(
-    data: Observations, every: LocalModes, best: LocalModes, edges: Edges | None
+    data: Observations, every: LocalModes, best: LocalModes, edges: Edges | None, methods: str
 ) -> Iterator[WarningText]:
     """Warnings that FOCE's approximation is poor for these subjects.
 
@@ -25,12 +25,13 @@ def mode_warnings(
         every: All the modes that matter.
         best: Each subject's best, taken right up to any edge.
         edges: Where the predictions bend or jump, if anywhere.
+        methods: Those that the warnings name, in the plural.
     """
     above_best = every.inner - best.inner[every.subjects]
     if edges is not None and data.population.autocorrelated:
         yield WarningText(
             WarningKind.APPROXIMATION,
-            "With autocorrelated errors, foce and focei find a subject's mode only roughly where a lag or a "
+            f"With autocorrelated errors, {methods} find a subject's mode only roughly where a lag or a "
             "threshold meets a sampling time, and often do not converge. Use --method saem.",
         )
     elif edges is not None:
@@ -39,14 +40,14 @@ def mode_warnings(
         if (on_one_side & _pressed_to_an_edge(data, best, edges)).any():
             yield WarningText(
                 WarningKind.APPROXIMATION,
-                "A prediction jumps as a random effect changes, as with a threshold or a lagged bolus. foce "
-                "and focei cannot see a jump, so their objective and variances may be far off. Use "
+                "A prediction jumps as a random effect changes, as with a threshold or a lagged bolus. "
+                f"{methods} cannot see a jump, so their objective and variances may be far off. Use "
                 "--method saem.",
             )
     if (above_best < _COMPETING).sum() > len(data):
         yield WarningText(
             WarningKind.APPROXIMATION,
-            "Some subjects' random effects have several modes. foce and focei take the best, so their "
+            f"Some subjects' random effects have several modes. {methods} take the best, so their "
             "objective jumps by a few units where modes change places, and small differences in it mean "
             "little. --method saem counts every mode.",
         )

@@ -94,7 +94,7 @@ class ConditionalObjective(Objective):
         self.observations = Observations(population, individual)
         self.search: LocalSearch
         if population.autocorrelated:
-            self.search = CorrelatedSearch(self.observations, interaction, needs_gradient)
+            self.search = CorrelatedSearch(self.observations, interaction, needs_gradient, true_hessian)
         elif population.has_arguments or true_hessian:
             self.search = BatchedSearch(self.observations, interaction, needs_gradient, true_hessian)
         else:
@@ -152,7 +152,8 @@ class ConditionalObjective(Objective):
         all_modes = self.modes(theta).local
         if not self.may_have_several:
             return ()
-        return tuple(mode_warnings(self.observations, all_modes, self.best_modes(theta), self.edges))
+        methods = "laplace, foce and focei" if self.true_hessian else "foce and focei"
+        return tuple(mode_warnings(self.observations, all_modes, self.best_modes(theta), self.edges, methods))
 
     def check_data(self, theta: Floats) -> Warnings:
         """The part of `check` that holds for any method that integrates these subjects' likelihoods."""
@@ -243,7 +244,8 @@ class ConditionalObjective(Objective):
         return self._best
 
     def _edges_at(self, theta: Floats) -> Edges | None:
-        return edge_finder(self.observations.solver).within_reach(self.population, theta)
+        finder = edge_finder(self.observations.solver, self.population.model.observed_variables)
+        return finder.within_reach(self.population, theta)
 
     def _blend(self, theta: Floats, softness: float) -> None:
         """Use this softness from here on."""
