@@ -14,7 +14,7 @@ Two conventions hold throughout:
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Literal, NamedTuple, Protocol
 
@@ -40,6 +40,9 @@ Cost = Literal[
 ]
 """The ways in which a method's work grows with a study. `assess.sizes` has a formula for each."""
 
+Effort = Literal["report", "search", "rough"]
+"""What an information is for: to be reported, to polish a design, or to explore designs."""
+
 Stretches = Sequence[tuple[float, float]] | None
 """Closed intervals of time, each perhaps a single moment. None stands for a whole span."""
 
@@ -60,12 +63,15 @@ class Integration:
         nodes: The number of quadrature nodes for each random effect. None leaves it to the method.
         kappa: How reweighted draws follow a typical value that has no random effect: by solving the typical
             subject anew ("exact"), or by extrapolating it ("linearised").
+        effort: No user's option. Below "report", the exact information of a model that is not classical is
+            smooth in the design, and has no error estimate and no warnings.
     """
 
     seed: int = 0
     samples: int | None = None
     nodes: int | None = None
     kappa: Literal["exact", "linearised"] = "exact"
+    effort: Effort = field(default="report", repr=False)
 
     def __post_init__(self) -> None:
         _check_whole_number("seed", self.seed, 0, _LARGEST_SEED)
@@ -229,12 +235,14 @@ class Information(NamedTuple):
             where there is no Monte Carlo error.
         samples: The number of draws in all those sets together.
         warnings: About this arm's samples, or about how the model was solved for them.
+        rule_error: How far the matrix moved when its rule of nodes was last refined. None without such a rule.
     """
 
     matrix: Floats
     replicates: Floats | None = None
     samples: int | None = None
     warnings: Warnings = ()
+    rule_error: Floats | None = None
 
 
 class InformationOverTimes(Protocol):
@@ -310,6 +318,14 @@ class Method(ABC):
     def stand_in_for(self, model: Model) -> str | None:
         """The name of the method whose information `information_over_times` gives, if not its own."""
         return self.information_stand_in if model.is_classical else None
+
+    def seconds_a_schedule(self, request: InformationRequest, arm: Arm) -> float:
+        """Roughly what one more schedule like the arm's costs `information_over_times`, by its sizes alone."""
+        return 0.0
+
+    def is_approximate(self, request: InformationRequest, arm: Arm) -> bool:
+        """Whether the request's effort gives only an approximation to the information that is reported."""
+        return False
 
     def data_from(self, model: Model, trial: IndividualData) -> list[Dataset]:
         """A simulated trial as this method's estimator receives it: whole, unless it fits summaries."""
