@@ -24,9 +24,12 @@ _CAUSES = {
     faults.CROWDED: "At {when} too many doses are under way at once",
     faults.NO_CHANNEL: "At {when} too many transit doses are under way at once",
 }
+_START = 1e-20
+"""A solver that sticks before this time has not left 0."""
 _LOOK_AHEAD = (1e-10, 1e-7)
 """A solver sticks just short of the trouble, so that is also sought this far on, as shares of the time."""
 _LARGEST_EXPONENT = 700.0
+_NEGATIVE_HAZARD = "gives a negative hazard"
 _POSITIVE_KINDS = ("dur", "infusion_rate", "mtt")
 _NOT_NEGATIVE_KINDS = ("lag", "transits", *_POSITIVE_KINDS)
 
@@ -67,6 +70,13 @@ def failure(system: System, space: Workspace, sample: SampleEvent) -> AggdesignE
             statement, problem = culprit
             cause = f"'{statement.text}' {problem} at {when}"
             fix = "Guard it with ifelse or max, or keep the parameters and times where it is defined"
+            if problem == _NEGATIVE_HAZARD:
+                fix = "Write it as exp(...) of a logarithm"
+            elif system.signature.integrals and time < _START:
+                cause = (
+                    f"'{statement.text}' {problem} at {when}, and the hazard cannot be integrated from there"
+                )
+                fix = f"Near 0 a hazard may be about as steep as {system.equations.independent}^-0.8"
             return InputError(cause + with_values, why_at_that_time or fix, "equations")
 
     if work.fault in _CAUSES:
@@ -171,6 +181,8 @@ def _first_bad_statement(
             return statement, "is not a number"
         if math.isinf(value):
             return statement, "is infinite"
+        if value < 0 and is_definition and statement.name in system.signature.hazards:
+            return statement, _NEGATIVE_HAZARD
         if value < 0 and statement.kind in _NOT_NEGATIVE_KINDS:
             return statement, "is negative"
         if value == 0 and statement.kind in _POSITIVE_KINDS:

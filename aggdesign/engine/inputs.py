@@ -56,6 +56,9 @@ class Signature:
         curved: How many of those also have second derivatives, each with every direction. In a population
             model they are the inputs with random effects.
         relative: Outputs whose relative error matters however small they get. Transformed ones always count.
+        hazards: Variables that are rates of events. Where one has no finite value at time 0, it is 0 there.
+        integrals: States whose rate is one of those. A negative rate is a failure, and a rate that is
+            infinite at 0 is integrated with care.
     """
 
     inputs: tuple[Input, ...]
@@ -63,6 +66,8 @@ class Signature:
     directions: int = 0
     curved: int = 0
     relative: tuple[str, ...] = ()
+    hazards: tuple[str, ...] = ()
+    integrals: tuple[str, ...] = ()
 
     def components(self, order: int) -> list[Component]:
         """What each place on the last axis of a solution holds, with derivatives up to this order."""

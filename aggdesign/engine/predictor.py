@@ -191,7 +191,7 @@ class Solver:
 
     def caveats(self, phi: Floats) -> Warnings:
         """Warnings about how one subject, with `phi` of shape (inputs,), is solved on these schedules."""
-        return (*self.clock_warnings, *self._switch_warnings(phi))
+        return (*self.clock_warnings, *self.switch_warnings(phi))
 
     @cached_property
     def clock_warnings(self) -> Warnings:
@@ -273,7 +273,7 @@ class Solver:
     def _has_moving_switch(self) -> bool:
         return System(self.predictor.equations, self.predictor.signature, self.routes).has_moving_switch
 
-    def _switch_warnings(self, phi: Floats) -> Warnings:
+    def switch_warnings(self, phi: Floats) -> Warnings:
         """A warning if this subject's derivatives miss the movement of a switch."""
         if not self._has_moving_switch or not self.predictor.signature.directions:
             return ()

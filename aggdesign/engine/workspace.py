@@ -19,6 +19,7 @@ from aggdesign.engine.runtime.lanes import call, data_of
 from aggdesign.engine.runtime.work import (
     ATTEMPT_ROWS,
     HIDDEN_FLOOR,
+    INTEGRAL,
     MOST_POWERS,
     OBSERVED_FLOOR,
     RELATIVE_FLOOR,
@@ -52,6 +53,13 @@ def _exponential_solver() -> Any:
 @cache
 def _adaptive_solver() -> Any:
     from aggdesign.engine.solvers.adaptive import propagate
+
+    return c_function(propagate, arguments=1)
+
+
+@cache
+def _quadrature_solver() -> Any:
+    from aggdesign.engine.solvers.quadrature import propagate
 
     return c_function(propagate, arguments=1)
 
@@ -122,6 +130,8 @@ class Workspace:
         self._arrays: list[np.ndarray] = []
         if program.is_linear:
             self.work.propagate = _exponential_solver().address
+        elif program.system.is_quadrature:
+            self.work.propagate = _quadrature_solver().address
         else:
             self.work.propagate = _adaptive_solver().address
             self.work.attempt_implicit = _implicit_step().address
@@ -189,6 +199,7 @@ def _floors(system: System) -> Floats:
     floors = np.full(len(system.rates), HIDDEN_FLOOR)
     floors[sorted(system.graph.leaves(system.outputs, "state"))] = OBSERVED_FLOOR
     floors[sorted(system.relative_states())] = RELATIVE_FLOOR
+    floors[[system.state_index[name] for name in system.signature.integrals]] = INTEGRAL
     for name in system.first_channel:
         floors[list(system.channel_states(name))] = 0.0  # Channels take turns and never settle.
     return floors

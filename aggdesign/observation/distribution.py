@@ -23,7 +23,7 @@ class Ability(Enum):
     """What not every distribution can do. The value completes the sentence "It cannot be used with"."""
 
     CENSORING = "a limit of quantification"
-    """Its `density` heeds `Terms.censored`, and it has `chance_above`."""
+    """Its `density` heeds `Terms.censored`, and it has `chance_reaching` and `chance_above`."""
     AUTOCORRELATION = "autocorrelation in any output"
     """A subject's errors are jointly normal, as `correlated_normal.py` takes them to be."""
     NORMAL_MOMENTS = "the rmse criterion"
@@ -100,6 +100,17 @@ class Distribution(ABC):
         """What data must satisfy. `density` need not check these."""
         return []
 
+    def series_rules(self, parameters: Floats, times: Floats, observed: Floats) -> list[Rule]:
+        """What one output's records must satisfy together.
+
+        `times` and `observed` are (subjects, records), in order of time, and NaN after a subject's last.
+        """
+        return []
+
+    def ends_series(self, parameters: Floats) -> Bools:
+        """Whether an observation above 0 is final, so that the output has no later ones."""
+        return np.zeros(parameters.shape[:-1], np.bool_)
+
     def constant_variance(self, parameters: Floats) -> Floats:
         """The part of the variance that does not depend on the prediction."""
         return np.zeros(parameters.shape[:-1])
@@ -111,6 +122,10 @@ class Distribution(ABC):
     def is_singular_at_zero(self, parameters: Floats) -> Bools:
         """Whether the density of an observation of 0 grows without limit as the prediction falls to 0."""
         return np.zeros(parameters.shape[:-1], np.bool_)
+
+    def chance_reaching(self, given: Given, sds: Floats, limits: Floats) -> Floats:
+        """The chance of an observation of at least each limit. `Ability.CENSORING` needs it."""
+        raise NotImplementedError
 
     def chance_above(
         self, parameters: Floats, limits: Floats, means: Floats, variances: Floats, is_transformed: Bools

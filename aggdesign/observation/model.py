@@ -136,8 +136,27 @@ class ObservationModel:
         """Whether the density of an observed 0 grows without limit as its prediction falls to 0."""
         return self._ask(lambda distribution: distribution.is_singular_at_zero, outputs)
 
+    def ends_series(self, outputs: Ints) -> Bools:
+        """Whether an observation above 0 is final, so that its output has no later ones. See `events/`."""
+        return self._ask(lambda distribution: distribution.ends_series, outputs)
+
+    def chances_reaching(
+        self, predictions: Floats, limits: Floats, outputs: Ints, further: Floats | None = None
+    ) -> Floats:
+        """The chance of an observation of at least each limit, given its arguments. It is 1 for -inf."""
+
+        def question(distribution: Distribution) -> Callable[..., Any]:
+            if Ability.CENSORING in distribution.abilities:
+                return distribution.chance_reaching
+            return lambda *_: 1.0  # None of its outputs has a limit.
+
+        given = self.given(predictions, outputs, further)
+        sds = self.sds(predictions, outputs, further)
+        chances = self._ask_given(question, outputs, given, sds, limits)
+        return np.where(limits == -np.inf, np.ones_like(predictions), chances)
+
     def chances_quantified(self, means: Floats, variances: Floats, outputs: Ints) -> Floats:
-        """The share of subjects in whom each sample is above its output's limit of quantification.
+        """The share of subjects in whom each sample is within its output's limits of quantification.
 
         `means` and `variances` are the observations' own over subjects, residual error included.
         """
@@ -150,7 +169,12 @@ class ObservationModel:
             return lambda *_: 1.0  # None of its outputs has a limit.
 
         chances = self._ask(question, outputs, limits, means, variances, is_transformed)
-        return np.where(limits == -np.inf, 1.0, chances)
+        chances = np.where(limits == -np.inf, 1.0, chances)
+        upper = self._table.upper_limits[outputs]
+        if np.isfinite(upper).any():
+            above = self._ask(question, outputs, upper, means, variances, is_transformed)
+            chances = np.maximum(chances - np.where(upper == np.inf, 0.0, above), 0.0)
+        return chances
 
     def half_lives(self, outputs: Ints) -> Floats:
         """The half-life of the correlation between each sample's error and the next, or 0 for none."""
@@ -247,6 +271,9 @@ class _Distributions:
                 _require(output, Ability.CENSORING)
             if is_autocorrelated:  # All of a subject's errors then share one normal density.
                 _require(output, Ability.AUTOCORRELATION)
+            if is_autocorrelated and output.has_sd:
+                cause = f"The sd of {output.name} cannot be used with autocorrelation in any output"
+                raise InputError(cause, "Do without one of the two")
         self.of_outputs = [distribution_named(output.distribution) for output in traits]
         self.outputs = np.arange(len(traits))
         self.distinct = list(dict.fromkeys(self.of_outputs))

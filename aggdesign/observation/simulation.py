@@ -59,21 +59,20 @@ class ResidualErrors:
         means = self._model.means(predictions, self._outputs, further)
         return means, self._model.sds(predictions, self._outputs, further)
 
-    def chances_above(self, curves: Floats, limits: Floats) -> Floats:
-        """The share of these subjects whose observation reaches its limit, for normal errors, (samples,).
+    def chances_above(self, curves: Floats, limits: Floats, further: Floats | None = None) -> Floats:
+        """The share of these subjects whose observation reaches its limit, (samples,).
 
         Args:
             curves: (subjects, samples): predictions on the natural scale. Subjects with NaN are left out.
             limits: (samples,), on the natural scale, or -inf.
+            further: As for `spread`.
         """
-        from scipy.special import ndtr
-
         self._model.require(Ability.CENSORING, self._outputs[limits > -np.inf])
-        means, sds = self.spread(curves[~np.isnan(curves).any(axis=1)])
+        is_kept = ~np.isnan(curves).any(axis=1)
+        predictions = to_error_scale(curves[is_kept], self.transforms)
         scaled_limits = to_error_scale(limits, self.transforms)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            scores = (means - scaled_limits) / sds
-        return np.where(np.isnan(scores), means >= scaled_limits, ndtr(scores)).mean(axis=0)
+        kept = None if further is None else further[:, is_kept]
+        return self._model.chances_reaching(predictions, scaled_limits, self._outputs, kept).mean(axis=0)
 
     def observe(self, curves: Floats, normals: Floats, further: Floats | None = None) -> Floats:
         """Observations on the natural scale, from independent standard normal numbers (subjects, samples)."""

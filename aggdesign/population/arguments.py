@@ -3,6 +3,7 @@
 An output's *arguments* are its prediction, and then whatever else the model gives its distribution: an SD, a
 number of trials, cumulative chances. The engine knows only outputs. So each further argument is solved as a
 hidden output, sampled at the same moment, in a column after those of the subject's own samples.
+A hazard's one further argument is its integral since its last sample, which `events/gains.py` solves.
 """
 
 import dataclasses
@@ -13,7 +14,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.warnings import Warnings
 from aggdesign.engine.predictor import Solver, predictor_for
+from aggdesign.population.events.gains import GainSolver
 from aggdesign.population.population import Population
 from aggdesign.study.design.schedule import Event, SampleEvent, Schedule, distinct_events
 
@@ -76,6 +79,7 @@ def _with_hidden(
 class _Expanded(NamedTuple):
     solver: Solver
     expansion: Expansion
+    gains: GainSolver | None
 
 
 _expanded: WeakKeyDictionary[Solver, dict[object, _Expanded]] = WeakKeyDictionary()
@@ -92,8 +96,10 @@ class ArgumentSolver:
     def __init__(self, population: Population, solver: Solver) -> None:
         self._solver = solver
         self._expansion: Expansion | None = None
+        self._gains: GainSolver | None = None
         if population.has_arguments:
-            self._solver, self._expansion = _expanded_for(solver, population.model.argument_variables)
+            expanded = _expanded_for(solver, population.model.argument_variables)
+            self._solver, self._expansion, self._gains = expanded
 
     def solve(
         self, phi: Floats, order: int = 0, schedule_of: Ints | None = None, jobs: int = 1, strict: bool = True
@@ -104,7 +110,17 @@ class ArgumentSolver:
             return solution[:, :, None]
         if schedule_of is None:
             schedule_of = np.zeros(len(phi), np.int64)
-        return self._expansion.gather(solution, schedule_of)
+        arguments = self._expansion.gather(solution, schedule_of)
+        if self._gains is not None:
+            arguments[:, :, FIRST_FURTHER] += self._gains.solve(phi, order, schedule_of, jobs, strict)
+        return arguments
+
+    def caveats(self, phi: Floats) -> Warnings:
+        """As `Solver.caveats`, for all that is solved."""
+        warnings = self._solver.caveats(phi)
+        if self._gains is not None:
+            warnings += self._gains.integrals.switch_warnings(phi)
+        return tuple(dict.fromkeys(warnings))
 
 
 def further_of(arguments: Floats) -> Floats:
@@ -121,5 +137,6 @@ def _expanded_for(solver: Solver, variables: Mapping[str, tuple[str, ...]]) -> _
         wider = dataclasses.replace(signature, outputs=(*signature.outputs, *hidden))
         predictor = predictor_for(solver.predictor.equations, wider)
         expansion = expand(solver.schedules, variables)
-        known[key] = _Expanded(Solver(predictor, expansion.schedules, solver.tolerance), expansion)
+        gains = GainSolver(solver) if signature.hazards else None
+        known[key] = _Expanded(Solver(predictor, expansion.schedules, solver.tolerance), expansion, gains)
     return known[key]

@@ -112,6 +112,7 @@ class Population:
         censored: Whether any output has such a limit.
         autocorrelated: Whether any output's errors are correlated in time.
         has_arguments: Whether any output's distribution reads more than its prediction. See `arguments.py`.
+        is_followed: Whether any output is followed for events, so that its samples depend on those before.
     """
 
     def __init__(
@@ -195,6 +196,7 @@ class Population:
         self.censored = any(traits.has_lloq for traits in self.error_table.traits)
         self.autocorrelated = any(traits.is_autocorrelated for traits in self.error_table.traits)
         self.has_arguments = self.error_table.most_arguments > 0
+        self.is_followed = bool(self.signature.hazards)
 
     def _lay_out_mu(self, model: Model, column_of: _Columns) -> None:
         typical_names = self.names[: self.typical]
@@ -274,6 +276,7 @@ def _signature(model: Model, occasions: int, varying: tuple[str, ...]) -> Signat
         directions=len(random) + len(shifts) + len(estimated),
         curved=len(random) + len(shifts),
         relative=tuple(name for name, output in model.outputs.items() if output.needs_relative_accuracy),
+        hazards=tuple(name for name, output in model.outputs.items() if output.form.is_followed),
     )
 
 

@@ -35,6 +35,8 @@ CHANNEL_AGE = 1
 
 _TRANSIT_TAIL = 21.0
 """A transit dose is spent when exp(-21) of it is left."""
+_HAZARD_ROUNDING = 1e-14
+"""A hazard that should be 0 may be negative by this much."""
 LOG_FACTORS = {"log": 1.0, "log10": 1 / math.log(10)}
 """What the natural logarithm is multiplied by, under each transform."""
 
@@ -95,7 +97,7 @@ class System:
         # Only the rates are integrated over time, so only they need gates.
         self._scope = self._new_scope(rows.covariates, rows.occasion)
         gated_scope = self._new_scope(rows.covariates, rows.occasion, rows.first_gate)
-        self.rates = [ZERO, *(self._statement("rate", name, ZERO, gated_scope) for name in states)]
+        self.rates = [ZERO, *(self._rate(name, gated_scope) for name in states)]
         self.initial = [graph.state(CLOCK), *(self._statement("initial", name, ZERO) for name in states)]
         self.outputs = [self._output(name, transform) for name, transform in signature.outputs]
         self.gain_places = {name: place for place, name in enumerate(routes.collected, len(self.outputs))}
@@ -168,6 +170,12 @@ class System:
         modifiers = [node for of_state in self.all_modifiers for node in of_state]
         has_gates = any(time is not None for time in self.breakpoints)
         return self.matrix is not None and not has_gates and not self.graph.leaves(modifiers, "state")
+
+    @property
+    def is_quadrature(self) -> bool:
+        """Whether it holds nothing but integrals over the model's own time."""
+        only_integrals = bool(self.state_index) and self.state_index.keys() <= set(self.signature.integrals)
+        return only_integrals and not self.input_rows.defaults
 
     @property
     def has_moving_switch(self) -> bool:
@@ -249,12 +257,31 @@ class System:
     def _output(self, name: str, transform: str | None) -> Node:
         graph = self.graph
         value = self._scope.names[name]
+        if name in self.signature.hazards:
+            return self._finite_at_zero(value)
         if transform is None:
             return value
         value = self._scope.not_negative(value)
         logarithm = graph.mul(graph.apply("log", value), graph.number(LOG_FACTORS[transform]))
         is_zero = graph.apply("lt", graph.absolute(value), graph.number(TINY))
         return graph.select(is_zero, graph.number(-math.inf), logarithm)
+
+    def _rate(self, name: str, scope: Scope) -> Node:
+        graph = self.graph
+        rate = self._statement("rate", name, ZERO, scope)
+        if name not in self.signature.integrals:
+            return rate
+        is_negative = graph.apply("lt", rate, graph.number(-_HAZARD_ROUNDING))
+        return self._finite_at_zero(graph.select(is_negative, graph.number(math.nan), rate))
+
+    def _finite_at_zero(self, hazard: Node) -> Node:
+        """A hazard may be infinite at time 0, where no event happens."""
+        graph = self.graph
+        if CLOCK not in graph.leaves([hazard], "state"):
+            return hazard
+        is_finite = graph.apply("lt", graph.absolute(hazard), graph.number(math.inf))
+        is_at_zero = graph.apply("eq", self._model_time(), ZERO)
+        return graph.select(is_at_zero, graph.select(is_finite, hazard, ZERO), hazard)
 
     def _new_state(self, rate: Node = ZERO, initial: Node = ZERO) -> int:
         self.rates.append(rate)

@@ -12,6 +12,10 @@ OBSERVED_FLOOR = 1e-14
 """For a state in any other output."""
 HIDDEN_FLOOR = 1e-6
 """For a state in no output."""
+INTEGRAL = -1.0
+"""In the place of a floor, it marks a cumulative hazard."""
+LEAST_INTEGRAL = 1e-5
+"""The size below which only the absolute error of a cumulative hazard matters, as that has no unit."""
 
 MOST_POWERS = 40
 """A linear system can be advanced by up to 2^MOST_POWERS of its short steps at once."""

@@ -3,7 +3,7 @@
 from aggdesign.core.compiled import subroutine
 from aggdesign.engine.compiler.scope import CLOCK
 from aggdesign.engine.runtime.lanes import Lanes, absolute, filled, larger, smaller, where
-from aggdesign.engine.runtime.work import GAP_LEFT, STEP_SIZE, Work
+from aggdesign.engine.runtime.work import GAP_LEFT, INTEGRAL, LEAST_INTEGRAL, STEP_SIZE, Work
 
 _CURVED_WEIGHT = 0.1
 """Second derivatives only correct first-order terms, so they may be less exact."""
@@ -40,6 +40,8 @@ def error_ratio(work: Work) -> Lanes:
         rise = (absolute(y_next[state]) - before) * where(before, capped_extrapolation, extrapolation)
         floor = work.floors[state] * work.peaks[state]
         scales[state] = larger(rise, larger(before, floor)) + _LEAST_SCALE
+        if work.floors[state] == INTEGRAL:  # Its rate may fall steeply, so its rise foretells nothing.
+            scales[state] = larger(before, LEAST_INTEGRAL)
 
     if work.stalled:
         largest = filled(0.0)

@@ -19,6 +19,9 @@ def variable_of(output: str, key: str) -> str:
 def argument_statements(typed: Equations, outputs: Mapping[str, Output]) -> Iterator[Statement]:
     """A definition of each further argument, and of the variable of an output that has none of its own."""
     for name, output in outputs.items():
+        if output.form.is_followed and typed.independent == "dose":
+            cause = 'A hazard is followed over time, and cannot be used with independent = "dose"'
+            raise InputError(cause, "Make the dose a covariate of each arm", f"outputs.{name}")
         for key, value in output.arguments.items():
             yield _definition(name, key, value)
         if output.cumulative:

@@ -50,7 +50,7 @@ ERROR_KINDS = {
 }
 """By their keys, in the order of results. Results name them as in `add_var.cp`."""
 
-ERROR_COLUMNS = (*ERROR_KINDS, "adds_sds", "arguments")
+ERROR_COLUMNS = (*ERROR_KINDS, "adds_sds", "arguments", "repeated", "at_samples")
 """The columns of the error table: the error parameters, then the settings that are never estimated."""
 
 _LARGEST_USUAL_PROPORTIONAL_VARIANCE = 1
@@ -107,7 +107,10 @@ class Output(Estimable):
     lloq: Real | None = Field(None, description="Lower limit of quantification, on the natural scale.")
     uloq: Real | None = Field(None, description="Upper limit of quantification, on the natural scale.")
     sd: Argument | None = Field(None, description="Instead of the additive and proportional parts: the SD.")
-    df: Argument | None = Field(None, description="For t: the degrees of freedom.")
+    df: Argument | None = Field(
+        None,
+        description="For t: the degrees of freedom. The error's other keys then give its scale, not its SD.",
+    )
     trials: Argument | None = Field(None, description="For binomial: the trials in each observation.")
     dispersion: Argument | None = Field(
         None, description="For negative-binomial: the variance is mean + dispersion * mean^2."
@@ -134,9 +137,19 @@ class Output(Estimable):
         """Whether it is normal, with additive and proportional errors and at most a lower limit."""
         return self.distribution == "normal" and self.sd is None and self.uloq is None
 
+    @property
+    def is_timed(self) -> bool:
+        """Whether it has events that are seen exactly, so that each subject's records have their own times."""
+        return self.form.is_followed and self.seen == "exactly"
+
     @cached_property
     def arguments(self) -> dict[str, float | str]:
-        """What its distribution reads besides the prediction, in order, by key. Any `sd` is the last."""
+        """What its distribution reads besides the prediction, in order, by key. Any `sd` is the last.
+
+        The integral of a hazard since its last sample is no expression. It holds its place with a 0.
+        """
+        if self.form.is_followed:
+            return {"gain": 0.0}
         given = {"df": self.df, "trials": self.trials, "dispersion": self.dispersion}
         given |= {f"cumulative[{number}]": chance for number, chance in enumerate(self.cumulative or (), 1)}
         given["sd"] = self.sd
@@ -167,6 +180,8 @@ class Output(Estimable):
         row.update(self.error_parameters)
         row["adds_sds"] = float(self.combine == "sd")
         row["arguments"] = len(self.arguments)
+        row["repeated"] = float(self.repeated)
+        row["at_samples"] = float(self.seen == "at-samples")
         return [row[column] for column in ERROR_COLUMNS]
 
     @property
@@ -185,11 +200,13 @@ class Output(Estimable):
     @property
     def has_additive_error(self) -> bool:
         """Whether an observation still varies where the prediction is 0 on the scale of the error."""
-        return bool(self.add)
+        return bool(self.add) or self.sd is not None or not self.form.is_continuous
 
     @property
     def needs_relative_accuracy(self) -> bool:
-        """Whether all its error is proportional, so that even tiny predictions must have their digits."""
+        """Whether all its error may be proportional, so that even tiny predictions must have their digits."""
+        if isinstance(self.sd, str):
+            return self.transform is None
         return self.add is None and self.prop is not None
 
     @property
@@ -210,6 +227,9 @@ class Output(Estimable):
         self._check_keys(("add", "prop"), (*plain_keys, *constants))
         if self.power is not None and self.prop_var is None and self.prop_sd is None:
             raise InputError("power applies to the proportional error", "Add prop_var or prop_sd", "power")
+        if self.autocorrelation and self.sd is not None:
+            fix = "Give the error by add_sd and prop_sd, or remove autocorrelation"
+            raise InputError("autocorrelation cannot be used with sd", fix, "autocorrelation")
         for key, limit in (("lloq", self.lloq), ("uloq", self.uloq)):
             if self.transform and limit is not None and limit <= 0:
                 raise InputError(f"Under a {self.transform} transform {key} must be above 0", place=key)
