@@ -12,9 +12,11 @@ from aggdesign.likelihood.conditional.data_loss import data_loss
 from aggdesign.likelihood.conditional.edge_barrier import UNASSIGNED
 from aggdesign.likelihood.conditional.edges import Edges
 from aggdesign.likelihood.conditional.local_search import LocalSearch, Starts, rows_of, stacked
+from aggdesign.likelihood.conditional.observations import Observations
 from aggdesign.likelihood.conditional.search import LocalModes
 from aggdesign.observation.model import observation_model
 from aggdesign.population.draws import root_and_inverse, spread_points
+from aggdesign.population.population import Population
 
 # In -2 log-likelihood:
 _KEPT_WITHIN = 15.0  # A mode this far above the subject's best has about a two-thousandth of its mass.
@@ -141,25 +143,32 @@ def survey(
 
 def _first_starts(search: LocalSearch, theta: Floats, known_subjects: Ints, known_etas: Floats) -> Starts:
     """The known modes, the typical subject, points spread over the population, and the best of many more."""
-    data = search.observations
-    population = data.population
-    effects = population.effects
+    effects = search.observations.population.effects
     subjects = np.unique(known_subjects)
-    root, _ = root_and_inverse(population.omega(theta))
-    points = _SPREAD * spread_points(_SCREENED_POINTS, effects)
-    etas = points @ root.T
-
-    phi = population.phi(theta, np.broadcast_to(etas, (len(subjects), *etas.shape)))
-    inner = data_loss(data, theta, phi, 0, subjects).value + (points**2).sum(axis=1)
-    best_first = _SPREAD_STARTS + np.argsort(inner[:, _SPREAD_STARTS:], axis=1)
-    screened = etas[best_first[:, :_SCREENED_STARTS]]
-
+    _, etas = _spread_etas(search.observations.population, theta)
+    screened = best_screened(search.observations, theta, subjects, _SCREENED_STARTS)
     shared = np.concatenate([np.zeros((1, effects)), etas[:_SPREAD_STARTS]])
     by_subject = np.concatenate([np.broadcast_to(shared, (len(subjects), *shared.shape)), screened], axis=1)
     return Starts(
         np.concatenate([known_subjects, subjects.repeat(by_subject.shape[1])]),
         np.concatenate([known_etas, by_subject.reshape(-1, effects)]),
     )
+
+
+def best_screened(data: Observations, theta: Floats, subjects: Ints, count: int) -> Floats:
+    """Each subject's best of many etas spread over the population, (subjects, count, effects)."""
+    points, etas = _spread_etas(data.population, theta)
+    phi = data.population.phi(theta, np.broadcast_to(etas, (len(subjects), *etas.shape)))
+    inner = data_loss(data, theta, phi, 0, subjects).value + (points**2).sum(axis=1)
+    best_first = _SPREAD_STARTS + np.argsort(inner[:, _SPREAD_STARTS:], axis=1)
+    return etas[best_first[:, :count]]
+
+
+def _spread_etas(population: Population, theta: Floats) -> tuple[Floats, Floats]:
+    """Points in the population's SDs, and the same as random effects."""
+    root, _ = root_and_inverse(population.omega(theta))
+    points = _SPREAD * spread_points(_SCREENED_POINTS, population.effects)
+    return points, points @ root.T
 
 
 def _with_neighbours(

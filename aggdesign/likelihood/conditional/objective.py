@@ -17,7 +17,12 @@ from aggdesign.likelihood.conditional.batched.search import BatchedSearch
 from aggdesign.likelihood.conditional.correlated import CorrelatedSearch
 from aggdesign.likelihood.conditional.edges import Edges, edge_finder
 from aggdesign.likelihood.conditional.local_search import LocalSearch, Starts, rows_of
-from aggdesign.likelihood.conditional.mode_survey import survey, suspect_several, suspect_worst_fitted
+from aggdesign.likelihood.conditional.mode_survey import (
+    best_screened,
+    survey,
+    suspect_several,
+    suspect_worst_fitted,
+)
 from aggdesign.likelihood.conditional.mode_warnings import mode_warnings
 from aggdesign.likelihood.conditional.observations import Observations
 from aggdesign.likelihood.conditional.search import LocalModes
@@ -160,7 +165,7 @@ class ConditionalObjective(Objective):
         warnings = self.observations.check(theta)
         has_failed = ~np.isfinite(self.modes(theta).ofv)
         if has_failed.any():
-            raise self.observations.failure(int(has_failed.argmax()))
+            raise self.observations.failure(int(has_failed.argmax()), theta)
         return warnings
 
     def walls(self, theta: Floats) -> Floats | None:
@@ -241,6 +246,13 @@ class ConditionalObjective(Objective):
         count = len(self.observations)
         starts = Starts(np.arange(count), np.zeros((count, self.population.effects)))
         self._best = self._modes_from(theta, starts)
+        has_failed = ~np.isfinite(self._best.ofv)
+        if has_failed.any() and self.population.effects and not self.population.model.is_classical:
+            # A typical chance may round to 0 or 1, and yet these subjects' own need not.
+            starts.etas[has_failed] = best_screened(self.observations, theta, starts.subjects[has_failed], 1)[
+                :, 0
+            ]
+            self._best = self._modes_from(theta, starts)
         return self._best
 
     def _edges_at(self, theta: Floats) -> Edges | None:

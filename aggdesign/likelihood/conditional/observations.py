@@ -1,5 +1,6 @@
 """Individual data, laid out for the methods that integrate each subject's own likelihood."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,7 @@ from aggdesign.likelihood.moments.summaries import on_error_scale
 from aggdesign.observation.autocorrelation import Correlation
 from aggdesign.observation.checks import check_arguments, check_observations
 from aggdesign.observation.correlated_normal import CorrelatedData, observed_correlation
+from aggdesign.observation.densities import densities
 from aggdesign.observation.distribution import Ability
 from aggdesign.observation.model import ObservationModel, observation_model
 from aggdesign.population.arguments import PREDICTION, ArgumentSolver, further_of
@@ -69,8 +71,16 @@ class Observations:
 
     @cached_property
     def usual_misfit(self) -> Floats:
-        """For each subject, a chi-squared on one degree a sample that about one in a thousand exceeds."""
-        degrees = np.isfinite(self.values).sum(axis=1)
+        """For each subject, a chi-squared on one degree a sample that about one in a thousand exceeds.
+
+        A response or a score counts for more: its mean deviance is up to twice the log of its categories.
+        """
+        of_outputs = [
+            1.0 if output.form.is_continuous else 2 * math.log(2 + len(output.arguments))
+            for output in self.population.model.outputs.values()
+        ]
+        of_samples = np.array(of_outputs)[self.samples.outputs]
+        degrees = (np.isfinite(self.values) * of_samples[self.schedule_of]).sum(axis=1)
         return degrees + 4 * np.sqrt(2 * degrees) + 4
 
     def correlated(self, model: ObservationModel, subjects: slice | Ints) -> CorrelatedData:
@@ -115,12 +125,33 @@ class Observations:
             check_observations(model, named, part, self.samples.rows(rows), arguments[rows, :width])
             first += len(rows)
 
-    def failure(self, subject: int) -> ComputationError:
+    def failure(self, subject: int, theta: Floats) -> ComputationError:
         """The error to raise where this subject's objective is not finite at the starting values."""
         name = self.data.ids[subject] if self.data.ids else subject + 1
-        return ComputationError(
-            f"The likelihood of subject {name} is not finite at the starting values. Start nearer to the "
-            "data, with a residual error above 0."
+        cause = f"The likelihood of subject {name} is not finite at the starting values"
+        if impossible := self._impossible_outcome(subject, theta):
+            return ComputationError(
+                f"{cause}: {impossible}. Start nearer to the data, or correct the equations."
+            )
+        return ComputationError(f"{cause}. Start nearer to the data, with a residual error above 0.")
+
+    def _impossible_outcome(self, subject: int, theta: Floats) -> str:
+        """In words, the subject's first count, score or event that the typical subject cannot have."""
+        schedule = self.schedule_of[subject]
+        outputs = self.samples.outputs[schedule]
+        values = self.values[subject]
+        phi = self.population.mu(theta)[None]
+        arguments = self.arguments.solve(phi, 0, self.schedule_of[[subject]], strict=False)[0, :, :, 0]
+        model = observation_model(self.population, theta)
+        loss = densities(model, values, self.sides[subject], outputs, arguments, 0).loss
+        is_impossible = ~np.isfinite(loss) & ~self.is_continuous[schedule]
+        if not is_impossible.any():
+            return ""
+        column = int(is_impossible.argmax())
+        name, output = list(self.population.model.outputs.items())[outputs[column]]
+        return (
+            f"{name} is {values[column]:g} at {self.samples.times[schedule, column]:g}, which is impossible "
+            f"with a typical {output.form.variable} of {arguments[column, PREDICTION]:.4g}"
         )
 
 

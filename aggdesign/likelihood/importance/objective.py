@@ -68,7 +68,7 @@ class ImportanceObjective(Objective):
     def __call__(self, theta: Floats) -> Evaluation:
         laplace = self.laplace(theta)
         try:
-            ofv, scores = self._integrals(theta, self.scramble, self.samples)
+            ofv, scores = self.integrals(theta)
         except np.linalg.LinAlgError:
             return Evaluation(math.inf, laplace.gradient, laplace.curvature)
         total = float(ofv.sum()) if np.isfinite(ofv).all() else math.inf
@@ -81,7 +81,11 @@ class ImportanceObjective(Objective):
         """Other subjects get a proposal of their own."""
         if subjects is not None and subjects is not self.laplace.observations.data:
             return self.with_data([subjects]).scores(theta)
-        return self._integrals(theta, self.scramble, self.samples).scores
+        return self.integrals(theta).scores
+
+    def integrals(self, theta: Floats) -> Integrals:
+        """Each subject's objective and scores."""
+        return self._integrals(theta, self.scramble, self.samples)
 
     def with_data(self, data: Sequence[Dataset]) -> "ImportanceObjective":
         """It shares no modes and no proposal with this one."""

@@ -1,35 +1,102 @@
 """`laplace`: each subject's likelihood from the height and the true curvature of its peak."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
+
+from aggdesign.core.arrays import Floats
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.likelihood.conditional.objective import ConditionalObjective
+from aggdesign.likelihood.importance.objective import ImportanceObjective
+from aggdesign.likelihood.integration_error import generalised_inverse, positive_diagonal
 from aggdesign.likelihood.joint import with_summaries
 from aggdesign.likelihood.method import (
     Information,
     InformationOverTimes,
     InformationRequest,
     Integration,
-    Method,
     Objective,
     Stretches,
 )
 from aggdesign.likelihood.methods.aggregate_mc import AGGREGATE_MC
-from aggdesign.likelihood.methods.exact import EXACT
+from aggdesign.likelihood.methods.exact import Exact
 from aggdesign.likelihood.methods.foce import FOCEI
+from aggdesign.likelihood.monte_carlo import with_warnings
+from aggdesign.likelihood.quadrature.objective import QuadratureObjective
 from aggdesign.population.population import Population
-from aggdesign.study import Arm, Model, Output
+from aggdesign.study import Arm, Output
 from aggdesign.study.datasets import Dataset
 
+_MOST_EFFECTS_BY_NODES = 4  # With more, importance sampling is the quicker check.
+_NOTABLE_GAP = 1.0  # in the objective
+_NOTABLE_SHIFT = 0.25  # of an estimate, in its standard errors
+_INFORMATION_OF_EXACT = WarningText(
+    WarningKind.APPROXIMATION,
+    "laplace has no information of its own for this model. This is that of exact, which describes a fit by "
+    "quadrature or saem.",
+)
 
-class Laplace(Method):
-    """NONMEM's LAPLACIAN with interaction, for outputs of every kind."""
 
-    name = "laplace"
-    needs_individuals = True
+class LaplaceObjective(ConditionalObjective):
+    """A conditional objective that warns where the true likelihood is far from it."""
+
+    def check(self, theta: Floats) -> Warnings:
+        """Without the comparison, which says little at starting values."""
+        return *self.check_data(theta), *super().caveats(theta)
+
+    def caveats(self, theta: Floats) -> Warnings:
+        """Those about modes, and one if the true objective differs in its value or in its minimum."""
+        return *super().caveats(theta), *self._disagreement(theta)
+
+    def _disagreement(self, theta: Floats) -> Warnings:
+        own = self(theta)
+        if not (self.population.effects and math.isfinite(own.ofv)):
+            return ()
+        by_nodes = self.population.effects <= _MOST_EFFECTS_BY_NODES
+        method = "quadrature" if by_nodes else "saem"
+        kind = QuadratureObjective if by_nodes else ImportanceObjective
+        reference = kind(self.population, self.observations.parts, Integration())
+        true = reference(theta)
+        if not math.isfinite(true.ofv):
+            text = (
+                f"laplace could not be checked, as the objective of {method} is not finite at these values."
+            )
+            return (WarningText(WarningKind.APPROXIMATION, text),)
+
+        inverse = generalised_inverse(true.curvature)
+        shifts = np.abs(inverse @ (true.gradient - own.gradient)) / np.sqrt(2 * positive_diagonal(inverse))
+        shift = float(shifts.max(initial=0))
+        gap = true.ofv - own.ofv
+        noise = reference.integration_error(theta)
+        is_gap_notable = abs(gap) > _NOTABLE_GAP + (noise.ofv if noise else 0.0)
+        is_shift_notable = shift > _NOTABLE_SHIFT + (noise.estimates if noise else 0.0)
+        if not (is_gap_notable or is_shift_notable):
+            return ()
+        checker = "quadrature" if by_nodes else "importance sampling"
+        text = (
+            f"The Laplace approximation is poor here, and {checker} disagrees: at these values its objective is "
+            f"{abs(gap):.2f} {'higher' if gap > 0 else 'lower'}"
+        )
+        moved = [self.population.names[int(shifts.argmax())]] if is_shift_notable else []
+        if moved:
+            text += f", and it would move {moved[0]} by about {shift:.2g} SE"
+        return (WarningText(WarningKind.APPROXIMATION, f"{text}. Use --method {method}.", moved),)
+
+
+class Laplace(Exact):
+    """NONMEM's LAPLACIAN with interaction (Wang 2007), for outputs of every kind.
+
+    It is quadrature with one node. That is good where each subject's data say much, as counts do, and poor
+    for a few responses with a large variance. So a fit is checked against the true likelihood.
+
+    Its information is that of `focei` for a classical model, and otherwise that of `exact`.
+    """
+
     cost = "conditional"
-    refit_stand_in = "foi"
-    information_options = ("samples", "seed")
+    information_stand_in = None
+    objective_options = ()
 
     def serves(self, output: Output) -> bool:
         """It needs only a density."""
@@ -39,22 +106,27 @@ class Laplace(Method):
         self, population: Population, data: Sequence[Dataset], integration: Integration
     ) -> Objective:
         """Any summaries beside the individual data are fitted by `aggregate-mc`."""
-        of_individuals = partial(ConditionalObjective, population, true_hessian=True)
+        of_individuals = partial(LaplaceObjective, population, true_hessian=True)
         return with_summaries(self.name, data, of_individuals, AGGREGATE_MC, integration)
 
     def information(self, request: InformationRequest, arms: Sequence[Arm]) -> list[Information]:
-        """That of `focei` for a classical model, and otherwise that of `exact`."""
-        return _informing(request.population.model).information(request, arms)
+        """That of `exact` comes with a warning, as the estimates of `laplace` may be less precise."""
+        if request.population.model.is_classical:
+            return FOCEI.information(request, arms)
+        by_arm = super().information(request, arms)
+        if not request.population.effects:  # Nothing is approximated.
+            return by_arm
+        return with_warnings(
+            by_arm, [(*information.warnings, _INFORMATION_OF_EXACT) for information in by_arm]
+        )
 
     def information_over_times(
         self, request: InformationRequest, arm: Arm, span: tuple[float, float], stretches: Stretches = None
     ) -> InformationOverTimes:
         """From the same method as `information`."""
-        return _informing(request.population.model).information_over_times(request, arm, span, stretches)
+        if request.population.model.is_classical:
+            return FOCEI.information_over_times(request, arm, span, stretches)
+        return super().information_over_times(request, arm, span, stretches)
 
 
-def _informing(model: Model) -> Method:
-    return FOCEI if model.is_classical else EXACT
-
-
-LAPLACE = Laplace()
+LAPLACE = Laplace("laplace")
