@@ -27,6 +27,10 @@ class Discrete(Distribution):
     def chance_at_most(self, given: Given, counts: Floats) -> Floats:
         """The chance of an observation of at most each count."""
 
+    def largest(self, given: Given) -> Floats:
+        """The greatest possible observations. They are infinite for a count with no limit."""
+        return np.full(given.predictions.shape, np.inf)
+
     def draw(self, given: Given, sds: Floats, normals: Floats) -> Floats:
         """By bisection, within Cantelli's bounds on the quantile. It is NaN where the SD is."""
         from scipy.special import ndtr

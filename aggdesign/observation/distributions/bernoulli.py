@@ -46,6 +46,10 @@ class Bernoulli(Discrete):
         """It is 1 - p for a 0."""
         return np.where(counts < 1, 1.0 - given.predictions, 1.0)
 
+    def largest(self, given: Given) -> Floats:
+        """It is 1."""
+        return np.ones(given.predictions.shape)
+
     def rules(self, given: Given) -> list[Rule]:
         """The prediction is a probability."""
         return [probability_rule(given.predictions)]

@@ -65,6 +65,10 @@ class Binomial(Discrete):
             failures > 0, betainc(np.maximum(failures, 1), counts + 1, 1 - given.predictions), 1.0
         )
 
+    def largest(self, given: Given) -> Floats:
+        """It is n."""
+        return given.further[_TRIALS]
+
     def rules(self, given: Given) -> list[Rule]:
         """The prediction is a probability, and the trials can be counted."""
         trials = given.further[_TRIALS]

@@ -55,6 +55,10 @@ class Ordered(Discrete):
         """It is that of not reaching the next score."""
         return 1.0 - sum(np.where(counts == step, chance, 0.0) for step, chance in enumerate(given.further))
 
+    def largest(self, given: Given) -> Floats:
+        """It is the number of cumulative chances."""
+        return np.broadcast_to(given.argument_counts, given.predictions.shape)
+
     def rules(self, given: Given) -> list[Rule]:
         """Each chance is a probability, and none is above the one before."""
         is_in_order = (np.diff(given.further, axis=0) <= 0).all(axis=0)
