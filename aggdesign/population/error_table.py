@@ -23,6 +23,7 @@ class OutputTraits(NamedTuple):
     has_lloq: bool
     """Whether it has either limit of quantification."""
     is_autocorrelated: bool
+    has_sd: bool
 
 
 class ErrorTable:
@@ -44,7 +45,13 @@ class ErrorTable:
 
     def __init__(self, outputs: Mapping[str, Output], names: Sequence[str] = ()) -> None:
         self.traits = tuple(
-            OutputTraits(name, output.distribution, _has_limit(output), bool(output.autocorrelation))
+            OutputTraits(
+                name,
+                output.distribution,
+                _has_limit(output),
+                bool(output.autocorrelation),
+                output.sd is not None,
+            )
             for name, output in outputs.items()
         )
         self._outputs = tuple(outputs.values())
@@ -78,6 +85,11 @@ class ErrorTable:
     def upper_limits(self) -> Floats:
         """Each one's upper limit, or inf."""
         return np.array([_scaled(output, output.uloq, math.inf) for output in self._outputs])
+
+    @cached_property
+    def has_sd(self) -> Bools:
+        """Whether each output states its `sd`."""
+        return np.array([traits.has_sd for traits in self.traits])
 
     @cached_property
     def is_transformed(self) -> Bools:

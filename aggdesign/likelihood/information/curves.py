@@ -1,10 +1,12 @@
 """A model's predictions for given subjects, as functions of time."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from aggdesign.core.arrays import Floats
+from aggdesign.engine.predictor import Solver
 from aggdesign.likelihood.information.grid import Grid, breaks_of, refined_grid
 from aggdesign.likelihood.method import Stretches
 from aggdesign.observation.model import observation_model
@@ -13,26 +15,39 @@ from aggdesign.study import Arm
 
 _SOLVER_TOLERANCE = 1e-8
 
+Solve = Callable[[Solver, Floats, int], Floats]
+"""From a solver, phi and an order to (subjects, samples, ..., components), with NaN where the model fails."""
 
-def solutions_at(population: Population, arm: Arm, phi: Floats, times: Floats, order: int) -> Floats:
+
+def predictions(solver: Solver, phi: Floats, order: int) -> Floats:
+    """The usual `Solve`, which gives no further arguments."""
+    return solver.solve(phi, order=order, strict=False)
+
+
+def solutions_at(
+    population: Population, arm: Arm, phi: Floats, times: Floats, order: int, solve: Solve = predictions
+) -> Floats:
     """Every output at every time, for the subjects in `phi` under the arm's doses.
 
     An output that the arm collects has, at any time, the value of the collection that is the next to end.
 
     Returns:
         (subjects, outputs, times, components), with derivatives up to `order`. NaN where the model fails.
+        Any axis of arguments that `solve` gives comes before the last.
     """
     outputs = population.outputs
     if arm.collections:
-        return _with_collections(population, arm, phi, times, order)
+        return _with_collections(population, arm, phi, times, order, solve)
     sampled_outputs = [name for name in outputs for _ in times]
     schedule = arm.schedule_at(sampled_outputs, times.tolist() * len(outputs))
     solver = population.predictor.bind((schedule,), tolerance=_SOLVER_TOLERANCE)
-    solutions = solver.solve(phi, order=order, strict=False)
-    return solutions.reshape(len(phi), len(outputs), len(times), -1)
+    solutions = solve(solver, phi, order)
+    return solutions.reshape(len(phi), len(outputs), len(times), *solutions.shape[2:])
 
 
-def _with_collections(population: Population, arm: Arm, phi: Floats, times: Floats, order: int) -> Floats:
+def _with_collections(
+    population: Population, arm: Arm, phi: Floats, times: Floats, order: int, solve: Solve
+) -> Floats:
     """Each collection is solved once, as it is. A collected output is never sampled at one time."""
     outputs: list[str] = []
     sampled: list[float] = []
@@ -49,7 +64,7 @@ def _with_collections(population: Population, arm: Arm, phi: Floats, times: Floa
         sampled += of_output
         starts += [arm.collections.get((name, time)) for time in of_output]
     solver = population.predictor.bind((arm.schedule_at(outputs, sampled, starts),), _SOLVER_TOLERANCE)
-    return solver.solve(phi, order=order, strict=False)[:, np.array(columns)]
+    return solve(solver, phi, order)[:, np.array(columns)]
 
 
 def model_grid(
@@ -62,6 +77,7 @@ def model_grid(
     tolerance: float = 1e-6,
     most_nodes: int = 200_000,
     stretches: Stretches = None,
+    solve: Solve = predictions,
 ) -> tuple[Grid, Floats]:
     """A grid of times on which these subjects' curves in these arms can be interpolated.
 
@@ -76,20 +92,27 @@ def model_grid(
         most_nodes: Where refining stops all the same.
         stretches: The only parts of the span that the grid must cover, if not all. It covers the end of
             every collection in any case.
+        solve: Gives the curves, if they are more than the predictions. The grid is refined for each.
 
     Returns:
-        The grid, and the solutions on it: (arms, subjects, outputs, nodes, components).
+        The grid, and the solutions on it: (arms, subjects, outputs, nodes, ..., components).
     """
+    arguments: tuple[int, ...] = ()  # the length of that axis, if there is one
+    if solve is not predictions:
+        arguments = solutions_at(population, arms[0], phi[:1], np.array(span[1:]), order, solve).shape[3:-1]
 
     def curves(times: Floats) -> Floats:
-        solutions = np.concatenate([solutions_at(population, arm, phi, times, order) for arm in arms])
-        return solutions.reshape(-1, *solutions.shape[2:])
+        solutions = np.concatenate([solutions_at(population, arm, phi, times, order, solve) for arm in arms])
+        return np.moveaxis(solutions, 2, -2).reshape(-1, len(times), solutions.shape[-1])
 
     least_sds = np.sqrt(observation_model(population, theta).constant_variances())
-    floors = np.tile(least_sds, len(arms) * len(phi))
+    floors = np.tile(least_sds, len(arms) * len(phi)).repeat(math.prod(arguments))
     breaks = [time for arm in arms for time in breaks_of(arm.schedule)]
     if ends := sorted({end for _, end in arms[0].collections}):
         breaks += ends
         stretches = [*(stretches or [span]), *zip(ends, ends, strict=True)]
     grid, solutions = refined_grid(curves, span, breaks, floors, tolerance, most_nodes, stretches)
-    return grid, solutions.reshape(len(arms), len(phi), len(population.outputs), *solutions.shape[1:])
+    solutions = solutions.reshape(
+        len(arms), len(phi), len(population.outputs), *arguments, *solutions.shape[1:]
+    )
+    return grid, np.moveaxis(solutions, -2, 3)

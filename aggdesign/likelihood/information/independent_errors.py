@@ -44,7 +44,7 @@ def weighted_information(linearisation: Linearisation, linear: Linear, weights: 
     population = linearisation.population
     size = len(linearisation.theta)
     count, width = linear.vectors.shape[1:]
-    if linearisation.full:
+    if linearisation.full or linearisation.has_sds:
         first_residual = 0
     elif linearisation.interaction:
         first_residual = population.typical

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
 from aggdesign.core.progress import with_progress
 from aggdesign.core.warnings import Warnings
 from aggdesign.likelihood.information.censoring import patterns
@@ -13,21 +14,40 @@ from aggdesign.likelihood.information.independent_errors import weighted_informa
 from aggdesign.likelihood.information.sharpening import sharpened
 from aggdesign.likelihood.method import Information, InformationRequest
 from aggdesign.likelihood.moments.gaussian import information_in
-from aggdesign.likelihood.moments.linearisation import Linear, Linearisation
+from aggdesign.likelihood.moments.linearisation import Linear, Linearisation, predictions_in
+from aggdesign.likelihood.moments.stated_sd import refuse_random_sds
 from aggdesign.likelihood.monte_carlo import SCRAMBLES, ScrambledInformation
+from aggdesign.observation.distribution import Ability, distribution_named
+from aggdesign.population.arguments import PREDICTION
 from aggdesign.population.covariates.rule import FINE, Detail
 from aggdesign.population.draws import matrix_root, normal_draws
 from aggdesign.population.samples import Samples
 from aggdesign.population.strata import Strata
-from aggdesign.study import Arm
+from aggdesign.study import Arm, Model, Output
 
 _SURELY_HAS_VARIANCE = 1e-100  # A prediction this large has a proportional error that is not 0.
 _UNIT_WEIGHT = np.ones(1)
 _FEWEST_DRAWS_A_STRATUM = 16
 
 
+def can_be_linearised(output: Output) -> bool:
+    """Whether its error is normal, so that a linearised model's likelihood needs only two moments."""
+    return Ability.NORMAL_MOMENTS in distribution_named(output.distribution).abilities
+
+
+def check_linearisable(model: Model) -> None:
+    """Refuse a model whose information the linearised one does not give."""
+    for name, output in model.outputs.items():
+        if not can_be_linearised(output):
+            cause = f"Linearised information cannot take the {output.distribution} distribution of {name}"
+            raise InputError(cause, "Use the method exact", "method")
+    refuse_random_sds(model)
+
+
 def linearisation_for(request: InformationRequest, interaction: bool) -> Linearisation:
     """The linearised model whose information is requested."""
+    if request.population.has_arguments:
+        check_linearisable(request.population.model)
     full = request.fim == "full"
     return Linearisation(request.population, request.theta, full, interaction)
 
@@ -55,8 +75,8 @@ def mean_information(
 
     Args:
         linearisation: The model at the values that are taken as true.
-        solution: Predictions with their sensitivities, (designs × draws, samples, components), with all the
-            draws of one design together.
+        solution: From `Linearisation.solve`, (designs × draws, samples, ...), with all the draws of one
+            design together.
         samples: A row for each design.
         etas: The random effects of the draws, (draws, effects). None for the typical subject alone.
         bases: The solution whose predictions set the residual variance, if not `solution`. It may have
@@ -75,18 +95,20 @@ def mean_information(
         # What is quantified lies above the limit, and has at least the error of that level.
         bases = (solution if bases is None else bases).copy()
         lloq = population.limits[outputs].repeat(len(bases) // designs, axis=0)
-        bases[:, :, 0] = np.maximum(bases[:, :, 0], lloq)
+        levels = bases[:, :, 0] if bases.ndim == 3 else bases[:, :, PREDICTION, 0]
+        np.maximum(levels, lloq, out=levels)
     linear = linearisation.of(solution, outputs, etas, bases)
     if not (population.censored or population.autocorrelated):
         return weighted_information(linearisation, linear, weights, designs)
 
     samples = samples.rows(np.repeat(np.arange(designs), draws))
-    predictions = solution[:, :, 0]
-    # A drawn subject's random effects are given, so only the residual error can take a sample below a limit.
-    variances = linear.residual_variance[:, 0] if etas is not None else _variances(linearisation, linear)
+    predictions = predictions_in(solution)[:, :, 0]
+    # A drawn subject's random effects are given, so only the residual error can take a sample past a limit.
+    residual = linear.residual_variance[:, 0]
+    variances = residual if etas is not None else _variances(linearisation, linear)
     size = len(linearisation.theta)
     total = np.zeros((designs, size, size))
-    censoring = patterns(population, linearisation.theta, predictions, variances, samples.outputs)
+    censoring = patterns(population, linearisation.theta, predictions, variances, samples.outputs, residual)
     weights = np.resize(weights, len(solution))
     for quantified, chance in censoring:
         if population.autocorrelated:
@@ -127,16 +149,16 @@ def _at_typical(linearisation: Linearisation, arms: Sequence[Arm], detail: Detai
 
 
 def _typical_solution(linearisation: Linearisation, design: Strata, order: int) -> Floats:
-    """The typical subject of each stratum, (strata, samples, components)."""
+    """The typical subject of each stratum, (strata, samples, ...)."""
     count = len(design.arms)
     phi = linearisation.population.mu(linearisation.theta)[None].repeat(count, axis=0)
-    return design.solver.solve(phi, order, np.arange(count))
+    return linearisation.solve(design.solver, phi, order, np.arange(count))
 
 
 def _typical_warnings(linearisation: Linearisation, design: Strata, solution: Floats) -> list[Warnings]:
     """Each arm's warnings. The variances are worked out only where one of them could be 0."""
     theta = linearisation.theta
-    if np.abs(solution[:, :, 0]).min() > _SURELY_HAS_VARIANCE and solution.min() > -np.inf:
+    if np.abs(predictions_in(solution)[:, :, 0]).min() > _SURELY_HAS_VARIANCE and solution.min() > -np.inf:
         return design.caveats(theta)
     linear = linearisation.of(solution, design.samples.outputs)
     return design.warnings(theta, _variances(linearisation, linear))
@@ -175,7 +197,7 @@ class DrawnSubjectsInformation:
         linearisation = self.linearisation
         stratum = slice(row, row + 1)
         phi = linearisation.population.phi(linearisation.theta, etas)
-        solution = self.design.solver.solve(phi, 2, np.full(len(etas), row))
+        solution = linearisation.solve(self.design.solver, phi, 2, np.full(len(etas), row))
         bases = None if linearisation.interaction else self.typical[stratum]
         return mean_information(linearisation, solution, self.design.samples.rows(stratum), etas, bases)[0]
 

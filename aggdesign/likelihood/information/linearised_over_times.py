@@ -1,11 +1,12 @@
 """The information in the linearised model as a function of the sampling times, for a search."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
-from aggdesign.likelihood.information.curves import model_grid, solutions_at
+from aggdesign.likelihood.information.curves import Solve, model_grid, predictions, solutions_at
 from aggdesign.likelihood.information.grid import Grid
 from aggdesign.likelihood.information.linearised import draws_a_stratum, mean_information
 from aggdesign.likelihood.method import Stretches
@@ -22,6 +23,7 @@ _GRID_ENTRIES = 3 * 10**7
 _FEWEST_NODES = 200
 _MOST_NODES = 4000
 _GRID_TOLERANCE = 1e-4
+_ARGUMENTS_WITH_SD = 4  # about: the prediction, the SD and two terms of the variance
 _PROBES = 9  # the subjects that it is refined for: the typical one and the first few draws
 
 
@@ -57,6 +59,9 @@ class LinearisedOverTimes:
         shares, arms = zip(*strata(population.nominal, arm, COARSE), strict=True)
         self.strata = len(arms)
         self._is_reduced = is_reduced(population.nominal, arm)
+        self._solve: Solve = (
+            partial(linearisation.solve, strict=False) if linearisation.has_sds else predictions
+        )
         self.grid: Grid
         if etas is None:
             draws = self.subjects = 1
@@ -70,8 +75,8 @@ class LinearisedOverTimes:
             self.etas = np.resize(etas, (self.strata * draws, etas.shape[1]))
             self.grid, solution = self._of_draws(self.etas, arms, span, stretches)
         self.shares = np.repeat(shares, draws) / draws
-        _, _, outputs, nodes, self.components = solution.shape
-        self.values = np.ascontiguousarray(solution.transpose(2, 3, 0, 1, 4)).reshape(outputs, nodes, -1)
+        _, _, outputs, nodes, *self._sample_shape = solution.shape
+        self.values = np.ascontiguousarray(np.moveaxis(solution, (2, 3), (0, 1))).reshape(outputs, nodes, -1)
 
     def _of_typical(
         self, arms: Sequence[Arm], span: tuple[float, float], stretches: Stretches
@@ -82,9 +87,13 @@ class LinearisedOverTimes:
         order = self.linearisation.order
         phi = population.mu(theta)[None]
         if not self._is_reduced:
-            return model_grid(population, theta, arms, phi, span, order, stretches=stretches)
+            return model_grid(
+                population, theta, arms, phi, span, order, stretches=stretches, solve=self._solve
+            )
         most_nodes = max(self._room(order) // 10, _MOST_NODES)
-        return model_grid(population, theta, arms, phi, span, order, _GRID_TOLERANCE, most_nodes, stretches)
+        return model_grid(
+            population, theta, arms, phi, span, order, _GRID_TOLERANCE, most_nodes, stretches, self._solve
+        )
 
     def _of_draws(
         self, etas: Floats, arms: Sequence[Arm], span: tuple[float, float], stretches: Stretches
@@ -98,10 +107,10 @@ class LinearisedOverTimes:
         most_nodes = min(max(self._room(order), _FEWEST_NODES), _MOST_NODES)
         probes = phi[0, :_PROBES]
         grid, _ = model_grid(
-            population, theta, arms, probes, span, order, _GRID_TOLERANCE, most_nodes, stretches
+            population, theta, arms, probes, span, order, _GRID_TOLERANCE, most_nodes, stretches, self._solve
         )
         solutions = [
-            solutions_at(population, arm, of_stratum, grid.times, order)
+            solutions_at(population, arm, of_stratum, grid.times, order, self._solve)
             for arm, of_stratum in zip(arms, phi, strict=True)
         ]
         return grid, np.array(solutions)
@@ -110,6 +119,8 @@ class LinearisedOverTimes:
         """The nodes at which memory can hold every curve."""
         population = self.linearisation.population
         components = len(population.signature.components(order))
+        if self.linearisation.has_sds:
+            components *= _ARGUMENTS_WITH_SD
         return _GRID_ENTRIES // (self.strata * self.subjects * len(population.outputs) * components)
 
     def __call__(self, outputs: Ints, times: Floats) -> Floats:
@@ -136,12 +147,14 @@ class LinearisedOverTimes:
         """
         interpolated = self.grid.interpolate(self.values, outputs, times)
         if self.strata == self.subjects == 1:
-            return interpolated, None
-        by_sample = interpolated.reshape(*times.shape, self.strata, self.subjects, self.components)
+            return interpolated.reshape(*times.shape, *self._sample_shape), None
+        by_sample = interpolated.reshape(*times.shape, self.strata, self.subjects, -1)
         by_subject = by_sample.transpose(0, 2, 3, 1, 4)
 
         def rows(subjects: slice) -> Floats:
-            return np.ascontiguousarray(by_subject[:, :, subjects]).reshape(-1, len(outputs), self.components)
+            return np.ascontiguousarray(by_subject[:, :, subjects]).reshape(
+                -1, len(outputs), *self._sample_shape
+            )
 
         typical = slice(0, 1)
         if self.etas is None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from aggdesign.likelihood.information.linearised import at_typical, linearisation_for
+from aggdesign.likelihood.information.linearised import at_typical, can_be_linearised, linearisation_for
 from aggdesign.likelihood.information.linearised_over_times import LinearisedOverTimes
 from aggdesign.likelihood.method import (
     Information,
@@ -15,9 +15,10 @@ from aggdesign.likelihood.method import (
 )
 from aggdesign.likelihood.moments.first_order import FirstOrderRule
 from aggdesign.likelihood.moments.objective import MomentObjective
+from aggdesign.likelihood.moments.stated_sd import refuse_random_sds
 from aggdesign.likelihood.moments.summaries import is_censored, summarise_trial
 from aggdesign.population.population import Population
-from aggdesign.study import Arm, Model
+from aggdesign.study import Arm, Model, Output
 from aggdesign.study.datasets import Dataset, IndividualData
 
 
@@ -43,6 +44,15 @@ class FirstOrder(Method):
         self.name = name
         self.interaction = interaction
 
+    def serves(self, output: Output) -> bool:
+        """It takes normal errors. Two moments say nothing of the tails of any other."""
+        return can_be_linearised(output)
+
+    def check(self, model: Model) -> None:
+        """It also refuses a random effect that bears only on an `sd`."""
+        super().check(model)
+        refuse_random_sds(model)
+
     def data_from(self, model: Model, trial: IndividualData) -> list[Dataset]:
         """The whole trial, unless its subjects with censored values must be set apart."""
         return [summarise_trial(model, trial) if is_censored(trial) else trial]
@@ -51,6 +61,8 @@ class FirstOrder(Method):
         self, population: Population, data: Sequence[Dataset], integration: Integration
     ) -> Objective:
         """The normal likelihood of the linearised means and covariances."""
+        if population.has_arguments:
+            self.check(population.model)
         return MomentObjective(FirstOrderRule(population, self.interaction), data, self.name)
 
     def information(self, request: InformationRequest, arms: Sequence[Arm]) -> list[Information]:

@@ -1,9 +1,9 @@
 """The M3 method for a subject whose observations are jointly normal, with the predicted moments.
 
-Their likelihood is the density of what was measured, times the chance that the rest then lie below their
-limits. Expectation propagation gives that chance: each limit is
-replaced by an observation with an error of its own. It is exact for one censored value, and close for more.
-With those stand-ins held fixed, the gradient is that of an ordinary normal likelihood.
+Their likelihood is the density of what was measured, times the chance that the rest then lie beyond their
+limits. Expectation propagation gives that chance: each limit is replaced by an observation with an error of
+its own. It is exact for one censored value, and close for more. With those stand-ins held fixed, the gradient
+is that of an ordinary normal likelihood.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.compiled import kernel, subroutine
 from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.core.normal_tail import log_cdf
@@ -35,7 +35,8 @@ class _Scratch(NamedTuple):
         shift: Its other coefficient.
         log_scale: The logarithm of the constant that makes its integral the limit's chance.
         column: A copy of one column of `covariance`.
-        sds: The predicted ones, or 0 for a sample that is left out.
+        sds: The predicted ones, or 0 for a sample that is left out. That of a sample above its limit
+            is negative, which turns it into one below.
     """
 
     covariance: Floats
@@ -48,7 +49,7 @@ class _Scratch(NamedTuple):
 
 
 def censored_terms(
-    moments: Moments, rows: Ints, residuals: Floats, is_below: Bools, sums: int = 1
+    moments: Moments, rows: Ints, residuals: Floats, sides: Ints, sums: int = 1
 ) -> GaussianTerms:
     """The objective, its gradient and the information, of single subjects.
 
@@ -57,7 +58,7 @@ def censored_terms(
         rows: (subjects,): the row of the moments of each.
         residuals: (subjects, samples): the value or the limit less the predicted mean, or NaN to leave a
             sample out.
-        is_below: (subjects, samples): whether the observation is only known to lie below its limit.
+        sides: (subjects, samples): as `IndividualData.sides`.
         sums: The subjects are added up in so many equal runs.
     """
     subjects, width = residuals.shape
@@ -65,7 +66,7 @@ def censored_terms(
     stand_ins = residuals.copy()
     ofv = np.empty(subjects)
     scratch = _Scratch(np.empty((width, width)), *np.empty((len(_Scratch._fields) - 1, width)))
-    _replace_limits(own.variance, stand_ins, is_below, ofv, scratch)
+    _replace_limits(own.variance, stand_ins, sides, ofv, scratch)
     normal = terms(own, np.arange(subjects), np.ones(subjects), stand_ins, None, sums)
     total = ofv.reshape(sums, -1).sum(axis=1)
     return normal._replace(ofv=np.where(np.isfinite(normal.ofv + total), total, math.inf))
@@ -73,32 +74,34 @@ def censored_terms(
 
 @kernel
 def _replace_limits(
-    variances: Floats, residuals: Floats, is_below: Bools, ofv: Floats, work: _Scratch
+    variances: Floats, residuals: Floats, all_sides: Ints, ofv: Floats, work: _Scratch
 ) -> None:
     """Fill in each subject's objective. Put the stand-ins in `residuals`, and their errors in `variances`."""
     for subject in range(len(ofv)):
         variance = variances[subject]
         residual = residuals[subject]
-        below = is_below[subject]
-        _standardise(variance, residual, work)
-        ofv[subject] = _take_in_measured(below, work) - 2.0 * _take_in_limits(below, work)
+        sides = all_sides[subject]
+        _standardise(variance, residual, sides, work)
+        ofv[subject] = _take_in_measured(sides, work) - 2.0 * _take_in_limits(sides, work)
         for i in range(len(residual)):
-            if not below[i]:
+            if not sides[i]:
                 continue
             if work.precision[i] > _LEAST_PRECISION:
                 residual[i] += work.sds[i] * work.shift[i] / work.precision[i]
                 variance[i, i] += variance[i, i] / work.precision[i]
-            elif residual[i] > 0 or work.sds[i] > 0:  # It is sure to be below its limit.
+            elif sides[i] * residual[i] > 0 or work.sds[i] != 0:  # It is sure to be beyond its limit.
                 residual[i] = math.nan
 
 
 @subroutine
-def _standardise(variance: Floats, residual: Floats, work: _Scratch) -> None:
+def _standardise(variance: Floats, residual: Floats, sides: Ints, work: _Scratch) -> None:
     """Start the scratch afresh, from the predicted moments."""
     sds = work.sds
     for i in range(len(residual)):
         is_kept = math.isfinite(residual[i]) and variance[i, i] >= LEAST_VARIANCE
         sds[i] = math.sqrt(variance[i, i]) if is_kept else 0.0
+        if sides[i] < 0:
+            sds[i] = -sds[i]
         work.mean[i] = -residual[i] / sds[i] if is_kept else 0.0
         work.precision[i] = 0.0
         work.shift[i] = 0.0
@@ -106,15 +109,15 @@ def _standardise(variance: Floats, residual: Floats, work: _Scratch) -> None:
     for i in range(len(residual)):
         for j in range(len(residual)):
             scale = sds[i] * sds[j]
-            work.covariance[i, j] = variance[i, j] / scale if scale > 0 else 0.0
+            work.covariance[i, j] = variance[i, j] / scale if scale != 0 else 0.0
 
 
 @subroutine
-def _take_in_measured(below: Bools, work: _Scratch) -> float:
+def _take_in_measured(sides: Ints, work: _Scratch) -> float:
     """Condition on each measured value in turn, and give their -2 log-likelihood."""
     ofv = 0.0
-    for i in range(len(below)):
-        if work.sds[i] > 0 and not below[i]:
+    for i in range(len(sides)):
+        if work.sds[i] != 0 and not sides[i]:
             variance = work.covariance[i, i]
             mean = work.mean[i]
             ofv += math.log(variance * work.sds[i] ** 2) + mean * mean / variance
@@ -123,13 +126,13 @@ def _take_in_measured(below: Bools, work: _Scratch) -> float:
 
 
 @subroutine
-def _take_in_limits(below: Bools, work: _Scratch) -> float:
-    """Renew the stand-ins in turn until they settle, and give the log chance of lying below every limit."""
+def _take_in_limits(sides: Ints, work: _Scratch) -> float:
+    """Renew the stand-ins in turn until they settle, and give the log chance of lying beyond every limit."""
     log_chance = 0.0
     for _ in range(_MOST_SWEEPS):
         change = 0.0
-        for i in range(len(below)):
-            if work.sds[i] > 0 and below[i]:
+        for i in range(len(sides)):
+            if work.sds[i] != 0 and sides[i]:
                 variance = work.covariance[i, i]
                 mean = work.mean[i]
                 precision_gain, shift_gain = _renew_stand_in(i, work)
@@ -139,7 +142,7 @@ def _take_in_limits(below: Bools, work: _Scratch) -> float:
                 change += abs(precision_gain) * variance + abs(shift_gain) * math.sqrt(variance)
         if not change > _SETTLED:
             break
-    for i in range(len(below)):
+    for i in range(len(sides)):
         log_chance += work.log_scale[i]
     return log_chance
 

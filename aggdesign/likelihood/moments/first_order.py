@@ -7,7 +7,7 @@ import numpy as np
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.engine.predictor import Solver
 from aggdesign.likelihood.moments.gaussian import Moments
-from aggdesign.likelihood.moments.linearisation import Linearisation
+from aggdesign.likelihood.moments.linearisation import Linearisation, predictions_in
 from aggdesign.likelihood.moments.objective import MomentRule
 from aggdesign.population.population import Population
 from aggdesign.population.samples import samples_for
@@ -34,10 +34,10 @@ class FirstOrderRule(MomentRule):
         phi = self.population.mu(theta)[None]
         if len(rows) != 1:
             phi = phi.repeat(len(rows), axis=0)
-        solution = solver.solve(phi, linearisation.order, rows, strict=strict)
+        solution = linearisation.solve(solver, phi, linearisation.order, rows, strict)
         samples = samples_for(solver)
         if len(rows) != 1 or len(samples.sizes) != 1:
             samples = samples.rows(rows)
-        mean = np.ascontiguousarray(solution[:, :, 0])
+        mean = np.ascontiguousarray(predictions_in(solution)[:, :, 0])
         linear = linearisation.of(solution, samples.outputs)
         return linearisation.moments(mean, linear, samples)

@@ -5,18 +5,30 @@ that form makes the information cost far less than dense matrices would.
 """
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.compiled import kernel
+from aggdesign.engine.predictor import Solver
 from aggdesign.engine.runtime.lanes import call
 from aggdesign.likelihood.moments.gaussian import Moments, add_residual_error
-from aggdesign.observation.model import observation_model
+from aggdesign.likelihood.moments.stated_sd import (
+    independent_parts,
+    is_impossible,
+    only_in_sds,
+    solve_with_terms,
+)
+from aggdesign.observation.checks import check_arguments
+from aggdesign.observation.model import ObservationModel, observation_model
 from aggdesign.observation.terms import KINDS, CompiledModels, open_terms, terms_at
+from aggdesign.population.arguments import PREDICTION, ArgumentSolver
+from aggdesign.population.error_table import ErrorTable
 from aggdesign.population.population import NO_PARTNER, Population
-from aggdesign.population.samples import NO_OUTPUT, Samples
+from aggdesign.population.samples import NO_OUTPUT, Samples, samples_for
+from aggdesign.study import Output
 
 _AT_ZERO = np.zeros((1, 0))
 
@@ -62,7 +74,8 @@ class Linearisation:
     Args:
         population: The model.
         theta: Its parameters, on their natural scale.
-        full: Whether the covariances are taken to depend on the typical values.
+        full: Whether the covariances are taken to depend on the typical values. They always depend on those
+            that bear only on an `sd`, which are error parameters in all but name.
         interaction: Whether the residual variance is averaged over the linearised random effects.
 
     Attributes:
@@ -70,6 +83,8 @@ class Linearisation:
             u, or `NO_PARTNER` if u comes of second derivatives.
         order: The derivatives that solutions must have.
         vectors: How many `Linear.vectors` a row has.
+        has_sds: Whether any output states its `sd`. Solutions then have an axis of arguments before that of
+            their components, as `solve` gives them.
     """
 
     def __init__(self, population: Population, theta: Floats, full: bool, interaction: bool) -> None:
@@ -79,7 +94,11 @@ class Linearisation:
         self.interaction = interaction
         self.omega = population.omega(theta)
         self.terms = population.full_terms if full else population.omega_terms
-        self.order = 2 if full and population.effects else 1
+        self.has_sds = population.has_arguments and all(
+            tuple(output.arguments) in ((), ("sd",)) for output in population.model.outputs.values()
+        )
+        needs_bends = full or (interaction and self.has_sds)
+        self.order = 2 if needs_bends and population.effects else 1
         self.vectors = population.effects + population.typical + len(self.terms)
         self._model = observation_model(population, theta)
         self._layout = _Layout(
@@ -92,28 +111,53 @@ class Linearisation:
             population.between_subjects if interaction else 0,
         )
 
+    def solve(
+        self, solver: Solver, phi: Floats, order: int, schedule_of: Ints | None = None, strict: bool = True
+    ) -> Floats:
+        """The solutions that `of` takes. If `strict`, an `sd` that is not above 0 is refused too."""
+        if not self.has_sds:
+            return solver.solve(phi, order, schedule_of, strict=strict)
+        population = self.population
+        if schedule_of is None:
+            schedule_of = np.zeros(len(phi), np.int64)
+        if self.interaction:
+            arguments = solve_with_terms(population, solver, phi, order, schedule_of, strict)
+        else:
+            arguments = ArgumentSolver(population, solver).solve(phi, order, schedule_of, strict=strict)
+        if strict:
+            model = population.model
+            named = list(model.outputs.items())
+            samples = samples_for(solver).rows(schedule_of)
+            check_arguments(self._model, named, samples, arguments[..., 0], independent=model.independent)
+        return arguments
+
     def of(
         self, solutions: Floats, outputs: Ints, etas: Floats | None = None, bases: Floats | None = None
     ) -> Linear:
         """The model linearised at each of these solutions.
 
         Args:
-            solutions: (rows, samples, components).
+            solutions: (rows, samples, components), or as `solve` gives them.
             outputs: Each sample's output. Equal runs of the solutions share a row.
             etas: Where the model was linearised, if not at 0. The solutions take their rows in turn.
             bases: The solutions whose predictions set the residual variance, if not the same. Equal runs of
                 the solutions share a row.
         """
-        rows, samples = solutions.shape[:2]
-        vectors = np.zeros((rows, self.vectors, samples))
-        residual = np.zeros((rows, 1 + len(self.theta), samples))
         if bases is None:
             bases = solutions
         if etas is None:
             etas = _AT_ZERO
-        models = self._model.compiled_variance()
-        _linearise(solutions, bases, etas, outputs, self._layout, models, vectors, residual)
-        return Linear(vectors, residual)
+        if solutions.ndim == 3:
+            return _linear(
+                solutions, bases, etas, outputs, self._layout, self._model.compiled_variance(), self.theta
+            )
+        # The kernel leaves the arguments at 0, so an output with an sd gets no variance from it.
+        models = self._model.compiled_variance(with_arguments=self.has_sds)
+        predictions = predictions_in(solutions)
+        linear = _linear(predictions, predictions_in(bases), etas, outputs, self._layout, models, self.theta)
+        if self.has_sds:
+            linear.residual_variance[...] += self._stated_variance(solutions, bases, outputs)
+        return linear
 
     def moments(self, mean: Floats, linear: Linear, samples: Samples) -> Moments:
         """The linearised model as dense matrices, about this `mean` (rows, samples)."""
@@ -131,6 +175,56 @@ class Linearisation:
         if is_independent:
             return moments
         return add_residual_error(moments, population, self.theta, samples, linear.residual_variance[:, None])
+
+    def _stated_variance(self, solutions: Floats, bases: Floats, outputs: Ints) -> Floats:
+        """`Linear.residual_variance` of the outputs that state their `sd`, and 0 for the others."""
+        population = self.population
+        rows, _, _, components = solutions.shape
+        sds, signs = independent_parts(bases, population)
+        sds, signs = (array.repeat(rows // len(bases), axis=0) for array in (sds, signs))
+        signs[is_impossible(solutions)] = np.nan
+        has_sd = population.error_table.has_sd[outputs] & (outputs != NO_OUTPUT)
+        counts = has_sd.repeat(rows // len(outputs), axis=0) & (solutions[:, :, PREDICTION, 0] != -np.inf)
+
+        terms = population.full_terms if self.interaction else population.omega_terms
+        layout = self._layout._replace(terms=terms, full=True)
+        flat = sds.reshape(rows, -1, components)
+        one_output = np.zeros((1, flat.shape[1]), np.int64)
+        models = _unit_proportional_error().compiled_variance()
+        of_parts = _linear(flat, flat, _AT_ZERO, one_output, layout, models, self.theta).residual_variance
+        residual = np.einsum("raip,rip->rai", of_parts.reshape(rows, -1, *signs.shape[1:]), signs)
+        if not self.full:
+            of_errors = only_in_sds(population.model)
+            residual[
+                :, [1 + a for a in range(population.typical) if population.names[a] not in of_errors]
+            ] = 0.0
+        return np.where(counts[:, None], residual, 0.0)
+
+
+def predictions_in(solutions: Floats) -> Floats:
+    """(rows, samples, components), from what `Linearisation.solve` gives."""
+    return solutions if solutions.ndim == 3 else np.ascontiguousarray(solutions[:, :, PREDICTION])
+
+
+@cache
+def _unit_proportional_error() -> ObservationModel:
+    return ObservationModel(ErrorTable({"sd": Output(prop_var=1)}), np.zeros(0))
+
+
+def _linear(
+    solutions: Floats,
+    bases: Floats,
+    etas: Floats,
+    outputs: Ints,
+    layout: _Layout,
+    models: CompiledModels,
+    theta: Floats,
+) -> Linear:
+    rows, samples = solutions.shape[:2]
+    vectors = np.zeros((rows, len(layout.omega) + len(layout.columns) + len(layout.terms), samples))
+    residual = np.zeros((rows, 1 + len(theta), samples))
+    _linearise(solutions, bases, etas, outputs, layout, models, vectors, residual)
+    return Linear(vectors, residual)
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.likelihood.moments.censored import censored_terms
 from aggdesign.likelihood.moments.gaussian import Moments
@@ -32,13 +32,13 @@ def subject_scores(moments: Moments, values: Floats) -> Floats:
     return through_determinant - through_precision - through_mean
 
 
-def censored_scores(moments: Moments, values: Floats, is_below: Bools) -> Floats:
-    """As `subject_scores`, where the values that `is_below` marks are limits of quantification."""
+def censored_scores(moments: Moments, values: Floats, sides: Ints) -> Floats:
+    """As `subject_scores`, where the values that `sides` mark are limits of quantification."""
     one_row = Moments(*(part[None] for part in moments))
     scores = []
     for start in range(0, len(values), _SUBJECTS_AT_ONCE):
         some = slice(start, start + _SUBJECTS_AT_ONCE)
         residuals = values[some] - moments.mean
         rows = np.zeros(len(residuals), np.int64)
-        scores.append(censored_terms(one_row, rows, residuals, is_below[some], len(rows)).gradient)
+        scores.append(censored_terms(one_row, rows, residuals, sides[some], len(rows)).gradient)
     return np.concatenate(scores)

@@ -5,22 +5,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
 from aggdesign.population.samples import Samples, samples_of
 from aggdesign.study import Model
-from aggdesign.study.datasets import AggregateData, IndividualData, Summary
+from aggdesign.study.datasets import BELOW, AggregateData, IndividualData, Summary
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CensoredSubject(Summary):
-    """One subject with values below a limit of quantification. `mean` has the limit in their place.
+    """One subject with values beyond a limit of quantification. `mean` has the limit in their place.
 
     Attributes:
-        is_below: Which samples those are, (samples,).
+        sides: As `IndividualData.sides`, (samples,).
     """
 
-    is_below: Bools
+    sides: Ints
+
+    @property
+    def is_below(self) -> Ints:
+        """The earlier name of `sides`."""
+        return self.sides
 
 
 def on_error_scale(
@@ -65,16 +70,16 @@ def subject_groups(data: IndividualData, values: Floats) -> Iterator[Ints]:
 
 
 def is_censored(data: IndividualData) -> bool:
-    """Whether any observation is below a limit of quantification."""
-    return data.limits is not None and bool(np.isfinite(data.limits).any())
+    """Whether any observation is beyond a limit of quantification."""
+    return data.limits is not None and bool(data.sides.any())
 
 
 def summarise_trial(model: Model, trial: IndividualData) -> AggregateData:
-    """As `summarise`, but each subject with a value below a limit is kept apart, as a `CensoredSubject`."""
+    """As `summarise`, but each subject with a value beyond a limit is kept apart, as a `CensoredSubject`."""
     if trial.limits is None:
         return summarise(model, trial)
-    is_below = np.isfinite(trial.limits)
-    apart = is_below.any(axis=1)
+    sides = trial.sides
+    apart = sides.any(axis=1)
     others = replace(trial, schedule_of=trial.schedule_of[~apart], values=trial.values[~apart], limits=None)
     summaries = [] if apart.all() else list(summarise(model, others).summaries)
     values = on_error_scale(model, trial, trial.values)
@@ -83,7 +88,7 @@ def summarise_trial(model: Model, trial: IndividualData) -> AggregateData:
     for row in np.flatnonzero(apart).tolist():
         schedule = trial.schedules[trial.schedule_of[row]]
         subject = CensoredSubject(
-            "", 1, schedule, values[row], no_spread[0], no_spread, is_below=is_below[row, :width]
+            "", 1, schedule, values[row], no_spread[0], no_spread, sides=sides[row, :width]
         )
         summaries.append(subject)
     return AggregateData(tuple(summaries), trial.source, trial.notes)
@@ -95,11 +100,12 @@ def summarise(model: Model, data: IndividualData, samples: Samples | None = None
     A missing sample has the mean NaN.
 
     Raises:
-        InputError: If an observation is below a limit of quantification.
+        InputError: If an observation is beyond a limit of quantification.
     """
     if is_censored(data):
+        side = "below" if (data.sides == BELOW).any() else "above"
         cause = (
-            "Some observations are below a limit of quantification, which means and covariances cannot "
+            f"Some observations are {side} a limit of quantification, which means and covariances cannot "
             "describe"
         )
         fix = "Use foce, focei or saem, which treat them by the M3 method"
