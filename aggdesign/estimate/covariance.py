@@ -279,7 +279,8 @@ def covariance_step(
         estimator = "r"
         warnings.append(_NO_SANDWICH)
     if estimator == "sandwich":
-        matrix = sandwich(second_derivatives, objective.score_covariance(theta), varied)
+        bread = curvature if objective.is_composite else second_derivatives
+        matrix = sandwich(bread, objective.score_covariance(theta), varied)
     else:
         matrix = observed.generalised
     undetermined = np.isnan(observed.matrix) | np.isnan(expected.matrix)

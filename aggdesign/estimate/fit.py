@@ -1,11 +1,12 @@
 """`fit`: the search, the covariance step, and what the user should know about both."""
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import compress
 
 import numpy as np
 
-from aggdesign.core.arrays import Floats
+from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import ComputationError, InputError
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.estimate.covariance import covariance_step
@@ -14,11 +15,13 @@ from aggdesign.estimate.fitted import Fit
 from aggdesign.estimate.identifiability import Status
 from aggdesign.estimate.optimiser.minimise import Minimum
 from aggdesign.estimate.optimiser.restarts import Minima, minimise_from_several
+from aggdesign.estimate.separation import Separation, separation_at
 from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.estimate.wording import listed
+from aggdesign.likelihood.integration_error import NodeError
 from aggdesign.likelihood.method import Integration, Method, Objective
 from aggdesign.population.population import population_for
-from aggdesign.study import Study
+from aggdesign.study import Model, Study
 from aggdesign.study.datasets import AggregateData, Dataset, IndividualData, Summary
 from aggdesign.study.design.schedule import SampleEvent, Schedule
 
@@ -29,6 +32,8 @@ _WEAK_RSE = 50.0
 """The relative standard error, in percent, from which a parameter is called weakly identified."""
 _MOST_MONTE_CARLO_ERROR = 0.5
 """In standard errors. More gets a warning."""
+_MOST_NODE_ERROR = (0.1, 0.05, 0.02)
+"""In the objective, in standard errors, and as a share of one. More gets a warning."""
 _MOST_TIES_NAMED = 2
 _NOTABLE_DIFFERENCE = 0.05
 """The relative difference between two minima for which a parameter is named."""
@@ -44,6 +49,15 @@ class _Data:
         ]
         self.lacks_covariances = any(summary.covariance is None for summary in self.summaries)
 
+    def lacks_continuous_covariances(self, model: Model) -> bool:
+        """Whether a summary without covariances has a continuous output."""
+        return any(
+            model.outputs[sample.output].form.is_continuous
+            for summary in self.summaries
+            if summary.covariance is None
+            for sample in summary.schedule.samples
+        )
+
     def schedules(self) -> list[Schedule]:
         """Those of the summaries, then those of the individuals."""
         schedules = [summary.schedule for summary in self.summaries]
@@ -51,9 +65,9 @@ class _Data:
             schedules += dataset.schedules
         return schedules
 
-    def default_estimator(self) -> str:
-        """The sandwich, unless the data are all summaries with covariances."""
-        return "sandwich" if self.individuals or self.lacks_covariances else "r"
+    def default_estimator(self, objective: Objective) -> str:
+        """The sandwich, unless the data are all summaries with covariances, fitted by their likelihood."""
+        return "sandwich" if self.individuals or self.lacks_covariances or objective.is_composite else "r"
 
     def subjects(self) -> int:
         """Summaries of one cohort count once, by the largest of them."""
@@ -63,9 +77,14 @@ class _Data:
 
     def observations(self) -> int:
         """A summary's mean counts once for each of its subjects."""
-        summarised = sum(summary.subjects * np.isfinite(summary.mean).sum() for summary in self.summaries)
+        summarised = sum(summary.sizes[np.isfinite(summary.mean)].sum() for summary in self.summaries)
         recorded = sum(float(np.isfinite(dataset.values).sum()) for dataset in self.individuals)
         return round(summarised + recorded)
+
+
+def schedules_of(data: Sequence[Dataset]) -> list[Schedule]:
+    """Those of all the data sets."""
+    return _Data(data).schedules()
 
 
 def _cohort_of(summary: Summary) -> tuple[object, ...]:
@@ -114,26 +133,31 @@ def fit(
     ]
     estimate = estimate and bool(names)
     if not errors:
-        errors = sorted_data.default_estimator() if estimate else "none"
+        errors = sorted_data.default_estimator(objective) if estimate else "none"
 
-    best = None
+    best = separation = None
     if estimate:
         minima = minimise_from_several(objective, theta, starts, integration.seed, jobs, scheduler)
         best = minima.best
         theta = best.theta
-        warnings += _search_warnings(names, minima)
+        separation = separation_at(objective, best, sorted_data.schedules())
+        warnings += _search_warnings(names, minima, separation)
         warnings += objective.caveats(theta)
     ofv = objective(theta).ofv
     if not np.isfinite(ofv):
         raise ComputationError(f"The fit failed: {best.message if best else ''}.")
 
-    errors, uncertainty = _standard_errors(objective, theta, best, errors)
-    converged, verdict = _verdict(best, uncertainty.status)
+    node_error = objective.node_error(theta)
+    if node_error and not separation:
+        warnings += _node_warnings(node_error, integration)
+
+    errors, uncertainty = _standard_errors(objective, theta, best, errors, separation)
+    converged, verdict = _verdict(best, uncertainty.status, separation)
     warnings += [*uncertainty.warnings, *uncertainty.zero_warnings()]
     of_derived = derived_uncertainty(derived_of(study, population, theta), uncertainty)
     if of_derived is not None:
         warnings += [*of_derived.warnings, *of_derived.zero_warnings()]
-    if estimate and sorted_data.lacks_covariances and not sorted_data.individuals:
+    if estimate and not sorted_data.individuals and sorted_data.lacks_continuous_covariances(study.model):
         warnings.append(_without_covariances_warning(uncertainty))
     monte_carlo = objective.integration_error(theta) if names else None
     if estimate and monte_carlo and monte_carlo.estimates > _MOST_MONTE_CARLO_ERROR:
@@ -157,6 +181,8 @@ def fit(
         subjects=sorted_data.subjects(),
         observations=sorted_data.observations(),
         monte_carlo=monte_carlo,
+        quadrature=node_error,
+        separated=tuple(compress(names, separation.parameters)) if separation else (),
         warnings=tuple(dict.fromkeys(warnings)),
     )
 
@@ -170,7 +196,7 @@ def _check_options(errors: str | None, starts: int) -> None:
 
 
 def _standard_errors(
-    objective: Objective, theta: Floats, best: Minimum | None, kind: str
+    objective: Objective, theta: Floats, best: Minimum | None, kind: str, separation: Separation | None
 ) -> tuple[str, Uncertainty]:
     """The kind of standard errors that were really computed, and those. `best` is None without a search."""
     names = objective.population.names
@@ -178,36 +204,64 @@ def _standard_errors(
         return kind, Uncertainty.not_computed(names, theta)
     if best is None:
         step = covariance_step(objective, theta, np.ones(len(names), np.bool_), kind)
+    elif separation:
+        step = covariance_step(objective, theta, ~best.at_bound & ~separation.held, kind, best.at_kink)
+        step = step._replace(covariance=separation.without_errors(step.covariance))
     else:
         step = covariance_step(objective, theta, ~best.at_bound, kind, best.at_kink)
     return step.estimator, Uncertainty.from_covariance(names, theta, step.covariance)
 
 
-def _verdict(best: Minimum | None, status: Status) -> tuple[bool | None, str]:
+def _verdict(best: Minimum | None, status: Status, separation: Separation | None) -> tuple[bool | None, str]:
     """Whether the fit converged, and why it ended. The covariance step can overrule the search."""
     if best is None:
         return None, ""
+    if separation:
+        return False, "the likelihood has no finite maximum, because of separation or a lack of events"
     if best.converged and status is Status.NOT_A_MINIMUM:
         return False, "it ended where the objective is flat or falls in some direction"
     return best.converged, best.message
 
 
-def _search_warnings(names: Sequence[str], minima: Minima) -> Iterator[WarningText]:
+def _node_warnings(error: NodeError, integration: Integration) -> Iterator[WarningText]:
+    """Where more nodes would change the fit by enough to matter."""
+    if error.is_within(*_MOST_NODE_ERROR):
+        return
+    if math.isnan(error.ofv):
+        text = "The error of the approximation could not be measured by quadrature. Check the fit with saem."
+    elif error.nodes == 1:
+        text = (
+            f"Laplace's approximation is poor here: quadrature disagrees by about {error.in_words()}. Use "
+            "the method quadrature, and let it choose its nodes."
+        )
+    elif integration.nodes:
+        text = (
+            f"{error.nodes} nodes are too few: quadrature with more disagrees by about {error.in_words()}. "
+            "Raise --nodes, or leave it out."
+        )
+    else:
+        text = (
+            f"Quadrature reached its limit of {error.nodes} nodes before the fit had settled. A finer rule "
+            f"differs by {error.in_words()}. Check the fit with saem."
+        )
+    yield WarningText(WarningKind.APPROXIMATION, text)
+
+
+def _search_warnings(
+    names: Sequence[str], minima: Minima, separation: Separation | None
+) -> Iterator[WarningText]:
     best = minima.best
+    if separation:  # It explains why the search did not end at one minimum.
+        yield separation.warning(names)
+        yield from _bound_warnings(names, best.theta, best.at_bound & ~separation.parameters)
+        return
     if not best.converged:
         yield WarningText(
             WarningKind.NOT_CONVERGED,
             f"The fit did not converge: {best.message}. Try other starting values, more starts, or fewer "
             "parameters.",
         )
-    if best.at_bound.any():
-        held = {names[index]: best.theta[index] for index in np.flatnonzero(best.at_bound).tolist()}
-        yield WarningText(
-            WarningKind.AT_BOUND,
-            f"The fit ends at a bound: {_listed_values(held)}. Those have no standard errors; the others' "
-            "take them as known.",
-            held,
-        )
+    yield from _bound_warnings(names, best.theta, best.at_bound)
     for tie in minima.ties[:_MOST_TIES_NAMED]:
         differs = np.abs(tie.theta - best.theta) > _NOTABLE_DIFFERENCE * np.abs(best.theta)
         moved = {names[index]: tie.theta[index] for index in np.flatnonzero(differs).tolist()}
@@ -221,6 +275,16 @@ def _search_warnings(names: Sequence[str], minima: Minima) -> Iterator[WarningTe
         gap = minima.others[0].ofv - best.ofv
         text = f"Some starts ended at other local minima, the best of them {gap:.2f} higher."
         yield WarningText(WarningKind.SEVERAL_MINIMA, text)
+
+
+def _bound_warnings(names: Sequence[str], theta: Floats, at_bound: Bools) -> Iterator[WarningText]:
+    if held := {names[index]: theta[index] for index in np.flatnonzero(at_bound).tolist()}:
+        yield WarningText(
+            WarningKind.AT_BOUND,
+            f"The fit ends at a bound: {_listed_values(held)}. Those have no standard errors; the others' "
+            "take them as known.",
+            held,
+        )
 
 
 def _listed_values(values: dict[str, float]) -> str:

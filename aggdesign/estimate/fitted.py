@@ -15,7 +15,7 @@ from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.estimate.derived import derived_fields, precision_tables
 from aggdesign.estimate.diagnostics import Diagnostics, diagnose
 from aggdesign.estimate.uncertainty import Uncertainty
-from aggdesign.likelihood.integration_error import IntegrationError
+from aggdesign.likelihood.integration_error import IntegrationError, NodeError
 from aggdesign.likelihood.method import Objective
 from aggdesign.likelihood.moments.objective import MomentObjective
 from aggdesign.likelihood.registry import method_named
@@ -49,6 +49,8 @@ class Fit(Result):
         observations: The number of observations. A summary's mean counts once for each of its subjects.
         monte_carlo: How far more draws could move the objective and the estimates. None for a method that
             draws nothing.
+        quadrature: The nodes that were used, and how far more would move the fit. None without any nodes.
+        separated: The parameters that have no finite estimate, because the data are separated or lack events.
     """
 
     command: ClassVar[str] = "fit"
@@ -68,6 +70,8 @@ class Fit(Result):
     subjects: float
     observations: float
     monte_carlo: IntegrationError | None
+    quadrature: NodeError | None = None
+    separated: tuple[str, ...] = ()
 
     @property
     def aic(self) -> float:
@@ -118,7 +122,7 @@ class Fit(Result):
         )
 
     def fields(self) -> Mapping[str, Any]:
-        """`shrinkage` is there only with individual data, and `monte_carlo` only for a method that draws."""
+        """`shrinkage`, `monte_carlo`, `quadrature` and `separated` are there only where they apply."""
         fields = {
             "method": self.method,
             **self.uncertainty.fields(),
@@ -136,6 +140,10 @@ class Fit(Result):
             fields["shrinkage"] = self.diagnostics.shrinkage
         if self.monte_carlo:
             fields["monte_carlo"] = self.monte_carlo._asdict()
+        if self.quadrature:
+            fields["quadrature"] = self.quadrature._asdict()
+        if self.separated:
+            fields["separated"] = self.separated
         return fields
 
     def tables(self) -> Sequence[Table]:
@@ -165,13 +173,17 @@ class Fit(Result):
                 f" From {error.samples} draws: the Monte Carlo error is within {error.ofv:.2g} in the "
                 f"objective and {error.estimates:.2g} SE in an estimate, with 95% confidence."
             )
+        if (left := self.quadrature) and math.isfinite(left.ofv):
+            nodes = "1 node" if left.nodes == 1 else f"{left.nodes} nodes"
+            note += f" With {nodes} for each random effect, the error left is about {left.in_words()}."
         return note
 
     def _summary_rows(self) -> Iterator[tuple[Any, ...]]:
         for summary, mean, covariance in self.moments():
-            columns = (summary.mean, mean, np.sqrt(summary.variance), np.sqrt(covariance.diagonal()))
-            for sample, *numbers in zip(summary.schedule.samples, *columns, strict=False):
-                yield (summary.name, sample.output, sample.time, summary.subjects, *map(float, numbers))
+            sds = np.sqrt(summary.variance), np.sqrt(covariance.diagonal())
+            columns = (summary.sizes.tolist(), summary.mean, mean, *sds)
+            for sample, size, *numbers in zip(summary.schedule.samples, *columns, strict=False):
+                yield (summary.name, sample.output, sample.time, size, *map(float, numbers))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -130,8 +130,13 @@ def positive_diagonal(matrix: Floats) -> Floats:
 
 def generalised_inverse(matrix: Floats) -> Floats:
     """The inverse over the directions in which a positive semi-definite matrix is not 0."""
+    whitener = whitener_of(matrix)
+    return whitener @ whitener.T
+
+
+def whitener_of(matrix: Floats) -> Floats:
+    """Columns W that span those directions, with Wᵀ matrix W = I."""
     scale = positive_diagonal(matrix) ** -0.5
     values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
     kept = values > _LEAST_EIGENVALUE
-    whitener = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
-    return whitener @ whitener.T
+    return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])

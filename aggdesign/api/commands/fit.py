@@ -11,8 +11,10 @@ from aggdesign.core.errors import InputError
 from aggdesign.estimate import fit as estimation
 from aggdesign.estimate import fitted
 from aggdesign.estimate.fitted import Fit, RatioTest
+from aggdesign.likelihood.defaults import usual_estimator
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.likelihood.registry import method_named
+from aggdesign.population.population import population_for
 from aggdesign.study import Model, Study
 from aggdesign.study.datasets import Dataset, IndividualData
 
@@ -44,7 +46,9 @@ def fit(
             `simulate`; or the study of a published model, which counts as the summaries that it implies for
             its arms. A list of these will do too.
         method: The estimator: any name under `aggdesign fit --help`. Default: the study's `analysis.method`
-            if it can fit these data; or else "focei" where there are individual data, and else "fo".
+            if it can fit these data; or else "focei" where there are individual data, and else "fo". With
+            responses, counts, scores, events or a general error it is "quadrature", or "saem" for more than
+            four random effects.
         covariance: A table of covariance matrices for the summaries, as a path or a DataFrame. Default: none.
         no_estimate: Give the objective at the model's own values, without a search.
         estimate: False means the same as `no_estimate=True`.
@@ -55,8 +59,8 @@ def fit(
         out: A file for the study with the estimates as its values. It may be the study's own. Default: none.
         kappa: How "aggregate-irmc" corrects for a typical value without a random effect. Default: "exact".
         samples: The number of Monte Carlo draws, where any are made. Default: until their error is small.
-        nodes: Quadrature nodes for each random effect, for "aggregate-gh". Default: 3 to 15, fewer with more
-            random effects.
+        nodes: Quadrature nodes for each random effect, for "quadrature" and "aggregate-gh". Default: the
+            first adds nodes until the fit stops moving; the second takes 3 to 15.
         seed: The same seed gives the same numbers. Default: 0.
         jobs: The number of cores to use. Default: all.
         scheduler: The address of a Dask scheduler to run several `starts` on. Default: this computer.
@@ -91,6 +95,7 @@ def fit(
     estimate = estimate and not no_estimate
     with placing_faults(study):
         estimator = estimator or _default_method(study, datasets)
+        estimator.check(study.model)
         command = "fit" if estimate else "fit --no-estimate"
         check_size_of_data(command, study, datasets, estimator, integration)
         result = estimation.fit(
@@ -142,4 +147,5 @@ def _default_method(study: Study, datasets: Sequence[Dataset]) -> Method:
     planned = planned_method(study)
     if planned is not None and (has_records or not planned.needs_individuals):
         return planned
-    return method_named("focei" if has_records else "fo")
+    population = population_for(study.model, estimation.schedules_of(datasets))
+    return usual_estimator(population, "focei" if has_records else "fo")

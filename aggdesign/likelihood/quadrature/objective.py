@@ -16,7 +16,7 @@ from aggdesign.likelihood.integration_error import (
     positive_diagonal,
 )
 from aggdesign.likelihood.method import Evaluation, Integration, Objective
-from aggdesign.likelihood.quadrature.rules import finer_than
+from aggdesign.likelihood.quadrature.rules import FEWEST_NODES, finer_than
 from aggdesign.likelihood.quadrature.subjects import Subjects, Totals
 from aggdesign.population.population import Population
 from aggdesign.study.datasets import Dataset, IndividualData
@@ -27,7 +27,6 @@ _SETTLED_ESTIMATES = 0.002
 _SETTLED_STANDARD_ERRORS = 0.005
 _USUAL_SUBJECTS = 500  # The first two are widened for more, so that a large trial needs no more nodes.
 
-_FEWEST_NODES = 3
 _ROUGH_POINTS = 200  # The first search takes up to so many, with up to so many nodes:
 _ROUGH_NODES = 9
 _ROUGH_SLACK = 0.01
@@ -88,7 +87,7 @@ class QuadratureObjective(Objective):
         if self.integration.nodes is None:
             effects = self.population.effects
             cheap = [nodes for nodes in finer_than(1, effects) if nodes**effects <= _ROUGH_POINTS]
-            self.nodes = min(max(cheap, default=_FEWEST_NODES), _ROUGH_NODES)
+            self.nodes = min(max(cheap, default=FEWEST_NODES), _ROUGH_NODES)
             self.slack = _ROUGH_SLACK
         return theta
 
@@ -109,7 +108,7 @@ class QuadratureObjective(Objective):
         if has_changed:
             self._by_nodes = {}
         if self.integration.nodes is None:
-            self.nodes = self._enough_nodes(theta, self.nodes or _FEWEST_NODES)
+            self.nodes = self._enough_nodes(theta, self.nodes or FEWEST_NODES)
         return was_rough or has_changed or self.nodes != nodes_before
 
     def caveats(self, theta: Floats) -> Warnings:
@@ -157,9 +156,9 @@ class QuadratureObjective(Objective):
         """The present number. Without a search, it is settled where the objective is first finite."""
         if self.nodes is None:
             self._sample_the_irregular(theta)
-            if not math.isfinite(self._totals(theta, _FEWEST_NODES).evaluation.ofv):
-                return _FEWEST_NODES
-            self.nodes = self._enough_nodes(theta, _FEWEST_NODES)
+            if not math.isfinite(self._totals(theta, FEWEST_NODES).evaluation.ofv):
+                return FEWEST_NODES
+            self.nodes = self._enough_nodes(theta, FEWEST_NODES)
         return self.nodes
 
     def _enough_nodes(self, theta: Floats, least: int) -> int:

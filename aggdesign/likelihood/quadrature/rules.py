@@ -10,6 +10,8 @@ from aggdesign.population.covariates.hermite import gauss_hermite
 
 MOST_POINTS = 120_000
 """In a product rule, before it is pruned."""
+FEWEST_NODES = 3
+"""Unless the user sets them."""
 _LADDER = (3, 5, 7, 9, 13, 17, 23, 31, 45, 65, 95, 141)
 _LEAST_GROWTH = 1.25
 _LEAST_SQUARED_RADIUS = 25.0
