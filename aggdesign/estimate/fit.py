@@ -142,7 +142,7 @@ def fit(
         theta = best.theta
         separation = separation_at(objective, best, sorted_data.schedules())
         warnings += _search_warnings(names, minima, separation)
-        warnings += objective.caveats(theta)
+    warnings += objective.caveats(theta)
     ofv = objective(theta).ofv
     if not np.isfinite(ofv):
         raise ComputationError(f"The fit failed: {best.message if best else ''}.")
