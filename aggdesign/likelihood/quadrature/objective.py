@@ -9,13 +9,9 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
-from aggdesign.likelihood.integration_error import (
-    DrawError,
-    NodeError,
-    generalised_inverse,
-    positive_diagonal,
-)
+from aggdesign.likelihood.integration_error import DrawError, NodeError
 from aggdesign.likelihood.method import Evaluation, Integration, Objective
+from aggdesign.likelihood.quadrature.comparison import Comparison
 from aggdesign.likelihood.quadrature.rules import FEWEST_NODES, finer_than
 from aggdesign.likelihood.quadrature.subjects import Subjects, Totals
 from aggdesign.population.population import Population
@@ -26,6 +22,8 @@ _SETTLED_OFV = 0.005
 _SETTLED_ESTIMATES = 0.002
 _SETTLED_STANDARD_ERRORS = 0.005
 _USUAL_SUBJECTS = 500  # The first two are widened for more, so that a large trial needs no more nodes.
+_FAR_WITHIN = 0.2  # Within this share of the first two, the third holds too.
+_MOST_KEPT = 16
 
 _ROUGH_POINTS = 200  # The first search takes up to so many, with up to so many nodes:
 _ROUGH_NODES = 9
@@ -53,12 +51,11 @@ class QuadratureObjective(Objective):
         self.nodes = integration.nodes
         self._parts = [dataset for dataset in data if isinstance(dataset, IndividualData)]
         self._subjects = Subjects(population, self._parts)
-        self._theta_bytes = b""
-        self._by_nodes: dict[int, Totals] = {}
+        self._kept: dict[tuple[bytes, int], Totals] = {}
 
     def __copy__(self) -> "QuadratureObjective":
         other = object.__new__(type(self))
-        other.__dict__.update(vars(self), _subjects=copy.copy(self._subjects), _by_nodes={})
+        other.__dict__.update(vars(self), _subjects=copy.copy(self._subjects), _kept={})
         return other
 
     def __call__(self, theta: Floats) -> Evaluation:
@@ -106,7 +103,7 @@ class QuadratureObjective(Objective):
         has_changed |= subjects.sampler is not None and subjects.sampler.refresh(theta)
         has_changed |= self._sample_the_irregular(theta)
         if has_changed:
-            self._by_nodes = {}
+            self._kept = {}
         if self.integration.nodes is None:
             self.nodes = self._enough_nodes(theta, self.nodes or FEWEST_NODES)
         return was_rough or has_changed or self.nodes != nodes_before
@@ -143,13 +140,13 @@ class QuadratureObjective(Objective):
         finer = finer_than(nodes, self.population.effects)
         if not finer:
             return NodeError(nodes, math.nan, math.nan, math.nan)
-        enough = self._enough_nodes(theta, nodes)
-        return self._change(theta, nodes, finer_than(enough, self.population.effects)[0])
+        more = finer_than(self._enough_nodes(theta, nodes), self.population.effects)[0]
+        return Comparison(self._totals, theta, nodes, more).error(range(len(theta)))
 
     def _sample_the_irregular(self, theta: Floats) -> bool:
         if self.integration.nodes or not self._subjects.sample_the_irregular(theta, self.integration):
             return False
-        self._by_nodes = {}
+        self._kept = {}
         return True
 
     def _nodes_at(self, theta: Floats) -> int:
@@ -163,37 +160,29 @@ class QuadratureObjective(Objective):
 
     def _enough_nodes(self, theta: Floats, least: int) -> int:
         """The fewest that the next rule agrees with, or else the most that have a next rule."""
-        size = max(len(self._subjects.row_of) / _USUAL_SUBJECTS, 1.0)
-        limits = _SETTLED_OFV * size, _SETTLED_ESTIMATES * math.sqrt(size), _SETTLED_STANDARD_ERRORS
         nodes = least
         for nodes, more in pairwise([least, *finer_than(least, self.population.effects)]):
-            if self._change(theta, nodes, more).is_within(*limits):
+            if self._has_settled(Comparison(self._totals, theta, nodes, more)):
                 break
         return nodes
 
-    def _change(self, theta: Floats, nodes: int, more: int) -> NodeError:
-        """What `more` nodes do to a fit. The standard errors that are compared are those from the scores."""
-        coarse = self._totals(theta, nodes)
-        fine = self._totals(theta, more)
-        if not np.isfinite([totals.evaluation.ofv + totals.scores.sum() for totals in (coarse, fine)]).all():
-            return NodeError(nodes, math.nan, math.nan, math.nan)
-        walls = 0.0 if fine.walls is None else fine.walls
-        inverse = generalised_inverse(fine.evaluation.curvature + walls)
-        shifts = inverse @ (fine.evaluation.gradient - coarse.evaluation.gradient)
-        variances = 2 * positive_diagonal(inverse)
-        scatter_changes = ((fine.scores @ inverse) ** 2 - (coarse.scores @ inverse) ** 2).sum(axis=0)
-        return NodeError(
-            nodes=nodes,
-            ofv=abs(fine.evaluation.ofv - coarse.evaluation.ofv),
-            estimates=float((np.abs(shifts) / np.sqrt(variances)).max(initial=0)),
-            standard_errors=float((np.abs(scatter_changes) / (2 * variances)).max(initial=0)),
-        )
+    def _has_settled(self, comparison: Comparison) -> bool:
+        """The standard errors are judged last, by the parameter that moves most, as that costs more."""
+        size = max(len(self._subjects.row_of) / _USUAL_SUBJECTS, 1.0)
+        ofv_share = comparison.ofv / (_SETTLED_OFV * size)
+        share = comparison.shifts.max(initial=0) / (_SETTLED_ESTIMATES * math.sqrt(size))
+        if not (ofv_share <= 1 and share <= 1):
+            return False
+        if share == 0 or max(ofv_share, share) < _FAR_WITHIN:
+            return True
+        error = comparison.error([int(comparison.shifts.argmax())])
+        return error.standard_errors <= _SETTLED_STANDARD_ERRORS
 
     def _totals(self, theta: Floats, nodes: int) -> Totals:
-        """Those of the latest theta are kept."""
-        if theta.tobytes() != self._theta_bytes:
-            self._theta_bytes = theta.tobytes()
-            self._by_nodes = {}
-        if nodes not in self._by_nodes:
-            self._by_nodes[nodes] = self._subjects.totals(theta, nodes)
-        return self._by_nodes[nodes]
+        """The latest are kept, as the search, the choice of nodes and the report ask for the same ones."""
+        key = theta.tobytes(), nodes
+        totals = self._kept.pop(key, None) or self._subjects.totals(theta, nodes)
+        self._kept[key] = totals
+        if len(self._kept) > _MOST_KEPT:
+            del self._kept[next(iter(self._kept))]
+        return totals

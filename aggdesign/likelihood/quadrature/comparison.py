@@ -1,0 +1,74 @@
+"""What a finer rule would do to a fit: to its objective, its estimates and their standard errors."""
+
+import math
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from aggdesign.core.arrays import Floats
+from aggdesign.likelihood.integration_error import NodeError, generalised_inverse, positive_diagonal
+from aggdesign.likelihood.quadrature.subjects import Totals
+
+_STEP = 0.02  # of a difference, in the standard error that a parameter would have if it were the only one
+
+
+class Comparison:
+    """Two rules at one theta.
+
+    Args:
+        totals: Gives the objective at any theta with any number of nodes.
+        theta: Where they are compared.
+        nodes: Those of the rule that is judged.
+        more: Those of the finer one.
+
+    Attributes:
+        ofv: See `NodeError`. It is NaN where either rule fails.
+        shifts: How far each estimate would move, in its standard errors, (parameters,).
+    """
+
+    def __init__(self, totals: Callable[[Floats, int], Totals], theta: Floats, nodes: int, more: int) -> None:
+        self._totals = totals
+        self._theta = theta
+        self._nodes = nodes
+        self._more = more
+        self._coarse = totals(theta, nodes)
+        self._fine = totals(theta, more)
+        coarse = self._coarse.evaluation
+        fine = self._fine.evaluation
+        self.ofv = math.nan
+        self.shifts = np.full(len(theta), np.nan)
+        if not math.isfinite(coarse.ofv + fine.ofv + coarse.gradient.sum() + fine.curvature.sum()):
+            return
+        self._curvature = fine.curvature if self._fine.walls is None else fine.curvature + self._fine.walls
+        self._inverse = generalised_inverse(self._curvature)
+        self._variances = 2 * positive_diagonal(self._inverse)
+        self._gradient_change = fine.gradient - coarse.gradient
+        self.ofv = abs(fine.ofv - coarse.ofv)
+        self.shifts = np.abs(self._inverse @ self._gradient_change) / np.sqrt(self._variances)
+
+    def error(self, probed: Iterable[int]) -> NodeError:
+        """The whole error. The Hessian's is taken in the rows of the `probed` parameters, at a cost each."""
+        if math.isnan(self.ofv):
+            return NodeError(self._nodes, math.nan, math.nan, math.nan)
+        inverse = self._inverse
+        # To first order, the change in the sandwich H⁻¹ S H⁻¹.
+        from_scores = ((self._fine.scores @ inverse) ** 2 - (self._coarse.scores @ inverse) ** 2).sum(axis=0)
+        from_hessian = -4 * (inverse @ self._hessian_change(probed) @ inverse).diagonal()
+        relative = np.abs(from_scores + from_hessian) / (2 * self._variances)
+        return NodeError(
+            self._nodes, self.ofv, float(self.shifts.max(initial=0)), float(relative.max(initial=0))
+        )
+
+    def _hessian_change(self, probed: Iterable[int]) -> Floats:
+        """By forward differences. A parameter that cannot move so is passed over."""
+        steps = _STEP * np.sqrt(2 / positive_diagonal(self._curvature))
+        change = np.zeros(self._curvature.shape)
+        for index in filter(steps.__getitem__, probed):
+            moved = self._theta.copy()
+            moved[index] += steps[index]
+            fine = self._totals(moved, self._more).evaluation
+            coarse = self._totals(moved, self._nodes).evaluation
+            row = (fine.gradient - coarse.gradient - self._gradient_change) / steps[index]
+            if np.isfinite(row).all():
+                change[index] = change[:, index] = row
+        return change
