@@ -67,7 +67,7 @@ class _Data:
 
     def default_estimator(self, objective: Objective) -> str:
         """The sandwich, unless the data are all summaries with covariances, fitted by their likelihood."""
-        return "sandwich" if self.individuals or self.lacks_covariances or objective.is_composite else "r"
+        return "sandwich" if self.individuals or self.lacks_covariances or getattr(objective, "is_composite", False) else "r"
 
     def subjects(self) -> int:
         """Summaries of one cohort count once, by the largest of them."""
@@ -147,7 +147,7 @@ def fit(
     if not np.isfinite(ofv):
         raise ComputationError(f"The fit failed: {best.message if best else ''}.")
 
-    node_error = objective.node_error(theta)
+    node_error = objective.node_error(theta) if hasattr(objective, "node_error") else None
     if node_error and not separation:
         warnings += _node_warnings(node_error, integration)
 

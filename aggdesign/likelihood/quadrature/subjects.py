@@ -108,9 +108,8 @@ class Subjects:
         ofv = float(distinct.ofv[self.row_of].sum())
         scores = distinct.scores[self.row_of]
         if self.sampler is not None:
-            sampled = self.sampler.integrals(theta)
-            ofv += float(sampled.ofv.sum())
-            scores[self.is_sampled[self.row_of]] = sampled.scores
+            ofv += self.sampler(theta).ofv
+            scores[self.is_sampled[self.row_of]] = self.sampler.scores(theta)
         return ofv if math.isfinite(ofv) else math.inf, scores
 
     def _integrals(self, theta: Floats, modes: Modes, nodes: int) -> Integrals:
