@@ -37,7 +37,7 @@ def posterior_covariance(population: Population, solution: Floats, samples: Samp
 
     F holds the predictions' sensitivities to the random effects, and R is the covariance of the residual
     errors. It is worked out through a root of Ω, which may then be singular. A sample tells nothing if its
-    prediction is at or below the LLOQ, or has no residual variance.
+    prediction is at or beyond a limit of quantification, or has no residual variance.
 
     Args:
         population: At its own values.
@@ -54,8 +54,11 @@ def posterior_covariance(population: Population, solution: Floats, samples: Samp
     observation = observation_model(population, theta)
     variance = observation.variances(predictions, samples.outputs)
     lloq = population.limits[samples.outputs]
+    uloq = population.error_table.upper_limits[samples.outputs]
     is_padding = samples.outputs < 0
-    is_informative = ~(is_padding | (variance < LEAST_VARIANCE) | (predictions <= lloq))
+    is_informative = ~(
+        is_padding | (variance < LEAST_VARIANCE) | (predictions <= lloq) | (predictions >= uloq)
+    )
     sds = np.sqrt(np.where(is_informative, variance, np.inf))
     root = matrix_root(population.omega(theta))
     slopes = sensitivities @ root / sds[:, :, None]

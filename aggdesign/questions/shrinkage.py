@@ -1,7 +1,12 @@
-"""How well will one patient's own parameters be known? From the Bayesian information (Combes et al. 2013)."""
+"""How well will one patient's own parameters be known?
+
+The Bayesian information tells that for normal errors (Combes et al. 2013). A response or an event says very
+different amounts about different subjects, so for any other model, simulated subjects' modes are found.
+"""
 
 from collections.abc import Sequence
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +17,13 @@ from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.results import Table
 from aggdesign.core.warnings import WarningKind, WarningText
+from aggdesign.generators.trial import TrialSimulator
+from aggdesign.likelihood.conditional.objective import ConditionalObjective
 from aggdesign.population.population import Population
 from aggdesign.population.strata import Strata
 from aggdesign.questions.answer import Answer
 from aggdesign.questions.one_patient import BestSamples, posterior_covariance
-from aggdesign.study import Arm, Study
+from aggdesign.study import Arm, Model, Study
 from aggdesign.study.repeats import refuse_repeats
 from aggdesign.study.settings.questions import ShrinkageQuestion
 from aggdesign.study.time_text import time_texts
@@ -25,6 +32,21 @@ _ESTIMATOR = (
     "These figures are for empirical Bayes (MAP) estimates with the population's values known, from the "
     "Bayesian information of method fo."
 )
+_SIMULATED = (
+    "These figures are for empirical Bayes (MAP) estimates with the population's values known, from {subjects:,} "
+    "simulated subjects an arm. Their Monte Carlo SD is at most {error:.1f} percentage points."
+)
+_SCRAMBLES = 4
+_MOST_SUBJECTS = 1024  # of one arm in each scramble
+_FEWEST_SUBJECTS = 128
+_SUBJECTS_IN_ALL = 4096  # of all arms, within those limits
+
+
+class _Shrinkages(NamedTuple):
+    """On the variance scale, as fractions, (arms, effects), and a sentence on where they come from."""
+
+    by_arm: Floats
+    source: str
 
 
 def shrinkage(study: Study, question: ShrinkageQuestion, seed: int) -> Answer:
@@ -38,10 +60,12 @@ def shrinkage(study: Study, question: ShrinkageQuestion, seed: int) -> Answer:
     if not names:
         cause = "No parameter varies between subjects, so nothing shrinks"
         raise InputError(cause, "Give one an iiv_var", "model.parameters")
-    by_arm = _shrinkages(population, study.arms)
+    if question.best:
+        _check_search(study)
     varies = population.omega(population.theta).diagonal() > 0
     if not varies.any():
         raise InputError("Every variance is 0, so nothing shrinks", "Give one a value", "model.parameters")
+    by_arm, source = _shrinkages(study, population, study.arms, seed)
     overall = np.average(by_arm, axis=0, weights=[arm.subjects for arm in study.arms])
     most = int(np.where(varies, overall, -1).argmax())
 
@@ -57,7 +81,7 @@ def shrinkage(study: Study, question: ShrinkageQuestion, seed: int) -> Answer:
         effects = _effects_of_interest(population, varies, question)
         search = BestSamples(study, population, seed)
         best_arms = search.arms(question.best, effects)
-        by_best_arm = _shrinkages(population, best_arms)
+        by_best_arm = _shrinkages(study, population, best_arms, seed).by_arm
         first = best_arms[0]
         samples = "; ".join(
             f"{output} at {_samples_in_words(first, output)}" for output in first.sample_times
@@ -76,7 +100,7 @@ def shrinkage(study: Study, question: ShrinkageQuestion, seed: int) -> Answer:
         warnings.append(WarningText(WarningKind.UNUSED_SETTING, text))
     return Answer(
         command="shrinkage",
-        sentence=" ".join([*sentences, _ESTIMATOR]),
+        sentence=" ".join([*sentences, source]),
         numbers=numbers,
         shown=tuple(tables),
         study=study,
@@ -104,8 +128,48 @@ def _effect_names(population: Population) -> list[str]:
     return names
 
 
-def _shrinkages(population: Population, arms: Sequence[Arm]) -> Floats:
-    """On the variance scale, as fractions, (arms, effects). An effect that does not vary has 1."""
+def is_simulated(model: Model) -> bool:
+    """Whether the shrinkage of this model is that of simulated subjects."""
+    return any(output.arguments or not output.form.is_continuous for output in model.outputs.values())
+
+
+def _check_search(study: Study) -> None:
+    """The search for the best samples knows only each output's prediction and its variance."""
+    for name, output in study.model.outputs.items():
+        if output.arguments:
+            what = "the sd" if output.sd is not None else f"the {output.distribution} distribution"
+            cause = f"The best samples for one patient cannot be found with {what} of {name}"
+            raise InputError(cause, "Leave out best, and compare the shrinkage of schedules as arms", "best")
+
+
+def _shrinkages(study: Study, population: Population, arms: Sequence[Arm], seed: int) -> _Shrinkages:
+    """An effect that does not vary has 1."""
+    if is_simulated(study.model):
+        return _simulated(study.unchecked(arms=tuple(arms), generator=None), population, seed)
+    return _Shrinkages(_linearised(population, arms), _ESTIMATOR)
+
+
+def _simulated(study: Study, population: Population, seed: int) -> _Shrinkages:
+    """One less the variance of the modes, over that of the random effects, as a fit would show it."""
+    arms = len(study.arms)
+    count = min(max(_SUBJECTS_IN_ALL >> (arms - 1).bit_length(), _FEWEST_SUBJECTS), _MOST_SUBJECTS)
+    simulator = TrialSimulator(study)
+    variances = population.omega(population.theta).diagonal()
+    explained = []
+    for scramble in range(_SCRAMBLES):
+        trial = simulator.quasi([count] * arms, seed, scramble)
+        objective = ConditionalObjective(population, [trial], needs_gradient=False)
+        modes = objective.best_modes(population.theta)
+        is_found = np.isfinite(modes.inner) & ~np.isnan(trial.values).all(axis=1)
+        of_arms = zip(np.split(modes.etas, arms), np.split(is_found, arms), strict=True)
+        explained.append([etas[found].var(axis=0) for etas, found in of_arms])
+    shares = np.array(explained) / np.where(variances > 0, variances, np.inf)
+    error = 100 * shares.std(axis=0, ddof=1).max() / _SCRAMBLES**0.5
+    source = _SIMULATED.format(subjects=_SCRAMBLES * count, error=max(error, 0.1))
+    return _Shrinkages(np.maximum(1 - shares.mean(axis=0), 0.0), source)
+
+
+def _linearised(population: Population, arms: Sequence[Arm]) -> Floats:
     strata = Strata(population, arms)
     rows = np.arange(len(strata.arms))
     typical = population.mu(population.theta)[None].repeat(len(rows), axis=0)

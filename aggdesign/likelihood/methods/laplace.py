@@ -76,8 +76,8 @@ class LaplaceObjective(ConditionalObjective):
             return ()
         checker = "quadrature" if by_nodes else "importance sampling"
         text = (
-            f"The Laplace approximation is poor here, and {checker} disagrees: at these values its objective is "
-            f"{abs(gap):.2f} {'higher' if gap > 0 else 'lower'}"
+            f"The Laplace approximation is poor here, and {checker} disagrees: at these values its "
+            f"objective is {abs(gap):.2f} {'higher' if gap > 0 else 'lower'}"
         )
         moved = [self.population.names[int(shifts.argmax())]] if is_shift_notable else []
         if moved:
