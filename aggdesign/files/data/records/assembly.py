@@ -74,12 +74,12 @@ def assemble(
         matrix[has_observation] = column[observed_rows]
         return matrix
 
-    is_censored = np.isfinite(observations.lloq[observed_rows]).any()
+    is_censored = not np.isnan(observations.limits[observed_rows]).all()
     return IndividualData(
         schedules=schedules,
         schedule_of=schedule_of,
         values=by_subject(observations.values, np.nan),
-        limits=by_subject(observations.lloq, np.nan) if is_censored else None,
+        limits=by_subject(observations.limits, np.nan) if is_censored else None,
         ids=tuple(subjects.ids[subject] for subject in kept),
         rows=by_subject(np.asarray(sheet.lines), 0),
         source=sheet.source,

@@ -1,20 +1,20 @@
-"""The observations among event records, those below a limit of quantification included."""
+"""The observations among event records, those beyond a limit of quantification included."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.files.data.event_codes import OBSERVATION
-from aggdesign.files.data.mapping import MISSING_CODES, MappedTable, as_key, parse_flag
+from aggdesign.files.data.mapping import MISSING_CODES, MappedTable, as_key
+from aggdesign.files.data.records.censoring import SIDES, apply_limits, read_marks
 from aggdesign.files.data.targets import observed_outputs
-from aggdesign.files.tables import Column, Sheet
+from aggdesign.files.tables import Column
 from aggdesign.files.tables.coded import Coded
+from aggdesign.study import Output
 
 _MDV_CODES = (0, 1, 100, 101)
-_BELOW_IN_WORDS = re.compile(r"(bl?o?q|bql|bllo?q|bld|bdl|lloq|< ?l?lo[qd])\.?", re.IGNORECASE)
-_BELOW_A_NUMBER = re.compile(r"(?:(?:blq|bql) ?)?\(?(?:<=?|≤) ?(?P<bound>[^()]+)\)?", re.IGNORECASE)
+_ANSWERS = dict.fromkeys(("yes", "y", "true", "t"), "1") | dict.fromkeys(("no", "n", "false", "f"), "0")
 
 
 class Observations(NamedTuple):
@@ -22,31 +22,17 @@ class Observations(NamedTuple):
 
     Attributes:
         outputs: The output's name. Empty for a row that is not an observation.
-        values: On the natural scale. An observation below its limit of quantification has that limit.
-        lloq: The limit of quantification of a row that lies below it, and NaN for the others.
+        values: On the natural scale. An observation beyond a limit of quantification has that limit.
+        limits: As `IndividualData.limits`.
     """
 
     outputs: Coded
     values: Floats
-    lloq: Floats
-
-
-class _DvCells(NamedTuple):
-    """What the cells of DV hold. Each attribute has shape (rows,).
-
-    Attributes:
-        values: The number, or the bound. NaN if the cell has neither.
-        says_below: The cell is a word such as BLQ.
-        is_bound: The cell is a bound such as <0.1.
-    """
-
-    values: Floats
-    says_below: Bools
-    is_bound: Bools
+    limits: Floats
 
 
 def read_observations(table: MappedTable, evid: Floats) -> Observations:
-    """Read DV, with MDV, DVID and the columns that mark a value as below a limit: BLQ, CENS and LLOQ.
+    """Read DV, with MDV, DVID and the columns that mark a value as beyond a limit.
 
     Args:
         table: The records.
@@ -55,27 +41,25 @@ def read_observations(table: MappedTable, evid: Floats) -> Observations:
     sheet = table.sheet
     column = table.require("DV")
     to_fit = _rows_to_fit(table, column, evid)
-    cells = _read_dv(sheet, column.only(to_fit))
-    has_blq_flag = to_fit & _flags(sheet, table.column("BLQ"), to_fit)
-    has_cens_flag = _cens_flags(table, to_fit)
-    is_marked_below = cells.says_below | has_blq_flag | has_cens_flag
+    numbers, is_answer = _read_dv(table, column.only(to_fit))
+    marks = read_marks(table, to_fit, numbers)
 
-    is_observed = to_fit & (np.isfinite(cells.values) | is_marked_below)
+    is_observed = to_fit & (np.isfinite(numbers) | marks[0].is_marked | marks[1].is_marked)
     sheet.warn_of_rows(to_fit & ~is_observed, "DV is missing, so there is nothing to fit.")
     if not is_observed.any():
         fix = "Observations have a value in DV, with EVID and MDV 0 or absent"
         raise sheet.fault("There are no observations", fix, column=column)
-    has_missing_code = is_observed & np.isin(cells.values, MISSING_CODES)
+    has_missing_code = is_observed & np.isin(numbers, MISSING_CODES)
     fix = "Write '.' for a missing value, or set MDV to 1"
     sheet.refuse(has_missing_code, column, "{cell} is a code for a missing value", fix)
 
     outputs = observed_outputs(table, is_observed).only(is_observed)
-    dv_is_lloq = cells.is_bound | (has_cens_flag & (cells.values != 0))
-    lloq_in_dv = np.where(dv_is_lloq, cells.values, np.nan)
-    lloq = _lloq_of_rows_below(table, outputs, cells.values, lloq_in_dv, is_marked_below)
-    values = np.where(np.isfinite(lloq), lloq, cells.values)
+    of_answers = [name for name, output in table.study.model.outputs.items() if _is_yes_or_no(output)]
+    cause = "DV is '{cell}', and the row's output is not a yes or a no"
+    sheet.refuse(is_answer & ~outputs.is_in(of_answers), column, cause, "Write a number")
+    values, limits = apply_limits(table, outputs, numbers, marks)
     _check_logarithms(table, outputs, values)
-    return Observations(outputs, values, lloq)
+    return Observations(outputs, values, limits)
 
 
 def _rows_to_fit(table: MappedTable, dv: Column, evid: Floats) -> Bools:
@@ -95,66 +79,30 @@ def _rows_to_fit(table: MappedTable, dv: Column, evid: Floats) -> Bools:
     return is_observation & ~is_marked_missing
 
 
-def _read_dv(sheet: Sheet, column: Column) -> _DvCells:
+def _read_dv(table: MappedTable, column: Column) -> tuple[Floats, Bools]:
+    """Each cell's number or bound, or NaN if it has neither; and whether it is a word for yes or no."""
     coded = column.coded
     if coded.plain_numbers is not None:
-        no_row = np.zeros(len(coded), dtype=np.bool_)
-        return _DvCells(sheet.numbers(column), says_below=no_row, is_bound=no_row)
-    words = set()
-    bounds = {}
-    for cell in coded.distinct:
-        if _BELOW_IN_WORDS.fullmatch(cell):
-            words.add(cell)
-        elif match := _BELOW_A_NUMBER.fullmatch(cell):
-            bounds[cell] = match["bound"]
-    numerals = coded.mapped(lambda cell: "" if cell in words else bounds.get(cell, cell))
-    values = sheet.numbers(column.with_cells(numerals))
-    return _DvCells(values, says_below=coded.is_in(words), is_bound=coded.is_in(bounds))
+        return table.sheet.numbers(column), np.zeros(len(coded), dtype=np.bool_)
+    takes_answers = any(map(_is_yes_or_no, table.study.model.outputs.values()))
+    answers = {cell for cell in coded.distinct if takes_answers and as_key(cell) in _ANSWERS}
+
+    def numeral(cell: str) -> str:
+        for side in SIDES:
+            if side.in_words.fullmatch(cell):
+                return ""
+            if match := side.with_bound.fullmatch(cell):
+                return match["bound"]
+        return _ANSWERS[as_key(cell)] if cell in answers else cell
+
+    return table.sheet.numbers(column.with_cells(coded.mapped(numeral))), coded.is_in(answers)
 
 
-def _flags(sheet: Sheet, column: Column | None, rows: Bools) -> Bools:
-    if column is None:
-        return np.zeros(len(rows), dtype=np.bool_)
-    return np.array(sheet.parsed(column.only(rows), parse_flag))
-
-
-def _cens_flags(table: MappedTable, rows: Bools) -> Bools:
-    """Monolix's and nlmixr2's convention: CENS is 1 and DV holds the limit. CENS -1 is above a limit."""
-    sheet = table.sheet
-    column = table.column("CENS")
-    lower_bound = table.column("LIMIT")
-    if column and "-1" in map(as_key, column.coded.distinct):
-        is_above = rows & (sheet.numbers(column, default=0.0) < 0)
-        cause = "Observations above an upper limit are not supported"
-        sheet.refuse(is_above, column, cause, "Set MDV to 1 to leave it out")
-    flags = _flags(sheet, column, rows)
-    if lower_bound:
-        text = "LIMIT is not used; all that counts is that DV is below its limit."
-        sheet.warn_of_rows(flags & lower_bound.given(), text)
-    return flags
-
-
-def _lloq_of_rows_below(
-    table: MappedTable, outputs: Coded, values: Floats, lloq_in_dv: Floats, is_marked_below: Bools
-) -> Floats:
-    """The limit of each row that lies below one: that in its DV, or its LLOQ column's, or its output's."""
-    sheet = table.sheet
-    model_outputs = table.study.model.outputs
-    lloq_of_output = [model_outputs[name].lloq if name else None for name in outputs.distinct]
-    lloq = np.array(lloq_of_output, dtype=np.float64)[outputs.codes]
-    if column := table.column("LLOQ"):
-        lloq_in_column = sheet.numbers(column.only(outputs.filled()), default=0.0)
-        lloq = np.where(lloq_in_column > 0, lloq_in_column, lloq)
-
-    none_in_dv = np.isnan(lloq_in_dv)
-    cause = "The value is below the limit of quantification, and nothing says what that limit is"
-    fix = "Give lloq for the output in [model.outputs], add an LLOQ column, or write the limit as in <0.1"
-    sheet.refuse(is_marked_below & none_in_dv & np.isnan(lloq), table.column("DV"), cause, fix)
-    is_below_unmarked = (values < lloq) & ~is_marked_below & none_in_dv
-    text = "DV is under the limit of quantification, and counts only as being below it."
-    sheet.warn_of_rows(is_below_unmarked, text)
-    lloq = np.where(is_marked_below | is_below_unmarked, lloq, np.nan)
-    return np.where(np.isfinite(lloq_in_dv), lloq_in_dv, lloq)
+def _is_yes_or_no(output: Output) -> bool:
+    """Whether its observations are only ever 0 or 1."""
+    if output.form.is_followed:
+        return not output.repeated or output.seen == "exactly"
+    return output.form.variable == "probability" and output.trials in (None, 1)
 
 
 def _check_logarithms(table: MappedTable, outputs: Coded, values: Floats) -> None:
