@@ -1,6 +1,7 @@
 """The means and covariances that a study is expected to show (Välitalo 2021, equations 17 and 18)."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +9,16 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.generators.arguments import simulate_arguments
 from aggdesign.generators.effort import Portion, normals_by_stratum, strata_share_subjects
-from aggdesign.generators.quantified import by_quantified, higher_limits
+from aggdesign.generators.quantified import by_quantified, chances_quantified
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.source import Source
-from aggdesign.generators.subjects import simulate_strata
+from aggdesign.generators.subjects import cohort_of
+from aggdesign.observation.assay import AssayRange, assay_range
 from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.observation.transforms import to_error_scale
+from aggdesign.population.arguments import PREDICTION, further_of
 from aggdesign.population.covariates.hermite import gauss_hermite
 from aggdesign.population.covariates.rule import FINE, USUAL
 from aggdesign.population.draws import rule_warnings, strata
@@ -88,7 +92,8 @@ def observed(
     curves: Floats,
     residual_errors: ResidualErrors,
     transforms: Sequence[str | None],
-    limits: Floats | None = None,
+    limits: AssayRange | Floats | None = None,
+    further: Floats | None = None,
 ) -> Observed:
     """What is observed of these curves, as the fitted model takes it.
 
@@ -98,22 +103,26 @@ def observed(
         curves: The generator's predictions on the natural scale, (subjects, samples).
         residual_errors: The generator's errors of those samples.
         transforms: The fitted model's transform of each sample.
-        limits: Of quantification, on the natural scale or -inf, (samples,). None ignores them.
+        limits: Of quantification, or the lower ones alone. None ignores them.
+        further: The generator's further arguments, (arguments, subjects, samples), if it has any.
     """
-    chances = None
-    if limits is not None and limits.max() > -np.inf:
-        chances = residual_errors.chances_above(curves, limits)
-    means, sds = residual_errors.spread(curves)
+    if isinstance(limits, np.ndarray):
+        limits = AssayRange(limits, np.full_like(limits, np.inf))
+    chances = None if limits is None else chances_quantified(curves, residual_errors, limits, further)
+    means, sds = residual_errors.spread(curves, further)
+    if further is not None and (np.isinf(sds) & np.isfinite(means)).any():
+        cause = "An error has no finite variance, which expected means and covariances need"
+        raise InputError(cause, "Raise its df above 2, or simulate records")
     if list(transforms) == residual_errors.transforms:
         return Observed(means, sds, residual_errors.correlation, chances)
 
     points, weights = gauss_hermite(_ERROR_NODES, 1)
-    natural = residual_errors.quantiles(curves, points[:, :, None])
+    natural = residual_errors.quantiles(curves, points[:, :, None], further)
     values = to_error_scale(natural, transforms)
     rescaled = np.array(transforms, dtype=object) != np.array(residual_errors.transforms, dtype=object)
     made_negative = np.isinf(values[:, :, rescaled]).any(axis=0) & (curves[:, rescaled] > 0)
     if limits is not None:
-        made_negative &= limits[rescaled] <= 0  # Below a limit, no logarithm is taken.
+        made_negative &= limits.lower[rescaled] <= 0  # Below a limit, no logarithm is taken.
     if made_negative.mean() > _MOST_NEGATIVE:
         cause = "The generator's error makes observations negative, and the model takes their logarithm"
         raise InputError(cause, "Give the generator's output the same transform", "generator.outputs")
@@ -125,6 +134,15 @@ def observed(
     means = np.where(rescaled, rescaled_means, means)
     sds = np.where(rescaled, rescaled_sds, sds)
     return Observed(means, sds, residual_errors.correlation, chances)
+
+
+def check_summarised(study: Study) -> None:
+    """Refuse a study that follows subjects for events, which no mean at a time describes."""
+    for arm in study.arms:
+        for name in dict.fromkeys(sample.output for sample in arm.schedule.samples):
+            if study.model.outputs[name].form.is_followed:
+                cause = f"{name} is a hazard, which summaries cannot describe"
+                raise InputError(cause, "Use individual records", f"model.outputs.{name}")
 
 
 def expected_data(
@@ -147,10 +165,14 @@ def expected_data(
         censored: Allow for limits of quantification, as `by_quantified` does. It is for a fit, and so is not
             combined with `pooled`.
     """
+    check_summarised(study)
     source = source_for(study)
     warnings = list(source.warnings)
     # The strata follow no generator but equations, and another may use the covariates in its own ways.
     detail = FINE if pooled or study.generator is not None else USUAL
+    outputs = (*source.outputs.values(), *study.model.outputs.values())
+    has_uloq = any(output.uloq is not None for output in outputs)
+    beyond = "below lloq or above uloq" if has_uloq else "below lloq"
     summaries = []
     most_simulated = 0
     monte_carlo_errors = []
@@ -174,13 +196,15 @@ def expected_data(
         for number, ((subjects, arm), (mean, covariance)) in enumerate(zip(parts, of_arm, strict=True), 1):
             label = name if len(parts) == 1 else f"{name}, stratum {number}"
             summary = Summary(label, subjects, arm.schedule, mean, covariance.diagonal(), covariance)
+            if pooled:
+                summary = replace(summary, arm=arm)
             summaries += by_quantified(summary, chances[number - 1])
         if chances[0] is not None:
             shares = np.array([share for share, _ in groups])
-            warnings += _loss_warning(name, whole_arm, shares @ np.array(chances))
+            warnings += _loss_warning(name, whole_arm, shares @ np.array(chances), beyond)
     if not summaries:
         fix = "Sample where the curve is higher, or check lloq and the units"
-        raise InputError("Every sample is expected to be below lloq", fix, "arms")
+        raise InputError(f"Every sample is expected to be {beyond}", fix, "arms")
 
     error = max(monte_carlo_errors)
     if error > _WARNING_LEVEL:
@@ -191,22 +215,23 @@ def expected_data(
             f"as much. {fix}."
         )
         warnings.append(WarningText(WarningKind.MONTE_CARLO_ERROR, text))
-    outputs = (*source.outputs.values(), *study.model.outputs.values())
-    if not censored and study.generator is not None and any(output.lloq is not None for output in outputs):
-        text = "These expected means and covariances ignore lloq. `evaluate` and `predict` allow for it."
+    has_limit = has_uloq or any(output.lloq is not None for output in outputs)
+    if not censored and study.generator is not None and has_limit:
+        keys = "lloq and uloq" if has_uloq else "lloq"
+        text = f"These expected means and covariances ignore {keys}. `evaluate` and `predict` allow for it."
         warnings.append(WarningText(WarningKind.APPROXIMATION, text))
     return ExpectedData(
         AggregateData(tuple(summaries)), most_simulated, error, tuple(dict.fromkeys(warnings))
     )
 
 
-def _loss_warning(name: str, arm: Arm, chances: Floats) -> Iterator[WarningText]:
-    """Names the arm's sample that is the most often below its limit, unless that is seldom."""
+def _loss_warning(name: str, arm: Arm, chances: Floats, beyond: str) -> Iterator[WarningText]:
+    """Names the arm's sample that is the most often `beyond` its limits, unless that is seldom."""
     loss = 1 - chances.min()
     if loss > _NOTABLE_LOSS:
         sample = arm.schedule.samples[int(chances.argmin())]
         text = (
-            f"In '{name}', {sample.output} at time {sample.time:g} is below lloq in {loss:.0%} of subjects. "
+            f"In '{name}', {sample.output} at time {sample.time:g} is {beyond} in {loss:.0%} of subjects. "
             "Expected data count such values for nothing, so figures from them are rough. Simulated trials "
             "keep them, by the M3 method."
         )
@@ -247,11 +272,18 @@ def _moments_of_strata(
     schedule = arms[0].schedule
     residual_errors = ResidualErrors(schedule, dict(source.outputs))
     transforms = [study.model.outputs[sample.output].transform for sample in schedule.samples]
-    limits = higher_limits(schedule, residual_errors, study.model) if censored else None
+    limits = assay_range(schedule, source.outputs, study.model.outputs) if censored else None
 
     def observe(normals: Sequence[Floats]) -> tuple[list[Observed], Warnings]:
-        curves, warnings = simulate_strata(source, arms, normals, jobs)
-        return [observed(of_stratum, residual_errors, transforms, limits) for of_stratum in curves], warnings
+        cohorts = [cohort_of(source, arm, rows) for arm, rows in zip(arms, normals, strict=True)]
+        by_stratum, warnings = simulate_arguments(source, cohorts, normals, jobs)
+        everyone = []
+        for arguments in by_stratum:
+            further = further_of(arguments) if arguments.shape[-1] > 1 else None
+            everyone.append(
+                observed(arguments[..., PREDICTION], residual_errors, transforms, limits, further)
+            )
+        return everyone, warnings
 
     if source.size:
         everyone, warnings = observe(normals_by_stratum(source, arms, source.size, seed))

@@ -10,8 +10,10 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
-from aggdesign.likelihood.integration_error import DrawError
+from aggdesign.likelihood.integration_error import DrawError, NodeError
 from aggdesign.likelihood.method import Evaluation, Integration, Method, Objective
+from aggdesign.likelihood.moments.objective import MomentObjective
+from aggdesign.population.population import Population
 from aggdesign.study.datasets import Dataset, IndividualData
 
 
@@ -21,6 +23,7 @@ def with_summaries(
     of_individuals: Callable[[Sequence[Dataset]], Objective],
     summary_method: Method,
     summary_integration: Integration,
+    population: Population | None = None,
 ) -> Objective:
     """The objective of a method that needs individual data, for data that may also hold summaries.
 
@@ -30,8 +33,15 @@ def with_summaries(
         of_individuals: Makes that method's objective from the individual data sets.
         summary_method: What fits the summaries.
         summary_integration: How that integrates over the random effects.
+        population: The model. Unless it is classical, summaries alone are left to `summary_method`.
     """
     individual_data, summary_data = _split(data)
+    if not individual_data and population is not None and not population.model.is_classical:
+        alone = summary_method.objective(population, summary_data, summary_integration)
+        assert isinstance(alone, MomentObjective)
+        text = f"There are no individual data, so {name} leaves the summaries to {summary_method.name}."
+        alone.notes = (WarningText(WarningKind.APPROXIMATION, text),)
+        return alone
     if not individual_data:
         cause = f"{name} needs individual data, and these are summaries"
         fix = "Use fo, foi or one of the aggregate methods, such as aggregate-mc"
@@ -40,6 +50,8 @@ def with_summaries(
     if not summary_data:
         return individuals
     summaries = summary_method.objective(individuals.population, summary_data, summary_integration)
+    assert isinstance(summaries, MomentObjective)
+    summaries.is_alone = False
     return JointObjective(individuals, summaries, summary_method.name)
 
 
@@ -140,6 +152,10 @@ class JointObjective(Objective):
         of_parts = [part.draw_error(theta) for part in self.parts]
         draw_errors = [error for error in of_parts if error is not None]
         return reduce(DrawError.plus, draw_errors) if draw_errors else None
+
+    def node_error(self, theta: Floats) -> NodeError | None:
+        """That of the individual data, whose standard errors alone it is measured in."""
+        return self.individuals.node_error(theta)
 
     def _sum_at_start(self) -> float:
         """The whole objective at the start, if any part has set its own `ofv_at_start`; else infinity."""

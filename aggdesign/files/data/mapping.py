@@ -17,6 +17,8 @@ SUMMARY_COLUMNS = (
     "study n time mean sd sem var cv dose route duration output scale denominator "
     "dose_time every count steady_state occasions collected_from"
 )
+OUTCOME_COLUMNS = ("responders", "events", "mean", "proportion", "percent")
+"""What may give the mean of a response or a count, with the most exact first."""
 MISSING_CODES = (-99.0, -999.0, -9999.0)
 """Numbers that data sets often hold in place of a missing value. They are refused, and never guessed at."""
 
@@ -30,6 +32,8 @@ _SYNONYMS = {
     "COLLECTED_FROM": ("COLLECTED FROM", "COLLECTED.FROM", "COLLECTED-FROM", "COLLECTEDFROM"),
     "sem": ("se",),
     "var": ("variance",),
+    "events": ("total events", "total_events"),
+    "percent": ("percentage", "pct", "%"),
 }
 _START_OF_SIMULATED_RECORDS = ["ID", "TIME", "DV", "AMT", "EVID", "MDV", "CMT"]
 _START_OF_SIMULATED_SUMMARIES = ["study", "n", "denominator"]
@@ -57,6 +61,17 @@ class MappedTable:
         if _starts_with(names, _START_OF_SIMULATED_RECORDS):
             return "ARM" in names
         return _starts_with(names, _START_OF_SIMULATED_SUMMARIES)
+
+    @property
+    def has_outcomes(self) -> bool:
+        """Whether the model has an output that is not continuous."""
+        return not all(output.form.is_continuous for output in self.study.model.outputs.values())
+
+    def outcome_column(self, name: str) -> Column | None:
+        """One of `OUTCOME_COLUMNS`, unless it is a covariate, or `[data]` gives it as another's name."""
+        renamed = {key.casefold(): other.casefold() for key, other in self.study.data.columns.items()}
+        taken = {*renamed.values(), *(other.casefold() for other in self.study.model.covariate_names)}
+        return None if name in taken and name not in renamed else self.column(name)
 
     def column(self, name: str) -> Column | None:
         """A standard column, under the name that `[data] columns` gives it, or its own, or a synonym."""
@@ -117,6 +132,8 @@ def open_table(source: TableSource, study: Study) -> MappedTable:
     model = study.model
     names_in_study = (*study.data.columns.values(), *model.covariate_names, model.system.independent)
     known = _STANDARD_NAMES | {name.casefold() for name in names_in_study}
+    if not all(output.form.is_continuous for output in model.outputs.values()):
+        known |= set(OUTCOME_COLUMNS)
     sheet = read_table(source, lambda name: name in known, _EXPECTED)
     return MappedTable(sheet, study)
 

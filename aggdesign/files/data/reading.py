@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from aggdesign.core.warnings import WarningKind
-from aggdesign.files.data.mapping import MappedTable, open_table
+from aggdesign.files.data.mapping import OUTCOME_COLUMNS, MappedTable, open_table
 from aggdesign.files.data.records.reading import read_records
 from aggdesign.files.data.summaries.covariances import CovarianceTable
 from aggdesign.files.data.summaries.reading import read_summaries
@@ -46,6 +46,8 @@ def _holds_summaries(table: MappedTable) -> bool:
     if table.column("DV") and table.column("ID"):
         return False
     if table.column("mean"):
+        return True
+    if table.has_outcomes and not table.column("ID") and any(map(table.outcome_column, OUTCOME_COLUMNS)):
         return True
     if not table.column("n"):
         return False

@@ -2,6 +2,7 @@
 
 from aggdesign.likelihood.methods.aggregate_mc import AggregateMonteCarlo
 from aggdesign.likelihood.moments.linearised_draws import LinearisedRule
+from aggdesign.study import Output
 
 
 class AggregateFoce(AggregateMonteCarlo):
@@ -14,6 +15,10 @@ class AggregateFoce(AggregateMonteCarlo):
     name = "aggregate-foce"
     cost = "linearised-draws"
     rule_type = LinearisedRule
+
+    def serves(self, output: Output) -> bool:
+        """Only a continuous error with no further arguments."""
+        return output.form.is_continuous and not output.arguments
 
 
 AGGREGATE_FOCE = AggregateFoce()

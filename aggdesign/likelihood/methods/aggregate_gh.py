@@ -2,16 +2,18 @@
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError
-from aggdesign.likelihood.method import Integration
-from aggdesign.likelihood.methods.aggregate_mc import AggregateMonteCarlo
+from aggdesign.likelihood.method import Integration, Method
+from aggdesign.likelihood.methods.aggregate_mc import AGGREGATE_MC, AggregateMonteCarlo
 from aggdesign.likelihood.moments.quadrature import QuadratureRule
 from aggdesign.likelihood.moments.sampled import SampledRule
 from aggdesign.population.population import Population
 
 MOST_POINTS = 200_000
 _USUAL_POINTS = 4096
+_MOST_EFFECTS_ON_DENSE_GRID = 2
 _FEWEST_USUAL_NODES = 3
 _MOST_USUAL_NODES = 15
+_MOST_NODES_FOR_OUTCOMES = 100  # A chance whose logit has a large variance is nearly a step.
 
 
 class AggregateQuadrature(AggregateMonteCarlo):
@@ -30,7 +32,7 @@ class AggregateQuadrature(AggregateMonteCarlo):
     def rule(self, population: Population, theta: Floats, integration: Integration) -> SampledRule:
         """The tensor-product rule, unless it has too many points."""
         effects = population.effects
-        nodes = integration.nodes or _usual_nodes(effects)
+        nodes = integration.nodes or _usual_nodes(effects, population.model.is_classical)
         points = nodes**effects
         if points > MOST_POINTS:
             cause = (
@@ -40,10 +42,17 @@ class AggregateQuadrature(AggregateMonteCarlo):
         return QuadratureRule(population, points, nodes=nodes)
 
 
-def _usual_nodes(effects: int) -> int:
+def _usual_nodes(effects: int, is_classical: bool) -> int:
     """The nodes for each random effect that make about `_USUAL_POINTS` points in all."""
     nodes = int(_USUAL_POINTS ** (1 / max(effects, 1)) + 1e-9)  # A whole root may be rounded just below.
-    return min(max(nodes, _FEWEST_USUAL_NODES), _MOST_USUAL_NODES)
+    most = _MOST_USUAL_NODES if is_classical else _MOST_NODES_FOR_OUTCOMES
+    return min(max(nodes, _FEWEST_USUAL_NODES), most)
 
 
 AGGREGATE_GH = AggregateQuadrature()
+
+
+def method_for_summaries(population: Population) -> Method:
+    """What `quadrature` leaves summaries to: a grid where it can be dense, and else draws."""
+    is_dense = not population.model.is_classical and population.effects <= _MOST_EFFECTS_ON_DENSE_GRID
+    return AGGREGATE_GH if is_dense else AGGREGATE_MC

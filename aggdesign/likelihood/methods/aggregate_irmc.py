@@ -6,6 +6,7 @@ from aggdesign.likelihood.method import Integration, Objective
 from aggdesign.likelihood.methods.aggregate_mc import AggregateMonteCarlo
 from aggdesign.likelihood.moments.reweighted import ReweightedObjective, ReweightedRule
 from aggdesign.population.population import Population
+from aggdesign.study import Output
 from aggdesign.study.datasets import Dataset
 
 SAMPLES = 8192
@@ -23,6 +24,10 @@ class AggregateReweighted(AggregateMonteCarlo):
 
     name = "aggregate-irmc"
     objective_options = ("samples", "seed", "kappa")
+
+    def serves(self, output: Output) -> bool:
+        """Only a continuous error with no further arguments."""
+        return output.form.is_continuous and not output.arguments
 
     def objective(
         self, population: Population, data: Sequence[Dataset], integration: Integration

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from aggdesign.core.arrays import Floats
+from aggdesign.core.errors import InputError
 from aggdesign.likelihood.information.sampled import SampledInformation, SampledOverTimes
 from aggdesign.likelihood.method import (
     Cost,
@@ -16,11 +17,12 @@ from aggdesign.likelihood.method import (
     Stretches,
 )
 from aggdesign.likelihood.moments.objective import MomentObjective
+from aggdesign.likelihood.moments.outcomes.groups import has_normal_moments
 from aggdesign.likelihood.moments.sampled import FIRST_SAMPLES, SampledRule
 from aggdesign.likelihood.moments.summaries import summarise_trial
 from aggdesign.likelihood.monte_carlo import Precision, until_precise, with_warnings
 from aggdesign.population.population import Population
-from aggdesign.study import Arm, Model
+from aggdesign.study import Arm, Model, Output
 from aggdesign.study.datasets import Dataset, IndividualData
 
 _PRECISION = Precision(first=256, most=16384, tolerance=0.003)
@@ -48,6 +50,10 @@ class AggregateMonteCarlo(Method):
     information_options: tuple[str, ...] = ("samples", "seed")
     rule_type = SampledRule
 
+    def serves(self, output: Output) -> bool:
+        """Any output with a mean and a variance at each sample, which leaves out events."""
+        return not output.form.is_followed
+
     def rule(self, population: Population, theta: Floats, integration: Integration) -> SampledRule:
         """What predicts the moments near `theta`. Unless the user set its draws, a fit may add to them."""
         samples = integration.samples or FIRST_SAMPLES
@@ -66,6 +72,7 @@ class AggregateMonteCarlo(Method):
 
     def information(self, request: InformationRequest, arms: Sequence[Arm]) -> list[Information]:
         """That in the means and covariances, with enough draws to be precise if the rule draws at all."""
+        self._check_information(request.population.model)
         rule = self.rule(request.population, request.theta, request.integration)
         sampled = SampledInformation(rule, request, arms)
         has_monte_carlo_error = bool(rule.redrawn(request.theta))
@@ -79,9 +86,19 @@ class AggregateMonteCarlo(Method):
         self, request: InformationRequest, arm: Arm, span: tuple[float, float], stretches: Stretches = None
     ) -> InformationOverTimes:
         """From a limited number of draws, as each one's curves are solved on a whole grid."""
+        self._check_information(request.population.model)
         samples = min(request.integration.samples or _MOST_SAMPLES_OVER_TIMES, _MOST_SAMPLES_OVER_TIMES)
         rule = self.rule(request.population, request.theta, replace(request.integration, samples=samples))
         return SampledOverTimes(rule, request, arm, span, stretches)
+
+    def _check_information(self, model: Model) -> None:
+        """Its formula takes the third and fourth moments of the errors as a normal distribution's."""
+        for name, output in model.outputs.items():
+            if not has_normal_moments(output):
+                cause = (
+                    f"{self.name} gives no information for the {output.distribution} distribution of {name}"
+                )
+                raise InputError(cause, "Use exact, or simulate this method's fits with sse", "method")
 
 
 AGGREGATE_MC = AggregateMonteCarlo()

@@ -3,7 +3,8 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +16,19 @@ from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.engine.predictor import Solver
 from aggdesign.likelihood.integration_error import DrawError, scatter_between
 from aggdesign.likelihood.method import Evaluation, Objective
+from aggdesign.likelihood.moments.batches import Batch, in_batches, schedules_at_once
 from aggdesign.likelihood.moments.censored import censored_terms
 from aggdesign.likelihood.moments.gaussian import Moments, terms
+from aggdesign.likelihood.moments.outcomes.groups import Group, samples_outcomes
+from aggdesign.likelihood.moments.outcomes.terms import OutcomeTerms
+from aggdesign.likelihood.moments.outcomes.warnings import approximations, check_possible, untold_variances
 from aggdesign.likelihood.moments.scores import censored_scores, subject_scores
-from aggdesign.likelihood.moments.summaries import CensoredSubject, on_error_scale, subject_groups, summarise
+from aggdesign.likelihood.moments.summaries import on_error_scale, subject_groups, summarise
 from aggdesign.likelihood.moments.variances_only import Marginals
 from aggdesign.population.population import Population
 from aggdesign.population.samples import samples_for
 from aggdesign.study.datasets import Dataset, IndividualData, Summary
-from aggdesign.study.design.schedule import SampleEvent
-
-_ENTRIES_AT_ONCE = 2**21  # of the covariance matrices and their derivatives
-_WIDTH_STEP = 8  # Summaries are batched by their number of samples, rounded up to a multiple of this.
+from aggdesign.study.design.schedule import SampleEvent, Schedule
 
 
 class MomentRule(ABC):
@@ -62,36 +64,16 @@ class MomentRule(ABC):
         return self
 
 
-class Batch(NamedTuple):
-    """Summaries of one kind and of about one width, whose likelihood is computed together.
-
-    Attributes:
-        summaries: One for each group of subjects.
-        solver: The model, bound to their distinct schedules.
-        rows: Each group's schedule among those, (groups,).
-        counts: Each group's number of subjects, (groups,).
-        means: (groups, samples), padded with NaN.
-        spreads: Covariance matrices, (groups, samples, samples), or variances, (groups, samples). None where
-            the matrices are all 0, as when every group is one subject.
-        is_below: Which of `means` are limits, where every group is a `CensoredSubject`; else None.
-    """
-
-    summaries: list[Summary]
-    solver: Solver
-    rows: Ints
-    counts: Floats
-    means: Floats
-    spreads: Floats | None
-    is_below: Bools | None
-
-
 class _BatchLikelihood(NamedTuple):
-    """One batch's share of the objective. `marginals` is set where it has no covariances."""
+    """One batch's share of the objective.
+
+    `score_covariance` works that out, where it is not four times the information.
+    """
 
     ofv: float
     gradient: Floats
     information: Floats
-    marginals: Marginals | None = None
+    score_covariance: Callable[[], Floats] | None = None
 
 
 class MomentObjective(Objective):
@@ -100,6 +82,7 @@ class MomentObjective(Objective):
     A group of n subjects with mean ȳ and covariance S adds n [ln det V + tr(V⁻¹ S) + (ȳ - μ)ᵀ V⁻¹ (ȳ - μ)],
     where the rule predicts μ and V. Individual data are summarised first, which leaves that sum unchanged.
     A simulated subject with values below a limit of quantification is fitted by M3, as in `censored.py`.
+    A summary of responses, counts or scores has the likelihood of `outcomes/`.
 
     Args:
         rule: What predicts the moments.
@@ -108,7 +91,12 @@ class MomentObjective(Objective):
 
     Attributes:
         batches: All the summaries that hold an observation.
+        is_alone: False where other data are fitted too, which may tell what these cannot.
+        notes: Further warnings for `check` to give.
     """
+
+    is_alone = True
+    notes: Warnings = ()
 
     def __init__(self, rule: MomentRule, data: Sequence[Dataset], name: str) -> None:
         self.population = rule.population
@@ -136,8 +124,9 @@ class MomentObjective(Objective):
     def predicted(self, theta: Floats, strict: bool = False) -> Iterator[tuple[Batch, Moments]]:
         """Each batch, with the moments of every schedule of its solver. `strict` is as for the rule."""
         for batch in self.batches:
-            every_schedule = np.arange(len(batch.solver.schedules))
-            yield batch, self.rule.moments(theta, batch.solver, every_schedule, strict)
+            solver = batch.solver if batch.group is None else batch.group.solver
+            moments = self.rule.moments(theta, solver, np.arange(len(solver.schedules)), strict)
+            yield batch, moments if batch.group is None else batch.group.pooled(moments)
 
     def scores(self, theta: Floats, subjects: IndividualData | None = None) -> Floats:
         """Each subject is taken as normal, with the predicted moments."""
@@ -157,15 +146,26 @@ class MomentObjective(Objective):
 
     def check(self, theta: Floats) -> Warnings:
         """The model must be solvable, and must give every observation some variance."""
-        warnings: list[WarningText] = []
+        warnings = list(self.notes)
+        summaries = []
+        outcomes = []
         for batch, moments in self.predicted(theta, strict=True):
             warnings += batch.solver.caveats(self.population.mu(theta))
-            warnings += _zero_variances(batch, moments)
+            if batch.group is None:
+                warnings += _zero_variances(batch, moments)
+                continue
+            summaries.append(batch.summaries[0])
+            outcomes.append(_outcome_terms(batch, moments))
+            check_possible(summaries[-1], outcomes[-1], moments.mean[0], self.population.model.independent)
         if not math.isfinite(self(theta).ofv):
             raise ComputationError(
                 "The predicted covariance of the observations is singular at the starting values. "
                 "Start the residual error above 0."
             )
+        if outcomes:
+            warnings += approximations(summaries, outcomes)
+        if outcomes and self.is_alone:
+            warnings += untold_variances(self.population.names, outcomes, self._informed_by_others(theta))
         return tuple(dict.fromkeys(warnings))
 
     def refresh(self, theta: Floats) -> bool:
@@ -180,10 +180,10 @@ class MomentObjective(Objective):
         of_summaries = copy.copy(self)
         of_summaries._bind([dataset for dataset in self.data if not isinstance(dataset, IndividualData)])
         for likelihood in of_summaries._likelihoods(theta):
-            if likelihood.marginals is None:
+            if likelihood.score_covariance is None:
                 total += 4 * likelihood.information
             else:
-                total += likelihood.marginals.score_covariance()
+                total += likelihood.score_covariance()
         return total
 
     def draw_error(self, theta: Floats) -> DrawError | None:
@@ -208,7 +208,16 @@ class MomentObjective(Objective):
                 summaries += summarise(self.population.model, dataset).summaries
             else:
                 summaries += dataset.summaries
-        self.batches = _in_batches(self.population, summaries)
+        self.batches = in_batches(self.population, summaries)
+        self.is_composite = any(batch.group is not None for batch in self.batches)
+
+    def _informed_by_others(self, theta: Floats) -> Bools:
+        """The parameters on which the summaries of normal errors bear."""
+        is_informed = np.zeros(len(theta), np.bool_)
+        for batch, likelihood in zip(self.batches, self._likelihoods(theta), strict=True):
+            if batch.group is None:
+                is_informed |= likelihood.information.diagonal() > 0
+        return is_informed
 
     def _likelihoods(self, theta: Floats) -> Iterator[_BatchLikelihood]:
         for batch, moments in self.predicted(theta):
@@ -218,13 +227,17 @@ class MomentObjective(Objective):
             if model_failed:
                 size = len(theta)
                 yield _BatchLikelihood(math.inf, np.zeros(size), np.zeros((size, size)))
+            elif batch.group is not None:
+                outcomes = _outcome_terms(batch, moments)
+                score_covariance = partial(outcomes.score_covariance, partial(batch.group.simulate, theta))
+                yield _BatchLikelihood(*outcomes.loss(), outcomes.information(), score_covariance)
             elif batch.is_below is not None:
                 ofv, gradient, information = censored_terms(moments, batch.rows, residuals, batch.is_below)
                 yield _BatchLikelihood(float(ofv[0]), gradient[0], information[0])
             elif batch.spreads is not None and batch.spreads.ndim == 2:
                 marginals = Marginals.of(moments, batch.rows, batch.counts, residuals, batch.spreads)
                 yield _BatchLikelihood(
-                    marginals.ofv, marginals.gradient(), marginals.information(), marginals
+                    marginals.ofv, marginals.gradient(), marginals.information(), marginals.score_covariance
                 )
             else:
                 ofv, gradient, information = terms(
@@ -237,7 +250,7 @@ class MomentObjective(Objective):
         samples = samples_for(solver)
         values = on_error_scale(self.population.model, data, data.values, samples)[:, : solver.columns]
         groups = list(subject_groups(data, values))
-        step = _schedules_at_once(len(theta), solver.columns)
+        step = schedules_at_once(len(theta), solver.columns)
         scores = np.zeros((len(values), len(theta)))
         for start in range(0, len(groups), step):
             some_groups = groups[start : start + step]
@@ -245,61 +258,26 @@ class MomentObjective(Objective):
             moments = self.rule.moments(theta, solver, schedules)
             for rows, *of_schedule in zip(some_groups, *moments, strict=True):
                 is_below = None if data.limits is None else np.isfinite(data.limits[rows, : solver.columns])
-                if is_below is None or not is_below.any():
+                schedule = data.schedules[data.schedule_of[rows[0]]]
+                if samples_outcomes(self.population.model, schedule):
+                    scores[rows] = self._outcome_scores(schedule, Moments(*of_schedule), values[rows])
+                elif is_below is None or not is_below.any():
                     scores[rows] = subject_scores(Moments(*of_schedule), values[rows])
                 else:
                     scores[rows] = censored_scores(Moments(*of_schedule), values[rows], is_below)
         return scores
 
-
-def _schedules_at_once(parameters: int, samples: int) -> int:
-    return max(1, _ENTRIES_AT_ONCE // ((1 + parameters) * samples**2))
-
-
-def _in_batches(population: Population, summaries: Sequence[Summary]) -> list[Batch]:
-    """Sorted by kind and width, so that short summaries are not padded to the width of long ones."""
-    alike: dict[tuple[type, bool, int], list[Summary]] = {}
-    for summary in summaries:
-        observed = np.flatnonzero(~np.isnan(summary.mean))
-        if len(observed):
-            width = (int(observed[-1]) // _WIDTH_STEP + 1) * _WIDTH_STEP
-            alike.setdefault((type(summary), summary.covariance is None, width), []).append(summary)
-    batches = []
-    for (_, _, width), members in alike.items():
-        step = _schedules_at_once(len(population.names), width)
-        for start in range(0, len(members), step):
-            batches.append(_batch(population, members[start : start + step]))
-    return batches
+    def _outcome_scores(self, schedule: Schedule, moments: Moments, values: Floats) -> Floats:
+        """Of subjects who are summarised together. Only the size of their summary plays a part."""
+        size = len(schedule.samples)
+        no_spread = np.zeros((size, size))
+        summary = Summary("", len(values), schedule, values[0, :size], no_spread[0], no_spread)
+        return OutcomeTerms(summary, moments, Group(self.population, summary).largest).scores(values)
 
 
-def _batch(population: Population, summaries: list[Summary]) -> Batch:
-    schedules = {id(summary.schedule): summary.schedule for summary in summaries}
-    row_of_schedule = {key: row for row, key in enumerate(schedules)}
-    solver = population.predictor.bind(list(schedules.values()))
-    width = solver.columns
-    has_covariances = summaries[0].covariance is not None
-    means = np.full((len(summaries), width), np.nan)
-    spreads = np.zeros((*means.shape, width) if has_covariances else means.shape)
-    is_below = np.zeros(means.shape, np.bool_)
-    for group, summary in enumerate(summaries):
-        size = min(width, len(summary.mean))
-        if isinstance(summary, CensoredSubject):
-            is_below[group, :size] = summary.is_below[:size]
-        means[group, :size] = summary.mean[:size]
-        if summary.covariance is None:
-            spreads[group, :size] = summary.variance[:size]
-        else:
-            spreads[group, :size, :size] = summary.covariance[:size, :size]
-    covariances_are_zero = has_covariances and not np.nansum(np.abs(spreads))
-    return Batch(
-        summaries=summaries,
-        solver=solver,
-        rows=np.array([row_of_schedule[id(summary.schedule)] for summary in summaries]),
-        counts=np.array([summary.subjects for summary in summaries], dtype=np.float64),
-        means=means,
-        spreads=None if covariances_are_zero else spreads,
-        is_below=is_below if isinstance(summaries[0], CensoredSubject) else None,
-    )
+def _outcome_terms(batch: Batch, moments: Moments) -> OutcomeTerms:
+    assert batch.group is not None
+    return OutcomeTerms(batch.summaries[0], Moments(*(part[0] for part in moments)), batch.group.largest)
 
 
 def _zero_variances(batch: Batch, moments: Moments) -> Iterator[WarningText]:

@@ -10,11 +10,15 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.errors import InputError
 from aggdesign.core.parallel import job_count
 from aggdesign.engine.predictor import Solver
 from aggdesign.likelihood.moments.gaussian import Moments, add_residual_error
 from aggdesign.likelihood.moments.objective import MomentObjective, MomentRule
+from aggdesign.likelihood.moments.outcomes.groups import samples_outcomes
+from aggdesign.observation.checks import breaks_a_rule, check_arguments
 from aggdesign.observation.model import observation_model
+from aggdesign.population.arguments import PREDICTION, ArgumentSolver, further_of
 from aggdesign.population.draws import balanced_draws, smooth_root, usual_variances
 from aggdesign.population.population import Population
 from aggdesign.population.samples import NO_OUTPUT, samples_for
@@ -28,6 +32,7 @@ _OTHER_SCRAMBLES = 3
 _GROWTH = 4
 _NEAR_ZERO = 1e-3  # of a random effect's usual variance
 _DRAWS_FOR_THREADS = 8192
+_LEAST_CHECKED_WEIGHT = 1e-6  # A node with less is a subject whom no trial meets, and may break a rule.
 
 
 class Factors(NamedTuple):
@@ -174,14 +179,61 @@ class SampledRule(MomentRule):
         jobs = job_count(None) if len(phi) >= _DRAWS_FOR_THREADS else 1
         return solver.solve(phi, self.order, np.full(len(phi), row), jobs, strict)
 
+    def argument_factors(
+        self, theta: Floats, solutions: Floats, outputs: Ints, each: bool = False
+    ) -> Factors:
+        """`masked_factors` for any distribution, from solutions (draws, samples, arguments, components)."""
+        weights = self.points[1]
+        draws, samples, count, components = solutions.shape
+        is_log_of_zero = (solutions[:, :, PREDICTION, 0] == -np.inf).any(axis=0)
+        is_blank = is_log_of_zero | (outputs == NO_OUTPUT)
+        solutions = np.where(is_blank[:, None, None], 0.0, solutions).reshape(draws, -1, components)
+        arguments = self.predictions(solutions, self.moves(theta)).reshape(draws, -1, samples, count)
+        predictions = arguments[..., PREDICTION]
+        further = further_of(arguments)
+
+        model = observation_model(self.population, theta)
+        of_draws = model.variances_with_slopes(predictions[:, 0], outputs, further[:, :, 0])
+        residual = predictions * of_draws.slope[:, None]
+        residual += np.einsum("ksai,ksi->sai", further, of_draws.further_slopes)
+        residual[:, 0] = of_draws.variance
+        residual[:, 1:] += np.einsum("aik,ksi->sai", model.error_basis(outputs), of_draws.error_slopes)
+        residual[..., is_blank] = 0.0
+        residual *= weights[:, None, None]
+
+        # An expected observation is its prediction times a known number, such as that of the trials.
+        multiples = model.means(np.ones((draws, samples)), outputs, further[:, :, 0])
+        means = predictions * multiples[:, None]
+        mean = np.tensordot(weights, means, 1)
+        spread = (means - mean) * np.sqrt(weights)[:, None, None]
+        mean[0, is_log_of_zero] = -np.inf
+        return Factors(mean, spread, residual if each else residual.sum(axis=0, keepdims=True))
+
+    def arguments(self, theta: Floats, solver: Solver, row: int, strict: bool) -> Floats:
+        """`solution` with every argument. If a subject breaks a distribution's rule, the model has failed."""
+        population = self.population
+        phi = self.subjects(theta)
+        jobs = job_count(None) if len(phi) >= _DRAWS_FOR_THREADS else 1
+        solutions = ArgumentSolver(population, solver).solve(
+            phi, self.order, np.full(len(phi), row), jobs, strict
+        )
+        model = observation_model(population, theta)
+        samples = samples_for(solver).rows(slice(row, row + 1))
+        checked = solutions[self.points[1] >= min(_LEAST_CHECKED_WEIGHT, self.points[1].max()), ..., 0]
+        if strict:
+            named = list(population.model.outputs.items())
+            check_arguments(model, named, samples, checked, independent=population.model.independent)
+        elif breaks_a_rule(model, samples.outputs[0], checked).any():
+            solutions[:] = np.nan
+        return solutions
+
     def moments(self, theta: Floats, solver: Solver, rows: Ints, strict: bool = False) -> Moments:
         """The schedules are solved one at a time, so that memory does not grow with their number."""
         population = self.population
         samples = samples_for(solver)
         parts = []
         for row in rows.tolist():
-            solutions = self.solution(theta, solver, row, strict)
-            factors = self.masked_factors(theta, solutions, samples.outputs[row], population.autocorrelated)
+            factors = self._factors_on(theta, solver, row, strict)
             between_subjects = dense(factors.mean[None], factors.spread[None])
             of_schedule = samples.rows(slice(row, row + 1))
             parts.append(
@@ -192,6 +244,23 @@ class SampledRule(MomentRule):
         if len(parts) == 1:
             return parts[0]
         return Moments(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _factors_on(self, theta: Floats, solver: Solver, row: int, strict: bool) -> Factors:
+        outputs = samples_for(solver).outputs[row]
+        each = self.population.autocorrelated
+        if not self.population.has_arguments and not samples_outcomes(
+            self.population.model, solver.schedules[row]
+        ):
+            return self.masked_factors(theta, self.solution(theta, solver, row, strict), outputs, each)
+        factors = self.argument_factors(theta, self.arguments(theta, solver, row, strict), outputs, each)
+        is_infinite = factors.residual_variance[0, 0] == np.inf
+        if strict and is_infinite.any():
+            name = self.population.outputs[outputs[is_infinite.argmax()]]
+            cause = f"The error of {name} has no finite variance, which means and covariances need"
+            raise InputError(
+                cause, "Raise its df above 2, or use individual records", f"model.outputs.{name}"
+            )
+        return factors
 
     def redrawn(self, theta: Floats) -> list[Self]:
         """The same rule with other scrambles. Without random effects there is no Monte Carlo error."""

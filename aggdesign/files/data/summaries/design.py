@@ -1,7 +1,7 @@
 """Which rows of a table of summaries belong together, and what their subjects were given."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from aggdesign.core.errors import InputError
 from aggdesign.files.data.mapping import MappedTable, folded, parse_flag
 from aggdesign.files.data.targets import dosed_states
 from aggdesign.files.tables import Column
+from aggdesign.files.tables.coded import Coded
 from aggdesign.files.tables.units import factor_to_study_time
 from aggdesign.study import Arm, Model
 
@@ -47,7 +48,7 @@ class _Design(NamedTuple):
     occasions: str
 
 
-def groups_of(table: MappedTable, kept: Bools) -> Iterator[Group]:
+def groups_of(table: MappedTable, kept: Bools, outputs: Coded) -> Iterator[Group]:
     """The `kept` rows, grouped by their study, dosing, covariates and occasions.
 
     Rows with no dose whose study is named like an arm of the study file take that arm's dosing, and any
@@ -87,7 +88,7 @@ def groups_of(table: MappedTable, kept: Bools) -> Iterator[Group]:
     for design, rows in rows_by_design.items():
         try:
             if follows_arm[rows[0]]:
-                arm = _followed_arm(table, arms[design.study], design, rows)
+                arm = _followed_arm(table, arms[design.study], design, rows, [outputs[row] for row in rows])
             else:
                 arm = _new_arm(design)
         except InputError as error:
@@ -96,8 +97,18 @@ def groups_of(table: MappedTable, kept: Bools) -> Iterator[Group]:
         yield Group(design.study, rows, arm)
 
 
-def pooled_covariates(model: Model, arm: Arm) -> list[str]:
-    """Those that the model or a dose uses and that differ between the arm's subjects."""
+def has_outcomes(model: Model, outputs: Iterable[str]) -> bool:
+    """Whether any of these is a response, a count or a score. A fit then averages over an arm's covariates."""
+    return not all(model.outputs[name].form.is_continuous for name in outputs)
+
+
+def pooled_covariates(model: Model, arm: Arm, outputs: Iterable[str] | None = None) -> list[str]:
+    """Those that the model or a dose uses, that differ between the arm's subjects, and that a fit holds.
+
+    `outputs` are those that are summarised, if not the arm's own.
+    """
+    if has_outcomes(model, outputs or (sample.output for sample in arm.schedule.samples)):
+        return []
     used = {*model.covariate_names, *arm.dose_covariates}
     return [name for name in arm.joint_covariates.varying if name in used]
 
@@ -178,10 +189,10 @@ def _covariates(table: MappedTable, kept: Bools, follows_arm: Bools) -> dict[str
     return covariates
 
 
-def _followed_arm(table: MappedTable, arm: Arm, design: _Design, rows: list[int]) -> Arm:
+def _followed_arm(table: MappedTable, arm: Arm, design: _Design, rows: list[int], outputs: list[str]) -> Arm:
     """The arm with the covariates that the rows give. The others are those of its typical subject."""
     followed = arm.for_subject(dict(design.covariates))
-    if differing := pooled_covariates(table.study.model, followed):
+    if differing := pooled_covariates(table.study.model, followed, outputs):
         text = (
             f"the arm '{design.study}' {pooling_text(differing)} A column {differing[0]} would set its value."
         )

@@ -1,6 +1,7 @@
 """Published summaries: a long table with a mean, and usually a spread, for each study and time."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,11 @@ from aggdesign.core.errors import InputError
 from aggdesign.files.data.collections import read_collection_starts, warn_of_other_kind
 from aggdesign.files.data.mapping import MappedTable
 from aggdesign.files.data.summaries.covariances import CovarianceTable, matrix_beside_means
-from aggdesign.files.data.summaries.design import Group, groups_of
+from aggdesign.files.data.summaries.design import Group, groups_of, has_outcomes
+from aggdesign.files.data.summaries.outcomes import is_response, read_means, read_sizes, stated_means
 from aggdesign.files.data.summaries.scales import on_error_scale
 from aggdesign.files.data.summaries.spreads import artefacts_among, factors_to_denominator_n, read_variances
 from aggdesign.files.data.targets import observed_outputs
-from aggdesign.files.tables import Sheet
 from aggdesign.files.tables.coded import Coded
 from aggdesign.files.tables.units import factor_to_study_time
 from aggdesign.study import limits
@@ -53,14 +54,16 @@ class _SummaryColumns(NamedTuple):
 def read_summaries(table: MappedTable, matrices: CovarianceTable | None) -> AggregateData:
     """One summary for each group of rows with the same study, design and number of subjects.
 
+    Where a group has responses, counts or scores, it stays whole though its number of subjects changes.
+
     Args:
-        table: It needs the columns n, time and mean.
+        table: It needs the columns n, time and mean, or another of `OUTCOME_COLUMNS`.
         matrices: Covariance matrices for the studies that have none beside their means.
     """
     sheet = table.sheet
     columns = _read_columns(table)
     summaries = []
-    for group in groups_of(table, columns.kept):
+    for group in groups_of(table, columns.kept, columns.outputs):
         limits.at_most(
             limits.SAMPLES, len(group.rows), f"means in a study ('{group.name}' in {sheet.source})"
         )
@@ -68,9 +71,14 @@ def read_summaries(table: MappedTable, matrices: CovarianceTable | None) -> Aggr
         if matrix is None and matrices is not None:
             matrix = matrices.matrix(group.name, columns.times[group.rows])
         if matrix is None:
-            _screen_spreads(sheet, group.rows, columns)
+            _screen_spreads(table, group.rows, columns)
         else:
             _check_matrix_fits_rows(table, group.rows, matrix, columns)
+        if has_outcomes(table.study.model, (columns.outputs[row] for row in group.rows)):
+            counts = columns.counts[group.rows]
+            summary = _summary(table, group, float(counts.max()), columns, matrix)
+            summaries.append(replace(summary, counts=counts, arm=group.arm))
+            continue
         for count in dict.fromkeys(columns.counts[group.rows].tolist()):
             rows = [row for row in group.rows if columns.counts[row] == count]
             summaries.append(_summary(table, group._replace(rows=rows), count, columns, matrix))
@@ -80,10 +88,9 @@ def read_summaries(table: MappedTable, matrices: CovarianceTable | None) -> Aggr
 def _read_columns(table: MappedTable) -> _SummaryColumns:
     sheet = table.sheet
     time_column = table.independent("time")
-    means = sheet.numbers(table.require("mean"))
-    count_column = table.require("n")
-    counts = sheet.numbers(count_column)
-    kept = ~np.isnan(means)
+    stated = stated_means(table)
+    count_column, counts = read_sizes(table, stated)
+    kept = np.any([~np.isnan(each.numbers) for each in stated], axis=0)
     sheet.warn_of_rows(~kept, "no mean, so left out.")
     if not kept.any():
         raise sheet.fault("There are no means", "Give at least one")
@@ -94,6 +101,7 @@ def _read_columns(table: MappedTable) -> _SummaryColumns:
     cause = "The number of subjects is '{cell}'"
     sheet.refuse(kept & ~has_subjects, count_column, cause, "Give 1 or more in every row")
     outputs = observed_outputs(table, kept)
+    means, spread_factors = read_means(table, stated, counts, outputs, kept)
     starts = read_collection_starts(table, time_column, times, factor, outputs.only(kept))
     warn_of_other_kind(table, starts, outputs.only(kept))
     return _SummaryColumns(
@@ -103,14 +111,21 @@ def _read_columns(table: MappedTable) -> _SummaryColumns:
         starts=starts,
         outputs=outputs,
         means=means,
-        variances=read_variances(table, means, counts, kept),
+        variances=read_variances(table, means, counts, kept, spread_factors),
         to_denominator_n=factors_to_denominator_n(table, counts),
     )
 
 
-def _screen_spreads(sheet: Sheet, rows: list[int], columns: _SummaryColumns) -> None:
+def _screen_spreads(table: MappedTable, rows: list[int], columns: _SummaryColumns) -> None:
     """Erase the variances of these rows that look like artefacts, and warn of means that have none."""
+    sheet = table.sheet
+    outputs = {row: table.study.model.outputs[columns.outputs[row]] for row in rows}
+    needless = [row for row in rows if is_response(outputs[row]) and not np.isnan(columns.variances[row])]
+    sheet.warn_of_rows(needless, "the spread of a proportion follows from it and n, and is not used.")
+    of_others = [row for row in rows if not outputs[row].form.is_continuous and row not in needless]
+    rows = [row for row in rows if outputs[row].form.is_continuous]
     artefacts = artefacts_among(rows, columns.means, columns.variances)
+    artefacts += artefacts_among(of_others, columns.means, columns.variances)
     sheet.warn_of_rows(
         artefacts,
         "the spread is near zero beside the study's others, as after a digitising slip, and is not used.",
@@ -150,13 +165,18 @@ def _schedule(table: MappedTable, group: Group, columns: _SummaryColumns) -> Sch
     return schedule
 
 
+def _to_denominator_n(rows: list[int], columns: _SummaryColumns, matrix: Floats | None) -> Floats:
+    """A matrix has one factor, and variances alone have one each."""
+    return columns.to_denominator_n[rows if matrix is None else rows[:1]]
+
+
 def _summary(
     table: MappedTable, group: Group, count: float, columns: _SummaryColumns, matrix: Floats | None
 ) -> Summary:
-    """Of rows that all have `count` subjects."""
+    """Of rows that have `count` subjects, or at most so many."""
     rows = group.rows
     covariance = np.diag(columns.variances[rows]) if matrix is None else matrix
-    covariance = covariance * columns.to_denominator_n[rows[0]]
+    covariance = covariance * _to_denominator_n(rows, columns, matrix)
     mean, covariance = on_error_scale(table, rows, columns.outputs, columns.means[rows], covariance)
     return Summary(
         name=group.name,

@@ -16,7 +16,7 @@ _ARTEFACT_SHARE = 0.02
 _FEWEST_SPREADS_TO_JUDGE = 4
 
 
-def read_variances(table: MappedTable, means: Floats, counts: Floats, kept: Bools) -> Floats:
+def read_variances(table: MappedTable, means: Floats, counts: Floats, kept: Bools, factors: Floats) -> Floats:
     """Each row's variance between subjects, from the first of sd, var, sem and cv that it has.
 
     Args:
@@ -24,6 +24,7 @@ def read_variances(table: MappedTable, means: Floats, counts: Floats, kept: Bool
         means: Each row's mean.
         counts: Each row's number of subjects.
         kept: The rows that count. Two spreads in one of them must agree.
+        factors: Take a spread to the scale of the means, as from a percentage.
 
     Returns:
         Shape (rows,), on the scale and with the denominator of the table. NaN where a row has no spread.
@@ -34,15 +35,15 @@ def read_variances(table: MappedTable, means: Floats, counts: Floats, kept: Bool
         column = table.column(name)
         if column is None:
             continue
-        spreads = sheet.numbers(_without_percent_signs(column) if name == "cv" else column)
+        spreads = sheet.numbers(_without_percent_signs(column, (factors != 1) | (name == "cv")))
         fix = "Correct it, or leave the cell empty"
         sheet.refuse(kept & (spreads < 0), column, "A spread cannot be {cell}", fix)
         if name == "sd":
-            implied = spreads**2
+            implied = (factors * spreads) ** 2
         elif name == "var":
-            implied = spreads
+            implied = factors**2 * spreads
         elif name == "sem":
-            implied = spreads**2 * counts
+            implied = (factors * spreads) ** 2 * counts
         else:
             implied = (means * spreads / _cv_divisor(sheet, column, spreads)) ** 2
         difference = np.abs(np.sqrt(implied) - np.sqrt(variances))
@@ -77,8 +78,11 @@ def artefacts_among(rows: list[int], means: Floats, variances: Floats) -> list[i
     return [row for row, cv in zip(with_spread, cvs, strict=True) if cv < threshold]
 
 
-def _without_percent_signs(column: Column) -> Column:
-    return column.with_cells([cell.removesuffix("%").strip() for cell in column.cells])
+def _without_percent_signs(column: Column, rows: Bools) -> Column:
+    if not rows.any():
+        return column
+    pairs = zip(column.cells, rows.tolist(), strict=True)
+    return column.with_cells([cell.removesuffix("%").strip() if chosen else cell for cell, chosen in pairs])
 
 
 def _cv_divisor(sheet: Sheet, column: Column, cvs: Floats) -> int:

@@ -79,11 +79,15 @@ def _dose_cells(study: Study, arm: Arm) -> _Cells:
 
 
 def _cells_of_means(study: Study, summary: Summary, denominator: str) -> Iterator[_Cells]:
-    """A sample with no mean or no spread gets no row."""
+    """A sample with no mean gets no row, nor does a continuous one with no spread. A proportion of 0 does."""
     assert summary.covariance is not None
-    written = np.flatnonzero(np.isfinite(summary.mean) & (summary.variance > 0))
-    factor = summary.subjects / (summary.subjects - 1) if denominator == "n-1" else 1.0
     samples = summary.schedule.samples
+    is_informative = summary.variance > 0
+    is_informative[: len(samples)] |= [
+        not study.model.outputs[each.output].form.is_continuous for each in samples
+    ]
+    written = np.flatnonzero(np.isfinite(summary.mean) & is_informative)
+    factor = summary.subjects / (summary.subjects - 1) if denominator == "n-1" else 1.0
     for index in written.tolist():
         sample = samples[index]
         covariances = factor * summary.covariance[index]
