@@ -98,7 +98,7 @@ def groups_of(table: MappedTable, kept: Bools, outputs: Coded) -> Iterator[Group
 
 
 def has_outcomes(model: Model, outputs: Iterable[str]) -> bool:
-    """Whether any of these is a response, a count or a score. A fit then averages over an arm's covariates."""
+    """Whether any of these is a response, a count or a score. A fit then averages over covariates."""
     return not all(model.outputs[name].form.is_continuous for name in outputs)
 
 

@@ -92,7 +92,7 @@ class Group:
         return Moments(mean[None], variance[None], mean_slopes[None], variance_slopes[None])
 
     def simulate(self, theta: Floats) -> tuple[Floats, Floats]:
-        """Quasi-random subjects' observations on their errors' scale, (subjects, samples), and their shares."""
+        """Quasi-random subjects' observations on the errors' scale, (subjects, samples), and shares."""
         population = self._population
         effects = population.effects
         normals = normal_draws(_SIMULATED_SUBJECTS, effects + len(self._outputs), seed=0)

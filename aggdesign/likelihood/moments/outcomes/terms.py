@@ -201,7 +201,7 @@ class OutcomeTerms:
         return 1 + self._log_gains(residuals) - residuals**2
 
     def _spread_scores(self, residuals: Floats, present: Bools, shares: Floats) -> Floats:
-        """Subjects' scores through the spreads of the `present` samples, each of which counts by its share."""
+        """Subjects' scores through the spreads of the `present` samples, which count by their shares."""
         used = self._has_spread
         precision, products = self._expected_spreads
         products = products * (present * shares)[used, None]

@@ -22,8 +22,8 @@ def check_possible(summary: Summary, terms: OutcomeTerms, means: Floats, indepen
     column = int(terms.is_impossible.argmax())
     sample = summary.schedule.samples[column]
     cause = (
-        f"The mean of {sample.output} at {independent} = {sample.time:g} is {summary.mean[column]:.6g}, which "
-        f"the model cannot give. It predicts {means[column]:.6g}"
+        f"The mean of {sample.output} at {independent} = {sample.time:g} is {summary.mean[column]:.6g}, "
+        f"which the model cannot give. It predicts {means[column]:.6g}"
     )
     fix = "Correct the mean, or the model's starting values, baseline or trials"
     place = "" if summary.rows is None else f"row {summary.rows[column]}"
@@ -59,7 +59,8 @@ def untold_variances(
     if untold := list(compress(names, is_untold)):
         text = (
             f"These summaries cannot tell {', '.join(untold)}: means say next to nothing of a variance, and "
-            "the SD of a proportion adds nothing. Other estimates and their standard errors depend on it. Fix "
-            "it at a published value, or add individual records, covariances, or the SDs of counts or scores."
+            "the SD of a proportion adds nothing. Other estimates and their standard errors depend on it. "
+            "Fix it at a published value, or add individual records, covariances, or the SDs of counts or "
+            "scores."
         )
         yield WarningText(WarningKind.IMPRECISE, text, untold)
