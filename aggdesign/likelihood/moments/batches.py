@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
 from aggdesign.engine.predictor import Solver
 from aggdesign.likelihood.moments.outcomes.groups import Group, samples_outcomes
@@ -28,7 +28,7 @@ class Batch(NamedTuple):
         means: (groups, samples), padded with NaN.
         spreads: Covariance matrices, (groups, samples, samples), or variances, (groups, samples). None where
             the matrices are all 0, as when every group is one subject.
-        is_below: Which of `means` are limits, where every group is a `CensoredSubject`; else None.
+        sides: Each group's `CensoredSubject.sides`, where every group is one; else None.
         group: The subjects, where the batch is one summary of responses, counts, scores or heavy tails.
     """
 
@@ -38,7 +38,7 @@ class Batch(NamedTuple):
     counts: Floats
     means: Floats
     spreads: Floats | None
-    is_below: Bools | None
+    sides: Ints | None
     group: Group | None = None
 
 
@@ -82,11 +82,11 @@ def _batch(population: Population, summaries: list[Summary]) -> Batch:
     has_covariances = summaries[0].covariance is not None
     means = np.full((len(summaries), width), np.nan)
     spreads = np.zeros((*means.shape, width) if has_covariances else means.shape)
-    is_below = np.zeros(means.shape, np.bool_)
+    sides = np.zeros(means.shape, np.int64)
     for group, summary in enumerate(summaries):
         size = min(width, len(summary.mean))
         if isinstance(summary, CensoredSubject):
-            is_below[group, :size] = summary.is_below[:size]
+            sides[group, :size] = summary.sides[:size]
         means[group, :size] = summary.mean[:size]
         if summary.covariance is None:
             spreads[group, :size] = summary.variance[:size]
@@ -100,5 +100,5 @@ def _batch(population: Population, summaries: list[Summary]) -> Batch:
         counts=np.array([summary.subjects for summary in summaries], dtype=np.float64),
         means=means,
         spreads=None if covariances_are_zero else spreads,
-        is_below=is_below if isinstance(summaries[0], CensoredSubject) else None,
+        sides=sides if isinstance(summaries[0], CensoredSubject) else None,
     )

@@ -81,7 +81,7 @@ class MomentObjective(Objective):
 
     A group of n subjects with mean ȳ and covariance S adds n [ln det V + tr(V⁻¹ S) + (ȳ - μ)ᵀ V⁻¹ (ȳ - μ)],
     where the rule predicts μ and V. Individual data are summarised first, which leaves that sum unchanged.
-    A simulated subject with values below a limit of quantification is fitted by M3, as in `censored.py`.
+    A simulated subject with values beyond a limit of quantification is fitted by M3, as in `censored.py`.
     A summary of responses, counts or scores has the likelihood of `outcomes/`.
 
     Args:
@@ -231,8 +231,8 @@ class MomentObjective(Objective):
                 outcomes = _outcome_terms(batch, moments)
                 score_covariance = partial(outcomes.score_covariance, partial(batch.group.simulate, theta))
                 yield _BatchLikelihood(*outcomes.loss(), outcomes.information(), score_covariance)
-            elif batch.is_below is not None:
-                ofv, gradient, information = censored_terms(moments, batch.rows, residuals, batch.is_below)
+            elif batch.sides is not None:
+                ofv, gradient, information = censored_terms(moments, batch.rows, residuals, batch.sides)
                 yield _BatchLikelihood(float(ofv[0]), gradient[0], information[0])
             elif batch.spreads is not None and batch.spreads.ndim == 2:
                 marginals = Marginals.of(moments, batch.rows, batch.counts, residuals, batch.spreads)
@@ -252,19 +252,20 @@ class MomentObjective(Objective):
         groups = list(subject_groups(data, values))
         step = schedules_at_once(len(theta), solver.columns)
         scores = np.zeros((len(values), len(theta)))
+        all_sides = data.sides
         for start in range(0, len(groups), step):
             some_groups = groups[start : start + step]
             schedules = data.schedule_of[[rows[0] for rows in some_groups]]
             moments = self.rule.moments(theta, solver, schedules)
             for rows, *of_schedule in zip(some_groups, *moments, strict=True):
-                is_below = None if data.limits is None else np.isfinite(data.limits[rows, : solver.columns])
+                sides = all_sides[rows, : solver.columns]
                 schedule = data.schedules[data.schedule_of[rows[0]]]
                 if samples_outcomes(self.population.model, schedule):
                     scores[rows] = self._outcome_scores(schedule, Moments(*of_schedule), values[rows])
-                elif is_below is None or not is_below.any():
+                elif not sides.any():
                     scores[rows] = subject_scores(Moments(*of_schedule), values[rows])
                 else:
-                    scores[rows] = censored_scores(Moments(*of_schedule), values[rows], is_below)
+                    scores[rows] = censored_scores(Moments(*of_schedule), values[rows], sides)
         return scores
 
     def _outcome_scores(self, schedule: Schedule, moments: Moments, values: Floats) -> Floats:
@@ -284,8 +285,8 @@ def _zero_variances(batch: Batch, moments: Moments) -> Iterator[WarningText]:
     """`zero_variance` for each observation of the batch that the model gives no variance."""
     has_no_variance = (np.einsum("gii->gi", moments.variance) < LEAST_VARIANCE)[batch.rows]
     is_measured = ~np.isnan(batch.means)
-    if batch.is_below is not None:
-        is_measured &= ~batch.is_below
+    if batch.sides is not None:
+        is_measured &= batch.sides == 0
     for group, column in np.argwhere(has_no_variance & is_measured).tolist():
         summary = batch.summaries[group]
         predicted = moments.mean[batch.rows[group], column]

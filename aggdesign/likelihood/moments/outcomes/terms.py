@@ -131,7 +131,8 @@ class OutcomeTerms:
         """
         correlation = self.correlation
         alone = self._dispersion_slopes * ~self._has_spread
-        total = 2 * alone @ correlation**2 @ alone.T
+        overlap = np.minimum.outer(self._sizes, self._sizes) / np.maximum.outer(self._sizes, self._sizes)
+        total = 2 * alone @ (overlap * correlation**2) @ alone.T
         simulated = simulate() if self._expected_spreads[1].any() else None
         levels = np.unique(self._sizes)
         for level, subjects in zip(levels, np.diff(levels, prepend=0.0), strict=True):
