@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, special, stats
-from support import differences, example, warned
+from support import differences, example, thorough, warned
 
 import aggdesign as ad
 from aggdesign.errors import InputError
+from aggdesign.likelihood.method import InformationRequest, Integration
+from aggdesign.likelihood.methods.aggregate_gh import AGGREGATE_GH
 from aggdesign.likelihood.moments.outcomes.means import Reported, mean_terms
+from aggdesign.population.population import Population
 
 DOSES = [0, 5, 10, 20, 40]
 SIZES = [12, 30, 25, 40, 9]
@@ -151,7 +154,7 @@ def test_expected_summaries_are_written_and_give_back_the_model(tmp_path):
     assert not warned(fit, "cannot tell")
 
 
-@pytest.mark.parametrize("kind", ["means", "sds", "covariances"])
+@pytest.mark.parametrize("kind", [thorough("means"), thorough("sds"), thorough("covariances")])
 def test_the_sandwich_has_the_scatter_of_simulated_gradients(kind):
     """Without covariances, the second visit has half of the subjects."""
     study = mixed(200)
@@ -189,6 +192,13 @@ def test_a_stated_sd_is_the_proportional_error_that_it_spells_out():
     assert ad.fit(stated, data, **options).ofv == pytest.approx(ad.fit(classical, data, **options).ofv)
     of_stated, of_classical = (ad.evaluate(each, fim="full", **options) for each in (stated, classical))
     assert of_stated.uncertainty.log_det == pytest.approx(of_classical.uncertainty.log_det)
+    matrices = []
+    for each in (stated, classical):
+        population = Population(each.model)
+        request = InformationRequest(population, population.theta, "full", Integration(nodes=9))
+        over_times = AGGREGATE_GH.information_over_times(request, each.arms[0], (0, 8))
+        matrices.append(over_times(np.zeros(3, np.int64), np.array([[0.5, 3.3, 6]]))[0])
+    assert np.linalg.det(matrices[0]) == pytest.approx(np.linalg.det(matrices[1]), rel=1e-3)
 
 
 def test_what_cannot_be_done_is_refused_by_name():

@@ -7,12 +7,14 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.warnings import Warnings
+from aggdesign.engine.predictor import Solver
 from aggdesign.likelihood.information.censoring import patterns
-from aggdesign.likelihood.information.curves import model_grid, solutions_at
+from aggdesign.likelihood.information.curves import model_grid, predictions, solutions_at
 from aggdesign.likelihood.method import InformationRequest, Stretches
 from aggdesign.likelihood.moments.gaussian import Moments, add_residual_error, information_in
 from aggdesign.likelihood.moments.sampled import SampledRule, dense
 from aggdesign.likelihood.monte_carlo import SCRAMBLES, ScrambledInformation
+from aggdesign.population.arguments import ArgumentSolver
 from aggdesign.population.covariates.rule import COARSE
 from aggdesign.population.draws import strata
 from aggdesign.population.samples import Samples
@@ -130,11 +132,12 @@ class SampledOverTimes:
         phi = rule.subjects(request.theta)
         _, weights = rule.points
         probes = phi[np.argsort(-weights, kind="stable")[:_PROBES]]
+        solve = self._solve_arguments if population.has_arguments else predictions
         self.grid, _ = model_grid(
-            population, request.theta, arms, probes, span, 1, _GRID_TOLERANCE, _MOST_NODES, stretches
+            population, request.theta, arms, probes, span, 1, _GRID_TOLERANCE, _MOST_NODES, stretches, solve
         )
         self.values = [
-            self._features(rule, solutions_at(population, stratum, phi, self.grid.times, rule.order))
+            self._features(rule, solutions_at(population, stratum, phi, self.grid.times, rule.order, solve))
             for stratum in arms
         ]
 
@@ -143,17 +146,21 @@ class SampledOverTimes:
         batches = [times[start : start + _DESIGNS_AT_ONCE] for start in starts]
         return np.concatenate([self._of_batch(outputs, batch) for batch in batches])
 
+    def _solve_arguments(self, solver: Solver, phi: Floats, order: int) -> Floats:
+        return ArgumentSolver(self.request.population, solver).solve(phi, order, strict=False)
+
     def _features(self, rule: SampledRule, solution: Floats) -> Floats:
-        """One stratum's `values`, from its solution (draws, outputs, nodes, components).
+        """One stratum's `values`, from its solution (draws, outputs, nodes, ..., components).
 
         They are NaN at a node where any draw fails.
         """
-        draws, outputs, nodes, components = solution.shape
-        solution = solution.reshape(draws, -1, components)
-        failed = np.isnan(solution).any(axis=(0, 2))
+        draws, outputs, nodes = solution.shape[:3]
+        solution = solution.reshape(draws, -1, *solution.shape[3:])
+        failed = np.isnan(solution).any(axis=(0, *range(2, solution.ndim)))
         solution[:, failed] = 0.0
         output_of_node = np.repeat(np.arange(outputs), nodes)
-        mean, spread, residual_variance = rule.masked_factors(self.request.theta, solution, output_of_node)
+        factors = rule.argument_factors if rule.population.has_arguments else rule.masked_factors
+        mean, spread, residual_variance = factors(self.request.theta, solution, output_of_node)
 
         deviations = spread[:, 0]
         scaled = deviations / np.sqrt((deviations**2).sum(axis=0) + residual_variance[0, 0] + 1e-300)
