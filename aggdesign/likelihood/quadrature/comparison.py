@@ -1,7 +1,7 @@
 """What a finer rule would do to a fit: to its objective, its estimates and their standard errors."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class Comparison:
 
     Attributes:
         ofv: See `NodeError`. It is NaN where either rule fails.
-        shifts: How far each estimate would move, in its standard errors, (parameters,).
+        estimates: Likewise.
     """
 
     def __init__(self, totals: Callable[[Floats, int], Totals], theta: Floats, nodes: int, more: int) -> None:
@@ -36,7 +36,7 @@ class Comparison:
         coarse = self._coarse.evaluation
         fine = self._fine.evaluation
         self.ofv = math.nan
-        self.shifts = np.full(len(theta), np.nan)
+        self.estimates = math.nan
         if not math.isfinite(coarse.ofv + fine.ofv + coarse.gradient.sum() + fine.curvature.sum()):
             return
         self._curvature = fine.curvature if self._fine.walls is None else fine.curvature + self._fine.walls
@@ -44,31 +44,32 @@ class Comparison:
         self._variances = 2 * positive_diagonal(self._inverse)
         self._gradient_change = fine.gradient - coarse.gradient
         self.ofv = abs(fine.ofv - coarse.ofv)
-        self.shifts = np.abs(self._inverse @ self._gradient_change) / np.sqrt(self._variances)
+        self._shifts = np.abs(self._inverse @ self._gradient_change) / np.sqrt(self._variances)
+        self.estimates = float(self._shifts.max(initial=0))
 
-    def error(self, probed: Iterable[int]) -> NodeError:
-        """The whole error. The Hessian's is taken in the rows of the `probed` parameters, at a cost each."""
+    def error(self) -> NodeError:
+        """The whole error. That of the standard errors takes one more evaluation by each rule."""
         if math.isnan(self.ofv):
             return NodeError(self._nodes, math.nan, math.nan, math.nan)
         inverse = self._inverse
         # To first order, the change in the sandwich H⁻¹ S H⁻¹.
         from_scores = ((self._fine.scores @ inverse) ** 2 - (self._coarse.scores @ inverse) ** 2).sum(axis=0)
-        from_hessian = -4 * (inverse @ self._hessian_change(probed) @ inverse).diagonal()
+        from_hessian = -4 * (inverse @ self._hessian_change() @ inverse).diagonal()
         relative = np.abs(from_scores + from_hessian) / (2 * self._variances)
-        return NodeError(
-            self._nodes, self.ofv, float(self.shifts.max(initial=0)), float(relative.max(initial=0))
-        )
+        return NodeError(self._nodes, self.ofv, self.estimates, float(relative.max(initial=0)))
 
-    def _hessian_change(self, probed: Iterable[int]) -> Floats:
-        """By forward differences. A parameter that cannot move so is passed over."""
-        steps = _STEP * np.sqrt(2 / positive_diagonal(self._curvature))
+    def _hessian_change(self) -> Floats:
+        """Only the row and column of the parameter that moves most, which have nearly all of the change."""
         change = np.zeros(self._curvature.shape)
-        for index in filter(steps.__getitem__, probed):
-            moved = self._theta.copy()
-            moved[index] += steps[index]
-            fine = self._totals(moved, self._more).evaluation
-            coarse = self._totals(moved, self._nodes).evaluation
-            row = (fine.gradient - coarse.gradient - self._gradient_change) / steps[index]
-            if np.isfinite(row).all():
-                change[index] = change[:, index] = row
+        if not self.estimates:
+            return change
+        index = int(self._shifts.argmax())
+        step = _STEP * math.sqrt(2 / self._curvature[index, index])
+        moved = self._theta.copy()
+        moved[index] += step
+        fine = self._totals(moved, self._more).evaluation
+        coarse = self._totals(moved, self._nodes).evaluation
+        row = (fine.gradient - coarse.gradient - self._gradient_change) / step
+        if np.isfinite(row).all():  # The step may have left the parameter's range.
+            change[index] = change[:, index] = row
         return change

@@ -23,6 +23,8 @@ _SETTLED_ESTIMATES = 0.002
 _SETTLED_STANDARD_ERRORS = 0.005
 _USUAL_SUBJECTS = 500  # The first two are widened for more, so that a large trial needs no more nodes.
 _FAR_WITHIN = 0.2  # Within this share of the first two, the third holds too.
+_LENIENCY_IN_TRIALS = 4.0  # All three are so many times wider for each of many simulated trials.
+_NEAR = 0.1  # Nodes are not chosen again within so many standard errors.
 _MOST_KEPT = 16
 
 _ROUGH_POINTS = 200  # The first search takes up to so many, with up to so many nodes:
@@ -51,6 +53,8 @@ class QuadratureObjective(Objective):
         self.nodes = integration.nodes
         self._parts = [dataset for dataset in data if isinstance(dataset, IndividualData)]
         self._subjects = Subjects(population, self._parts)
+        self._leniency = 1.0
+        self._settled_at: Floats | None = None
         self._kept: dict[tuple[bytes, int], Totals] = {}
 
     def __copy__(self) -> "QuadratureObjective":
@@ -68,8 +72,10 @@ class QuadratureObjective(Objective):
         return self._totals(theta, self._nodes_at(theta)).scores
 
     def with_data(self, data: Sequence[Dataset]) -> "QuadratureObjective":
-        """It shares no modes with this one, and chooses its own nodes."""
-        return type(self)(self.population, data, self.integration)
+        """It shares no modes with this one. It chooses its own nodes, as suits one of many trials."""
+        other = type(self)(self.population, data, self.integration)
+        other._leniency = _LENIENCY_IN_TRIALS
+        return other
 
     def check(self, theta: Floats) -> Warnings:
         """The check of the data, and the `caveats`."""
@@ -86,6 +92,7 @@ class QuadratureObjective(Objective):
             cheap = [nodes for nodes in finer_than(1, effects) if nodes**effects <= _ROUGH_POINTS]
             self.nodes = min(max(cheap, default=FEWEST_NODES), _ROUGH_NODES)
             self.slack = _ROUGH_SLACK
+            self._settled_at = None
         return theta
 
     def walls(self, theta: Floats) -> Floats | None:
@@ -104,8 +111,9 @@ class QuadratureObjective(Objective):
         has_changed |= self._sample_the_irregular(theta)
         if has_changed:
             self._kept = {}
-        if self.integration.nodes is None:
+        if self.integration.nodes is None and (has_changed or not self._is_near_settled(theta)):
             self.nodes = self._enough_nodes(theta, self.nodes or FEWEST_NODES)
+            self._settled_at = theta
         return was_rough or has_changed or self.nodes != nodes_before
 
     def caveats(self, theta: Floats) -> Warnings:
@@ -141,7 +149,7 @@ class QuadratureObjective(Objective):
         if not finer:
             return NodeError(nodes, math.nan, math.nan, math.nan)
         more = finer_than(self._enough_nodes(theta, nodes), self.population.effects)[0]
-        return Comparison(self._totals, theta, nodes, more).error(range(len(theta)))
+        return Comparison(self._totals, theta, nodes, more).error()
 
     def _sample_the_irregular(self, theta: Floats) -> bool:
         if self.integration.nodes or not self._subjects.sample_the_irregular(theta, self.integration):
@@ -158,6 +166,13 @@ class QuadratureObjective(Objective):
             self.nodes = self._enough_nodes(theta, FEWEST_NODES)
         return self.nodes
 
+    def _is_near_settled(self, theta: Floats) -> bool:
+        """Whether the nodes were chosen so near to theta that their error is still the same."""
+        if self._settled_at is None:
+            return False
+        change = theta - self._settled_at
+        return bool(change @ self(theta).curvature @ change / 2 < (_NEAR * self._leniency) ** 2)
+
     def _enough_nodes(self, theta: Floats, least: int) -> int:
         """The fewest that the next rule agrees with, or else the most that have a next rule."""
         nodes = least
@@ -167,16 +182,15 @@ class QuadratureObjective(Objective):
         return nodes
 
     def _has_settled(self, comparison: Comparison) -> bool:
-        """The standard errors are judged last, by the parameter that moves most, as that costs more."""
+        """The standard errors are judged last, as that takes more evaluations."""
         size = max(len(self._subjects.row_of) / _USUAL_SUBJECTS, 1.0)
-        ofv_share = comparison.ofv / (_SETTLED_OFV * size)
-        share = comparison.shifts.max(initial=0) / (_SETTLED_ESTIMATES * math.sqrt(size))
+        ofv_share = comparison.ofv / (_SETTLED_OFV * size * self._leniency)
+        share = comparison.estimates / (_SETTLED_ESTIMATES * math.sqrt(size) * self._leniency)
         if not (ofv_share <= 1 and share <= 1):
             return False
-        if share == 0 or max(ofv_share, share) < _FAR_WITHIN:
+        if max(ofv_share, share) < _FAR_WITHIN:
             return True
-        error = comparison.error([int(comparison.shifts.argmax())])
-        return error.standard_errors <= _SETTLED_STANDARD_ERRORS
+        return comparison.error().standard_errors <= _SETTLED_STANDARD_ERRORS * self._leniency
 
     def _totals(self, theta: Floats, nodes: int) -> Totals:
         """The latest are kept, as the search, the choice of nodes and the report ask for the same ones."""
