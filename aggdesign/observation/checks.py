@@ -84,6 +84,7 @@ def check_observations(
         return distribution.observation_rules(given, observed[chosen])
 
     breaches = list(_breaches(model, outputs, arguments, ~np.isnan(observed), rules_of))
+    breaches += _series_breaches(model, named, samples, observed)
     if not breaches:
         return
     order = np.arange(observed.size).reshape(observed.shape) if data.rows is None else data.rows
@@ -99,6 +100,32 @@ def check_observations(
     place = "" if data.rows is None else f"row {data.rows[subject, column]}"
     fix = rule.fix or f"Correct it, or give {name} a distribution other than {output.distribution}"
     raise InputError(cause, fix, place, file=data.source)
+
+
+def _series_breaches(
+    model: ObservationModel, named: NamedOutputs, samples: Samples, observed: Floats
+) -> Iterator[_Breach]:
+    """Where the records of an output that is followed over time do not fit together."""
+    for place, (name, output) in enumerate(named):
+        if not output.form.is_followed:
+            continue
+        is_own = samples.outputs[:, : observed.shape[1]] == place
+        own_times = np.where(is_own, samples.times[:, : observed.shape[1]], np.nan)
+        order = np.argsort(own_times, axis=1, kind="stable")
+        times = np.take_along_axis(own_times, order, axis=1)
+        records = np.take_along_axis(np.where(is_own, observed, np.nan), order, axis=1)
+        is_missed = np.isnan(records)
+        # The time at risk up to a missed record would be lost.
+        follows_a_gap = np.logical_or.accumulate(is_missed, axis=1)
+        rules = [
+            Rule(~follows_a_gap, f"No record of {name} can follow one without a value", "Remove that one")
+        ]
+        parameters = np.array(output.error_row)
+        for rule in [*model.distribution_of(place).series_rules(parameters, times, records), *rules]:
+            is_broken = np.zeros(observed.shape, np.bool_)
+            np.put_along_axis(is_broken, order, ~rule.holds & ~is_missed, axis=1)
+            if is_broken.any():
+                yield _Breach(rule, is_broken)
 
 
 def _argument_breaches(model: ObservationModel, outputs: Ints, arguments: Floats) -> Iterator[_Breach]:

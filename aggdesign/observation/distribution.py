@@ -23,7 +23,7 @@ class Ability(Enum):
     """What not every distribution can do. The value completes the sentence "It cannot be used with"."""
 
     CENSORING = "a limit of quantification"
-    """Its `density` heeds `Terms.censored`, and it has `chance_reaching` and `chance_above`."""
+    """Its `density` heeds `Terms.censored`, and it has `chance_reaching`."""
     AUTOCORRELATION = "autocorrelation in any output"
     """A subject's errors are jointly normal, as `correlated_normal.py` takes them to be."""
     NORMAL_MOMENTS = "the rmse criterion"
@@ -69,6 +69,8 @@ class Distribution(ABC):
     """A study that needs any other is refused."""
     is_discrete: ClassVar[bool] = False
     """Whether its observations are 0, 1, 2, ..., so that they can be listed."""
+    has_exact_weight: ClassVar[bool] = False
+    """Whether the weights of its `density` are the expected information of an uncensored observation."""
 
     @staticmethod
     @abstractmethod
@@ -125,15 +127,6 @@ class Distribution(ABC):
 
     def chance_reaching(self, given: Given, sds: Floats, limits: Floats) -> Floats:
         """The chance of an observation of at least each limit. `Ability.CENSORING` needs it."""
-        raise NotImplementedError
-
-    def chance_above(
-        self, parameters: Floats, limits: Floats, means: Floats, variances: Floats, is_transformed: Bools
-    ) -> Floats:
-        """The share of subjects whose observation is above its limit. `Ability.CENSORING` needs it.
-
-        `means` and `variances` are the observations' own over subjects, residual error included.
-        """
         raise NotImplementedError
 
 

@@ -155,27 +155,6 @@ class ObservationModel:
         chances = self._ask_given(question, outputs, given, sds, limits)
         return np.where(limits == -np.inf, np.ones_like(predictions), chances)
 
-    def chances_quantified(self, means: Floats, variances: Floats, outputs: Ints) -> Floats:
-        """The share of subjects in whom each sample is within its output's limits of quantification.
-
-        `means` and `variances` are the observations' own over subjects, residual error included.
-        """
-        limits = self._table.limits[outputs]
-        is_transformed = self._table.is_transformed[outputs]
-
-        def question(distribution: Distribution) -> Callable[..., Any]:
-            if Ability.CENSORING in distribution.abilities:
-                return distribution.chance_above
-            return lambda *_: 1.0  # None of its outputs has a limit.
-
-        chances = self._ask(question, outputs, limits, means, variances, is_transformed)
-        chances = np.where(limits == -np.inf, 1.0, chances)
-        upper = self._table.upper_limits[outputs]
-        if np.isfinite(upper).any():
-            above = self._ask(question, outputs, upper, means, variances, is_transformed)
-            chances = np.maximum(chances - np.where(upper == np.inf, 0.0, above), 0.0)
-        return chances
-
     def half_lives(self, outputs: Ints) -> Floats:
         """The half-life of the correlation between each sample's error and the next, or 0 for none."""
         return self._parameters[outputs, _HALF_LIFE]

@@ -17,6 +17,7 @@ from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.warnings import Warnings
 from aggdesign.engine.predictor import Solver, predictor_for
 from aggdesign.population.events.gains import GainSolver
+from aggdesign.population.events.nodes import Sensitivities, first_event_gains
 from aggdesign.population.population import Population
 from aggdesign.study.design.schedule import Event, SampleEvent, Schedule, distinct_events
 
@@ -94,6 +95,7 @@ class ArgumentSolver:
     """
 
     def __init__(self, population: Population, solver: Solver) -> None:
+        self._population = population
         self._solver = solver
         self._expansion: Expansion | None = None
         self._gains: GainSolver | None = None
@@ -113,6 +115,8 @@ class ArgumentSolver:
         arguments = self._expansion.gather(solution, schedule_of)
         if self._gains is not None:
             arguments[:, :, FIRST_FURTHER] += self._gains.solve(phi, order, schedule_of, jobs, strict)
+            for hazard, weights in self._gains.weights.items():
+                self._weigh_nodes(arguments, weights[schedule_of, :, None], hazard, order)
         return arguments
 
     def caveats(self, phi: Floats) -> Warnings:
@@ -121,6 +125,15 @@ class ArgumentSolver:
         if self._gains is not None:
             warnings += self._gains.integrals.switch_warnings(phi)
         return tuple(dict.fromkeys(warnings))
+
+    def _weigh_nodes(self, arguments: Floats, weights: Floats, hazard: str, order: int) -> None:
+        """Give a hazard's nodes the gains of `events/nodes.py`."""
+        is_node = weights > 0
+        gains = rates = weights * np.where(is_node, arguments[:, :, PREDICTION], 0.0)
+        if not self._population.model.outputs[hazard].repeated:
+            rule = Sensitivities(self._population.signature.components(order))
+            gains = first_event_gains(rates, np.where(is_node, arguments[:, :, FIRST_FURTHER], 0.0), rule)
+        np.copyto(arguments[:, :, FIRST_FURTHER], gains, where=is_node)
 
 
 def further_of(arguments: Floats) -> Floats:

@@ -126,7 +126,7 @@ class System:
         if self.uses_clock:
             self.rates[CLOCK] = ONE
             self._resolve_pulses()
-        else:
+        elif not signature.integrals:  # Only a solver that takes steps says when a hazard turns negative.
             self.matrix = self._as_linear()
 
     def channel_states(self, name: str) -> range:

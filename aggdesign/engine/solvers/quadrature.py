@@ -61,6 +61,7 @@ def propagate(address: int) -> None:
     last = _root(larger(stop, 0.0))
     planned = last - u
     active = planned > 0.0
+    longest = stop * (_LONGEST_PANEL if work.uses_clock else 2.0)
     for state in range(work.states):
         work.scales[state] = filled(LEAST_INTEGRAL)
     for attempt in range(_MOST_PANELS + 1):
@@ -68,7 +69,7 @@ def propagate(address: int) -> None:
             break
         y[CLOCK] = _time(u)
         call(work.rates, y, work.constants, work.stages)  # Its spare row holds the longest step.
-        reach = _root(y[CLOCK] + smaller(work.stages[work.slots], _LONGEST_PANEL * stop))
+        reach = _root(y[CLOCK] + smaller(work.stages[work.slots], longest))
         width = smaller(planned, reach - u)
         lands = 1.0 - (width < last - u)
         width = where(active, where(lands, last - u, width), 0.0)

@@ -22,9 +22,11 @@ _AT_SAMPLES = ERROR_COLUMNS.index("at_samples")
 class Hazard(Discrete):
     """Its mean, variance and draws are those of what is seen at samples. `events/` draws exact times."""
 
+    has_exact_weight = True
+
     @staticmethod
     def density(address: int, count: int) -> None:
-        """With no event the loss is 2 G. The information about G is 1 / G, less for a first event's interval."""
+        """With no event the loss is 2 G. The weight is 1 / G, or 1 / (exp(G) - 1) for a response."""
         for index in range(count):
             terms = terms_at(address, index)
             gain = terms.arguments[0]

@@ -32,6 +32,7 @@ class GainSolver:
 
     Attributes:
         integrals: The solver of the cumulative hazards.
+        weights: For each hazard whose samples are nodes, their weights, (schedules, samples). See `nodes.py`.
 
     Raises:
         InputError: If a schedule's hazard cannot be followed from time 0.
@@ -45,18 +46,21 @@ class GainSolver:
         own = dataclasses.replace(signature, outputs=outputs, relative=(), integrals=states)
         predictor = predictor_for(_with_integrals(equations, signature.hazards), own)
 
-        reads_doses = not influences(equations, signature.hazards).isdisjoint(equations.states)
-        courses = [_Course(schedule.events, signature.hazards, reads_doses) for schedule in solver.distinct]
+        heeds_doses = reads_doses(equations, signature.hazards)
+        courses = [_Course(schedule.events, signature.hazards, heeds_doses) for schedule in solver.distinct]
         pairs = zip(solver.schedules, solver.distinct_of, strict=True)
         schedules = tuple(Schedule(courses[place].events, schedule.covariates) for schedule, place in pairs)
         self.integrals = Solver(predictor, schedules, solver.tolerance)
 
         terms = max((len(span.ends) for course in courses for span in course.spans), default=1)
         readings = np.full((len(courses), solver.columns, 1 + terms), _NO_READING)
+        weights = {hazard: np.zeros(readings.shape[:2]) for hazard in signature.hazards}
         for row, course in enumerate(courses):
-            for column, start, ends in course.spans:
-                readings[row, column, : 1 + len(ends)] = start, *ends
+            for sample, start, ends in course.spans:
+                readings[row, sample.column, : 1 + len(ends)] = start, *ends
+                weights[sample.output][row, sample.column] = sample.weight
         self._readings = readings[solver.distinct_of]
+        self.weights = {hazard: own[solver.distinct_of] for hazard, own in weights.items() if own.any()}
 
     def solve(self, phi: Floats, order: int, schedule_of: Ints, jobs: int, strict: bool) -> Floats:
         """As `Solver.solve`. The samples of other outputs have 0."""
@@ -66,6 +70,11 @@ class GainSolver:
         gains = read[:, :, 1:].sum(axis=2) - read[:, :, 0]
         gains[:, :, VALUE] = np.maximum(gains[:, :, VALUE], 0.0)  # Rounding may take one just below.
         return gains
+
+
+def reads_doses(equations: Equations, hazards: Sequence[str]) -> bool:
+    """Whether doses can make a difference to any of these."""
+    return not influences(equations, hazards).isdisjoint(equations.states)
 
 
 def check_followed(sample: SampleEvent) -> None:
@@ -82,7 +91,7 @@ def check_followed(sample: SampleEvent) -> None:
 class _Span(NamedTuple):
     """A sample's gain is the sum of the readings at its `ends`, less that at its `start`."""
 
-    column: int
+    sample: SampleEvent
     start: int
     ends: list[int]
 
@@ -98,7 +107,7 @@ class _Course:
         spans: One for each sample of a hazard.
     """
 
-    def __init__(self, events: Sequence[Event], hazards: Sequence[str], reads_doses: bool) -> None:
+    def __init__(self, events: Sequence[Event], hazards: Sequence[str], heeds_doses: bool) -> None:
         self.spans: list[_Span] = []
         self._events: list[Event] = []
         self._readings = 0
@@ -117,7 +126,7 @@ class _Course:
                 self._reset(event, clock)
             elif type(event) not in (DoseEvent, SwitchEvent):
                 self._events.append(event)
-            elif reads_doses:
+            elif heeds_doses:
                 self._dose_or_switch(event)
             clock = event.time
         self.events = tuple(self._events)
@@ -132,7 +141,7 @@ class _Course:
             )
             raise InputError(cause, "Let time run on through the reset, or give each period its own ID")
         self._read(hazard, sample.time)
-        self.spans.append(_Span(sample.column, self._starts[hazard], self._ends[hazard]))
+        self.spans.append(_Span(sample, self._starts[hazard], self._ends[hazard]))
         self._starts[hazard] = self._ends[hazard][-1]
         self._ends[hazard] = []
 

@@ -77,10 +77,13 @@ class SampleEvent(NamedTuple):
     """Taken just before the steady-state dose that follows it at the same time, so it sees the trough."""
     since: float | None = None
     """For a collection, its start: what is observed is the output's gain since then."""
+    weight: float = 0.0
+    """For a node of a quadrature rule over a follow-up: the length of time that it stands for."""
 
     def __repr__(self) -> str:
-        """Saved runs hold a digest of this text, so `since` is left out if unused."""
-        names = self._fields if self.since is not None else self._fields[:-1]
+        """Saved runs hold a digest of this text, so the last fields are left out if unused."""
+        count = self._fields.index("since" if self.since is None else "weight")
+        names = self._fields if self.weight else self._fields[:count]
         fields = [f"{name}={getattr(self, name)!r}" for name in names]
         return f"SampleEvent({', '.join(fields)})"
 

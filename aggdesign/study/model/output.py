@@ -139,7 +139,7 @@ class Output(Estimable):
 
     @property
     def is_timed(self) -> bool:
-        """Whether it has events that are seen exactly, so that each subject's records have their own times."""
+        """Whether it has events that are seen exactly, so that each subject's records have own times."""
         return self.form.is_followed and self.seen == "exactly"
 
     @cached_property
