@@ -32,8 +32,8 @@ _WEAK_RSE = 50.0
 """The relative standard error, in percent, from which a parameter is called weakly identified."""
 _MOST_MONTE_CARLO_ERROR = 0.5
 """In standard errors. More gets a warning."""
-_MOST_NODE_ERROR = (0.1, 0.05, 0.02)
-"""In the objective, in standard errors, and as a share of one. More gets a warning."""
+_MOST_NODE_ERROR = NodeError(nodes=0, ofv=0.1, estimates=0.05, standard_errors=0.02)
+"""More gets a warning."""
 _MOST_TIES_NAMED = 2
 _NOTABLE_DIFFERENCE = 0.05
 """The relative difference between two minima for which a parameter is named."""
@@ -148,7 +148,8 @@ def fit(
         raise ComputationError(f"The fit failed: {best.message if best else ''}.")
 
     node_error = objective.node_error(theta) if hasattr(objective, "node_error") else None
-    if node_error and not separation:
+    # An estimate that is running away has no standard error to measure its own error by.
+    if node_error and not (separation and node_error.ofv < _MOST_NODE_ERROR.ofv):
         warnings += _node_warnings(node_error, integration)
 
     errors, uncertainty = _standard_errors(objective, theta, best, errors, separation)
@@ -225,7 +226,7 @@ def _verdict(best: Minimum | None, status: Status, separation: Separation | None
 
 def _node_warnings(error: NodeError, integration: Integration) -> Iterator[WarningText]:
     """Where more nodes would change the fit by enough to matter."""
-    if error.is_within(*_MOST_NODE_ERROR):
+    if error.is_within(_MOST_NODE_ERROR):
         return
     if math.isnan(error.ofv):
         text = "The error of the approximation could not be measured by quadrature. Check the fit with saem."

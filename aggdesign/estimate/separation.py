@@ -38,6 +38,8 @@ _STEEP_RISE = 0.1
 _LEAST_CURVATURE = 1e-12
 _INVOLVED = 0.01
 """A parameter's share in a flat direction, from which it is named."""
+_ENDLESS_SD = 25.0
+"""Of a logit or a log, between subjects."""
 _UNINFORMED = 1e-3
 """A parameter has ceased to matter if a change by its own size has a curvature below this."""
 
@@ -93,12 +95,13 @@ def separation_at(objective: Objective, minimum: Minimum, schedules: Sequence[Sc
     space = space_of(population)
     x = space.coordinates(minimum.theta)
     jacobian = space.natural(x)[1]
-    curvature = jacobian.T @ minimum.curvature @ jacobian
+    walls = objective.walls(minimum.theta)
+    curvature = jacobian.T @ (minimum.curvature if walls is None else minimum.curvature + walls) @ jacobian
     is_inside = (space.least < minimum.theta) & (minimum.theta < space.most)
 
-    slopes = np.zeros((0, len(x)))
-    if population.typical:
-        slopes = _natural_slopes(population, minimum.theta, schedules) @ jacobian * is_inside
+    in_phi = _slopes_at_end(population, minimum.theta, schedules)
+    slopes = np.zeros((len(in_phi), len(x)))  # A typical value's coordinate is its column of phi.
+    slopes[:, : population.typical] = in_phi[:, population.columns] * is_inside[: population.typical]
     directions = [
         direction
         for direction, bend in _flat_directions(slopes, curvature)
@@ -109,16 +112,30 @@ def separation_at(objective: Objective, minimum: Minimum, schedules: Sequence[Sc
 
     shares = np.array(directions) * np.abs(slopes).max(axis=0)
     units = np.where(space.links == LINEAR, np.maximum(np.abs(x), space.size), 1.0)
-    is_uninformed = is_inside & (curvature.diagonal() * units**2 < _UNINFORMED)
+    is_lost = is_inside & (curvature.diagonal() * units**2 < _UNINFORMED)
+    is_lost |= _of_endless_spread(population, minimum.theta, in_phi)
     is_involved = (np.abs(shares) > _INVOLVED).any(axis=0)
-    return Separation(is_involved | is_uninformed, _pivots(shares * ~is_uninformed) | is_uninformed)
+    return Separation(is_involved | is_lost, _pivots(shares * ~is_lost) | is_lost)
+
+
+def _slopes_at_end(population: Population, theta: Floats, schedules: Sequence[Schedule]) -> Floats:
+    """`_natural_slopes`, as rows (values, directions).
+
+    A value that has reached 0 or 1 to the last digit has none, so it gets those at the model's own values.
+    """
+    slopes = _natural_slopes(population, theta, schedules)
+    is_saturated = ~slopes.any(axis=(1, 2))
+    if is_saturated.any():
+        slopes[is_saturated] = _natural_slopes(population, population.theta, schedules)[is_saturated]
+    samples, arguments, directions = slopes.shape
+    return slopes.reshape(samples * arguments, directions)
 
 
 def _natural_slopes(population: Population, theta: Floats, schedules: Sequence[Schedule]) -> Floats:
-    """The slopes in theta of the typical subject's fitted values, (values, parameters), on a natural scale.
+    """The slopes in phi of the typical subject's fitted values, (samples, arguments, directions).
 
     A slope times the information about its argument is that of the natural parameter: the logit of a chance,
-    or the log of a mean. Continuous outputs have no rows.
+    or the log of a mean. Samples of continuous outputs are left out.
     """
     solver = population.predictor.bind(schedules)
     count = len(schedules)
@@ -131,10 +148,14 @@ def _natural_slopes(population: Population, theta: Floats, schedules: Sequence[S
     zeros = np.zeros(len(solutions))
     model = observation_model(population, theta)
     weights = densities(model, zeros, zeros.astype(np.int64), outputs[is_used], solutions[:, :, 0], 2).weights
-    in_mu = weights @ np.nan_to_num(solutions[:, :, 1 + population.columns], posinf=0.0, neginf=0.0)
-    slopes = np.zeros((len(in_mu) * in_mu.shape[1], len(theta)))
-    slopes[:, : population.typical] = in_mu.reshape(len(slopes), -1) * population.mu_slope(theta)
+    slopes = weights @ np.nan_to_num(solutions[:, :, 1:], posinf=0.0, neginf=0.0)
     return np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+
+
+def _of_endless_spread(population: Population, theta: Floats, in_phi: Floats) -> Bools:
+    """The variances and covariances of the random effects that leave each subject's outcomes all but certain."""
+    sds = np.sqrt(population.omega(theta).diagonal()) * np.abs(in_phi[:, : population.effects]).max(axis=0)
+    return np.asarray(population.omega_basis[:, sds > _ENDLESS_SD].any(axis=(1, 2)))
 
 
 def _flat_directions(slopes: Floats, curvature: Floats) -> list[tuple[Floats, float]]:

@@ -38,9 +38,9 @@ class NodeError(NamedTuple):
     estimates: float
     standard_errors: float
 
-    def is_within(self, ofv: float, estimates: float, standard_errors: float) -> bool:
+    def is_within(self, limits: "NodeError") -> bool:
         """Whether no part is above its limit. An error that is not known is above any."""
-        return self.ofv <= ofv and self.estimates <= estimates and self.standard_errors <= standard_errors
+        return all(part <= limit for part, limit in zip(self[1:], limits[1:], strict=True))
 
     def in_words(self) -> str:
         """The three parts, as a phrase."""

@@ -8,13 +8,13 @@ from aggdesign.core.errors import InputError
 from aggdesign.likelihood.conditional.objective import ConditionalObjective
 from aggdesign.likelihood.joint import with_summaries
 from aggdesign.likelihood.method import Integration, Objective
-from aggdesign.likelihood.methods.aggregate_mc import AGGREGATE_MC
+from aggdesign.likelihood.methods.aggregate_gh import method_for_summaries
 from aggdesign.likelihood.methods.exact import Exact
 from aggdesign.likelihood.quadrature.objective import QuadratureObjective
 from aggdesign.likelihood.quadrature.rules import FEWEST_NODES, MOST_POINTS, finer_than
 from aggdesign.population.population import Population
 from aggdesign.study import Output
-from aggdesign.study.datasets import Dataset
+from aggdesign.study.datasets import Dataset, IndividualData
 
 
 class Quadrature(Exact):
@@ -35,10 +35,12 @@ class Quadrature(Exact):
     def objective(
         self, population: Population, data: Sequence[Dataset], integration: Integration
     ) -> Objective:
-        """`nodes` are for the individual data. Any summaries get `aggregate-mc`."""
+        """`nodes` are for the individual data, or for the summaries if they are all that there is."""
         of_individuals = partial(_of_individuals, population, integration)
-        for_summaries = replace(integration, samples=None, nodes=None)
-        return with_summaries(self.name, data, of_individuals, AGGREGATE_MC, for_summaries)
+        has_records = any(isinstance(dataset, IndividualData) for dataset in data)
+        for_summaries = replace(integration, samples=None, nodes=None if has_records else integration.nodes)
+        summary_method = method_for_summaries(population)
+        return with_summaries(self.name, data, of_individuals, summary_method, for_summaries, population)
 
 
 def _of_individuals(population: Population, integration: Integration, data: Sequence[Dataset]) -> Objective:

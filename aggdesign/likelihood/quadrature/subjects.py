@@ -108,8 +108,9 @@ class Subjects:
         ofv = float(distinct.ofv[self.row_of].sum())
         scores = distinct.scores[self.row_of]
         if self.sampler is not None:
-            ofv += self.sampler(theta).ofv
-            scores[self.is_sampled[self.row_of]] = self.sampler.scores(theta)
+            sampled = self.sampler.integrals(theta)
+            ofv += float(sampled.ofv.sum())
+            scores[self.is_sampled[self.row_of]] = sampled.scores
         return ofv if math.isfinite(ofv) else math.inf, scores
 
     def _integrals(self, theta: Floats, modes: Modes, nodes: int) -> Integrals:
