@@ -44,7 +44,7 @@ class CumulativeHazards(NamedTuple):
     Attributes:
         rows: The subjects.
         edges: (panels + 1,): times, from 0.
-        series: (subjects, panels, terms): the Chebyshev series of each integrand, as a panel runs from -1 to 1.
+        series: (subjects, panels, terms): each integrand's Chebyshev series, as a panel runs from -1 to 1.
         at_edges: (subjects, panels + 1): the cumulative hazards there.
     """
 

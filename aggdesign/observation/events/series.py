@@ -28,7 +28,7 @@ def after_final(model: ObservationModel, outputs: Ints, times: Floats, observed:
 
 
 def first_event_rows(times: Floats) -> Floats:
-    """Every outcome of one such output, (samples + 1, samples): an event at each sample in turn, then none."""
+    """One such output's outcomes, (samples + 1, samples): an event at each sample in turn, then none."""
     ranks = np.argsort(np.argsort(times, kind="stable"))
     final = np.arange(len(times) + 1)[:, None]
     return np.where(ranks > final, np.nan, ranks == final)

@@ -139,7 +139,7 @@ class _Follower:
         own_normals = normals[:, self._columns.argmin()]
         counts = self._counts(totals[:, None], own_normals[:, None])[:, 0]
         if not counts.max() <= MOST_EVENTS:
-            cause = f"A simulated subject has {counts.max():,.0f} events of {self._name}; the limit is {MOST_EVENTS:,}"
+            cause = f"A simulated subject has {counts.max():,.0f} events; the limit is {MOST_EVENTS:,}"
             fix = 'Check the hazard and its unit of time, or set seen = "at-samples" to count them'
             raise InputError(cause, fix, f"{self._table}.outputs.{self._name}")
         rows = np.repeat(np.arange(len(counts)), counts.astype(np.int64))

@@ -89,7 +89,7 @@ def _settled_edges(
             f"The information in the exact times of {name} cannot be found: its hazard jumps at a time that "
             f"moves with the parameters, or changes too often for {MOST_NODES:,} points to follow it"
         )
-        fix = 'Fix the time of a jump or make the jump smooth, shorten the follow-up, or set seen = "at-samples"'
+        fix = 'Fix the time of a jump or smooth it, shorten the follow-up, or set seen = "at-samples"'
         raise InputError(cause, fix, f"model.outputs.{name}")
     return edges
 
@@ -115,7 +115,7 @@ def _nodes(edges: Floats) -> tuple[Floats, Floats]:
 def _errors(
     population: Population, probes: Floats, trials: Sequence[tuple[Schedule, Floats]], name: str
 ) -> list[Floats]:
-    """For each schedule and its edges, each panel's worst error as a share of the whole follow-up's integral."""
+    """For each schedule and its edges, each panel's worst error, as a share of the whole integral."""
     nodes = [_nodes(edges) for _, edges in trials]
     schedules = []
     for (schedule, _), (times, _) in zip(trials, nodes, strict=True):

@@ -16,7 +16,7 @@ _SPLIT_AT_ZERO = 0.25
 
 
 def first_edges(events: Iterable[Event], ends: Iterable[float], power: int) -> Floats:
-    """Times from 0 to the last of `ends`: those, every dose and change between, and some that grade the start."""
+    """From 0 to the last of `ends`: those, every dose and change between, and some that grade the start."""
     times = np.array([*ends], np.float64)
     last = times.max()
     breaks = [event.time for event in events if type(event) is not SampleEvent and event.time < last]

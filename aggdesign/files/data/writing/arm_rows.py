@@ -1,17 +1,17 @@
-"""The rows of one arm's simulated subjects, who may each have their own doses and covariates."""
+"""The rows of one arm's simulated subjects, who may each have their own doses, covariates and events."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.files.data.traits import Traits
 from aggdesign.files.data.writing.design_records import DesignRecord, design_records
-from aggdesign.generators.cohort import changes_of, doses_of
+from aggdesign.generators.cohort import changes_of
 from aggdesign.study import Study
 from aggdesign.study.datasets import IndividualData
-from aggdesign.study.design.schedule import DoseEvent, Schedule
+from aggdesign.study.design.schedule import ChangeEvent, Event, Schedule
 
 
 class ArmRows(NamedTuple):
@@ -31,13 +31,14 @@ class ArmRows(NamedTuple):
 
 
 def arm_rows(study: Study, traits: Traits, data: IndividualData, subjects: slice) -> ArmRows:
-    """The rows of these subjects of a trial, who are one arm. Equal doses are worked out once."""
+    """The rows of these subjects of a trial, who are one arm. Equal events are worked out once."""
     indices, schedule_of = np.unique(data.schedule_of[subjects], return_inverse=True)
     schedules = [data.schedules[index] for index in indices.tolist()]
     covariates = _covariates(schedules)
-    members: dict[tuple[DoseEvent, ...], list[int]] = {}
+    members: dict[tuple[Event, ...], list[int]] = {}
     for index, schedule in enumerate(schedules):
-        members.setdefault(doses_of(schedule), []).append(index)
+        doses_and_samples = tuple(event for event in schedule.events if type(event) is not ChangeEvent)
+        members.setdefault(doses_and_samples, []).append(index)
 
     records: list[DesignRecord] = []
     firsts = np.empty(len(schedules), np.int64)
@@ -57,7 +58,19 @@ def arm_rows(study: Study, traits: Traits, data: IndividualData, subjects: slice
     first_rows = np.cumsum(row_counts) - row_counts
     record_of = np.arange(len(subject_of)) + (firsts[schedule_of] - first_rows)[subject_of]
     of_subjects = {name: values[:, schedule_of] for name, values in covariates.items()}
-    return ArmRows(records, record_of, subject_of, of_subjects)
+    is_kept = ~_is_past_follow_up(study, data.values[subjects], records, record_of, subject_of)
+    return ArmRows(records, record_of[is_kept], subject_of[is_kept], of_subjects)
+
+
+def _is_past_follow_up(
+    study: Study, values: Floats, records: Sequence[DesignRecord], record_of: Ints, subject_of: Ints
+) -> Bools:
+    """Which rows are of a hazard's samples that come after a final event."""
+    followed = {name for name, output in study.model.outputs.items() if output.form.is_followed}
+    samples = [record.sample for record in records]
+    columns = np.array([sample.column if sample and sample.output in followed else -1 for sample in samples])
+    column_of = columns[record_of]
+    return (column_of >= 0) & np.isnan(values[subject_of, column_of])
 
 
 def _covariates(schedules: Sequence[Schedule]) -> dict[str, Floats]:
