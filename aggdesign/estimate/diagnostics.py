@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aggdesign.core.arrays import Bools, ColumnRows, Floats
+from aggdesign.core.arrays import Bools, ColumnRows, Floats, Ints
 from aggdesign.core.progress import with_progress
 from aggdesign.core.results import Table
 from aggdesign.likelihood.conditional.objective import ConditionalObjective
@@ -13,7 +13,8 @@ from aggdesign.likelihood.conditional.observations import Observations
 from aggdesign.likelihood.moments.linearisation import Linearisation
 from aggdesign.observation.model import observation_model
 from aggdesign.observation.transforms import to_natural_scale
-from aggdesign.population.arguments import PREDICTION, further_of
+from aggdesign.population.arguments import FIRST_FURTHER, PREDICTION, further_of
+from aggdesign.population.draws import matrix_root
 from aggdesign.population.population import Population
 from aggdesign.population.samples import NO_OUTPUT, Samples
 from aggdesign.study.datasets import IndividualData
@@ -21,7 +22,8 @@ from aggdesign.study.datasets import IndividualData
 _SUBJECTS_AT_ONCE = 128
 _ENTRIES_AT_ONCE = 2**23
 _MOST_SURVEYED = 1000
-"""With more subjects, probes decide whether each needs a full survey of its modes."""
+"""With more subjects, probes decide whether each needs a full survey of its modes. So they do where no
+output is continuous."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +101,7 @@ def diagnose(
         population, parts, interaction, needs_gradient=False, true_hessian=true_hessian
     )
     data = objective.observations
-    objective.survey_at(theta, thorough=len(data) <= _MOST_SURVEYED)
+    objective.survey_at(theta, thorough=len(data) <= _MOST_SURVEYED and bool(data.is_continuous.any()))
     modes = objective.best_modes(theta)
     columns = _columns(data, theta, modes.etas, interaction)
     etas = dict(zip(_eta_names(population), modes.etas.T, strict=True))
@@ -111,7 +113,7 @@ def diagnose(
         name: _shrinkage(estimates[informed], variance)
         for (name, estimates), informed, variance in zip(etas.items(), is_informed.T, variances, strict=True)
     }
-    if data.is_continuous[data.samples.outputs != NO_OUTPUT].any():
+    if data.is_continuous.any():
         iwres = columns["IWRES"][data.is_continuous[data.schedule_of]]
         shrinkage["residual"] = _shrinkage(iwres[np.isfinite(iwres)], 1.0)
     return Diagnostics(data, columns, etas, modes.ofv, shrinkage, _martingale_residuals(data, columns))
@@ -167,15 +169,23 @@ def _residuals(
 
     # Along its last axis, a solution has an argument and then its sensitivities to the random effects.
     phi = population.mu(theta)[None].repeat(len(rows), axis=0)
-    typical = data.arguments.solve(phi, 2, rows, strict=False)
+    typical = _solve(data, theta, phi, rows)
     phi[:, :effects] += etas[subjects]
-    individual = data.arguments.solve(phi, 2, rows, strict=False)
+    individual = _solve(data, theta, phi, rows)
     linearised = individual.copy()  # around the subject's mode, and followed back to η = 0
     linearised[..., 0] -= np.einsum("niak,nk->nia", individual[..., 1 : 1 + effects], etas[subjects])
     conditional_mean = linearised[:, :, PREDICTION, 0]
 
     def asked(question: Callable[..., Floats], solution: Floats) -> Floats:
         return question(solution[:, :, PREDICTION, 0], samples.outputs, further_of(solution[..., 0]))
+
+    def expected(solution: Floats) -> Floats:
+        """Events at exact times are expected in number as the hazard's integral, which is their argument."""
+        means = asked(model.means, solution)
+        is_timed = np.array([output.is_timed for output in population.model.outputs.values()])[
+            samples.outputs
+        ]
+        return np.where(is_timed, solution[:, :, FIRST_FURTHER, 0], means) if is_timed.any() else means
 
     def weighted_residuals(solution: Floats, mean: Floats, with_interaction: bool) -> Floats:
         if np.isnan(continuous).all():
@@ -184,8 +194,8 @@ def _residuals(
         return _whitened(continuous - mean, covariance)
 
     with np.errstate(all="ignore"):
-        pred = asked(model.means, typical)
-        ipred = asked(model.means, individual)
+        pred = expected(typical)
+        ipred = expected(individual)
         variances = asked(model.variances, individual)
         is_weighted = np.isfinite(variances) & ~_is_event(population)[samples.outputs]
         return {
@@ -201,20 +211,35 @@ def _residuals(
         }
 
 
+def _solve(data: Observations, theta: Floats, phi: Floats, rows: Ints) -> Floats:
+    """The arguments of these schedules, with any further terms that a linearisation needs of an `sd`."""
+    linearisation = Linearisation(data.population, theta, False, True)
+    if linearisation.has_sds:
+        return linearisation.solve(data.solver, phi, 2, rows, strict=False)
+    return data.arguments.solve(phi, 2, rows, strict=False)
+
+
 def _linearised_covariance(
     population: Population, theta: Floats, solution: Floats, samples: Samples, interaction: bool
 ) -> Floats:
     """Of each subject's samples, (subjects, samples, samples), for the model linearised at a solution."""
-    predictions = np.ascontiguousarray(solution[:, :, PREDICTION])
-    if population.has_arguments:
-        model = observation_model(population, theta)
-        variances = model.variances(predictions[..., 0], samples.outputs, further_of(solution[..., 0]))
-        slopes = predictions[:, :, 1 : 1 + population.effects]
-        between = slopes @ population.omega(theta) @ slopes.swapaxes(1, 2)
-        return between + np.where(np.eye(variances.shape[1], dtype=np.bool_), variances[:, None], 0.0)
+    predictions = solution[:, :, PREDICTION, 0]
     linearisation = Linearisation(population, theta, False, interaction)
-    terms = linearisation.of(predictions, samples.outputs)
-    return linearisation.moments(predictions[..., 0], terms, samples).variance
+    if linearisation.has_sds or not population.has_arguments:
+        terms = linearisation.of(solution, samples.outputs)
+        return linearisation.moments(np.ascontiguousarray(predictions), terms, samples).variance
+
+    model = observation_model(population, theta)
+    residual = model.variances_with_slopes(predictions, samples.outputs, further_of(solution[..., 0]))
+    variances = residual.variance
+    slopes = solution[..., 1 : 1 + population.effects] @ matrix_root(linearisation.omega)
+    if interaction:  # It adds the variance of the SD between subjects.
+        variance_slopes = np.einsum("ani,niak->nik", [residual.slope, *residual.further_slopes], slopes)
+        variances = variances + np.nan_to_num((variance_slopes**2).sum(axis=2) / (4 * variances))
+    is_continuous = np.array([output.form.is_continuous for output in population.model.outputs.values()])
+    between = np.where(is_continuous[samples.outputs, None], slopes[:, :, PREDICTION], 0.0)
+    within = np.where(np.eye(variances.shape[1], dtype=np.bool_), variances[:, None], 0.0)
+    return between @ between.swapaxes(1, 2) + within
 
 
 def _is_event(population: Population) -> Bools:

@@ -57,7 +57,7 @@ class OutcomeCheck(NamedTuple):
         sizes: The number of observations in each, (bins,).
         means: The data's mean in each, (bins,).
         simulated_means: The central 95% of that over the simulated trials, (bins, 2).
-        shares: The data's share of 0, of 1, and so on, (bins, classes). The last class holds all that is higher.
+        shares: The data's share of 0, of 1, and so on, (bins, classes). The last holds all that is higher.
         simulated_shares: The central 95% of each, (bins, classes, 2).
     """
 

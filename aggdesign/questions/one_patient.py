@@ -8,13 +8,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.errors import InputError
 from aggdesign.core.linear_algebra import LEAST_VARIANCE
 from aggdesign.core.warnings import WarningKind, WarningText
+from aggdesign.engine.predictor import Solver
 from aggdesign.likelihood.information.curves import model_grid
+from aggdesign.likelihood.information.linearised import can_be_linearised
 from aggdesign.likelihood.method import Integration
+from aggdesign.observation.densities import densities
 from aggdesign.observation.model import observation_model
+from aggdesign.population.arguments import PREDICTION, ArgumentSolver, further_of
 from aggdesign.population.draws import matrix_root
 from aggdesign.population.population import Population
 from aggdesign.population.samples import Samples
@@ -37,29 +41,31 @@ def posterior_covariance(population: Population, solution: Floats, samples: Samp
 
     F holds the predictions' sensitivities to the random effects, and R is the covariance of the residual
     errors. It is worked out through a root of Ω, which may then be singular. A sample tells nothing if its
-    prediction is at or beyond a limit of quantification, or has no residual variance.
+    prediction is at or beyond a limit of quantification, or has no residual variance. Where an error is not
+    normal, Fisher's information takes the place of Fᵀ R⁻¹ F.
 
     Args:
         population: At its own values.
-        solution: The typical subject's predictions and then their sensitivities, random effects first,
-            (schedules, samples, components).
+        solution: The typical subject's arguments and then their sensitivities, random effects first,
+            (schedules, samples, arguments, components).
         samples: The outputs and times of each schedule.
 
     Returns:
         (schedules, effects, effects).
     """
     theta = population.theta
-    predictions = solution[:, :, 0]
-    sensitivities = solution[:, :, 1 : 1 + population.effects]
+    predictions = solution[:, :, PREDICTION, 0]
+    sensitivities = solution[:, :, PREDICTION, 1 : 1 + population.effects]
     observation = observation_model(population, theta)
-    variance = observation.variances(predictions, samples.outputs)
+    variance = observation.variances(predictions, samples.outputs, further_of(solution[..., 0]))
     lloq = population.limits[samples.outputs]
     uloq = population.error_table.upper_limits[samples.outputs]
     is_padding = samples.outputs < 0
     is_informative = ~(
         is_padding | (variance < LEAST_VARIANCE) | (predictions <= lloq) | (predictions >= uloq)
     )
-    sds = np.sqrt(np.where(is_informative, variance, np.inf))
+    is_normal = np.array(list(map(can_be_linearised, population.model.outputs.values())))[samples.outputs]
+    sds = np.sqrt(np.where(is_informative & is_normal, variance, np.inf))
     root = matrix_root(population.omega(theta))
     slopes = sensitivities @ root / sds[:, :, None]
     weighted = slopes
@@ -70,7 +76,23 @@ def posterior_covariance(population: Population, solution: Floats, samples: Samp
             np.linalg.pinv(correlation * are_informative, _SINGULAR_CORRELATION, hermitian=True) @ slopes
         )
     information = np.eye(len(root)) + slopes.swapaxes(1, 2) @ weighted
+    if (is_other := is_informative & ~is_normal).any():
+        information += root.T @ _fisher_information(population, solution, samples.outputs, is_other) @ root
     return root @ np.linalg.inv(information) @ root.T
+
+
+def _fisher_information(population: Population, solution: Floats, outputs: Ints, chosen: Bools) -> Floats:
+    """What the chosen samples of each schedule tell of the random effects, (schedules, effects, effects)."""
+    observation = observation_model(population, population.theta)
+    arguments = solution[chosen][..., 0]
+    outputs = outputs[chosen]
+    at_median = np.zeros(len(outputs))  # The weights are the same for any observation that is possible.
+    observed = observation.draw(arguments[:, PREDICTION], at_median, outputs, further_of(arguments))
+    weights = densities(observation, observed, np.zeros(len(outputs), np.int8), outputs, arguments, 2).weights
+    slopes = solution[chosen][..., 1 : 1 + population.effects]
+    information = np.zeros((*chosen.shape, population.effects, population.effects))
+    information[chosen] = slopes.swapaxes(1, 2) @ weights @ slopes
+    return information.sum(axis=1)
 
 
 class _PosteriorScorer(Scorer):
@@ -80,10 +102,15 @@ class _PosteriorScorer(Scorer):
         self.population = population
         self.effects = effects
         typical = population.mu(population.theta)[None]
+
+        def solve(solver: Solver, phi: Floats, order: int) -> Floats:
+            return ArgumentSolver(population, solver).solve(phi, order, strict=False)
+
         self.grid, solution = model_grid(
-            population, population.theta, [arm], typical, hull(stretches), 1, stretches=stretches
+            population, population.theta, [arm], typical, hull(stretches), 1, stretches=stretches, solve=solve
         )
-        self.solution_on_grid = np.ascontiguousarray(solution[0, 0])
+        outputs, nodes, self.arguments, _ = solution[0, 0].shape
+        self.solution_on_grid = np.ascontiguousarray(solution[0, 0]).reshape(outputs, nodes, -1)
 
     def score(self, design: Design) -> float:
         """The design has one group."""
@@ -96,6 +123,7 @@ class _PosteriorScorer(Scorer):
         schedules = block.reshape(-1, block.shape[-1])
         solution = self.grid.interpolate(self.solution_on_grid, group.outputs, schedules)
         is_undefined = np.isnan(solution).any(axis=(1, 2))
+        solution = solution.reshape(*schedules.shape, self.arguments, -1)
         samples = Samples.at(group.outputs, schedules)
         covariance = posterior_covariance(self.population, np.nan_to_num(solution, neginf=-np.inf), samples)
         _, log_dets = np.linalg.slogdet(covariance[:, self.effects[:, None], self.effects])

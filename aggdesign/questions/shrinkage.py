@@ -19,6 +19,9 @@ from aggdesign.core.results import Table
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.conditional.objective import ConditionalObjective
+from aggdesign.likelihood.information.linearised import can_be_linearised
+from aggdesign.likelihood.moments.stated_sd import only_in_sds
+from aggdesign.population.arguments import ArgumentSolver
 from aggdesign.population.population import Population
 from aggdesign.population.strata import Strata
 from aggdesign.questions.answer import Answer
@@ -33,8 +36,8 @@ _ESTIMATOR = (
     "Bayesian information of method fo."
 )
 _SIMULATED = (
-    "These figures are for empirical Bayes (MAP) estimates with the population's values known, from {subjects:,} "
-    "simulated subjects an arm. Their Monte Carlo SD is at most {error:.1f} percentage points."
+    "These figures are for empirical Bayes (MAP) estimates with the population's values known, from "
+    "{subjects:,} simulated subjects an arm. Their Monte Carlo SD is at most {error:.1f} percentage points."
 )
 _SCRAMBLES = 4
 _MOST_SUBJECTS = 1024  # of one arm in each scramble
@@ -95,6 +98,9 @@ def shrinkage(study: Study, question: ShrinkageQuestion, seed: int) -> Answer:
             for arm, row in zip(best_arms, by_best_arm, strict=True)
         ]
         warnings += search.warnings()
+        if is_simulated(study.model):
+            text = "The best samples are those for the typical patient. Their shrinkage is that of all."
+            warnings.append(WarningText(WarningKind.APPROXIMATION, text))
     if study.generator is not None:
         text = "Shrinkage is worked out as if the model were true; the generator is not used."
         warnings.append(WarningText(WarningKind.UNUSED_SETTING, text))
@@ -130,15 +136,15 @@ def _effect_names(population: Population) -> list[str]:
 
 def is_simulated(model: Model) -> bool:
     """Whether the shrinkage of this model is that of simulated subjects."""
-    return any(output.arguments or not output.form.is_continuous for output in model.outputs.values())
+    varying = {name for name, of_it in model.parameters.items() if of_it.iiv or of_it.iov}
+    return not all(map(can_be_linearised, model.outputs.values())) or bool(varying & only_in_sds(model))
 
 
 def _check_search(study: Study) -> None:
-    """The search for the best samples knows only each output's prediction and its variance."""
+    """The search for the best samples adds up what single samples tell, which events do not allow."""
     for name, output in study.model.outputs.items():
-        if output.arguments:
-            what = "the sd" if output.sd is not None else f"the {output.distribution} distribution"
-            cause = f"The best samples for one patient cannot be found with {what} of {name}"
+        if output.form.is_followed:
+            cause = f"The best samples for one patient cannot be found with the events of {name}"
             raise InputError(cause, "Leave out best, and compare the shrinkage of schedules as arms", "best")
 
 
@@ -173,7 +179,7 @@ def _linearised(population: Population, arms: Sequence[Arm]) -> Floats:
     strata = Strata(population, arms)
     rows = np.arange(len(strata.arms))
     typical = population.mu(population.theta)[None].repeat(len(rows), axis=0)
-    solution = strata.solver.solve(typical, 1, rows)
+    solution = ArgumentSolver(population, strata.solver).solve(typical, 1, rows)
     covariances = posterior_covariance(population, solution, strata.samples)
     posterior_variances = strata.by_arm(np.einsum("nkk->nk", covariances))
     variances = population.omega(population.theta).diagonal()

@@ -21,7 +21,7 @@ from aggdesign.observation.distribution import Ability
 from aggdesign.observation.model import ObservationModel, observation_model
 from aggdesign.population.arguments import PREDICTION, ArgumentSolver, further_of
 from aggdesign.population.population import Population
-from aggdesign.population.samples import samples_for
+from aggdesign.population.samples import NO_OUTPUT, samples_for
 from aggdesign.study.datasets import IndividualData
 
 
@@ -65,9 +65,10 @@ class Observations:
 
     @cached_property
     def is_continuous(self) -> Bools:
-        """(schedules, samples): whether each sample is a measurement, and not a count, score or event."""
+        """(schedules, samples): whether each sample is a measurement, and no count, score or event."""
         outputs = self.population.model.outputs.values()
-        return np.array([output.form.is_continuous for output in outputs])[self.samples.outputs]
+        of_outputs = np.array([output.form.is_continuous for output in outputs])
+        return of_outputs[self.samples.outputs] & (self.samples.outputs != NO_OUTPUT)
 
     @cached_property
     def usual_misfit(self) -> Floats:
@@ -96,14 +97,15 @@ class Observations:
         count = len(self.data.schedules)
         mu = self.population.mu(theta)
         model = observation_model(self.population, theta)
-        arguments = self.arguments.solve(mu[None].repeat(count, axis=0), 2, np.arange(count))[..., 0]
+        phi = mu[None].repeat(count, axis=0)
         if not self.population.model.is_classical:
-            self._check_rules(model, arguments)
+            self._check_rules(model, self.arguments.solve(phi, 0, np.arange(count), strict=False)[..., 0])
+        arguments = self.arguments.solve(phi, 2, np.arange(count))[..., 0]
         predictions = arguments[:, :, PREDICTION]
         variances = model.variances(predictions, self.samples.outputs, further_of(arguments))
         has_no_variance = ((variances < LEAST_VARIANCE) | (predictions == -np.inf)) & self.is_continuous
         is_measured = ~np.isnan(self.values) & ~self.censored
-        warnings = list(self.solver.caveats(mu))
+        warnings = list(self.arguments.caveats(mu))
         sources = [part.source for part in self.parts for _ in part.values]
         for subject, column in np.argwhere(has_no_variance[self.schedule_of] & is_measured).tolist():
             schedule = self.schedule_of[subject]
