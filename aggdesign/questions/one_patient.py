@@ -88,7 +88,7 @@ def _fisher_information(population: Population, solution: Floats, outputs: Ints,
     outputs = outputs[chosen]
     at_median = np.zeros(len(outputs))  # The weights are the same for any observation that is possible.
     observed = observation.draw(arguments[:, PREDICTION], at_median, outputs, further_of(arguments))
-    weights = densities(observation, observed, np.zeros(len(outputs), np.int8), outputs, arguments, 2).weights
+    weights = densities(observation, observed, np.zeros_like(outputs), outputs, arguments, 2).weights
     slopes = solution[chosen][..., 1 : 1 + population.effects]
     information = np.zeros((*chosen.shape, population.effects, population.effects))
     information[chosen] = slopes.swapaxes(1, 2) @ weights @ slopes

@@ -31,6 +31,7 @@ from aggdesign.study.datasets import Dataset
 
 _MOST_EFFECTS_BY_NODES = 4  # With more, importance sampling is the quicker check.
 _NOTABLE_GAP = 1.0  # in the objective
+_NO_GAP = 0.01  # Under separation both objectives are flat, and a shift means nothing.
 _NOTABLE_SHIFT = 0.25  # of an estimate, in its standard errors
 _INFORMATION_OF_EXACT = WarningText(
     WarningKind.APPROXIMATION,
@@ -72,7 +73,7 @@ class LaplaceObjective(ConditionalObjective):
         noise = reference.integration_error(theta)
         is_gap_notable = abs(gap) > _NOTABLE_GAP + (noise.ofv if noise else 0.0)
         is_shift_notable = shift > _NOTABLE_SHIFT + (noise.estimates if noise else 0.0)
-        if not (is_gap_notable or is_shift_notable):
+        if abs(gap) < _NO_GAP or not (is_gap_notable or is_shift_notable):
             return ()
         checker = "quadrature" if by_nodes else "importance sampling"
         text = (
