@@ -22,11 +22,6 @@ class CensoredSubject(Summary):
 
     sides: Ints
 
-    @property
-    def is_below(self) -> Ints:
-        """The earlier name of `sides`."""
-        return self.sides
-
 
 def on_error_scale(
     model: Model, data: IndividualData, values: Floats, samples: Samples | None = None

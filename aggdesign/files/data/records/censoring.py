@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.core.errors import InputError
 from aggdesign.files.data.mapping import MappedTable, as_key, parse_flag
 from aggdesign.files.tables import Column, Sheet
 from aggdesign.files.tables.coded import Coded
@@ -132,19 +133,27 @@ def _flags(sheet: Sheet, column: Column | None, rows: Bools) -> Bools:
     return np.array(sheet.parsed(column.only(rows), parse_flag))
 
 
-def _read_cens(table: MappedTable, rows: Bools) -> Floats:
+def _read_cens(table: MappedTable, rows: Bools) -> Ints:
     """Monolix's and nlmixr2's convention: CENS is 1 below a limit and -1 above, and DV holds the limit."""
     sheet = table.sheet
     column = table.column("CENS")
     if column is None:
-        return np.zeros(len(rows))
-    is_above = rows & column.coded.matching(lambda cell: as_key(cell.replace("\N{MINUS SIGN}", "-")) == "-1")
-    is_below = rows & _flags(sheet, column, rows & ~is_above)
+        return np.zeros(len(rows), dtype=np.int64)
+    codes = np.array(sheet.parsed(column.only(rows), _parse_cens), dtype=np.int64)
     if other_bound := table.column("LIMIT"):
-        for side, is_beyond in zip(SIDES, (is_below, is_above), strict=True):
+        for side in SIDES:
             text = f"LIMIT is not used; all that counts is that DV is {side.word} its limit."
-            sheet.warn_of_rows(is_beyond & other_bound.given(), text)
-    return np.select([is_below, is_above], [BELOW, ABOVE], 0.0)
+            sheet.warn_of_rows((codes == side.code) & other_bound.given(), text)
+    return codes
+
+
+def _parse_cens(cell: str) -> int:
+    if as_key(cell.replace("\N{MINUS SIGN}", "-")) == str(ABOVE):
+        return ABOVE
+    try:
+        return BELOW if parse_flag(cell) else 0
+    except InputError as error:
+        raise InputError(error.cause, "Use 1 below a limit, -1 above one, and else 0") from None
 
 
 def _stated_limits(table: MappedTable, outputs: Coded, side: Side) -> Floats:
