@@ -31,12 +31,11 @@ def chances_quantified(
     """The share of these subjects in whom each sample lies between its limits. None if there are none."""
     if not limits.has_limits:
         return None
-    with_further = () if further is None else (further,)
-    chances = errors.chances_above(curves, limits.lower, *with_further)
+    chances = errors.chances_above(curves, limits.lower, further)
     has_upper = np.isfinite(limits.upper)
     if has_upper.any():
         upper = np.where(has_upper, limits.upper, -np.inf)
-        chances = np.maximum(chances - has_upper * errors.chances_above(curves, upper, *with_further), 0.0)
+        chances = np.maximum(chances - has_upper * errors.chances_above(curves, upper, further), 0.0)
     return chances
 
 

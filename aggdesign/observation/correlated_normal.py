@@ -27,8 +27,8 @@ def observed_correlation(
         InputError: If the data have no joint density.
     """
     if censored.any():
-        cause = "Observations below a limit of quantification cannot be fitted with autocorrelated errors"
-        raise InputError(cause, "Remove either lloq or autocorrelation", "model.outputs")
+        cause = "Observations beyond a limit of quantification cannot be fitted with autocorrelated errors"
+        raise InputError(cause, "Remove either autocorrelation, or lloq and uloq", "model.outputs")
     is_observed = ~np.isnan(values)
     series = np.where(is_observed, samples.series, -1)
     correlation = model.correlation(samples._replace(series=series), is_observed)

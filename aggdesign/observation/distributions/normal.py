@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.core.compiled import inlined, subroutine
 from aggdesign.core.normal_tail import log_cdf
 from aggdesign.observation.distribution import Ability, Given
@@ -56,19 +56,6 @@ class Normal(LocationScale):
         with np.errstate(divide="ignore", invalid="ignore"):
             scores = (given.predictions - limits) / sds
         return np.where(np.isnan(scores), given.predictions >= limits, ndtr(scores))
-
-    def chance_above(
-        self, parameters: Floats, limits: Floats, means: Floats, variances: Floats, is_transformed: Bools
-    ) -> Floats:
-        """The additive error is taken as normal and, on the natural scale, the rest as lognormal."""
-        from scipy.special import exprel, ndtr
-
-        additive = self.constant_variance(parameters)
-        with np.errstate(all="ignore"):
-            is_lognormal = ~is_transformed & (means > 0) & (limits > 0)
-            stretch = np.where(is_lognormal, exprel(np.log(limits / means)), 1.0)
-            sds = np.sqrt(additive + np.maximum(variances - additive, 0.0) * stretch**2)
-            return np.nan_to_num(ndtr((means - limits) / sds))
 
 
 DISTRIBUTION = Normal()
