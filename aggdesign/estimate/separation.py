@@ -38,6 +38,7 @@ _STEEP_RISE = 0.1
 _LEAST_CURVATURE = 1e-12
 _INVOLVED = 0.01
 """A parameter's share in a flat direction, from which it is named."""
+_PLAIN_SLOPE = 1e-6
 _ENDLESS_SD = 25.0
 """Of a logit or a log, between subjects."""
 _UNINFORMED = 1e-3
@@ -99,7 +100,7 @@ def separation_at(objective: Objective, minimum: Minimum, schedules: Sequence[Sc
     curvature = jacobian.T @ (minimum.curvature if walls is None else minimum.curvature + walls) @ jacobian
     is_inside = (space.least < minimum.theta) & (minimum.theta < space.most)
 
-    in_phi = _slopes_at_end(population, minimum.theta, schedules)
+    in_phi, at_edge = _slopes_at_end(population, minimum.theta, schedules)
     slopes = np.zeros((len(in_phi), len(x)))  # A typical value's coordinate is its column of phi.
     slopes[:, : population.typical] = in_phi[:, population.columns] * is_inside[: population.typical]
     directions = [
@@ -108,7 +109,9 @@ def separation_at(objective: Objective, minimum: Minimum, schedules: Sequence[Sc
         if _is_steep_beside(objective, minimum, x, direction * math.sqrt(2 * _EXPECTED_RISE / bend))
     ]
     if not directions:
-        return None
+        is_blocked = np.zeros(len(x), np.bool_)
+        is_blocked[: population.typical] = at_edge[population.columns] & (not minimum.converged)
+        return Separation(is_blocked, is_blocked) if is_blocked.any() else None
 
     shares = np.array(directions) * np.abs(slopes).max(axis=0)
     units = np.where(space.links == LINEAR, np.maximum(np.abs(x), space.size), 1.0)
@@ -118,21 +121,24 @@ def separation_at(objective: Objective, minimum: Minimum, schedules: Sequence[Sc
     return Separation(is_involved | is_lost, _pivots(shares * ~is_lost) | is_lost)
 
 
-def _slopes_at_end(population: Population, theta: Floats, schedules: Sequence[Schedule]) -> Floats:
-    """`_natural_slopes`, as rows (values, directions).
+def _slopes_at_end(population: Population, theta: Floats, schedules: Sequence[Schedule]) -> tuple[Floats, Bools]:
+    """The natural slopes as rows (values, directions), and the directions that have met an edge head on.
 
     A value that has reached 0 or 1 to the last digit has none, so it gets those at the model's own values.
+    If it still has a plain slope, as a chance that is linear in a parameter does, that one is at an edge.
     """
-    slopes = _natural_slopes(population, theta, schedules)
-    is_saturated = ~slopes.any(axis=(1, 2))
+    plain, natural = _slopes(population, theta, schedules)
+    is_saturated = ~natural.any(axis=(1, 2))
     if is_saturated.any():
-        slopes[is_saturated] = _natural_slopes(population, population.theta, schedules)[is_saturated]
-    samples, arguments, directions = slopes.shape
-    return slopes.reshape(samples * arguments, directions)
+        natural[is_saturated] = _slopes(population, population.theta, schedules)[1][is_saturated]
+        is_saturated &= natural.any(axis=(1, 2))
+    samples, arguments, directions = natural.shape
+    at_edge = (np.abs(plain[is_saturated]) > _PLAIN_SLOPE).any(axis=(0, 1))
+    return natural.reshape(samples * arguments, directions), at_edge
 
 
-def _natural_slopes(population: Population, theta: Floats, schedules: Sequence[Schedule]) -> Floats:
-    """The slopes in phi of the typical subject's fitted values, (samples, arguments, directions).
+def _slopes(population: Population, theta: Floats, schedules: Sequence[Schedule]) -> tuple[Floats, Floats]:
+    """The plain and the natural slopes in phi of the typical subject, each (samples, arguments, directions).
 
     A slope times the information about its argument is that of the natural parameter: the logit of a chance,
     or the log of a mean. Samples of continuous outputs are left out.
@@ -148,8 +154,8 @@ def _natural_slopes(population: Population, theta: Floats, schedules: Sequence[S
     zeros = np.zeros(len(solutions))
     model = observation_model(population, theta)
     weights = densities(model, zeros, zeros.astype(np.int64), outputs[is_used], solutions[:, :, 0], 2).weights
-    slopes = weights @ np.nan_to_num(solutions[:, :, 1:], posinf=0.0, neginf=0.0)
-    return np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+    plain = np.nan_to_num(solutions[:, :, 1:], posinf=0.0, neginf=0.0)
+    return plain, np.nan_to_num(weights @ plain, posinf=0.0, neginf=0.0)
 
 
 def _of_endless_spread(population: Population, theta: Floats, in_phi: Floats) -> Bools:
