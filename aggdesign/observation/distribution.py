@@ -69,8 +69,6 @@ class Distribution(ABC):
     """A study that needs any other is refused."""
     is_discrete: ClassVar[bool] = False
     """Whether its observations are 0, 1, 2, ..., so that they can be listed."""
-    has_exact_weight: ClassVar[bool] = False
-    """Whether the weights of its `density` are the expected information of an uncensored observation."""
 
     @staticmethod
     @abstractmethod
@@ -111,6 +109,10 @@ class Distribution(ABC):
 
     def ends_series(self, parameters: Floats) -> Bools:
         """Whether an observation above 0 is final, so that the output has no later ones."""
+        return np.zeros(parameters.shape[:-1], np.bool_)
+
+    def adds_up(self, parameters: Floats) -> Bools:
+        """Whether it is a Poisson count whose mean is linear in its arguments: a sum of them is one too."""
         return np.zeros(parameters.shape[:-1], np.bool_)
 
     def constant_variance(self, parameters: Floats) -> Floats:

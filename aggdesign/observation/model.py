@@ -140,6 +140,10 @@ class ObservationModel:
         """Whether an observation above 0 is final, so that its output has no later ones. See `events/`."""
         return self._ask(lambda distribution: distribution.ends_series, outputs)
 
+    def adds_up(self, outputs: Ints) -> Bools:
+        """Whether each sample is a Poisson count whose mean is linear in its arguments."""
+        return self._ask(lambda distribution: distribution.adds_up, outputs)
+
     def chances_reaching(
         self, predictions: Floats, limits: Floats, outputs: Ints, further: Floats | None = None
     ) -> Floats:

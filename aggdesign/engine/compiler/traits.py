@@ -33,8 +33,8 @@ def traits_of(equations: Equations, outputs: tuple[str, ...]) -> "Traits":
 
 
 def model_traits(model: Model) -> "Traits":
-    """The traits for all of a model's outputs."""
-    return traits_of(model.system, tuple(model.outputs))
+    """The traits for all of a model's outputs and their further arguments."""
+    return traits_of(model.system, model.observed_variables)
 
 
 class Traits:

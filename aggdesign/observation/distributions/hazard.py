@@ -22,8 +22,6 @@ _AT_SAMPLES = ERROR_COLUMNS.index("at_samples")
 class Hazard(Discrete):
     """Its mean, variance and draws are those of what is seen at samples. `events/` draws exact times."""
 
-    has_exact_weight = True
-
     @staticmethod
     def density(address: int, count: int) -> None:
         """With no event the loss is 2 G. The weight is 1 / G, or 1 / (exp(G) - 1) for a response."""
@@ -82,6 +80,10 @@ class Hazard(Discrete):
     def ends_series(self, parameters: Floats) -> Bools:
         """Unless events are repeated."""
         return parameters[..., _REPEATED] == 0
+
+    def adds_up(self, parameters: Floats) -> Bools:
+        """If events are repeated."""
+        return parameters[..., _REPEATED] != 0
 
     def rules(self, given: Given) -> list[Rule]:
         """The prediction is a rate."""

@@ -2,7 +2,9 @@
 
 import math
 
-from aggdesign.core.arrays import Floats
+import numpy as np
+
+from aggdesign.core.arrays import Bools, Floats
 from aggdesign.observation.discrete import (
     LEAST_CHANCE,
     Discrete,
@@ -54,6 +56,10 @@ class Poisson(Discrete):
         from scipy.special import pdtr
 
         return pdtr(counts, given.predictions)
+
+    def adds_up(self, parameters: Floats) -> Bools:
+        """It does."""
+        return np.ones(parameters.shape[:-1], np.bool_)
 
     def rules(self, given: Given) -> list[Rule]:
         """The prediction is a mean count."""
