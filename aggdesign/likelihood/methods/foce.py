@@ -23,6 +23,7 @@ from aggdesign.likelihood.method import (
     Stretches,
 )
 from aggdesign.likelihood.methods.aggregate_mc import AGGREGATE_MC
+from aggdesign.likelihood.moments.stated_sd import refuse_random_sds
 from aggdesign.likelihood.monte_carlo import SCRAMBLES, Precision, until_precise, with_warnings
 from aggdesign.population.population import Population
 from aggdesign.study import Arm
@@ -60,8 +61,10 @@ class Conditional(Method):
         self, population: Population, data: Sequence[Dataset], integration: Integration
     ) -> Objective:
         """Any summaries beside the individual data are fitted by `aggregate-mc`."""
+        if not self.interaction:  # The typical subject's SD then serves everybody.
+            refuse_random_sds(population.model)
         of_individuals = partial(ConditionalObjective, population, interaction=self.interaction)
-        return with_summaries(self.name, data, of_individuals, AGGREGATE_MC, integration)
+        return with_summaries(self.name, data, of_individuals, AGGREGATE_MC, integration, population)
 
     def information(self, request: InformationRequest, arms: Sequence[Arm]) -> list[Information]:
         """The mean over enough drawn subjects to be precise."""

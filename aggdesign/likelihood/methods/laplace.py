@@ -10,7 +10,7 @@ from aggdesign.core.arrays import Floats
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.likelihood.conditional.objective import ConditionalObjective
 from aggdesign.likelihood.importance.objective import ImportanceObjective
-from aggdesign.likelihood.integration_error import generalised_inverse, positive_diagonal
+from aggdesign.likelihood.integration_error import IntegrationError, generalised_inverse, positive_diagonal
 from aggdesign.likelihood.joint import with_summaries
 from aggdesign.likelihood.method import (
     Information,
@@ -29,7 +29,8 @@ from aggdesign.population.population import Population
 from aggdesign.study import Arm, Output
 from aggdesign.study.datasets import Dataset
 
-_MOST_EFFECTS_BY_NODES = 4  # With more, importance sampling is the quicker check.
+_MOST_EFFECTS_BY_NODES = 2  # With more, importance sampling is the quicker check.
+_MOST_EFFECTS_ADVISED = 4  # for a fit by quadrature
 _NOTABLE_GAP = 1.0  # in the objective
 _NO_GAP = 0.01  # Under separation both objectives are flat, and a shift means nothing.
 _NOTABLE_SHIFT = 0.25  # of an estimate, in its standard errors
@@ -53,37 +54,39 @@ class LaplaceObjective(ConditionalObjective):
 
     def _disagreement(self, theta: Floats) -> Warnings:
         own = self(theta)
-        if not (self.population.effects and math.isfinite(own.ofv)):
+        effects = self.population.effects
+        if not (effects and math.isfinite(own.ofv)):
             return ()
-        by_nodes = self.population.effects <= _MOST_EFFECTS_BY_NODES
-        method = "quadrature" if by_nodes else "saem"
+        by_nodes = effects <= _MOST_EFFECTS_BY_NODES
+        checker = "quadrature" if by_nodes else "importance sampling"
         kind = QuadratureObjective if by_nodes else ImportanceObjective
         reference = kind(self.population, self.observations.parts, Integration())
         true = reference(theta)
         if not math.isfinite(true.ofv):
             text = (
-                f"laplace could not be checked, as the objective of {method} is not finite at these values."
+                f"laplace could not be checked, as the objective by {checker} is not finite at these values."
             )
             return (WarningText(WarningKind.APPROXIMATION, text),)
 
+        gap = true.ofv - own.ofv
         inverse = generalised_inverse(true.curvature)
         shifts = np.abs(inverse @ (true.gradient - own.gradient)) / np.sqrt(2 * positive_diagonal(inverse))
         shift = float(shifts.max(initial=0))
-        gap = true.ofv - own.ofv
-        noise = reference.integration_error(theta)
-        is_gap_notable = abs(gap) > _NOTABLE_GAP + (noise.ofv if noise else 0.0)
-        is_shift_notable = shift > _NOTABLE_SHIFT + (noise.estimates if noise else 0.0)
-        if abs(gap) < _NO_GAP or not (is_gap_notable or is_shift_notable):
+        if abs(gap) < _NO_GAP or (abs(gap) < _NOTABLE_GAP and shift < _NOTABLE_SHIFT):
             return ()
-        checker = "quadrature" if by_nodes else "importance sampling"
+        noise = reference.integration_error(theta) or IntegrationError(0, 0.0, 0.0)
+        has_moved = shift > _NOTABLE_SHIFT + noise.estimates
+        if abs(gap) < _NOTABLE_GAP + noise.ofv and not has_moved:
+            return ()
         text = (
-            f"The Laplace approximation is poor here, and {checker} disagrees: at these values its "
-            f"objective is {abs(gap):.2f} {'higher' if gap > 0 else 'lower'}"
+            f"The Laplace approximation is poor here, and {checker} disagrees: at these values its objective "
+            f"is {abs(gap):.2f} {'higher' if gap > 0 else 'lower'}"
         )
-        moved = [self.population.names[int(shifts.argmax())]] if is_shift_notable else []
+        moved = [self.population.names[int(shifts.argmax())]] if has_moved else []
         if moved:
             text += f", and it would move {moved[0]} by about {shift:.2g} SE"
-        return (WarningText(WarningKind.APPROXIMATION, f"{text}. Use --method {method}.", moved),)
+        text += f". Use --method {'quadrature' if effects <= _MOST_EFFECTS_ADVISED else 'saem'}."
+        return (WarningText(WarningKind.APPROXIMATION, text, moved),)
 
 
 class Laplace(Exact):
@@ -108,7 +111,7 @@ class Laplace(Exact):
     ) -> Objective:
         """Any summaries beside the individual data are fitted by `aggregate-mc`."""
         of_individuals = partial(LaplaceObjective, population, true_hessian=True)
-        return with_summaries(self.name, data, of_individuals, AGGREGATE_MC, integration)
+        return with_summaries(self.name, data, of_individuals, AGGREGATE_MC, integration, population)
 
     def information(self, request: InformationRequest, arms: Sequence[Arm]) -> list[Information]:
         """That of `exact` comes with a warning, as the estimates of `laplace` may be less precise."""
