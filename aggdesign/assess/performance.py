@@ -20,6 +20,7 @@ from aggdesign.assess.simulation.figures import (
     subjects_of,
 )
 from aggdesign.assess.simulation.outcome import QUANTILES, Outcome
+from aggdesign.assess.simulation.separated import Separated, separation_table
 from aggdesign.assess.uncertain.spread import Uncertain, exactness_sentence
 from aggdesign.core.results import Cell, Result, Table
 from aggdesign.estimate.wording import listed, with_units
@@ -165,15 +166,33 @@ class Performance(Result):
 
     def _of_comparison(self) -> list[str]:
         sentences = [self.deciding.verdict(), f"These figures are for fits by method {self.method}."]
+        if separated := [
+            f"{part.trials} in {label}" for label, part in self._separated().items() if part.trials
+        ]:
+            sentences.append(
+                f"Trials with complete separation or no events are left out ({listed(separated)}), which "
+                "favours a design that has more of them."
+            )
         subjects = {label: subjects_of(outcome) for label, _, outcome in self.outcomes()}
         if len(set(subjects.values())) > 1:
             sizes = listed([f"{count} in {label}" for label, count in subjects.items()])
             sentences.append(f"They are for whole studies, whose numbers of subjects differ: {sizes}.")
         return sentences
 
+    def _separated(self) -> dict[str, Separated]:
+        """Of each outcome and each alternative, by its label."""
+        has_both = any(len(design.outcomes()) > 1 for design in self.designs)
+        of_designs = {
+            f"{label} as {source}" if has_both else label: outcome.separated
+            for label, source, outcome in self.outcomes()
+        }
+        return of_designs | {model.name: model.outcome.separated for model in self._alternatives()}
+
     def _of_one_design(self) -> list[str]:
         outcome = self.outcome
         sentences = [_BASIS_SENTENCES[outcome.basis].format(method=self.method, **outcome.counts())]
+        if count := outcome.separated.trials:
+            sentences.append(f"{count} of them had complete separation or no events, and are left out.")
         sentences += largest_errors(outcome, "")
         if outcome.derived:
             sentences += largest_errors(outcome.derived, " of a derived quantity")
@@ -208,7 +227,7 @@ class Performance(Result):
         A comparison begins with "efficiencies" and "criteria". Figures that rest on fits add "fits", and for
         one design "replicates". Derived quantities have "derived" in the place of "parameters", and follow
         the parameters in the other tables. Alternatives add "models", "tests", "alternatives" and
-        "model_replicates".
+        "model_replicates". "separation" lists any trials with complete separation or no events.
         """
         tables = list(self.uncertain.tables()) if self.uncertain else []
         if self.rankings:
@@ -245,6 +264,7 @@ class Performance(Result):
             tables.append(Table("fits", "Fits", ("design", "basis", *self.outcome.counts()), counts))
         if counts and not self.rankings:
             tables.append(replicates_table(self.outcome))
+        tables += separation_table(self._separated(), "design")
         if self.choice:
             tables += choice_tables(self.choice)
         return tables

@@ -1,20 +1,22 @@
 """Whole trials of individual data, from the generator or else from the model."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.core.arrays import Floats
+from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
 from aggdesign.core.text.places import within
 from aggdesign.core.warnings import Warnings
 from aggdesign.generators.arguments import simulate_arguments
 from aggdesign.generators.cohort import Cohort
-from aggdesign.generators.quantified import higher_limits
 from aggdesign.generators.registry import source_for
-from aggdesign.generators.subjects import cohort_of, dimension_of
-from aggdesign.observation.simulation import ResidualErrors, censored
+from aggdesign.generators.subjects import cohort_of, curves_at, dimension_of
+from aggdesign.observation.assay import AssayRange, assay_range
+from aggdesign.observation.events.simulation import FollowedArm, with_events
+from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.population.arguments import PREDICTION, further_of
 from aggdesign.population.draws import normal_draws
 from aggdesign.study import Arm, Study
@@ -30,16 +32,21 @@ class _SimulatedArm(NamedTuple):
     Attributes:
         arm: The arm itself.
         residual_errors: The source's, for its samples.
-        lloq: The higher of the source's limit and the model's, on the natural scale or -inf, (samples,).
+        limits: The tighter of the source's and the model's, (samples,).
         dimension: The standard normal numbers that make a subject, before those of the residual errors.
         recorded: The covariates of which a subject's schedule holds their own values.
     """
 
     arm: Arm
     residual_errors: ResidualErrors
-    lloq: Floats
+    limits: AssayRange
     dimension: int
     recorded: tuple[str, ...]
+
+    @property
+    def samples(self) -> int:
+        """How many each subject is planned to have."""
+        return len(self.limits.lower)
 
 
 class TrialSimulator:
@@ -65,14 +72,14 @@ class TrialSimulator:
     def draw(self, rng: np.random.Generator) -> IndividualData:
         """A trial of the study's size. Designs that differ only in their samples get the same subjects."""
         for_subjects = [rng.standard_normal((part.arm.subjects, part.dimension)) for part in self._arms]
-        for_errors = [rng.standard_normal((part.arm.subjects, len(part.lloq))) for part in self._arms]
+        for_errors = [rng.standard_normal((part.arm.subjects, part.samples)) for part in self._arms]
         normals = [np.concatenate(pair, axis=1) for pair in zip(for_subjects, for_errors, strict=True)]
         return self.trial(normals)
 
     def quasi(self, counts: Sequence[int], seed: int, scramble: int) -> IndividualData:
         """A trial with so many subjects in each arm, as even a sample as Sobol points give."""
         normals = [
-            normal_draws(count, part.dimension + len(part.lloq), seed, scramble + _SCRAMBLES_AN_ARM * number)
+            normal_draws(count, part.dimension + part.samples, seed, scramble + _SCRAMBLES_AN_ARM * number)
             for number, (count, part) in enumerate(zip(counts, self._arms, strict=True))
         ]
         return self.trial(normals, jobs=None)
@@ -86,9 +93,10 @@ class TrialSimulator:
             jobs: How many cores may be used.
         """
         subjects = sum(map(len, normals))
-        most_samples = max(len(part.lloq) for part in self._arms)
+        most_samples = max(part.samples for part in self._arms)
         values = np.full((subjects, most_samples), np.nan)
-        lloq = np.full((subjects, most_samples), -np.inf)
+        assay = AssayRange(np.full_like(values, -np.inf), np.full_like(values, np.inf))
+        followed = []
         schedule_of = np.empty(subjects, np.int64)
         schedules: list[Schedule] = []
         warnings = self.warnings
@@ -96,7 +104,7 @@ class TrialSimulator:
         for number, (part, of_arm) in enumerate(zip(self._arms, normals, strict=True), 1):
             rows = slice(start, start + len(of_arm))
             start = rows.stop
-            samples = len(part.lloq)
+            samples = part.samples
             cohort = self._cohort(number, part.arm, of_arm)
             (arguments,), failures = simulate_arguments(self.source, [cohort], [of_arm], jobs)
             warnings += failures
@@ -104,21 +112,30 @@ class TrialSimulator:
             values[rows, :samples] = part.residual_errors.observe(
                 arguments[..., PREDICTION], for_errors, further_of(arguments)
             )
-            lloq[rows, :samples] = part.lloq
+            assay.lower[rows, :samples], assay.upper[rows, :samples] = part.limits
+            hazards = partial(self._hazards, part.arm, of_arm, jobs)
+            followed.append(FollowedArm(part.arm.schedule, rows, for_errors, hazards))
             arm_schedules, of_subject = cohort.schedules(part.recorded)
             schedule_of[rows] = len(schedules) + of_subject
             schedules += arm_schedules
-        reported, limits = censored(values, lloq)
-        return IndividualData(tuple(schedules), schedule_of, reported, limits, notes=warnings)
+        reported, limits = assay.censor(values)
+        data = IndividualData(tuple(schedules), schedule_of, reported, limits, notes=warnings)
+        return with_events(data, self.source.outputs, followed, table=self.source.table)
+
+    def _hazards(
+        self, arm: Arm, normals: Floats, jobs: int | None, output: str, times: Floats, rows: Ints
+    ) -> Floats:
+        """The curve (rows, times) of some of the arm's subjects."""
+        return curves_at(self.source, arm, normals[rows], [output] * len(times), list(times), jobs)
 
     def _prepared(self, arm: Arm) -> _SimulatedArm:
         of_source = ResidualErrors(arm.schedule, dict(self.source.outputs))
-        lloq = higher_limits(arm.schedule, of_source, self.study.model)
+        limits = assay_range(arm.schedule, self.source.outputs, self.study.model.outputs)
         used = self.study.model.covariate_names
         recorded = tuple(
             name for name in arm.joint_covariates.varying if self.every_covariate or name in used
         )
-        return _SimulatedArm(arm, of_source, lloq, dimension_of(self.source, arm), recorded)
+        return _SimulatedArm(arm, of_source, limits, dimension_of(self.source, arm), recorded)
 
     def _cohort(self, number: int, arm: Arm, normals: Floats) -> Cohort:
         try:

@@ -18,7 +18,7 @@ from aggdesign.files.data.summaries.design import pooled_covariates, pooling_tex
 from aggdesign.files.data.writing.records import records_table
 from aggdesign.files.data.writing.summaries import summaries_table
 from aggdesign.files.tables.cells import MAX_CELLS
-from aggdesign.generators.expected import expected_data
+from aggdesign.generators.expected import check_summarised, expected_data
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import Integration
 from aggdesign.likelihood.moments.summaries import summarise
@@ -153,6 +153,7 @@ def _trial_summaries(study: Study, seed: int) -> _Simulated:
     for number, arm in enumerate(study.arms, 1):
         if arm.subjects < 2:
             raise InputError("One subject has no spread", "Simulate records", f"arms[{number}].subjects")
+    check_summarised(study)
     trial = _draw_trial(study, seed, every_covariate=False)
     summaries = tuple(_summaries_by_arm(study, trial))
     return _summaries(study, "summaries", summaries, study.data.denominator, trial.notes)
@@ -196,7 +197,7 @@ def _summaries_by_arm(study: Study, trial: IndividualData) -> Iterator[Summary]:
             limits=None if trial.limits is None else trial.limits[rows],
         )
         largest = max(summarise(study.model, of_arm).summaries, key=lambda summary: summary.subjects)
-        yield replace(largest, name=name)
+        yield replace(largest, name=name, arm=study.arms[index])
 
 
 def _pooling_warnings(study: Study) -> Iterator[WarningText]:

@@ -57,9 +57,10 @@ def power(
         sides: 2, or 1 to test only in the direction of the assumed effect. Default: 2.
         method: Any name under `aggdesign power --help`. Default: "fo" for a formula that rests on standard
             errors. For the likelihood-ratio test and simulated trials, the study's `analysis.method`, or
-            else "focei".
+            else "focei". For a model with more than normal errors, they are "exact" and "quadrature".
         fim: The form of the information in a Wald test: "block" or "full". Default: "block". With a
-            generator it is "full", but for equivalence by "fo" or "foi".
+            generator it is "full", but for equivalence by "fo" or "foi". It is also "full" for a model
+            with more than normal errors.
         samples: The number of Monte Carlo draws, where any are made. Default: until their error is small.
         seed: The same seed gives the same numbers. Default: 0.
         jobs: The number of cores to use. Default: all.

@@ -7,16 +7,14 @@ from aggdesign.api.questions.settings import overridden
 from aggdesign.api.studies import StudyLike, as_study, placing_faults
 from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.sizes.check import check_size
-from aggdesign.assess.trials import planned_method
+from aggdesign.assess.trials import planned_method, population_of
 from aggdesign.core.errors import InputError
-from aggdesign.likelihood.method import Integration
-from aggdesign.likelihood.registry import method_named
+from aggdesign.likelihood.defaults import information_method, method_for, usual_estimator, usual_fim
+from aggdesign.likelihood.method import Fim, Integration
 from aggdesign.questions.answer import Answer
 from aggdesign.questions.sample_size.rse import for_targets
 from aggdesign.study import Study
 from aggdesign.study.settings.questions import SampleSizeQuestion
-
-_FIRST_ORDER = "fo"
 
 
 def sample_size(
@@ -55,8 +53,9 @@ def sample_size(
             or 1,000 where the formula is known to be poor and the trials are quick.
         method: Any name under `aggdesign evaluate --help`. For an RSE, how the information is worked out.
             Default: "fo". For `within`, the trial's estimator. Default: `analysis.method`, or else "focei".
+            For a model with more than normal errors, they are "exact" and "quadrature".
         fim: "block" takes typical values and variances to share no information, and "full" does not. It
-            is for an RSE. Default: "block", and "full" with a generator.
+            is for an RSE. Default: "block", and "full" with a generator or more than normal errors.
         samples: The number of Monte Carlo draws, where any are made. Default: until their error is small.
         seed: The same seed gives the same numbers. Default: 0.
         jobs: The number of cores to use. Default: all.
@@ -90,24 +89,31 @@ def sample_size(
         replicates=replicates,
     )
     with placing_faults(study):
-        _check_pairs(question, fim)
+        _check_pairs(question, fim, usual_fim(study.model))
         of_targets = None
         if question.within is None or question.rse or question.targets:
-            of_targets = evaluate(study, method or _FIRST_ORDER, fim, samples=samples, seed=seed, jobs=jobs)
+            of_targets = evaluate(
+                study,
+                method or information_method(study.model).name,
+                fim,
+                samples=samples,
+                seed=seed,
+                jobs=jobs,
+            )
             if question.within is None:
                 return for_targets(of_targets, question)
         return _for_interval(study, question, method, Integration(seed, samples), jobs, of_targets)
 
 
-def _check_pairs(question: SampleSizeQuestion, fim: str | None) -> None:
+def _check_pairs(question: SampleSizeQuestion, fim: str | None, reported: Fim) -> None:
     """Refuse a setting that belongs to the kind of target that was not given."""
     if question.within is None:
         for key in ("power", "replicates"):
             if getattr(question, key) is not None:
                 fix = "Give the limits too, as in --within 0.6,1.4"
                 raise InputError(f"{key} is only for within", fix, f"questions.sample_size.{key}")
-    elif fim not in (None, "block") and not (question.rse or question.targets):
-        cause = f"within goes by the block information that a fit reports, so fim cannot be {fim}"
+    elif fim not in (None, reported) and not (question.rse or question.targets):
+        cause = f"within goes by the {reported} information that a fit reports, so fim cannot be {fim}"
         raise InputError(cause, "Leave out --fim", "fim")
 
 
@@ -123,11 +129,11 @@ def _for_interval(
     from aggdesign.questions.sample_size import within
 
     within.check_question(study, question)
-    usual = method_named(within.USUAL_ESTIMATOR)
-    estimator = method_named(method) if method else planned_method(study) or usual
-    conditional = within.formula_method(estimator)
+    usual = usual_estimator(population_of(study), within.USUAL_ESTIMATOR)
+    estimator = method_for(study.model, method) if method else planned_method(study) or usual
+    conditional = within.formula_method(study, estimator)
     check_size("evaluate", study, conditional, Integration(integration.seed))
     # Under a generator, fits scatter about the values that their own method converges to.
-    located_by = _FIRST_ORDER if study.generator is None else conditional.name
-    precision = evaluate(study, located_by, "block", seed=integration.seed, jobs=jobs)
+    located_by = information_method(study.model) if study.generator is None else conditional
+    precision = evaluate(study, located_by.name, usual_fim(study.model), seed=integration.seed, jobs=jobs)
     return within.for_interval(study, question, precision, Fitting(estimator, integration, jobs), of_targets)

@@ -28,7 +28,9 @@ def quantities_at(study: Study, population: Population, thetas: Floats) -> Float
 
 def derived_fits(study: Study, population: Population, fits: Replicates) -> Replicates:
     """The same fits, with the derived quantities in the place of the parameters. They have no starts."""
-    estimates = quantities_at(study, population, fits.estimates)
+    estimates = quantities_at(
+        study, population, np.where(fits.has_estimates[:, None], fits.estimates, np.nan)
+    )
     starts = np.full_like(estimates, np.nan)
     return fits.with_blocks(estimates, fits.derived_errors, np.zeros_like(estimates), starts)
 

@@ -42,8 +42,10 @@ def figures_of(outcome: Outcome, name: str) -> dict[str, Cell]:
 def outcome_fields(outcome: Outcome) -> dict[str, Any]:
     """Its JSON keys. An SSE has its counts of fits, and a prediction says what it rests on."""
     derived = {"derived": _by_name(outcome.derived)} if outcome.derived else {}
-    head = {"parameters": _by_name(outcome), **derived, "subjects": subjects_of(outcome)}
+    head: dict[str, Any] = {"parameters": _by_name(outcome), **derived, "subjects": subjects_of(outcome)}
     counts = outcome.counts()
+    if "separated" in counts:
+        head["separation"] = outcome.separated.rows()
     if outcome.basis == "simulated":
         return {**head, **counts, "empirical_d": outcome.empirical_d._asdict()}
     covariance = outcome.covariance[np.ix_(outcome.counted, outcome.counted)]

@@ -10,6 +10,7 @@ import numpy as np
 from aggdesign.assess.checks.linearisation_bias import Bias, bad_biases, fit_warning
 from aggdesign.assess.simulation.empirical import Interval
 from aggdesign.assess.simulation.replicates import CONVERGED, FAILED, NOT_CONVERGED, Replicates
+from aggdesign.assess.simulation.separated import Separated, can_separate
 from aggdesign.assess.truth.reference import Reference
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import ComputationError
@@ -30,6 +31,10 @@ QUANTILES = {
 """By their keys in results. For a normal distribution, q16 and q84 lie one SD from the mean."""
 Z95 = 1.959963984540054
 """Half the width of a normal 95% interval, in standard errors."""
+_FATE_OF_SEPARATED = (
+    "They are left out, so the statistics hold only for a trial that has finite estimates. As they are the "
+    "most extreme trials, that makes the SD and RMSE too small and shifts the bias. More subjects make them rarer."
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -109,13 +114,20 @@ class Outcome:
     def counts(self) -> dict[str, int]:
         """How many fits were made, how they ended, and how many have some estimate at a bound."""
         status = self.replicates.status
+        separated = {"separated": self.separated.trials} if can_separate(self.study.model) else {}
         return {
             "replicates": len(status),
             "converged": int((status == CONVERGED).sum()),
             "not_converged": int((status == NOT_CONVERGED).sum()),
             "failed": int((status == FAILED).sum()),
             "at_bound": int(self.replicates.at_bound.any(axis=1).sum()),
+            **separated,
         }
+
+    @property
+    def separated(self) -> Separated:
+        """The fits with complete separation or no events, which the statistics leave out."""
+        return self.replicates.separated(self.names)
 
 
 def truth_of(
@@ -230,14 +242,19 @@ def summarise_fits(
 ) -> Outcome:
     """The outcome that a set of fits shows. A parameter that most of them do not determine gets NaN.
 
-    The arguments are as in `Outcome`. Fits that failed are left out, and with `converged_only` so are those
-    that did not converge.
+    The arguments are as in `Outcome`. Fits that failed or have separation are left out, and with
+    `converged_only` so are those that did not converge.
 
     Raises:
         ComputationError: If that leaves fewer than two.
     """
-    used = fits.status == CONVERGED if converged_only else fits.status != FAILED
+    used = fits.status == CONVERGED if converged_only else fits.has_estimates
     if used.sum() < 2:
+        if (separated := fits.separated(names)).trials:
+            raise ComputationError(
+                f"{separated.description(len(fits))} That leaves {used.sum()} to summarise. The design needs "
+                "more subjects, or samples at which both outcomes occur."
+            )
         failed = (fits.status == FAILED).sum()
         raise ComputationError(
             f"Only {used.sum()} of {len(fits)} fits can be summarised ({failed} failed). Simulate one trial "
@@ -270,6 +287,7 @@ def summarise_fits(
 
 
 def _fit_warnings(names: Sequence[str], fits: Replicates, converged_only: bool) -> Iterator[WarningText]:
+    yield from fits.separated(names).warning(len(fits), _FATE_OF_SEPARATED)
     if failed := (fits.status == FAILED).sum():
         text = f"{failed} of {len(fits)} fits failed and gave no estimates; the statistics describe the rest."
         yield WarningText(WarningKind.FAILURES, text)

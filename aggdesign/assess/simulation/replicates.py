@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
+from aggdesign.assess.simulation.separated import Separated
 from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.parallel import run_tasks
@@ -22,6 +23,7 @@ from aggdesign.estimate.covariance import (
 from aggdesign.estimate.derived import derived_standard_errors
 from aggdesign.estimate.hessian import hessian
 from aggdesign.estimate.optimiser.minimise import Minimum, minimise
+from aggdesign.estimate.separation import separation_at
 from aggdesign.likelihood.method import Integration, Method, Objective
 from aggdesign.population.population import Population
 from aggdesign.study import Study
@@ -40,6 +42,7 @@ Batch = TypeVar("Batch")
 CONVERGED = 0
 NOT_CONVERGED = 1
 FAILED = 2
+SEPARATED = 3
 
 _TOLERANCE = 1e-5
 """Estimates are then within 0.003 standard errors of the minimum."""
@@ -109,8 +112,18 @@ class Replicates:
 
     @property
     def status(self) -> Floats:
-        """0 for a fit that converged, 1 for one that did not, and 2 for one that failed, (fits,)."""
+        """(fits,): 0 if it converged, 1 if not, 2 if it failed, and 3 for complete separation or no events."""
         return self._column("status")
+
+    @property
+    def has_estimates(self) -> Bools:
+        """Whether the fit gave a finite estimate of every parameter, (fits,)."""
+        return np.isin(self.status, (CONVERGED, NOT_CONVERGED))
+
+    def separated(self, names: Sequence[str]) -> Separated:
+        """The fits with complete separation or no events. `names` are those of the parameters."""
+        fits = self.taken(self.status == SEPARATED)
+        return Separated.of(fits.numbers, names, np.isnan(fits.estimates))
 
     @property
     def ofv(self) -> Floats:
@@ -119,7 +132,7 @@ class Replicates:
 
     @property
     def estimates(self) -> Floats:
-        """(fits, parameters). NaN where the fit failed."""
+        """(fits, parameters). NaN where the fit failed, and for those that separation makes infinite."""
         return self._block("")
 
     @property
@@ -145,15 +158,20 @@ class TrialFit(NamedTuple):
         minimum: Where it ended.
         hessian: Of the objective there, or its expectation, (parameters, parameters).
         scores: Each subject's gradient, if the standard errors are the sandwich's.
+        infinite: With complete separation or no events, the parameters that have no finite estimate. The
+            objective is still that of the maximum likelihood, but the Hessian is NaN.
     """
 
     minimum: Minimum
     hessian: Floats
     scores: Floats | None
+    infinite: Bools | None = None
 
     @property
     def status(self) -> int:
-        """CONVERGED or NOT_CONVERGED."""
+        """CONVERGED, NOT_CONVERGED or SEPARATED."""
+        if self.infinite is not None:
+            return SEPARATED
         return CONVERGED if self.minimum.converged else NOT_CONVERGED
 
 
@@ -212,7 +230,12 @@ class Refitter:
             fit = self.fit(trial, starts[row])
             if fit is None:
                 continue
-            minimum, hessians[row], scores = fit
+            minimum, hessians[row], scores, infinite = fit
+            if infinite is not None:
+                status[row] = SEPARATED
+                ofv[row] = minimum.ofv
+                estimates[row] = np.where(infinite, np.nan, minimum.theta)
+                continue
             free = ~minimum.at_bound
             if scores is not None:
                 try:
@@ -224,7 +247,7 @@ class Refitter:
             estimates[row] = minimum.theta
             at_bound[row] = minimum.at_bound
             derived_errors[row] = self._derived_errors(minimum.theta, hessians[row], scores, free)
-        if self.intervals != "sandwich":
+        if not self._has_sandwich:
             errors = standard_errors(hessians, at_bound == 0)  # It is quicker for all at once.
         rows = np.column_stack([numbers, status, ofv, estimates, errors, at_bound, starts])
         return Replicates(rows, derived_errors)
@@ -236,6 +259,9 @@ class Refitter:
             minimum = minimise(objective, start, _TOLERANCE)
             if not math.isfinite(minimum.ofv):
                 return None
+            if separation := separation_at(objective, minimum, trial.schedules):
+                no_hessian = np.full((len(start), len(start)), np.nan)
+                return TrialFit(minimum, no_hessian, None, separation.parameters)
             curvature = self._hessian(objective, minimum)
             return TrialFit(minimum, curvature, self._scores(objective, minimum.theta, trial))
         except (ComputationError, np.linalg.LinAlgError):
@@ -244,22 +270,35 @@ class Refitter:
     def restored(self, saved: Replicates) -> Replicates:
         """Saved fits with their `derived_errors`. Each trial is drawn again, but is not fitted again."""
         derived_errors = np.full((len(saved), len(self.study.derived)), np.nan)
-        for row in np.flatnonzero(saved.status != FAILED):
+        for row in np.flatnonzero(saved.has_estimates):
             trial, _ = self.trials(stream(self.integration.seed, int(saved.numbers[row])))
             theta = saved.estimates[row].copy()
             free = ~saved.at_bound[row]
             with suppress(ComputationError, np.linalg.LinAlgError):
                 objective = self._objective(trial)
                 curvature = objective(theta).curvature
-                if self.intervals != "information" and objective.is_smooth(theta):
-                    curvature = hessian(objective, theta, free)
+                if self._takes_differences and objective.is_smooth(theta):
+                    curvature = hessian(objective, theta, free, central=self.intervals != "information")
                 scores = self._scores(objective, theta, trial)
                 derived_errors[row] = self._derived_errors(theta, curvature, scores, free)
         return Replicates(saved.rows, derived_errors)
 
+    @property
+    def _has_sandwich(self) -> bool:
+        """An objective that takes related observations as independent has no other standard errors."""
+        return self.intervals == "sandwich" or self._template.is_composite
+
+    @property
+    def _takes_differences(self) -> bool:
+        """Beyond classical models, the curvature of a subject's integral only steers, and is no information."""
+        population = self.population
+        only_steers = self.method.needs_individuals and population.effects > 0
+        only_steers &= not population.model.is_classical
+        return self.intervals != "information" or (only_steers and self.has_coverage)
+
     def _scores(self, objective: Objective, theta: Floats, trial: IndividualData) -> Floats | None:
         """Each subject's gradient, if the standard errors need it."""
-        return objective.scores(theta, trial) if self.intervals == "sandwich" else None
+        return objective.scores(theta, trial) if self._has_sandwich else None
 
     def _derived_errors(self, theta: Floats, curvature: Floats, scores: Floats | None, free: Bools) -> Floats:
         """By the delta method at one fit's estimates. NaN for a quantity that does not exist there."""
@@ -274,8 +313,10 @@ class Refitter:
 
     def _hessian(self, objective: Objective, minimum: Minimum) -> Floats:
         """By differences, unless the expected one is asked for or the objective has a kink."""
-        if self.intervals == "information" or minimum.at_kink:
+        if not self._takes_differences or minimum.at_kink:
             return minimum.curvature
+        if self.intervals == "information":
+            return hessian(objective, minimum.theta, ~minimum.at_bound, False, minimum.evaluation)
         return hessian(objective, minimum.theta, ~minimum.at_bound)
 
 

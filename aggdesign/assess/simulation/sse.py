@@ -170,6 +170,7 @@ def saved_fits(
         "method": method.name,
         "seed": integration.seed,
         "samples": integration.samples,
+        "nodes": integration.nodes,  # A run that lacks the key had none.
         "robust": plan.robust,
         "intervals": plan.intervals,
     }

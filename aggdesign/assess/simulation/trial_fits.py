@@ -8,13 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.assess.simulation.replicates import FAILED, Refitter, refit, stream
+from aggdesign.assess.simulation.replicates import FAILED, SEPARATED, Refitter, refit, stream
+from aggdesign.assess.simulation.separated import Separated
 from aggdesign.assess.trials import population_of, total_information
 from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.parallel import job_count
 from aggdesign.core.progress import progress_bar
 from aggdesign.core.warnings import Warnings
+from aggdesign.estimate.covariance import sandwich_curvature
 from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.method import InformationRequest, Integration, Method
@@ -67,12 +69,14 @@ class TrialFits(NamedTuple):
 
     Attributes:
         names: The estimated parameters, and then the derived quantities.
-        status: CONVERGED, NOT_CONVERGED or FAILED, (trials,).
+        status: CONVERGED, NOT_CONVERGED, FAILED or SEPARATED, (trials,).
         ofv: -2 log-likelihood, (trials,).
         estimates: (trials, names).
         covariances: (trials, names, names). NaN in the row and column of a name that is at a bound, or that
-            the trial does not determine.
+            the trial does not determine. All are NaN with separation, where only the objective and the signs
+            of the estimates mean anything.
         at_bound: (trials, names).
+        infinite: Which estimates separation makes so, (trials, names).
         warnings: About the trials, and about the method for this model.
     """
 
@@ -82,7 +86,14 @@ class TrialFits(NamedTuple):
     estimates: Floats
     covariances: Floats
     at_bound: Bools
+    infinite: Bools
     warnings: Warnings = ()
+
+    @property
+    def separated(self) -> Separated:
+        """The trials with complete separation or no events, numbered from 1."""
+        rows = np.flatnonzero(self.status == SEPARATED)
+        return Separated.of(rows + 1, self.names, self.infinite[rows])
 
     @property
     def errors(self) -> Floats:
@@ -181,13 +192,14 @@ def fit_sets(
 
 
 class _Row(NamedTuple):
-    """One trial's part of `TrialFits`. `at_bound` is of the parameters alone."""
+    """One trial's part of `TrialFits`. `at_bound` and `infinite` are of the parameters alone."""
 
     status: int
     ofv: float
     estimates: Floats
     covariance: Floats
     at_bound: Bools
+    infinite: Bools | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,7 +253,11 @@ def _row(refitter: Refitter, number: int, block: bool) -> _Row | None:
         return None
     theta = fit.minimum.theta
     free = ~fit.minimum.at_bound
-    information = _block_information(refitter, theta) if block else fit.hessian / 2
+    if fit.infinite is not None:
+        values = np.concatenate([theta, np.full(len(refitter.study.derived), np.nan)])
+        return _Row(fit.status, fit.minimum.ofv, values, np.array(np.nan), ~free, fit.infinite)
+    curvature = fit.hessian if fit.scores is None else sandwich_curvature(fit.hessian, fit.scores, free)
+    information = _block_information(refitter, theta) if block else curvature / 2
     uncertainty = Uncertainty.of(refitter.population.names, theta, information, free)
     if refitter.study.derived:
         derived = refitter.quantities.at(theta, is_quick=True)
@@ -270,6 +286,7 @@ def _gathered(refitter: Refitter, rows: Sequence[_Row | None], warnings: Warning
         estimates=np.full((count, len(names)), np.nan),
         covariances=np.full((count, len(names), len(names)), np.nan),
         at_bound=np.zeros((count, len(names)), np.bool_),
+        infinite=np.zeros((count, len(names)), np.bool_),
         warnings=warnings,
     )
     for index, row in enumerate(rows):
@@ -279,4 +296,6 @@ def _gathered(refitter: Refitter, rows: Sequence[_Row | None], warnings: Warning
             fits.estimates[index] = row.estimates
             fits.covariances[index] = row.covariance
             fits.at_bound[index, : len(row.at_bound)] = row.at_bound
+            if row.infinite is not None:
+                fits.infinite[index, : len(row.infinite)] = row.infinite
     return fits

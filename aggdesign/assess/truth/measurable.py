@@ -40,6 +40,7 @@ class Measurable:
     Attributes:
         quantile: The quantile of the subjects' absolute values that is called the level.
         floor: The least level that can be measured.
+        ceiling: The greatest: any uloq.
         known: The level at each time that has been looked at; NaN where there is no value.
     """
 
@@ -54,6 +55,9 @@ class Measurable:
         fitted = study.model.outputs[output]
         generated = self.source.outputs[output]
         lloqs = [lloq for lloq in (fitted.lloq, generated.lloq) if lloq is not None]
+        self.ceiling = min(
+            (uloq for uloq in (fitted.uloq, generated.uloq) if uloq is not None), default=np.inf
+        )
         self.quantile = 0.5 if lloqs else _NEARLY_ALL
         if lloqs:
             self.floor = max(lloqs)
@@ -86,7 +90,8 @@ class Measurable:
         return credible.min(initial=_ASSAY_RANGE * peak)
 
     def _is_measurable(self, times: Sequence[float]) -> Bools:
-        return self._levels(times) >= self.floor
+        levels = self._levels(times)
+        return (levels >= self.floor) & (levels <= self.ceiling)
 
     def _levels(self, times: Sequence[float]) -> Floats:
         if missing := sorted(set(times) - self.known.keys()):

@@ -7,7 +7,7 @@ import numpy as np
 
 from aggdesign.assess.truth.measurable import Measurable
 from aggdesign.core.errors import InputError
-from aggdesign.study import Arm, Study
+from aggdesign.study import Arm, Output, Study
 from aggdesign.study.design.schedule import DoseEvent
 from aggdesign.study.settings.sample_limits import SampleLimits, limits_of
 
@@ -33,7 +33,7 @@ def rich_study(study: Study, span: Span) -> Study:
 
     An arm with limits of its own keeps to their span, and one with visits to the span of each visit. The
     samples keep to times at which a trial could measure the output. An output that has no such times keeps
-    its own, and so does one that is collected over intervals.
+    its own, and so does one that is collected over intervals. Events are followed to the end of the span.
     """
     arms = []
     for index, arm in enumerate(study.arms):
@@ -42,12 +42,20 @@ def rich_study(study: Study, span: Span) -> Study:
         collected = {output for output, _ in arm.collections}
         samples = dict(arm.sample_times)
         for output in samples:
-            if output not in collected:
+            if study.model.outputs[output].form.is_followed:
+                samples[output] = _follow_up(study.model.outputs[output], windows[-1][1])
+            elif output not in collected:
                 measurable = Measurable(study, arm, output, span, unrestricted)
                 times = measurable.among(_rich_times(arm, windows, measurable.last))
                 samples[output] = tuple(times) or samples[output]
         arms.append(arm.with_samples(samples))
     return study.unchecked(arms=tuple(arms))
+
+
+def _follow_up(output: Output, end: float) -> tuple[float, ...]:
+    """Further samples tell nothing of an event that is seen exactly."""
+    count = 1 if output.seen == "exactly" else RICH_SAMPLES
+    return tuple(np.linspace(0, end, count + 1)[1:].tolist())
 
 
 def _arm_span(study: Study, index: int) -> Span:

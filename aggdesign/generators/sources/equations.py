@@ -107,7 +107,12 @@ class EquationSource(Source):
         further = chain.from_iterable(self.population.model.argument_variables.values())
         untransformed = tuple((name, None) for name in (*dict(signature.outputs), *further))
         logged = tuple(name for name, transform in signature.outputs if transform)
-        plain = Signature(signature.inputs, untransformed, relative=(*signature.relative, *logged))
+        plain = Signature(
+            signature.inputs,
+            untransformed,
+            relative=(*signature.relative, *logged),
+            hazards=signature.hazards,
+        )
         return predictor_for(self.population.model.system, plain)
 
     @cached_property

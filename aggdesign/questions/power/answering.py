@@ -6,14 +6,14 @@ from dataclasses import replace
 from aggdesign.assess.evaluate import evaluate
 from aggdesign.assess.simulation.trial_fits import Fitting
 from aggdesign.assess.sizes.check import check_size
-from aggdesign.assess.trials import planned_method
+from aggdesign.assess.trials import planned_method, population_of
 from aggdesign.assess.wording import counted, typed_percent
 from aggdesign.core.errors import InputError
 from aggdesign.core.parallel import job_count
 from aggdesign.core.results import Table
 from aggdesign.core.warnings import WarningKind, WarningText
+from aggdesign.likelihood.defaults import information_method, usual_estimator, usual_fim
 from aggdesign.likelihood.method import Fim, Integration, Method
-from aggdesign.likelihood.registry import method_named
 from aggdesign.questions.answer import FEW_SUBJECTS, Answer, least_subjects, subjects_text
 from aggdesign.questions.power.base import PLACE, HypothesisTest
 from aggdesign.questions.power.equivalence import EquivalenceTest
@@ -44,7 +44,8 @@ def power(
         question: The null hypothesis, the test, its level, the target power and the trials to simulate.
         reduced: The model under the null hypothesis, if the question does not state it.
         method: By default, models are fitted by the study's planned one or else by `focei`, and a formula
-            that rests on standard errors takes them from `fo`.
+            that rests on standard errors takes them from `fo`. Beyond classical models, they are `quadrature`
+            and `exact`.
         fim: The form of the information, if the user chose one.
         integration: How the method integrates over the random effects.
         jobs: Processes to use; None for the default.
@@ -53,7 +54,8 @@ def power(
     if not question.null and not question.equivalence and reduced is None:
         fix = "Name the effect, as in --null BETA=0, or give --reduced or --equivalence"
         raise InputError("There is no null hypothesis", fix, PLACE)
-    fitting = Fitting(method or planned_method(study) or method_named("focei"), integration, jobs, scheduler)
+    estimator = method or planned_method(study) or usual_estimator(population_of(study), "focei")
+    fitting = Fitting(estimator, integration, jobs, scheduler)
     if question.replicates:
         job_count(jobs)  # It refuses a wrong number before any work is done.
         check_size("sse", study, fitting.method, integration)
@@ -65,7 +67,7 @@ def power(
         check_size("power --test lrt", study, method, integration)
         test = LikelihoodRatioTest(study, question, reduced, fitting)
     else:
-        method = method or method_named("fo")
+        method = method or information_method(study.model)
         check_size("power --test wald", study, method, integration)
         analysed = _analysed_by(study, fitting.method) if question.replicates else study
         form = fim or _default_fim(study, question, method)
@@ -75,7 +77,7 @@ def power(
     if not question.replicates:
         return answer
 
-    block = not by_ratio and fitting.method.is_first_order and fim != "full"
+    block = not by_ratio and fitting.method.is_first_order and (fim or usual_fim(study.model)) != "full"
     simulated = simulate_test(study, test, fitting, block)
     prior_warnings = () if by_ratio else _prior_warning(study)
     return _with_simulated(answer, study, simulated).amended(tuple(prior_warnings))
@@ -89,7 +91,7 @@ def _analysed_by(study: Study, method: Method) -> Study:
 def _default_fim(study: Study, question: PowerQuestion, method: Method) -> Fim:
     """That of `evaluate`, but that equivalence by a first-order method always rests on the block matrix."""
     if study.generator is None or (question.equivalence and method.is_first_order):
-        return "block"
+        return usual_fim(study.model)
     return "full"
 
 

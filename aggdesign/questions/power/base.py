@@ -46,6 +46,7 @@ class HypothesisTest(ABC):
         tables: About what is tested, at the study's own size.
         statistic: What `statistics` gives, in words.
         no_size: Why no number of subjects may reach the target.
+        with_separation: What it makes of simulated trials with complete separation or no events.
     """
 
     question: PowerQuestion
@@ -55,6 +56,10 @@ class HypothesisTest(ABC):
     tables: Sequence[Table] = ()
     statistic: str
     no_size = "The effect is at or too near its null value, so there is no sample size."
+    with_separation = (
+        "They have no standard error, so they count as trials that do not reject, however large the effect. "
+        "A likelihood-ratio test is still valid in them."
+    )
 
     @abstractmethod
     def chance(self, factor: float) -> float:

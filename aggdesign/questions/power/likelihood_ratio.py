@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from aggdesign.assess.simulation.alternatives.fitting import within_reach
+from aggdesign.assess.simulation.alternatives.matching import check_same_kinds
 from aggdesign.assess.simulation.alternatives.special_case import special_case
 from aggdesign.assess.simulation.nesting import Nesting, nesting_of
 from aggdesign.assess.simulation.replicates import stream
@@ -37,6 +38,7 @@ class LikelihoodRatioTest(ChiSquaredTest):
 
     kind = "lrt"
     name = "likelihood-ratio"
+    with_separation = "The ratio of likelihoods is still finite in them, so they are tested like any other."
 
     def __init__(
         self, study: Study, question: PowerQuestion, reduced: Model | None, fitting: Fitting
@@ -49,6 +51,9 @@ class LikelihoodRatioTest(ChiSquaredTest):
         if df <= 0 or _transforms(reduced) != _transforms(study.model):
             cause = "The reduced model is not nested in the study's"
             raise InputError(cause, "It needs fewer parameters and the same outputs", f"{PLACE}.reduced")
+        if reduced.outputs.keys() == study.model.outputs.keys():
+            check_same_kinds(reduced, study)
+        method.check(reduced)
         super().__init__(question, df)
         nesting = nesting_of(study.model, reduced)
         self.study = study

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from aggdesign.assess.simulation.replicates import FAILED, NOT_CONVERGED
+from aggdesign.assess.simulation.separated import Separated, can_separate, separation_table
 from aggdesign.assess.simulation.trial_fits import Fitted, Fitting, TrialFits, TrialSet, fit_sets
 from aggdesign.assess.trials import population_of
 from aggdesign.assess.wording import counted
@@ -37,6 +38,8 @@ class Run:
         failed: The trials in which a fit failed.
         without_error: The others that give no statistic, for want of a standard error.
         not_converged: The others in which a fit did not converge. They are tested as they ended.
+        separated: Those in which the study's model meets complete separation or no events. They have a ratio
+            of likelihoods, but no standard error. None for a model that cannot.
         warnings: About the trials and the method.
     """
 
@@ -45,6 +48,7 @@ class Run:
     failed: int
     without_error: int
     not_converged: int
+    separated: Separated | None = None
     warnings: Warnings = ()
 
     def rejections(self, cut_off: float) -> int:
@@ -54,6 +58,9 @@ class Run:
     def fields(self, cut_off: float) -> dict[str, Any]:
         """As the JSON has it."""
         count = self.rejections(cut_off)
+        separation = {}
+        if self.separated is not None:
+            separation = {"separated": self.separated.trials, "separation": self.separated.rows()}
         return {
             "name": self.case.name,
             "source": self.case.source,
@@ -63,6 +70,7 @@ class Run:
             "failed": self.failed,
             "without_standard_error": self.without_error,
             "not_converged": self.not_converged,
+            **separation,
         }
 
 
@@ -97,6 +105,7 @@ def _run(test: HypothesisTest, case: Null, fits: Sequence[TrialFits], method: st
         failed=int(has_failed.sum()),
         without_error=int((is_undecided & ~has_failed).sum()),
         not_converged=int(((statuses == NOT_CONVERGED).any(axis=0) & ~is_undecided).sum()),
+        separated=fits[0].separated if can_separate(case.truth.model) else None,
         warnings=tuple(warning for of_model in fits for warning in of_model.warnings),
     )
 
@@ -134,6 +143,11 @@ class Simulated:
     def _runs(self) -> list[Run]:
         return [self.alternative, *self.nulls]
 
+    @property
+    def _separated(self) -> dict[str, Separated]:
+        """By the name of each run. Empty for a model that cannot have any."""
+        return {run.case.name: run.separated for run in self._runs if run.separated is not None}
+
     @cached_property
     def figures(self) -> Mapping[str, Any]:
         """The JSON's `simulated`."""
@@ -156,6 +170,11 @@ class Simulated:
             "failed": sum(run.failed for run in self._runs),
             "without_standard_error": sum(run.without_error for run in self._runs),
             "not_converged": sum(run.not_converged for run in self._runs),
+            **(
+                {"separated": sum(part.trials for part in self._separated.values())}
+                if self._separated
+                else {}
+            ),
             "alternative": self.alternative.fields(cut_off),
             "nulls": [run.fields(cut_off) for run in self.nulls],
         }
@@ -210,14 +229,18 @@ class Simulated:
         return f"{self.figures[key]:.1%} (95% interval {low:.1%} to {high:.1%})"
 
     def tables(self) -> list[Table]:
-        """The table "simulated", and each trial's statistic in "replicates"."""
-        columns = ("truth", "rejected", "low", "high", "failed", "no_se", "not_converged")
+        """The table "simulated", each trial's statistic in "replicates", and any "separation"."""
+        columns: tuple[str, ...] = ("truth", "rejected", "low", "high", "failed", "no_se", "not_converged")
+        columns += ("separated",) if self._separated else ()
         rows = []
         for run in self._runs:
             count = run.rejections(self.test.cut_off)
             shares = (count / self._count, *share_interval(count, self._count))
             percents = (100 * share for share in shares)
-            rows.append((run.case.name, *percents, run.failed, run.without_error, run.not_converged))
+            counts = [run.failed, run.without_error, run.not_converged]
+            if run.separated is not None:
+                counts.append(run.separated.trials)
+            rows.append((run.case.name, *percents, *counts))
         origins = " ".join(_origin(run.case) for run in self.nulls)
         note = f"rejected is in percent of {self._count} trials, with its 95% interval. {origins}"
         if len({run.case.at_null for run in self.nulls}) > 1:
@@ -230,6 +253,7 @@ class Simulated:
         return [
             Table("simulated", "Simulated trials", columns, rows, note),
             Table("replicates", "Each trial", ("truth", "replicate", "statistic"), statistics, shown=False),
+            *separation_table(self._separated, "truth"),
         ]
 
     def warnings(self, study: Study) -> Iterator[WarningText]:
@@ -273,6 +297,9 @@ class Simulated:
     def _failure_warnings(self) -> Iterator[WarningText]:
         figures = self.figures
         total = self._count * len(self._runs)
+        for name, separated in self._separated.items():
+            which = name if name == _ALTERNATIVE else f"with {name}"
+            yield from separated.warning(self._count, self.test.with_separation, f"trials {which}")
         if undecided := figures["failed"] + figures["without_standard_error"]:
             text = (
                 f"Of {total} simulated trials, {figures['failed']} could not be fitted and "

@@ -90,7 +90,8 @@ class Estimates:
         is_own_hessian = (
             self.study.generator is not None and not method_named(precision.method).is_first_order
         )
-        if precision.fim != "full" or is_own_hessian:
+        is_exact = not self.study.model.is_classical and method_named(precision.method).needs_individuals
+        if precision.fim != "full" or is_own_hessian or is_exact:
             return
         of_full = self._scaled.now.errors[self._indices]
         of_block = self._block_errors()

@@ -11,6 +11,7 @@ from aggdesign.core.errors import ComputationError
 from aggdesign.core.progress import with_progress
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.generators.trial import TrialSimulator
+from aggdesign.likelihood.defaults import information_method
 from aggdesign.likelihood.information.linearised import linearisation_for, mean_information
 from aggdesign.likelihood.method import InformationRequest, Integration, Method
 from aggdesign.population.population import Population
@@ -22,6 +23,7 @@ from aggdesign.study.datasets import IndividualData
 _SUBJECTS_IN_ALL = 1024
 _MOST_IN_AN_ARM = 256
 _FEWEST_IN_AN_ARM = 16
+_EXACT_DRAWS = 4096
 _STEP = 1e-2
 """For differences, as a share of a parameter's size."""
 
@@ -34,8 +36,9 @@ class Ingredients(NamedTuple):
     Attributes:
         typical: How many of the parameters, the first, are typical values. The others are variances.
         reported: For each arm, the information that a fit credits each of an even sample of its subjects
-            with, (subjects, parameters, parameters).
-        expected: One subject's first-order block information, (arms, parameters, parameters).
+            with, (subjects, parameters, parameters). Beyond classical models, `expected` stands for them all.
+        expected: One subject's first-order block information, (arms, parameters, parameters). Beyond
+            classical models, it is the exact one.
         expected_slopes: Its derivative in each parameter, (parameters, arms, parameters, parameters).
         prior: The information in hand, (parameters, parameters). Zero if there is none.
         gradients: Of the log of each quantity's size, (quantities, parameters).
@@ -62,19 +65,22 @@ def ingredients_of(
         study: A resolved study.
         scaled: Its precision, which gives the values that fits scatter about, and any prior.
         names: The quantities.
-        estimator: A conditional method.
+        estimator: For a classical model, a conditional method.
         seed: Of the sample of subjects.
     """
     precision = scaled.precision
     population = population_of(study)
     theta = precision.uncertainty.values
     free = np.flatnonzero(~np.isin(population.names, precision.at_bound))
-    linear = _FirstOrder(study, population, theta, names)
+    linear = _Nearby(study, population, theta, names, seed)
     expected, gradients = linear.at(theta)
     steps = _steps(population, theta, expected.sum(axis=0))
     slopes = [linear.slopes(index, steps[index]) for index in free.tolist()]
     expected_slopes, gradient_slopes = map(np.array, zip(*slopes, strict=True))
-    reported, warnings = _reported(study, population, theta, estimator, seed)
+    warnings: Warnings = ()
+    reported = list(expected[:, None])
+    if study.model.is_classical:
+        reported, warnings = _reported(study, population, theta, estimator, seed)
     prior = np.zeros_like(expected[0]) if precision.prior is None else precision.prior
 
     def of_free(matrices: Floats) -> Floats:
@@ -92,10 +98,14 @@ def ingredients_of(
     )
 
 
-class _FirstOrder:
-    """The first-order information and the quantities' relative gradients near `theta`, on the same strata."""
+class _Nearby:
+    """The information and the quantities' relative gradients near `theta`, on the same strata and draws."""
 
-    def __init__(self, study: Study, population: Population, theta: Floats, names: Sequence[str]) -> None:
+    def __init__(
+        self, study: Study, population: Population, theta: Floats, names: Sequence[str], seed: int
+    ) -> None:
+        self.study = study
+        self.seed = seed
         self.population = population
         self.theta = theta
         self.strata = Strata(population, study.arms)
@@ -109,13 +119,7 @@ class _FirstOrder:
 
     def at(self, theta: Floats) -> tuple[Floats, Floats]:
         """`Ingredients.expected` and `Ingredients.gradients` at these values."""
-        strata = self.strata
-        request = InformationRequest(self.population, theta, "block", Integration())
-        linearisation = linearisation_for(request, interaction=False)
-        count = len(strata.arms)
-        phi = self.population.mu(theta)[None].repeat(count, axis=0)
-        solution = strata.solver.solve(phi, linearisation.order, np.arange(count))
-        information = strata.by_arm(mean_information(linearisation, solution, strata.samples))
+        information = self._first_order(theta) if self.study.model.is_classical else self._exact(theta)
         values = theta
         gradients = np.eye(len(theta))
         if self.quantities is not None:
@@ -123,6 +127,20 @@ class _FirstOrder:
             values = np.concatenate([values, derived.values])
             gradients = np.vstack([gradients, derived.gradients])
         return information, gradients[self.rows] / values[self.rows, None]
+
+    def _first_order(self, theta: Floats) -> Floats:
+        strata = self.strata
+        request = InformationRequest(self.population, theta, "block", Integration())
+        linearisation = linearisation_for(request, interaction=False)
+        count = len(strata.arms)
+        phi = self.population.mu(theta)[None].repeat(count, axis=0)
+        solution = strata.solver.solve(phi, linearisation.order, np.arange(count))
+        return strata.by_arm(mean_information(linearisation, solution, strata.samples))
+
+    def _exact(self, theta: Floats) -> Floats:
+        request = InformationRequest(self.population, theta, "full", Integration(self.seed, _EXACT_DRAWS))
+        by_arm = information_method(self.study.model).information(request, self.study.arms)
+        return np.array([of_subject.matrix for of_subject in by_arm])
 
     def slopes(self, index: int, step: float) -> tuple[Floats, Floats]:
         """Their derivatives in one parameter, by central differences."""

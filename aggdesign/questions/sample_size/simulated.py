@@ -79,11 +79,13 @@ class Simulated:
             for name, count in zip(self.names, self._is_met.sum(axis=0).tolist(), strict=True)
         }
         needed = self.corrected.needed(self.names)
+        separated = self.fits.separated
         return {
             "replicates": trials,
             "method": self.method,
             "simulated_arms": list(self.sizes),
             "failed": int(np.isinf(self._errors[:, self.criterion.columns(self.names)]).any(axis=1).sum()),
+            **({"separated": separated.trials, "separation": separated.rows()} if separated.trials else {}),
             **min(by_name.values(), key=lambda figures: figures["power"]),
             "power_together": float(self._is_met.all(axis=1).mean()),
             "quantities": by_name,
@@ -125,6 +127,7 @@ class Simulated:
         """Of the fits."""
         yield from self.fits.warnings
         trials = len(self.fits.status)
+        yield from self.fits.separated.warning(trials, "They have no standard error.")
         if failed := self.fields["failed"]:
             text = f"{failed} of {trials} fits failed or gave no standard error. They count as misses."
             yield WarningText(WarningKind.FAILURES, text)

@@ -6,12 +6,14 @@ from typing import Any
 
 from aggdesign.assess.checks.linearisation_bias import information_warning, quickly_known_biases
 from aggdesign.assess.evaluate import Precision
+from aggdesign.assess.prediction.enrolment import is_mixed
 from aggdesign.assess.simulation.trial_fits import Fitting
 from aggdesign.assess.trials import population_of
 from aggdesign.core.errors import InputError
 from aggdesign.core.progress import notice
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.estimate.wording import listed
+from aggdesign.likelihood.defaults import usual_estimator
 from aggdesign.likelihood.method import Method
 from aggdesign.likelihood.registry import method_named
 from aggdesign.questions.answer import Answer
@@ -39,8 +41,10 @@ _LARGEST_TYPICAL_SD = 0.2
 _USUAL_REPLICATES = 1000
 
 
-def formula_method(estimator: Method) -> Method:
-    """The method whose standard errors the formula is for: a conditional one."""
+def formula_method(study: Study, estimator: Method) -> Method:
+    """The method whose standard errors the formula is for. In a classical model it is a conditional one."""
+    if not study.model.is_classical:
+        return usual_estimator(population_of(study), USUAL_ESTIMATOR)
     return estimator if estimator.cost == "conditional" else method_named(USUAL_ESTIMATOR)
 
 
@@ -75,7 +79,7 @@ def for_interval(
     scaled = ScaledPrecision(precision)
     counted = _counted(scaled, question)
     criterion, of_subjects = _criterion(study, question, scaled, counted, fitting)
-    sizing = Sizing(study, question, criterion, counted, formula_method(fitting.method).name)
+    sizing = Sizing(study, question, criterion, counted, formula_method(study, fitting.method).name)
     arms, of_rses = _with_targets(sizing.needed, question, of_targets)
 
     def needed_by(criterion: Criterion) -> Sizes | None:
@@ -154,7 +158,7 @@ def _criterion(
     shown = {*counted, *with_interval(scaled)}
     names = [name for name in scaled.names if name in shown]
     seed = fitting.integration.seed
-    ingredients = ingredients_of(study, scaled, names, formula_method(fitting.method), seed)
+    ingredients = ingredients_of(study, scaled, names, formula_method(study, fitting.method), seed)
     now = tuple(arm.subjects for arm in study.arms)
     widths = WidthsBySize(ingredients, now, seed)
     criterion = Criterion(names, widths, half_width_of(question.within), question.power or _USUAL_POWER, now)
@@ -176,6 +180,8 @@ def _weaknesses(study: Study, sizing: Sizing) -> Iterator[str]:
     samples = sum(arm.subjects * sum(map(len, arm.sample_times.values())) for arm in study.arms)
     if samples <= population_of(study).effects * sum(sizing.now):
         yield "The formula is poor where subjects have no more samples than random effects."
+    if not study.model.is_classical and is_mixed(study):
+        yield "For this model, the formula leaves out how the covariates differ from trial to trial."
     criterion = sizing.criterion
     sds = criterion.widths.at(sizing.needed).typical_sds[criterion.columns(sizing.counted)]
     if moved := list(compress(sizing.counted, sds > _LARGEST_TYPICAL_SD)):
@@ -187,7 +193,7 @@ def _unchecked_warnings(study: Study, estimator: Method, weaknesses: list[str]) 
     texts = list(weaknesses)
     if not estimator.needs_individuals:
         texts.append(
-            f"The chances are for a fit by {USUAL_ESTIMATOR}. One by {estimator.name} reports other standard "
+            f"The chances are for a fit by {formula_method(study, estimator).name}. One by {estimator.name} reports other standard "
             "errors."
         )
     if study.generator is not None:

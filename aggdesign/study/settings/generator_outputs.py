@@ -35,16 +35,18 @@ def inheriting(outputs: Any, rename: Any, model: Model) -> Any:
     return completed
 
 
-def check_pair(name: str, generated: Output, fitted: Output, place: str) -> None:
+def check_pair(
+    name: str, generated: Output, fitted: Output, place: str, giver: str = "The generator gives"
+) -> None:
     """Refuse a generator's output whose data the model's cannot describe."""
-    cause = f"The generator gives {name} as {_data_text(generated)}, but the model's is {_data_text(fitted)}"
+    cause = f"{giver} {name} as {_data_text(generated)}, but the model's is {_data_text(fitted)}"
     if generated.form.is_followed or fitted.form.is_followed:
         kinds = [(output.form.is_followed, output.repeated, output.seen) for output in (generated, fitted)]
         if kinds[0] != kinds[1]:
             raise InputError(cause, "Give both the same distribution, repeated and seen", place)
     elif not fitted.form.is_continuous:
         if generated.form.is_continuous or not _fits_within(generated, fitted):
-            fix = "Give it a distribution with the same possible values, or no keys, to take the model's"
+            fix = "Give both distributions the same possible values"
             raise InputError(cause, fix, place)
     elif not generated.form.is_continuous and fitted.transform and fitted.lloq is None:
         fix = "An observation of 0 has no logarithm, so remove the model's transform"

@@ -10,7 +10,7 @@ from aggdesign.assess.simulation.alternatives.fitting import REACH
 from aggdesign.assess.simulation.alternatives.matching import Alternative
 from aggdesign.assess.simulation.alternatives.special_case import SpecialCase, special_case
 from aggdesign.assess.simulation.outcome import Outcome
-from aggdesign.assess.simulation.replicates import stream
+from aggdesign.assess.simulation.replicates import SEPARATED, stream
 from aggdesign.core.arrays import Floats
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.estimate.optimiser.restarts import TIE
@@ -125,8 +125,9 @@ def model_choice(
 
 
 def _objectives(outcome: Outcome) -> Floats:
-    """NaN for a fit that the statistics leave out."""
-    return np.where(np.isfinite(outcome.estimates[:, 0]), outcome.replicates.ofv, np.nan)
+    """NaN for a fit that the statistics leave out, unless for separation, which spoils no objective."""
+    counts = np.isfinite(outcome.estimates[:, 0]) | (outcome.replicates.status == SEPARATED)
+    return np.where(counts, outcome.replicates.ofv, np.nan)
 
 
 def _fitted_model(

@@ -1,6 +1,7 @@
 """An alternative model put on a study's design, with whatever would spoil the comparison refused."""
 
 from collections.abc import Iterator, Mapping
+from itertools import product
 from typing import NamedTuple
 
 from aggdesign.core.errors import InputError
@@ -13,6 +14,10 @@ from aggdesign.study.base import FrozenDict
 from aggdesign.study.checks.cross_checks import check_study
 from aggdesign.study.model.derived import DerivedEntry
 from aggdesign.study.settings.derived_names import derived_terms
+from aggdesign.study.settings.generator_outputs import check_pair
+
+_LIMITS = {"lloq": max, "uloq": min}
+"""Each limit of quantification, and which of two is the tighter."""
 
 
 class Alternative(NamedTuple):
@@ -41,6 +46,8 @@ def matched(name: str, given: Study, truth: Study, method: Method) -> Alternativ
     """
     _check_time(given, truth)
     _check_outputs(given.model, truth.model)
+    check_same_kinds(given.model, truth)
+    method.check(given.model)
     model = _with_limits(given.model, truth)
     bare = truth.unchecked(model=model, derived=FrozenDict(), reference=FrozenDict(), source=given.source)
     inherited = {key: entry for key, entry in truth.derived.items() if key not in given.derived}
@@ -89,31 +96,49 @@ def _check_outputs(model: Model, own: Model) -> None:
         raise InputError(cause, fix, "model.outputs")
 
 
+def check_same_kinds(model: Model, truth: Study) -> None:
+    """Refuse another model of the study's outputs that cannot describe its trials, or not comparably."""
+    generated = truth.generator.errors(truth.model) if truth.generator else truth.model.outputs
+    for name, output in model.outputs.items():
+        own = truth.model.outputs[name]
+        place = f"model.outputs.{name}"
+        if own.form.is_continuous != output.form.is_continuous:
+            cause = (
+                f"Its {name} is {output.distribution} and the study's is {own.distribution}, so one objective "
+                "is of densities and the other of chances, and they cannot be compared"
+            )
+            raise InputError(cause, "Run an sse of each model, under one generator", place)
+        if not output.form.is_continuous:
+            check_pair(name, generated.get(name, own), output, place, "The trials give")
+
+
 def _with_limits(model: Model, truth: Study) -> Model:
-    """The limit of quantification belongs to the assay, so every model takes that of the trials."""
+    """The limits of quantification belong to the assay, so every model takes those of the trials."""
     of_generator = truth.generator.errors(truth.model) if truth.generator else {}
     outputs = dict(model.outputs)
-    for key, output in model.outputs.items():
-        own = truth.model.outputs[key].lloq
-        stated = [
-            limit
-            for limit in (own, of_generator.get(key, truth.model.outputs[key]).lloq)
-            if limit is not None
-        ]
-        if output.lloq not in (None, own, max(stated, default=None)):
-            theirs = f"are censored at {max(stated):g}" if stated else "have no such limit"
-            cause = f"Its lloq of {key} is {output.lloq:g}, and the study's trials {theirs}"
-            fix = "Give both the same lloq, so that both are fitted to the same data"
-            raise InputError(cause, fix, f"model.outputs.{key}.lloq")
-        if output.lloq is None and own is not None:
-            outputs[key] = output.replace(lloq=own)
+    for name, (key, tightest) in product(model.outputs, _LIMITS.items()):
+        given = getattr(model.outputs[name], key)
+        own = getattr(truth.model.outputs[name], key)
+        generated = getattr(of_generator.get(name), key, None)
+        of_trials = tightest((limit for limit in (own, generated) if limit is not None), default=None)
+        if given not in (None, own, of_trials):
+            theirs = "have no such limit" if of_trials is None else f"are censored at {of_trials:g}"
+            cause = f"Its {key} of {name} is {given:g}, and the study's trials {theirs}"
+            fix = f"Give both the same {key}, so that both are fitted to the same data"
+            raise InputError(cause, fix, f"model.outputs.{name}.{key}")
+        if given is None and own is not None:
+            outputs[name] = outputs[name].replace(**{key: own})
     return model if outputs == dict(model.outputs) else model.replace(outputs=outputs)
 
 
 def _limit_warning(given: Model, model: Model) -> Iterator[WarningText]:
-    if changed := [key for key in given.outputs if given.outputs[key] != model.outputs[key]]:
-        text = f"It takes the study's lloq of {listed(changed)}, as it is fitted to the same censored data."
-        yield WarningText(WarningKind.COMPARISON, text)
+    for key in _LIMITS:
+        pairs = zip(given.outputs.items(), model.outputs.values(), strict=True)
+        if changed := [name for (name, old), new in pairs if getattr(old, key) != getattr(new, key)]:
+            text = (
+                f"It takes the study's {key} of {listed(changed)}, as it is fitted to the same censored data."
+            )
+            yield WarningText(WarningKind.COMPARISON, text)
 
 
 def _unused_warning(given: Study, truth: Study, method: Method) -> Iterator[WarningText]:

@@ -13,7 +13,10 @@ import numpy as np
 from aggdesign.assess.simulation.alternatives.references import value_in
 from aggdesign.assess.simulation.nesting import nesting_of
 from aggdesign.core.arrays import Floats
+from aggdesign.observation.model import observation_model
+from aggdesign.population.arguments import FIRST_FURTHER, PREDICTION, ArgumentSolver, further_of
 from aggdesign.population.population import Entry, entries, population_for
+from aggdesign.population.samples import samples_for
 from aggdesign.study import Model
 from aggdesign.study.base import FrozenDict
 from aggdesign.study.design.schedule import Schedule
@@ -99,6 +102,8 @@ def _has_same_spreads(full: Model, reduced: Model, renamed: Mapping[str, str]) -
         has_both_errors = output.add is not None and output.prop is not None
         if output.transform != other.transform or (has_both_errors and output.combine != other.combine):
             return False
+        if output.form.is_continuous and output.arguments.keys() != other.arguments.keys():
+            return False
     for name, parameter in reduced.parameters.items():
         counterpart = full.parameters.get(renamed.get(name, name))
         if (parameter.iiv or parameter.iov) and (counterpart is None or counterpart.link != parameter.link):
@@ -125,7 +130,12 @@ def _held_values(
     free = [name for name, parameter in reduced.parameters.items() if parameter.estimates("value")]
     moved = {name: _moved(reduced, name, rng) for name in free}
     reduced = reduced.at_values(moved)
-    wanted = _predictions(reduced, schedules)
+    differing = [
+        name
+        for name, output in reduced.outputs.items()
+        if output.distribution != full.outputs[name].distribution
+    ]
+    wanted = _predictions(reduced, schedules, differing)
     shared = {
         name: moved[old_names.get(name, name)]
         for name in full.parameters
@@ -136,7 +146,7 @@ def _held_values(
     for values in itertools.islice(_simplest_first(choices), _MOST_TRIED):
         held = dict(zip(names, values, strict=True))
         within_range = {name: _within_range(full, name, value) for name, value in (shared | held).items()}
-        found = _predictions(full.at_values(within_range), schedules)
+        found = _predictions(full.at_values(within_range), schedules, differing)
         if np.allclose(found, wanted, rtol=_SAME_PREDICTION, atol=_SAME_PREDICTION**2 * _size(wanted)):
             return held
     return None
@@ -191,9 +201,26 @@ def _is_on_edge(model: Model, name: str, value: float) -> bool:
     return is_at_lower or is_at_upper or _within_range(model, name, value) != value
 
 
-def _predictions(model: Model, schedules: Sequence[Schedule]) -> Floats:
-    """The typical subject's on each schedule, on the scale of the errors. NaN where the model fails."""
+def _predictions(model: Model, schedules: Sequence[Schedule], differing: Sequence[str]) -> Floats:
+    """The typical subject's on each schedule, on the scale of the errors. NaN where the model fails.
+
+    The further arguments follow. For an output whose distribution is `differing` in the other model, the mean
+    and the variance stand for them all: a Poisson count is a negative binomial one without dispersion.
+    """
     population = population_for(model, schedules)
     phi = np.tile(population.mu_start, (len(schedules), 1))
     solver = population.predictor.bind(tuple(schedules))
-    return solver.solve(phi, 0, np.arange(len(schedules)), strict=False)[:, :, 0]
+    arguments = ArgumentSolver(population, solver).solve(phi, 0, np.arange(len(schedules)), strict=False)[
+        ..., 0
+    ]
+    outputs = samples_for(solver).outputs
+    observation = observation_model(population, population.theta)
+    parts = []
+    for name in sorted(model.outputs):
+        place = np.array([population.outputs.index(name)])
+        own = arguments[outputs == place][:, None, : FIRST_FURTHER + len(model.outputs[name].arguments)]
+        if name in differing:
+            given = own[..., PREDICTION], place, further_of(own)
+            own = np.array([observation.means(*given), observation.variances(*given)])
+        parts.append(own.ravel())
+    return np.concatenate(parts)
