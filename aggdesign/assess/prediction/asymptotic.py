@@ -129,7 +129,9 @@ def usable_hessian(pseudo_true: PseudoTrueFit) -> Floats | None:
     hessian = pseudo_true.hessian
     if not is_definite(hessian[np.ix_(free, free)]):
         return None
-    expected = pseudo_true.weight * pseudo_true.objective(pseudo_true.theta).curvature
+    expected = hessian
+    if pseudo_true.information is None:
+        expected = pseudo_true.weight * pseudo_true.objective(pseudo_true.theta).curvature
     if np.isinf(standard_errors(expected[None], free[None])).any():
         return None
     if is_definite(hessian):

@@ -11,7 +11,8 @@ from aggdesign.assess.prediction.asymptotic import ROUNDING, FormulaCheck, Large
 from aggdesign.assess.prediction.enrolment import enrolment_factors, is_mixed
 from aggdesign.assess.simulation.derived import derived_fits, quantities_at
 from aggdesign.assess.simulation.outcome import Outcome, describe, percent
-from aggdesign.assess.simulation.replicates import CONVERGED, Replicates, stream
+from aggdesign.assess.simulation.replicates import CONVERGED, SEPARATED, Replicates, stream
+from aggdesign.assess.simulation.separated import can_separate
 from aggdesign.assess.trials import Pool
 from aggdesign.assess.truth.pseudo_true import PseudoTrueFit
 from aggdesign.assess.truth.reference import Reference
@@ -91,10 +92,16 @@ def tested_formula(
     if not np.isfinite(scores).all():
         return Rejection("the objective is not finite for some simulated subjects")
     means, covariances = pool.gradient_moments(scores)
+    if pseudo_true.information is not None:  # A true model's scores have known moments.
+        means = np.zeros_like(means)
+        covariances = np.broadcast_to(2 * hessian, covariances.shape)
     formula = LargeSampleFormula(pseudo_true, hessian, means, covariances, seed)
 
     for count in CHECKS:
         fits = refits(count)
+        if separated := fits.separated(population.names).by_parameter:
+            trials_text = f"{(fits.status == SEPARATED).sum()} of {count} test fits"
+            return Rejection(f"{trials_text} had complete separation or no events", tuple(separated))
         if unconverged := (fits.status != CONVERGED).sum():
             return Rejection(f"{unconverged} of {count} test fits did not converge")
         # A replicate's random stream gives the very subjects that its refit had.
@@ -111,7 +118,12 @@ def tested_formula(
         if wrong.any():
             return _disagreement(estimands.names, wrong, log_ratio, count)
         sd_is_right = np.abs(log_ratio) + margin < 1.5 * SD_TOLERANCE
-        if sd_is_right.all() and (check.scatter < SCATTER_TOLERANCE).all():
+        # Only all the refits would show separation in one trial of thirty.
+        if (
+            not can_separate(population.model)
+            and sd_is_right.all()
+            and (check.scatter < SCATTER_TOLERANCE).all()
+        ):
             break
     return check
 

@@ -9,14 +9,15 @@ import numpy as np
 from aggdesign.assess.truth.pseudo_true import PseudoTrueFit
 from aggdesign.core.arrays import Floats
 from aggdesign.estimate.covariance import SINGULAR
+from aggdesign.likelihood.defaults import information_method, usual_fim
 from aggdesign.likelihood.method import InformationRequest, Integration
-from aggdesign.likelihood.registry import method_named
 from aggdesign.population.draws import is_reduced, normal_draws
 from aggdesign.study import Arm, Study
 from aggdesign.study.design.covariates.distributions import CovariateDistribution
 
 _SUBJECTS = 256
 _TRIALS = 1000
+_EXACT_DRAWS = 128
 _RANDOM_STREAM = 4
 """Sets these draws apart from others that come from the same seed."""
 
@@ -27,7 +28,9 @@ def is_mixed(study: Study) -> bool:
 
 
 def enrolment_factors(study: Study, pseudo_true: PseudoTrueFit, slopes: Floats, seed: int) -> Floats:
-    """By what factor drawing the covariates afresh widens each quantity's SD, by first-order information.
+    """By what factor drawing the covariates afresh widens each quantity's SD.
+
+    It goes by first-order information, or beyond classical models by a rough exact one.
 
     Args:
         study: A resolved study.
@@ -35,13 +38,17 @@ def enrolment_factors(study: Study, pseudo_true: PseudoTrueFit, slopes: Floats, 
         slopes: The quantities' gradients, (quantities, parameters).
         seed: Of the trials that are drawn.
     """
-    request = InformationRequest(pseudo_true.population, pseudo_true.theta, "block", Integration())
+    model = study.model
+    integration = Integration() if model.is_classical else Integration(seed, _EXACT_DRAWS)
+    request = InformationRequest(pseudo_true.population, pseudo_true.theta, usual_fim(model), integration)
     rng = np.random.default_rng([seed, _RANDOM_STREAM])
     free = np.flatnonzero(pseudo_true.free)
     information = np.zeros((1 + _TRIALS, len(free), len(free)))  # The average trial is the first.
     for arm in study.arms:
         subjects = _subjects_of(arm, seed)
-        by_subject = np.array([part.matrix for part in method_named("fo").information(request, subjects)])
+        by_subject = np.array(
+            [part.matrix for part in information_method(model).information(request, subjects)]
+        )
         shares = np.full(len(subjects), 1 / len(subjects))
         counts = np.vstack([arm.subjects * shares, rng.multinomial(arm.subjects, shares, _TRIALS)])
         information += np.tensordot(counts, by_subject[:, free[:, None], free], 1)

@@ -9,6 +9,7 @@ from aggdesign.assess.prediction.enrolment import is_mixed
 from aggdesign.assess.simulation.derived import with_derived_fits
 from aggdesign.assess.simulation.outcome import Outcome, reference_warnings, summarise_fits
 from aggdesign.assess.simulation.replicates import Refitter, Replicates, in_order, refit
+from aggdesign.assess.simulation.separated import can_separate
 from aggdesign.assess.trials import Pool, enlarged
 from aggdesign.assess.truth.pseudo_true import pseudo_true_fit
 from aggdesign.assess.truth.reference import Reference, reference_values
@@ -130,7 +131,7 @@ def _pool(study: Study, method: Method, seed: int) -> Pool:
     """It is smaller where subjects are costly to simulate, or their scores need conditional modes."""
     simulator = TrialSimulator(study)
     is_costly = method.needs_individuals or simulator.source.affordable < SCRAMBLES * 2048
-    least = 1024 if is_mixed(study) else 256
+    least = 1024 if is_mixed(study) or can_separate(study.model) else 256
     counts = enlarged(study, times=8, least=least) if is_costly else enlarged(study, times=32, least=2048)
     # Scramble 0 is that of the pseudo-true fit.
     scrambles = [simulator.quasi(counts, seed, 1 + index) for index in range(SCRAMBLES)]

@@ -33,7 +33,8 @@ Z95 = 1.959963984540054
 """Half the width of a normal 95% interval, in standard errors."""
 _FATE_OF_SEPARATED = (
     "They are left out, so the statistics hold only for a trial that has finite estimates. As they are the "
-    "most extreme trials, that makes the SD and RMSE too small and shifts the bias. More subjects make them rarer."
+    "most extreme trials, that makes the SD and RMSE too small and shifts the bias. More subjects make "
+    "them rarer."
 )
 
 

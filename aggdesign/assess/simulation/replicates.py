@@ -112,7 +112,7 @@ class Replicates:
 
     @property
     def status(self) -> Floats:
-        """(fits,): 0 if it converged, 1 if not, 2 if it failed, and 3 for complete separation or no events."""
+        """(fits,): 0 if it converged, 1 if not, 2 if it failed, and 3 for separation or no events."""
         return self._column("status")
 
     @property
@@ -290,7 +290,7 @@ class Refitter:
 
     @property
     def _takes_differences(self) -> bool:
-        """Beyond classical models, the curvature of a subject's integral only steers, and is no information."""
+        """Beyond classical models, the curvature of a subject's integral only steers the search."""
         population = self.population
         only_steers = self.method.needs_individuals and population.effects > 0
         only_steers &= not population.model.is_classical

@@ -49,8 +49,8 @@ class Separated(NamedTuple):
             numbers[_MOST_NAMED:] = [f"and {len(numbers) - _MOST_NAMED} more"]
         counts = ", ".join(f"{name} in {count}" for name, count in self.by_parameter.items())
         return (
-            f"{self.trials} of {among} {what} had complete separation or no events, and so no finite estimate "
-            f"({counts}): replicate{'s' if self.trials > 1 else ''} {', '.join(numbers)}."
+            f"{self.trials} of {among} {what} had complete separation or no events, and so no finite "
+            f"estimate ({counts}): replicate{'s' if self.trials > 1 else ''} {', '.join(numbers)}."
         )
 
     def warning(self, among: int, fate: str, what: str = "trials") -> Iterator[WarningText]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.assess.checks.units import check_units
-from aggdesign.assess.trials import enlarged, population_of
+from aggdesign.assess.trials import MOST_SUBJECTS, enlarged, population_of, total_information
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
@@ -18,13 +18,17 @@ from aggdesign.estimate.covariance import standard_errors
 from aggdesign.estimate.hessian import hessian
 from aggdesign.estimate.optimiser.minimise import Minimum, minimise
 from aggdesign.estimate.optimiser.restarts import Minima, minimise_from_several
+from aggdesign.estimate.optimiser.space import space_of
 from aggdesign.generators.expected import ExpectedData, expected_data
+from aggdesign.generators.registry import source_for
 from aggdesign.generators.trial import TrialSimulator
-from aggdesign.likelihood.method import Integration, Method, Objective
+from aggdesign.likelihood.defaults import information_method
+from aggdesign.likelihood.method import InformationRequest, Integration, Method, Objective
 from aggdesign.population.population import Population
 from aggdesign.study import Study
 
 STARTS = 8
+_LEAST_SUBJECTS = 1024
 _MOST_MINIMA_NAMED = 2
 
 # Differences in the objective of one trial of the study's size.
@@ -50,6 +54,7 @@ class PseudoTrueFit:
         expected: None for a method that needs individuals, which is fitted to one large quasi-random trial.
         tied: Whether another minimum is as good, or nearly.
         warnings: About the data and the fit.
+        information: The exact information of the study, where `theta` is known to be true.
     """
 
     objective: Objective
@@ -58,6 +63,7 @@ class PseudoTrueFit:
     expected: ExpectedData | None
     tied: bool = False
     warnings: Warnings = ()
+    information: Floats | None = None
 
     @property
     def population(self) -> Population:
@@ -82,6 +88,8 @@ class PseudoTrueFit:
     @cached_property
     def hessian(self) -> Floats:
         """Of `ofv`, in every parameter. Its block of free parameters is twice their information."""
+        if self.information is not None:
+            return 2 * self.information
         return self.weight * hessian(self.objective, self.theta, np.ones_like(self.free))
 
     @property
@@ -126,10 +134,14 @@ def pseudo_true_fit(
     """
     population = population_of(study)
     start = population.theta
+    if data_of is None and _converges_to_model(study, method, population, integration):
+        return _at_model_values(study, method, population, integration)
     data_of = data_of or study
     starts = starts or (1 if study.generator is None else STARTS)
     if method.needs_individuals:
-        problem = _on_large_trial(data_of, method, population, integration, times=16, least=1024)
+        problem = _on_large_trial(
+            data_of, method, population, integration, times=16, least=_least_subjects(data_of)
+        )
     else:
         problem = _on_expected_moments(data_of, method, population, integration, jobs)
     objective, weight, expected, data_warnings = problem
@@ -173,6 +185,34 @@ def pseudo_true_near(study: Study, method: Method, integration: Integration, sta
     return PseudoTrueFit(problem.objective, minimum, problem.weight, problem.expected)
 
 
+def _converges_to_model(
+    study: Study, method: Method, population: Population, integration: Integration
+) -> bool:
+    """Whether a true model is fitted by its true likelihood. A classical one keeps the figures of its fit."""
+    if study.generator is not None or study.model.is_classical or not method.needs_individuals:
+        return False
+    is_exact = method.cost in ("adaptive-quadrature", "importance-sampling") and integration.nodes is None
+    return is_exact or not population.effects
+
+
+def _at_model_values(
+    study: Study, method: Method, population: Population, integration: Integration
+) -> PseudoTrueFit:
+    """No fit is needed. The objective serves only to check the model, and to be given other data."""
+    theta = population.theta
+    objective, weight, _, warnings = _on_large_trial(
+        study, method, population, integration, times=2, least=256
+    )
+    warnings += objective.check(theta)
+    ofv, gradient, curvature = objective(theta)
+    space = space_of(population)
+    at_bound = (theta == space.least) | (theta == space.most)
+    minimum = Minimum(theta, ofv, True, at_bound, 0, "the model is true", gradient, curvature)
+    request = InformationRequest(population, theta, "full", Integration(integration.seed))
+    information = total_information(study, information_method(study.model), request)
+    return PseudoTrueFit(objective, minimum, weight, None, warnings=warnings, information=information)
+
+
 def _on_expected_moments(
     study: Study, method: Method, population: Population, integration: Integration, jobs: int | None
 ) -> _ExpectedObjective:
@@ -181,6 +221,14 @@ def _on_expected_moments(
     expected = expected_data(study, seed=integration.seed, samples=samples, jobs=jobs, censored=True)
     objective = method.objective(population, [expected.data], integration)
     return _ExpectedObjective(objective, 1.0, expected, expected.warnings)
+
+
+def _least_subjects(study: Study) -> int:
+    """Of a large trial. Sobol points even out a count or an event far less well than a continuous error."""
+    generated = study.generator.errors(study.model) if study.generator else study.model.outputs
+    if all(output.form.is_continuous for output in generated.values()):
+        return _LEAST_SUBJECTS
+    return min(MOST_SUBJECTS, source_for(study).affordable)
 
 
 def _on_large_trial(

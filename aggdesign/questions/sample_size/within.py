@@ -193,8 +193,8 @@ def _unchecked_warnings(study: Study, estimator: Method, weaknesses: list[str]) 
     texts = list(weaknesses)
     if not estimator.needs_individuals:
         texts.append(
-            f"The chances are for a fit by {formula_method(study, estimator).name}. One by {estimator.name} reports other standard "
-            "errors."
+            f"The chances are for a fit by {formula_method(study, estimator).name}. One by {estimator.name} "
+            "reports other standard errors."
         )
     if study.generator is not None:
         texts.append(

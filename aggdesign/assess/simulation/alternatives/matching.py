@@ -104,8 +104,8 @@ def check_same_kinds(model: Model, truth: Study) -> None:
         place = f"model.outputs.{name}"
         if own.form.is_continuous != output.form.is_continuous:
             cause = (
-                f"Its {name} is {output.distribution} and the study's is {own.distribution}, so one objective "
-                "is of densities and the other of chances, and they cannot be compared"
+                f"Its {name} is {output.distribution} and the study's is {own.distribution}, so their "
+                "objectives, of densities and of chances, cannot be compared"
             )
             raise InputError(cause, "Run an sse of each model, under one generator", place)
         if not output.form.is_continuous:
