@@ -1,0 +1,109 @@
+"""Simulated trials of responses and counts, among them those with complete separation or no events."""
+
+import numpy as np
+import pytest
+from scipy.special import logit
+from support import warned
+
+import aggdesign as ad
+from aggdesign.api.studies import as_study
+from aggdesign.assess.simulation.replicates import stream
+from aggdesign.errors import ComputationError, InputError
+from aggdesign.generators.trial import TrialSimulator
+
+
+def two_groups(subjects, control=0.2, drug=0.5, **keys):
+    """Each group's logit is a parameter, so the estimates are the logits of the observed shares."""
+    parameters = {
+        name: {"value": float(logit(chance)), "distribution": "normal"}
+        for name, chance in (("CONTROL", control), ("DRUG", drug))
+    }
+    model = {
+        "equations": "y = expit(CONTROL * (1 - TRT) + DRUG * TRT)",
+        "parameters": parameters,
+        "outputs": {"y": {"distribution": "bernoulli"}},
+    }
+    arms = [{"subjects": subjects, "covariates": {"TRT": arm}, "samples": {"y": [1]}} for arm in (0, 1)]
+    return ad.Study(model, arms, **keys)
+
+
+def counts(dispersion=None, **keys):
+    output = {"distribution": "poisson"}
+    parameters = {"RATE": {"value": 3}}
+    if dispersion:
+        output = {"distribution": "negative-binomial", "dispersion": "K"}
+        parameters["K"] = {"value": dispersion}
+    model = {"equations": "y = RATE", "parameters": parameters, "outputs": {"y": output}}
+    return ad.Study(model, [{"subjects": 100, "samples": {"y": [1]}}], **keys)
+
+
+def shares_in(study, replicates):
+    simulator = TrialSimulator(as_study(study))
+    return np.array(
+        [simulator.draw(stream(0, number)).values.reshape(2, -1).mean(axis=1) for number in range(replicates)]
+    )
+
+
+def test_separated_trials_are_named_left_out_and_saved(tmp_path):
+    study = two_groups(6, drug=0.7, derived={"odds_ratio": "exp(DRUG - CONTROL)"})
+    shares = shares_in(study, 40)
+    is_infinite = (shares == 0) | (shares == 1)
+    expected = [
+        {"replicate": number, "parameters": np.array(["CONTROL", "DRUG"])[row].tolist()}
+        for number, row in enumerate(is_infinite)
+        if row.any()
+    ]
+    estimates = logit(shares[~is_infinite.any(axis=1)])
+
+    ad.sse(study, replicates=20, save=tmp_path / "run", jobs=1)
+    result = ad.sse(study, replicates=40, save=tmp_path / "run", jobs=1)
+    fields = result.to_dict()
+    assert fields["separation"] == expected
+    assert fields["separated"] == len(expected) == 40 - fields["converged"] > 5
+    assert result.outcome.statistics["sd"] == pytest.approx(estimates.std(axis=0, ddof=1), rel=0.005)
+    assert fields["derived"]["odds_ratio"]["mean"] == pytest.approx(
+        np.exp(np.diff(estimates)).mean(), rel=0.01
+    )
+    assert warned(result, f"{len(expected)} of 40 trials had complete separation")
+    tables = {table.name: table for table in result.tables()}
+    assert [row[1] for row in tables["separation"].rows] == [row["replicate"] for row in expected]
+    assert np.nanmax(np.abs(result.outcome.replicates.estimates)) < 2
+
+
+def test_a_design_that_nearly_always_separates_is_told_so():
+    with pytest.raises(ComputationError, match="5 of 5 trials had complete separation"):
+        ad.sse(two_groups(3, control=1e-4), replicates=5, jobs=1)
+
+
+@pytest.mark.thorough
+def test_predict_gives_no_formula_where_separation_is_common():
+    fields = ad.predict(two_groups(14), jobs=1).to_dict()
+    assert fields["basis"] == "resampled"
+    assert fields["separated"] / fields["refits"] == pytest.approx(0.8**14, abs=0.025)
+
+
+def test_predict_gives_the_binomial_sd_in_a_large_trial():
+    outcome = ad.predict(two_groups(400), jobs=1).outcome
+    assert outcome.basis == "asymptotic"
+    assert outcome.statistics["converges_to"] == pytest.approx(logit([0.2, 0.5]))
+    assert outcome.statistics["sd"] == pytest.approx((400 * np.array([0.16, 0.25])) ** -0.5, rel=0.01)
+
+
+def test_overdispersed_counts_fitted_as_poisson_scatter_by_their_own_variance():
+    generator = {
+        "equations": "y = 3",
+        "outputs": {"y": {"distribution": "negative-binomial", "dispersion": 1}},
+    }
+    statistics = ad.predict(counts(generator=generator), jobs=1).outcome.statistics
+    assert statistics["reference"] == pytest.approx([3], rel=0.005)
+    assert statistics["sd"] == pytest.approx([np.sqrt(12 / 100)], rel=0.03)
+    assert statistics["se_hessian"] == pytest.approx([np.sqrt(3 / 100)], rel=0.01)
+
+
+def test_poisson_is_a_special_case_of_negative_binomial_and_normal_is_no_alternative():
+    result = ad.sse(counts(dispersion=1), replicates=5, alternatives=[counts()], jobs=1)
+    assert result.choice.models[1].test.case.tested == ("K",)
+    assert result.choice.models[1].test.rejected.value == 1
+    normal = counts().model.replace(outputs={"y": {"add_sd": 1}})
+    with pytest.raises(InputError, match="normal and the study's is poisson"):
+        ad.sse(counts(), replicates=5, alternatives=[normal], jobs=1)
