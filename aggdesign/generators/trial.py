@@ -56,12 +56,14 @@ class TrialSimulator:
         study: A resolved study. Its generator makes the data, or else its model.
         every_covariate: Record each subject's own value of every covariate in their schedule, and not only
             of those that the model uses. It always holds their own doses.
+        as_planned: Keep the planned samples of a hazard, with no events drawn, as for a template.
     """
 
-    def __init__(self, study: Study, every_covariate: bool = False) -> None:
+    def __init__(self, study: Study, every_covariate: bool = False, as_planned: bool = False) -> None:
         self.study = study
         self.source = source_for(study)
         self.every_covariate = every_covariate
+        self.as_planned = as_planned
         self._arms = [self._prepared(arm) for arm in study.arms]
 
     @property
@@ -120,6 +122,8 @@ class TrialSimulator:
             schedules += arm_schedules
         reported, limits = assay.censor(values)
         data = IndividualData(tuple(schedules), schedule_of, reported, limits, notes=warnings)
+        if self.as_planned:
+            return data
         return with_events(data, self.source.outputs, followed, table=self.source.table)
 
     def _hazards(

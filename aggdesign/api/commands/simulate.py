@@ -169,17 +169,17 @@ def _summaries(
 
 
 def _trial_records(study: Study, seed: int, template: bool) -> _Simulated:
-    trial = _draw_trial(study, seed, every_covariate=True)
+    trial = _draw_trial(study, seed, every_covariate=True, as_planned=template)
     kind = "records without observations" if template else "records"
     table = records_table(study, model_traits(study.model), trial, template)
     return _Simulated(kind, trial, table, (*trial.notes, *_record_warnings(study, table)))
 
 
-def _draw_trial(study: Study, seed: int, every_covariate: bool) -> IndividualData:
+def _draw_trial(study: Study, seed: int, every_covariate: bool, as_planned: bool = False) -> IndividualData:
     records = sum(arm.subjects * len(arm.schedule.events) for arm in study.arms)
     limits.at_most(MOST_RECORDS, records, "simulated records", "arms")
     check_size_without_method("simulate", study)
-    return TrialSimulator(study, every_covariate=every_covariate).draw(stream(seed, 0))
+    return TrialSimulator(study, every_covariate, as_planned).draw(stream(seed, 0))
 
 
 def _summaries_by_arm(study: Study, trial: IndividualData) -> Iterator[Summary]:

@@ -286,14 +286,12 @@ class Refitter:
     @property
     def _has_sandwich(self) -> bool:
         """An objective that takes related observations as independent has no other standard errors."""
-        return self.intervals == "sandwich" or self._template.is_composite
+        return self.intervals == "sandwich" or getattr(self._template, "is_composite", False)
 
     @property
     def _takes_differences(self) -> bool:
-        """Beyond classical models, the curvature of a subject's integral only steers the search."""
-        population = self.population
-        only_steers = self.method.needs_individuals and population.effects > 0
-        only_steers &= not population.model.is_classical
+        """Beyond classical models, the curvature of a likelihood only steers the search."""
+        only_steers = self.method.needs_individuals and not self.population.model.is_classical
         return self.intervals != "information" or (only_steers and self.has_coverage)
 
     def _scores(self, objective: Objective, theta: Floats, trial: IndividualData) -> Floats | None:
