@@ -94,3 +94,9 @@ def test_a_response_may_be_a_column_of_booleans():
 def test_faults_name_their_row(read, study, header, cells, message):
     with pytest.raises(InputError, match=f"row 3.*{message}"):
         read(study, header, *cells)
+
+
+def test_the_sd_of_a_collection_cannot_read_its_running_total(read):
+    assert read(study_of(sd="M"), "DV,COLLECTED_FROM", "7,0", "8,1").values.tolist() == [[7, 8]]
+    with pytest.raises(InputError, match="y is collected, but its sd would read the running total"):
+        read(study_of(sd="0.1 * y"), "DV,COLLECTED_FROM", "7,0", "8,1")

@@ -22,6 +22,7 @@ from aggdesign.files.tables import Column
 from aggdesign.files.tables.coded import Coded
 from aggdesign.files.tables.numerals import WITH_POINT
 from aggdesign.study import Model
+from aggdesign.study.checks.collected import check_collected
 from aggdesign.study.datasets import IndividualData
 
 
@@ -58,6 +59,8 @@ def read_records(table: MappedTable, traits: Traits) -> IndividualData:
     starts = read_collection_starts(
         table, table.independent("TIME"), times, time_factor, observations.outputs
     )
+    for name in observations.outputs.distinct_among(np.isfinite(starts)):
+        check_collected(model, name)
     turned_off = {switch.state for switch in switches.values()}
     emptied = [name for name in model.outputs if turned_off & traits.states_read_by(name)]
     warn_of_other_kind(table, starts, observations.outputs, emptied)
