@@ -250,7 +250,7 @@ class _Distributions:
     def __init__(self, traits: tuple[OutputTraits, ...]) -> None:
         is_autocorrelated = any(output.is_autocorrelated for output in traits)
         for output in traits:
-            if output.has_lloq:
+            if output.has_limit:
                 _require(output, Ability.CENSORING)
             if is_autocorrelated:  # All of a subject's errors then share one normal density.
                 _require(output, Ability.AUTOCORRELATION)

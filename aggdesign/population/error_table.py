@@ -20,7 +20,7 @@ class OutputTraits(NamedTuple):
 
     name: str
     distribution: str
-    has_lloq: bool
+    has_limit: bool
     """Whether it has either limit of quantification."""
     is_autocorrelated: bool
     has_sd: bool

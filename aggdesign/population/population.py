@@ -193,7 +193,7 @@ class Population:
 
         self.error_table = ErrorTable(model.outputs, self.names)
         self.limits = self.error_table.limits
-        self.censored = any(traits.has_lloq for traits in self.error_table.traits)
+        self.censored = any(traits.has_limit for traits in self.error_table.traits)
         self.autocorrelated = any(traits.is_autocorrelated for traits in self.error_table.traits)
         self.has_arguments = self.error_table.most_arguments > 0
         self.is_followed = bool(self.signature.hazards)

@@ -14,9 +14,9 @@ from aggdesign.core.errors import InputError
 from aggdesign.observation.events.cumulative import CumulativeHazards, HazardCurves, cumulative_hazards
 from aggdesign.observation.model import ObservationModel
 from aggdesign.population.error_table import ErrorTable
-from aggdesign.population.events.gains import check_followed
 from aggdesign.study import Output
 from aggdesign.study.datasets import IndividualData
+from aggdesign.study.design.follow_up import check_followed
 from aggdesign.study.design.schedule import SampleEvent, Schedule
 
 MOST_EVENTS = 1_000

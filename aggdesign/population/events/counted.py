@@ -12,11 +12,12 @@ from aggdesign.engine.inputs import VALUE
 from aggdesign.engine.predictor import TOLERANCE, Solver
 from aggdesign.population.arguments import FIRST_FURTHER, PREDICTION, ArgumentSolver
 from aggdesign.population.draws import matrix_root
-from aggdesign.population.events.gains import check_followed, reads_doses
+from aggdesign.population.events.gains import reads_doses
 from aggdesign.population.events.nodes import Sensitivities
 from aggdesign.population.events.panels import finer_edges, first_edges, nodes_of
 from aggdesign.population.population import Population
 from aggdesign.study.base import FrozenDict
+from aggdesign.study.design.follow_up import check_followed
 from aggdesign.study.design.schedule import ChangeEvent, Event, SampleEvent, Schedule
 
 # Radau's five points on (0, 1]. The last is the panel's end, where the solver gives its exact gain.

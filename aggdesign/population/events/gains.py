@@ -16,6 +16,7 @@ from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
 from aggdesign.engine.inputs import VALUE
 from aggdesign.engine.predictor import Solver, predictor_for
+from aggdesign.study.design.follow_up import check_followed
 from aggdesign.study.design.schedule import DoseEvent, Event, ResetEvent, SampleEvent, Schedule, SwitchEvent
 from aggdesign.study.language.equations import Equations, Statement
 from aggdesign.study.language.expressions import Name
@@ -75,17 +76,6 @@ class GainSolver:
 def reads_doses(equations: Equations, hazards: Sequence[str]) -> bool:
     """Whether doses can make a difference to any of these."""
     return not influences(equations, hazards).isdisjoint(equations.states)
-
-
-def check_followed(sample: SampleEvent) -> None:
-    """Refuse a sample that a hazard cannot have."""
-    place = f"samples.{sample.output}"
-    if sample.since is not None:
-        cause = f"The hazard '{sample.output}' cannot be observed as a collection, with from and to"
-        raise InputError(cause, 'Give single times. With seen = "at-samples" each ends an interval', place)
-    if sample.time < 0:
-        cause = f"The hazard '{sample.output}' is followed from time 0, but has a sample at {sample.time:g}"
-        raise InputError(cause, "Remove that sample, or count time from the start of follow-up", place)
 
 
 class _Span(NamedTuple):

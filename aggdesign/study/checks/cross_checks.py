@@ -7,6 +7,8 @@ from aggdesign.core.errors import InputError, did_you_mean, suggestion
 from aggdesign.core.text.places import shown, within
 from aggdesign.study import limits
 from aggdesign.study.design.arm import Arm
+from aggdesign.study.design.follow_up import check_followed
+from aggdesign.study.design.schedule import SampleEvent
 from aggdesign.study.language.parser import names_in
 from aggdesign.study.language.statements import fault_in
 from aggdesign.study.model.model import Model
@@ -73,6 +75,11 @@ def _check_arm(arm: Arm, model: Model, place: str) -> None:
         if name not in model.outputs:
             cause = f"The model has no output {shown(name)}"
             raise InputError(cause, suggestion(name, model.outputs), f"{place}.{_table_of(name, arm)}.{name}")
+    for sample in () if model.is_classical else arm.plan:
+        if model.outputs[sample.output].form.is_followed:
+            check_followed(
+                SampleEvent(sample.time, sample.output, 0, since=sample.start), f"{place}.{sample.place}"
+            )
     for name in arm.covariates:
         if name in model.parameters:
             fix = "To let it differ between arms, define it from a covariate with another name"

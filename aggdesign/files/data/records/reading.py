@@ -61,11 +61,36 @@ def read_records(table: MappedTable, traits: Traits) -> IndividualData:
     )
     for name in observations.outputs.distinct_among(np.isfinite(starts)):
         check_collected(model, name)
+    _check_follow_up(table, subjects, observations.outputs, times, starts)
     turned_off = {switch.state for switch in switches.values()}
     emptied = [name for name in model.outputs if turned_off & traits.states_read_by(name)]
     warn_of_other_kind(table, starts, observations.outputs, emptied)
     columns = RecordColumns(times, resets, doses, switches, covariates, occasions, starts)
     return assemble(table, traits, subjects, columns, observations)
+
+
+def _check_follow_up(
+    table: MappedTable, subjects: Subjects, outputs: Coded, times: Floats, starts: Floats
+) -> None:
+    """Refuse the first record of a hazard that does not end a stretch of time since 0."""
+    followed = [name for name, output in table.study.model.outputs.items() if output.form.is_followed]
+    if not followed:
+        return
+    sheet = table.sheet
+    column = table.independent("TIME")
+    is_followed = outputs.is_in(followed)
+    cause = "A hazard is followed from time 0, but this record is at {cell}"
+    sheet.refuse(
+        is_followed & (times < 0), column, cause, "Remove it, or count time from the start of follow-up"
+    )
+    goes_back = times < times[subjects.previous]
+    cause = "A hazard is followed from time 0, but a reset has turned the clock back before this record"
+    fix = "Let time run on through the reset, or give each period its own ID"
+    sheet.refuse(is_followed & goes_back[subjects.last_marked(goes_back)], column, cause, fix)
+    cause = "A hazard cannot be observed as a collection"
+    sheet.refuse(
+        is_followed & ~np.isnan(starts), table.column("COLLECTED_FROM"), cause, "Leave this cell empty"
+    )
 
 
 def _without_commented(table: MappedTable) -> MappedTable:
