@@ -192,6 +192,8 @@ def test_a_stated_sd_is_the_proportional_error_that_it_spells_out():
     assert ad.fit(stated, data, **options).ofv == pytest.approx(ad.fit(classical, data, **options).ofv)
     of_stated, of_classical = (ad.evaluate(each, fim="full", **options) for each in (stated, classical))
     assert of_stated.uncertainty.log_det == pytest.approx(of_classical.uncertainty.log_det)
+    of_stated, of_classical = (ad.evaluate(each, fim="block", **options) for each in (stated, classical))
+    assert of_stated.uncertainty.log_det == pytest.approx(of_classical.uncertainty.log_det)
     matrices = []
     for each in (stated, classical):
         population = Population(each.model)
@@ -199,6 +201,21 @@ def test_a_stated_sd_is_the_proportional_error_that_it_spells_out():
         over_times = AGGREGATE_GH.information_over_times(request, each.arms[0], (0, 8))
         matrices.append(over_times(np.zeros(3, np.int64), np.array([[0.5, 3.3, 6]]))[0])
     assert np.linalg.det(matrices[0]) == pytest.approx(np.linalg.det(matrices[1]), rel=1e-3)
+
+
+@pytest.mark.parametrize(("sd", "is_untold"), [(np.nan, True), (0.9, False)])
+def test_mean_scores_cannot_tell_the_steps_between_categories_without_sds(sd, is_untold):
+    model = example("outcomes/ordered").model
+    model = model.replace(parameters={**model.parameters, "A1": normal(3)})
+    table = pd.DataFrame({"time": [0, 1, 4, 12], "n": 80, "mean": [2.1, 1.5, 0.9, 0.6], "sd": sd})
+    assert bool(warned(ad.fit(model, table, estimate=False), "cannot tell")) == is_untold
+
+
+def test_the_example_is_fitted_near_the_values_that_made_it():
+    study = example("outcomes/published")
+    fit = ad.fit(study, study.source.replace(".toml", ".csv"), nodes=10)
+    misses = fit.uncertainty.values - [-1.5, 2.5, 20, 4, 0.8, 0.25]
+    assert np.abs(misses / fit.uncertainty.errors).max() < 2.5
 
 
 def test_what_cannot_be_done_is_refused_by_name():

@@ -11,7 +11,7 @@ from aggdesign.files.tables.numerals import WITH_POINT, is_missing
 from aggdesign.study import Study
 
 RECORD_COLUMNS = (
-    "ID TIME DV AMT EVID MDV CMT DVID RATE DUR II ADDL SS CENS LIMIT BLQ LLOQ ULOQ DATE COLLECTED_FROM"
+    "ID TIME DV AMT EVID MDV CMT DVID RATE DUR II ADDL SS CENS LIMIT BLQ ALQ LLOQ ULOQ DATE COLLECTED_FROM"
 )
 SUMMARY_COLUMNS = (
     "study n time mean sd sem var cv dose route duration output scale denominator "

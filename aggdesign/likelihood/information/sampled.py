@@ -13,6 +13,7 @@ from aggdesign.likelihood.information.curves import model_grid, predictions, sol
 from aggdesign.likelihood.method import InformationRequest, Stretches
 from aggdesign.likelihood.moments.gaussian import Moments, add_residual_error, information_in
 from aggdesign.likelihood.moments.sampled import SampledRule, dense
+from aggdesign.likelihood.moments.stated_sd import only_in_sds
 from aggdesign.likelihood.monte_carlo import SCRAMBLES, ScrambledInformation
 from aggdesign.population.arguments import ArgumentSolver
 from aggdesign.population.covariates.rule import COARSE
@@ -46,13 +47,20 @@ def censored_information(request: InformationRequest, moments: Moments, outputs:
         (designs, parameters, parameters).
     """
     population = request.population
+    fim = request.fim
+    if fim == "block" and population.error_table.has_sd.any():
+        # A typical value that only sets an SD counts among the variances.
+        is_variance = np.arange(len(population.names)) >= population.typical
+        is_variance |= np.isin(population.names, list(only_in_sds(population.model)))
+        moments = moments._replace(variance_slopes=moments.variance_slopes * is_variance[:, None, None])
+        fim = "full"
     if not population.censored:
-        return information_in(moments, population.typical, request.fim)
+        return information_in(moments, population.typical, fim)
     variances = np.einsum("gii->gi", moments.variance)
     size = len(population.names)
     total = np.zeros((len(moments.mean), size, size))
     for quantified, chance in patterns(population, request.theta, moments.mean, variances, outputs):
-        total += chance[:, None, None] * information_in(moments, population.typical, request.fim, quantified)
+        total += chance[:, None, None] * information_in(moments, population.typical, fim, quantified)
     return total
 
 

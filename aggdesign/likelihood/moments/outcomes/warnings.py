@@ -8,10 +8,12 @@ import numpy as np
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import WarningKind, WarningText
+from aggdesign.likelihood.integration_error import positive_diagonal
 from aggdesign.likelihood.moments.outcomes.terms import OutcomeTerms
 from aggdesign.study.datasets import Summary
 
 _NOTABLE_CORRELATION = 0.05
+_RIDGE = 1e-9
 _FEWEST_SUBJECTS = 5  # in a group, for its mean and its spreads to be near their distributions
 
 
@@ -50,17 +52,38 @@ def approximations(summaries: Sequence[Summary], terms: Sequence[OutcomeTerms]) 
 def untold_variances(
     names: Sequence[str], terms: Sequence[OutcomeTerms], is_informed: Bools
 ) -> Iterator[WarningText]:
-    """Names the variances and dispersions on which no SD or covariance bears, unless others inform them."""
-    in_means = sum(each.information_in_means().diagonal() for each in terms)
-    in_spreads = sum(each.information_in_spreads().diagonal() for each in terms)
-    in_all = sum(each.information().diagonal() for each in terms)
+    """Names the parameters that need SDs or covariances which are not there.
+
+    Args:
+        names: Of the parameters.
+        terms: Each summary's.
+        is_informed: Marks those on which other data bear.
+    """
+    in_means = np.sum([each.information_in_means() for each in terms], axis=0)
+    in_spreads = np.sum([each.information_in_spreads() for each in terms], axis=0)
+    in_all = np.sum([each.information() for each in terms], axis=0)
     is_variance = np.array([name.startswith(("iiv_", "iov_")) for name in names], np.bool_)
-    is_untold = (is_variance | ((in_means == 0) & (in_all > 0))) & (in_spreads == 0) & ~is_informed
+    is_dispersion = (in_means.diagonal() == 0) & (in_all.diagonal() > 0)
+    is_untold = (is_variance | is_dispersion) & (in_spreads.diagonal() == 0) & ~is_informed
     if untold := list(compress(names, is_untold)):
-        text = (
-            f"These summaries cannot tell {', '.join(untold)}: means say next to nothing of a variance, and "
-            "the SD of a proportion adds nothing. Other estimates and their standard errors depend on it. "
-            "Fix it at a published value, or add individual records, covariances, or the SDs of counts or "
-            "scores."
-        )
-        yield WarningText(WarningKind.IMPRECISE, text, untold)
+        cause = "means say next to nothing of a variance, and the SD of a proportion adds nothing"
+    elif untold := list(compress(names, _rests_on_scatter(in_means + in_spreads, in_all) & ~is_informed)):
+        cause = "means do not set them apart, as with the steps between the categories of a mean score"
+    else:
+        return
+    text = (
+        f"These summaries cannot tell {', '.join(untold)}: {cause}. Every estimate and standard error may "
+        "then be far off. Fix such a parameter at a published value, or add individual records, covariances, "
+        "or the SDs of counts or scores."
+    )
+    yield WarningText(WarningKind.IMPRECISE, text, untold)
+
+
+def _rests_on_scatter(in_reported: Floats, in_all: Floats) -> Bools:
+    """The parameters whose precision comes mostly of how far the means happen to lie from their curve."""
+    roots = np.sqrt(positive_diagonal(in_all))
+    ridge = _RIDGE * np.eye(len(roots))
+    without, with_scatter = (
+        np.linalg.inv(matrix / np.outer(roots, roots) + ridge).diagonal() for matrix in (in_reported, in_all)
+    )
+    return without > 2 * with_scatter
