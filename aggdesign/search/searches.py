@@ -29,6 +29,7 @@ _SECOND_STAND_IN = "foce"
 """Searches beside a costly method's own stand-in, which may have other optima."""
 _SECOND_STAND_IN_SAMPLES = 256
 _STAND_IN_OPTIMA = 2
+_APPROXIMATE_OPTIMA = 3
 _AS_GOOD = 0.9999
 """An efficiency that falls short of 1 by no more than the rounding of the times can explain."""
 
@@ -211,11 +212,20 @@ class SearchByInformation(Search):
         scorer = InformationScorer(replace(problem, method=self.stand_in or problem.method))
         gaps = gaps_in(problem, scorer)
         super().__init__(searcher, scorer, warnings + gap_warnings(gaps))
+        if scorer.is_approximate:
+            self._warn(
+                WarningKind.APPROXIMATION,
+                "There are too many outcomes to list, so the search used a large-sample approximation of the "
+                "exact information. Simulated subjects chose among its optima, and others give the standard "
+                "errors and the criterion's efficiency. The support points and any bound are approximate.",
+            )
 
     def run(self) -> None:
         """Find the best schedule for each arm, and then split the arms if `max_arms` allows."""
         if self.stand_in:
             self._run_with_stand_ins(self.stand_in)
+        elif self.scorer.is_approximate:
+            self.best = self._chosen_among(self.searcher.run(self.scorer)[:_APPROXIMATE_OPTIMA])
         else:
             super().run()
         if self.problem.settings.max_arms > 1:
@@ -231,18 +241,20 @@ class SearchByInformation(Search):
 
     def judge(self) -> CriterionScorer:
         """By the user's own method."""
-        return InformationScorer(self.problem) if self.stand_in else self.scorer
+        return InformationScorer(self.problem) if self.stand_in else self.scorer.for_choice()
+
+    def _chosen_among(self, optima: list[Scored]) -> Scored:
+        """The best by the judge of these and the start, with the search's own score."""
+        designs = [self.searcher.start, *(optimum.design for optimum in optima)]
+        design = designs[int(self.judge().score_each(designs).argmax())]
+        return Scored(self.scorer.score(design), design)
 
     def _run_with_stand_ins(self, stand_in: str) -> None:
         """Where a method is too costly to search with, it judges the optima of two that are not."""
         problem = self.problem
         _, second_scorer = self.guides()
-        designs = [self.searcher.start]
-        designs += [optimum.design for optimum in self.searcher.run(self.scorer)[:_STAND_IN_OPTIMA]]
-        designs.append(self.searcher.run(second_scorer)[0].design)
-        scores = self.judge().score_each(designs)
-        design = designs[int(scores.argmax())]
-        self.best = Scored(self.scorer.score(design), design)
+        optima = self.searcher.run(self.scorer)[:_STAND_IN_OPTIMA]
+        self.best = self._chosen_among([*optima, self.searcher.run(second_scorer)[0]])
 
         by_stand_in = "support points"
         if not problem.criterion_type.is_given_by_evaluate:

@@ -11,8 +11,8 @@ from aggdesign.assess.prior import prior_by_model, prior_information
 from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Bools, Floats, all_along
 from aggdesign.core.errors import AggdesignError
-from aggdesign.likelihood.method import InformationOverTimes, InformationRequest
-from aggdesign.likelihood.registry import method_named
+from aggdesign.likelihood.defaults import method_for
+from aggdesign.likelihood.method import InformationOverTimes, InformationRequest, Integration
 from aggdesign.population.covariates.rule import COARSE
 from aggdesign.population.draws import is_reduced, strata
 from aggdesign.search.criteria.base import ParameterSet
@@ -20,6 +20,7 @@ from aggdesign.search.criteria.factorisation import RIDGE
 from aggdesign.search.design import Design, Group
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.draws import parameter_sets_of, rescalings
+from aggdesign.search.scoring.efforts import efforts_of
 from aggdesign.search.scoring.scorer import CriterionScorer, Scorer
 from aggdesign.study import Arm, Study
 
@@ -30,6 +31,10 @@ _SUBJECTS_A_SEARCH = 3_000_000
 """How many subjects' information a search of the times may spend, over candidates, sets and draws."""
 _SAMPLES_A_SEARCH = 2_400_000
 """The same in samples of strata, where there are visits or a population, either of which can be many."""
+_SECONDS_A_SEARCH = 6.0
+"""The same in seconds, for a method that says what its schedules cost."""
+_QUICK_SCHEDULE = 2e-5
+"""Seconds. At less, a rougher rule saves nothing."""
 _LEAST_BUDGET = 200
 _MOST_RIDGE_EFFECT = 0.01
 """The change in an estimable design's score when the ridge is ten times as high."""
@@ -64,12 +69,14 @@ class InformationScorer(CriterionScorer):
         prior: The information already in hand, (p, p); zeros if there is none.
         priors: The same in each parameter set, (sets, p, p). That of the data so far differs between them.
         samples: The Monte Carlo draws that every score uses; 0 for a method that draws nothing.
+        efforts: Those of a method that can take more or less trouble over the information; else None.
+        seconds_a_schedule: What such a method expects one schedule to cost, in all the parameter sets.
     """
 
     def __init__(self, problem: Problem) -> None:
         study = problem.study
         self.problem = problem
-        self.method = method_named(problem.method)
+        self.method = method_for(study.model, problem.method)
         self.integration = problem.integration
         population = population_of(study)
         self.criterion = problem.criterion_type(study, population, population.theta)
@@ -78,11 +85,15 @@ class InformationScorer(CriterionScorer):
         size = len(population.names)
         self.prior = np.zeros((size, size)) if prior is None else prior
         self._rescalings = rescalings(problem, self.criterion, self.parameter_sets)
+        self.efforts = efforts_of(problem, self.method, self.parameter_sets)
+        if self.efforts:
+            self.integration = self.efforts.search
         self.priors = self._rescaled(self._prior_in_each_set(population.names))
         self._solved: dict[tuple[int, bytes, bytes], _Solved] = {}
         self._over_times: dict[tuple[int, int, int], _OverTimes] = {}
         self._unmoved: dict[tuple[int, int], _Unmoved] = {}
         self._surrogate: Scorer | None = None
+        self._afresh: InformationScorer | None = None
         self._schedule_cost = _schedule_cost(study)
         self._hold_samples(self._samples_for_start(ParameterSet(population, population.theta)))
 
@@ -125,7 +136,41 @@ class InformationScorer(CriterionScorer):
         affordable = _SUBJECTS_A_SEARCH // (sets * subjects_a_set)
         if self._schedule_cost:
             affordable = min(affordable, _SAMPLES_A_SEARCH // (sets * self._schedule_cost))
+        self.seconds_a_schedule = 0.0
+        if self.efforts:
+            request = self._request(self.parameter_sets[0])
+            arms = self.problem.study.arms
+            self.seconds_a_schedule = sets * max(self.method.seconds_a_schedule(request, arm) for arm in arms)
+            affordable = int(_SECONDS_A_SEARCH / self.seconds_a_schedule)
         self.budget = min(Scorer.budget, max(affordable, _LEAST_BUDGET))
+
+    def _with(self, integration: Integration, sets: int | None = None) -> "InformationScorer":
+        """A copy that integrates otherwise, over so many of the parameter sets."""
+        other = copy.copy(self)
+        other.integration = integration
+        other.parameter_sets = self.parameter_sets[:sets]
+        other.priors = self.priors[:sets]
+        other._surrogate = other
+        other._hold_samples(other._samples_for_start(self.parameter_sets[0]))
+        return other
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether its information only comes near the method's own, which must then choose and report."""
+        return self.efforts is not None and self.efforts.is_approximate
+
+    def for_choice(self) -> "InformationScorer":
+        """The scorer to choose among a search's optima by."""
+        return self._with(self.efforts.choice) if self.efforts and self.is_approximate else self
+
+    def afresh(self) -> "InformationScorer":
+        """As precise as `evaluate`, with draws that neither the search nor the choice has seen."""
+        if self.efforts is None:
+            return self
+        if self._afresh is None:
+            self._afresh = self._with(self.efforts.report)
+            self._afresh._afresh = self._afresh
+        return self._afresh
 
     def interpolating(self) -> Scorer:
         """A likeness that solves nothing anew, where there are visits or a population."""
@@ -133,6 +178,9 @@ class InformationScorer(CriterionScorer):
 
     def surrogate(self) -> Scorer:
         """A copy with fewer parameter sets and draws, if that would save more than half of either."""
+        if self.efforts and self.seconds_a_schedule > _QUICK_SCHEDULE:
+            self._surrogate = self._surrogate or self._with(self.efforts.rough, _SURROGATE_SETS)
+            return self._surrogate
         has_many_samples = self.method.needs_individuals and self.samples > 2 * _SURROGATE_SAMPLES
         if not has_many_samples and len(self.parameter_sets) <= 2 * _SURROGATE_SETS:
             return self
