@@ -98,7 +98,7 @@ def _changed(study: Study, stated: Scenario, keys: Mapping[str, Any]) -> Study:
         study.arms,
         generator=generator,
         time_unit=study.time_unit,
-        derived=_of_interest(study, keys.get("derived", {})),
+        derived=_of_interest(study, {**keys.get("derived", {}), **stated.derived}),
         reference=reference if generator is not None else {},
         data=DataMapping(columns=study.data.columns),
     )
@@ -169,7 +169,8 @@ def _keeps_reference(study: Study, stated: Scenario, keys: Mapping[str, Any]) ->
 def _unused(study: Study, stated: Scenario, keys: Mapping[str, Any], name: str) -> Iterator[str]:
     has_generator = stated.generator is not None or study.generator is not None
     unused = [key for key in keys if key not in _USED_KEYS | _LABELS]
-    if "derived" in keys and not _of_interest(study, keys["derived"]).keys() & keys["derived"].keys():
+    restated = {**keys.get("derived", {}), **stated.derived}
+    if ("derived" in keys or restated) and not _of_interest(study, restated).keys() & restated.keys():
         unused.append("derived")
     if "reference" in keys and not has_generator:
         unused.append("reference")

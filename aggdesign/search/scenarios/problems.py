@@ -7,10 +7,14 @@ from typing import NamedTuple
 
 from aggdesign.core.errors import ComputationError, InputError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.estimate.wording import listed
 from aggdesign.search.problem import Problem
 from aggdesign.study import Optimize, Study
 from aggdesign.study.base import FrozenDict
+from aggdesign.study.language.expressions import Name
+from aggdesign.study.model.derived_terms import Arithmetic, ModelValue, Term, terms_in
 from aggdesign.study.resolved import DataSoFar, ResolvedStudy, contents_of
+from aggdesign.study.settings.derived_names import derived_terms
 from aggdesign.study.settings.scenarios import OWN_NAME, ResolvedScenario, Scenario, in_scenario
 
 
@@ -111,7 +115,8 @@ def _check_interest(study: Study) -> None:
         if name not in known:
             cause = f"It has no parameter '{name}', which optimize.parameters names"
             raise InputError(
-                cause, f"Define {name} under [derived] in its file, or name what all models have"
+                cause,
+                f"Define {name} under derived in the scenario or its file, or name what all models have",
             )
 
 
@@ -148,10 +153,37 @@ def _warnings(own: Study, problem: Problem, stated: Scenario) -> Iterator[Warnin
             "in this model."
         )
         yield WarningText(WarningKind.COMPARISON, text)
+    if inherited := _inherited_formulas(own, study):
+        text = (
+            f"It has other parameters than the study, but takes the study's formula for {listed(inherited)}. "
+            "If that does not hold for its equations, give the scenario its own under derived."
+        )
+        yield WarningText(WarningKind.SUSPECT_INPUT, text, inherited)
     if own.generator is None and stated.generator is not None and not criterion.includes_bias:
         remedy = " Criterion rmse does." if study.model.is_classical else ""
         text = f"Criterion {problem.criterion} takes no account of the bias under its generator.{remedy}"
         yield WarningText(WarningKind.BIAS, text)
+
+
+def _inherited_formulas(own: Study, other: Study) -> list[str]:
+    """The quantities of interest that a model with other parameters takes as the study's formulas of them.
+
+    A target dose is the inverse of one curve, so its formula seldom holds for another.
+    """
+    is_restated = any(own.derived.get(name) != entry for name, entry in other.derived.items())
+    if own.model.is_classical or is_restated or own.model.parameters.keys() == other.model.parameters.keys():
+        return []
+    settings = other.optimize
+    named = [*(name for name in settings.parameters if name in other.derived), *settings.derived]
+    parameters = [Name(name) for name in other.model.parameters]
+
+    def is_of_parameters(term: Term) -> bool:
+        return isinstance(term, Arithmetic) or (
+            isinstance(term, ModelValue) and term.expression in parameters
+        )
+
+    terms = derived_terms(other, named)
+    return [name for name, term in terms.items() if all(map(is_of_parameters, terms_in(term)))]
 
 
 def _truth(own: Study, stated: Scenario | None) -> str:

@@ -10,6 +10,7 @@ from aggdesign.core.errors import InputError
 from aggdesign.core.text.places import place_of
 from aggdesign.core.warnings import Warnings
 from aggdesign.study.base import Frozen, FrozenDict, Label, Named, Positive, Real
+from aggdesign.study.model.derived import DerivedEntry
 from aggdesign.study.model.model import Model
 from aggdesign.study.paths import NamedFile
 from aggdesign.study.ranges import listed
@@ -46,13 +47,16 @@ class Scenario(Frozen):
     values: Annotated[Named[Real], BeforeValidator(_by_result_names)] = Field(
         FrozenDict(), description="Other values of the generator if there is one, or else of the model."
     )
+    derived: Named[DerivedEntry] = Field(
+        FrozenDict(), description="Its own formulas for quantities of interest, as under [derived]."
+    )
     weight: Positive = Field(1.0, le=1e6, description="In the mean, where the study's own has weight 1.")
     study: SkipJsonSchema[Any] = Field(None, exclude=True, repr=False)
     """The Study that was given in Python for `model` and `generator`. It is treated as a file's would be."""
 
     def _verify(self) -> None:
         has_table = self.model is not None or self.generator is not None
-        if not (self.file or has_table or self.values):
+        if not (self.file or has_table or self.values or self.derived):
             raise InputError("This scenario states nothing", "Give file, values or both")
         if self.file and has_table:
             raise InputError("A scenario with a file takes no model or generator", "Put them in the file")
