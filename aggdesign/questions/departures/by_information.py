@@ -11,6 +11,7 @@ from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.estimate.wording import listed
+from aggdesign.likelihood.integration_error import positive_diagonal
 from aggdesign.likelihood.registry import method_named
 from aggdesign.questions.departures.base import Delivered, Departures
 from aggdesign.questions.departures.spread import SpreadSamples
@@ -20,6 +21,11 @@ from aggdesign.search.design import Design, Group
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.variables.region import Range
+
+_SECONDS_FOR_PATTERNS = 5.0
+_FEWEST_PATTERNS = 128
+_SINGULAR = 1e-10
+"""An eigenvalue of a matrix with about 1 on its diagonal that counts as 0."""
 
 
 class ByInformation(Departures):
@@ -41,17 +47,50 @@ class ByInformation(Departures):
         self.planned_by_group = [
             group.subjects * self.per_subject(group, group.times) for group in self.design
         ]
+        self.seconds_a_schedule = self._scorer.seconds_a_schedule
+        if self.seconds_a_schedule:
+            affordable = _SECONDS_FOR_PATTERNS / (len(self.design) * self.seconds_a_schedule)
+            self.most_schedules = max(int(affordable), _FEWEST_PATTERNS)
+        self._calibration = self._towards_evaluate()
         self.planned = self._uncertainty(self.planned_information())
         if not self.planned.is_determined:
             reason = self._scorer.fault_in(self.design) or self.planned.warnings[0]
             raise InputError(reason, place="arms")
         self.warnings = self._warnings(problem)
 
+    def _towards_evaluate(self) -> Floats | None:
+        """The matrix T for which T M Tᵀ is what `evaluate` gives, if M is the plan's quicker information.
+
+        Most of the error in M is the same with departures as without. None if M is that of `evaluate`.
+        """
+        fresh = self._scorer.afresh()
+        if fresh is self._scorer:
+            return None
+        quick = self.planned_information()
+        precise = fresh.totals([self.design])[0, 0] - fresh.priors[0]
+        if not np.isfinite([quick, precise]).all():
+            return None
+        sizes = np.sqrt(positive_diagonal(quick))
+        scales = np.outer(sizes, sizes)
+        inverse_root = _power(quick / scales, -0.5)
+        return sizes[:, None] * (_power(precise / scales, 0.5) @ inverse_root) / sizes
+
+    def _calibrated(self, information: Floats) -> Floats:
+        if self._calibration is None:
+            return information
+        return self._calibration @ information @ self._calibration.T
+
     def _warnings(self, problem: Problem) -> Warnings:
         study = problem.study
         warnings = [*study.warnings, *curve_warnings(study, self.population, self.population.theta)]
         if self.method != problem.method:
             text = f"The information is that of {self.method}: {problem.method} is too costly here."
+            warnings.append(WarningText(WarningKind.APPROXIMATION, text))
+        if self._scorer.is_approximate:
+            text = (
+                "There are too many outcomes to list, so what the departures cost is by a large-sample "
+                "approximation of the exact information."
+            )
             warnings.append(WarningText(WarningKind.APPROXIMATION, text))
         if study.optimize.prior:
             text = (
@@ -91,13 +130,21 @@ class ByInformation(Departures):
 
     def efficiency(self, information: Floats) -> Floats:
         """D-efficiency against the planned design, as a fraction, for any number of matrices (..., p, p)."""
-        scores = self._scorer.criterion.values(information + self._scorer.prior)
+        scores = self._scorer.criterion.values(self._calibrated(information) + self._scorer.prior)
         return np.exp(scores - self.planned.log_det / self.planned.dimension)
 
     def _uncertainty(self, information: Floats) -> Uncertainty:
         population = self.population
-        return Uncertainty.of(population.names, population.theta, information + self._scorer.prior)
+        total = self._calibrated(information) + self._scorer.prior
+        return Uncertainty.of(population.names, population.theta, total)
 
     def _with_information(self, information: Floats) -> Delivered:
         actual = self._uncertainty(information)
         return self._delivered(actual, lambda factor: float(self.efficiency(factor * information)))
+
+
+def _power(matrix: Floats, exponent: float) -> Floats:
+    """Of a symmetric matrix, without the directions in which it is singular."""
+    values, vectors = np.linalg.eigh(matrix)
+    is_kept = values > _SINGULAR
+    return vectors[:, is_kept] * values[is_kept] ** exponent @ vectors[:, is_kept].T

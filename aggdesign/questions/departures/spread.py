@@ -15,7 +15,10 @@ from aggdesign.questions.window_limits import HIGH, LOW, WindowLimits
 from aggdesign.search.design import Design, Group
 from aggdesign.search.variables.ties import number_of
 
-_DRAWS = 512
+_DRAWS = (16, 512)
+"""The fewest and the most subjects of a group that are spread over its windows."""
+_SECONDS_A_WIDTH = 0.25
+"""What all of those may cost, for each set of windows that is tried."""
 _STEPS = np.append(0.0, np.geomspace(1e-4, 1, 80))
 """The shares of its room by which a sample is moved, to see what that costs."""
 _CHANGES_SEARCHED = (1e-9, 10.0)
@@ -33,6 +36,8 @@ class Judge(Protocol):
     """Measures what subjects give who depart from a plan. `ByInformation` does so by D-efficiency."""
 
     planned_by_group: list[Floats]
+    seconds_a_schedule: float
+    """What one subject's information costs, where that is known; else 0."""
 
     def planned_information(self) -> Floats:
         """The study's information if all goes to plan."""
@@ -115,11 +120,14 @@ class SpreadSamples(Spread):
 
         super().__init__(allowed)
         self.departures = departures
+        draws = _affordable_draws(len(self.groups) * departures.seconds_a_schedule)
+        if draws < max(_DRAWS):
+            self.steps = _STEPS[::4]
         self.shares = []
         """For each group, how far through its window each sample of each drawn subject is taken."""
         for group, windows in self.groups:
             draw_of = _draw_of_each_sample(group, windows)
-            uniforms = ndtr(normal_draws(_DRAWS, draw_of.max() + 1, seed))
+            uniforms = ndtr(normal_draws(draws, draw_of.max() + 1, seed))
             self.shares.append(uniforms[:, draw_of])
 
     def information(self, limits: Floats) -> Floats:
@@ -138,12 +146,12 @@ class SpreadSamples(Spread):
         """One sample moves alone. Where samples share a window, the most sensitive one counts."""
         departures = self.departures
         rooms = self.allowed.rooms
-        changes = np.zeros((*rooms.shape, len(_STEPS)))
+        changes = np.zeros((*rooms.shape, len(self.steps)))
         for (group, windows), planned in zip(self.groups, departures.planned_by_group, strict=True):
             of_other_groups = departures.planned_information() - planned
             for sample, window in enumerate(windows):
-                moved = np.tile(group.times, (len(rooms), len(_STEPS), 1))
-                moved[:, :, sample] += np.outer(rooms[:, window] - group.times[sample], _STEPS)
+                moved = np.tile(group.times, (len(rooms), len(self.steps), 1))
+                moved[:, :, sample] += np.outer(rooms[:, window] - group.times[sample], self.steps)
                 information = of_other_groups + group.subjects * departures.per_subject(group, moved)
                 change = np.abs(np.log(departures.efficiency(information)))
                 changes[:, window] = np.maximum(changes[:, window], change)
@@ -200,6 +208,14 @@ class SpreadSubgroups(Spread):
             group._replace(times=np.where(windows == window, time, group.times))
             for group, windows in self.groups
         )
+
+
+def _affordable_draws(seconds_a_draw: float) -> int:
+    """A power of two, as Sobol points are even only in such numbers."""
+    draws = max(_DRAWS)
+    while draws > min(_DRAWS) and draws * seconds_a_draw > _SECONDS_A_WIDTH:
+        draws //= 2
+    return draws
 
 
 def _draw_of_each_sample(group: Group, windows: Ints) -> Ints:

@@ -26,6 +26,7 @@ class ByCriterion:
     def __init__(self, scorer: InformationScorer, criterion: Criterion) -> None:
         self.scorer = scorer
         self.criterion = criterion
+        self.seconds_a_schedule = scorer.seconds_a_schedule
         self.planned_by_group = [
             group.subjects * self.per_subject(group, group.times) for group in scorer.problem.start
         ]
