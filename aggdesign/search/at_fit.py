@@ -1,6 +1,6 @@
-"""The search under a generator for a model that is not classical.
+"""The search under a generator where the model or the generator is not classical.
 
-Its expected data are more than means and covariances, so refitting it to every candidate would cost too much.
+The expected data are more than means and covariances, so a refit to every candidate would cost too much.
 The search uses the information at the reference values instead, and resampled trials judge what it finds.
 """
 
@@ -20,6 +20,7 @@ from aggdesign.core.errors import AggdesignError, InputError
 from aggdesign.core.progress import with_progress
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.generators.quantified import with_generator_limits
+from aggdesign.generators.registry import source_for
 from aggdesign.likelihood.defaults import information_method, usual_estimator
 from aggdesign.likelihood.method import Method
 from aggdesign.likelihood.registry import method_named
@@ -37,7 +38,7 @@ from aggdesign.search.scoring.scorer import CriterionScorer
 from aggdesign.search.scoring.truth import Targets
 from aggdesign.search.searches import Search
 from aggdesign.search.undefined_times import GeneratedCurves, gap_warnings, gaps_in, without_end_gaps
-from aggdesign.study import Study
+from aggdesign.study import Output, Study
 
 _CLEAR_GAIN = 0.9
 """Resampling overrules the search only for an RMSE below this share of its optimum's, as it has error too."""
@@ -61,14 +62,25 @@ def taken_as_true(problem: Problem, theta: Floats) -> Problem:
     theta = np.where(is_spread & (theta == 0), _LEAST_SHARE * population.theta, theta)
     values = dict(zip(population.names, theta.tolist(), strict=True))
     study = with_generator_limits(problem.study).at_values(values)
-    return replace(problem, study=study.unchecked(generator=None))
+    method = method_named(problem.method).stand_in_for(study.model) or problem.method
+    return replace(problem, study=study.unchecked(generator=None), method=method)
+
+
+def has_classical_data(study: Study) -> bool:
+    """Whether the model and any generator both are, so that fits to means and covariances serve."""
+    return not _not_classical(study)
+
+
+def _not_classical(study: Study) -> list[tuple[str, Output]]:
+    outputs = [*study.model.outputs.items(), *source_for(study).outputs.items()]
+    return [(name, output) for name, output in outputs if not output.is_classical]
 
 
 def require_exact_generator(study: Study) -> None:
-    """Drawn generators are judged by their means and covariances, which serve only a classical model."""
-    if study.generator is None or not study.generator.uncertainty or study.model.is_classical:
+    """Drawn generators are judged by their means and covariances, which serve only classical data."""
+    if study.generator is None or not study.generator.uncertainty or has_classical_data(study):
         return
-    name, output = next(item for item in study.model.outputs.items() if not item[1].is_classical)
+    name, output = _not_classical(study)[0]
     own_keys = [key for key in ("sd", "uloq") if getattr(output, key) is not None]
     feature = own_keys[0] if own_keys else f"{output.distribution} distribution"
     cause = f"An uncertain generator cannot be combined with the {feature} of {name}"
@@ -110,9 +122,9 @@ class SearchAtFit(Search):
         values = ", ".join(f"{name} = {value:.3g}" for name, value in typical)
         self._warn(
             WarningKind.APPROXIMATION,
-            f"The search took the model as true at its reference values ({values}), so it did not aim at "
-            f"less bias. Fits by {self.estimator.name} to resampled trials give the bias and the RMSE, and a "
-            "design with a lower RMSE may exist.",
+            f"The search used the information of {scorer.method.name} at the reference values ({values}), so "
+            f"it did not aim at less bias. Fits by {self.estimator.name} to resampled trials give the bias "
+            "and the RMSE, and a design with a lower RMSE may exist.",
         )
 
     def run(self) -> None:

@@ -36,9 +36,9 @@ def search_for(searcher: Searcher, warnings: list[WarningText]) -> Search:
         return ScenarioSearch(searcher, warnings, search_for)
     if searcher.problem.study.generator is None:
         return SearchByInformation(searcher, warnings)
-    if not searcher.problem.study.model.is_classical:
-        from aggdesign.search.at_fit import SearchAtFit
+    from aggdesign.search.at_fit import SearchAtFit, has_classical_data
 
+    if not has_classical_data(searcher.problem.study):
         return SearchAtFit(searcher, warnings)
     from aggdesign.search.under_generator import SearchUnderGenerator
 

@@ -9,7 +9,9 @@ def departures_type(study: Study) -> type[Departures]:
     """Information adds up over subjects, unless a generator makes their data."""
     if study.generator is None:
         return ByInformation
-    if not study.model.is_classical:
+    from aggdesign.search.at_fit import has_classical_data
+
+    if not has_classical_data(study):
         from aggdesign.questions.departures.at_fit import AtFit
 
         return AtFit

@@ -1,4 +1,4 @@
-"""Departures under a generator, for a model that is not classical."""
+"""Departures under a generator, where the model or the generator is not classical."""
 
 from typing import Self
 
@@ -25,8 +25,8 @@ class AtFit(ByInformation):
             f" They take the model as true at its fit by {estimator.name} to the generator's data.{unused}"
         )
         text = (
-            "For a model that is not classical, the generator says only where the values lie. Any bias that "
-            "these departures add is not counted."
+            "With these outputs, the generator says only where the values lie. Any bias that the departures "
+            "add is not counted."
         )
         self.warnings += (*fit.warnings, WarningText(WarningKind.APPROXIMATION, text))
 

@@ -1,4 +1,4 @@
-"""Schedules and windows under a generator, for a model that is not classical."""
+"""Schedules and windows under a generator, where the model or the generator is not classical."""
 
 import math
 

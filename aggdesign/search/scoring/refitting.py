@@ -17,11 +17,12 @@ from aggdesign.estimate.covariance import is_definite, sandwich
 from aggdesign.estimate.hessian import hessian
 from aggdesign.estimate.optimiser.minimise import Minimum, minimise
 from aggdesign.generators.expected import observed
-from aggdesign.generators.quantified import by_quantified, higher_limits
+from aggdesign.generators.quantified import by_quantified
 from aggdesign.generators.registry import on_source
 from aggdesign.generators.stored import StoredSource
 from aggdesign.likelihood.method import Integration, Method, Objective
 from aggdesign.likelihood.moments.objective import MomentObjective
+from aggdesign.observation.assay import assay_range
 from aggdesign.observation.distribution import Ability
 from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.search.criteria.interest import dosing_key
@@ -250,7 +251,7 @@ class RefitScorer(CriterionScorer):
         strata = self.source.strata(self.problem.arm_of(group))
         schedule = strata[0][1].schedule
         residual_errors = ResidualErrors(schedule, self.source.outputs)
-        limits = higher_limits(schedule, residual_errors, self.problem.study.model)
+        limits = assay_range(schedule, self.source.outputs, self.problem.study.model.outputs)
         expected = []
         for share, arm in strata:
             subjects = observed(self.source.at(arm, outputs, times), residual_errors, transforms, limits)
