@@ -20,7 +20,6 @@ from aggdesign.core.errors import AggdesignError, InputError
 from aggdesign.core.progress import with_progress
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.generators.quantified import with_generator_limits
-from aggdesign.generators.registry import source_for
 from aggdesign.likelihood.defaults import information_method, usual_estimator
 from aggdesign.likelihood.method import Method
 from aggdesign.likelihood.registry import method_named
@@ -72,7 +71,8 @@ def has_classical_data(study: Study) -> bool:
 
 
 def _not_classical(study: Study) -> list[tuple[str, Output]]:
-    outputs = [*study.model.outputs.items(), *source_for(study).outputs.items()]
+    generated = study.generator.outputs if study.generator else {}
+    outputs = [*study.model.outputs.items(), *generated.items()]
     return [(name, output) for name, output in outputs if not output.is_classical]
 
 

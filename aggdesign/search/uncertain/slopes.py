@@ -13,10 +13,10 @@ import numpy as np
 from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.errors import AggdesignError
 from aggdesign.generators.expected import observed
-from aggdesign.generators.quantified import higher_limits
 from aggdesign.likelihood.methods.first_order import FirstOrder
 from aggdesign.likelihood.moments.first_order import FirstOrderRule
 from aggdesign.likelihood.moments.gaussian import Moments, terms
+from aggdesign.observation.assay import assay_range
 from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.search.design import Group
 from aggdesign.search.scoring.refitting import RefitScorer
@@ -170,7 +170,7 @@ def _generated(centres: Sequence[Centre], arm: Arm, batch: _Batch) -> _Generated
     scorer = centres[0].scorer
     model = scorer.problem.study.model
     errors = ResidualErrors(arm.schedule, scorer.source.outputs)
-    limits = higher_limits(arm.schedule, errors, model)
+    limits = assay_range(arm.schedule, scorer.source.outputs, model.outputs)
     transforms = [model.outputs[sample.output].transform for sample in arm.schedule.samples]
     shape = (len(centres), len(batch.times))
     generated = _Generated(np.full(shape, np.inf), np.zeros((*shape, shape[1])), np.ones(shape))
