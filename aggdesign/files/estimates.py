@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aggdesign.assess.simulation.replicates import SEPARATED
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import suggestion
 from aggdesign.core.warnings import WarningKind, Warnings
@@ -94,6 +95,7 @@ def read_estimates(
 
 def _estimates(sheet: Sheet, wanted: Sequence[str]) -> Estimates:
     """Those in the rows of one model. Its columns are those that it has values in."""
+    sheet = _without_separated(sheet)
     columns = sheet.columns
     if _is_from_psn(sheet):
         first_estimate = [column.label.casefold() for column in columns].index("ofv") + 1
@@ -204,6 +206,22 @@ def _without_original_fit(sheet: Sheet) -> Sheet:
     is_original = model.coded.matching(lambda cell: cell == "0")
     sheet.warn_of_rows(is_original, "model 0 is the fit to the original data, so it is left out.")
     return sheet.without(is_original)
+
+
+def _without_separated(sheet: Sheet) -> Sheet:
+    """A table of `sse` keeps the finite estimates of such a trial, but its statistics leave them all out."""
+    status = sheet.find("status")
+    if status is None or not any(column.name.startswith("start.") for column in sheet.columns):
+        return sheet
+    is_separated = np.array(status.cells) == str(SEPARATED)
+    if not is_separated.any():
+        return sheet
+    text = (
+        f"{is_separated.sum()} of {len(sheet)} trials had complete separation or no events (status "
+        f"{SEPARATED}). They are left out, which flatters the design."
+    )
+    sheet.warn(text, WarningKind.SEPARATION)
+    return sheet.without(is_separated)
 
 
 def _warn_of_unsuccessful_fits(sheet: Sheet) -> None:

@@ -55,8 +55,8 @@ def test_separated_trials_are_named_left_out_and_saved(tmp_path):
     ]
     estimates = logit(shares[~is_infinite.any(axis=1)])
 
-    ad.sse(study, replicates=20, save=tmp_path / "run", jobs=1)
-    result = ad.sse(study, replicates=40, save=tmp_path / "run", jobs=1)
+    ad.sse(study, replicates=20, out=tmp_path / "run", jobs=1)
+    result = ad.sse(study, replicates=40, out=tmp_path / "run", jobs=1)
     fields = result.to_dict()
     assert fields["separation"] == expected
     assert fields["separated"] == len(expected) == 40 - fields["converged"] > 5
@@ -67,6 +67,9 @@ def test_separated_trials_are_named_left_out_and_saved(tmp_path):
     assert warned(result, f"{len(expected)} of 40 trials had complete separation")
     tables = {table.name: table for table in result.tables()}
     assert [row[1] for row in tables["separation"].rows] == [row["replicate"] for row in expected]
+    of_saved = ad.empirical_d(tmp_path / "run", parameters=["CONTROL"])
+    assert warned(of_saved, f"{len(expected)} of 40 trials had complete separation")
+    assert of_saved.criterion.value == pytest.approx(1 / estimates[:, 0].var(ddof=1), rel=0.01)
     assert np.nanmax(np.abs(result.outcome.replicates.estimates)) < 2
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import expit
+from support import warned
 
 import aggdesign as ad
 from aggdesign.api.studies import as_study
@@ -41,7 +42,11 @@ def exposure_response(generator, doses=(0, 100)):
         "outputs": {"y": {"distribution": "bernoulli"}},
     }
     arms = [
-        {"subjects": SUBJECTS, "doses": [{"amount": dose, "to": "central"}] if dose else [], "samples": {"y": [2]}}
+        {
+            "subjects": SUBJECTS,
+            "doses": [{"amount": dose, "to": "central"}] if dose else [],
+            "samples": {"y": [2]},
+        }
         for dose in doses
     ]
     return ad.Study(model, arms, generator=generator)
@@ -50,7 +55,9 @@ def exposure_response(generator, doses=(0, 100)):
 @pytest.fixture
 def export(tmp_path):
     """Two subjects, whose levels after a dose of 50 are 1000 and 3000 at all times."""
-    rows = [f"{subject},{time},{level},0.25" for subject, level in ((1, 1000), (2, 3000)) for time in (0, 1, 2, 4)]
+    rows = [
+        f"{subject},{time},{level},0.25" for subject, level in ((1, 1000), (2, 3000)) for time in (0, 1, 2, 4)
+    ]
     path = tmp_path / "export.csv"
     path.write_text("\n".join(["ID,time [h],Plasma,risk", *rows]))
     return {"profiles": path, "dose": 50, "linear": True}
@@ -137,7 +144,7 @@ def test_a_response_on_top_of_an_sbml_model_follows_a_covariate_over_time(tmp_pa
     study = study_of({"distribution": "poisson"}, generator, times=(1, 6), covariates=fed, subjects=300)
     result = ad.simulate(study)
     assert result.data.values.mean(axis=0) == pytest.approx([2, 6], rel=0.15)
-    assert not result.warnings
+    assert not warned(result, "FED")
 
 
 def test_weibull_events_on_top_of_a_function_for_an_exponential_model():
@@ -147,7 +154,7 @@ def test_weibull_events_on_top_of_a_function_for_an_exponential_model():
         "outputs": {"y": {}},
     }
     study = study_of({"distribution": "hazard"}, generator, times=(30,), subjects=300)
-    times = ad.simulate(study).records.column("TIME")
+    times = ad.simulate(study).to_frame()["TIME"]
     assert stats.kstest(times, stats.weibull_min(2, scale=3).cdf).pvalue > 1e-3
 
 

@@ -46,7 +46,11 @@ class PerturbedTrials:
             truth = np.asarray(rng.uniform(low, high))
             if not space.blocks or np.linalg.eigvalsh(population.omega(truth))[0] >= 0:
                 study = self.study.at_values(dict(zip(population.names, truth.tolist(), strict=True)))
-                trial = TrialSimulator(study, self.every_covariate).draw(rng)
+                try:
+                    trial = TrialSimulator(study, self.every_covariate).draw(rng)
+                except InputError as error:
+                    cause = f"At values that --robust drew from 50% to 200% of the study's: {error.cause}"
+                    raise InputError(cause, error.fix, error.place) from None
                 return trial, truth if self.start is None else self.start
         cause = (
             "Values from 50% to 200% of these variances and covariances hardly ever form a covariance matrix"

@@ -19,6 +19,7 @@ from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.estimate.wording import listed
 from aggdesign.generators.trial import TrialSimulator
+from aggdesign.likelihood.defaults import usual_estimator
 from aggdesign.likelihood.method import Method
 from aggdesign.questions.power.base import PLACE, VARIANCE_AT_BOUND, ChiSquaredTest, Experiment, null_in_words
 from aggdesign.questions.power.nulls import Null, NullMaker
@@ -192,7 +193,8 @@ def _ratio_warnings(
         yield WarningText(
             WarningKind.APPROXIMATION,
             f"{method.name} takes the observations as normal, which can overstate the power of a "
-            "likelihood-ratio test. For individual data, use --method focei.",
+            "likelihood-ratio test. For individual data, use --method "
+            f"{usual_estimator(population_of(study), 'focei').name}.",
         )
     if nesting.tests_zero_variance:
         yield VARIANCE_AT_BOUND

@@ -205,10 +205,11 @@ def _choice_warnings(choice: ModelChoice, method: Method) -> Iterator[WarningTex
             f"often each is chosen is of the other {compared}.",
         )
     if not method.needs_individuals:
+        individual = "focei" if choice.models[0].given.model.is_classical else "quadrature"
         yield WarningText(
             WarningKind.APPROXIMATION,
             f"{method.name} takes the observations as normal, so its objective can favour a larger model too "
-            "often. To choose between models on individual data, use --method focei.",
+            f"often. To choose between models on individual data, use --method {individual}.",
         )
     if "samples" in method.objective_options:
         yield WarningText(
