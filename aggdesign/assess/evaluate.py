@@ -31,12 +31,15 @@ if TYPE_CHECKING:
     from aggdesign.assess.truth.pseudo_true import PseudoTrueFit
     from aggdesign.population.derived import DerivedValues
 
+_LEAST_ERROR = 2e-4  # of a rule of nodes, relative. Unlikely nodes and outcomes are left out of every rule.
+
 
 class MonteCarlo(NamedTuple):
     """The Monte Carlo error of an information matrix. Under a generator, only `samples` is known.
 
     Attributes:
-        samples: The number of draws, or of the generator's subjects in the expected data.
+        samples: The number of draws, or of the generator's subjects in the expected data. It is 0 where all
+            outcomes are listed, and the errors are then those of the rule of nodes alone.
         log_det: The standard error of `log_det`.
         relative: The largest standard error of a standard error, as a share of it.
     """
@@ -186,7 +189,12 @@ class Precision(Result):
         if self.ofv is not None:
             note += f" Values are what the fit converges to; its objective is {self.ofv:.2f}."
         error = self.monte_carlo
-        if error and math.isfinite(error.relative):
+        if error and math.isfinite(error.relative) and not error.samples:
+            note += (
+                f" From every outcome: integration error {error.log_det:.2g} in log_det and up to "
+                f"{error.relative:.2%} of an SE."
+            )
+        elif error and math.isfinite(error.relative):
             note += (
                 f" From {error.samples} draws: Monte Carlo error {error.log_det:.2g} in log_det and up to "
                 f"{error.relative:.1%} of an SE."
@@ -245,7 +253,7 @@ def evaluate(
             information = information + arm.subjects * of_subject.matrix
             warnings += of_subject.warnings
     uncertainty = Uncertainty.of(population.names, theta, information, free)
-    if pseudo_true is None and by_arm[0].replicates is not None:
+    if pseudo_true is None:
         monte_carlo = _monte_carlo(study, by_arm, uncertainty.covariance)
     warnings += [*uncertainty.warnings, *uncertainty.zero_warnings()]
     derived = derived_of(study, population, theta)
@@ -293,16 +301,28 @@ def _all_warnings(study: Study, uncertainty: Uncertainty, information: Floats, k
     return tuple(dict.fromkeys(warnings))
 
 
-def _monte_carlo(study: Study, by_arm: Sequence[Information], covariance: Floats) -> MonteCarlo:
-    """By the delta method, from the scatter between scrambles."""
-    of_arms = [
-        arm.subjects * np.array(of_subject.replicates)
-        for arm, of_subject in zip(study.arms, by_arm, strict=True)
-    ]
-    by_scramble = np.sum(of_arms, axis=0)
-    root = math.sqrt(len(by_scramble))
-    error_of_log_det = (by_scramble * covariance).sum(axis=(1, 2)).std(ddof=1) / root
-    variances = np.einsum("ij,kjl,li->ki", covariance, by_scramble, covariance)
-    error_of_variances = variances.std(axis=0, ddof=1) / root
+def _monte_carlo(study: Study, by_arm: Sequence[Information], covariance: Floats) -> MonteCarlo | None:
+    """By the delta method, from the scatter between scrambles and the last change of any rule of nodes."""
+    pairs = list(zip(study.arms, by_arm, strict=True))
+    scrambled = [arm.subjects * np.array(own.replicates) for arm, own in pairs if own.replicates is not None]
+    changes = [arm.subjects * own.rule_error for arm, own in pairs if own.rule_error is not None]
+    if not (scrambled or changes):
+        return None
+    error_of_log_det = 0.0
+    error_of_variances = np.zeros(len(covariance))
+    if scrambled:
+        by_scramble = np.sum(scrambled, axis=0)
+        root = math.sqrt(len(by_scramble))
+        error_of_log_det = (by_scramble * covariance).sum(axis=(1, 2)).std(ddof=1) / root
+        variances = np.einsum("ij,kjl,li->ki", covariance, by_scramble, covariance)
+        error_of_variances = variances.std(axis=0, ddof=1) / root
+    if changes and not np.isfinite(covariance).all():
+        return MonteCarlo(max(own.samples or 0 for own in by_arm))
+    if changes:
+        # Sizes are added, as changes in two directions may cancel by chance.
+        ratios = covariance @ np.sum(changes, axis=0)
+        error_of_log_det = math.hypot(error_of_log_det, np.abs(np.linalg.eigvals(ratios)).sum(), _LEAST_ERROR)
+        of_rules = np.hypot((ratios @ covariance).diagonal(), _LEAST_ERROR * covariance.diagonal())
+        error_of_variances = np.hypot(error_of_variances, of_rules)
     relative = (error_of_variances / covariance.diagonal()).max() / 2
-    return MonteCarlo(by_arm[0].samples or 0, float(error_of_log_det), float(relative))
+    return MonteCarlo(max(own.samples or 0 for own in by_arm), float(error_of_log_det), float(relative))

@@ -21,7 +21,7 @@ from typing import Literal, NamedTuple, Protocol
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
 from aggdesign.core.warnings import Warnings
-from aggdesign.likelihood.integration_error import DrawError, IntegrationError
+from aggdesign.likelihood.integration_error import DrawError, IntegrationError, NodeError
 from aggdesign.population.population import Population
 from aggdesign.study import Arm, Model, Output
 from aggdesign.study.datasets import Dataset, IndividualData
@@ -135,12 +135,15 @@ class Objective(ABC):
         slack: A fall in `ofv` that is not worth a single step, as the objective is about to be renewed.
         ofv_at_start: The `ofv` at the point that was given to `approach`. It is set only where the search
             may be led to another minimum, and a search that ends higher is then made again from the start.
+        is_composite: Whether it adds up terms that are correlated, as the model says. Only the sandwich is
+            then right, and it is taken with the expected Hessian.
     """
 
     population: Population
     resolution: float = 0.0
     slack: float = 0.0
     ofv_at_start: float = math.inf
+    is_composite: bool = False
 
     @abstractmethod
     def __call__(self, theta: Floats) -> Evaluation:
@@ -201,6 +204,10 @@ class Objective(ABC):
         """The Monte Carlo error of `ofv` and its gradient. None where nothing is drawn."""
         return None
 
+    def node_error(self, theta: Floats) -> NodeError | None:
+        """How far endless quadrature nodes would move a fit that ends at `theta`. None without nodes."""
+        return None
+
     def integration_error(self, theta: Floats) -> IntegrationError | None:
         """What `draw_error` means for the estimates of a fit that ends at `theta`."""
         draw_error = self.draw_error(theta)
@@ -223,6 +230,14 @@ class InformationRequest(NamedTuple):
     theta: Floats
     fim: Fim
     integration: Integration
+
+    def in_form(self, matrices: Floats) -> Floats:
+        """Full matrices (..., parameters, parameters) in the form that is wanted. They are changed in place."""
+        if self.fim == "block":
+            typical = self.population.typical
+            matrices[..., :typical, typical:] = 0.0
+            matrices[..., typical:, :typical] = 0.0
+        return matrices
 
 
 class Information(NamedTuple):

@@ -52,14 +52,27 @@ def data_loss(
     model = observation_model(data.population, theta)
     if data.population.autocorrelated:
         return _correlated_loss(data, model, solutions[:, :, :, PREDICTION], subjects)
-    loss = Loss(
-        value=np.zeros((count, draws)),
-        in_phi=np.zeros((count, draws, solutions.shape[-1] - 1)),
-        in_theta=np.zeros((count, draws, len(theta))),
-    )
     outputs = data.samples.outputs[schedules]
+    return loss_given(model, solutions, data.values[subjects], data.sides[subjects], outputs, len(theta))
+
+
+def loss_given(
+    model: ObservationModel, solutions: Floats, values: Floats, sides: Ints, outputs: Ints, parameters: int
+) -> Loss:
+    """The loss of observations with independent errors, given the solutions at the draws.
+
+    Args:
+        model: The outputs' distributions.
+        solutions: (subjects, draws, samples, arguments, components), or one row that all subjects share.
+        values: (subjects, samples), with NaN where nothing was observed.
+        sides: The same shape: which side of a limit each lies on.
+        outputs: The same shape.
+        parameters: The length of theta.
+    """
+    shape = len(values), solutions.shape[1]
+    loss = Loss(np.zeros(shape), np.zeros((*shape, solutions.shape[-1] - 1)), np.zeros((*shape, parameters)))
     models = model.compiled_density(in_runs=True, with_arguments=True)
-    _fill_loss(models, solutions, data.values[subjects], data.sides[subjects], outputs, loss)
+    _fill_loss(models, solutions, values, sides, outputs, loss)
     return loss
 
 
@@ -68,10 +81,11 @@ def _fill_loss(
     models: CompiledModels, solutions: Floats, values: Floats, sides: Ints, outputs: Ints, loss: Loss
 ) -> None:
     """For independent errors. `solutions` is (subjects, draws, samples, arguments, components)."""
-    subjects, draws, samples, _, components = solutions.shape
+    _, draws, samples, _, components = solutions.shape
     has_slopes = components > 1
     address = open_terms(models, int(has_slopes), has_slopes, True)
-    for n in range(subjects):
+    for n in range(len(values)):
+        own = solutions[min(n, len(solutions) - 1)]
         for first in range(0, draws, RUN):
             count = min(RUN, draws - first)
             for i in range(samples):
@@ -84,12 +98,10 @@ def _fill_loss(
                     terms = terms_at(address, start + k)
                     terms.observed = observed
                     terms.censored = side
-                    terms.prediction = terms.base_prediction = solutions[
-                        n, np.uint64(first + k), i, PREDICTION, 0
-                    ]
+                    terms.prediction = terms.base_prediction = own[np.uint64(first + k), i, PREDICTION, 0]
                 for a in range(terms_at(address, start).argument_count):
                     for k in range(count):
-                        terms_at(address, start + k).arguments[a] = solutions[n, first + k, i, 1 + a, 0]
+                        terms_at(address, start + k).arguments[a] = own[first + k, i, 1 + a, 0]
                 call(terms_at(address, start).function, terms_at(address, start), count)
                 for k in range(count):
                     terms = terms_at(address, start + k)
@@ -99,9 +111,7 @@ def _fill_loss(
                         continue
                     loss.value[n, draw] += terms.deviance + math.log(terms.normaliser)
                     if has_slopes:
-                        _add_slopes(
-                            terms, solutions[n, draw, i], loss.in_phi[n, draw], loss.in_theta[n, draw]
-                        )
+                        _add_slopes(terms, own[draw, i], loss.in_phi[n, draw], loss.in_theta[n, draw])
         for s in range(draws):
             if not loss.value[n, s] < _GREATEST_LOSS:
                 loss.value[n, s] = math.inf

@@ -8,8 +8,10 @@ from aggdesign.core.progress import with_progress
 from aggdesign.likelihood.importance.objective import ImportanceObjective
 from aggdesign.likelihood.method import InformationRequest, Integration
 from aggdesign.likelihood.monte_carlo import SCRAMBLES, ScrambledInformation
-from aggdesign.observation.simulation import ResidualErrors, censored
+from aggdesign.observation.assay import assay_range
+from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.observation.transforms import to_natural_scale
+from aggdesign.population.arguments import PREDICTION, ArgumentSolver, further_of
 from aggdesign.population.draws import matrix_root, normal_draws
 from aggdesign.population.strata import Strata
 from aggdesign.study.datasets import IndividualData
@@ -28,11 +30,7 @@ def information_from_scores(request: InformationRequest, design: Strata, count: 
         subjects = _simulated_subjects(request, design, row, count, own_scramble)
         scores = _scores(request, subjects, own_scramble)
         matrices[row, scramble] = scores.T @ scores / (4 * count)  # The scores are of -2 log-likelihood.
-    if request.fim == "block":
-        typical = request.population.typical
-        matrices[..., :typical, typical:] = 0.0
-        matrices[..., typical:, :typical] = 0.0
-    return ScrambledInformation.mean_of(design.by_arm(matrices))
+    return ScrambledInformation.mean_of(design.by_arm(request.in_form(matrices)))
 
 
 def _simulated_subjects(
@@ -45,15 +43,16 @@ def _simulated_subjects(
     schedule = design.arms[row].schedule
     model = population.model.at_values(dict(zip(population.names, theta.tolist(), strict=True)))
     residual_errors = ResidualErrors(schedule, dict(model.outputs))
-    samples = len(residual_errors.limits)
+    samples = len(schedule.samples)
 
     normals = normal_draws(count, effects + samples, request.integration.seed, scramble)
     etas = normals[:, :effects] @ matrix_root(population.omega(theta)).T
-    solution = design.solver.solve(population.phi(theta, etas), 1, np.full(count, row))
-    predictions = to_natural_scale(solution[:, :samples, 0], residual_errors.transforms)
-    observations = residual_errors.observe(predictions, normals[:, effects:])
-    values, lloq = censored(observations, residual_errors.limits)
-    return IndividualData((schedule,), np.zeros(count, np.int64), values, lloq)
+    solver = ArgumentSolver(population, design.solver)
+    arguments = solver.solve(population.phi(theta, etas), 1, np.full(count, row))[:, :samples, :, 0]
+    predictions = to_natural_scale(arguments[..., PREDICTION], residual_errors.transforms)
+    observations = residual_errors.observe(predictions, normals[:, effects:], further_of(arguments))
+    values, limits = assay_range(schedule, model.outputs).censor(observations)
+    return IndividualData((schedule,), np.zeros(count, np.int64), values, limits)
 
 
 def _scores(request: InformationRequest, subjects: IndividualData, scramble: int) -> Floats:

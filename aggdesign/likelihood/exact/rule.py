@@ -1,0 +1,77 @@
+"""Gauss and Hermite's rule for a part's random effects, with as many nodes for each as its posterior needs."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from aggdesign.core.arrays import Floats
+from aggdesign.likelihood.exact.parts import Part
+
+MOST_NODES = 40_000
+_FEWEST = 3
+_FOR_CURVATURE = 0.35  # nodes a unit of depth, for an effect that the data say nothing about
+_STEP = 2**0.25  # between the numbers of nodes in use. With few of them, designs share their solutions.
+_MOST_FOR_AN_EFFECT = 20_000
+_LEFT_OUT = 6.0  # A node's weight may be this much below the rule's error, on the log scale.
+
+
+class Rule(NamedTuple):
+    """The nodes for each effect, and the depth: the error is meant to be about exp(-depth)."""
+
+    counts: tuple[int, ...]
+    depth: float
+
+    @property
+    def points(self) -> tuple[Floats, Floats]:
+        """z (nodes, effects), and its weights. Both are empty if there would be more than `MOST_NODES`."""
+        return _points(self)
+
+    @property
+    def size(self) -> float:
+        """The number of nodes. It is infinite if they are too many."""
+        return len(self.points[1]) or math.inf
+
+    @property
+    def least_chance(self) -> float:
+        """Nodes and outcomes that are less likely are left out."""
+        return math.exp(-1.5 * self.depth - _LEFT_OUT)
+
+
+def rule_for(part: Part, depth: float) -> Rule:
+    """The rule that should reach this depth.
+
+    For a normal likelihood that adds h to the precision, the error of n nodes falls as (h / (h + 2))^n. The
+    subjects with the largest h count most.
+    """
+    added = (part.precisions().diagonal(axis1=1, axis2=2) ** 2).mean(axis=0) ** 0.5
+    with np.errstate(all="ignore"):
+        needed = 1 + depth * (_FOR_CURVATURE + 1 / np.log1p(2 / added))
+    needed = np.clip(np.nan_to_num(needed, nan=np.inf), _FEWEST, _MOST_FOR_AN_EFFECT)
+    counts = np.rint(_STEP ** np.ceil(np.log(needed) / np.log(_STEP)))
+    return Rule(tuple(map(int, counts)), depth)
+
+
+@lru_cache(maxsize=256)
+def _points(rule: Rule) -> tuple[Floats, Floats]:
+    nodes = np.zeros((1, 0))
+    weights = np.ones(1)
+    for count in rule.counts:
+        own_nodes, own_weights = _hermite(count)
+        is_kept = own_weights > rule.least_chance
+        products = np.outer(weights, own_weights[is_kept])
+        earlier, own = np.nonzero(products > rule.least_chance)
+        if len(own) > MOST_NODES or count >= _MOST_FOR_AN_EFFECT:
+            return nodes[:0], weights[:0]
+        nodes = np.column_stack([nodes[earlier], own_nodes[is_kept][own]])
+        weights = products[earlier, own]
+    return nodes, weights / weights.sum()
+
+
+@lru_cache(maxsize=128)
+def _hermite(count: int) -> tuple[Floats, Floats]:
+    from scipy.special import roots_hermitenorm
+
+    nodes, weights = roots_hermitenorm(count)
+    return nodes, weights / weights.sum()

@@ -1,0 +1,207 @@
+"""The subjects of one schedule, as functions of standard normal numbers z. Their random effects are L z."""
+
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.likelihood.conditional.data_loss import Loss, loss_given
+from aggdesign.observation.checks import breaks_a_rule, check_arguments
+from aggdesign.observation.events.series import after_final
+from aggdesign.observation.model import observation_model
+from aggdesign.population.arguments import PREDICTION, ArgumentSolver, further_of
+from aggdesign.population.draws import smooth_root, spread_points
+from aggdesign.population.events.counted import counted
+from aggdesign.population.population import Population
+from aggdesign.population.samples import samples_for
+from aggdesign.study.design.schedule import Schedule
+
+Value = TypeVar("Value")
+
+_PILOTS = 32
+_SCOUTS = 32  # points far out, which show whether any subject could break a rule
+_SCOUTS_BEYOND = 3.0  # the usual radius of z
+_CENSUS = 4096  # the subjects that are then counted
+_TOLERATED_SHARE = 1e-3  # of subjects that break a rule. They count as giving no information.
+
+
+class Outcomes(NamedTuple):
+    """Observations of some samples, a row a subject, on the scale of their errors.
+
+    Attributes:
+        values: (subjects, samples), with the limit where censored and NaN after a final event.
+        sides: The same shape, as `IndividualData.sides`.
+    """
+
+    values: Floats
+    sides: Ints
+
+    @classmethod
+    def uncensored(cls, values: Floats) -> "Outcomes":
+        """Of values that lie within any limits."""
+        return cls(values, np.zeros(values.shape, np.int64))
+
+    def rows(self, chosen: slice | Ints) -> "Outcomes":
+        """Those of some subjects."""
+        return Outcomes(self.values[chosen], self.sides[chosen])
+
+
+class Subjects:
+    """A model at the values that are taken as true, on one schedule.
+
+    An *item* is what has one outcome: a sample, or all the samples of an output that a final event ends.
+
+    Attributes:
+        population: The model, in which events that are seen exactly are counted at nodes of the follow-up.
+        outputs: (samples,): each one's place among the model's outputs.
+        times: (samples,).
+        items: The columns of each.
+        root: L, (effects, effects).
+        root_slopes: Its derivatives in theta, (parameters, effects, effects).
+        to_theta: (directions + errors, parameters): takes slopes in phi and in the error parameters to those
+            in theta, with the random effects held.
+    """
+
+    def __init__(self, population: Population, theta: Floats, schedule: Schedule) -> None:
+        population, (schedule,) = counted(population, theta, [schedule])
+        self.population = population
+        self.theta = theta
+        self.model = observation_model(population, theta)
+        self._plain_solver = population.predictor.bind([schedule])
+        self._solver = ArgumentSolver(population, self._plain_solver)
+        self._samples = samples_for(self._plain_solver)
+        self.outputs = self._samples.outputs[0]
+        self.times = self._samples.times[0]
+        self.items = self._items()
+        self.effects = population.effects
+        self.directions = population.signature.directions
+        self.root, self.root_slopes = smooth_root(population, theta)
+        self.to_theta = self._to_theta()
+        self._kept: dict[Hashable, Any] = {}
+
+    def kept(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        """What `make` gives, worked out once. The designs of a batch share most of their samples."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def solve(self, normals: Floats, order: int = 1) -> Floats:
+        """For z (subjects, effects): (subjects, samples, arguments, components). NaN where the model fails."""
+        return self._solver.solve(self._phi(normals), order, strict=False)
+
+    def in_theta(self, solution: Floats, normals: Floats) -> Floats:
+        """The same solution with its derivatives in theta, at fixed z, in the place of those in phi."""
+        slopes = np.tile(self.to_theta[: self.directions], (len(normals), 1, 1))
+        slopes[:, : self.effects] += (self.root_slopes @ normals.T).T
+        rows = solution.reshape(len(solution), -1, solution.shape[-1])
+        with np.errstate(invalid="ignore"):
+            moved = np.concatenate([rows[..., :1], rows[..., 1:] @ slopes], axis=-1)
+        return moved.reshape(*solution.shape[:-1], -1)
+
+    @cached_property
+    def pilots(self) -> Floats:
+        """A few z that cover the population, (points, effects)."""
+        if not self.effects:
+            return np.zeros((1, 0))
+        half = spread_points(_PILOTS // 2, self.effects)
+        return np.concatenate([half, -half]) / np.sqrt((half**2).mean(axis=0))
+
+    @cached_property
+    def at_pilots(self) -> Floats:
+        """Their solution."""
+        return self.solve(self.pilots)
+
+    def is_discrete(self, column: int) -> bool:
+        """Whether the values of this sample can be listed."""
+        return self.model.distribution_of(self.outputs[column]).is_discrete
+
+    def limits(self, columns: Ints) -> tuple[Floats, Floats]:
+        """The lower and upper limits of quantification of these samples, on the scale of their errors."""
+        table = self.population.error_table
+        return table.limits[self.outputs[columns]], table.upper_limits[self.outputs[columns]]
+
+    def quantiles(self, arguments: Floats, columns: Ints, normals: Floats) -> Floats:
+        """Of each observation, given its arguments (..., samples, arguments). No limit is applied."""
+        with np.errstate(all="ignore"):
+            outputs = self.outputs[columns]
+            return self.model.draw(arguments[..., PREDICTION], normals, outputs, further_of(arguments))
+
+    def observe(self, arguments: Floats, columns: Ints, normals: Floats) -> Outcomes:
+        """What a trial would record of subjects with these arguments, (subjects, samples, arguments)."""
+        drawn = self.quantiles(arguments, columns, normals)
+        drawn[after_final(self.model, self.outputs[columns], self.times[columns], drawn)] = np.nan
+        lower, upper = self.limits(columns)
+        sides = (drawn < lower).astype(np.int64) - (drawn > upper)
+        return Outcomes(np.clip(drawn, lower, upper), sides)
+
+    def loss(self, solutions: Floats, columns: Ints, outcomes: Outcomes) -> Loss:
+        """As `loss_given`, for solutions and outcomes that hold only these columns."""
+        outputs = np.tile(self.outputs[columns], (len(outcomes.values), 1))
+        values, sides = map(np.ascontiguousarray, outcomes)
+        return loss_given(
+            self.model, np.ascontiguousarray(solutions), values, sides, outputs, len(self.theta)
+        )
+
+    def is_unsound(self, arguments: Floats, columns: Ints) -> Bools:
+        """Where the model fails or breaks a rule, for arguments (subjects, samples, arguments)."""
+        return np.isnan(arguments).any(axis=-1) | breaks_a_rule(self.model, self.outputs[columns], arguments)
+
+    def unsound_share(self, columns: Ints) -> float:
+        """The share of subjects in whom any of these samples is unsound, or 0 if it is too small to matter."""
+        share = float(self._census[1][:, columns].any(axis=1).mean())
+        return share if share > _TOLERATED_SHARE else 0.0
+
+    def check(self, whose: str) -> None:
+        """Raise the cause, if a share of the subjects that matters is unsound. `whose` is as " of arm 2"."""
+        share = self.unsound_share(np.arange(len(self.outputs)))
+        if not share:
+            return
+        normals, is_unsound = self._census
+        unsound = normals[is_unsound.any(axis=1)]
+        least_extreme = unsound[[(unsound**2).sum(axis=1).argmin()]]
+        who = f"a subject{whose}, one of about {100 * share:.2g}% who break a rule,"
+        if not least_extreme.any():
+            who = f"the typical subject{whose}"
+        model = self.population.model
+        arguments = self._solver.solve(self._phi(least_extreme), strict=False)[..., 0]
+        named = list(model.outputs.items())
+        check_arguments(self.model, named, self._samples, arguments, who, independent=model.independent)
+        self._solver.solve(self._phi(least_extreme))
+
+    @cached_property
+    def _census(self) -> tuple[Floats, Bools]:
+        """Some z, and where each is unsound. They stand for the population only if any is."""
+        typical = np.zeros((1, self.effects))
+        scouts = spread_points(_SCOUTS // 2, self.effects)
+        radius = _SCOUTS_BEYOND + np.sqrt(self.effects)
+        scouts = (
+            radius * scouts / np.linalg.norm(scouts, axis=1, keepdims=True) if self.effects else scouts[:0]
+        )
+        normals = np.concatenate([typical, scouts, -scouts])
+        columns = np.arange(len(self.outputs))
+        is_unsound = self.is_unsound(self.solve(normals, 0)[..., 0], columns)
+        if self.effects and is_unsound.any():
+            normals = np.concatenate([typical, spread_points(_CENSUS - 1, self.effects)])
+            is_unsound = self.is_unsound(self.solve(normals, 0)[..., 0], columns)
+        return normals, is_unsound
+
+    def _phi(self, normals: Floats) -> Floats:
+        return self.population.phi(self.theta, normals @ self.root.T)
+
+    def _items(self) -> list[Ints]:
+        is_series = self.model.ends_series(self.outputs)
+        alone = np.flatnonzero(~is_series)[:, None]
+        return [
+            *alone,
+            *(np.flatnonzero(self.outputs == output) for output in np.unique(self.outputs[is_series])),
+        ]
+
+    def _to_theta(self) -> Floats:
+        population = self.population
+        errors = len(self.theta) - population.first_error
+        slopes = np.zeros((self.directions + errors, len(self.theta)))
+        slopes[population.columns, np.arange(population.typical)] = population.mu_slope(self.theta)
+        slopes[self.directions :, population.first_error :] = np.eye(errors)
+        return slopes
