@@ -86,7 +86,7 @@ class _ArmInformation:
         self.rule_error: Floats | None = None
         self.drawn: list[tuple[float, _Drawn]] = []
         for share, stratum in strata:
-            subjects = Subjects(request.population, request.theta, stratum.schedule)
+            subjects = Subjects(request, stratum.schedule)
             subjects.check(whose)
             closed, parts = split(subjects, range(len(subjects.items)))
             self.known += share * closed

@@ -100,8 +100,7 @@ class SearchedInformation:
 
     @cached_property
     def _own_subjects(self) -> list[Subjects]:
-        population, theta = self._request[:2]
-        return [Subjects(population, theta, stratum.schedule) for _, stratum in self._strata]
+        return [Subjects(self._request, stratum.schedule) for _, stratum in self._strata]
 
     def _plan_for(self, outputs: Ints) -> _Plan:
         """It is judged at the arm's own times, as designs that are compared must be worked out alike."""
@@ -130,7 +129,7 @@ class SearchedInformation:
         self, stratum: Arm, outputs: Ints, times: Floats
     ) -> tuple[Subjects, list[Sequence[int]]]:
         """One schedule that has the samples of all these designs, and each design's items in it."""
-        population, theta = self._request[:2]
+        population = self._request.population
         if population.is_followed:
             pairs = list(zip(outputs.tolist(), times[0].tolist(), strict=True))
         else:
@@ -139,7 +138,7 @@ class SearchedInformation:
         names = [population.outputs[output] for output, _ in pairs]
         ends = [_collection_end(stratum, name, time) for name, (_, time) in zip(names, pairs, strict=True)]
         starts = [stratum.collections.get(sample) for sample in zip(names, ends, strict=True)]
-        subjects = Subjects(population, theta, stratum.schedule_at(names, ends, starts))
+        subjects = Subjects(self._request, stratum.schedule_at(names, ends, starts))
         if population.is_followed:
             return subjects, [range(len(subjects.items))]
         place_of = {pair: place for place, pair in enumerate(pairs)}

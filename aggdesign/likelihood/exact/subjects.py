@@ -14,11 +14,15 @@ from aggdesign.observation.model import observation_model
 from aggdesign.population.arguments import PREDICTION, ArgumentSolver, further_of
 from aggdesign.population.draws import smooth_root, spread_points
 from aggdesign.population.events.counted import counted
-from aggdesign.population.population import Population
+from aggdesign.likelihood.method import InformationRequest
 from aggdesign.population.samples import samples_for
 from aggdesign.study.design.schedule import Schedule
 
 Value = TypeVar("Value")
+
+# Of the nodes over a follow-up for events, with random effects and without.
+_FOLLOW_UP_ERRORS = {"report": 3e-4, "search": 3e-4, "rough": 1e-2}
+_EXACTLY = 1e-6
 
 _PILOTS = 32
 _SCOUTS = 32  # points far out, which show whether any subject could break a rule
@@ -64,8 +68,10 @@ class Subjects:
             in theta, with the random effects held.
     """
 
-    def __init__(self, population: Population, theta: Floats, schedule: Schedule) -> None:
-        population, (schedule,) = counted(population, theta, [schedule])
+    def __init__(self, request: InformationRequest, schedule: Schedule) -> None:
+        theta = request.theta
+        tolerance = _FOLLOW_UP_ERRORS[request.integration.effort] if request.population.effects else _EXACTLY
+        population, (schedule,) = counted(request.population, theta, [schedule], tolerance)
         self.population = population
         self.theta = theta
         self.model = observation_model(population, theta)
