@@ -1,6 +1,7 @@
 """Quasi-random subjects in independent scrambles, of which each stratum and part has a stream of its own."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,21 +9,43 @@ from aggdesign.core.arrays import Floats, Ints
 
 SCRAMBLES = 16
 _BITS = 30
+_IN_EFFECTS = 2.5
+_IN_SAMPLES = 2.5
 
 
-def subject_normals(
-    rows: range, dimension: int, seed: int, stream: tuple[int, ...], scrambles: int
-) -> Floats:
-    """Some rows of each scramble, (scrambles, rows, dimension).
+class Drawn(NamedTuple):
+    """Subjects' normal numbers, (scrambles, subjects, dimension), and their weights, which average 1."""
+
+    normals: Floats
+    weights: Floats
+
+
+def drawn_subjects(rows: range, widenings: Floats, seed: int, stream: int, scrambles: int) -> Drawn:
+    """Some rows of each scramble, with an SD of `widenings` in each dimension.
 
     A stream shifts the binary digits of the same Sobol points, which is far quicker than scrambling anew.
     """
     from scipy.special import ndtri
 
-    shifts = np.random.default_rng([seed, *stream]).integers(2**_BITS, size=(scrambles, 1, dimension))
-    exponent = (rows.stop - 1).bit_length()
-    corners = _corners(exponent, dimension, seed, scrambles)[:, rows.start : rows.stop]
-    return ndtri(((corners ^ shifts) + 0.5) / 2**_BITS)
+    dimension = len(widenings)
+    shifts = np.random.default_rng([seed, stream, dimension]).integers(
+        2**_BITS, size=(scrambles, 1, dimension)
+    )
+    corners = _corners((rows.stop - 1).bit_length(), dimension, seed, scrambles)[:, rows.start : rows.stop]
+    standard = ndtri(((corners ^ shifts) + 0.5) / 2**_BITS)
+    return Drawn(standard * widenings, widenings.prod() * np.exp(standard**2 @ (1 - widenings**2) / 2))
+
+
+def widenings_for(effects: int, samples: int) -> Floats:
+    """For a subject's z, and then its observations' quantiles.
+
+    Much of the information comes from the tails. Drawn wider and weighted, they are seen more often, and what
+    is averaged falls to 0 at the edges, which suits Sobol points.
+    """
+    variances = [1 + _IN_EFFECTS / (effects + samples / 4)] * effects + [
+        1 + _IN_SAMPLES / (effects + samples)
+    ] * samples
+    return np.sqrt(variances)
 
 
 @lru_cache(maxsize=4)

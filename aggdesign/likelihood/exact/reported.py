@@ -13,7 +13,7 @@ from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.likelihood.exact.own_draws import SOLVES, OwnDraws
 from aggdesign.likelihood.exact.parts import Part, split
 from aggdesign.likelihood.exact.pooling import Unit, units_of
-from aggdesign.likelihood.exact.quasi_random import SCRAMBLES, subject_normals
+from aggdesign.likelihood.exact.quasi_random import SCRAMBLES, drawn_subjects, widenings_for
 from aggdesign.likelihood.exact.rule import rule_for
 from aggdesign.likelihood.exact.shared_nodes import SharedNodes
 from aggdesign.likelihood.exact.subjects import Subjects
@@ -35,7 +35,8 @@ _RELATIVE_ERROR = 0.004  # of a standard error
 _FIRST_COUNT = 256  # subjects in each scramble, of an arm
 _FEWEST_COUNT = 4  # and of a stratum
 _MOST_COUNT = 2**14
-_PROBES = 128  # the subjects for which a rule is refined
+_PROBING_STREAM = 2**31
+_PROBES = 256  # the subjects for which a rule is refined
 _AT_ONCE = 8192
 
 # Costs are rough seconds that come from sizes and never from a clock, so that results can be repeated.
@@ -47,30 +48,34 @@ _A_SOLVED_NUMBER = 2e-8
 _A_SOLVE = 1e-6
 
 
-class _Drawn:
+class _Sample:
     """A part's drawn subjects, which can be added to.
 
     Args:
         add: From the subjects' normal numbers, what each adds to the information.
-        dimension: Of those numbers.
+        widenings: The SDs that those numbers are drawn with.
         cost: Of one subject.
     """
 
-    def __init__(self, add: Callable[[Floats], Floats], dimension: int, cost: float) -> None:
+    def __init__(self, add: Callable[[Floats], Floats], widenings: Floats, cost: float) -> None:
         self.cost = cost
         self.count = 0
         self._add = add
-        self._dimension = dimension
+        self._widenings = widenings
         self._sums: Floats | float = 0.0
 
-    def replicates(self, count: int, seed: int, stream: tuple[int, ...]) -> Floats:
-        """The information from at least `count` subjects in each scramble, (scrambles, parameters, parameters)."""
+    def replicates(self, count: int, seed: int, stream: int) -> Floats:
+        """From at least `count` subjects in each scramble, (scrambles, parameters, parameters)."""
         if count > self.count:
-            normals = subject_normals(range(self.count, count), self._dimension, seed, stream, SCRAMBLES)
-            batches = np.array_split(normals, math.ceil(normals[..., 0].size / _AT_ONCE), axis=1)
-            for batch in with_progress("Simulating subjects", batches):
-                matrices = self._add(batch.reshape(-1, self._dimension))
-                self._sums += matrices.reshape(*batch.shape[:2], *matrices.shape[1:]).sum(axis=1)
+            normals, weights = drawn_subjects(
+                range(self.count, count), self._widenings, seed, stream, SCRAMBLES
+            )
+            step = _AT_ONCE // SCRAMBLES
+            for start in with_progress("Simulating subjects", range(0, count - self.count, step)):
+                rows = slice(start, start + step)
+                matrices = self._add(normals[:, rows].reshape(-1, len(self._widenings)))
+                by_scramble = matrices.reshape(SCRAMBLES, -1, *matrices.shape[1:])
+                self._sums += np.einsum("sn,snpq->spq", weights[:, rows], by_scramble)
             self.count = count
         return np.asarray(self._sums) / self.count
 
@@ -84,7 +89,7 @@ class _ArmInformation:
         self.seed = request.integration.seed
         self.known = np.zeros((size, size))
         self.rule_error: Floats | None = None
-        self.drawn: list[tuple[float, _Drawn]] = []
+        self.drawn: list[tuple[float, _Sample]] = []
         for share, stratum in strata:
             subjects = Subjects(request, stratum.schedule)
             subjects.check(whose)
@@ -102,7 +107,7 @@ class _ArmInformation:
         if not self.drawn:
             return Information(self.in_form(self.known), rule_error=self.rule_error)
         replicates = self.known + sum(
-            share * drawn.replicates(_count_for(share, count), self.seed, (stream,))
+            share * drawn.replicates(_count_for(share, count), self.seed, stream)
             for stream, (share, drawn) in enumerate(self.drawn)
         )
         replicates = self.in_form(replicates)
@@ -117,7 +122,9 @@ class _ArmInformation:
             def is_affordable(finer: SharedNodes) -> bool:
                 return finer.seconds_to_list() <= _REFINING_COST * allowance
 
-            if refined := _refined(nodes, SharedNodes.listed, is_affordable, _LISTED_CHANGE):
+            if refined := _refined(
+                nodes, lambda own: own.listed() + own.in_shares, is_affordable, _LISTED_CHANGE
+            ):
                 _, matrix, change = refined
                 self.known += share * matrix
                 self._add_error(share * change)
@@ -125,15 +132,16 @@ class _ArmInformation:
         drawn = self._on_shared_nodes(nodes, share) if nodes else None
         self.drawn.append((share, drawn or self._on_own_draws(part)))
 
-    def _on_shared_nodes(self, nodes: SharedNodes, share: float) -> _Drawn | None:
+    def _on_shared_nodes(self, nodes: SharedNodes, share: float) -> _Sample | None:
         listed = nodes.few_outcomes()
         if 2 * nodes.seconds_a_subject(listed) > _SUBJECT_COST:
             return None
-        dimension = len(nodes.part.effects) + len(nodes.drawn_columns(listed))
-        (probes,) = subject_normals(range(_PROBES), dimension, self.seed, (), 1)
+        sizes = len(nodes.part.effects), len(nodes.drawn_columns(listed))
+        widenings = widenings_for(*sizes)
+        (probes,), (weights,) = drawn_subjects(range(_PROBES), widenings, self.seed, _PROBING_STREAM, 1)
         refined = _refined(
             nodes,
-            lambda own: own.drawn(listed, probes).mean(axis=0),
+            lambda own: np.tensordot(weights / _PROBES, own.drawn(listed, probes), 1) + own.in_shares,
             lambda own: own.seconds_a_subject(listed) <= 4 * _SUBJECT_COST,
             _DRAWN_CHANGE,
         )
@@ -143,13 +151,17 @@ class _ArmInformation:
         # The coarser rule is far cheaper, and its error is the change.
         nodes = coarser if _relative_size(change, matrix) <= _DRAWN_CHANGE else finer
         self._add_error(share * change)
-        return _Drawn(partial(nodes.drawn, listed), dimension, nodes.seconds_a_subject(listed) + 4 * _A_SOLVE)
+        self.known += share * nodes.in_shares
+        return _Sample(
+            partial(nodes.drawn, listed), widenings, nodes.seconds_a_subject(listed) + 4 * _A_SOLVE
+        )
 
-    def _on_own_draws(self, part: Part) -> _Drawn:
+    def _on_own_draws(self, part: Part) -> _Sample:
         draws = OwnDraws(part)
         generator = np.random.default_rng([self.seed, len(self.drawn), SCRAMBLES])
         cost = SOLVES * (_A_SOLVE + _A_SOLVED_NUMBER * part.subjects.at_pilots[0].size)
-        return _Drawn(partial(draws.drawn, generator=generator), len(part.effects) + len(draws.columns), cost)
+        widenings = widenings_for(len(part.effects), len(draws.columns))
+        return _Sample(partial(draws.drawn, generator=generator), widenings, cost)
 
     def _add_error(self, change: Floats) -> None:
         change = self.in_form(change)

@@ -14,7 +14,7 @@ _FEWEST = 3
 _FOR_CURVATURE = 0.35  # nodes a unit of depth, for an effect that the data say nothing about
 _STEP = 2**0.25  # between the numbers of nodes in use. With few of them, designs share their solutions.
 _MOST_FOR_AN_EFFECT = 20_000
-_LEFT_OUT = 6.0  # A node's weight may be this much below the rule's error, on the log scale.
+_LEFT_OUT = 6.0  # An outcome that is left out is this much rarer than the rule's error, on the log scale.
 
 
 class Rule(NamedTuple):
@@ -35,8 +35,15 @@ class Rule(NamedTuple):
 
     @property
     def least_chance(self) -> float:
-        """Nodes and outcomes that are less likely are left out."""
+        """Outcomes that are less likely are left out."""
         return math.exp(-1.5 * self.depth - _LEFT_OUT)
+
+    @property
+    def radius(self) -> float:
+        """Nodes that lie further out are left out."""
+        from scipy.special import chdtri
+
+        return math.sqrt(chdtri(len(self.counts), self.least_chance / 50))
 
 
 def rule_for(part: Part, depth: float) -> Rule:
@@ -59,13 +66,13 @@ def _points(rule: Rule) -> tuple[Floats, Floats]:
     weights = np.ones(1)
     for count in rule.counts:
         own_nodes, own_weights = _hermite(count)
-        is_kept = own_weights > rule.least_chance
-        products = np.outer(weights, own_weights[is_kept])
-        earlier, own = np.nonzero(products > rule.least_chance)
+        is_kept = np.abs(own_nodes) < rule.radius
+        squares = np.add.outer((nodes**2).sum(axis=1), own_nodes[is_kept] ** 2)
+        earlier, own = np.nonzero(squares < rule.radius**2)
         if len(own) > MOST_NODES or count >= _MOST_FOR_AN_EFFECT:
             return nodes[:0], weights[:0]
         nodes = np.column_stack([nodes[earlier], own_nodes[is_kept][own]])
-        weights = products[earlier, own]
+        weights = weights[earlier] * own_weights[is_kept][own]
     return nodes, weights / weights.sum()
 
 

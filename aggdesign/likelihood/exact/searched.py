@@ -16,7 +16,7 @@ from aggdesign.core.arrays import Floats, Ints
 from aggdesign.likelihood.exact.large_sample import large_sample_information
 from aggdesign.likelihood.exact.parts import Part, split
 from aggdesign.likelihood.exact.pooling import Unit, units_of
-from aggdesign.likelihood.exact.quasi_random import subject_normals
+from aggdesign.likelihood.exact.quasi_random import drawn_subjects, widenings_for
 from aggdesign.likelihood.exact.rule import rule_for
 from aggdesign.likelihood.exact.shared_nodes import SharedNodes
 from aggdesign.likelihood.exact.subjects import Subjects
@@ -157,14 +157,14 @@ class SearchedInformation:
         if nodes is None or seconds > _HEADROOM * self._effort.allowance:
             return large_sample_information(part)
         if len(listed) == len(nodes.units):
-            return nodes.listed()
-        dimension = len(part.effects) + len(nodes.drawn_columns(listed))
+            return nodes.listed() + nodes.in_shares
+        sizes = len(part.effects), len(nodes.drawn_columns(listed))
         rows = range(self._subjects_drawn)
         seed = self._request.integration.seed
-        (normals,) = part.subjects.kept(
-            ("normals", dimension), lambda: subject_normals(rows, dimension, seed, (), 1)
+        (normals,), (weights,) = part.subjects.kept(
+            sizes, lambda: drawn_subjects(rows, widenings_for(*sizes), seed, 0, 1)
         )
-        return nodes.drawn(listed, normals).mean(axis=0)
+        return np.tensordot(weights / len(rows), nodes.drawn(listed, normals), 1) + nodes.in_shares
 
     def _cheapest(self, part: Part) -> tuple[SharedNodes | None, Sequence[Unit], float]:
         """The part on its rule, the units to list, and the cost. That is infinite if it cannot be smooth."""

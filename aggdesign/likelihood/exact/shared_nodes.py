@@ -21,6 +21,7 @@ from aggdesign.observation.events.series import first_event_rows
 
 _ENTRIES_AT_ONCE = 2**18
 _LEAST_LOG = -1e4  # of a chance. Unlike -inf, it can be multiplied by 0.
+_MARGIN = 0.3  # in z. A subject who is drawn nearer to the edge of the nodes is left out.
 _LEAST_CHANCE = 1e-250
 _MOST_LISTED_BESIDE_DRAWS = 256
 
@@ -86,7 +87,7 @@ class SharedNodes:
         left, right = map(self._joint_table, halves)
         step = max(_ENTRIES_AT_ONCE // (self._width * right.shape[1]), 16)
         rows = [left[:, start : start + step] * self.weights for start in range(0, left.shape[1], step)]
-        return sum(_crossed(own, right).sum(axis=0) for own in rows) + self.in_shares
+        return sum(_crossed(own, right).sum(axis=0) for own in rows)
 
     @cached_property
     def in_shares(self) -> Floats:
@@ -115,6 +116,7 @@ class SharedNodes:
         own = subjects.solve(self.part.normals(normals[:, :effects]), 0)
         arguments = np.concatenate([unit.of(subjects, own) for unit in units], axis=1)[..., 0]
         is_sound = ~subjects.is_unsound(arguments, columns).any(axis=1)
+        is_sound &= np.linalg.norm(normals[:, :effects], axis=1) < self.rule.radius - _MARGIN
         outcomes = subjects.observe(arguments[is_sound], columns, normals[is_sound, effects:])
         solution = np.concatenate([unit.of(subjects, self._solution) for unit in units], axis=1)
         right = self._joint_table(listed)
@@ -131,7 +133,7 @@ class SharedNodes:
             else:
                 means = posteriors[:, None] @ scores
                 matrices[places[rows]] = means.swapaxes(1, 2) * means
-        return matrices + self.in_shares
+        return matrices
 
     @cached_property
     def _solution(self) -> Floats:

@@ -8,13 +8,13 @@ import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.likelihood.conditional.data_loss import Loss, loss_given
+from aggdesign.likelihood.method import InformationRequest
 from aggdesign.observation.checks import breaks_a_rule, check_arguments
 from aggdesign.observation.events.series import after_final
 from aggdesign.observation.model import observation_model
 from aggdesign.population.arguments import PREDICTION, ArgumentSolver, further_of
 from aggdesign.population.draws import smooth_root, spread_points
 from aggdesign.population.events.counted import counted
-from aggdesign.likelihood.method import InformationRequest
 from aggdesign.population.samples import samples_for
 from aggdesign.study.design.schedule import Schedule
 
