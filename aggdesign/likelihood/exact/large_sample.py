@@ -9,6 +9,7 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.likelihood.exact.conditional import at_pilots
 from aggdesign.likelihood.exact.parts import Part
+from aggdesign.likelihood.exact.subjects import USUAL
 
 
 def large_sample_information(part: Part) -> Floats:
@@ -16,7 +17,7 @@ def large_sample_information(part: Part) -> Floats:
     subjects = part.subjects
     to_theta = subjects.to_theta
     items = list(part.items)
-    of_items, spreads = (array[items] for array in at_pilots(subjects))
+    of_items, spreads = (array[items, :USUAL] for array in at_pilots(subjects))
     count, pilots, size = spreads.shape
     effects = len(part.effects)
     root = np.zeros((size, effects))

@@ -16,7 +16,7 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.likelihood.exact.parts import Part
-from aggdesign.likelihood.exact.subjects import Outcomes
+from aggdesign.likelihood.exact.subjects import USUAL, Outcomes
 from aggdesign.observation.densities import densities
 
 _STEPS = 4  # towards the mode
@@ -57,7 +57,7 @@ class OwnDraws:
         self._variance_slopes = part.variance_slopes()
 
         # The score of a variance near 0 is a tiny difference, which survives only between mirror images.
-        is_faint = part.precisions().mean(axis=0).diagonal() < _FAINT
+        is_faint = part.precisions()[:USUAL].mean(axis=0).diagonal() < _FAINT
         signs = np.ones((1, len(is_faint)))
         if is_faint.any() and not is_faint.all():
             signs = np.vstack([signs, np.where(is_faint, -1.0, 1.0)])

@@ -82,9 +82,7 @@ def _adds_to(subjects: Subjects, first: int, item: int) -> bool:
     output, other = subjects.outputs[columns].tolist()
     if (
         output != other
-        or not subjects.kept(
-            "adds", lambda: getattr(subjects.model, "adds_up", np.zeros_like)(subjects.outputs)
-        )[columns[0]]
+        or not subjects.kept("adds", lambda: subjects.model.adds_up(subjects.outputs))[columns[0]]
     ):
         return False
     logs = subjects.kept("logs", lambda: _log_means(subjects))

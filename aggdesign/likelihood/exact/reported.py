@@ -25,13 +25,14 @@ from aggdesign.study import Arm
 
 _FIRST_DEPTH = 4.0
 _DEEPER = 1.45
-_MOST_DEPTH = 40.0
+_MOST_DEPTH = 200.0
 _LISTED_CHANGE = 2e-3  # in the information, relative to itself, at which a rule has stopped moving
 _DRAWN_CHANGE = 5e-3
 _RIDGE = 1e-3  # on a unit diagonal: what an arm all but cannot estimate need not stop moving
 
 _LOG_DET_ERROR = 0.008
 _RELATIVE_ERROR = 0.004  # of a standard error
+_WHILE_CHEAP = 0.2  # of both, as long as more subjects cost next to nothing
 _FIRST_COUNT = 256  # subjects in each scramble, of an arm
 _FEWEST_COUNT = 4  # and of a stratum
 _MOST_COUNT = 2**14
@@ -42,6 +43,7 @@ _AT_ONCE = 8192
 # Costs are rough seconds that come from sizes and never from a clock, so that results can be repeated.
 _LISTING_COST = 0.4  # of an arm at the first depth
 _REFINING_COST = 4.0
+_CHEAP_COST = 0.7
 _DRAWING_COST = 8.0  # of the whole design
 _SUBJECT_COST = 2.5e-4  # above which a subject's own draws serve better than shared nodes
 _A_SOLVED_NUMBER = 2e-8
@@ -191,8 +193,9 @@ def reported_information(request: InformationRequest, arms: Sequence[Arm]) -> li
         if not all(np.isfinite(information.matrix).all() for information in by_arm):
             raise ComputationError("The information is not finite. No parameter value may be extreme.")
         excess = _excess(arms, by_arm)
-        is_too_costly = count >= _MOST_COUNT or sum(own.cost(2 * count) for own in sums) > _DRAWING_COST
-        if samples is not None or excess <= 1 or is_too_costly:
+        cost = sum(own.cost(2 * count) for own in sums)
+        is_precise = excess <= (_WHILE_CHEAP if cost <= _CHEAP_COST else 1)
+        if samples is not None or is_precise or count >= _MOST_COUNT or cost > _DRAWING_COST:
             break
         count *= 2
     shortfall = _shortfall(excess, count) if samples is None else ()

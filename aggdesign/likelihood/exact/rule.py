@@ -8,12 +8,15 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.likelihood.exact.parts import Part
+from aggdesign.likelihood.exact.subjects import USUAL
 
 MOST_NODES = 40_000
 _FEWEST = 3
 _FOR_CURVATURE = 0.35  # nodes a unit of depth, for an effect that the data say nothing about
+_OF_TAILS = 0.7
 _STEP = 2**0.25  # between the numbers of nodes in use. With few of them, designs share their solutions.
 _MOST_FOR_AN_EFFECT = 20_000
+_DEEPEST_CUT = 10.0
 _LEFT_OUT = 6.0  # An outcome that is left out is this much rarer than the rule's error, on the log scale.
 
 
@@ -36,7 +39,7 @@ class Rule(NamedTuple):
     @property
     def least_chance(self) -> float:
         """Outcomes that are less likely are left out."""
-        return math.exp(-1.5 * self.depth - _LEFT_OUT)
+        return math.exp(-1.5 * min(self.depth, _DEEPEST_CUT) - _LEFT_OUT)
 
     @property
     def radius(self) -> float:
@@ -50,9 +53,10 @@ def rule_for(part: Part, depth: float) -> Rule:
     """The rule that should reach this depth.
 
     For a normal likelihood that adds h to the precision, the error of n nodes falls as (h / (h + 2))^n. The
-    subjects with the largest h count most.
+    subjects with the largest h count most, even rare ones: nodes that are too far apart make their scores huge.
     """
-    added = (part.precisions().diagonal(axis1=1, axis2=2) ** 2).mean(axis=0) ** 0.5
+    of_pilots = part.precisions().diagonal(axis1=1, axis2=2)
+    added = np.maximum((of_pilots[:USUAL] ** 2).mean(axis=0) ** 0.5, _OF_TAILS * of_pilots.max(axis=0))
     with np.errstate(all="ignore"):
         needed = 1 + depth * (_FOR_CURVATURE + 1 / np.log1p(2 / added))
     needed = np.clip(np.nan_to_num(needed, nan=np.inf), _FEWEST, _MOST_FOR_AN_EFFECT)

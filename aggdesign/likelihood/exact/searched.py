@@ -27,32 +27,35 @@ from aggdesign.study import Arm
 
 
 class _Effort(NamedTuple):
-    """The depth of its rules, its drawn subjects, and the rough seconds that an exact schedule may cost."""
+    """How closely a search works.
 
-    depth: float
+    Attributes:
+        depths: Of its rules. The first that is cheap enough serves.
+        subjects: Those that are drawn for continuous observations.
+        allowance: The rough seconds that a schedule may cost.
+    """
+
+    depths: tuple[float, ...]
     subjects: int
     allowance: float
 
 
-_EFFORTS = {
-    "rough": _Effort(3.0, 128, 2e-3),
-    "search": _Effort(5.5, 512, 1.2e-2),
-    "report": _Effort(5.5, 512, 1.2e-2),
-}
+_ROUGH = _Effort((4.5, 3.0), 128, 2e-3)
+_FINE = _Effort((8.0, 5.5, 4.0), 512, 1.5e-2)
 _DESIGNS_AT_ONCE = 64
 _HEADROOM = 100  # times the allowance, for a design that costs more than the arm's own
 
 # Seconds, roughly:
-_A_CLOSED_FORM = 3e-5
+_A_CLOSED_FORM = 1e-4
 _LEAST_A_NODE = 2e-5
-_A_PART = 3e-4
-_A_SCHEDULE = 3e-3  # that cannot share its samples with others
+_A_PART = 7e-4
+_A_SCHEDULE = 4e-3  # that cannot share its samples with others
 
 
 class _Plan(NamedTuple):
-    """Whether every part of a schedule can be exact within the allowance, and what the schedule costs."""
+    """The depth of a schedule's rules, or None if it is approximated, and what it costs."""
 
-    is_exact: bool
+    depth: float | None
     seconds: float
 
 
@@ -62,7 +65,7 @@ class SearchedInformation:
     def __init__(self, request: InformationRequest, arm: Arm) -> None:
         self._request = request
         self._arm = arm
-        self._effort = _EFFORTS[request.integration.effort]
+        self._effort = _ROUGH if request.integration.effort == "rough" else _FINE
         if request.integration.effort != "rough" and request.integration.samples:
             self._subjects_drawn = request.integration.samples
         else:
@@ -76,13 +79,13 @@ class SearchedInformation:
         matrices = np.zeros((len(times), size, size))
         if not len(outputs):
             return matrices
-        is_exact = self._plan_for(outputs).is_exact
+        depth = self._plan_for(outputs).depth
         step = 1 if self._request.population.is_followed else _DESIGNS_AT_ONCE
         for start in range(0, len(times), step):
             for share, stratum in self._strata:
                 subjects, chosen = self._subjects_at(stratum, outputs, times[start : start + step])
                 for design, items in enumerate(chosen, start):
-                    matrices[design] += share * self._of_items(subjects, items, is_exact)
+                    matrices[design] += share * self._of_items(subjects, items, depth)
         return self._request.in_form(matrices)
 
     def of_arm(self) -> Floats:
@@ -90,7 +93,7 @@ class SearchedInformation:
         total = np.zeros((len(self._request.theta),) * 2)
         for (share, _), subjects in zip(self._strata, self._own_subjects, strict=True):
             subjects.check("")
-            total += share * self._of_items(subjects, range(len(subjects.items)), self.plan.is_exact)
+            total += share * self._of_items(subjects, range(len(subjects.items)), self.plan.depth)
         return self._request.in_form(total)
 
     @cached_property
@@ -120,10 +123,12 @@ class SearchedInformation:
 
     def _plan_of(self, subjects: Subjects, items: Sequence[int] | None = None) -> _Plan:
         _, parts = split(subjects, range(len(subjects.items)) if items is None else items)
-        exact = self.strata * sum(self._cheapest(part)[2] for part in parts)
-        is_exact = exact <= self._effort.allowance * math.sqrt(self.strata)
         overhead = _A_CLOSED_FORM + _A_PART * len(parts) + _A_SCHEDULE * self._request.population.is_followed
-        return _Plan(is_exact, self.strata * overhead + (exact if is_exact else 0.0))
+        for depth in self._effort.depths:
+            seconds = self.strata * sum(self._on_nodes(part, depth)[2] for part in parts)
+            if seconds <= self._effort.allowance * math.sqrt(self.strata):
+                return _Plan(depth, self.strata * overhead + seconds)
+        return _Plan(None, self.strata * overhead)
 
     def _subjects_at(
         self, stratum: Arm, outputs: Ints, times: Floats
@@ -144,16 +149,16 @@ class SearchedInformation:
         place_of = {pair: place for place, pair in enumerate(pairs)}
         return subjects, [[place_of[pair] for pair in of_design] for of_design in of_designs]
 
-    def _of_items(self, subjects: Subjects, items: Sequence[int], is_exact: bool) -> Floats:
+    def _of_items(self, subjects: Subjects, items: Sequence[int], depth: float | None) -> Floats:
         if items and subjects.unsound_share(np.concatenate([subjects.items[item] for item in items])):
             return np.full((len(subjects.theta),) * 2, np.nan)
         total, parts = split(subjects, items)
         for part in parts:
-            total = total + (self._of_part(part) if is_exact else large_sample_information(part))
+            total = total + (self._of_part(part, depth) if depth else large_sample_information(part))
         return total
 
-    def _of_part(self, part: Part) -> Floats:
-        nodes, listed, seconds = self._cheapest(part)
+    def _of_part(self, part: Part, depth: float) -> Floats:
+        nodes, listed, seconds = self._on_nodes(part, depth)
         if nodes is None or seconds > _HEADROOM * self._effort.allowance:
             return large_sample_information(part)
         if len(listed) == len(nodes.units):
@@ -166,9 +171,9 @@ class SearchedInformation:
         )
         return np.tensordot(weights / len(rows), nodes.drawn(listed, normals), 1) + nodes.in_shares
 
-    def _cheapest(self, part: Part) -> tuple[SharedNodes | None, Sequence[Unit], float]:
+    def _on_nodes(self, part: Part, depth: float) -> tuple[SharedNodes | None, Sequence[Unit], float]:
         """The part on its rule, the units to list, and the cost. That is infinite if it cannot be smooth."""
-        rule = rule_for(part, self._effort.depth)
+        rule = rule_for(part, depth)
         subjects = part.subjects
         if rule.size * _LEAST_A_NODE > _HEADROOM * self._effort.allowance:
             return None, (), math.inf

@@ -24,7 +24,9 @@ Value = TypeVar("Value")
 _FOLLOW_UP_ERRORS = {"report": 3e-4, "search": 3e-4, "rough": 1e-2}
 _EXACTLY = 1e-6
 
-_PILOTS = 32
+USUAL = 32
+"""How many pilots stand for the population."""
+_TAIL = 3.5
 _SCOUTS = 32  # points far out, which show whether any subject could break a rule
 _SCOUTS_BEYOND = 3.0  # the usual radius of z
 _CENSUS = 4096  # the subjects that are then counted
@@ -108,11 +110,13 @@ class Subjects:
 
     @cached_property
     def pilots(self) -> Floats:
-        """A few z that cover the population, (points, effects)."""
+        """A few z, (points, effects). The first `USUAL` cover the population, and the rest lie in its tails."""
         if not self.effects:
             return np.zeros((1, 0))
-        half = spread_points(_PILOTS // 2, self.effects)
-        return np.concatenate([half, -half]) / np.sqrt((half**2).mean(axis=0))
+        half = spread_points(USUAL // 2, self.effects)
+        half = half / np.sqrt((half**2).mean(axis=0))
+        tails = _TAIL * np.eye(self.effects)
+        return np.concatenate([half, -half, tails, -tails])
 
     @cached_property
     def at_pilots(self) -> Floats:

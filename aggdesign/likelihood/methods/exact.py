@@ -113,9 +113,7 @@ class Exact(Method):
 
     def is_approximate(self, request: InformationRequest, arm: Arm) -> bool:
         """So it is in a search, where the outcomes are too many to list."""
-        return (
-            _is_integrated(request.population.model) and not SearchedInformation(request, arm).plan.is_exact
-        )
+        return _is_integrated(request.population.model) and not SearchedInformation(request, arm).plan.depth
 
 
 def _is_integrated(model: Model) -> bool:
