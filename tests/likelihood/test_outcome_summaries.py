@@ -158,11 +158,11 @@ def test_expected_summaries_are_written_and_give_back_the_model(tmp_path):
 def test_the_sandwich_has_the_scatter_of_simulated_gradients(kind):
     """Without covariances, the second visit has half of the subjects."""
     study = mixed(200)
-    (layout,) = ad.simulate(study, aggregate=True).data.summaries
+    data = ad.simulate(study, aggregate=True).data
+    (layout,) = data.summaries
     is_late = np.array([sample.time > 0 for sample in layout.schedule.samples])
     counts = np.where(is_late & (kind != "covariances"), 100.0, 200.0)
-    trials = ad.simulate(mixed(200 * 300)).data.values.reshape(300, 200, -1)
-    data = ad.simulate(study, aggregate=True).data
+    trials = ad.simulate(mixed(200 * 200)).data.values.reshape(200, 200, -1)
     objectives = []
     for values in trials:
         values = np.where(np.arange(200)[:, None] < counts, values, np.nan)

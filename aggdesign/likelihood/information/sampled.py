@@ -47,20 +47,20 @@ def censored_information(request: InformationRequest, moments: Moments, outputs:
         (designs, parameters, parameters).
     """
     population = request.population
-    fim = request.fim
-    if fim == "block" and population.error_table.has_sd.any():
+    if request.fim == "block" and population.error_table.has_sd.any():
         # A typical value that only sets an SD counts among the variances.
         is_variance = np.arange(len(population.names)) >= population.typical
         is_variance |= np.isin(population.names, list(only_in_sds(population.model)))
         moments = moments._replace(variance_slopes=moments.variance_slopes * is_variance[:, None, None])
-        fim = "full"
+        full = censored_information(request._replace(fim="full"), moments, outputs)
+        return full * np.equal.outer(is_variance, is_variance)
     if not population.censored:
-        return information_in(moments, population.typical, fim)
+        return information_in(moments, population.typical, request.fim)
     variances = np.einsum("gii->gi", moments.variance)
     size = len(population.names)
     total = np.zeros((len(moments.mean), size, size))
     for quantified, chance in patterns(population, request.theta, moments.mean, variances, outputs):
-        total += chance[:, None, None] * information_in(moments, population.typical, fim, quantified)
+        total += chance[:, None, None] * information_in(moments, population.typical, request.fim, quantified)
     return total
 
 

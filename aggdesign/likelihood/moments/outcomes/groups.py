@@ -1,6 +1,5 @@
 """The subjects behind a summary of proportions, counts or scores, over random effects and covariates."""
 
-from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +22,7 @@ _SIMULATED_SUBJECTS = 8192
 
 
 def has_normal_moments(output: Output) -> bool:
-    """Whether the normal likelihood of means and covariances suits it. An error with no `df` is taken so."""
+    """Whether the normal likelihood of means and covariances suits it. An error with no argument is taken so."""
     if output.form.is_continuous and not output.arguments:
         return True
     return Ability.NORMAL_MOMENTS in distribution_named(output.distribution).abilities
@@ -31,7 +30,9 @@ def has_normal_moments(output: Output) -> bool:
 
 def samples_outcomes(model: Model, schedule: Schedule) -> bool:
     """Whether it samples an output that lacks normal moments."""
-    names: Iterable[str] = () if model.is_classical else {sample.output for sample in schedule.samples}
+    if model.is_classical:
+        return False
+    names = {sample.output for sample in schedule.samples}
     return not all(has_normal_moments(model.outputs[name]) for name in names)
 
 
