@@ -149,7 +149,7 @@ def test_a_typical_chance_that_rounds_to_1():
         study_of("bernoulli", (100.0, None), intercept=40), data, method="laplace", estimate=False
     )
     assert np.isfinite(rescued.ofv)
-    with pytest.raises(ComputationError, match="y is 0 at .*impossible with a typical probability of 1"):
+    with pytest.raises(ComputationError, match=r"y is 0 at .*impossible with a typical probability of 1"):
         ad.fit(study_of("bernoulli", (None, None), intercept=40), data, method="laplace")
 
 
