@@ -1,6 +1,5 @@
 """`fit`: the search, the covariance step, and what the user should know about both."""
 
-import math
 from collections.abc import Iterator, Sequence
 from itertools import compress
 
@@ -18,7 +17,6 @@ from aggdesign.estimate.optimiser.restarts import Minima, minimise_from_several
 from aggdesign.estimate.separation import Separation, separation_at
 from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.estimate.wording import listed
-from aggdesign.likelihood.integration_error import NodeError
 from aggdesign.likelihood.method import Integration, Method, Objective
 from aggdesign.population.population import population_for
 from aggdesign.study import Model, Study
@@ -32,8 +30,6 @@ _WEAK_RSE = 50.0
 """The relative standard error, in percent, from which a parameter is called weakly identified."""
 _MOST_MONTE_CARLO_ERROR = 0.5
 """In standard errors. More gets a warning."""
-_MOST_NODE_ERROR = NodeError(nodes=0, ofv=0.1, estimates=0.05, standard_errors=0.02)
-"""More gets a warning."""
 _MOST_TIES_NAMED = 2
 _NOTABLE_DIFFERENCE = 0.05
 """The relative difference between two minima for which a parameter is named."""
@@ -147,11 +143,6 @@ def fit(
     if not np.isfinite(ofv):
         raise ComputationError(f"The fit failed: {best.message if best else ''}.")
 
-    node_error = objective.node_error(theta) if hasattr(objective, "node_error") else None
-    # An estimate that is running away has no standard error to measure its own error by.
-    if node_error and not (separation and node_error.ofv < _MOST_NODE_ERROR.ofv):
-        warnings += _node_warnings(node_error, integration)
-
     errors, uncertainty = _standard_errors(objective, theta, best, errors, separation)
     converged, verdict = _verdict(best, uncertainty.status, separation)
     warnings += [*uncertainty.warnings, *uncertainty.zero_warnings()]
@@ -182,7 +173,7 @@ def fit(
         subjects=sorted_data.subjects(),
         observations=sorted_data.observations(),
         monte_carlo=monte_carlo,
-        quadrature=node_error,
+        quadrature=objective.node_error(theta) if hasattr(objective, "node_error") else None,
         separated=tuple(compress(names, separation.parameters)) if separation else (),
         warnings=tuple(dict.fromkeys(warnings)),
     )
@@ -222,30 +213,6 @@ def _verdict(best: Minimum | None, status: Status, separation: Separation | None
     if best.converged and status is Status.NOT_A_MINIMUM:
         return False, "it ended where the objective is flat or falls in some direction"
     return best.converged, best.message
-
-
-def _node_warnings(error: NodeError, integration: Integration) -> Iterator[WarningText]:
-    """Where more nodes would change the fit by enough to matter."""
-    if error.is_within(_MOST_NODE_ERROR):
-        return
-    if math.isnan(error.ofv):
-        text = "The error of the approximation could not be measured by quadrature. Check the fit with saem."
-    elif error.nodes == 1:
-        text = (
-            f"Laplace's approximation is poor here: quadrature disagrees by about {error.in_words()}. Use "
-            "the method quadrature, and let it choose its nodes."
-        )
-    elif integration.nodes:
-        text = (
-            f"{error.nodes} nodes are too few: quadrature with more disagrees by about {error.in_words()}. "
-            "Raise --nodes, or leave it out."
-        )
-    else:
-        text = (
-            f"Quadrature reached its limit of {error.nodes} nodes before the fit had settled. A finer rule "
-            f"differs by {error.in_words()}. Check the fit with saem."
-        )
-    yield WarningText(WarningKind.APPROXIMATION, text)
 
 
 def _search_warnings(

@@ -8,12 +8,13 @@ from itertools import pairwise
 import numpy as np
 
 from aggdesign.core.arrays import Floats
-from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.core.warnings import Warnings
 from aggdesign.likelihood.integration_error import DrawError, NodeError
 from aggdesign.likelihood.method import Evaluation, Integration, Objective
 from aggdesign.likelihood.quadrature.comparison import Comparison
 from aggdesign.likelihood.quadrature.rules import FEWEST_NODES, finer_than
 from aggdesign.likelihood.quadrature.subjects import Subjects, Totals
+from aggdesign.likelihood.quadrature.warnings import ONE_MODE_ONLY, SAMPLED, limit_reached, too_few_nodes
 from aggdesign.population.population import Population
 from aggdesign.study.datasets import Dataset, IndividualData
 
@@ -78,10 +79,10 @@ class QuadratureObjective(Objective):
         return other
 
     def check(self, theta: Floats) -> Warnings:
-        """The check of the data, and the `caveats`."""
+        """The check of the data. The nodes are not judged at the start."""
         warnings = self._subjects.conditional.check_data(theta)
         self._sample_the_irregular(theta)
-        return *warnings, *self.caveats(theta)
+        return *warnings, *self._mode_warnings(theta)
 
     def approach(self, theta: Floats) -> Floats:
         """Find the modes, and choose few nodes for a first, rough search. Theta does not move."""
@@ -117,19 +118,17 @@ class QuadratureObjective(Objective):
         return was_rough or has_changed or self.nodes != nodes_before
 
     def caveats(self, theta: Floats) -> Warnings:
-        """About subjects whom one rule at one mode does not suit."""
-        subjects = self._subjects
-        cause = "have several modes, or predictions with a kink or a jump"
-        if subjects.sampler is not None:
-            text = f"Subjects who {cause}, are integrated by importance sampling and not by quadrature."
-        elif subjects.conditional.modes(theta).has_several or subjects.conditional.edges is not None:
-            text = (
-                f"Some subjects {cause}. Nodes about one mode may miss part of their likelihood, beyond the "
-                "error that is reported. Use quadrature without --nodes, or saem."
-            )
-        else:
-            return ()
-        return (WarningText(WarningKind.APPROXIMATION, text),)
+        """About subjects whom one rule at one mode does not suit, and about too few nodes."""
+        warnings = self._mode_warnings(theta)
+        error = self.node_error(theta)
+        if error is None:
+            return warnings
+        if self.integration.nodes:
+            return *warnings, *too_few_nodes(error)
+        finer = finer_than(error.nodes, self.population.effects)
+        if len(finer) > 1 or self._has_settled(Comparison(self._totals, theta, error.nodes, finer[0])):
+            return warnings
+        return *warnings, limit_reached(error)
 
     def is_smooth(self, theta: Floats) -> bool:
         """With a set number of nodes, it is not where a subject's best mode may change places."""
@@ -150,6 +149,12 @@ class QuadratureObjective(Objective):
             return NodeError(nodes, math.nan, math.nan, math.nan)
         more = finer_than(self._enough_nodes(theta, nodes), self.population.effects)[0]
         return Comparison(self._totals, theta, nodes, more).error()
+
+    def _mode_warnings(self, theta: Floats) -> Warnings:
+        conditional = self._subjects.conditional
+        if self._subjects.sampler is not None:
+            return (SAMPLED,)
+        return (ONE_MODE_ONLY,) if conditional.modes(theta).has_several or conditional.edges else ()
 
     def _sample_the_irregular(self, theta: Floats) -> bool:
         if self.integration.nodes or not self._subjects.sample_the_irregular(theta, self.integration):
