@@ -12,17 +12,10 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.observation.assay import AssayRange
 from aggdesign.observation.simulation import ResidualErrors
-from aggdesign.study import Model, Study
+from aggdesign.study import Study
 from aggdesign.study.datasets import Summary
-from aggdesign.study.design.schedule import Schedule
 
 _NEGLIGIBLE_CHANCE = 1e-6
-
-
-def higher_limits(schedule: Schedule, of_source: ResidualErrors, model: Model) -> Floats:
-    """The higher of the source's limit and the model's, on the natural scale or -inf, (samples,)."""
-    of_model = [model.outputs[sample.output].lloq for sample in schedule.samples]
-    return np.maximum(of_source.limits, [-np.inf if lloq is None else lloq for lloq in of_model])
 
 
 def chances_quantified(
