@@ -25,8 +25,8 @@ _GRID = np.linspace(-1, 1, 129)
 _ON_GRID = _TO_INTEGRAL @ chebyshev.chebvander(_GRID, _DEGREE + 1).T
 _NEWTON_STEPS = 3
 
-_TOLERANCE = 1e-4
-"""For the last terms of the polynomials. The error of their integrals is some hundred times smaller."""
+_TOLERANCE = 1e-5
+"""For the last terms of the polynomials. Away from jumps, the error of their integrals is far smaller."""
 _MOST_ERROR = 2e-3
 """What is put up with where jumps come at each subject's own times, and so cannot all be edges."""
 _MOST_ROUNDS = 20
