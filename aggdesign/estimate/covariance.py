@@ -279,7 +279,7 @@ def covariance_step(
         estimator = "r"
         warnings.append(_NO_SANDWICH)
     if estimator == "sandwich":
-        bread = curvature if getattr(objective, "is_composite", False) else second_derivatives
+        bread = curvature if objective.is_composite else second_derivatives
         matrix = sandwich(bread, objective.score_covariance(theta), varied)
     else:
         matrix = observed.generalised

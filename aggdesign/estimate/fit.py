@@ -63,7 +63,7 @@ class _Data:
 
     def default_estimator(self, objective: Objective) -> str:
         """The sandwich, unless the data are all summaries with covariances, fitted by their likelihood."""
-        return "sandwich" if self.individuals or self.lacks_covariances or getattr(objective, "is_composite", False) else "r"
+        return "sandwich" if self.individuals or self.lacks_covariances or objective.is_composite else "r"
 
     def subjects(self) -> int:
         """Summaries of one cohort count once, by the largest of them."""
@@ -173,7 +173,7 @@ def fit(
         subjects=sorted_data.subjects(),
         observations=sorted_data.observations(),
         monte_carlo=monte_carlo,
-        quadrature=objective.node_error(theta) if hasattr(objective, "node_error") else None,
+        quadrature=objective.node_error(theta),
         separated=tuple(compress(names, separation.parameters)) if separation else (),
         warnings=tuple(dict.fromkeys(warnings)),
     )

@@ -121,7 +121,9 @@ def separation_at(objective: Objective, minimum: Minimum, schedules: Sequence[Sc
     return Separation(is_involved | is_lost, _pivots(shares * ~is_lost) | is_lost)
 
 
-def _slopes_at_end(population: Population, theta: Floats, schedules: Sequence[Schedule]) -> tuple[Floats, Bools]:
+def _slopes_at_end(
+    population: Population, theta: Floats, schedules: Sequence[Schedule]
+) -> tuple[Floats, Bools]:
     """The natural slopes as rows (values, directions), and the directions that have met an edge head on.
 
     A value that has reached 0 or 1 to the last digit has none, so it gets those at the model's own values.

@@ -19,6 +19,7 @@ from pathlib import Path
 import numpy as np
 
 import aggdesign as ad
+from aggdesign.estimate.fitted import Fit
 
 HERE = Path(__file__).resolve().parent
 CASES = HERE.parents[2] / "shared" / "outcomes"
@@ -26,7 +27,7 @@ NODES = (None, 9, 25)
 """None leaves them to aggdesign, and lme4 then gets as many as that chose."""
 
 
-def ours(folder: Path, nodes: int | None, repeats: int) -> tuple[float, ad.Fit]:
+def ours(folder: Path, nodes: int | None, repeats: int) -> tuple[float, Fit]:
     """The seconds and the fit. The standard errors are from the Hessian, as lme4's are."""
     seconds = []
     for _ in range(1 + repeats):

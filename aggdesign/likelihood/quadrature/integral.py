@@ -21,7 +21,7 @@ from aggdesign.likelihood.importance.integral import Integrals
 from aggdesign.likelihood.quadrature.rules import Rule
 from aggdesign.population.draws import smooth_root
 
-_STEP = 0.005  # of the stencil, in posterior SDs
+_STEP = 0.002  # of the stencil, in posterior SDs
 _FLATTEST = 0.01  # the least curvature at a mode, as a share of its expected value
 
 

@@ -5,8 +5,6 @@ import math
 from collections.abc import Sequence
 from itertools import pairwise
 
-import numpy as np
-
 from aggdesign.core.arrays import Floats
 from aggdesign.core.warnings import Warnings
 from aggdesign.likelihood.integration_error import DrawError, NodeError
