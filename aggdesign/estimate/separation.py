@@ -161,13 +161,13 @@ def _slopes(population: Population, theta: Floats, schedules: Sequence[Schedule]
 
 
 def _of_endless_spread(population: Population, theta: Floats, in_phi: Floats) -> Bools:
-    """The variances and covariances of the random effects that leave each subject's outcomes all but certain."""
+    """The entries of omega for random effects that leave each subject's outcomes all but certain."""
     sds = np.sqrt(population.omega(theta).diagonal()) * np.abs(in_phi[:, : population.effects]).max(axis=0)
     return np.asarray(population.omega_basis[:, sds > _ENDLESS_SD].any(axis=(1, 2)))
 
 
 def _flat_directions(slopes: Floats, curvature: Floats) -> list[tuple[Floats, float]]:
-    """Directions that move some fitted value by a unit and have little curvature, each with that curvature."""
+    """Directions with little curvature, each with that curvature. Each moves some fitted value by a unit."""
     whitener = whitener_of(slopes.T @ slopes)
     bends, vectors = np.linalg.eigh(whitener.T @ curvature @ whitener)
     directions = whitener @ vectors

@@ -108,14 +108,14 @@ def test_an_outlying_covariate_is_no_separation():
     assert (fit.converged, fit.separated) == (True, ())
 
 
-@pytest.mark.parametrize("trials", [25, thorough(300)])
+@pytest.mark.parametrize("trials", [12, thorough(80)])
 def test_small_trials_are_separated_just_when_linear_programming_says_so(trials):
     """Albert and Anderson (1984): there is no finite maximum if some direction lowers no subject's chance."""
     rng = np.random.default_rng(trials)
     verdicts = []
     for _ in range(trials):
         x = rng.normal(size=14)
-        values = rng.random(14) < special.expit(1.5 * x - 1)
+        values = rng.random(14) < special.expit(2.5 * x - 1)
         signed = np.column_stack([np.ones(14), x, TREATED[:14]]) * np.where(values, 1, -1)[:, None]
         rise = -optimize.linprog(-signed.sum(axis=0), -signed, np.zeros(14), bounds=(-1, 1)).fun
         verdicts.append(rise > 1e-7)

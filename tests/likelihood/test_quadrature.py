@@ -52,8 +52,9 @@ def grid_ofv(theta, values):
     weights = np.exp(-0.5 * (points**2).sum(axis=0))
     etas = np.linalg.cholesky([[first, covariance], [covariance, second]]) @ points
     logits = a + etas[0] + (b + etas[1]) * TIMES[:, None]
+    values, counts = np.unique(values, axis=0, return_counts=True)
     log_chances = values @ special.log_expit(logits) + ~values @ special.log_expit(-logits)
-    return -2 * special.logsumexp(log_chances, b=weights / weights.sum(), axis=1).sum()
+    return -2 * counts @ np.log(np.exp(log_chances) @ weights / weights.sum())
 
 
 def kinds(result):

@@ -9,13 +9,13 @@ _MATTERS = NodeError(nodes=0, ofv=0.1, estimates=0.05, standard_errors=0.02)
 
 SAMPLED = WarningText(
     WarningKind.APPROXIMATION,
-    "Some subjects have several modes, or predictions with a kink or a jump. Their likelihood is integrated by "
-    "importance sampling, and not by quadrature.",
+    "Some subjects have several modes, or predictions with a kink or a jump. Their likelihood is integrated "
+    "by importance sampling, and not by quadrature.",
 )
 ONE_MODE_ONLY = WarningText(
     WarningKind.APPROXIMATION,
-    "Some subjects have several modes, or predictions with a kink or a jump. Nodes about one mode may miss part "
-    "of their likelihood, beyond the error that is reported. Leave out --nodes, or use saem.",
+    "Some subjects have several modes, or predictions with a kink or a jump. Nodes about one mode may miss "
+    "part of their likelihood, beyond the error that is reported. Leave out --nodes, or use saem.",
 )
 
 
@@ -38,7 +38,7 @@ def limit_reached(error: NodeError) -> WarningText:
     """For a fit that was still moving when no more nodes could be added."""
     finer = "fails" if math.isnan(error.ofv) else f"differs by about {error.in_words()}"
     text = (
-        f"Quadrature reached its limit of {error.nodes} nodes before the fit had stopped moving. A finer rule "
-        f"{finer}. Check the fit with saem."
+        f"Quadrature reached its limit of {error.nodes} nodes before the fit had stopped moving. A finer "
+        f"rule {finer}. Check the fit with saem."
     )
     return WarningText(WarningKind.APPROXIMATION, text)
