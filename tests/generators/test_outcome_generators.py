@@ -131,7 +131,8 @@ def test_a_response_on_top_of_an_sbml_model_follows_a_covariate_over_time(tmp_pa
     path = tmp_path / "model.xml"
     path.write_text(
         '<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2"><model>'
-        '<listOfParameters><parameter id="level" value="2" constant="true"/></listOfParameters></model></sbml>'
+        '<listOfParameters><parameter id="level" value="2" constant="true"/></listOfParameters>'
+        "</model></sbml>"
     )
     generator = {
         "sbml": path,

@@ -286,7 +286,7 @@ class Refitter:
     @property
     def _has_sandwich(self) -> bool:
         """An objective that takes related observations as independent has no other standard errors."""
-        return self.intervals == "sandwich" or getattr(self._template, "is_composite", False)
+        return self.intervals == "sandwich" or self._template.is_composite
 
     @property
     def _takes_differences(self) -> bool:
