@@ -21,6 +21,7 @@ from aggdesign.search.design import Design, Group
 from aggdesign.search.problem import Problem
 from aggdesign.search.scoring.draws import parameter_sets_of, rescalings
 from aggdesign.search.scoring.efforts import efforts_of
+from aggdesign.search.scoring.remembering import Remembering
 from aggdesign.search.scoring.scorer import CriterionScorer, Scorer
 from aggdesign.study import Arm, Study
 
@@ -33,8 +34,6 @@ _SAMPLES_A_SEARCH = 2_400_000
 """The same in samples of strata, where there are visits or a population, either of which can be many."""
 _SECONDS_A_SEARCH = 6.0
 """The same in seconds, for a method that says what its schedules cost."""
-_QUICK_SCHEDULE = 2e-5
-"""Seconds. At less, a rougher rule saves nothing."""
 _LEAST_BUDGET = 200
 _MOST_RIDGE_EFFECT = 0.01
 """The change in an estimable design's score when the ridge is ten times as high."""
@@ -178,8 +177,10 @@ class InformationScorer(CriterionScorer):
 
     def surrogate(self) -> Scorer:
         """A copy with fewer parameter sets and draws, if that would save more than half of either."""
-        if self.efforts and self.seconds_a_schedule > _QUICK_SCHEDULE:
-            self._surrogate = self._surrogate or self._with(self.efforts.rough, _SURROGATE_SETS)
+        if self.efforts:
+            if self._surrogate is None:
+                rough = self._with(self.efforts.rough, _SURROGATE_SETS)
+                self._surrogate = rough if rough.seconds_a_schedule < self.seconds_a_schedule / 2 else self
             return self._surrogate
         has_many_samples = self.method.needs_individuals and self.samples > 2 * _SURROGATE_SAMPLES
         if not has_many_samples and len(self.parameter_sets) <= 2 * _SURROGATE_SETS:
@@ -315,6 +316,9 @@ class InformationScorer(CriterionScorer):
             request = self._request(self.parameter_sets[index])
             stretches = self.problem.stretches(group.origin)
             over_times = self.method.information_over_times(request, group.arm, self.problem.span, stretches)
+            # A solver's steps follow all the times of a batch, and a score must not depend on those.
+            if self.efforts and not self.problem.study.model.system.states:
+                over_times = Remembering(over_times)
             self._over_times[key] = _OverTimes(group.arm, over_times)
         schedules = np.ascontiguousarray(times).reshape(-1, times.shape[-1])
         information = self._over_times[key].information(group.outputs, schedules)
