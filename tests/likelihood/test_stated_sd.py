@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
+from support import thorough
 
 import aggdesign as ad
 from aggdesign.errors import InputError
@@ -54,7 +55,7 @@ SUM = ("A + P*cp", "", {"combine": "sd"})
 
 @pytest.mark.parametrize("fim", ["block", "full"])
 @pytest.mark.parametrize("method", ["fo", "foi", "foce", "focei"])
-@pytest.mark.parametrize("form", [ROOT, SUM])
+@pytest.mark.parametrize("form", [ROOT, thorough(SUM)])
 def test_the_information_is_that_of_the_same_error_in_parts(form, method, fim):
     stated, twin, slopes = same_error(form)
     expected = slopes.T @ information_of(twin, method, fim) @ slopes
@@ -136,3 +137,19 @@ def test_jointly_normal_values_may_be_censored_on_either_side():
     assert terms_at(0).ofv[0] == pytest.approx(expected, abs=2e-3)
     differences = [(terms_at(step).ofv[0] - terms_at(-step).ofv[0]) / 2e-4 for step in 1e-4 * np.eye(3)]
     assert terms_at(0).gradient[0] == pytest.approx(differences, rel=1e-4)
+
+
+def test_fo_agrees_with_quadrature_on_a_linear_model_with_both_limits():
+    parameters = {"M": {"value": 3, "iiv_var": 0.5, "distribution": "normal"}, "S": {"value": 0.5}}
+    outputs = {"y": {"sd": "S * (1 + t)", "lloq": 2, "uloq": 4.5}}
+    model = {"equations": "y = M + t", "parameters": parameters, "outputs": outputs}
+    study = ad.Study(model=model, arms=[{"subjects": 30, "samples": {"y": [0, 1]}}])
+    trial = TrialSimulator(study).draw(np.random.default_rng(3))
+    assert set(trial.sides.ravel().tolist()) == {-1, 0, 1}
+    population = Population(study.model)
+    evaluations = []
+    for method in map(method_named, ("fo", "quadrature")):
+        objective = method.objective(population, method.data_from(study.model, trial), Integration(nodes=15))
+        evaluations.append(objective(population.theta))
+    assert evaluations[0].ofv == pytest.approx(evaluations[1].ofv, abs=0.01)
+    assert evaluations[0].gradient == pytest.approx(evaluations[1].gradient, abs=0.02)

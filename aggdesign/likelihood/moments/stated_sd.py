@@ -24,7 +24,8 @@ from aggdesign.study.language.expressions import Call, Expression, Name, Number
 from aggdesign.study.language.statements import influences
 from aggdesign.study.model.arguments import variable_of
 
-SD, _FIRST_TERM = 1, 2
+_SD = 1
+_FIRST_TERM = 2
 """Places on the axis of arguments. The terms of the variance follow the SD, if any output has several."""
 
 _Variables = Mapping[str, tuple[str, ...]]
@@ -79,7 +80,7 @@ def independent_parts(arguments: Floats, population: Population) -> tuple[Floats
         one's square counts, (rows, samples, parts).
     """
     if arguments.shape[2] == _FIRST_TERM:
-        sds = arguments[:, :, SD:]
+        sds = arguments[:, :, _SD:]
         return sds, np.ones(sds.shape[:3])
     terms = arguments[:, :, _FIRST_TERM:]
     signs = np.sign(terms[..., 0])
@@ -96,7 +97,7 @@ def independent_parts(arguments: Floats, population: Population) -> tuple[Floats
 
 def is_impossible(arguments: Floats) -> Bools:
     """Where an SD is not above 0, (rows, samples). It may vanish with the prediction, but for rounding."""
-    sds = arguments[:, :, SD, 0]
+    sds = arguments[:, :, _SD, 0]
     vanishes = (sds > -EXACTLY_EQUAL) & (np.abs(arguments[:, :, PREDICTION, 0]) < EXACTLY_EQUAL)
     return ~(sds > 0) & ~vanishes
 
