@@ -125,9 +125,11 @@ def test_the_curvature_without_random_effects_is_twice_the_information():
     assert objective(objective.population.theta).curvature == pytest.approx(2 * information)
 
 
-@pytest.mark.parametrize("kind", ["bernoulli", "binomial", "poisson", "negative-binomial", "ordered"])
+@pytest.mark.parametrize(
+    "kind", ["bernoulli", "poisson", "ordered", *map(thorough, ["binomial", "negative-binomial"])]
+)
 def test_modes_are_found_from_far_starts(kind):
-    """These losses are convex in the intercept, so the least on a fine grid is the mode."""
+    """These losses are convex in the intercept, so a point below its neighbours is the mode."""
     rng = np.random.default_rng(5)
     data = ad.simulate(study_of(kind, (16.0, None), subjects=30), seed=3).data
     for _ in range(3):
@@ -153,7 +155,7 @@ def test_a_typical_chance_that_rounds_to_1():
         ad.fit(study_of("bernoulli", (None, None), intercept=40), data, method="laplace")
 
 
-@pytest.mark.parametrize("kind", ["bernoulli", "ordered", thorough("negative-binomial"), thorough("t")])
+@pytest.mark.parametrize("kind", ["ordered", *map(thorough, ["bernoulli", "negative-binomial", "t"])])
 def test_saem_reaches_the_maximum_within_its_stated_error(kind):
     study = study_of(kind, (2.0, None), subjects=40)
     data = ad.simulate(study, seed=4).data
@@ -203,7 +205,7 @@ def test_foce_refuses_a_random_effect_that_only_an_sd_shows():
         ad.fit(study, ad.simulate(study, seed=1).data, method="foce")
 
 
-@pytest.mark.parametrize("half_life", [None, 1.5])
+@pytest.mark.parametrize("half_life", [None, thorough(1.5)])
 def test_laplace_with_interaction_and_autocorrelation(half_life):
     error = {"add_var": 0.3, "prop_var": 0.04, "autocorrelation": half_life}
     parameters = {"A": {"value": 10, "iiv_var": 0.3}, "B": {"value": 0.2, "iiv_var": 0.2}}
