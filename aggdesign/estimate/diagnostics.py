@@ -11,6 +11,7 @@ from aggdesign.core.results import Table
 from aggdesign.likelihood.conditional.objective import ConditionalObjective
 from aggdesign.likelihood.conditional.observations import Observations
 from aggdesign.likelihood.moments.linearisation import Linearisation
+from aggdesign.likelihood.moments.stated_sd import SD
 from aggdesign.observation.model import observation_model
 from aggdesign.observation.transforms import to_natural_scale
 from aggdesign.population.arguments import FIRST_FURTHER, PREDICTION, further_of
@@ -172,8 +173,7 @@ def _residuals(
     typical = _solve(data, theta, phi, rows)
     phi[:, :effects] += etas[subjects]
     individual = _solve(data, theta, phi, rows)
-    linearised = individual.copy()  # around the subject's mode, and followed back to η = 0
-    linearised[..., 0] -= np.einsum("niak,nk->nia", individual[..., 1 : 1 + effects], etas[subjects])
+    linearised = _followed_back(population, theta, individual, etas[subjects])
     conditional_mean = linearised[:, :, PREDICTION, 0]
 
     def asked(question: Callable[..., Floats], solution: Floats) -> Floats:
@@ -217,6 +217,24 @@ def _solve(data: Observations, theta: Floats, phi: Floats, rows: Ints) -> Floats
     if linearisation.has_sds:
         return linearisation.solve(data.solver, phi, 2, rows, strict=False)
     return data.arguments.solve(phi, 2, rows, strict=False)
+
+
+def _followed_back(population: Population, theta: Floats, solution: Floats, etas: Floats) -> Floats:
+    """The model linearised at the subjects' modes, at η = 0.
+
+    A stated `sd` follows as a proportional error does: each term of its square is linear in its own root.
+    Any other further argument stays, as a straight line could take it out of its range.
+    """
+    shifts = (solution[..., 1 : 1 + population.effects] @ etas[:, None, :, None])[..., 0]
+    linearised = solution.copy()
+    linearised[:, :, PREDICTION, 0] -= shifts[:, :, PREDICTION]
+    if Linearisation(population, theta, False, True).has_sds:
+        linearised[:, :, SD, 0] = np.abs(solution[:, :, SD, 0] - shifts[:, :, SD])
+        terms = linearised[:, :, SD + 1 :]
+        ratios = 1 - shifts[:, :, SD + 1 :] / (2 * np.where(terms[..., 0] == 0, np.inf, terms[..., 0]))
+        terms *= ratios[..., None]
+        terms[..., 0] *= ratios
+    return linearised
 
 
 def _linearised_covariance(

@@ -74,9 +74,9 @@ class LaplaceObjective(ConditionalObjective):
         shift = float(shifts.max(initial=0))
         if abs(gap) < _NO_GAP or (abs(gap) < _NOTABLE_GAP and shift < _NOTABLE_SHIFT):
             return ()
-        noise = reference.integration_error(theta) or IntegrationError(0, 0.0, 0.0)
-        has_moved = shift > _NOTABLE_SHIFT + noise.estimates
-        if abs(gap) < _NOTABLE_GAP + noise.ofv and not has_moved:
+        error = reference.integration_error(theta) or IntegrationError(0, 0.0, 0.0)
+        has_moved = shift > _NOTABLE_SHIFT + error.estimates
+        if abs(gap) < _NOTABLE_GAP + error.ofv and not has_moved:
             return ()
         text = (
             f"The Laplace approximation is poor here, and {checker} disagrees: at these values its objective "
