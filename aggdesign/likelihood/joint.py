@@ -40,7 +40,7 @@ def with_summaries(
         alone = summary_method.objective(population, summary_data, summary_integration)
         assert isinstance(alone, MomentObjective)
         text = f"There are no individual data, so {name} leaves the summaries to {summary_method.name}."
-        alone.notes = (WarningText(WarningKind.APPROXIMATION, text),)
+        alone.further_warnings = (WarningText(WarningKind.APPROXIMATION, text),)
         return alone
     if not individual_data:
         cause = f"{name} needs individual data, and these are summaries"

@@ -43,6 +43,7 @@ class Batch(NamedTuple):
 
 
 def schedules_at_once(parameters: int, samples: int) -> int:
+    """How many schedules' moments and their derivatives fit in one batch."""
     return max(1, _ENTRIES_AT_ONCE // ((1 + parameters) * samples**2))
 
 

@@ -92,11 +92,11 @@ class MomentObjective(Objective):
     Attributes:
         batches: All the summaries that hold an observation.
         is_alone: False where other data are fitted too, which may tell what these cannot.
-        notes: Further warnings for `check` to give.
+        further_warnings: For `check` to give.
     """
 
     is_alone = True
-    notes: Warnings = ()
+    further_warnings: Warnings = ()
 
     def __init__(self, rule: MomentRule, data: Sequence[Dataset], name: str) -> None:
         self.population = rule.population
@@ -146,7 +146,7 @@ class MomentObjective(Objective):
 
     def check(self, theta: Floats) -> Warnings:
         """The model must be solvable, and must give every observation some variance."""
-        warnings = list(self.notes)
+        warnings = list(self.further_warnings)
         summaries = []
         outcomes = []
         for batch, moments in self.predicted(theta, strict=True):

@@ -22,7 +22,7 @@ _SIMULATED_SUBJECTS = 8192
 
 
 def has_normal_moments(output: Output) -> bool:
-    """Whether the normal likelihood of means and covariances suits it. An error with no argument is taken so."""
+    """Whether the normal likelihood of means and covariances suits it. A plain error is taken so."""
     if output.form.is_continuous and not output.arguments:
         return True
     return Ability.NORMAL_MOMENTS in distribution_named(output.distribution).abilities
