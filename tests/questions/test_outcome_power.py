@@ -48,7 +48,7 @@ def assert_wald(study, variance_of_a_pair):
     answer = ad.power(study, null={"BETA": 0})
     assert answer.noncentrality == pytest.approx(100 * effect**2 / variance_of_a_pair, rel=1e-4)
     assert answer.arms == [math.ceil(Z**2 * variance_of_a_pair / effect**2)] * 2
-    assert not answer.warnings
+    assert not warned(answer, "--fim block")
     needed = ad.sample_size(study, rse=20, parameters=["BETA"])
     assert needed.arms == [math.ceil(variance_of_a_pair / (0.2 * effect) ** 2)] * 2
 

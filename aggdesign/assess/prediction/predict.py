@@ -32,6 +32,9 @@ _STEADY_SD = 0.035
 _MOST_ROUNDS = 4
 _MOST_SUBJECTS_REFITTED = 50_000
 """Further rounds are for small trials, which differ the most and cost the least."""
+_STEADY_SD_NEAR_SEPARATION = 0.05
+"""The same for responses, counts and events. Trials that nearly separate give their estimates a long tail."""
+_MOST_ROUNDS_NEAR_SEPARATION = 3
 FEWEST_REFITS = 20
 MOST_REFITS = 100_000
 
@@ -154,17 +157,21 @@ def _from_refits(estimands: Estimands, reference: Reference, fits: Replicates) -
 
 
 def _from_enough_refits(estimands: Estimands, reference: Reference, fits: _Refits) -> Outcome:
-    """From REFITS of them, or in a mixed population from more, until the SDs that can be read are steady."""
+    """From REFITS of them, or from more where rare trials weigh heavily, until the readable SDs are steady."""
     study = estimands.study
     rounds = 1
-    if is_mixed(study):
+    steady = _STEADY_SD
+    if can_separate(study.model):
+        rounds = _MOST_ROUNDS_NEAR_SEPARATION
+        steady = _STEADY_SD_NEAR_SEPARATION
+    elif is_mixed(study):
         subjects = sum(arm.subjects for arm in study.arms)
         rounds = min(_MOST_ROUNDS, max(_MOST_SUBJECTS_REFITTED // (REFITS * subjects), 1))
     for number in range(1, rounds + 1):
         outcome = _from_refits(estimands, reference, fits.at_least(number * REFITS))
         sd = outcome.statistic("sd")
         is_precise = sd < np.abs(outcome.statistic("mean")) / 2
-        if not (outcome.statistic("sd_mcse") > _STEADY_SD * sd)[is_precise].any():
+        if not (outcome.statistic("sd_mcse") > steady * sd)[is_precise].any():
             break
     return outcome
 
