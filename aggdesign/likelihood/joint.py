@@ -77,6 +77,8 @@ class JointObjective(Objective):
         self.individuals = individuals
         self.summaries = summaries
         self.summary_method = summary_method
+        # The individuals' curvature is only a stand-in, so the sandwich needs the true Hessian.
+        self.is_composite = False
         self._start: Floats | None = None
         self.ofv_at_start = math.inf
         self._follow_parts()
