@@ -11,7 +11,6 @@ from aggdesign.core.results import Table
 from aggdesign.likelihood.conditional.objective import ConditionalObjective
 from aggdesign.likelihood.conditional.observations import Observations
 from aggdesign.likelihood.moments.linearisation import Linearisation
-from aggdesign.likelihood.moments.stated_sd import SD
 from aggdesign.observation.model import observation_model
 from aggdesign.observation.transforms import to_natural_scale
 from aggdesign.population.arguments import FIRST_FURTHER, PREDICTION, further_of
@@ -229,9 +228,10 @@ def _followed_back(population: Population, theta: Floats, solution: Floats, etas
     linearised = solution.copy()
     linearised[:, :, PREDICTION, 0] -= shifts[:, :, PREDICTION]
     if Linearisation(population, theta, False, True).has_sds:
-        linearised[:, :, SD, 0] = np.abs(solution[:, :, SD, 0] - shifts[:, :, SD])
-        terms = linearised[:, :, SD + 1 :]
-        ratios = 1 - shifts[:, :, SD + 1 :] / (2 * np.where(terms[..., 0] == 0, np.inf, terms[..., 0]))
+        sd = FIRST_FURTHER  # The terms follow it.
+        linearised[:, :, sd, 0] = np.abs(solution[:, :, sd, 0] - shifts[:, :, sd])
+        terms = linearised[:, :, sd + 1 :]
+        ratios = 1 - shifts[:, :, sd + 1 :] / (2 * np.where(terms[..., 0] == 0, np.inf, terms[..., 0]))
         terms *= ratios[..., None]
         terms[..., 0] *= ratios
     return linearised
