@@ -145,11 +145,13 @@ def test_fo_agrees_with_quadrature_on_a_linear_model_with_both_limits():
     model = {"equations": "y = M + t", "parameters": parameters, "outputs": outputs}
     study = ad.Study(model=model, arms=[{"subjects": 30, "samples": {"y": [0, 1]}}])
     trial = TrialSimulator(study).draw(np.random.default_rng(3))
+    is_twice_censored = trial.sides.all(axis=1)  # fo is exact for one censored value a subject
+    trial.values[is_twice_censored, 0] = trial.limits[is_twice_censored, 0] = np.nan
     assert set(trial.sides.ravel().tolist()) == {-1, 0, 1}
     population = Population(study.model)
     evaluations = []
     for method in map(method_named, ("fo", "quadrature")):
         objective = method.objective(population, method.data_from(study.model, trial), Integration(nodes=15))
         evaluations.append(objective(population.theta))
-    assert evaluations[0].ofv == pytest.approx(evaluations[1].ofv, abs=0.01)
-    assert evaluations[0].gradient == pytest.approx(evaluations[1].gradient, abs=0.02)
+    assert evaluations[0].ofv == pytest.approx(evaluations[1].ofv, abs=1e-4)
+    assert evaluations[0].gradient == pytest.approx(evaluations[1].gradient, abs=1e-3)
