@@ -136,11 +136,11 @@ def _tell_of_unused(study: Study, method: Method, integration: Integration, has_
         unused.append("optimize.prior")
     if has_data and study.generator is not None:
         unused.append("generator")
-    if any(output.lloq is not None for output in study.model.outputs.values()):
-        unused.append("model.outputs.lloq")
     of_generator = study.generator.outputs.values() if study.generator and not has_data else ()
-    if any(output.lloq is not None for output in of_generator):
-        unused.append("generator.outputs.lloq")
+    for table, outputs in (("model", study.model.outputs.values()), ("generator", of_generator)):
+        for limit in ("lloq", "uloq"):
+            if any(getattr(output, limit) is not None for output in outputs):
+                unused.append(f"{table}.outputs.{limit}")
     if unused:
         notice(sentence("aggregate_likelihood", dict.fromkeys(unused, ALWAYS)))
 

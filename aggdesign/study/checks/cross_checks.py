@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from aggdesign.core.errors import InputError, did_you_mean, suggestion
 from aggdesign.core.text.places import shown, within
 from aggdesign.study import limits
+from aggdesign.study.checks.collected import check_collected
 from aggdesign.study.design.arm import Arm
 from aggdesign.study.design.follow_up import check_followed
 from aggdesign.study.design.schedule import SampleEvent
@@ -29,6 +30,7 @@ def check_study(study: "Study") -> None:
         _check_covariates(generator.model, "generator", study.arms, generator.rename)
     for number, arm in enumerate(study.arms, 1):
         _check_arm(arm, study.model, f"arms[{number}]")
+    _check_collections(study)
     check_derived(study)
     _check_reference(study)
     study.data.check(study.model)
@@ -43,6 +45,15 @@ def models_of(study: "Study") -> dict[str, Model]:
     if study.generator is not None and study.generator.model is not None:
         models["generator"] = study.generator.model
     return models
+
+
+def _check_collections(study: "Study") -> None:
+    generator = study.generator
+    for name in dict.fromkeys(output for arm in study.arms for output, _ in arm.collections):
+        for table, model in models_of(study).items():
+            key = name if table == "model" or generator is None else generator.output_key(name)
+            if key in model.outputs:
+                check_collected(model, key, table)
 
 
 def _check_reference(study: "Study") -> None:
