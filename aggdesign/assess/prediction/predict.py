@@ -157,7 +157,7 @@ def _from_refits(estimands: Estimands, reference: Reference, fits: Replicates) -
 
 
 def _from_enough_refits(estimands: Estimands, reference: Reference, fits: _Refits) -> Outcome:
-    """From REFITS of them, or from more where rare trials weigh heavily, until the readable SDs are steady."""
+    """From REFITS of them, or more where rare trials weigh heavily, until the readable SDs are steady."""
     study = estimands.study
     rounds = 1
     steady = _STEADY_SD

@@ -28,8 +28,14 @@ from aggdesign.population.population import Population
 from aggdesign.study import Study
 
 STARTS = 8
-_LEAST_SUBJECTS = 1024
 _MOST_MINIMA_NAMED = 2
+
+_LEAST_SUBJECTS = 1024
+# More are taken while one evaluation needs no more predictions than this, as these roughly count them.
+_WORK = 1_500_000
+_USUAL_NODES = 5
+_SAMPLES_OF_A_HAZARD = 30
+_COST_OF_STATES = 10
 
 # Differences in the objective of one trial of the study's size.
 CLOSE = 2.0
@@ -228,7 +234,12 @@ def _least_subjects(study: Study) -> int:
     generated = study.generator.errors(study.model) if study.generator else study.model.outputs
     if all(output.form.is_continuous for output in generated.values()):
         return _LEAST_SUBJECTS
-    return min(MOST_SUBJECTS, source_for(study).affordable)
+    is_followed = any(output.form.is_followed for output in generated.values())
+    samples = max(len(arm.plan) for arm in study.arms) + (_SAMPLES_OF_A_HAZARD if is_followed else 0)
+    work = samples * _USUAL_NODES ** population_of(study).effects
+    if study.model.system.states:
+        work *= _COST_OF_STATES
+    return max(min(_WORK // work, MOST_SUBJECTS, source_for(study).affordable), _LEAST_SUBJECTS)
 
 
 def _on_large_trial(
