@@ -23,7 +23,7 @@ def doses_of(optimum):
 
 def test_two_doses_of_a_logistic_curve_are_at_logits_of_1_5434():
     optimum = ad.optimize(example("outcomes/dose-finding"), jobs=1)
-    known = expected("outcomes/dose-finding")
+    known = expected("outcomes/dose-finding.expected")
     assert (optimum.method, optimum.fim) == ("exact", "full")
     assert [dose for dose, _ in doses_of(optimum)] == pytest.approx(known["optimum"]["times"], abs=0.05)
     assert optimum.efficiency == pytest.approx(

@@ -7,6 +7,7 @@ Here `unsplit` is a design with one group for each arm of the study, which holds
 """
 
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import permutations
 from typing import NamedTuple
@@ -34,6 +35,11 @@ _STARTS = 8
 _ADDED_A_ROUND = 4
 _SHARE_OF_ADDED = 0.02
 """The share of its arm's subjects with which a new schedule starts."""
+_FAR_FROM_OPTIMUM = 0.5
+_STALLED = 1e-4
+"""A round has stalled if it gains less than this in the score, with a bound below `_FAR_FROM_OPTIMUM`."""
+_SPREAD_SCHEDULES = 24
+_SPREAD_STREAM = 8
 
 _MOST_WEIGHT_STEPS = 400
 _CONVERGED_SENSITIVITY = 1.0001
@@ -45,7 +51,7 @@ _MOST_SCHEDULES_PAIRED = 30
 _POLISHES = 3
 
 _PLOTTED_SCHEDULES = 600
-_PLOT_GRID_POINTS = 60
+_GRID_POINTS = 60
 _PLOT_STREAM = 6
 """Sets the random numbers of the plotted schedules apart from others with the same seed."""
 
@@ -80,7 +86,11 @@ def split(searcher: Searcher, scorer: InformationScorer, unsplit: Scored) -> tup
         added, bound = _most_sensitive(problem, sensitivity, weighted, unsplit.design, problem.seed + number)
         if bound > _TARGET_EFFICIENCY or number == _MOST_ROUNDS - 1:
             break
+        before = weighted
         weighted = _with_best_weights(scorer, (*weighted, *added), unsplit.design)
+        if bound < _FAR_FROM_OPTIMUM and not scorer.score(weighted) > scorer.score(before) + _STALLED:
+            spread = _spread_over_schedules(problem, unsplit.design, number)
+            weighted = _with_best_weights(scorer, (*weighted, *added, *spread), unsplit.design)
     candidates = len(tried)
     weighted_score = scorer.score(weighted)
     practical = _practical(searcher, scorer, weighted, unsplit.design)
@@ -90,6 +100,25 @@ def split(searcher: Searcher, scorer: InformationScorer, unsplit: Scored) -> tup
     first_arm = [group for group in weighted if group.origin == 0]
     times, sensitivities = _sensitivities_to_plot(problem, sensitivity, unsplit.design[0], first_arm)
     return best, EfficiencyBound(bound, bound_after, candidates, times, sensitivities, len(first_arm))
+
+
+def _spread_over_schedules(problem: Problem, unsplit: Design, number: int) -> Iterator[Group]:
+    """Each arm's subjects on random schedules, for a round that has stalled.
+
+    At a singular design the sensitivities mislead: two more schedules may gain where neither alone does.
+    """
+    rng = np.random.default_rng([problem.seed, _SPREAD_STREAM, number])
+    for arm in unsplit:
+        for times in _random_schedules(problem, arm, _SPREAD_SCHEDULES, rng):
+            yield arm._replace(times=times, subjects=arm.subjects / _SPREAD_SCHEDULES)
+
+
+def _random_schedules(problem: Problem, arm: Group, count: int, rng: np.random.Generator) -> list[Floats]:
+    """The times of so many, each within the arm's limits."""
+    space = TimeSpace((arm,), problem.settings)
+    grids = [space.grid(kind, _GRID_POINTS, rng) for kind in space.kind_of]
+    vectors = (space.repaired(np.array([rng.choice(grid) for grid in grids])) for _ in range(count))
+    return [space.times_at(vector)[0] for vector in vectors]
 
 
 def _most_sensitive(
@@ -244,15 +273,11 @@ def _sensitivities_to_plot(
     problem: Problem, sensitivity: SensitivityScorer, arm: Group, weighted: list[Group]
 ) -> tuple[Floats, Floats]:
     """Median times and relative sensitivities: of an arm's random schedules, then of its weighted ones."""
-    space = TimeSpace((arm,), problem.settings)
     rng = np.random.default_rng([problem.seed, _PLOT_STREAM])
-    grids = [space.grid(kind, _PLOT_GRID_POINTS, rng) for kind in space.kind_of]
-    schedules = []
-    for _ in range(_PLOTTED_SCHEDULES):
-        vector = space.repaired(np.array([rng.choice(grid) for grid in grids]))
-        schedules.append(space.times_at(vector)[0])
+    schedules = _random_schedules(problem, arm, _PLOTTED_SCHEDULES, rng)
     times = np.array(schedules + [group.times for group in weighted])
     of_random = sensitivity.score_times((arm,), [times[:_PLOTTED_SCHEDULES]])
     sensitivities = np.exp([*of_random, *(sensitivity.score((group,)) for group in weighted)])
     level = np.average(sensitivities[_PLOTTED_SCHEDULES:], weights=[group.subjects for group in weighted])
-    return np.median(times, axis=1), sensitivities / level
+    with np.errstate(over="ignore"):  # The level of a singular design is next to 0.
+        return np.median(times, axis=1), sensitivities / level
