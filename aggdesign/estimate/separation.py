@@ -32,6 +32,8 @@ from aggdesign.study.design.schedule import Schedule
 
 _FLAT = 0.01
 """A curvature below this, for a unit change in a logit or a log, is worth a two-hundredth of an event."""
+_VANISHED = 1e-4
+"""Below this, no search could tell a minimum from none."""
 _EXPECTED_RISE = 0.01
 """The objective is probed on both sides, where its curvature predicts this rise."""
 _STEEP_RISE = 0.1
@@ -103,10 +105,11 @@ def separation_at(objective: Objective, minimum: Minimum, schedules: Sequence[Sc
     in_phi, at_edge = _slopes_at_end(population, minimum.theta, schedules)
     slopes = np.zeros((len(in_phi), len(x)))  # A typical value's coordinate is its column of phi.
     slopes[:, : population.typical] = in_phi[:, population.columns] * is_inside[: population.typical]
+    is_lost = _of_endless_spread(population, minimum.theta, in_phi)
     directions = [
         direction
         for direction, bend in _flat_directions(slopes, curvature)
-        if _is_steep_beside(objective, minimum, x, direction * math.sqrt(2 * _EXPECTED_RISE / bend))
+        if is_lost.any() or _is_endless(objective, minimum, x, direction, bend)
     ]
     if not directions:
         is_blocked = np.zeros(len(x), np.bool_)
@@ -115,8 +118,7 @@ def separation_at(objective: Objective, minimum: Minimum, schedules: Sequence[Sc
 
     shares = np.array(directions) * np.abs(slopes).max(axis=0)
     units = np.where(space.links == LINEAR, np.maximum(np.abs(x), space.size), 1.0)
-    is_lost = is_inside & (curvature.diagonal() * units**2 < _UNINFORMED)
-    is_lost |= _of_endless_spread(population, minimum.theta, in_phi)
+    is_lost |= is_inside & (curvature.diagonal() * units**2 < _UNINFORMED)
     is_involved = (np.abs(shares) > _INVOLVED).any(axis=0)
     return Separation(is_involved | is_lost, _pivots(shares * ~is_lost) | is_lost)
 
@@ -162,7 +164,8 @@ def _slopes(population: Population, theta: Floats, schedules: Sequence[Schedule]
 
 def _of_endless_spread(population: Population, theta: Floats, in_phi: Floats) -> Bools:
     """The entries of omega for random effects that leave each subject's outcomes all but certain."""
-    sds = np.sqrt(population.omega(theta).diagonal()) * np.abs(in_phi[:, : population.effects]).max(axis=0)
+    steepest = np.abs(in_phi[:, : population.effects]).max(axis=0, initial=0)
+    sds = steepest * np.sqrt(population.omega(theta).diagonal())
     return np.asarray(population.omega_basis[:, sds > _ENDLESS_SD].any(axis=(1, 2)))
 
 
@@ -176,17 +179,22 @@ def _flat_directions(slopes: Floats, curvature: Floats) -> list[tuple[Floats, fl
     return [(directions[:, k] / sizes[k], float(bends[k])) for k in np.flatnonzero(bends < _FLAT)]
 
 
-def _is_steep_beside(objective: Objective, minimum: Minimum, x: Floats, step: Floats) -> bool:
-    """Whether the objective is far from quadratic within a small part of a standard error.
+def _is_endless(objective: Objective, minimum: Minimum, x: Floats, direction: Floats, bend: float) -> bool:
+    """Whether the objective is steep on one side, within a small part of a standard error, and level beyond.
 
-    An ordinary fit may have a flat direction too, where one outlying covariate makes the unit tiny.
+    An ordinary fit may have a flat direction too, where one outlying covariate makes the unit tiny. It is
+    then steep on neither side. One that is only nearly separated is steep on both.
     """
     space = space_of(objective.population)
-    for sign in (1, -1):
-        theta = space.natural(np.clip(x + sign * step, space.lower, space.upper))[0]
-        if not objective(theta).ofv - minimum.ofv < _STEEP_RISE:
-            return True
-    return False
+    step = direction * math.sqrt(2 * _EXPECTED_RISE / bend)
+    if bend <= _LEAST_CURVATURE:  # The search may have gone any distance, so the step must span that.
+        travelled = abs((x - space.coordinates(objective.population.theta)) @ direction)
+        step += 2 * direction * travelled / (direction @ direction)
+    ends = [space.natural(np.clip(end, space.lower, space.upper))[0] for end in (x + step, x - step)]
+    lesser, greater = sorted(objective(theta).ofv - minimum.ofv for theta in ends)
+    # The way to infinity may be curved, or end at the edge of the model, so that a straight step rises.
+    is_unresolved = bend < max(_VANISHED, objective.resolution) or not minimum.converged
+    return greater > _STEEP_RISE and (lesser < _EXPECTED_RISE / 2 or is_unresolved)
 
 
 def _pivots(directions: Floats) -> Bools:

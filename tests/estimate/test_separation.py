@@ -79,6 +79,15 @@ def test_an_arm_without_counts_by_every_estimator(method):
     assert_separated(ad.fit(model, records(counts), method=method), ("C",))
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize(("arm", "names"), [(0, ("C",)), (1, ("A", "C"))])
+def test_saem_is_judged_wherever_it_stops(arm, names):
+    rng = np.random.default_rng(4)
+    values = rng.random((SUBJECTS, 4)) < special.expit(rng.normal(0, 1.5, (SUBJECTS, 1)))
+    data = records(values * (arm == TREATED)[:, None])
+    assert_separated(ad.fit(regression(iiv_var=1), data, method="saem"), names)
+
+
 def test_subjects_who_never_change_have_an_infinite_variance():
     fit = ad.fit(regression(iiv_var=1), records(RESPONDS.repeat(4)))
     assert "iiv_var.A" in fit.separated
@@ -108,7 +117,7 @@ def test_an_outlying_covariate_is_no_separation():
     assert (fit.converged, fit.separated) == (True, ())
 
 
-@pytest.mark.parametrize("trials", [12, thorough(80)])
+@pytest.mark.parametrize("trials", [20, thorough(80)])
 def test_small_trials_are_separated_just_when_linear_programming_says_so(trials):
     """Albert and Anderson (1984): there is no finite maximum if some direction lowers no subject's chance."""
     rng = np.random.default_rng(trials)
