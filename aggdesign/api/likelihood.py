@@ -77,7 +77,7 @@ class AggregateLikelihood:
 def aggregate_likelihood(
     study: StudyLike,
     *data: Any,
-    method: str = "fo",
+    method: str | None = None,
     covariance: Any = None,
     samples: int | None = None,
     nodes: int | None = None,
@@ -89,7 +89,8 @@ def aggregate_likelihood(
         study: A `Study`, or the path of a study file.
         *data: Anything that `fit` takes. Without any, the data are the study's expected data: the
             generator's, or else the method's own predictions, so that half the Hessian is the information.
-        method: "fo", "foi" or one of the aggregate methods. Default: "fo".
+        method: "fo", "foi" or one of the aggregate methods. Default: "fo", and "aggregate-mc" unless the
+            model is classical.
         covariance: A table of covariance matrices for the summaries, as a path or a DataFrame. Default: none.
         samples: The number of Monte Carlo draws, for a method that makes any. Default: the method's own.
         nodes: Quadrature nodes for each random effect, for "aggregate-gh". Default: 3 to 15, fewer with more
@@ -111,6 +112,8 @@ def aggregate_likelihood(
         238.8
     """
     study = as_study(study)
+    if method is None:
+        method = "fo" if study.model.is_classical else "aggregate-mc"
     estimator = method_for(study.model, method)
     integration = Integration(seed, samples, nodes)
     if estimator.needs_individuals:

@@ -311,7 +311,9 @@ def _several_starts(call: Call) -> bool:
 def _seed(call: Call) -> str:
     nothing_drawn = "where nothing is drawn at random"
     if call.command == "shrinkage":
-        return nothing_drawn if _moving_times(call) else _USED
+        from aggdesign.questions.shrinkage import is_simulated
+
+        return nothing_drawn if _moving_times(call) and not is_simulated(call.study.model) else _USED
     if call.command == "simulate":
         drawn = not call.options.get("template") or any(
             arm.distributions or arm.population for arm in call.study.arms

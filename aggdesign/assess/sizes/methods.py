@@ -14,11 +14,15 @@ from aggdesign.core.arrays import Floats
 from aggdesign.likelihood.method import Method
 from aggdesign.likelihood.methods.aggregate_gh import MOST_POINTS
 from aggdesign.likelihood.monte_carlo import SCRAMBLES
+from aggdesign.likelihood.quadrature.rules import FEWEST_NODES
+from aggdesign.likelihood.quadrature.rules import MOST_POINTS as MOST_ADAPTIVE_POINTS
 
 FLOAT = 8
 """Bytes."""
 USUAL_DRAWS = 2048
 """What a method is taken to draw where the user has set no number."""
+_FIRST_SIMULATED = 1024
+_FEWEST_POINTS = 16
 
 
 @dataclass(frozen=True)
@@ -196,22 +200,43 @@ class ImportanceSamplingCosts(Costs):
     """Each subject's likelihood is integrated over draws of its own."""
 
     def information(self, shape: Shape) -> Cost:
-        """Subjects are simulated, and each is integrated over 128 draws."""
+        """Subjects are simulated, and each is integrated over 128 draws, unless there is a quicker way."""
+        if not shape.is_classical:
+            return in_turn(self._quick_information(shape, shape.draws or _FIRST_SIMULATED))
         subjects = shape.draws or 2 * USUAL_DRAWS
         return in_turn(subjects * 128 * self._draw(shape))
 
     def candidate(self, shape: Shape) -> Floats:
-        """A search uses the first-order information instead."""
-        return FirstOrderCosts().candidate(shape)
+        """For a classical model, a search uses the first-order information instead."""
+        if shape.is_classical:
+            return FirstOrderCosts().candidate(shape)
+        return self._quick_information(shape, 1)
 
     def objective(self, shape: Shape) -> Cost:
-        """Every draw of every subject is solved."""
-        draws = shape.draws or 512
-        return in_turn(shape.subjects * draws * self._draw(shape))
+        """Every point of every subject is solved."""
+        return in_turn(shape.subjects * self._points(shape) * self._draw(shape))
+
+    def _points(self, shape: Shape) -> float:
+        """Those at which one subject's likelihood is taken."""
+        return shape.draws or 512
+
+    def _quick_information(self, shape: Shape, subjects: int) -> Floats:
+        """Seconds with the fewest points a simulated subject. Without random effects none is simulated."""
+        points = subjects * _FEWEST_POINTS if shape.effects else 1
+        return shape.sets * points * self._draw(shape)
 
     def _draw(self, shape: Shape) -> Floats:
         """Seconds for the density of one subject's data at one draw."""
         return shape.solving(1) + 5e-7 + 3e-8 * shape.samples
+
+
+class AdaptiveQuadratureCosts(ImportanceSamplingCosts):
+    """Each subject's likelihood is integrated over a grid of its own."""
+
+    def _points(self, shape: Shape) -> float:
+        """More points than it allows are refused by the method itself, in its own words."""
+        points = (shape.nodes or FEWEST_NODES) ** shape.effects
+        return points if points <= MOST_ADAPTIVE_POINTS else 0
 
 
 _COSTS: dict[str, Costs] = {
@@ -220,7 +245,7 @@ _COSTS: dict[str, Costs] = {
     "linearised-draws": LinearisedDrawsCosts(),
     "quadrature": QuadratureCosts(),
     "conditional": ConditionalCosts(),
-    "adaptive-quadrature": ImportanceSamplingCosts(),
+    "adaptive-quadrature": AdaptiveQuadratureCosts(),
     "importance-sampling": ImportanceSamplingCosts(),
 }
 

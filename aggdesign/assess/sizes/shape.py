@@ -49,6 +49,7 @@ class Shape:
         draws: Monte Carlo draws, where the user has set them.
         nodes: Quadrature nodes a random effect, where the user has set them.
         movable_share: Of all samples, those that are neither fixed nor collections.
+        is_classical: Whether the model is. The exact information of any other has a quicker way.
         is_design: True for arms, and False for data.
         has_generator: Whether the data come from another source than the model.
         has_records: False for data that are all summaries.
@@ -68,6 +69,7 @@ class Shape:
     draws: int | None
     nodes: int | None
     movable_share: float = 1.0
+    is_classical: bool = True
     is_design: bool = False
     has_generator: bool = False
     has_records: bool = True
@@ -165,6 +167,7 @@ def _shape(groups: Sequence[_Group], population: Population, integration: Integr
         states=len(population.model.system.states),
         draws=integration.samples,
         nodes=integration.nodes,
+        is_classical=population.model.is_classical,
     )
 
 
