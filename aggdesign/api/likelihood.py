@@ -88,7 +88,8 @@ def aggregate_likelihood(
     Args:
         study: A `Study`, or the path of a study file.
         *data: Anything that `fit` takes. Without any, the data are the study's expected data: the
-            generator's, or else the method's own predictions, so that half the Hessian is the information.
+            generator's, or else the method's own predictions. For continuous outputs, half the Hessian is
+            then the information.
         method: "fo", "foi" or one of the aggregate methods. Default: "fo", and "aggregate-mc" unless the
             model is classical.
         covariance: A table of covariance matrices for the summaries, as a path or a DataFrame. Default: none.

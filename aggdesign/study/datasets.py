@@ -44,7 +44,7 @@ class IndividualData:
 
     @property
     def sides(self) -> Ints:
-        """Where each observation lies from its entry in `values`: `BELOW`, `ABOVE`, or 0 if it was measured."""
+        """Where each observation lies from its entry in `values`: `BELOW`, `ABOVE`, or else 0."""
         if self.limits is None:
             return np.zeros(self.values.shape, np.int64)
         return BELOW * np.isfinite(self.limits) + ABOVE * (self.limits == np.inf)

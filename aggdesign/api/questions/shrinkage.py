@@ -14,8 +14,9 @@ def shrinkage(
 ) -> Answer:
     """How well will one patient's own parameters be known?
 
-    Shrinkage comes from the first-order Bayesian information at the typical subject. An argument that is left
-    out takes its key in `[questions.shrinkage]`, if the study has one.
+    Shrinkage comes from the first-order Bayesian information at the typical subject, or from simulated
+    subjects where that cannot serve. An argument that is left out takes its key in `[questions.shrinkage]`,
+    if the study has one.
 
     Args:
         study: A `Study`, or the path of a study file.
