@@ -119,6 +119,11 @@ class ArgumentSolver:
                 self._weigh_nodes(arguments, weights[schedule_of, :, None], hazard, order)
         return arguments
 
+    @property
+    def seconds_to_integrate(self) -> float:
+        """Roughly what the cumulative hazards add to the cost of solving one subject."""
+        return 0.0 if self._gains is None else self._gains.seconds
+
     def caveats(self, phi: Floats) -> Warnings:
         """As `Solver.caveats`, for all that is solved."""
         warnings = self._solver.caveats(phi)

@@ -6,6 +6,8 @@ from scipy import stats
 
 import aggdesign as ad
 from aggdesign.errors import InputError
+from aggdesign.population.events.counted import counted
+from aggdesign.population.population import Population
 from tests.support import thorough
 
 WEIBULL = "event = RATE * SHAPE * (t / 100)^(SHAPE - 1) / 100"
@@ -141,3 +143,30 @@ def test_a_concentration_and_the_event_that_it_drives():
 
     found = ad.evaluate(ad.Study(model=model, arms=[arm]), jobs=1).information
     assert_close(found, information_of(chances, (0.1, 0.01, 0.1, 0.3)), 0.02)
+
+
+@pytest.mark.parametrize("doses", [30, thorough(365)])
+def test_daily_doses_need_few_nodes(doses):
+    model = ad.Model(
+        "d/dt(cp) = -K * cp\nevent = BASE + SLOPE * cp",
+        parameters={"K": {"value": 3}, "BASE": {"value": 0.3 / doses}, "SLOPE": {"value": 3 / doses}},
+        outputs={"event": {"distribution": "hazard"}},
+    )
+    dose = {"amount": 1, "to": "cp", "every": 1, "count": doses}
+    arm = ad.Arm(subjects=1, doses=[dose], samples={"event": [doses]})
+
+    def chances(theta):
+        k, base, slope = theta
+        points, weights = np.polynomial.legendre.leggauss(20)
+        days = np.arange(doses)[:, None]
+        times = np.append(days + (points + 1) / 2, doses)
+        given = np.minimum(np.floor(times) + 1, doses)
+        cp = np.exp(-k * (times + 1 - given)) * np.expm1(-k * given) / np.expm1(-k)
+        survival = np.exp(-base * times - slope * (given - cp) / k)
+        return survival * np.append(np.tile(weights / 2, doses) * (base + slope * cp[:-1]), 1)
+
+    found = ad.evaluate(ad.Study(model=model, arms=[arm]), jobs=1).information
+    assert_close(found, information_of(chances, (3, 0.3 / doses, 3 / doses)), 1e-4)
+    population = Population(model)
+    _, (schedule,) = counted(population, population.theta, [arm.schedule])
+    assert len(schedule.samples) < 20

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from aggdesign.engine.compiler.derivatives import TINY
 from aggdesign.engine.inputs import VALUE
 from aggdesign.engine.predictor import TOLERANCE, Solver
 from aggdesign.population.arguments import FIRST_FURTHER, PREDICTION, ArgumentSolver
-from aggdesign.population.draws import matrix_root
+from aggdesign.population.draws import matrix_root, spread_points
 from aggdesign.population.events.gains import reads_doses
 from aggdesign.population.events.nodes import Sensitivities
 from aggdesign.population.events.panels import finer_edges, first_edges, nodes_of
+from aggdesign.population.events.thinning import thinning_factors
 from aggdesign.population.population import Population
 from aggdesign.study.base import FrozenDict
 from aggdesign.study.design.follow_up import check_followed
@@ -28,7 +30,11 @@ _PROBE_SDS = 2.0
 _ROUNDING = 1e-9
 """A derivative below this share of the largest may be nothing but rounding error."""
 _MOST_ROUNDS = 24
-MOST_NODES = 20_000
+MOST_NODES = 50_000
+_FEW_NODES = 50
+"""More than these are thinned."""
+_FURTHER_PROBES = 16
+_PROBE_WIDENING = 1.5
 
 
 def counted(
@@ -51,99 +57,115 @@ def counted(
     timed = [name for name, output in model.outputs.items() if output.is_timed]
     if not timed:
         return population, tuple(schedules)
-    probes = _probes(population, theta)
-    edges = {name: _settled_edges(population, probes, schedules, name, tolerance) for name in timed}
     with_nodes = []
-    for place, schedule in enumerate(schedules):
-        nodes = {name: _nodes(edges[name][place]) for name in timed}
+    for schedule in schedules:
+        nodes = {name: _FollowUp(population, theta, schedule, name).nodes(tolerance) for name in timed}
         with_nodes.append(_with_nodes(schedule, nodes))
     outputs = {name: model.outputs[name].unchecked(seen="at-samples") for name in timed}
     at_samples = model.unchecked(outputs=FrozenDict({**model.outputs, **outputs}))
-    return Population(at_samples, population.occasions, population.varying, population.nominal), tuple(
-        with_nodes
-    )
+    counting = Population(at_samples, population.occasions, population.varying, population.nominal)
+    return counting, tuple(with_nodes)
 
 
-def _probes(population: Population, theta: Floats) -> Floats:
-    """The phi of the typical subject, and then of one far out on either side in each random effect."""
-    steps = _PROBE_SDS * matrix_root(population.omega(theta)).T
-    return population.phi(theta, np.concatenate([np.zeros((1, population.effects)), steps, -steps]))
+class _Nodes(NamedTuple):
+    """In order of time. The last ends the follow-up."""
+
+    times: Floats
+    weights: Floats
 
 
-def _settled_edges(
-    population: Population, probes: Floats, schedules: Sequence[Schedule], name: str, tolerance: float
-) -> list[Floats]:
-    """For each schedule, panels on which the nodes agree with the solver's own integrals."""
-    heeds_doses = reads_doses(population.model.system, (name,))
-    edges = [_first_edges(schedule, name, heeds_doses) for schedule in schedules]
-    unsettled = [place for place, own in enumerate(edges) if len(own) > 1]
-    for _ in range(_MOST_ROUNDS):
-        if not unsettled or max(len(edges[place]) for place in unsettled) * len(_SHARES) > MOST_NODES:
-            break
-        trials = [(schedules[place], edges[place]) for place in unsettled]
-        errors = dict(zip(unsettled, _errors(population, probes, trials, name), strict=True))
-        unsettled = [place for place in unsettled if errors[place].sum() > tolerance]
-        for place in unsettled:
-            edges[place] = finer_edges(edges[place], errors[place], tolerance, _POWER)
-    if unsettled:
+class _FollowUp:
+    """That of one hazard on one schedule."""
+
+    def __init__(self, population: Population, theta: Floats, schedule: Schedule, name: str) -> None:
+        self._population = population
+        self._theta = theta
+        self._name = name
+        self._samples = [sample for sample in schedule.samples if sample.output == name]
+        for sample in self._samples:
+            check_followed(sample)
+        unsampled = tuple(event for event in schedule.events if type(event) is not SampleEvent)
+        self._schedule = schedule._replace(events=unsampled)
+        self._rule = Sensitivities(population.signature.components(1))
+
+    def nodes(self, tolerance: float) -> _Nodes:
+        """A follow-up of no length keeps one sample, which tells nothing."""
+        end = max((sample.time for sample in self._samples), default=0.0)
+        if end == 0:
+            at_start = np.zeros(min(len(self._samples), 1))
+            return _Nodes(at_start, at_start)
+        nodes = self._settled(end, tolerance)
+        return nodes if len(nodes.times) <= _FEW_NODES else self._thinned(nodes, tolerance)
+
+    def _settled(self, end: float, tolerance: float) -> _Nodes:
+        """Panels are split until their nodes agree with the solver's own integrals."""
+        population = self._population
+        heeds_doses = reads_doses(population.model.system, (self._name,))
+        events = [event for event in self._schedule.events if heeds_doses or type(event) is ChangeEvent]
+        edges = first_edges(events, [end], _POWER)
+        for _ in range(_MOST_ROUNDS):
+            times, stretches = nodes_of(edges, _SHARES, _POWER)
+            if times.size > MOST_NODES:
+                break
+            times[:, -1] = edges[1:]
+            nodes = _Nodes(times.ravel(), (stretches * _WEIGHTS).ravel())
+            errors = _panel_errors(*self._chances(nodes, _on_axes(population.effects)))
+            if errors.sum() <= tolerance:
+                return nodes
+            edges = finer_edges(edges, errors, tolerance, _POWER)
         cause = (
-            f"The information in the exact times of {name} cannot be found: its hazard jumps at a time that "
-            f"moves with the parameters, or changes too often for {MOST_NODES:,} points to follow it"
+            f"The information in the exact times of {self._name} cannot be found: its hazard jumps at a time "
+            f"that moves with the parameters, or changes too often for {MOST_NODES:,} points to follow it"
         )
         fix = 'Fix the time of a jump or smooth it, shorten the follow-up, or set seen = "at-samples"'
-        raise InputError(cause, fix, f"model.outputs.{name}")
-    return edges
+        raise InputError(cause, fix, f"model.outputs.{self._name}")
+
+    def _thinned(self, nodes: _Nodes, tolerance: float) -> _Nodes:
+        effects = self._population.effects
+        normals = _on_axes(effects)
+        if effects:
+            normals = np.concatenate([normals, _PROBE_WIDENING * spread_points(_FURTHER_PROBES, effects)])
+        chances, _ = self._chances(nodes, normals)
+        weights = nodes.weights * thinning_factors(chances, tolerance)
+        weights[-1] = max(weights[-1], _ROUNDING * nodes.weights[-1])
+        return _Nodes(nodes.times[weights > 0], weights[weights > 0])
+
+    def _chances(self, nodes: _Nodes, normals: Floats) -> tuple[Floats, Floats]:
+        """The events expected at each node, and truly since the one before, (subjects, nodes, components).
+
+        The first of the subjects is the typical one. Any other for whom the model fails is left out.
+        """
+        population = self._population
+        schedule = _with_nodes(self._schedule, {self._name: _Nodes(nodes.times, 0 * nodes.times)})
+        solver = ArgumentSolver(population, Solver(population.predictor, (schedule,), TOLERANCE))
+        phi = population.phi(self._theta, normals @ matrix_root(population.omega(self._theta)).T)
+        solution = solver.solve(phi, order=1, strict=False)
+        is_solved = np.isfinite(solution).all(axis=(1, 2, 3))
+        if not is_solved[0]:
+            solver.solve(phi[:1], order=1)  # It says why.
+        rates = nodes.weights[:, None] * solution[is_solved, :, PREDICTION]
+        gains = solution[is_solved, :, FIRST_FURTHER]
+        if population.model.outputs[self._name].repeated:
+            return rates, gains
+        rule = self._rule
+        survival = rule.survival(gains)
+        before = np.concatenate([rule.survival(0 * gains[:, :1]), survival[:, :-1]], axis=1)
+        return rule.product(rates, survival), rule.product(before, _chance_of_any(gains, rule))
 
 
-def _first_edges(schedule: Schedule, name: str, heeds_doses: bool) -> Floats:
-    own = [sample for sample in schedule.samples if sample.output == name]
-    for sample in own:
-        check_followed(sample)
-    end = max((sample.time for sample in own), default=0.0)
-    events = [event for event in schedule.events if heeds_doses or type(event) is ChangeEvent]
-    return first_edges(events, [end], _POWER) if end > 0 else np.zeros(min(len(own), 1))
+def _on_axes(effects: int) -> Floats:
+    """The normal numbers of the typical subject, and of one far out on either side in each random effect."""
+    steps = _PROBE_SDS * np.eye(effects)
+    return np.concatenate([np.zeros((1, effects)), steps, -steps])
 
 
-def _nodes(edges: Floats) -> tuple[Floats, Floats]:
-    """Their times and weights. A follow-up of no length keeps one sample, which tells nothing."""
-    if len(edges) < 2:
-        return edges, edges
-    times, stretches = nodes_of(edges, _SHARES, _POWER)
-    times[:, -1] = edges[1:]
-    return times.ravel(), (stretches * _WEIGHTS).ravel()
-
-
-def _errors(
-    population: Population, probes: Floats, trials: Sequence[tuple[Schedule, Floats]], name: str
-) -> list[Floats]:
-    """For each schedule and its edges, each panel's worst error, as a share of the whole integral."""
-    nodes = [_nodes(edges) for _, edges in trials]
-    schedules = []
-    for (schedule, _), (times, _) in zip(trials, nodes, strict=True):
-        unsampled = tuple(event for event in schedule.events if type(event) is not SampleEvent)
-        schedules.append(_with_nodes(schedule._replace(events=unsampled), {name: (times, 0 * times)}))
-    solver = ArgumentSolver(population, Solver(population.predictor, tuple(schedules), TOLERANCE))
-    places = np.arange(len(trials))
-    solution = solver.solve(np.tile(probes, (len(trials), 1)), 1, places.repeat(len(probes)), strict=False)
-    if not np.isfinite(solution[:: len(probes)]).all():
-        solver.solve(probes[:1].repeat(len(trials), axis=0), 1, places)  # It says why.
-
-    rule = Sensitivities(population.signature.components(1))
-    errors = []
-    for own, (_, weights) in zip(np.split(solution, len(trials)), nodes, strict=True):
-        solved = own[np.isfinite(own).all(axis=(1, 2, 3)), : len(weights)]
-        terms = weights[:, None] * solved[:, :, PREDICTION]
-        exact = solved[:, :, FIRST_FURTHER]
-        if not population.model.outputs[name].repeated:
-            survival = rule.survival(exact)
-            terms = rule.product(terms, survival)
-            before = np.concatenate([rule.survival(0 * exact[:, :1]), survival[:, :-1]], axis=1)
-            exact = rule.product(before, _chance_of_any(exact, rule))
-        by_panel = (terms - exact).reshape(len(solved), -1, len(_SHARES), solved.shape[-1]).sum(axis=2)
-        sizes = (np.abs(terms) + np.abs(exact)).sum(axis=1, keepdims=True) / 2
-        sizes += _ROUNDING * sizes.max(axis=2, keepdims=True) + TINY
-        errors.append((np.abs(by_panel) / sizes).max(axis=(0, 2)))
-    return errors
+def _panel_errors(by_rule: Floats, exact: Floats) -> Floats:
+    """Each panel's worst error, as a share of the whole integral."""
+    subjects, _, components = exact.shape
+    by_panel = (by_rule - exact).reshape(subjects, -1, len(_SHARES), components).sum(axis=2)
+    sizes = (np.abs(by_rule) + np.abs(exact)).sum(axis=1, keepdims=True) / 2
+    sizes += _ROUNDING * sizes.max(axis=2, keepdims=True) + TINY
+    return np.asarray((np.abs(by_panel) / sizes).max(axis=(0, 2)))
 
 
 def _chance_of_any(gains: Floats, rule: Sensitivities) -> Floats:
@@ -151,7 +173,7 @@ def _chance_of_any(gains: Floats, rule: Sensitivities) -> Floats:
     return rule.function(gains, -np.expm1(-gains[..., VALUE]), survival, -survival)
 
 
-def _with_nodes(schedule: Schedule, nodes: dict[str, tuple[Floats, Floats]]) -> Schedule:
+def _with_nodes(schedule: Schedule, nodes: dict[str, _Nodes]) -> Schedule:
     """A node comes before whatever else happens at its time, as it ends a panel."""
     kept = [sample.column for sample in schedule.samples if sample.output not in nodes]
     column_of = {column: place for place, column in enumerate(kept)}

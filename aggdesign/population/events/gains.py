@@ -24,6 +24,11 @@ from aggdesign.study.language.statements import influences
 
 _NO_READING = -1
 
+# In seconds: from one stop to the next by quadrature, and by steps. The start costs some further stops.
+_A_PANEL = 4e-7
+_A_STRETCH = 4e-6
+_FURTHER_STOPS = 8
+
 
 class GainSolver:
     """Gives the gain in the cumulative hazard at each sample of a hazard, since its last one or since 0.
@@ -62,6 +67,14 @@ class GainSolver:
                 weights[sample.output][row, sample.column] = sample.weight
         self._readings = readings[solver.distinct_of]
         self.weights = {hazard: own[solver.distinct_of] for hazard, own in weights.items() if own.any()}
+
+    @property
+    def seconds(self) -> float:
+        """Roughly what one subject costs with first derivatives. It comes from sizes, and not from a clock."""
+        stops = max(len(schedule.events) for schedule in self.integrals.distinct)
+        if self.integrals.predictor.program(self.integrals.routes, 0).system.is_quadrature:
+            return _A_PANEL * (stops + _FURTHER_STOPS)
+        return _A_STRETCH * (stops + _FURTHER_STOPS)
 
     def solve(self, phi: Floats, order: int, schedule_of: Ints, jobs: int, strict: bool) -> Floats:
         """As `Solver.solve`. The samples of other outputs have 0."""
