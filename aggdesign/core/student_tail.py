@@ -16,19 +16,23 @@ _MOST_TERMS = 200
 def log_peak(df: float) -> tuple[float, float, float]:
     """ln of the density at 0 over a standard normal one's, with its two derivatives in df."""
     x = 0.5 * df
-    value = slope = bend = 0.0
+    product = 1.0
+    slope = bend = 0.0
     while x < _SERIES_FROM:
-        value += 0.5 * math.log(x * (x + 1.0) / (x + 0.5) ** 2)
+        product *= x * (x + 1.0) / (x + 0.5) ** 2
         slope += 0.5 / x + 0.5 / (x + 1.0) - 1.0 / (x + 0.5)
         bend += 1.0 / (x + 0.5) ** 2 - 0.5 / x**2 - 0.5 / (x + 1.0) ** 2
         x += 1.0
+    value = 0.5 * math.log(product)
     power = 1
+    inverse_power = 1.0 / x
     for coefficient in _SERIES:
-        term = coefficient / x**power
+        term = coefficient * inverse_power
         value += term
         slope -= power * term / x
         bend += power * (power + 1) * term / x / x
         power += 2
+        inverse_power /= x * x
     return value, 0.5 * slope, 0.25 * bend
 
 
