@@ -7,9 +7,10 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.core.errors import InputError
-from aggdesign.likelihood.defaults import method_for
+from aggdesign.likelihood.defaults import information_method, method_for, usual_estimator
 from aggdesign.likelihood.method import InformationRequest, Method
 from aggdesign.population.population import Population, population_for
+from aggdesign.population.samples import samples_of
 from aggdesign.study import Study
 from aggdesign.study.datasets import IndividualData
 
@@ -37,6 +38,13 @@ def planned_method(study: Study) -> Method | None:
         return method_for(study.model, study.analysis.method)
     except InputError as error:
         raise InputError(error.cause, error.fix, "analysis.method") from None
+
+
+def precision_method(study: Study) -> Method:
+    """The usual one for standard errors. Under a generator it must also fit, which `exact` does slowly."""
+    if study.generator is None:
+        return information_method(study.model)
+    return usual_estimator(population_of(study), "fo")
 
 
 def total_information(study: Study, method: Method, request: InformationRequest) -> Floats:
@@ -82,6 +90,8 @@ class Pool:
     def __init__(self, study: Study, scrambles: Sequence[IndividualData], counts: Sequence[int]) -> None:
         self.subjects = _joined(scrambles)
         self.sizes = [arm.subjects for arm in study.arms]
+        schedules = samples_of(self.subjects.schedules, tuple(study.model.outputs))
+        self._samples = schedules.sizes[self.subjects.schedule_of]
         rows = np.arange(len(self.subjects.values)).reshape(len(scrambles), -1)
         self.rows = np.split(rows, np.cumsum(counts)[:-1], axis=1)
 
@@ -98,8 +108,9 @@ class Pool:
         if len(schedules) > len(self.sizes):  # Subjects have schedules of their own, and few are used.
             used, schedule_of = np.unique(schedule_of, return_inverse=True)
             schedules = tuple(schedules[index] for index in used)
-        lloqs = None if self.subjects.limits is None else self.subjects.limits[rows]
-        return IndividualData(schedules, schedule_of, self.subjects.values[rows], lloqs)
+        columns = slice(self._samples[rows].max())  # With repeated events, subjects differ in these.
+        limits = None if self.subjects.limits is None else self.subjects.limits[rows, columns]
+        return IndividualData(schedules, schedule_of, self.subjects.values[rows, columns], limits)
 
     def gradient_moments(self, scores: Floats) -> tuple[Floats, Floats]:
         """The mean and covariance of a trial's summed scores, as each scramble gives them.
@@ -132,16 +143,25 @@ def _joined(trials: Sequence[IndividualData]) -> IndividualData:
         schedules = tuple(schedule for trial in trials for schedule in trial.schedules)
         offsets = np.cumsum([0, *(len(trial.schedules) for trial in trials[:-1])])
         schedule_of = [trial.schedule_of + offset for trial, offset in zip(trials, offsets, strict=True)]
-    lloqs = None
+    limits = None
     if any(trial.limits is not None for trial in trials):
-        lloqs = np.concatenate(
+        limits = _stacked(
             [np.full_like(trial.values, np.nan) if trial.limits is None else trial.limits for trial in trials]
         )
     return replace(
         first,
         schedules=schedules,
         schedule_of=np.concatenate(schedule_of),
-        values=np.concatenate([trial.values for trial in trials]),
-        limits=lloqs,
+        values=_stacked([trial.values for trial in trials]),
+        limits=limits,
         ids=(),
     )
+
+
+def _stacked(tables: Sequence[Floats]) -> Floats:
+    """One below the other, each filled out with NaN to the widest."""
+    width = max(table.shape[1] for table in tables)
+    padded = [
+        np.pad(table, ((0, 0), (0, width - table.shape[1])), constant_values=np.nan) for table in tables
+    ]
+    return np.concatenate(padded)

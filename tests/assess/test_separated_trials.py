@@ -8,6 +8,7 @@ from support import warned
 import aggdesign as ad
 from aggdesign.api.studies import as_study
 from aggdesign.assess.simulation.replicates import stream
+from aggdesign.assess.trials import Pool
 from aggdesign.errors import ComputationError, InputError
 from aggdesign.generators.trial import TrialSimulator
 
@@ -101,6 +102,19 @@ def test_overdispersed_counts_fitted_as_poisson_scatter_by_their_own_variance():
     assert statistics["reference"] == pytest.approx([3], rel=0.005)
     assert statistics["sd"] == pytest.approx([np.sqrt(12 / 100)], rel=0.03)
     assert statistics["se_hessian"] == pytest.approx([np.sqrt(3 / 100)], rel=0.01)
+
+
+def test_resampled_trials_keep_each_subjects_repeated_events():
+    study = counts()
+    study = as_study(
+        study.replace(model=study.model.replace(outputs={"y": {"distribution": "hazard", "repeated": True}}))
+    )
+    scrambles = [TrialSimulator(study).quasi([64], 0, number) for number in range(6)]
+    pool = Pool(study, scrambles, [64])
+    events = np.concatenate([np.nansum(trial.values, axis=1) for trial in scrambles])
+    trial = pool.draw(stream(0, 0))
+    assert len({trial.values.shape[1] for trial in scrambles}) > 1
+    assert np.nansum(trial.values, axis=1).tolist() == events[pool.choose(stream(0, 0))].tolist()
 
 
 def test_poisson_is_a_special_case_of_negative_binomial_and_normal_is_no_alternative():

@@ -7,9 +7,9 @@ from aggdesign.api.questions.settings import overridden
 from aggdesign.api.studies import StudyLike, as_study, placing_faults
 from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.sizes.check import check_size
-from aggdesign.assess.trials import planned_method, population_of
+from aggdesign.assess.trials import planned_method, population_of, precision_method
 from aggdesign.core.errors import InputError
-from aggdesign.likelihood.defaults import information_method, method_for, usual_estimator, usual_fim
+from aggdesign.likelihood.defaults import method_for, usual_estimator, usual_fim
 from aggdesign.likelihood.method import Fim, Integration
 from aggdesign.questions.answer import Answer
 from aggdesign.questions.sample_size.rse import for_targets
@@ -93,12 +93,7 @@ def sample_size(
         of_targets = None
         if question.within is None or question.rse or question.targets:
             of_targets = evaluate(
-                study,
-                method or information_method(study.model).name,
-                fim,
-                samples=samples,
-                seed=seed,
-                jobs=jobs,
+                study, method or precision_method(study).name, fim, samples=samples, seed=seed, jobs=jobs
             )
             if question.within is None:
                 return for_targets(of_targets, question)
@@ -134,6 +129,6 @@ def _for_interval(
     conditional = within.formula_method(study, estimator)
     check_size("evaluate", study, conditional, Integration(integration.seed))
     # Under a generator, fits scatter about the values that their own method converges to.
-    located_by = information_method(study.model) if study.generator is None else conditional
+    located_by = precision_method(study) if study.generator is None else conditional
     precision = evaluate(study, located_by.name, usual_fim(study.model), seed=integration.seed, jobs=jobs)
     return within.for_interval(study, question, precision, Fitting(estimator, integration, jobs), of_targets)

@@ -6,13 +6,13 @@ from dataclasses import replace
 from aggdesign.assess.evaluate import evaluate
 from aggdesign.assess.simulation.trial_fits import Fitting
 from aggdesign.assess.sizes.check import check_size
-from aggdesign.assess.trials import planned_method, population_of
+from aggdesign.assess.trials import planned_method, population_of, precision_method
 from aggdesign.assess.wording import counted, typed_percent
 from aggdesign.core.errors import InputError
 from aggdesign.core.parallel import job_count
 from aggdesign.core.results import Table
 from aggdesign.core.warnings import WarningKind, WarningText
-from aggdesign.likelihood.defaults import information_method, usual_estimator, usual_fim
+from aggdesign.likelihood.defaults import usual_estimator, usual_fim
 from aggdesign.likelihood.method import Fim, Integration, Method
 from aggdesign.questions.answer import FEW_SUBJECTS, Answer, least_subjects, subjects_text
 from aggdesign.questions.power.base import PLACE, HypothesisTest
@@ -67,7 +67,7 @@ def power(
         check_size("power --test lrt", study, method, integration)
         test = LikelihoodRatioTest(study, question, reduced, fitting)
     else:
-        method = method or information_method(study.model)
+        method = method or precision_method(study)
         check_size("power --test wald", study, method, integration)
         analysed = _analysed_by(study, fitting.method) if question.replicates else study
         form = fim or _default_fim(study, question, method)

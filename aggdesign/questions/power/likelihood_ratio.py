@@ -196,7 +196,12 @@ def _ratio_warnings(
             "likelihood-ratio test. For individual data, use --method "
             f"{usual_estimator(population_of(study), 'focei').name}.",
         )
-    if nesting.tests_zero_variance:
+    reduced = reduced_fit.population.model.outputs
+    drops_dispersion = any(
+        output.dispersion is not None and name in reduced and reduced[name].dispersion is None
+        for name, output in study.model.outputs.items()
+    )
+    if nesting.tests_zero_variance or drops_dispersion:
         yield VARIANCE_AT_BOUND
     if study.optimize.prior:
         yield WarningText(
