@@ -70,7 +70,7 @@ class GainSolver:
 
     @property
     def seconds(self) -> float:
-        """Roughly what one subject costs with first derivatives. It comes from sizes, and not from a clock."""
+        """Roughly what one subject costs with first derivatives. It comes from sizes, never a clock."""
         stops = max(len(schedule.events) for schedule in self.integrals.distinct)
         if self.integrals.predictor.program(self.integrals.routes, 0).system.is_quadrature:
             return _A_PANEL * (stops + _FURTHER_STOPS)
