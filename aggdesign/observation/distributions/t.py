@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.core.arrays import Floats
-from aggdesign.core.compiled import subroutine
+from aggdesign.core.compiled import inlined, subroutine
 from aggdesign.core.student_tail import log_cdf, log_peak
 from aggdesign.observation.distribution import Ability, Given, Rule
 from aggdesign.observation.location_scale import (
@@ -59,6 +59,7 @@ class T(LocationScale):
         """The loss is (df + 1) ln(1 + z² / df) + ln r, plus a term in df that vanishes as df grows."""
         df = 0.0
         peak = (0.0, 0.0, 0.0)
+        constant = 1.0
         for index in range(count):
             terms = terms_at(address, index)
             if not 0 < terms.arguments[_DF] < math.inf:
@@ -72,7 +73,10 @@ class T(LocationScale):
                 if terms.arguments[_DF] != df:  # A run mostly shares it.
                     df = terms.arguments[_DF]
                     peak = log_peak(df)
-                _measured(terms, peak)
+                    constant = math.exp(-2.0 * peak[0])
+                _measured(terms, constant, peak[1])
+                if terms.order > 1:
+                    _fill_bends(terms, peak[2])
 
     @staticmethod
     def variance(address: int, count: int) -> None:
@@ -116,34 +120,47 @@ class T(LocationScale):
 DISTRIBUTION = T()
 
 
+@inlined
+def _measured(terms: Terms, constant: float, peak_n: float) -> None:
+    """The loss of an observed value and its first derivatives, which are asked for at every draw."""
+    n = terms.arguments[_DF]
+    residual = terms.observed - terms.prediction
+    ratio = residual * residual / (n * terms.r)
+    log_inflation = math.log1p(ratio)
+    terms.deviance = (n + 1.0) * log_inflation
+    terms.normaliser = terms.r * constant
+    if terms.order:
+        weighted_residual = (n + 1.0) * residual / (n * terms.r + residual * residual)
+        terms.loss_f = -2.0 * weighted_residual
+        terms.loss_r = (1.0 - weighted_residual * residual) / terms.r
+        terms.loss_a[_DF] = log_inflation - weighted_residual * residual / n - 2.0 * peak_n
+        if terms.argument_count > _SHAPES:
+            fill_sd_terms(terms, 0.0, 0.0)
+
+
 @subroutine
-def _measured(terms: Terms, peak: tuple[float, float, float]) -> None:
-    """Every term of an observed value. The weights are the expected information (Lange et al. 1989)."""
+def _fill_bends(terms: Terms, peak_nn: float) -> None:
+    """The rest of an observed value's terms. The weights are the expected information (Lange et al. 1989)."""
     n = terms.arguments[_DF]
     r = terms.r
     z_f = -1.0 / math.sqrt(r)
     z = (terms.prediction - terms.observed) * z_f
     square = z * z
-    log_inflation = math.log1p(square / n)
-    terms.deviance = (n + 1.0) * log_inflation
-    terms.normaliser = r * math.exp(-2.0 * peak[0])
-    if terms.order == 0:
-        return
     total = n + square
     share = square / total
     loss = _Loss(
         z=2.0 * (n + 1.0) * z / total,
         zz=2.0 * (n + 1.0) * (1.0 - 2.0 * share) / total,
-        n=log_inflation - share * (n + 1.0) / n - 2.0 * peak[1],
+        n=terms.loss_a[_DF],
         zn=2.0 * z * (square - 1.0) / total / total,
-        nn=share * (2.0 - share * (n + 1.0)) / n / n - 2.0 * peak[2],
+        nn=share * (2.0 - share * (n + 1.0)) / n / n - 2.0 * peak_nn,
     )
     weights = _Weights(
         ff=(n + 1.0) / (n + 3.0) / r,
         fr=0.0,
         rr=0.5 * n / (n + 3.0) / r / r,
         rn=-1.0 / ((n + 1.0) * (n + 3.0) * r),
-        nn=max(0.0, (3.0 - n) / (2.0 * n * n * (n + 1.0) * (n + 3.0)) - peak[2]),
+        nn=max(0.0, (3.0 - n) / (2.0 * n * n * (n + 1.0) * (n + 3.0)) - peak_nn),
     )
     _fill_derivatives(terms, z, z_f, loss, weights)
     if terms.in_parameters:
