@@ -173,6 +173,25 @@ def test_saem_reaches_the_maximum_within_its_stated_error(kind):
     assert np.abs(differences(exact, theta) * errors).max() < 0.1
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize("silent", [slice(0, 30), slice(30, 60)])
+def test_saem_follows_a_flat_objective_where_an_arm_has_no_responses(silent):
+    parameters = {
+        "A": {"value": -1, "distribution": "normal", "iiv_var": 1},
+        "C": {"value": 1, "distribution": "normal"},
+    }
+    model = ad.Model(
+        "y = expit(A + C * TRT)", parameters=parameters, outputs={"y": {"distribution": "bernoulli"}}
+    )
+    arms = [{"subjects": 30, "samples": {"y": [1, 2, 3]}, "covariates": {"TRT": arm}} for arm in (0, 1)]
+    study = ad.Study(model, arms)
+    data = ad.simulate(study, seed=1).data
+    data.values[silent] = 0
+    result = ad.fit(study, data, method="saem")
+    assert result.ofv == pytest.approx(ad.fit(study, data, method="quadrature").ofv, abs=0.005)
+    assert np.abs(result.uncertainty.values).max() < 1000
+
+
 PROPORTIONAL = {"prop_sd": 0.15, "add_sd": 0.3}
 SD = {"sd": "sqrt(ADD + PROP * cp^2)"}
 OF_SD = {"ADD": {"value": 0.09}, "PROP": {"value": 0.0225}}

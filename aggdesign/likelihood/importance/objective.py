@@ -20,6 +20,7 @@ from aggdesign.study.datasets import Dataset, IndividualData
 SAMPLES = 512
 """The draws for each subject, unless the user sets them."""
 _SETTLED = 1.0  # The proposal is made anew until a search moves less than this, in the objective.
+_NEAR_MODE = 0.5  # And until each subject's draws are centred so near the mode, in posterior SDs.
 _SCATTER_SETS = 6  # of draws, between which the Monte Carlo error is measured
 _BIAS_SET_FACTOR = 6  # The set that shows the bias has so many times the draws.
 _UNBIASED = 2**15  # With more draws a subject, the bias is far below the scatter.
@@ -107,7 +108,7 @@ class ImportanceObjective(Objective):
     def refresh(self, theta: Floats) -> bool:
         """Anchor the proposal anew, if the search has moved far from its anchor."""
         change = theta - self._proposal_for(theta).theta
-        if 0.5 * change @ self._curvature_at(theta) @ change < _SETTLED:
+        if 0.5 * change @ self._curvature_at(theta) @ change < _SETTLED and not self._has_left_modes(theta):
             return False
         self._anchor_at(theta)
         return True
@@ -135,6 +136,22 @@ class ImportanceObjective(Objective):
             ofv_bias=to_endless_draws * float(totals.mean() - larger.ofv.sum()),
             gradient_bias=to_endless_draws * (gradients.mean(axis=0) - larger.scores.sum(axis=0)),
         )
+
+    def _has_left_modes(self, theta: Floats) -> bool:
+        """Whether the draws of a subject with one mode are no longer about it.
+
+        Parameters can move far where the objective is flat, as it is for an arm with few responses. The draws
+        follow only those that have random effects. A classical model is left to the test of the objective.
+        """
+        effects = self.population.effects
+        if self.population.model.is_classical or not effects:
+            return False
+        local = self.laplace.modes(theta).local
+        is_only = (np.bincount(local.subjects) == 1)[local.subjects] & np.isfinite(local.ofv)
+        placement = self._proposal_for(theta).placement(theta, local.subjects[is_only])
+        offsets = placement.mu[:effects] + local.etas[is_only] - placement.origins
+        distances = np.linalg.norm(np.linalg.solve(placement.axes, offsets[..., None]), axis=1)
+        return bool((distances > _NEAR_MODE).any())
 
     def _curvature_at(self, theta: Floats) -> Floats:
         """Without edges it is FOCE's, which needs no draws."""

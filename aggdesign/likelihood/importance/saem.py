@@ -115,6 +115,10 @@ def _scoring_step(data: Observations, theta: Floats, phi: Floats) -> Floats:
 def _moved(population: Population, theta: Floats, step: Floats) -> Floats:
     """Take the step, within bounds. Omega stays as it is if the step would make it indefinite."""
     moved = theta + np.nan_to_num(step, posinf=0, neginf=0)
+    if not population.model.is_classical:
+        # Scores vanish as a chance nears 0 or 1, and a step that divides by their scatter would be huge.
+        longest = np.maximum(np.abs(population.theta), 1.0)
+        moved = np.clip(moved, theta - longest, theta + longest)
     for index, entry in enumerate(population.entries):
         if entry.kind == "value":
             moved[index] = _restrained(population.model.parameters[entry.name], moved[index], theta[index])
