@@ -150,7 +150,7 @@ class InformationScorer(CriterionScorer):
         other.parameter_sets = self.parameter_sets[:sets]
         other.priors = self.priors[:sets]
         other._surrogate = other
-        other._hold_samples(other._samples_for_start(self.parameter_sets[0]))
+        other._hold_samples(0)
         return other
 
     @property
@@ -159,8 +159,12 @@ class InformationScorer(CriterionScorer):
         return self.efforts is not None and self.efforts.is_approximate
 
     def for_choice(self) -> "InformationScorer":
-        """The scorer to choose among a search's optima by."""
-        return self._with(self.efforts.choice) if self.efforts and self.is_approximate else self
+        """The scorer to choose among a search's optima by. It has the same draws for all of them."""
+        if self.efforts is None or not self.is_approximate:
+            return self
+        other = self._with(self.efforts.choice)
+        other._hold_samples(other._samples_for_start(self.parameter_sets[0]))
+        return other
 
     def afresh(self) -> "InformationScorer":
         """As precise as `evaluate`, with draws that neither the search nor the choice has seen."""
@@ -180,7 +184,7 @@ class InformationScorer(CriterionScorer):
         if self.efforts:
             if self._surrogate is None:
                 rough = self._with(self.efforts.rough, _SURROGATE_SETS)
-                self._surrogate = rough if rough.seconds_a_schedule < self.seconds_a_schedule / 2 else self
+                self._surrogate = rough if rough.seconds_a_schedule < self.seconds_a_schedule else self
             return self._surrogate
         has_many_samples = self.method.needs_individuals and self.samples > 2 * _SURROGATE_SAMPLES
         if not has_many_samples and len(self.parameter_sets) <= 2 * _SURROGATE_SETS:
