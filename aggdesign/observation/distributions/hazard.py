@@ -70,6 +70,14 @@ class Hazard(Discrete):
         gains = given.further[0]
         return np.where(self.ends_series(given.parameters), -np.expm1(-gains), gains)
 
+    def draw(self, given: Given, sds: Floats, normals: Floats) -> Floats:
+        """A first event needs no search: it has come once the gain passes an exponential number."""
+        from scipy.special import log_ndtr
+
+        if not self.ends_series(given.parameters).all():
+            return super().draw(given, sds, normals)
+        return np.where(np.isnan(sds), np.nan, given.further[0] > -log_ndtr(normals))
+
     def chance_at_most(self, given: Given, counts: Floats) -> Floats:
         """As for a Poisson count, of which a first event says only whether it is 0."""
         from scipy.special import pdtr
