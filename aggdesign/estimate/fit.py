@@ -63,6 +63,10 @@ class _Data:
 
     def default_estimator(self, objective: Objective) -> str:
         """The sandwich, unless the data are all summaries with covariances, fitted by their likelihood."""
+        population = objective.population
+        is_too_few = not self.summaries and self.subjects() <= len(population.names)
+        if is_too_few and not population.model.is_classical:  # Their scores would give errors near 0.
+            return "r"
         return "sandwich" if self.individuals or self.lacks_covariances or objective.is_composite else "r"
 
     def subjects(self) -> int:

@@ -124,6 +124,12 @@ def test_variances_that_go_to_zero_leave_the_logistic_regression():
     assert without.uncertainty.values == pytest.approx(plain.x, abs=1e-4)
 
 
+def test_one_series_of_responses_has_the_errors_of_its_hessian():
+    model = logistic(corr=0).replace(equations="y = expit(A)", parameters={"A": normal(-1)})
+    fit = ad.fit(model, records(np.array([[0, 1, 1, 1]])))
+    assert fit.uncertainty.errors == pytest.approx([(4 * 0.75 * 0.25) ** -0.5], rel=1e-3)
+
+
 def test_a_linear_normal_model_has_its_closed_form():
     model = logistic().replace(equations="y = A + B * t", outputs={"y": {"add_var": 0.2}})
     values = np.random.default_rng(2).normal(size=(12, 4))

@@ -53,8 +53,8 @@ def fit(
         no_estimate: Give the objective at the model's own values, without a search.
         estimate: False means the same as `no_estimate=True`.
         errors: The standard errors: "sandwich", "r" (from the Hessian), "s" (from the scores) or "none".
-            Default: "sandwich"; "r" where all the data are summaries with covariances; "none" without a
-            search.
+            Default: "sandwich"; "r" where all the data are summaries with covariances, or where responses,
+            counts, scores or events come from no more subjects than parameters; "none" without a search.
         starts: The number of searches from different starting values, of which the best is kept. Default: 1.
         out: A file for the study with the estimates as its values. It may be the study's own. Default: none.
         kappa: How "aggregate-irmc" corrects for a typical value without a random effect. Default: "exact".
