@@ -71,7 +71,7 @@ def band_of(study: Study, arm: Arm, output: str, spans: Sequence[Span] = ()) -> 
         spans: The stretches of time to trace. Default: the whole course.
     """
     ends = sorted(end for name, end in arm.collections if name == output)
-    times = np.array(ends) if ends else _times(arm, spans or [span_of(study, arm)])
+    times = np.array(ends) if ends else traced_times(arm, spans or [span_of(study, arm)])
     starts = [arm.collections.get((output, time)) for time in times.tolist()]
     source = source_for(study)
     subjects = min(_SUBJECTS, source.affordable // 16, max(_MOST_VALUES // len(times), _FEWEST_SUBJECTS))
@@ -85,7 +85,7 @@ def band_of(study: Study, arm: Arm, output: str, spans: Sequence[Span] = ()) -> 
     return Band(times[has_value], *quantile(curves, [0.05, 0.5, 0.95], axis=0))
 
 
-def _times(arm: Arm, spans: Sequence[Span]) -> Floats:
+def traced_times(arm: Arm, spans: Sequence[Span]) -> Floats:
     """Times that trace every dosing interval at the same phases, so that equal cycles look equal."""
     breaks = breaks_of(arm.schedule)
     edges_of = [sorted({low, high, *(time for time in breaks if low < time < high)}) for low, high in spans]

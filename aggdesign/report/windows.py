@@ -1,4 +1,4 @@
-"""The seam through which plots and pages learn a result's sampling windows, if it has any."""
+"""The seam through which plots and pages learn a result's sampling windows and its start, if it has any."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
@@ -20,6 +20,11 @@ class Windowed(Protocol):
     @property
     def efficiency_with_windows(self) -> float:
         """Against the best design, when the samples are spread over their windows."""
+
+
+def start_of(result: Precision) -> Precision | None:
+    """The precision of the starting design, which only the result of a search has."""
+    return getattr(result, "start", None)
 
 
 def windows_of(result: Precision, arm_index: int) -> "list[ProtocolRow | None]":

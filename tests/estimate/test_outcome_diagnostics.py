@@ -10,7 +10,8 @@ from support import oral, thorough
 
 import aggdesign as ad
 from aggdesign.errors import InputError
-from aggdesign.estimate.predictive import outcome_checks, predictive_checks
+from aggdesign.estimate.predictive.continuous import predictive_checks
+from aggdesign.estimate.predictive.outcomes import outcome_checks
 
 TIMES = np.array([1.0, 2, 4])
 

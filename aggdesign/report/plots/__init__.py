@@ -1,7 +1,7 @@
 """Plots. A result's `plots` names the module here that draws it.
 
-Each module has `PLOTS`: functions of a result by name, the main one first. A function gives None where its
-plot does not apply. Its docstring is the caption in the report, so it is written for users.
+Each module has `plots_for`, which gives functions of the result by name, the main one first. A function gives
+None where its plot does not apply. Its docstring is the caption in the report, so it is written for users.
 """
 
 import importlib
@@ -14,12 +14,14 @@ from aggdesign.core.results import Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Plots = Mapping[str, Callable[[Any], "Figure | None"]]
 
-def plots_of(result: Result) -> Mapping[str, Callable[[Any], "Figure | None"]]:
+
+def plots_of(result: Result) -> Plots:
     """The functions that draw this kind of result. Matplotlib is imported only if there are any."""
     if not result.plots:
         return {}
-    return importlib.import_module(f"{__name__}.{result.plots}").PLOTS
+    return importlib.import_module(f"{__name__}.{result.plots}").plots_for(result)
 
 
 def figure(result: Result, name: str | None = None) -> "Figure":

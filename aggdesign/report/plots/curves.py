@@ -13,9 +13,11 @@ from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.schedule import axis_of, clusters
 from aggdesign.assess.wording import counted
 from aggdesign.core.arrays import Floats
+from aggdesign.report.plots.outcomes.look import Panel
+from aggdesign.report.plots.outcomes.planned import design_panels, has_own_panels, misfit_panels
 from aggdesign.report.plots.stretches import Mark, Stretch, at_most, dose_times, stretches_of
 from aggdesign.report.plots.style import BLUE, MOST_PANELS, VERMILION, panels, shared_legend
-from aggdesign.report.windows import windows_of
+from aggdesign.report.windows import start_of, windows_of
 from aggdesign.study import Arm, Study
 from aggdesign.study.clinic.clock import Clock
 from aggdesign.study.units import with_unit
@@ -52,7 +54,8 @@ class _Series(NamedTuple):
 def schedule(result: Precision) -> Figure:
     """The population's median and central 90%, without residual error, with the samples on the median."""
     study = result.resolved or result.study
-    figure, layout = _layout(result, study)
+    by_arm = [series for series in _series_of(result, study) if not has_own_panels(study, series.output)]
+    figure, layout = _layout(study, by_arm, list(design_panels(result, study)))
     for series, row in layout:
         band = series.band(study)
         for axes, stretch in zip(row, series.stretches, strict=True):
@@ -75,6 +78,14 @@ def schedule(result: Precision) -> Figure:
     return figure
 
 
+def outcome_schedule(result: Precision) -> Figure:
+    """The population's proportions, mean counts, scores or share with no event, with the samples marked. A
+    bar or a band holds what a group of that size will show in 95% of trials, from one observation a subject.
+    A measurement has its median and central 90% of subjects, without residual error.
+    """
+    return schedule(result)
+
+
 def misfit(result: Precision) -> Figure | None:
     """Where the model that is fitted to this design departs from the generator, with the samples."""
     study = result.resolved or result.study
@@ -82,7 +93,9 @@ def misfit(result: Precision) -> Figure | None:
         return None
     values = dict(zip(result.uncertainty.names, result.uncertainty.values.tolist(), strict=True))
     fitted = study.at_values(values).unchecked(generator=None)
-    figure, layout = _layout(result, study)
+    outputs = study.model.outputs
+    by_arm = [series for series in _series_of(result, study) if outputs[series.output].form.is_continuous]
+    figure, layout = _layout(study, by_arm, list(misfit_panels(study, fitted)))
     for series, row in layout:
         true_band = series.band(study)
         fitted_band = series.band(fitted)
@@ -93,22 +106,22 @@ def misfit(result: Precision) -> Figure | None:
     return figure
 
 
-def start_of(result: Precision) -> Precision | None:
-    """The precision of the starting design, which only the result of a search has."""
-    return getattr(result, "start", None)
+def _layout(
+    study: Study, wanted: Sequence[_Series], others: Sequence[Panel]
+) -> tuple[Figure, list[tuple[_Series, list[Axes]]]]:
+    """A figure, and each series that it has room for with its panels, which share their vertical axis.
 
-
-def _layout(result: Precision, study: Study) -> tuple[Figure, list[tuple[_Series, list[Axes]]]]:
-    """A figure, and each series that it has room for with its panels, which share their vertical axis."""
-    wanted = list(_series_of(result, study))
-    shown = wanted[:MOST_PANELS]
-    if sum(len(series.stretches) for series in shown) > MOST_PANELS:
-        most = MOST_PANELS // len(shown)
+    The other panels are drawn after those. They may take half of the room, and any that is left over.
+    """
+    room = MOST_PANELS - min(len(others), MOST_PANELS // 2)
+    shown = wanted[:room]
+    if sum(len(series.stretches) for series in shown) > room:
+        most = room // len(shown)
         shown = [
             series._replace(stretches=at_most(most, study, series.arm, series.stretches)) for series in shown
         ]
     counts = [len(series.stretches) for series in shown]
-    figure, grid = panels(sum(counts), row_length=max(counts))
+    figure, grid = panels(sum(counts) + len(others), 3.4 if others else 3.0, max(counts, default=1))
     drawn = _sample_count(shown)
     if drawn < _sample_count(wanted):
         figure.suptitle(f"These panels show {drawn} of the design's {_sample_count(wanted)} samples")
@@ -119,6 +132,8 @@ def _layout(result: Precision, study: Study) -> tuple[Figure, list[tuple[_Series
         for axes in row[1:]:
             axes.sharey(row[0])
         layout.append((series, row))
+    for axes, draw in zip(grid, others, strict=False):
+        draw(axes)
     return figure, layout
 
 

@@ -5,7 +5,9 @@ from matplotlib.figure import Figure
 
 from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.schedule import axis_of
-from aggdesign.report.plots.curves import misfit, schedule, start_of
+from aggdesign.report.plots import Plots
+from aggdesign.report.plots.curves import misfit, outcome_schedule, schedule
+from aggdesign.report.plots.outcomes.look import has_outcomes
 from aggdesign.report.plots.style import (
     BLUE,
     VERMILION,
@@ -14,6 +16,7 @@ from aggdesign.report.plots.style import (
     rule_above_derived,
     shared_legend,
 )
+from aggdesign.report.windows import start_of
 
 _LONGEST_BAR = 250.0
 """In percent. A longer one is cut, and its label still gives its value."""
@@ -88,7 +91,10 @@ def equivalence(result: Precision) -> Figure | None:
     return figure
 
 
-PLOTS = {"schedule": schedule, "precision": precision, "misfit": misfit, "equivalence": equivalence}
+def plots_for(result: Precision) -> Plots:
+    """The design comes first."""
+    main = outcome_schedule if has_outcomes(result.study) else schedule
+    return {"schedule": main, "precision": precision, "misfit": misfit, "equivalence": equivalence}
 
 
 def _relative_errors(result: Precision) -> dict[str, float]:

@@ -1,5 +1,7 @@
 """Plots of `fit`."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,17 +10,23 @@ from matplotlib.figure import Figure
 
 from aggdesign.assess.schedule import axis_of
 from aggdesign.core.arrays import Floats
+from aggdesign.estimate.diagnostics import Diagnostics
 from aggdesign.estimate.fitted import Fit
-from aggdesign.estimate.predictive import LEVELS, predictive_checks
+from aggdesign.estimate.predictive.continuous import LEVELS, PredictiveCheck, predictive_checks
+from aggdesign.report.plots import Plots
+from aggdesign.report.plots.outcomes.fitted import calibration, check_panels, summaries
+from aggdesign.report.plots.outcomes.look import Panel, has_outcomes
 from aggdesign.report.plots.style import (
     BLUE,
     COLOURS,
     VERMILION,
     colour_of,
+    draw_identity,
     new_figure,
     panels,
     shared_legend,
 )
+from aggdesign.study import Study
 from aggdesign.study.units import with_unit
 
 _MOST_OUTPUTS = 4
@@ -43,12 +51,14 @@ def goodness(result: Fit) -> Figure | None:
     data = result.diagnostics.observations
     columns = result.diagnostics.columns
     samples = data.samples.rows(data.schedule_of)
-    is_measured = ~np.isnan(data.values) & ~data.censored
+    is_measured = ~np.isnan(data.values) & ~data.censored & data.is_continuous[data.schedule_of]
     observed = []
     for index, output in enumerate(data.population.outputs):
         of_output = (samples.outputs == index) & is_measured
         if of_output.any():
             observed.append((output, of_output))
+    if not observed:
+        return None
     shown = observed[:_MOST_OUTPUTS]
     figure, grid = new_figure(2 * len(shown), 2, width=8.0, height=6.2 * len(shown))
     title = f"The fit by {result.method}"
@@ -75,7 +85,10 @@ def moments(result: Fit) -> Figure | None:
     error.
     """
     predicted = list(result.moments())
-    if not predicted:
+    outputs = result.study.model.outputs
+    sampled = {sample.output for summary, _, _ in predicted for sample in summary.schedule.samples}
+    has_spreads = any(np.isfinite(summary.variance).any() for summary, _, _ in predicted)
+    if not has_spreads and not any(outputs[name].form.is_continuous for name in sampled):
         return None
     summaries = [summary for summary, _, _ in predicted]
     if any(summary.covariance is not None for summary in summaries):
@@ -98,7 +111,7 @@ def moments(result: Fit) -> Figure | None:
         smallest = min(axes.dataLim.xmin, axes.dataLim.ymin)
         if axes.dataLim.xmax > _LOG_RATIO * smallest > 0:
             axes.set(xscale="log", yscale="log")
-        _draw_identity(axes)
+        draw_identity(axes)
     shared_legend(figure, 4)
     return figure
 
@@ -109,39 +122,68 @@ def vpc(result: Fit) -> Figure | None:
     """
     if result.diagnostics is None:
         return None
-    data = result.diagnostics.observations
-    checks = list(predictive_checks(data, result.uncertainty.values, result.seed or 0))
-    figure, grid = panels(len(checks), height=3.4)
-    small_dots: dict[str, Any] = _DOTS | {"markersize": 2.5}
-    for axes, check in zip(grid, checks, strict=False):
-        axes.plot(check.times, check.values, color="0.6", label="observations", **small_dots)
-        _draw_percentiles(axes, check.centres, check.observed, check.simulated)
-        axes.set(xlabel=axis_of(result.study), ylabel=with_unit(result.study, check.output))
+    rows = list(_percentile_panels(result, result.diagnostics))
+    if has_outcomes(result.study):
+        rows += check_panels(result, result.diagnostics)
+    if not rows:
+        return None
+    figure, grid = panels(sum(map(len, rows)), height=3.4)
+    for row in rows:
+        own = grid[: len(row)]
+        del grid[: len(row)]
+        for axes in own[1:]:
+            axes.sharey(own[0])
+        for axes, draw in zip(own, row, strict=False):
+            draw(axes)
     shared_legend(figure)
     return figure
 
 
-PLOTS = {"goodness": goodness, "moments": moments, "vpc": vpc}
+def outcome_vpc(result: Fit) -> Figure | None:
+    """Visual predictive check: the data, by treatment, beside trials that are simulated from the fit with the
+    same subjects, visits and follow-up. Bands hold 95% of those trials. An event that is seen only at visits
+    counts at the visit that shows it.
+    """
+    return vpc(result)
+
+
+def plots_for(result: Fit) -> Plots:
+    """Responses, counts and events say little one by one, so their predictive check comes first."""
+    if not has_outcomes(result.study):
+        return {"goodness": goodness, "moments": moments, "vpc": vpc}
+    return {
+        "vpc": outcome_vpc,
+        "summaries": summaries,
+        "calibration": calibration,
+        "goodness": goodness,
+        "moments": moments,
+    }
+
+
+def _percentile_panels(result: Fit, diagnostics: Diagnostics) -> Iterator[list[Panel]]:
+    data = diagnostics.observations
+    if data.is_continuous.any():
+        for check in predictive_checks(data, result.uncertainty.values, result.seed or 0):
+            yield [partial(_draw_check, result.study, check)]
+
+
+def _draw_check(study: Study, check: PredictiveCheck, axes: Axes) -> None:
+    small_dots: dict[str, Any] = _DOTS | {"markersize": 2.5}
+    axes.plot(check.times, check.values, color="0.6", label="observations", **small_dots)
+    _draw_percentiles(axes, check.centres, check.observed, check.simulated)
+    axes.set(xlabel=axis_of(study), ylabel=with_unit(study, check.output))
 
 
 def _draw_agreement(axes: Axes, predictions: Floats, observations: Floats, xlabel: str, output: str) -> None:
     axes.plot(predictions, observations, color=BLUE, **_DOTS)
     axes.set(xlabel=xlabel, ylabel=f"Observed {output}")
-    _draw_identity(axes)
+    draw_identity(axes)
 
 
 def _draw_residuals(axes: Axes, against: Floats, residuals: Floats, xlabel: str, output: str) -> None:
     axes.plot(against, residuals, color=BLUE, **_DOTS)
     axes.axhline(0, color="0.3", linewidth=0.8)
     axes.set(xlabel=xlabel, ylabel=f"CWRES of {output}")
-
-
-def _draw_identity(axes: Axes) -> None:
-    """The line on which the observed equals the predicted, across all that is drawn so far."""
-    left, right = axes.get_xlim()
-    bottom, top = axes.get_ylim()
-    ends = (min(left, bottom), max(right, top))
-    axes.plot(ends, ends, color="0.3", linewidth=0.8, zorder=0)
 
 
 def _look_of_study(index: int) -> dict[str, Any]:

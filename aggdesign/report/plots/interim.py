@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from aggdesign.estimate.fitted import Fit
 from aggdesign.questions.interim.result import Interim
-from aggdesign.report.plots import design, fit
+from aggdesign.report.plots import Plots, design, fit
 
 
 def _of_data_so_far(draw: Callable[[Fit], Figure | None]) -> Callable[[Interim], Figure | None]:
@@ -17,4 +17,7 @@ def _of_data_so_far(draw: Callable[[Fit], Figure | None]) -> Callable[[Interim],
     return plot
 
 
-PLOTS = {**design.PLOTS, **{name: _of_data_so_far(draw) for name, draw in fit.PLOTS.items()}}
+def plots_for(result: Interim) -> Plots:
+    """The design's keep their names and come first."""
+    of_fit = {name: _of_data_so_far(draw) for name, draw in fit.plots_for(result.so_far).items()}
+    return {**design.plots_for(result), **of_fit}

@@ -11,6 +11,7 @@ from matplotlib.ticker import FuncFormatter
 
 from aggdesign.assess.performance import Performance
 from aggdesign.assess.simulation.outcome import Outcome
+from aggdesign.report.plots import Plots
 from aggdesign.report.plots.style import BLUE, colour_of, name_ticks, new_figure, rule_above_derived
 
 _WIDEST_LINEAR_AXIS = 300.0
@@ -124,7 +125,9 @@ def models(result: Performance) -> Figure | None:
     return figure
 
 
-PLOTS = {"models": models, "errors": errors, "criteria": criteria}
+def plots_for(result: Performance) -> Plots:
+    """They are the same for every study."""
+    return {"models": models, "errors": errors, "criteria": criteria}
 
 
 def _box_of(outcome: Outcome, name: str) -> _Box | None:

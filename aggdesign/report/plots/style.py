@@ -106,11 +106,14 @@ def _columns_for(count: int, row_length: int) -> int:
 
 
 def shared_legend(figure: Figure, columns: int = 3) -> None:
-    """One legend below all the panels, with each label once."""
+    """One legend below all the panels, with each label once. It leaves out panels that have their own."""
     handle_of: dict[str, Artist] = {}
     for axes in figure.axes:
-        handles, labels = axes.get_legend_handles_labels()
-        handle_of.update(zip(labels, handles, strict=True))
+        if axes.get_legend() is None:
+            handles, labels = axes.get_legend_handles_labels()
+            handle_of.update(zip(labels, handles, strict=True))
+    if not handle_of:
+        return
     figure.legend(
         handle_of.values(),
         handle_of.keys(),
@@ -120,6 +123,14 @@ def shared_legend(figure: Figure, columns: int = 3) -> None:
         fontsize=9,
         columnspacing=1.2,
     )
+
+
+def draw_identity(axes: Axes) -> None:
+    """The line on which the observed equals the predicted, across all that is drawn so far."""
+    left, right = axes.get_xlim()
+    bottom, top = axes.get_ylim()
+    ends = (min(left, bottom), max(right, top))
+    axes.plot(ends, ends, color="0.3", linewidth=0.8, zorder=0)
 
 
 def name_ticks(axes: Axes, names: list[str]) -> None:
