@@ -86,6 +86,7 @@ def test_predict_gives_no_formula_where_separation_is_common():
     assert fields["separated"] / fields["refits"] == pytest.approx(0.8**14, abs=0.025)
 
 
+@pytest.mark.thorough
 def test_predict_gives_the_binomial_sd_in_a_large_trial():
     outcome = ad.predict(two_groups(400), jobs=1).outcome
     assert outcome.basis == "asymptotic"
@@ -93,6 +94,7 @@ def test_predict_gives_the_binomial_sd_in_a_large_trial():
     assert outcome.statistics["sd"] == pytest.approx((400 * np.array([0.16, 0.25])) ** -0.5, rel=0.01)
 
 
+@pytest.mark.thorough
 def test_overdispersed_counts_fitted_as_poisson_scatter_by_their_own_variance():
     generator = {
         "equations": "y = 3",

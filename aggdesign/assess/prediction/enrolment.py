@@ -30,7 +30,7 @@ def is_mixed(study: Study) -> bool:
 def enrolment_factors(study: Study, pseudo_true: PseudoTrueFit, slopes: Floats, seed: int) -> Floats:
     """By what factor drawing the covariates afresh widens each quantity's SD.
 
-    It goes by first-order information, or beyond classical models by a rough exact one.
+    It goes by first-order information, or beyond classical models by the exact one on few draws.
 
     Args:
         study: A resolved study.
