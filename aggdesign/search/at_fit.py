@@ -15,8 +15,9 @@ from aggdesign.assess.evaluate import Precision, evaluate
 from aggdesign.assess.trials import planned_method, population_of
 from aggdesign.assess.truth.pseudo_true import pseudo_true_near
 from aggdesign.assess.truth.reference import parameter_references, with_derived_references
+from aggdesign.assess.uncertain.classical import require_exact_generator
 from aggdesign.core.arrays import Floats
-from aggdesign.core.errors import AggdesignError, InputError
+from aggdesign.core.errors import AggdesignError
 from aggdesign.core.progress import with_progress
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.generators.quantified import with_generator_limits
@@ -37,7 +38,7 @@ from aggdesign.search.scoring.scorer import CriterionScorer
 from aggdesign.search.scoring.truth import Targets
 from aggdesign.search.searches import Search
 from aggdesign.search.undefined_times import GeneratedCurves, gap_warnings, gaps_in, without_end_gaps
-from aggdesign.study import Output, Study
+from aggdesign.study import Study
 
 _CLEAR_GAIN = 0.9
 """Resampling overrules the search only for an RMSE below this share of its optimum's, as it has error too."""
@@ -63,29 +64,6 @@ def taken_as_true(problem: Problem, theta: Floats) -> Problem:
     study = with_generator_limits(problem.study).at_values(values)
     method = method_named(problem.method).stand_in_for(study.model) or problem.method
     return replace(problem, study=study.unchecked(generator=None), method=method)
-
-
-def has_classical_data(study: Study) -> bool:
-    """Whether the model and any generator both are, so that fits to means and covariances serve."""
-    return not _not_classical(study)
-
-
-def _not_classical(study: Study) -> list[tuple[str, Output]]:
-    generated = study.generator.outputs if study.generator else {}
-    outputs = [*study.model.outputs.items(), *generated.items()]
-    return [(name, output) for name, output in outputs if not output.is_classical]
-
-
-def require_exact_generator(study: Study) -> None:
-    """Drawn generators are judged by their means and covariances, which serve only classical data."""
-    if study.generator is None or not study.generator.uncertainty or has_classical_data(study):
-        return
-    name, output = _not_classical(study)[0]
-    own_keys = [key for key in ("sd", "uloq") if getattr(output, key) is not None]
-    feature = own_keys[0] if own_keys else f"{output.distribution} distribution"
-    cause = f"An uncertain generator cannot be combined with the {feature} of {name}"
-    fix = "Remove this table. To design for several truths, give their values under optimize.scenarios"
-    raise InputError(cause, fix, "generator.uncertainty")
 
 
 class SearchAtFit(Search):

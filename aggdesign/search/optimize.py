@@ -1,6 +1,7 @@
 """`optimize`: choose the kind of search that a problem needs, and run it."""
 
 from aggdesign.assess.trials import population_of
+from aggdesign.assess.uncertain.classical import has_classical_data
 from aggdesign.core.warnings import WarningText
 from aggdesign.search.algorithms.best_so_far import finishing
 from aggdesign.search.algorithms.searcher import Searcher
@@ -36,9 +37,9 @@ def search_for(searcher: Searcher, warnings: list[WarningText]) -> Search:
         return ScenarioSearch(searcher, warnings, search_for)
     if searcher.problem.study.generator is None:
         return SearchByInformation(searcher, warnings)
-    from aggdesign.search.at_fit import SearchAtFit, has_classical_data
-
     if not has_classical_data(searcher.problem.study):
+        from aggdesign.search.at_fit import SearchAtFit
+
         return SearchAtFit(searcher, warnings)
     from aggdesign.search.under_generator import SearchUnderGenerator
 

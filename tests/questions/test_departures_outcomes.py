@@ -82,7 +82,7 @@ def test_an_interim_moves_the_doses_to_where_the_data_put_the_curve():
     arms = [ad.Arm(subjects=100, samples={"response": [dose]}) for dose in (15, 30, 45)]
     first = ad.simulate(study.replace(arms=arms).with_values({"ED50": 30, "WIDTH": 6}), seed=1)
     later = [arm.replace(subjects=5000) for arm in study.arms]
-    result = ad.interim(study.replace(arms=later), first, jobs=1)
+    result = ad.interim(study.replace(arms=later, optimize=study.optimize.replace(draws=8)), first, jobs=1)
     values = result.so_far.study.model.values
     doses = sorted(arm.sample_times["response"][0] for arm in result.study.arms)
     assert doses == pytest.approx(values["ED50"] + 1.5434 * values["WIDTH"] * np.array([-1, 1]), abs=0.5)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 from scipy.special import expit, logit
-from support import example, expected
+from support import example, expected, thorough
 
 import aggdesign as ad
 
@@ -31,7 +31,7 @@ def test_two_doses_of_a_logistic_curve_are_at_logits_of_1_5434():
     )
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, thorough(1)])
 def test_one_arm_is_split_over_the_same_logits_wherever_the_curve_lies(seed):
     rng = np.random.default_rng(seed)
     centre = rng.uniform(35, 65)
@@ -127,6 +127,7 @@ def test_a_method_that_cannot_take_a_scenario_is_refused():
         ad.optimize(study, jobs=1)
 
 
+@pytest.mark.thorough
 def test_only_the_last_sample_of_exactly_timed_events_moves():
     study = example("outcomes/survival")
     arms = [arm.replace(samples={"event": [100, 200]}) for arm in study.arms]
@@ -135,6 +136,7 @@ def test_only_the_last_sample_of_exactly_timed_events_moves():
     assert any("ends the follow-up" in note for note in optimum.notes)
 
 
+@pytest.mark.thorough
 def test_one_inspection_of_a_constant_hazard_is_at_1_594_mean_lives():
     model = ad.Model(
         equations="event = RATE",
@@ -167,6 +169,7 @@ def under_generator(**generator):
     return with_settings(study.replace(generator=truth | generator), confirm=20)
 
 
+@pytest.mark.thorough
 def test_under_a_generator_the_search_is_at_the_reference_values_and_says_so():
     study = under_generator().replace(reference={"ED50": 35, "WIDTH": 8})
     optimum = ad.optimize(study, criterion="D", jobs=1)

@@ -14,7 +14,14 @@ from aggdesign.questions.departures.rooms import ProbedCurves
 from aggdesign.questions.departures.spread import Spread, SpreadSubgroups
 from aggdesign.questions.protocol.clinic_windows import ClinicWindows
 from aggdesign.questions.protocol.spread import close_where_undefined
-from aggdesign.questions.protocol.truth import Refits, Truth, spread_by_information, stand_in_warning
+from aggdesign.questions.protocol.truth import (
+    ModelAsTruth,
+    Refits,
+    Truth,
+    spread_by_information,
+    stand_in_warning,
+)
+from aggdesign.search.at_fit import SearchAtFit
 from aggdesign.search.design import Design
 from aggdesign.search.optimum import MISLEADING_FORMULA
 from aggdesign.search.problem import Problem
@@ -155,6 +162,29 @@ class GeneratorAsTruth(Truth):
         else:
             return refits
         return refits._replace(warnings=(WarningText(WarningKind.APPROXIMATION, text), *refits.warnings))
+
+
+class FitAsTruth(ModelAsTruth):
+    """For data that are not classical. The information shapes the windows, and refits judge the times."""
+
+    def __init__(self, search: SearchAtFit) -> None:
+        super().__init__(search)
+        self.trusts_scores = not search.is_overruled
+        self.search: SearchAtFit = search
+
+    def refitted(self, scorer: CriterionScorer, design: Design, optimum: Design, keep: bool) -> Refits:
+        """By a criterion that includes bias, the efficiency is a ratio of their mean squared errors."""
+        of_optimum = self.search.judged(optimum)._replace(label="optimum")
+        schedule = self.search.judged(design)._replace(label="schedule")
+        refits = super().refitted(scorer, design, optimum, keep)
+        refits = refits._replace(
+            contenders=(of_optimum, schedule), warnings=schedule.outcome.warnings if schedule.outcome else ()
+        )
+        by_refits = (of_optimum.rmse / schedule.rmse) ** 2
+        if scorer is self.scorer and scorer.criterion.includes_bias and math.isfinite(by_refits):
+            by_scores = math.exp(scorer.score(design) - scorer.score(optimum))
+            return refits._replace(correction=by_refits / by_scores)
+        return refits
 
 
 class _Penalised(CriterionScorer):

@@ -140,8 +140,7 @@ class Yardstick:
 def _truth_of(search: Search) -> Truth:
     if search.problem.study.generator is None:
         return ModelAsTruth(search)
-    from aggdesign.questions.protocol.at_fit import FitAsTruth
-    from aggdesign.questions.protocol.under_generator import GeneratorAsTruth
+    from aggdesign.questions.protocol.under_generator import FitAsTruth, GeneratorAsTruth
     from aggdesign.search.at_fit import SearchAtFit
 
     return FitAsTruth(search) if isinstance(search, SearchAtFit) else GeneratorAsTruth(search)

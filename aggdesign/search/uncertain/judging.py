@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aggdesign.assess.uncertain.classical import require_exact_generator
 from aggdesign.assess.uncertain.spread import Gain, JudgedDesign, Spread, Uncertain
 from aggdesign.core.arrays import Floats
 from aggdesign.core.warnings import Warnings
 from aggdesign.estimate.wording import listed
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.likelihood.registry import method_named
-from aggdesign.search.at_fit import require_exact_generator
 from aggdesign.search.criteria.rmse import RMSE
 from aggdesign.search.design import Design
 from aggdesign.search.problem import Problem
