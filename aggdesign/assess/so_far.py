@@ -9,15 +9,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from aggdesign.core.arrays import Bools, Floats
+from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import ComputationError
+from aggdesign.likelihood.exact.subjects import with_only
 from aggdesign.likelihood.integration_error import positive_diagonal
 from aggdesign.likelihood.method import Fim, InformationRequest, Integration, Method
 from aggdesign.likelihood.registry import method_named
 from aggdesign.population.population import Population, population_for
 from aggdesign.study import Arm, Model
 from aggdesign.study.datasets import AggregateData, Dataset, IndividualData, Summary
-from aggdesign.study.design.schedule import Event, SampleEvent, Schedule
+from aggdesign.study.design.schedule import Schedule
 
 _LEAST_EIGENVALUE = 1e-10
 """Of a matrix with a unit diagonal, for its direction to count."""
@@ -42,7 +43,7 @@ class SubjectsSoFar:
             for summary in dataset.summaries:
                 if summary.covariance is None:
                     self._marginal.append(summary)
-                elif (schedule := _with_only(summary.schedule, np.isfinite(summary.mean))).samples:
+                elif (schedule := with_only(summary.schedule, np.isfinite(summary.mean))).samples:
                     self._subjects[schedule] += summary.subjects
         self._arms = [_arm_with(schedule) for schedule in self._subjects]
 
@@ -93,21 +94,7 @@ def _observed_schedules(records: IndividualData, model: Model) -> Iterator[Sched
         if records.limits is not None:
             counts &= ~np.isfinite(records.limits[subject, : len(has_lloq)]) | np.array(has_lloq, np.bool_)
         if counts.any():
-            yield _with_only(schedule, counts)
-
-
-def _with_only(schedule: Schedule, is_kept: Bools) -> Schedule:
-    """With the samples of some columns, which are numbered anew."""
-    if is_kept.all():
-        return schedule
-    columns = np.cumsum(is_kept) - 1
-    events: list[Event] = []
-    for event in schedule.events:
-        if not isinstance(event, SampleEvent):
-            events.append(event)
-        elif is_kept[event.column]:
-            events.append(event._replace(column=int(columns[event.column])))
-    return schedule._replace(events=tuple(events))
+            yield with_only(schedule, counts)
 
 
 def _arm_with(schedule: Schedule) -> Arm:

@@ -86,13 +86,6 @@ def with_warnings(by_arm: Sequence[Information], warnings: Sequence[Warnings]) -
     ]
 
 
-def scatter_errors(replicates: Floats) -> tuple[float, float]:
-    """The Monte Carlo SD of the log determinant of these matrices' mean, and their `_relative_error`."""
-    matrix = replicates.mean(axis=0)
-    of_log_det = (replicates * generalised_inverse(matrix)).sum(axis=(1, 2)).std(ddof=1)
-    return float(of_log_det / np.sqrt(len(replicates))), _relative_error(matrix, replicates)
-
-
 def _relative_error(matrix: Floats, replicates: Floats) -> float:
     """The largest Monte Carlo SD of a standard error, as a fraction of it, by the delta method."""
     inverse = generalised_inverse(matrix)

@@ -10,11 +10,14 @@ Each drawn subject's score is a mean over importance samples about its own mode.
   the bias of b and c enters only as their product.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
+from aggdesign.likelihood.exact.observer import Observer
 from aggdesign.likelihood.exact.parts import Part
 from aggdesign.likelihood.exact.subjects import USUAL, Outcomes
 from aggdesign.observation.densities import densities
@@ -25,8 +28,11 @@ _WIDENING = 1.1  # of the samples' SD, beyond that of the normal approximation
 _SETS = (16, 8, 8)  # the samples for a, b and c
 _FAINT = 0.1  # An effect is faint if the data add less than this to the precision of its z.
 _ENTRIES_AT_ONCE = 2**19
-SOLVES = _STEPS + 2 + sum(_SETS)
-"""For each subject."""
+
+# Seconds, roughly:
+_A_SOLVE = 1.2e-6
+_A_SOLVED_NUMBER = 1.2e-8
+_A_LISTED_NUMBER = 1.5e-8
 
 
 class _Local(NamedTuple):
@@ -45,13 +51,33 @@ class _Local(NamedTuple):
     information: Floats
 
 
-class OwnDraws:
-    """The scores of a part's drawn subjects."""
+class _Shifts(NamedTuple):
+    """What steadies the scores at some samples of z: the posterior's covariance and `_Local.information`."""
 
-    def __init__(self, part: Part) -> None:
+    points: Floats
+    covariances: Floats
+    information: Floats
+
+
+class OwnDraws:
+    """The scores of a part's drawn subjects.
+
+    Args:
+        part: The items that are drawn.
+        listed: Further items, each with its number of outcomes. All of those are taken for each subject, and
+            only what they add to the information of the part is given.
+    """
+
+    def __init__(self, part: Part, listed: Sequence[tuple[int, int]] = ()) -> None:
         self.part = part
         self.subjects = part.subjects
         self.columns = part.columns()
+        self.observer = Observer(
+            self.subjects, self.columns, self.subjects.at_pilots[..., 0][:, self.columns]
+        )
+        self._listed = listed
+        self._alone = part.subjects.with_only(self.columns)
+        self._outcomes = math.prod(count for _, count in listed)
         self._root = np.zeros((self.subjects.directions, len(part.effects)))
         self._root[: self.subjects.effects] = part.root
         self._variance_slopes = part.variance_slopes()
@@ -63,16 +89,28 @@ class OwnDraws:
             signs = np.vstack([signs, np.where(is_faint, -1.0, 1.0)])
         self._signs = np.vstack([signs, -signs])
 
+    @property
+    def seconds_a_subject(self) -> float:
+        """Roughly what one costs."""
+        solved = self.subjects.at_pilots[0]
+        seconds = (_STEPS + 2 + sum(_SETS)) * (_A_SOLVE + _A_SOLVED_NUMBER * solved[self.columns].size)
+        if self._listed:
+            seconds += (
+                sum(_SETS) * _A_LISTED_NUMBER * (4 * solved.size + self._outcomes * len(self.subjects.theta))
+            )
+        return seconds
+
     def drawn(self, normals: Floats, generator: np.random.Generator) -> Floats:
         """What each drawn subject adds to the information, (subjects, parameters, parameters).
 
         Args:
-            normals: (subjects, effects + columns): their z, and then their observations' quantiles.
+            normals: (subjects, effects + `Observer.dimension`): their z, and then what draws their observations.
             generator: For the importance samples.
         """
         size = len(self.subjects.theta)
         matrices = np.zeros((len(normals), size, size))
-        step = max(_ENTRIES_AT_ONCE // (sum(_SETS) * self.subjects.at_pilots[0].size), 16)
+        solved = self.subjects.at_pilots[0] if self._listed else self.subjects.at_pilots[0, self.columns]
+        step = max(_ENTRIES_AT_ONCE // (sum(_SETS) * max(solved.size, self._outcomes * size)), 4)
         with np.errstate(all="ignore"):
             for start in range(0, len(normals), step):
                 self._fill(matrices[start : start + step], normals[start : start + step], generator)
@@ -85,14 +123,12 @@ class OwnDraws:
         rows = np.flatnonzero(~subjects.is_unsound(arguments, self.columns).any(axis=1))
         if not len(rows):
             return
-        outcomes = subjects.observe(arguments[rows], self.columns, quantiles[rows])
+        outcomes = self.observer.outcomes(arguments[rows], quantiles[rows], generator)
         mode = self._mode(true[rows], outcomes)
-        a, b, c = self._mean_scores(true[rows], mode, outcomes, generator)
-        products = a[:, :, None] * (b + c)[:, None] - b[:, :, None] * c[:, None]
-        matrices[rows] = (products + products.swapaxes(1, 2)) / 2
+        matrices[rows] = self._information(true[rows], mode, outcomes, generator)
 
     def _solve(self, points: Floats, order: int) -> Floats:
-        return self.subjects.solve(self.part.normals(points), order)[:, self.columns]
+        return self._alone(self.part.normals(points), order)
 
     def _precisions(self, local: _Local) -> Floats:
         return local.information @ self._root + np.eye(len(self.part.effects))
@@ -126,10 +162,9 @@ class OwnDraws:
             information=in_z.swapaxes(1, 2) @ weighted.reshape(count, samples * width, -1),
         )
 
-    def _mean_scores(
+    def _information(
         self, true: Floats, mode: _Local, outcomes: Outcomes, generator: np.random.Generator
-    ) -> list[Floats]:
-        """a, b and c, each (subjects, parameters)."""
+    ) -> Floats:
         count, effects = true.shape
         covariances = np.linalg.inv(self._precisions(mode))
         roots = _WIDENING * np.linalg.cholesky(covariances)
@@ -141,22 +176,68 @@ class OwnDraws:
         solutions = self._solve(points.reshape(-1, effects), 1)
         loss = self.subjects.loss(solutions.reshape(count, -1, *solutions.shape[1:]), self.columns, outcomes)
         logs = np.maximum((standard**2 - points**2).sum(axis=2) - loss.value, -1e200) / 2
-        scores = self._steadied(points, -loss.in_phi / 2, covariances, mode.information) - loss.in_theta / 2
+        shifts = _Shifts(points, covariances, mode.information)
+        scores = self._steadied(shifts, -loss.in_phi / 2) + self._of_prior(shifts) - loss.in_theta / 2
+        alone = _products(logs[None], scores[None])
+        if not self._listed:
+            return alone
+        added_logs, added_slopes = self._of_listed(points)
+        return _products(logs + added_logs, scores + self._steadied(shifts, added_slopes)) - alone
 
-        means = []
-        ends = np.cumsum(_SETS)[:-1]
-        for of_set, own_scores in zip(np.split(logs, ends, 1), np.split(scores, ends, 1), strict=True):
-            weights = np.exp(of_set - of_set.max(axis=1, keepdims=True))
-            means.append((weights[:, None] @ own_scores)[:, 0] / weights.sum(axis=1, keepdims=True))
-        return means
+    def _of_listed(self, points: Floats) -> tuple[Floats, Floats]:
+        """The log-chance of each combination of the listed outcomes at these points, and its slopes in phi."""
+        subjects = self.subjects
+        solutions = subjects.solve(self.part.normals(points.reshape(-1, points.shape[-1])))
+        solutions = solutions.reshape(*points.shape[:2], *solutions.shape[1:])
+        logs = np.zeros((1, *points.shape[:2]))
+        slopes = np.zeros((*logs.shape, subjects.directions))
+        for item, count in self._listed:
+            columns = subjects.items[item]
+            own_logs, own_slopes = subjects.of_every_value(solutions[:, :, columns], columns, count)
+            logs = (logs[:, None] + own_logs).reshape(-1, *logs.shape[1:])
+            slopes = (slopes[:, None] + own_slopes).reshape(-1, *slopes.shape[1:])
+        return logs, slopes
 
-    def _steadied(self, points: Floats, in_phi: Floats, covariances: Floats, information: Floats) -> Floats:
-        """Scores in the typical values and variances, (subjects, samples, parameters), at these points."""
-        count, samples, effects = points.shape
-        to_mode = (in_phi @ self._root - points) @ covariances
-        of_typical = (in_phi - to_mode @ information) @ self.subjects.to_theta[: self.subjects.directions]
-        squares = (points + to_mode)[..., None] * points[:, :, None] + (covariances - np.eye(effects))[
-            :, None
+    def _steadied(self, shifts: _Shifts, in_phi: Floats) -> Floats:
+        """What slopes in phi (..., subjects, samples, directions) add to the scores in theta."""
+        to_mode = in_phi @ (self._root @ shifts.covariances)
+        of_typical = (in_phi - to_mode @ shifts.information) @ self.subjects.to_theta[
+            : self.subjects.directions
         ]
-        of_variances = squares.reshape(count, samples, -1) @ self._variance_slopes.reshape(-1, effects**2).T
-        return of_typical + of_variances / 2
+        return of_typical + self._of_variances(to_mode, shifts.points)
+
+    def _of_prior(self, shifts: _Shifts) -> Floats:
+        """The rest of the scores, (subjects, samples, parameters)."""
+        points, covariances, information = shifts
+        to_mode = -points @ covariances
+        of_typical = -to_mode @ information @ self.subjects.to_theta[: self.subjects.directions]
+        constants = np.tensordot(
+            covariances - np.eye(points.shape[-1]), self._variance_slopes, ([1, 2], [1, 2])
+        )
+        return of_typical + self._of_variances(points + to_mode, points) + constants[:, None] / 2
+
+    def _of_variances(self, left: Floats, right: Floats) -> Floats:
+        """Half the bilinear form of each parameter's slope of the covariance of z."""
+        products = (left[..., None] * right[..., None, :]).reshape(-1, left.shape[-1] ** 2)
+        forms = products @ self._variance_slopes.reshape(-1, products.shape[1]).T
+        return forms.reshape(*left.shape[:-1], -1) / 2
+
+
+def _products(logs: Floats, scores: Floats) -> Floats:
+    """Each subject's a b' + a c' - b c', averaged over the outcomes by their chances in the first set.
+
+    Args:
+        logs: Of the samples' weights, (outcomes, subjects, samples).
+        scores: (outcomes, subjects, samples, parameters).
+    """
+    ends = np.cumsum(_SETS)[:-1]
+    means = []
+    for of_set, own_scores in zip(np.split(logs, ends, 2), np.split(scores, ends, 2), strict=True):
+        weights = np.exp(of_set - of_set.max(axis=2, keepdims=True))
+        means.append((weights[:, :, None] @ own_scores)[:, :, 0] / weights.sum(axis=2, keepdims=True))
+    a, b, c = (mean.swapaxes(0, 1) for mean in means)
+    first = logs[..., : _SETS[0]]
+    chances = np.exp(first - first.max(axis=(0, 2), keepdims=True)).sum(axis=2).T[..., None]
+    chances /= chances.sum(axis=1, keepdims=True)
+    products = (chances * a).swapaxes(1, 2) @ (b + c) - (chances * b).swapaxes(1, 2) @ c
+    return (products + products.swapaxes(1, 2)) / 2

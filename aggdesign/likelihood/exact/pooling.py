@@ -15,6 +15,7 @@ from aggdesign.likelihood.exact.subjects import Subjects
 from aggdesign.population.arguments import PREDICTION, further_of
 
 _SAME = 1e-7  # a relative difference that the solver's error could make
+_ROUGHLY_SAME = 1e-4
 
 
 class Unit(NamedTuple):
@@ -73,7 +74,8 @@ def _repeats(subjects: Subjects, first: int, item: int) -> bool:
     columns = subjects.items[first][0], subjects.items[item][0]
     if subjects.outputs[columns[0]] != subjects.outputs[columns[1]]:
         return False
-    return subjects.at_pilots[:, columns[0]].tobytes() == subjects.at_pilots[:, columns[1]].tobytes()
+    texts = subjects.kept("bytes", lambda: [own.tobytes() for own in subjects.at_pilots.swapaxes(0, 1)])
+    return texts[columns[0]] == texts[columns[1]]
 
 
 def _adds_to(subjects: Subjects, first: int, item: int) -> bool:
@@ -85,12 +87,21 @@ def _adds_to(subjects: Subjects, first: int, item: int) -> bool:
         or not subjects.kept("adds", lambda: subjects.model.adds_up(subjects.outputs))[columns[0]]
     ):
         return False
+    ends = subjects.kept("ends", lambda: _at_ends(subjects))
+    if not abs(ends[columns[0]] - ends[columns[1]]) < _ROUGHLY_SAME:
+        return False
     logs = subjects.kept("logs", lambda: _log_means(subjects))
     ratios = logs[:, columns[0]] - logs[:, columns[1]]
     tolerance = _SAME * (np.abs(logs[:, columns[0]]).max(axis=0) + np.abs(logs[:, columns[1]]).max(axis=0))
     in_effects = slice(1, 1 + subjects.effects)
     is_steady = (np.ptp(ratios, axis=0) <= tolerance).all()
     return bool(is_steady and (np.abs(ratios[:, in_effects]) <= tolerance[in_effects]).all())
+
+
+def _at_ends(subjects: Subjects) -> list[float]:
+    """A contrast of each sample's log mean between pilots, which quickly tells most samples apart."""
+    logs = subjects.kept("logs", lambda: _log_means(subjects))[..., 0]
+    return (logs[0] + logs[1] - logs[2] - logs[-1]).tolist()
 
 
 def _log_means(subjects: Subjects) -> Floats:

@@ -9,8 +9,9 @@ from aggdesign.core.arrays import Floats, Ints
 
 SCRAMBLES = 16
 _BITS = 30
-_IN_EFFECTS = 2.5
-_IN_SAMPLES = 2.5
+_IN_EFFECTS = 1.5  # the variance that is added to the draws, in all
+_IN_SAMPLES = 1.5
+_LEAST_PRECISION = 1e-6
 
 
 class Drawn(NamedTuple):
@@ -42,10 +43,19 @@ def widenings_for(effects: int, samples: int) -> Floats:
     Much of the information comes from the tails. Drawn wider and weighted, they are seen more often, and what
     is averaged falls to 0 at the edges, which suits Sobol points.
     """
-    variances = [1 + _IN_EFFECTS / (effects + samples / 4)] * effects + [
-        1 + _IN_SAMPLES / (effects + samples)
-    ] * samples
-    return np.sqrt(variances)
+    of_effects = 1 + _IN_EFFECTS / effects
+    of_samples = 1 + _IN_SAMPLES / (effects + samples)
+    return np.sqrt([of_effects] * effects + [of_samples] * samples)
+
+
+def rotation_for(slopes: Floats) -> Floats:
+    """An orthogonal matrix whose first rows span what the data tell of z, as Sobol's first axes are the most even.
+
+    Args:
+        slopes: (samples, effects): those of each observation's mean in z, in its SDs.
+    """
+    scores = np.vstack([slopes.T @ slopes + _LEAST_PRECISION * np.eye(slopes.shape[1]), slopes])
+    return np.linalg.qr(scores, mode="complete")[0].T
 
 
 @lru_cache(maxsize=4)

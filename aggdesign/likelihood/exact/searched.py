@@ -18,7 +18,7 @@ from aggdesign.likelihood.exact.parts import Part, split
 from aggdesign.likelihood.exact.pooling import Unit, units_of
 from aggdesign.likelihood.exact.quasi_random import drawn_subjects, widenings_for
 from aggdesign.likelihood.exact.rule import rule_for
-from aggdesign.likelihood.exact.shared_nodes import SharedNodes
+from aggdesign.likelihood.exact.shared_nodes import MOST_UNITS, SharedNodes
 from aggdesign.likelihood.exact.subjects import Subjects
 from aggdesign.likelihood.method import InformationRequest
 from aggdesign.population.covariates.rule import COARSE
@@ -169,7 +169,10 @@ class SearchedInformation:
         (normals,), (weights,) = part.subjects.kept(
             sizes, lambda: drawn_subjects(rows, widenings_for(*sizes), seed, 0, 1)
         )
-        return np.tensordot(weights / len(rows), nodes.drawn(listed, normals), 1) + nodes.in_shares
+        return (
+            np.tensordot(weights / len(rows), nodes.drawn(listed, normals, np.random.default_rng(seed)), 1)
+            + nodes.in_shares
+        )
 
     def _on_nodes(self, part: Part, depth: float) -> tuple[SharedNodes | None, Sequence[Unit], float]:
         """The part on its rule, the units to list, and the cost. That is infinite if it cannot be smooth."""
@@ -181,7 +184,7 @@ class SearchedInformation:
         listed = [unit for unit in nodes.units if subjects.is_discrete(unit.columns(subjects)[0])]
         if len(listed) == len(nodes.units):
             return nodes, listed, nodes.seconds_to_list()
-        if np.isfinite(subjects.limits(part.columns())).any():
+        if len(listed) > MOST_UNITS or np.isfinite(subjects.limits(part.columns())).any():
             return None, (), math.inf
         return nodes, listed, self._effort.subjects * nodes.seconds_a_subject(listed)
 

@@ -6,28 +6,32 @@ units that are listed are split between two tables. If some units are drawn, the
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
+from aggdesign.likelihood.exact.observer import Observer
 from aggdesign.likelihood.exact.parts import Part
 from aggdesign.likelihood.exact.pooling import Unit, information_in_shares
 from aggdesign.likelihood.exact.rule import Rule
 from aggdesign.likelihood.exact.subjects import Outcomes
-from aggdesign.observation.events.series import first_event_rows
 
 _ENTRIES_AT_ONCE = 2**18
-_LEAST_LOG = -1e4  # of a chance. Unlike -inf, it can be multiplied by 0.
+_MOST_ENTRIES = 2**24
+_LEAST_LOG = -1e4  # of a chance, so that differences keep their digits
 _MARGIN = 0.3  # in z. A subject who is drawn nearer to the edge of the nodes is left out.
 _LEAST_CHANCE = 1e-250
 _MOST_LISTED_BESIDE_DRAWS = 256
+MOST_UNITS = 30  # that could ever be listed
+_LARGEST_SHARED_MEAN = 50  # of a count whose values drawn subjects share
 
 # Seconds, roughly:
 _A_DENSITY = 4e-8
 _AN_ENTRY = 5e-9
+_A_SUM = 7e-10
 _A_PRODUCT = 1e-10
 
 
@@ -56,28 +60,39 @@ class SharedNodes:
 
     def few_outcomes(self) -> list[Unit]:
         """The units that are best listed for each drawn subject. At least one is left to be drawn."""
+        columns = self.drawn_columns(())
+        sparse = {column for own in self.observer(()).sparse for column in columns[own].tolist()}
+        is_all_discrete = all(map(self.subjects.is_discrete, columns))
+        most = 1 if is_all_discrete else _MOST_LISTED_BESIDE_DRAWS
+        others = [unit for unit in self.units if unit.columns(self.subjects)[0] not in sparse]
         listed: list[Unit] = []
-        for unit in sorted(self.units, key=self.outcomes_of)[:-1]:
-            if math.prod(map(self.outcomes_of, [*listed, unit])) <= _MOST_LISTED_BESIDE_DRAWS:
+        for unit in sorted(others, key=self.outcomes_of)[: len(self.units) - 1]:
+            is_series = len(unit.columns(self.subjects)) > 1
+            if is_series or math.prod(map(self.outcomes_of, [*listed, unit])) <= most:
                 listed.append(unit)
         return listed
 
     def seconds_to_list(self) -> float:
         """Roughly what `listed` costs."""
+        if len(self.units) > MOST_UNITS:
+            return math.inf
         sizes = [min(self.outcomes_of(unit), 1e30) for unit in self.units]
         if sum(map(math.log10, sizes)) > 20:
             return math.inf
         outcomes = math.prod(sizes)
-        densities = sum(self._values_of(unit) * len(unit.columns(self.subjects)) for unit in self.units)
+        densities = sum(map(self._values_of, self.units))
         in_tables = 4 * max(math.sqrt(outcomes), *sizes) * self._width
         a_node = densities * _A_DENSITY + in_tables * _AN_ENTRY + 2 * outcomes * self._width * _A_PRODUCT
         return len(self.weights) * a_node + 3 * outcomes * self._width * _AN_ENTRY
 
     def seconds_a_subject(self, listed: Sequence[Unit]) -> float:
         """Roughly what one subject costs `drawn`."""
-        samples = len(self.drawn_columns(listed))
+        means = self.observer(listed).means
+        is_discrete = np.array(list(map(self.subjects.is_discrete, self.drawn_columns(listed))))
+        is_shared = is_discrete & (means < _LARGEST_SHARED_MEAN)
+        a_node = float(np.where(is_shared, np.minimum(means, 1.0) * self._width * _A_SUM, _A_DENSITY).sum())
         products = 2 * math.prod(map(self.outcomes_of, listed)) * _A_PRODUCT
-        return len(self.weights) * (samples * _A_DENSITY + self._width * (2 * _AN_ENTRY + products))
+        return len(self.weights) * (a_node + self._width * (2 * _AN_ENTRY + products))
 
     def listed(self) -> Floats:
         """The information in the units' outcomes, with all of them listed."""
@@ -102,30 +117,40 @@ class SharedNodes:
         """The samples that stand for the units that are not listed."""
         return np.concatenate([unit.columns(self.subjects) for unit in self._drawn(listed)])
 
-    def drawn(self, listed: Sequence[Unit], normals: Floats) -> Floats:
+    def observer(self, listed: Sequence[Unit]) -> Observer:
+        """Of those samples."""
+        at_pilots = self._drawn_part(self.subjects.at_pilots[..., 0], listed)
+        return Observer(self.subjects, self.drawn_columns(listed), at_pilots)
+
+    def _drawn_part(self, solution: Floats, listed: Sequence[Unit]) -> Floats:
+        """The solution of those samples, from that of all."""
+        return np.concatenate([unit.of(self.subjects, solution) for unit in self._drawn(listed)], axis=1)
+
+    def drawn(self, listed: Sequence[Unit], normals: Floats, generator: np.random.Generator) -> Floats:
         """What each drawn subject adds to the information, (subjects, parameters, parameters).
 
         Args:
             listed: The units whose outcomes are all taken for each subject.
-            normals: (subjects, effects + drawn columns): their z, and then their observations' quantiles.
+            normals: (subjects, effects + `Observer.dimension`): their z, and then what draws their observations.
+            generator: For any further random numbers.
         """
         subjects = self.subjects
         effects = len(self.part.effects)
-        units = self._drawn(listed)
         columns = self.drawn_columns(listed)
         own = subjects.solve(self.part.normals(normals[:, :effects]), 0)
-        arguments = np.concatenate([unit.of(subjects, own) for unit in units], axis=1)[..., 0]
+        arguments = self._drawn_part(own, listed)[..., 0]
         is_sound = ~subjects.is_unsound(arguments, columns).any(axis=1)
         is_sound &= np.linalg.norm(normals[:, :effects], axis=1) < self.rule.radius - _MARGIN
-        outcomes = subjects.observe(arguments[is_sound], columns, normals[is_sound, effects:])
-        solution = np.concatenate([unit.of(subjects, self._solution) for unit in units], axis=1)
+        outcomes = self.observer(listed).outcomes(arguments[is_sound], normals[is_sound, effects:], generator)
+        solution = self._drawn_part(self._solution, listed)
+        logs_of = self._logs_by_row(solution, columns, outcomes)
         right = self._joint_table(listed)
         step = max(_ENTRIES_AT_ONCE // (self._width * max(right.shape[1:])), 4)
         matrices = np.zeros((len(normals), self._width - 1, self._width - 1))
         places = np.flatnonzero(is_sound)
         for start in range(0, len(places), step):
             rows = slice(start, start + step)
-            logs, scores = self._logs(solution, columns, outcomes.rows(rows))
+            logs, scores = logs_of(rows)
             posteriors = self.weights * np.exp(logs - logs.max(axis=1, keepdims=True))
             posteriors /= posteriors.sum(axis=1, keepdims=True)
             if listed:
@@ -181,16 +206,60 @@ class SharedNodes:
         scores *= -0.5
         return np.maximum(-loss.value / 2, -1e200), scores
 
+    def _logs_by_row(
+        self, solution: Floats, columns: Ints, outcomes: Outcomes
+    ) -> Callable[[slice], tuple[Floats, Floats]]:
+        """`_logs` of some rows. A discrete sample's are worked out once for each value that was drawn.
+
+        They are kept as differences from its least value's, so that counts of 0 cost nothing.
+        """
+        from scipy.sparse import csr_array
+
+        def of_some(places: Ints, own: Outcomes) -> tuple[Floats, Floats]:
+            return self._logs(solution[:, places], columns[places], own)
+
+        distinct = [np.unique(own, return_inverse=True) for own in outcomes.values.T]
+        is_shared = np.array([4 * len(values) < len(outcomes.values) for values, _ in distinct])
+        is_shared &= ~outcomes.sides.any(axis=0)
+        shared = np.flatnonzero(is_shared)
+        starts = np.cumsum([0, *(len(distinct[place][0]) for place in shared)])
+        if not len(shared) or starts[-1] * len(self.weights) * self._width > _MOST_ENTRIES:
+            return lambda rows: self._logs(solution, columns, outcomes.rows(rows))
+
+        terms = np.empty((starts[-1] + 1, len(self.weights), self._width))
+        terms[-1] = 0.0
+        for place, start, end in zip(shared, starts, starts[1:], strict=False):
+            logs, scores = of_some(np.array([place]), Outcomes.uncensored(distinct[place][0][:, None]))
+            terms[start:end, :, 0] = np.maximum(logs, _LEAST_LOG)
+            terms[start:end, :, 1:] = scores
+            terms[-1] += terms[start]
+            terms[start + 1 : end] -= terms[start]
+        ranks = np.column_stack(
+            [*(distinct[place][1] for place in shared), np.ones(len(outcomes.values), np.int64)]
+        )
+        subjects, samples = np.nonzero(ranks)
+        cells = np.minimum(starts[samples] + ranks[subjects, samples], starts[-1])
+        seen = csr_array((np.ones(len(cells)), (subjects, cells)), shape=(len(ranks), len(terms)))
+        others = np.flatnonzero(~is_shared)
+
+        def logs_of(rows: slice) -> tuple[Floats, Floats]:
+            sums = (seen[rows] @ terms.reshape(len(terms), -1)).reshape(-1, *terms.shape[1:])
+            if not len(others):
+                return sums[..., 0], sums[..., 1:]
+            logs, scores = of_some(others, Outcomes(*(array[rows][:, others] for array in outcomes)))
+            return logs + sums[..., 0], np.add(scores, sums[..., 1:], out=scores)
+
+        return logs_of
+
     def _unit_table(self, unit: Unit) -> Floats:
         subjects = self.subjects
         columns = unit.columns(subjects)
         count = self._values_of(unit)
-        values = first_event_rows(subjects.times[columns]) if len(columns) > 1 else np.arange(count)[:, None]
-        outcomes = Outcomes.uncensored(values.astype(np.float64))
-        logs, scores = self._logs(unit.of(subjects, self._solution), columns, outcomes)
+        solution = unit.of(subjects, self._solution)
+        logs, scores = (array[:, 0] for array in subjects.of_every_value(solution[None], columns, count))
         if unit.repeats > 1:
             tallies, log_orders = _tallies(count, unit.repeats)
-            logs = tallies @ np.maximum(logs, _LEAST_LOG) + log_orders[:, None]
+            logs = tallies @ logs + log_orders[:, None]
             scores = np.tensordot(tallies, scores, 1)
         return self._likely(_table(np.exp(logs), scores))
 

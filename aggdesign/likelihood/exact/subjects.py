@@ -10,13 +10,12 @@ from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.likelihood.conditional.data_loss import Loss, loss_given
 from aggdesign.likelihood.method import InformationRequest
 from aggdesign.observation.checks import breaks_a_rule, check_arguments
-from aggdesign.observation.events.series import after_final
 from aggdesign.observation.model import observation_model
 from aggdesign.population.arguments import PREDICTION, ArgumentSolver, further_of
 from aggdesign.population.draws import smooth_root, spread_points
 from aggdesign.population.events.counted import counted
 from aggdesign.population.samples import samples_for
-from aggdesign.study.design.schedule import Schedule
+from aggdesign.study.design.schedule import Event, SampleEvent, Schedule
 
 Value = TypeVar("Value")
 
@@ -27,6 +26,8 @@ _EXACTLY = 1e-6
 USUAL = 32
 """How many pilots stand for the population."""
 _TAIL = 3.5
+_FAR_QUANTILE = 6.0
+_GREATEST_LOSS = 2e4  # Unlike inf, it can be multiplied by 0.
 _SCOUTS = 32  # points far out, which show whether any subject could break a rule
 _SCOUTS_BEYOND = 3.0  # the usual radius of z
 _CENSUS = 4096  # the subjects that are then counted
@@ -83,6 +84,9 @@ class Subjects:
         self.outputs = self._samples.outputs[0]
         self.times = self._samples.times[0]
         self.items = self._items()
+        self._is_followed = np.array(
+            [output.form.is_followed for output in population.model.outputs.values()]
+        )[self.outputs]
         self.effects = population.effects
         self.directions = population.signature.directions
         self.root, self.root_slopes = smooth_root(population, theta)
@@ -98,6 +102,15 @@ class Subjects:
     def solve(self, normals: Floats, order: int = 1) -> Floats:
         """For z (subjects, effects): (subjects, samples, arguments, components). NaN where the model fails."""
         return self._solver.solve(self._phi(normals), order, strict=False)
+
+    def with_only(self, columns: Ints) -> Callable[[Floats, int], Floats]:
+        """`solve` for some samples. The others cost nothing, unless these include part of a follow-up."""
+        if self._is_followed[columns].any() or len(set(columns.tolist())) == len(self.outputs):
+            return lambda normals, order: self.solve(normals, order)[:, columns]
+        kept, places = np.unique(columns, return_inverse=True)
+        schedule = with_only(self._plain_solver.schedules[0], np.isin(range(len(self.outputs)), kept))
+        solver = ArgumentSolver(self.population, self.population.predictor.bind([schedule]))
+        return lambda normals, order: solver.solve(self._phi(normals), order, strict=False)[:, places]
 
     def in_theta(self, solution: Floats, normals: Floats) -> Floats:
         """The same solution with its derivatives in theta, at fixed z, in the place of those in phi."""
@@ -127,6 +140,14 @@ class Subjects:
         """Whether the values of this sample can be listed."""
         return self.model.distribution_of(self.outputs[column]).is_discrete
 
+    def outcomes_of(self, item: int) -> float:
+        """How many outcomes of a discrete item any of the pilots could have."""
+        columns = self.items[item]
+        if len(columns) > 1:
+            return len(columns) + 1
+        largest = self.quantiles(self.at_pilots[..., 0][:, columns], columns, np.array(_FAR_QUANTILE))
+        return 1 + float(np.nan_to_num(largest).max())
+
     def limits(self, columns: Ints) -> tuple[Floats, Floats]:
         """The lower and upper limits of quantification of these samples, on the scale of their errors."""
         table = self.population.error_table
@@ -138,14 +159,6 @@ class Subjects:
             outputs = self.outputs[columns]
             return self.model.draw(arguments[..., PREDICTION], normals, outputs, further_of(arguments))
 
-    def observe(self, arguments: Floats, columns: Ints, normals: Floats) -> Outcomes:
-        """What a trial would record of subjects with these arguments, (subjects, samples, arguments)."""
-        drawn = self.quantiles(arguments, columns, normals)
-        drawn[after_final(self.model, self.outputs[columns], self.times[columns], drawn)] = np.nan
-        lower, upper = self.limits(columns)
-        sides = (drawn < lower).astype(np.int64) - (drawn > upper)
-        return Outcomes(np.clip(drawn, lower, upper), sides)
-
     def loss(self, solutions: Floats, columns: Ints, outcomes: Outcomes) -> Loss:
         """As `loss_given`, for solutions and outcomes that hold only these columns."""
         outputs = np.tile(self.outputs[columns], (len(outcomes.values), 1))
@@ -153,6 +166,34 @@ class Subjects:
         return loss_given(
             self.model, np.ascontiguousarray(solutions), values, sides, outputs, len(self.theta)
         )
+
+    def of_every_value(self, solutions: Floats, columns: Ints, count: int) -> tuple[Floats, Floats]:
+        """The log-chances of a discrete item's outcomes, with their slopes.
+
+        Args:
+            solutions: (subjects, points, columns, arguments, components), of the item's samples alone.
+            columns: Those samples. A series has an outcome for each, and one more for no event.
+            count: How many of the values 0, 1, 2, ... a single sample takes.
+
+        Returns:
+            (outcomes, subjects, points), and the same with a last axis for the components' directions. No
+            discrete sample depends on an error parameter.
+        """
+        shape = solutions.shape[:2]
+        flat = np.ascontiguousarray(solutions.reshape(-1, *solutions.shape[2:]).swapaxes(0, 1))
+        by_sample = np.ascontiguousarray(flat.reshape(1, -1, 1, *flat.shape[2:]))
+        values = np.arange(2.0 if len(columns) > 1 else count)[:, None]
+        loss = self.loss(by_sample, columns[:1], Outcomes.uncensored(values))
+        terms = np.concatenate([np.minimum(loss.value, _GREATEST_LOSS)[..., None], loss.in_phi], axis=-1)
+        terms = terms.reshape(len(values), len(columns), *shape, -1) / -2
+        if len(columns) > 1:
+            none, event = terms[:, np.argsort(self.times[columns], kind="stable")]
+            survived = np.cumsum(none, axis=0)
+            event[1:] += survived[:-1]
+            terms = np.concatenate([event, survived[-1:]])
+        else:
+            terms = terms[:, 0]
+        return terms[..., 0], terms[..., 1:]
 
     def is_unsound(self, arguments: Floats, columns: Ints) -> Bools:
         """Where the model fails or breaks a rule, for arguments (subjects, samples, arguments)."""
@@ -215,3 +256,17 @@ class Subjects:
         slopes[population.columns, np.arange(population.typical)] = population.mu_slope(self.theta)
         slopes[self.directions :, population.first_error :] = np.eye(errors)
         return slopes
+
+
+def with_only(schedule: Schedule, is_kept: Bools) -> Schedule:
+    """A schedule with the samples of some columns, which are numbered anew."""
+    if is_kept.all():
+        return schedule
+    columns = np.cumsum(is_kept) - 1
+    events: list[Event] = []
+    for event in schedule.events:
+        if not isinstance(event, SampleEvent):
+            events.append(event)
+        elif is_kept[event.column]:
+            events.append(event._replace(column=int(columns[event.column])))
+    return schedule._replace(events=tuple(events))

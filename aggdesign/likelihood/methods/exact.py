@@ -10,6 +10,7 @@ from aggdesign.likelihood.importance.information import information_from_scores
 from aggdesign.likelihood.importance.objective import ImportanceObjective
 from aggdesign.likelihood.joint import with_summaries
 from aggdesign.likelihood.method import (
+    Cost,
     Information,
     InformationOverTimes,
     InformationRequest,
@@ -21,6 +22,7 @@ from aggdesign.likelihood.method import (
 from aggdesign.likelihood.methods.aggregate_mc import AGGREGATE_MC
 from aggdesign.likelihood.methods.first_order import FO
 from aggdesign.likelihood.monte_carlo import Precision, until_precise, with_warnings
+from aggdesign.observation.model import observation_model
 from aggdesign.population.population import Population
 from aggdesign.population.strata import Strata
 from aggdesign.study import Arm, Model, Output
@@ -50,10 +52,10 @@ class Exact(Method):
     """
 
     needs_individuals = True
-    cost = "importance-sampling"
+    cost: Cost = "importance-sampling"
     refit_stand_in = "foi"
-    information_stand_in = FO.name
-    objective_options = ("samples", "seed")
+    information_stand_in: str | None = FO.name
+    objective_options: tuple[str, ...] = ("samples", "seed")
     information_options = ("samples", "seed")
 
     def __init__(self, name: str) -> None:
@@ -81,6 +83,7 @@ class Exact(Method):
 
     def _from_scores(self, request: InformationRequest, arms: Sequence[Arm]) -> list[Information]:
         """From enough simulated subjects to be precise. The warnings are those of the typical subject."""
+        observation_model(request.population, request.theta)  # It refuses by name what cannot be combined.
         design = Strata(request.population, arms)
         first_order = FO.information(request._replace(fim="block"), arms)
         has_teams = len(design.teams) < len(design.arms)
