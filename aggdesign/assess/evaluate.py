@@ -231,6 +231,7 @@ def evaluate(
     theta = population.theta
     free = pseudo_true = ofv = monte_carlo = None
     at_bound: tuple[str, ...] = ()
+    of_arms: list[Floats] = []
     if study.generator is not None:
         from aggdesign.assess.truth.pseudo_true import pseudo_true_fit
 
@@ -250,7 +251,8 @@ def evaluate(
         by_arm = method.information(InformationRequest(limited, theta, fim, integration), study.arms)
         information = np.zeros((len(theta), len(theta))) if prior is None else prior
         for arm, of_subject in zip(study.arms, by_arm, strict=True):
-            information = information + arm.subjects * of_subject.matrix
+            of_arms.append(arm.subjects * of_subject.matrix)
+            information = information + of_arms[-1]
             warnings += of_subject.warnings
     uncertainty = Uncertainty.of(population.names, theta, information, free)
     if pseudo_true is None:
@@ -271,7 +273,7 @@ def evaluate(
         monte_carlo=monte_carlo,
         ofv=ofv,
         at_bound=at_bound,
-        warnings=partial(_all_warnings, study, uncertainty, information, tuple(warnings)),  # type: ignore[arg-type]
+        warnings=partial(_all_warnings, study, uncertainty, information, of_arms, tuple(warnings)),  # type: ignore[arg-type]
     )
 
 
@@ -289,7 +291,9 @@ def _pseudo_true_warnings(pseudo_true: "PseudoTrueFit", at_bound: Sequence[str])
     return (*pseudo_true.warnings, WarningText(WarningKind.AT_BOUND, text, at_bound))
 
 
-def _all_warnings(study: Study, uncertainty: Uncertainty, information: Floats, known: Warnings) -> Warnings:
+def _all_warnings(
+    study: Study, uncertainty: Uncertainty, information: Floats, of_arms: Sequence[Floats], known: Warnings
+) -> Warnings:
     """Those known, and the costly ones: about a weak design, which come first, and the typical curve."""
     population = population_of(study)
     warnings = [
@@ -297,6 +301,10 @@ def _all_warnings(study: Study, uncertainty: Uncertainty, information: Floats, k
         *known,
         *curve_warnings(study, population, population.theta),
     ]
+    if not study.model.is_classical:
+        from aggdesign.assess.checks.few_events import few_event_warnings
+
+        warnings += few_event_warnings(study, population, uncertainty.values, of_arms, information)
     warnings += prior_warnings(study)
     return tuple(dict.fromkeys(warnings))
 

@@ -119,6 +119,7 @@ def _information_of(
         names = [entry.name for entry in entries(nominal) if entry.estimated]
         return lambda model: (names, subjects.information(model, method, fim, integration))
     if isinstance(source, Study):
+        method.check(source.model)
         population = population_of(source)
         request = InformationRequest(population, population.theta, fim, integration)
         of_study = (population.names, total_information(source, method, request))

@@ -6,6 +6,7 @@ draw of the parameters, and it exists where a fit has no standard errors.
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from heapq import merge
 
 import numpy as np
 
@@ -14,11 +15,13 @@ from aggdesign.core.errors import ComputationError
 from aggdesign.likelihood.exact.subjects import with_only
 from aggdesign.likelihood.integration_error import positive_diagonal
 from aggdesign.likelihood.method import Fim, InformationRequest, Integration, Method
+from aggdesign.likelihood.methods.aggregate_gh import method_for_summaries
+from aggdesign.likelihood.moments.outcomes.groups import samples_outcomes
 from aggdesign.likelihood.registry import method_named
 from aggdesign.population.population import Population, population_for
 from aggdesign.study import Arm, Model
 from aggdesign.study.datasets import AggregateData, Dataset, IndividualData, Summary
-from aggdesign.study.design.schedule import Schedule
+from aggdesign.study.design.schedule import Event, SampleEvent, Schedule
 
 _LEAST_EIGENVALUE = 1e-10
 """Of a matrix with a unit diagonal, for its direction to count."""
@@ -41,7 +44,7 @@ class SubjectsSoFar:
                     self._subjects[schedule] += 1
                 continue
             for summary in dataset.summaries:
-                if summary.covariance is None:
+                if summary.covariance is None or samples_outcomes(model, summary.schedule):
                     self._marginal.append(summary)
                 elif (schedule := with_only(summary.schedule, np.isfinite(summary.mean))).samples:
                     self._subjects[schedule] += summary.subjects
@@ -62,7 +65,11 @@ class SubjectsSoFar:
 
     def _of_means_and_sds(self, population: Population, method: Method, integration: Integration) -> Floats:
         """The inverse of the sandwich, as these tell less than the records behind them."""
-        estimator = method_named("fo") if method.needs_individuals else method
+        estimator = method
+        if not population.model.is_classical:
+            estimator = method_for_summaries(population)
+        elif method.needs_individuals:
+            estimator = method_named("fo")
         objective = estimator.objective(population, [AggregateData(tuple(self._marginal))], integration)
         evaluation = objective(population.theta)
         if not np.isfinite(evaluation.ofv):
@@ -87,6 +94,7 @@ def _observed_schedules(records: IndividualData, model: Model) -> Iterator[Sched
 
     A sample below a limit stays only if the model has an `lloq`, by which the information allows for it.
     """
+    follow_ups = _event_free_follow_ups(records, model)
     for subject, place in enumerate(records.schedule_of.tolist()):
         schedule = records.schedules[place]
         has_lloq = [model.outputs[sample.output].lloq is not None for sample in schedule.samples]
@@ -94,7 +102,44 @@ def _observed_schedules(records: IndividualData, model: Model) -> Iterator[Sched
         if records.limits is not None:
             counts &= ~np.isfinite(records.limits[subject, : len(has_lloq)]) | np.array(has_lloq, np.bool_)
         if counts.any():
-            yield with_only(schedule, counts)
+            yield _followed_on(
+                with_only(schedule, counts), follow_ups, records.values[subject, : len(counts)][counts]
+            )
+
+
+def _event_free_follow_ups(records: IndividualData, model: Model) -> dict[str, list[list[float]]]:
+    """For each output that a first event ends: the times of its samples in each subject who had none."""
+    ended = [
+        name for name, output in model.outputs.items() if output.form.is_followed and not output.repeated
+    ]
+    follow_ups: dict[str, list[list[float]]] = {name: [] for name in ended}
+    for name, of_output in follow_ups.items():
+        for values, place in zip(records.values, records.schedule_of.tolist(), strict=True):
+            own = [sample for sample in records.schedules[place].samples if sample.output == name]
+            times = [sample.time for sample in own if values[sample.column] == 0]
+            if times and not any(values[sample.column] > 0 for sample in own):
+                of_output.append(times)
+    return follow_ups
+
+
+def _followed_on(schedule: Schedule, follow_ups: dict[str, list[list[float]]], values: Floats) -> Schedule:
+    """With the follow-up that a first event cut short, which the expected information allows for itself.
+
+    It is taken to be the middle one of those that went on for longer without an event.
+    """
+    samples = schedule.samples
+    added: list[Event] = []
+    for sample in samples:
+        if sample.output in follow_ups and values[sample.column] > 0:
+            longer = sorted(
+                (times for times in follow_ups[sample.output] if max(times) > sample.time), key=max
+            )
+            for time in longer[len(longer) // 2] if longer else ():
+                if time > sample.time:
+                    added.append(SampleEvent(time, sample.output, len(samples) + len(added)))
+    if not added:
+        return schedule
+    return schedule._replace(events=tuple(merge(added, schedule.events, key=lambda event: event.time)))
 
 
 def _arm_with(schedule: Schedule) -> Arm:

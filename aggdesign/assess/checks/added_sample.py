@@ -9,7 +9,9 @@ import numpy as np
 from aggdesign.core.arrays import Floats, Ints, all_along
 from aggdesign.core.errors import AggdesignError
 from aggdesign.likelihood.information.linearised import mean_information
+from aggdesign.likelihood.method import InformationRequest, Integration
 from aggdesign.likelihood.moments.linearisation import Linearisation
+from aggdesign.likelihood.registry import method_named
 from aggdesign.population.covariates.rule import COARSE
 from aggdesign.population.draws import strata
 from aggdesign.population.population import Population
@@ -26,6 +28,9 @@ _BEYOND_LAST_SAMPLE = 2.0
 _FEWEST_CANDIDATES = 8
 _MOST_WORK = 100_000
 """For one arm: strata times candidates times samples. Candidates are thinned to keep to it."""
+_EXACT_SECONDS = 0.3
+"""Roughly what the exact information of all candidates may cost."""
+_LEAST_SECONDS = 1e-4
 _RIDGE = 1e-12
 """Added to the information on the scale of its own diagonal, so that a singular one can be compared."""
 
@@ -53,6 +58,7 @@ def best_added_sample(
     """The sample that most lowers the product of some standard errors. None if no sample can be added.
 
     What a sample adds is taken from the first-order block information, whichever method gave `information`.
+    For a model that is not classical, it is taken from the exact information.
 
     Args:
         study: A resolved study.
@@ -61,12 +67,18 @@ def best_added_sample(
         information: Of the whole study as it is, (parameters, parameters).
         weak: The indices in `theta` of the parameters to improve.
     """
-    linearisation = Linearisation(population, theta, False, False)
     by_size = sorted(range(len(study.arms)), key=lambda index: -study.arms[index].subjects)
     options = []
     for index in by_size[:_MOST_ARMS]:
         arm = study.arms[index]
-        for output, times, gains in _gains(linearisation, arm, study.optimize):
+        if study.model.is_classical:
+            of_outputs = _gains(Linearisation(population, theta, False, False), arm, study.optimize)
+        else:
+            request = InformationRequest(population, theta, "full", Integration(effort="search"))
+            of_outputs = _exact_gains(
+                request, arm, study.optimize, _EXACT_SECONDS / len(by_size[:_MOST_ARMS])
+            )
+        for output, times, gains in of_outputs:
             errors = _errors(information + arm.subjects * gains)
             scores = np.nan_to_num(np.log(errors[:, weak]).sum(axis=1), nan=np.inf)
             best = int(scores.argmin())
@@ -115,6 +127,32 @@ def _gains(
         added = planned + number * len(times) + np.arange(len(times))
         columns = np.column_stack([as_planned.repeat(len(times), axis=0), added])
         yield output, times, information_of(columns) - without
+
+
+def _exact_gains(
+    request: InformationRequest, arm: Arm, settings: Optimize, seconds: float
+) -> Iterator[tuple[str, list[float], Floats]]:
+    """As `_gains`, with about as many times as the seconds allow."""
+    exact = method_named("exact")
+    names = request.population.outputs
+    collected = {output for output, _ in arm.collections}
+    outputs = [output for output in names if output not in collected]
+    cost = max(exact.seconds_a_schedule(request, arm), _LEAST_SECONDS) * max(len(outputs), 1)
+    times = _thinned(_candidate_times(arm, settings), int(seconds / cost))
+    if not times:
+        return
+    codes = [names.index(sample.output) for sample in arm.plan]
+    planned = [sample.time for sample in arm.plan]
+    try:
+        over_times = exact.information_over_times(
+            request, arm, (min(*planned, *times), max(*planned, *times))
+        )
+        without = over_times(np.array(codes), np.array([planned]))
+        for output in outputs:
+            designs = np.array([[*planned, time] for time in times])
+            yield output, times, over_times(np.array([*codes, names.index(output)]), designs) - without
+    except AggdesignError:
+        return
 
 
 def _errors(matrices: Floats) -> Floats:

@@ -58,12 +58,14 @@ def curve_warnings(study: Study, population: Population, theta: Floats) -> Warni
     """Samples that are near zero, or far from the time scale of the typical curve at `theta`.
 
     The time scale is judged on all arms together, since one arm may well sample only early or only late.
+    Only continuous outputs are judged: a chance or a rate may well stay level, or fall to nothing.
     """
     phi = population.mu(theta)[None]
     duration = max(_last_sample_of(arm) - _start_of(arm) for arm in study.arms)
     curves = []
     for label, arm in zip(study.arm_names[:_MOST_ARMS], study.arms, strict=False):
-        for probe in _probes(population.predictor, arm, tuple(arm.sample_times), duration):
+        continuous = tuple(name for name in arm.sample_times if study.model.outputs[name].form.is_continuous)
+        for probe in _probes(population.predictor, arm, continuous, duration):
             values = population.predictor.bind((probe.schedule,)).solve(phi, 1, strict=False)[0, :, 0]
             if transform := study.model.outputs[probe.output].transform:
                 values = to_natural_scale(values, [transform] * len(values))
@@ -184,4 +186,6 @@ def _near_zero(study: Study, curves: list[_Curve]) -> Iterator[WarningText]:
 
 def is_purely_proportional(output: Output) -> bool:
     """Whether the residual error shrinks with the prediction all the way to zero."""
+    if not output.form.is_continuous or output.sd is not None:
+        return False
     return output.lloq is None and bool(output.transform or not output.has_additive_error)

@@ -35,7 +35,7 @@ def check_units(study: Study, population: Population) -> Warnings:
         return ()
     warnings = []
     for name, in_generator, in_model in zip(population.outputs, *_peaks(study, population), strict=True):
-        if in_model == 0:
+        if in_model == 0 or not study.model.outputs[name].form.is_continuous:  # A chance has no unit.
             continue
         ratio = in_generator / in_model
         if 1 / _SUSPECT_FACTOR < ratio < _SUSPECT_FACTOR:

@@ -30,7 +30,7 @@ _FAINT = 0.1  # An effect is faint if the data add less than this to the precisi
 _ENTRIES_AT_ONCE = 2**19
 
 # Seconds, roughly:
-_A_SOLVE = 1.2e-6
+_A_SOLVE = 2e-6
 _A_SOLVED_NUMBER = 1.2e-8
 _A_LISTED_NUMBER = 1.5e-8
 
@@ -94,6 +94,9 @@ class OwnDraws:
         """Roughly what one costs."""
         solved = self.subjects.at_pilots[0]
         seconds = (_STEPS + 2 + sum(_SETS)) * (_A_SOLVE + _A_SOLVED_NUMBER * solved[self.columns].size)
+        followed = self.subjects.is_followed
+        is_integrated = followed[self.columns].any() or (followed.any() and bool(self._listed))
+        seconds += is_integrated * (_STEPS + 2 + sum(_SETS)) * self.subjects.seconds_to_integrate
         if self._listed:
             seconds += (
                 sum(_SETS) * _A_LISTED_NUMBER * (4 * solved.size + self._outcomes * len(self.subjects.theta))

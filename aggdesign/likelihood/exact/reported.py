@@ -15,7 +15,7 @@ from aggdesign.likelihood.exact.pooling import Unit, units_of
 from aggdesign.likelihood.exact.quasi_random import SCRAMBLES, drawn_subjects, rotation_for, widenings_for
 from aggdesign.likelihood.exact.rule import rule_for
 from aggdesign.likelihood.exact.shared_nodes import SharedNodes
-from aggdesign.likelihood.exact.subjects import Subjects
+from aggdesign.likelihood.exact.subjects import USUAL, Subjects
 from aggdesign.likelihood.integration_error import positive_diagonal
 from aggdesign.likelihood.method import Information, InformationRequest
 from aggdesign.population.strata import Strata
@@ -35,8 +35,8 @@ _PROBES = 256  # the subjects for which a rule is refined
 # Costs are rough seconds that come from sizes and never from a clock, so that results can be repeated.
 _LISTING_COST = 1.5  # of an arm at the first depth
 _REFINING_COST = 8.0
-_SUBJECT_COST = 1e-4  # above which a subject's own draws serve better than shared nodes
-_DISCRETE_SUBJECT_COST = 4e-4  # the same without continuous data, where posteriors are less like normal ones
+_DISCRETE_SUBJECT_COST = 4e-4  # that shared nodes may have where posteriors are not like normal ones
+_SLIGHT = 0.3  # the most that listed items may add to the precision of z, as a share of it
 _A_DRAW = 1e-6
 _MOST_LISTED = 256  # outcomes beside a subject's own draws, but for a series
 _SHARE_OF_LISTED = 1 / 16  # of the drawn subjects, for whom they are listed at first
@@ -92,7 +92,8 @@ class _ArmInformation:
         part = nodes.part
         listed = nodes.few_outcomes()
         columns = nodes.drawn_columns(listed)
-        most = _DISCRETE_SUBJECT_COST if all(map(part.subjects.is_discrete, columns)) else _SUBJECT_COST
+        most = _DISCRETE_SUBJECT_COST if all(map(part.subjects.is_discrete, columns)) else 0.0
+        most = max(most, 2 * OwnDraws(part).seconds_a_subject)
         if 2 * nodes.seconds_a_subject(listed) > most:
             return False
         slopes = nodes.observer(listed).slopes(part.effects)
@@ -183,7 +184,12 @@ def _few_outcomes(part: Part) -> list[tuple[int, int]]:
         is_series = len(subjects.items[item]) > 1
         if (is_series and not listed) or count * math.prod(own for _, own in listed) <= _MOST_LISTED:
             listed.append((item, int(count)))
-    return listed
+    if not listed:
+        return []
+    # The draws follow the other items alone, so they must still cover the posterior.
+    added = part._replace(items=tuple(item for item, _ in listed)).precisions()[:USUAL].mean(axis=0)
+    others = part.precisions()[:USUAL].mean(axis=0) - added + np.eye(len(added))
+    return listed if np.trace(np.linalg.solve(others, added)) <= _SLIGHT else []
 
 
 def _nodes_at(part: Part, units: Sequence[Unit], depth: float) -> SharedNodes | None:

@@ -48,6 +48,7 @@ _HEADROOM = 100  # times the allowance, for a design that costs more than the ar
 # Seconds, roughly:
 _A_CLOSED_FORM = 1e-4
 _LEAST_A_NODE = 2e-5
+_SOLVES = 100  # of pilots and scouts, and for the nodes of a follow-up
 _A_PART = 7e-4
 _A_SCHEDULE = 4e-3  # that cannot share its samples with others
 
@@ -124,9 +125,10 @@ class SearchedInformation:
     def _plan_of(self, subjects: Subjects, items: Sequence[int] | None = None) -> _Plan:
         _, parts = split(subjects, range(len(subjects.items)) if items is None else items)
         overhead = _A_CLOSED_FORM + _A_PART * len(parts) + _A_SCHEDULE * self._request.population.is_followed
+        overhead += _SOLVES * subjects.seconds_to_integrate * bool(parts)
         for depth in self._effort.depths:
             seconds = self.strata * sum(self._on_nodes(part, depth)[2] for part in parts)
-            if seconds <= self._effort.allowance * math.sqrt(self.strata):
+            if seconds <= (self._effort.allowance + overhead) * math.sqrt(self.strata):
                 return _Plan(depth, self.strata * overhead + seconds)
         return _Plan(None, self.strata * overhead)
 

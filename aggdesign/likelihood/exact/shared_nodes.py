@@ -82,7 +82,12 @@ class SharedNodes:
         outcomes = math.prod(sizes)
         densities = sum(map(self._values_of, self.units))
         in_tables = 4 * max(math.sqrt(outcomes), *sizes) * self._width
-        a_node = densities * _A_DENSITY + in_tables * _AN_ENTRY + 2 * outcomes * self._width * _A_PRODUCT
+        a_node = (
+            self.subjects.seconds_to_integrate
+            + densities * _A_DENSITY
+            + in_tables * _AN_ENTRY
+            + 2 * outcomes * self._width * _A_PRODUCT
+        )
         return len(self.weights) * a_node + 3 * outcomes * self._width * _AN_ENTRY
 
     def seconds_a_subject(self, listed: Sequence[Unit]) -> float:
@@ -92,7 +97,9 @@ class SharedNodes:
         is_shared = is_discrete & (means < _LARGEST_SHARED_MEAN)
         a_node = float(np.where(is_shared, np.minimum(means, 1.0) * self._width * _A_SUM, _A_DENSITY).sum())
         products = 2 * math.prod(map(self.outcomes_of, listed)) * _A_PRODUCT
-        return len(self.weights) * (a_node + self._width * (2 * _AN_ENTRY + products))
+        return self.subjects.seconds_to_integrate + len(self.weights) * (
+            a_node + self._width * (2 * _AN_ENTRY + products)
+        )
 
     def listed(self) -> Floats:
         """The information in the units' outcomes, with all of them listed."""

@@ -64,7 +64,9 @@ class Subjects:
         population: The model, in which events that are seen exactly are counted at nodes of the follow-up.
         outputs: (samples,): each one's place among the model's outputs.
         times: (samples,).
+        is_followed: (samples,): whether each is part of a follow-up for events.
         items: The columns of each.
+        seconds_to_integrate: Roughly what hazards add to the cost of solving one subject.
         root: L, (effects, effects).
         root_slopes: Its derivatives in theta, (parameters, effects, effects).
         to_theta: (directions + errors, parameters): takes slopes in phi and in the error parameters to those
@@ -80,11 +82,12 @@ class Subjects:
         self.model = observation_model(population, theta)
         self._plain_solver = population.predictor.bind([schedule])
         self._solver = ArgumentSolver(population, self._plain_solver)
+        self.seconds_to_integrate = self._solver.seconds_to_integrate
         self._samples = samples_for(self._plain_solver)
         self.outputs = self._samples.outputs[0]
         self.times = self._samples.times[0]
         self.items = self._items()
-        self._is_followed = np.array(
+        self.is_followed = np.array(
             [output.form.is_followed for output in population.model.outputs.values()]
         )[self.outputs]
         self.effects = population.effects
@@ -105,7 +108,7 @@ class Subjects:
 
     def with_only(self, columns: Ints) -> Callable[[Floats, int], Floats]:
         """`solve` for some samples. The others cost nothing, unless these include part of a follow-up."""
-        if self._is_followed[columns].any() or len(set(columns.tolist())) == len(self.outputs):
+        if self.is_followed[columns].any() or len(set(columns.tolist())) == len(self.outputs):
             return lambda normals, order: self.solve(normals, order)[:, columns]
         kept, places = np.unique(columns, return_inverse=True)
         schedule = with_only(self._plain_solver.schedules[0], np.isin(range(len(self.outputs)), kept))
@@ -143,10 +146,13 @@ class Subjects:
     def outcomes_of(self, item: int) -> float:
         """How many outcomes of a discrete item any of the pilots could have."""
         columns = self.items[item]
-        if len(columns) > 1:
-            return len(columns) + 1
-        largest = self.quantiles(self.at_pilots[..., 0][:, columns], columns, np.array(_FAR_QUANTILE))
-        return 1 + float(np.nan_to_num(largest).max())
+        return len(columns) + 1 if len(columns) > 1 else 1 + float(np.nan_to_num(self.highest(columns))[0])
+
+    def highest(self, columns: Ints) -> Floats:
+        """The highest value of each of these samples that any of the pilots could have."""
+        return np.fmax.reduce(
+            self.quantiles(self.at_pilots[..., 0][:, columns], columns, np.array(_FAR_QUANTILE))
+        )
 
     def limits(self, columns: Ints) -> tuple[Floats, Floats]:
         """The lower and upper limits of quantification of these samples, on the scale of their errors."""
