@@ -18,9 +18,10 @@ from aggdesign.likelihood.method import Fim, InformationRequest, Integration, Me
 from aggdesign.likelihood.methods.aggregate_gh import method_for_summaries
 from aggdesign.likelihood.moments.outcomes.groups import samples_outcomes
 from aggdesign.likelihood.registry import method_named
+from aggdesign.observation.assay import assay_range
 from aggdesign.population.population import Population, population_for
 from aggdesign.study import Arm, Model
-from aggdesign.study.datasets import AggregateData, Dataset, IndividualData, Summary
+from aggdesign.study.datasets import BELOW, AggregateData, Dataset, IndividualData, Summary
 from aggdesign.study.design.schedule import Event, SampleEvent, Schedule
 
 _LEAST_EIGENVALUE = 1e-10
@@ -92,15 +93,17 @@ def _semidefinite(information: Floats) -> Floats:
 def _observed_schedules(records: IndividualData, model: Model) -> Iterator[Schedule]:
     """Each subject's, without the samples that were missed.
 
-    A sample below a limit stays only if the model has an `lloq`, by which the information allows for it.
+    A sample beyond a limit stays only if the model has such a limit, by which the information allows for it.
     """
     follow_ups = _event_free_follow_ups(records, model)
+    all_sides = records.sides
     for subject, place in enumerate(records.schedule_of.tolist()):
         schedule = records.schedules[place]
-        has_lloq = [model.outputs[sample.output].lloq is not None for sample in schedule.samples]
-        counts = np.isfinite(records.values[subject, : len(has_lloq)])
-        if records.limits is not None:
-            counts &= ~np.isfinite(records.limits[subject, : len(has_lloq)]) | np.array(has_lloq, np.bool_)
+        counts = np.isfinite(records.values[subject, : len(schedule.samples)])
+        sides = all_sides[subject, : len(counts)]
+        if sides.any():
+            limits = assay_range(schedule, model.outputs)
+            counts &= (sides == 0) | np.isfinite(np.where(sides == BELOW, limits.lower, limits.upper))
         if counts.any():
             yield _followed_on(
                 with_only(schedule, counts), follow_ups, records.values[subject, : len(counts)][counts]

@@ -92,7 +92,7 @@ def observed(
     curves: Floats,
     residual_errors: ResidualErrors,
     transforms: Sequence[str | None],
-    limits: AssayRange | Floats | None = None,
+    limits: AssayRange | None = None,
     further: Floats | None = None,
 ) -> Observed:
     """What is observed of these curves, as the fitted model takes it.
@@ -103,11 +103,9 @@ def observed(
         curves: The generator's predictions on the natural scale, (subjects, samples).
         residual_errors: The generator's errors of those samples.
         transforms: The fitted model's transform of each sample.
-        limits: Of quantification, or the lower ones alone. None ignores them.
+        limits: Of quantification. None ignores them.
         further: The generator's further arguments, (arguments, subjects, samples), if it has any.
     """
-    if isinstance(limits, np.ndarray):
-        limits = AssayRange(limits, np.full_like(limits, np.inf))
     chances = None if limits is None else chances_quantified(curves, residual_errors, limits, further)
     means, sds = residual_errors.spread(curves, further)
     if further is not None and (np.isinf(sds) & np.isfinite(means)).any():

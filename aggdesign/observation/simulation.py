@@ -25,7 +25,6 @@ class ResidualErrors:
 
     Attributes:
         transforms: The scale of each sample's error: "log", "log10" or None.
-        limits: (samples,): each one's limit of quantification on the natural scale, or -inf.
         correlation: (samples, samples), or None if the errors are independent.
     """
 
@@ -36,7 +35,6 @@ class ResidualErrors:
         listed = list(outputs.values())
         sampled = [listed[index] for index in self._outputs.tolist()]
         self.transforms = [output.transform for output in sampled]
-        self.limits = np.array([-np.inf if output.lloq is None else output.lloq for output in sampled])
         self.correlation: Floats | None = None
         self._correlation_root: Floats | None = None
         if any(output.autocorrelation for output in sampled):
@@ -91,11 +89,3 @@ class ResidualErrors:
         predictions = to_error_scale(curves, self.transforms)
         drawn = self._model.draw(predictions, normals, self._outputs, further)
         return to_natural_scale(drawn, self.transforms)
-
-
-def censored(values: Floats, limits: Floats) -> tuple[Floats, Floats | None]:
-    """The `values` and `limits` of a data set in which whatever is below its limit is reported as such."""
-    if limits.max(initial=-np.inf) == -np.inf:
-        return values, None
-    is_below = values < limits
-    return np.where(is_below, limits, values), np.where(is_below, limits, np.nan)

@@ -19,8 +19,10 @@ from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.estimate.wording import listed
 from aggdesign.generators.quantified import by_quantified, with_generator_limits
 from aggdesign.likelihood.method import InformationRequest, Integration, Method
+from aggdesign.observation.assay import assay_range
 from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.observation.transforms import to_natural_scale
+from aggdesign.population.arguments import PREDICTION, ArgumentSolver, further_of
 from aggdesign.population.covariates.rule import COARSE
 from aggdesign.population.draws import matrix_root, rule_for, strata
 from aggdesign.population.population import Population
@@ -171,12 +173,15 @@ def _converges_to(study: Study, method: Method, population: Population, theta: F
 def _summaries(
     population: Population, arm: Arm, subjects: float, phi: Floats, residual_errors: ResidualErrors
 ) -> list[Summary]:
-    """The moments of these subjects' observations. Each sample counts as often as it is above its lloq."""
+    """The moments of these subjects' observations. Each sample counts as often as it is quantified."""
     from aggdesign.generators.expected import observed
 
-    transformed = population.predictor.bind((arm.schedule,)).solve(phi, 1, strict=False)[:, :, 0]
-    curves = to_natural_scale(transformed, residual_errors.transforms)
-    everyone = observed(curves, residual_errors, residual_errors.transforms, residual_errors.limits)
+    solver = ArgumentSolver(population, population.predictor.bind((arm.schedule,)))
+    arguments = solver.solve(phi, 1, strict=False)[..., 0]
+    curves = to_natural_scale(arguments[..., PREDICTION], residual_errors.transforms)
+    further = further_of(arguments) if population.has_arguments else None
+    limits = assay_range(arm.schedule, population.model.outputs)
+    everyone = observed(curves, residual_errors, residual_errors.transforms, limits, further)
     mean, covariance = everyone.moments()
     summary = Summary("", subjects, arm.schedule, mean, covariance.diagonal(), covariance)
     return by_quantified(summary, everyone.chances)
