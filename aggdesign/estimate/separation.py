@@ -137,7 +137,7 @@ def _slopes_at_end(
         natural[is_saturated] = _slopes(population, population.theta, schedules)[1][is_saturated]
         is_saturated &= natural.any(axis=(1, 2))
     samples, arguments, directions = natural.shape
-    at_edge = (np.abs(plain[is_saturated]) > _PLAIN_SLOPE).any(axis=(0, 1))
+    at_edge = np.abs(plain[is_saturated]).max(axis=(0, 1), initial=0) > _PLAIN_SLOPE
     return natural.reshape(samples * arguments, directions), at_edge
 
 

@@ -27,7 +27,7 @@ class NodeError(NamedTuple):
     """The error of a fit by quadrature: how far a rule with more nodes moves it.
 
     Attributes:
-        nodes: The number that were used for each random effect.
+        nodes: The number for each random effect, in the subjects who needed most.
         ofv: The change in the objective, in -2 log-likelihood.
         estimates: The largest change in an estimate, in its standard errors.
         standard_errors: The largest relative change in a standard error.
@@ -44,9 +44,10 @@ class NodeError(NamedTuple):
 
     def in_words(self) -> str:
         """The three parts, as a phrase."""
+        parts = self.ofv, self.estimates, 100 * self.standard_errors
+        ofv, estimates, percent = (float(f"{part:.2g}") for part in parts)
         return (
-            f"{self.ofv:.2g} in the objective, {self.estimates:.2g} SE in an estimate and "
-            f"{100 * self.standard_errors:.2g}% in a standard error"
+            f"{ofv:g} in the objective, {estimates:g} SE in an estimate and {percent:g}% in a standard error"
         )
 
 

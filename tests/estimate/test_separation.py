@@ -88,6 +88,14 @@ def test_saem_is_judged_wherever_it_stops(arm, names):
     assert_separated(ad.fit(regression(iiv_var=1), data, method="saem"), names)
 
 
+def test_an_arm_without_counts_is_found_where_the_variance_is_zero():
+    counts = np.random.default_rng(5).integers(1, 3, (SUBJECTS, 3)) * (1 - TREATED[:, None])
+    fit = ad.fit(regression("exp", "poisson", iiv_var=0.5), records(counts))
+    assert fit.at_bound == ("iiv_var.A",)
+    assert_separated(fit, ("C",))
+    assert fit.objective(np.array([0.5, 0, 50, 0])).ofv > 1e20
+
+
 def test_subjects_who_never_change_have_an_infinite_variance():
     fit = ad.fit(regression(iiv_var=1), records(RESPONDS.repeat(4)))
     assert "iiv_var.A" in fit.separated

@@ -13,7 +13,6 @@ from aggdesign.likelihood.methods.exact import Exact
 from aggdesign.likelihood.quadrature.objective import QuadratureObjective
 from aggdesign.likelihood.quadrature.rules import FEWEST_NODES, MOST_POINTS, finer_than
 from aggdesign.population.population import Population
-from aggdesign.study import Output
 from aggdesign.study.datasets import Dataset, IndividualData
 
 
@@ -25,12 +24,8 @@ class Quadrature(Exact):
     information.
     """
 
-    cost = "adaptive-quadrature"
-    objective_options = ("nodes",)
-
-    def serves(self, output: Output) -> bool:
-        """It needs only a density."""
-        return True
+    cost = "adaptive-quadrature"  # type: ignore[assignment]
+    objective_options = ("nodes",)  # type: ignore[assignment]
 
     def objective(
         self, population: Population, data: Sequence[Dataset], integration: Integration

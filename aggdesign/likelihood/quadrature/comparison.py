@@ -47,6 +47,14 @@ class Comparison:
         self._shifts = np.abs(self._inverse @ self._gradient_change) / np.sqrt(self._variances)
         self.estimates = float(self._shifts.max(initial=0))
 
+    def by_subject(self) -> Floats:
+        """The most that each subject's objective changes within a standard error of theta, (subjects,)."""
+        if math.isnan(self.ofv):
+            return np.full(len(self._fine.ofvs), np.inf)
+        changes = self._fine.scores - self._coarse.scores
+        squares = 2 * ((changes @ self._inverse) * changes).sum(axis=1)
+        return np.abs(self._fine.ofvs - self._coarse.ofvs) + np.sqrt(np.abs(squares))
+
     def error(self) -> NodeError:
         """The whole error. That of the standard errors takes one more evaluation by each rule."""
         if math.isnan(self.ofv):

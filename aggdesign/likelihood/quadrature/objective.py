@@ -5,6 +5,8 @@ import math
 from collections.abc import Sequence
 from itertools import pairwise
 
+import numpy as np
+
 from aggdesign.core.arrays import Floats
 from aggdesign.core.warnings import Warnings
 from aggdesign.likelihood.integration_error import DrawError, NodeError
@@ -26,6 +28,7 @@ _LENIENCY_IN_TRIALS = 4.0  # All three are so many times wider for each of many 
 _NEAR = 0.1  # Nodes are not chosen again within so many standard errors.
 _MOST_KEPT = 16
 
+_MANY_POINTS = 150  # Past so many, subjects who have settled get no more.
 _ROUGH_POINTS = 200  # The first search takes up to so many, with up to so many nodes:
 _ROUGH_NODES = 9
 _ROUGH_SLACK = 0.01
@@ -92,6 +95,8 @@ class QuadratureObjective(Objective):
             self.nodes = min(max(cheap, default=FEWEST_NODES), _ROUGH_NODES)
             self.slack = _ROUGH_SLACK
             self._settled_at = None
+            self._subjects.most_nodes = np.full_like(self._subjects.most_nodes, np.inf)
+            self._kept = {}
         return theta
 
     def walls(self, theta: Floats) -> Floats | None:
@@ -180,8 +185,12 @@ class QuadratureObjective(Objective):
         """The fewest that the next rule agrees with, or else the most that have a next rule."""
         nodes = least
         for nodes, more in pairwise([least, *finer_than(least, self.population.effects)]):
-            if self._has_settled(Comparison(self._totals, theta, nodes, more)):
+            comparison = Comparison(self._totals, theta, nodes, more)
+            if self._has_settled(comparison):
                 break
+            if self.integration.nodes is None and more**self.population.effects > _MANY_POINTS:
+                changes = comparison.by_subject()  # Often only a few subjects need more.
+                self._subjects.stop_at(more, changes < _SETTLED_OFV * self._leniency / len(changes))
         return nodes
 
     def _has_settled(self, comparison: Comparison) -> bool:

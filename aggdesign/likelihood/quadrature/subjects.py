@@ -3,11 +3,12 @@
 import copy
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from aggdesign.core.arrays import Floats
+from aggdesign.core.arrays import Bools, Floats
 from aggdesign.likelihood.conditional.local_search import rows_of
 from aggdesign.likelihood.conditional.objective import ConditionalObjective, Modes
 from aggdesign.likelihood.importance.integral import Integrals
@@ -29,11 +30,13 @@ class Totals(NamedTuple):
 
     Attributes:
         evaluation: Of all the subjects.
+        ofvs: Each subject's objective, (subjects,).
         scores: Each subject's gradient, (subjects, parameters).
         walls: See `Objective.walls`.
     """
 
     evaluation: Evaluation
+    ofvs: Floats
     scores: Floats
     walls: Floats | None
 
@@ -49,6 +52,7 @@ class Subjects:
         row_of: Each subject's place among those.
         sampler: Integrates the subjects for whom one rule at one mode would be wrong, if there are any.
         is_sampled: Which of the distinct subjects those are.
+        most_nodes: For each distinct subject, the nodes that have proved enough, or infinity.
     """
 
     def __init__(self, population: Population, parts: Sequence[IndividualData]) -> None:
@@ -60,6 +64,7 @@ class Subjects:
         self.conditional = ConditionalObjective(population, distinct, needs_gradient=False)
         self.sampler: ImportanceObjective | None = None
         self.is_sampled = np.zeros(len(self.conditional.observations), np.bool_)
+        self.most_nodes = np.full(len(self.is_sampled), np.inf)
 
     def __copy__(self) -> "Subjects":
         other = object.__new__(Subjects)
@@ -83,43 +88,49 @@ class Subjects:
         self.sampler = ImportanceObjective(self.population, [data], integration)
         return True
 
+    def stop_at(self, nodes: int, is_settled: Bools) -> None:
+        """Give these subjects, (subjects,), no more nodes than so many from here on."""
+        limits = np.full(len(self.most_nodes), np.inf)
+        limits[self.row_of[is_settled]] = nodes
+        self.most_nodes = np.minimum(self.most_nodes, limits)
+
     @np.errstate(all="ignore")
     def totals(self, theta: Floats, nodes: int) -> Totals:
         """With so many nodes for each random effect. Where the model fails, the objective is infinite."""
         modes = self.conditional.modes(theta)
         linearised = modes.evaluation.curvature
         scores = np.full((len(self.row_of), len(theta)), np.nan)
-        ofv = math.inf
+        ofvs = np.full(len(self.row_of), np.inf)
         if math.isfinite(modes.evaluation.ofv):
-            try:
-                ofv, scores = self._summed(theta, self._integrals(theta, modes, nodes))
-            except np.linalg.LinAlgError:
-                ofv = math.inf
+            with suppress(np.linalg.LinAlgError):
+                ofvs, scores = self._of_all(theta, self._integrals(theta, modes, nodes))
+        ofv = float(ofvs.sum()) if np.isfinite(ofvs).all() else math.inf
         gradient = scores.sum(axis=0)
         if not self._uses_scatter:
-            return Totals(Evaluation(ofv, gradient, linearised), scores, None)
+            return Totals(Evaluation(ofv, gradient, linearised), ofvs, scores, None)
         deviations = scores - gradient / len(scores)
         # The scatter vanishes much faster than the Hessian as a fitted chance goes to 0 or 1.
         walls = _LINEARISED_SHARE * linearised * len(scores) / len(modes.best)
-        return Totals(Evaluation(ofv, gradient, deviations.T @ deviations / 2), scores, walls)
+        return Totals(Evaluation(ofv, gradient, deviations.T @ deviations / 2), ofvs, scores, walls)
 
-    def _summed(self, theta: Floats, distinct: Integrals) -> tuple[float, Floats]:
-        """The objective of all the subjects, and each one's scores."""
-        ofv = float(distinct.ofv[self.row_of].sum())
-        scores = distinct.scores[self.row_of]
+    def _of_all(self, theta: Floats, distinct: Integrals) -> Integrals:
+        """A row for each subject, with those who are sampled."""
+        whole = Integrals(distinct.ofv[self.row_of], distinct.scores[self.row_of])
         if self.sampler is not None:
-            sampled = self.sampler.integrals(theta)
-            ofv += float(sampled.ofv.sum())
-            scores[self.is_sampled[self.row_of]] = sampled.scores
-        return ofv if math.isfinite(ofv) else math.inf, scores
+            rows = self.is_sampled[self.row_of]
+            whole.ofv[rows], whole.scores[rows] = self.sampler.integrals(theta)
+        return whole
 
     def _integrals(self, theta: Floats, modes: Modes, nodes: int) -> Integrals:
         """Of the distinct subjects, with 0 for those who are sampled."""
         data = self.conditional.observations
         effects = self.population.effects
-        rule = rule_with(nodes, effects)
         whole = Integrals(np.zeros(len(data)), np.zeros((len(data), len(theta))))
-        for rows in in_parts(np.flatnonzero(~self.is_sampled), len(rule.points) + effects**2):
-            placed = Placed(data, theta, rows_of(modes.local, modes.best[rows]))
-            whole.ofv[rows], whole.scores[rows] = placed.integrals(rule)
+        own_nodes = np.minimum(self.most_nodes, nodes)
+        for count in np.unique(own_nodes).tolist():
+            rule = rule_with(int(count), effects)
+            chosen = np.flatnonzero((own_nodes == count) & ~self.is_sampled)
+            for rows in in_parts(chosen, len(rule.points) + effects**2):
+                placed = Placed(data, theta, rows_of(modes.local, modes.best[rows]))
+                whole.ofv[rows], whole.scores[rows] = placed.integrals(rule)
         return whole
