@@ -22,6 +22,7 @@ from aggdesign.likelihood.quadrature.rules import Rule
 from aggdesign.population.draws import smooth_root
 
 _STEP = 0.002  # of the stencil, in posterior SDs
+_TINY = 0.01  # A last step that would change more than this is no step from near a mode.
 _FLATTEST = 0.01  # the least curvature at a mode, as a share of its expected value
 
 
@@ -74,6 +75,7 @@ class Placed:
         # The stencil lies along the axes of the expected curvature, in which the true one is near a unit.
         axes = _inverse_roots(identity + self._root.T @ modes.informations @ self._root)
         self._near = self._values_at(axes, self._stencil.points)
+        self._slopes_left = (self._near.slopes[:, :1] @ axes)[:, 0]
         bends = self._stencil.first @ self._near.slopes @ axes
         self._is_regular: Bools = np.isfinite(self._near.loss.value.sum(axis=1) + bends.sum(axis=(1, 2)))
         bends = np.where(self._is_regular[:, None, None], (bends + bends.swapaxes(1, 2)) / 4, identity)
@@ -94,11 +96,12 @@ class Placed:
         ofv = -2 * (largest + np.log(totals) + log_jacobians)
 
         weighted_slopes = values.slopes * shares[:, :, None]
-        on_stencil = self._through_placement(
+        on_stencil, to_exact_modes = self._through_placement(
             in_modes=(shares[:, None] @ values.slopes)[:, 0],
             in_spreads=weighted_slopes.swapaxes(1, 2) @ rule.points,
         )
-        return Integrals(ofv, self._scores(values, shares) + self._scores(self._near, on_stencil))
+        scores = self._scores(values, shares) + self._scores(self._near, on_stencil)
+        return Integrals(ofv + to_exact_modes, scores)
 
     def _values_at(self, spreads: Floats, offsets: Floats) -> _Values:
         points = self._modes[:, None] + offsets @ spreads.swapaxes(1, 2)
@@ -108,9 +111,10 @@ class Placed:
         loss = data_loss(self._data, self._theta, phi, 1, self._subjects)
         return _Values(points, loss, loss.in_phi[:, :, :effects] @ self._root + 2 * points)
 
-    def _through_placement(self, in_modes: Floats, in_spreads: Floats) -> Floats:
+    def _through_placement(self, in_modes: Floats, in_spreads: Floats) -> tuple[Floats, Floats]:
         """What the movement of the rule adds to the scores, as weights on the stencil.
 
+        With them comes what the last, tiny step of the search for each mode would add to its objective.
         `in_modes` and `in_spreads` are the objective's slopes in the mode and in C, but for its Jacobian.
         Both terms vanish as the rule becomes exact.
         """
@@ -124,7 +128,9 @@ class Placed:
         # The mode moves so that the slope of g stays 0, and the Hessian changes with it.
         in_modes = in_modes + (weights[:, None] @ self._near.slopes)[:, 0]
         adjoint = (stretches @ transposed @ in_modes[:, :, None])[:, :, 0] / 2
-        return (weights - adjoint @ self._stencil.first) * self._is_regular[:, None]
+        weights = (weights - adjoint @ self._stencil.first) * self._is_regular[:, None]
+        last_steps = -(adjoint * self._slopes_left).sum(axis=1)
+        return weights, np.where(self._is_regular & (np.abs(last_steps) < _TINY), last_steps, 0.0)
 
     def _scores(self, values: _Values, weights: Floats) -> Floats:
         """Weighted sums of the slopes of g in theta, with u held."""
