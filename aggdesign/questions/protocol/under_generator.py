@@ -173,7 +173,7 @@ class FitAsTruth(ModelAsTruth):
         self.search: SearchAtFit = search
 
     def refitted(self, scorer: CriterionScorer, design: Design, optimum: Design, keep: bool) -> Refits:
-        """By a criterion that includes bias, the efficiency is a ratio of their mean squared errors."""
+        """Their mean squared errors are noisy, so they give the efficiency only where scores mislead."""
         of_optimum = self.search.judged(optimum)._replace(label="optimum")
         schedule = self.search.judged(design)._replace(label="schedule")
         refits = super().refitted(scorer, design, optimum, keep)
@@ -181,10 +181,14 @@ class FitAsTruth(ModelAsTruth):
             contenders=(of_optimum, schedule), warnings=schedule.outcome.warnings if schedule.outcome else ()
         )
         by_refits = (of_optimum.rmse / schedule.rmse) ** 2
-        if scorer is self.scorer and scorer.criterion.includes_bias and math.isfinite(by_refits):
-            by_scores = math.exp(scorer.score(design) - scorer.score(optimum))
-            return refits._replace(correction=by_refits / by_scores)
-        return refits
+        if scorer is not self.scorer or not scorer.criterion.includes_bias or not math.isfinite(by_refits):
+            return refits
+        correction = by_refits / math.exp(scorer.score(design) - scorer.score(optimum))
+        if self.trusts_scores and correction > MISLEADING_FORMULA**-2:
+            return refits
+        text = "Resampled trials belie the information here, and give the efficiency. Check it with sse."
+        warning = WarningText(WarningKind.APPROXIMATION, text)
+        return refits._replace(correction=correction, warnings=(warning, *refits.warnings))
 
 
 class _Penalised(CriterionScorer):
