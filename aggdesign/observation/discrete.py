@@ -16,6 +16,7 @@ from aggdesign.observation.terms import Terms
 
 LEAST_CHANCE = 1e-150
 """A smaller chance or mean counts as 0, as second derivatives divide by its square."""
+_LARGEST_COUNT = 10**9  # Beyond it, rounding in the factorials is large enough to mislead a search.
 
 
 class Discrete(Distribution):
@@ -50,10 +51,15 @@ class Discrete(Distribution):
             too_low = np.where(is_open & ~is_enough, middle, too_low)
 
     def observation_rules(self, given: Given, observed: Floats) -> list[Rule]:
-        """It is a whole number, and not negative."""
+        """It is a whole number, neither negative nor absurdly large."""
         return [
             Rule(observed >= 0, "A count cannot be negative"),
             Rule(observed == np.floor(observed), "A count must be a whole number"),
+            Rule(
+                observed <= _LARGEST_COUNT,
+                f"A count cannot be above {_LARGEST_COUNT:,}",
+                'Correct it, or fit such counts as a continuous output with transform = "log"',
+            ),
         ]
 
 

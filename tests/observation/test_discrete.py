@@ -75,6 +75,18 @@ def test_draws_are_scipys_quantiles(keys, arguments, varying, reference):
     assert model.variances(values[0], outputs, values[1:])[1] == pytest.approx(scipys.var())
 
 
+@pytest.mark.parametrize("dispersion", [1e-5, 0.02, 3.0])
+def test_large_counts_have_scipys_loss_with_its_derivatives(dispersion):
+    keys = CASES[3][0]
+    counts = np.array([64, 65, 66, 700, 10**5, 10**9])
+    terms = terms_of(keys, counts, [500, dispersion])
+    assert terms.loss == pytest.approx(-2 * negative_binomial(500, dispersion).logpmf(counts), rel=1e-9)
+    above, below = (terms_of(keys, counts, [500, dispersion * factor]) for factor in (1.001, 0.999))
+    width = 0.002 * dispersion
+    assert terms.slopes[:, 1] == pytest.approx((above.loss - below.loss) / width, rel=1e-5)
+    assert terms.bends[:, 1] == pytest.approx((above.slopes - below.slopes) / width, rel=1e-5)
+
+
 def test_no_dispersion_is_poisson():
     counts = np.arange(30)
     terms = terms_of({"distribution": "negative-binomial", "dispersion": 0}, counts, [4.2, 0])

@@ -20,6 +20,7 @@ from aggdesign.observation.terms import Terms, terms_at
 _DISPERSION = 0
 _SERIES_BELOW = 1e-3  # of k m, where closed forms cancel
 _POISSON_BELOW = 1e-12  # of k
+_TERMS_ADDED = 64  # of a sum over j. The rest is in closed form, to about 1e-12.
 
 
 class NegativeBinomial(Discrete):
@@ -94,12 +95,35 @@ def _fill(terms: Terms, rising: float, rising_k: float, rising_kk: float) -> Non
 def _log_rising(y: float, k: float) -> tuple[float, float, float]:
     """Σ ln(1 + j k) over j below y, with its two derivatives in k."""
     total = slope = bend = 0.0
-    for j in range(1, int(y)):
+    if y > _TERMS_ADDED:
+        upper = _euler_maclaurin(y, k)
+        lower = _euler_maclaurin(float(_TERMS_ADDED), k)
+        total = upper[0] - lower[0]
+        slope = upper[1] - lower[1]
+        bend = upper[2] - lower[2]
+    for j in range(1, int(min(y, _TERMS_ADDED))):
         share = j / (1.0 + j * k)
         total += math.log1p(j * k)
         slope += share
         bend -= share * share
     return total, slope, bend
+
+
+@subroutine
+def _euler_maclaurin(j: float, k: float) -> tuple[float, float, float]:
+    """∫f - f/2 + f'/12 - f'''/720 for f = ln(1 + j k), with its two derivatives in k."""
+    x = j * k
+    log = math.log1p(x)
+    ratio, ratio_x, ratio_xx = _log_over(x)
+    inverse = 1.0 / (1.0 + x)
+    rate = k * inverse  # f'
+    rate_k = inverse**2
+    rate_kk = -2.0 * j * inverse**3
+    in_rate = 1 / 12 - rate**2 / 120
+    value = j * (log + ratio - 1.0) - log / 2 + rate / 12 - rate**3 / 360
+    slope = j * j * (inverse + ratio_x) - j * inverse / 2 + in_rate * rate_k
+    bend = j**3 * (ratio_xx - rate_k) + j * j * rate_k / 2 + in_rate * rate_kk - rate * rate_k**2 / 60
+    return value, slope, bend
 
 
 @subroutine
