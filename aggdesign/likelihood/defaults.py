@@ -1,12 +1,10 @@
 """Which method serves a model when the user names none, and whether a named one can."""
 
 from aggdesign.likelihood.method import Fim, Method
+from aggdesign.likelihood.quadrature.rules import MOST_QUADRATURE_EFFECTS
 from aggdesign.likelihood.registry import method_named
 from aggdesign.population.population import Population
 from aggdesign.study import Model
-
-MOST_QUADRATURE_EFFECTS = 4
-"""With more random effects in a subject, `saem` is the usual estimator in the place of `quadrature`."""
 
 
 def method_for(model: Model, name: str) -> Method:

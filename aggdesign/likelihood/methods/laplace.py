@@ -25,12 +25,12 @@ from aggdesign.likelihood.methods.exact import Exact
 from aggdesign.likelihood.methods.foce import FOCEI
 from aggdesign.likelihood.monte_carlo import with_warnings
 from aggdesign.likelihood.quadrature.objective import QuadratureObjective
+from aggdesign.likelihood.quadrature.rules import MOST_QUADRATURE_EFFECTS
 from aggdesign.population.population import Population
 from aggdesign.study import Arm, Output
 from aggdesign.study.datasets import Dataset
 
 _MOST_EFFECTS_BY_NODES = 2  # With more, importance sampling is the quicker check.
-_MOST_EFFECTS_ADVISED = 4  # for a fit by quadrature
 _NOTABLE_GAP = 1.0  # in the objective
 _NO_GAP = 0.01  # Under separation both objectives are flat, and a shift means nothing.
 _NOTABLE_SHIFT = 0.25  # of an estimate, in its standard errors
@@ -85,7 +85,7 @@ class LaplaceObjective(ConditionalObjective):
         moved = [self.population.names[int(shifts.argmax())]] if has_moved else []
         if moved:
             text += f", and it would move {moved[0]} by about {shift:.2g} SE"
-        text += f". Use --method {'quadrature' if effects <= _MOST_EFFECTS_ADVISED else 'saem'}."
+        text += f". Use --method {'quadrature' if effects <= MOST_QUADRATURE_EFFECTS else 'saem'}."
         return (WarningText(WarningKind.APPROXIMATION, text, moved),)
 
 

@@ -8,6 +8,8 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.population.covariates.hermite import gauss_hermite
 
+MOST_QUADRATURE_EFFECTS = 4
+"""With more random effects in a subject, `saem` is the usual estimator in the place of `quadrature`."""
 MOST_POINTS = 120_000
 """In a product rule, before it is pruned."""
 FEWEST_NODES = 3
