@@ -12,11 +12,11 @@ from aggdesign.assess.trials import population_of
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import InputError, suggestion
 from aggdesign.core.progress import notice
-from aggdesign.likelihood.defaults import method_for
 from aggdesign.likelihood.method import Integration, Method
 from aggdesign.likelihood.moments.objective import MomentObjective
+from aggdesign.likelihood.registry import method_named
 from aggdesign.population.population import population_for
-from aggdesign.study import Study
+from aggdesign.study import Model, Study
 from aggdesign.study.datasets import AggregateData, Dataset, IndividualData, Summary
 from aggdesign.study.design.schedule import Schedule
 
@@ -115,18 +115,29 @@ def aggregate_likelihood(
     study = as_study(study)
     if method is None:
         method = "fo" if study.model.is_classical else "aggregate-mc"
-    estimator = method_for(study.model, method)
+    estimator = method_named(method)
     integration = Integration(seed, samples, nodes)
     if estimator.needs_individuals:
         raise InputError(
             f"{method} has no aggregate likelihood", "Use fo, foi or an aggregate method", "method"
         )
+    _check_serves(estimator, study.model)
     _tell_of_unused(study, estimator, integration, has_data=bool(data))
     if data:
         datasets = datasets_of(study, data, covariance, seed)
     else:
         datasets = [_expected_summaries(study, estimator, integration)]
     return _likelihood_of(datasets, study, estimator, integration)
+
+
+def _check_serves(method: Method, model: Model) -> None:
+    """As `Method.check`, whose usual advice names methods that have no aggregate likelihood."""
+    try:
+        method.check(model)
+    except InputError as error:
+        has_other = all(map(method_named("aggregate-mc").serves, model.outputs.values()))
+        fix = "Use aggregate-mc or aggregate-gh" if has_other else "Fit individual records with `fit`"
+        raise InputError(error.cause, fix, error.place) from None
 
 
 def _tell_of_unused(study: Study, method: Method, integration: Integration, has_data: bool) -> None:

@@ -128,6 +128,10 @@ class JointObjective(Objective):
         matrices = [matrix for matrix in of_parts if matrix is not None]
         return np.sum(matrices, axis=0) if matrices else None
 
+    def may_be_separated(self) -> bool:
+        """If any part may be."""
+        return any(part.may_be_separated() for part in self.parts)
+
     def refresh(self, theta: Floats) -> bool:
         """Every part is renewed, and any of them may ask for another search."""
         at_start_before = [part.ofv_at_start for part in self.parts]

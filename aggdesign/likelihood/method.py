@@ -180,6 +180,10 @@ class Objective(ABC):
         """
         return None
 
+    def may_be_separated(self) -> bool:
+        """False where the data show that no fitted chance or mean is drawn to 0 or 1."""
+        return True
+
     def refresh(self, theta: Floats) -> bool:
         """Renew whatever was frozen during a search that ended at `theta`. True asks for another search."""
         return False

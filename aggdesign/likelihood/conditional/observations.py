@@ -151,9 +151,11 @@ class Observations:
             return ""
         column = int(is_impossible.argmax())
         name, output = list(self.population.model.outputs.items())[outputs[column]]
+        row = 0 if self.data.rows is None else self.data.rows[subject, column]
+        place = f"{self.samples.times[schedule, column]:g}" + (f" (row {row})" if row else "")
         return (
-            f"{name} is {values[column]:g} at {self.samples.times[schedule, column]:g}, which is impossible "
-            f"with a typical {output.form.variable} of {arguments[column, PREDICTION]:.4g}"
+            f"{name} is {values[column]:g} at {place}, which is impossible with a typical "
+            f"{output.form.variable} of {arguments[column, PREDICTION]:.4g}"
         )
 
 

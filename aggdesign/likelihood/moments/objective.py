@@ -168,6 +168,23 @@ class MomentObjective(Objective):
             warnings += untold_variances(self.population.names, outcomes, self._informed_by_others(theta))
         return tuple(dict.fromkeys(warnings))
 
+    def may_be_separated(self) -> bool:
+        """Means inside their range are not. A search that runs away from them lacks identifiability.
+
+        The spread of a score may still show that a category was never seen.
+        """
+        for batch in self.batches:
+            if batch.group is None:
+                continue
+            largest = batch.group.largest
+            summary = batch.summaries[0]
+            means = summary.mean[: len(largest)]
+            has_spread = ~np.isnan(summary.variance[: len(largest)])
+            is_graded = np.isfinite(largest) & (largest > 1)
+            if ((means == 0) | (means >= largest) | (is_graded & has_spread)).any():
+                return True
+        return False
+
     def refresh(self, theta: Floats) -> bool:
         """Let the rule renew itself, as by taking more draws."""
         earlier_rule = self.rule

@@ -63,6 +63,7 @@ def read_summaries(table: MappedTable, matrices: CovarianceTable | None) -> Aggr
     sheet = table.sheet
     columns = _read_columns(table)
     summaries = []
+    rows_without_matrix = []
     for group in groups_of(table, columns.kept, columns.outputs):
         limits.at_most(
             limits.SAMPLES, len(group.rows), f"means in a study ('{group.name}' in {sheet.source})"
@@ -72,6 +73,7 @@ def read_summaries(table: MappedTable, matrices: CovarianceTable | None) -> Aggr
             matrix = matrices.matrix(group.name, columns.times[group.rows])
         if matrix is None:
             _screen_spreads(table, group.rows, columns)
+            rows_without_matrix += group.rows
         else:
             _check_matrix_fits_rows(table, group.rows, matrix, columns)
         if has_outcomes(table.study.model, (columns.outputs[row] for row in group.rows)):
@@ -82,6 +84,8 @@ def read_summaries(table: MappedTable, matrices: CovarianceTable | None) -> Aggr
         for count in dict.fromkeys(columns.counts[group.rows].tolist()):
             rows = [row for row in group.rows if columns.counts[row] == count]
             summaries.append(_summary(table, group._replace(rows=rows), count, columns, matrix))
+    needless = [row for row in sorted(rows_without_matrix) if _has_needless_spread(table, row, columns)]
+    sheet.warn_of_rows(needless, "the spread of a proportion follows from it and n, and is not used.")
     return AggregateData(tuple(summaries), sheet.source, sheet.warnings_with_source())
 
 
@@ -116,13 +120,16 @@ def _read_columns(table: MappedTable) -> _SummaryColumns:
     )
 
 
+def _has_needless_spread(table: MappedTable, row: int, columns: _SummaryColumns) -> bool:
+    output = table.study.model.outputs[columns.outputs[row]]
+    return is_response(output) and not np.isnan(columns.variances[row])
+
+
 def _screen_spreads(table: MappedTable, rows: list[int], columns: _SummaryColumns) -> None:
     """Erase the variances of these rows that look like artefacts, and warn of means that have none."""
     sheet = table.sheet
     outputs = {row: table.study.model.outputs[columns.outputs[row]] for row in rows}
-    needless = [row for row in rows if is_response(outputs[row]) and not np.isnan(columns.variances[row])]
-    sheet.warn_of_rows(needless, "the spread of a proportion follows from it and n, and is not used.")
-    of_others = [row for row in rows if not outputs[row].form.is_continuous and row not in needless]
+    of_others = [row for row in rows if not (outputs[row].form.is_continuous or is_response(outputs[row]))]
     rows = [row for row in rows if outputs[row].form.is_continuous]
     artefacts = artefacts_among(rows, columns.means, columns.variances)
     artefacts += artefacts_among(of_others, columns.means, columns.variances)
