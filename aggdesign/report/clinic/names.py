@@ -213,6 +213,8 @@ def _arms_behind(study: Study, term: Term) -> set[int]:
 
 def _is_concentration(study: Study, name: str) -> bool:
     """By its unit; or without one, by being an amount of drug over a volume, as in `central / V`."""
+    if name in study.model.outputs and not study.model.outputs[name].form.is_continuous:
+        return False
     if name in study.units:
         return bool(_CONCENTRATION_UNIT.fullmatch(study.units[name].strip()))
     system = study.model.system

@@ -106,12 +106,31 @@ def _derived_scale(study: Study, term: Term, signs: Signs) -> Scale:
             start = number_of(first)
             end = number_of(last)
             return Scale("log", 0.0, math.inf if start is None or end is None else end - start)
+        case CurveFeature("at" | "cmax" | "cmin", Name(name)) | ModelValue(Name(name)) if _is_chance(
+            study, name
+        ):
+            return Scale("logit", 0.0, 1.0)
+        case CurveFeature("at" | "cmax" | "cmin", Name(name)) if categories := _cumulative(study, name):
+            return Scale("identity", 0.0, float(len(categories)))
         case ModelValue(Name(name)) if name in study.model.parameters:
             if study.model.parameters[name].link == "logit":
                 return Scale("logit", 0.0, 1.0)
         case Arithmetic(Call("expit")):
             return Scale("logit", 0.0, 1.0)
     return Scale("log", is_ratio=True) if is_never_negative(signs) else Scale()
+
+
+def _is_chance(study: Study, name: str) -> bool:
+    """Whether an output's distribution takes this variable as a probability."""
+    outputs = study.model.outputs
+    is_response = name in outputs and outputs[name].form.variable == "probability"
+    return is_response or any(name in _cumulative(study, output) for output in outputs)
+
+
+def _cumulative(study: Study, name: str) -> tuple[float | str, ...]:
+    """Those of an output that is a score."""
+    output = study.model.outputs.get(name)
+    return (output and output.cumulative) or ()
 
 
 def _is_condition(study: Study, term: Term, known: dict[Term, bool]) -> bool:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.schedule import axis_of
+from aggdesign.assess.visit_wording import has_assessments, measure_text, nouns_of
 from aggdesign.assess.wording import counted
 from aggdesign.core.results import Table
 from aggdesign.estimate.wording import listed
@@ -33,15 +34,16 @@ def visit_table(result: Precision) -> Table:
     """A row for each time at which an arm is sampled. Arms with one schedule share their rows."""
     study = result.resolved or result.study
     sampled = {sample.output for arm in study.arms for sample in arm.plan}
-    names = {output: output_name(study, output) for output in sampled}
+    is_followed = any(study.model.outputs[output].form.is_followed for output in sampled)
     by_arm = [_slots(result, study, index) for index in range(len(study.arms))]
     has_replicates = any(max(outputs.values()) > 1 for slots in by_arm for outputs in slots.values())
     arms_of: dict[tuple[_Row, ...], list[str]] = {}
     for label, slots in zip(study.arm_names, by_arm, strict=True):
         rows = []
         for slot, outputs in slots.items():
-            what = _measurements(outputs, names) if len(sampled) > 1 else ""
-            count = str(outputs.total()) if has_replicates and len(sampled) == 1 else ""
+            is_named = len(sampled) > 1 or is_followed
+            what = _measurements(outputs) if is_named else ""
+            count = str(outputs.total()) if has_replicates and not is_named else ""
             rows.append((*slot, what, count))
         arms_of.setdefault(tuple(rows), []).append(label)
 
@@ -51,11 +53,13 @@ def visit_table(result: Precision) -> Table:
         for row in rows
     ]
     when = "Day and time" if has_clock(study) else capitalised(axis_of(study))
-    headers = ("Group", "Visit", when, "Clock time", "Window", "Window by the clock", "Measure", "Samples")
+    counts = capitalised(f"{nouns_of(study)[0]}s")
+    headers = ("Group", "Visit", when, "Clock time", "Window", "Window by the clock", "Measure", counts)
     used = [index for index, column in enumerate(zip(*cells, strict=True)) if any(column)]
     note = "Every group has this schedule." if len(arms_of) == 1 and len(study.arms) > 1 else ""
     shown = [[row[index] for index in used] for row in cells]
-    return Table("visits", "Sampling schedule", [headers[index] for index in used], shown, note)
+    title = "Schedule of assessments" if has_assessments(study) else "Sampling schedule"
+    return Table("visits", title, [headers[index] for index in used], shown, note)
 
 
 def samples_each(study: Study, arm: Arm) -> str:
@@ -72,7 +76,7 @@ def samples_each(study: Study, arm: Arm) -> str:
 
 
 def _slots(result: Precision, study: Study, arm_index: int) -> dict[_Slot, Counter[str]]:
-    """The outputs that are sampled in each slot, in order of time. A collection counts from its start."""
+    """What is measured in each slot, in order of time. A collection counts from its start."""
     arm = study.arms[arm_index]
     if has_clock(study):
         slots = [
@@ -84,16 +88,19 @@ def _slots(result: Precision, study: Study, arm_index: int) -> dict[_Slot, Count
             _Slot("" if sample.visit is None else arm.visits[sample.visit].name, label=time_text(sample.time))
             for sample in arm.plan
         ]
+    names = {output: output_name(study, output) for output in arm.sample_times}
     entries = []
     for sample, slot, row in zip(arm.plan, slots, windows_of(result, arm_index), strict=True):
         first = sample.time if sample.start is None else sample.start
         windowed = slot._replace(window=row.window, window_clock=row.window_clock) if row else slot
-        entries.append(((first, sample.time), windowed, sample.output))
+        is_last = sample.time == max(arm.sample_times[sample.output])
+        measure = measure_text(study, sample.output, is_last)
+        entries.append(((first, sample.time), windowed, names.get(measure, measure)))
     outputs: dict[_Slot, Counter[str]] = {}
     for _, slot, output in sorted(entries, key=lambda entry: entry[0]):
         outputs.setdefault(slot, Counter())[output] += 1
     return outputs
 
 
-def _measurements(outputs: Counter[str], names: dict[str, str]) -> str:
-    return ", ".join(names[name] + (f" ×{count}" if count > 1 else "") for name, count in outputs.items())
+def _measurements(outputs: Counter[str]) -> str:
+    return ", ".join(name + (f" ×{count}" if count > 1 else "") for name, count in outputs.items())

@@ -4,18 +4,21 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from aggdesign.assess.evaluate import Precision
+from aggdesign.assess.visit_wording import asked_of_each, has_assessments, nouns_of, recording_sentences
 from aggdesign.assess.wording import counted
 from aggdesign.core.results import Result, Table
 from aggdesign.core.warnings import WarningKind, Warnings
 from aggdesign.estimate.wording import listed
 from aggdesign.report.clinic.doses import dosing_sentences
 from aggdesign.report.clinic.estimates import Estimate, estimates_of
+from aggdesign.report.clinic.figures import measured, rounded
 from aggdesign.report.clinic.robustness import Robustness, generator_sentences, robustness_of
 from aggdesign.report.clinic.schedule import samples_each, visit_table
 from aggdesign.report.clinic.subjects import drawn_subjects, population_sentences
 from aggdesign.report.windows import Windowed
 from aggdesign.study import Arm, Study
 from aggdesign.study.clinic.clock import ASSUMED_START_NOTE, Clock, has_clock
+from aggdesign.study.units import unit_of
 
 _CANNOT_DELIVER = (WarningKind.NOT_IDENTIFIABLE, WarningKind.IMPRECISE)
 _MOST_IN_HEADLINE = 3
@@ -32,6 +35,7 @@ class ClinicalSummary(NamedTuple):
     """The first page.
 
     Attributes:
+        title: The page's, if the study has none.
         alerts: The warnings that the design cannot deliver. They come before all else.
         shortfall: What they come to, in plain words. Empty if there are none.
         further_warnings: How many others the modeller's part has.
@@ -43,6 +47,7 @@ class ClinicalSummary(NamedTuple):
         assumptions: What those figures rest on.
     """
 
+    title: str
     alerts: Warnings
     shortfall: str
     further_warnings: int
@@ -70,8 +75,9 @@ def clinical_summary(result: Result) -> ClinicalSummary | None:
     so_far = getattr(result, "subjects_so_far", 0)
     achievement = _achievement(derived or typical, is_exact=study.generator is None)
     return ClinicalSummary(
+        title="Trial plan" if has_assessments(study) else "Sampling plan",
         alerts=alerts,
-        shortfall=_shortfall(alerts, [*derived, *typical]),
+        shortfall=_shortfall(study, alerts, [*derived, *typical]),
         further_warnings=len(result.warnings) - len(alerts),
         headline=" ".join(
             [_size(study, so_far), *achievement, *generator_sentences(result, [*derived, *typical])]
@@ -84,13 +90,14 @@ def clinical_summary(result: Result) -> ClinicalSummary | None:
     )
 
 
-def _shortfall(alerts: Warnings, estimates: Sequence[Estimate]) -> str:
+def _shortfall(study: Study, alerts: Warnings, estimates: Sequence[Estimate]) -> str:
     if not alerts:
         return ""
     concerned = {name for alert in alerts for name in alert.parameters}
     names = [estimate.name.in_sentence for estimate in estimates if estimate.name.name in concerned]
     what = _first_few(names) if names else "some parts of the model"
-    return f"Its samples say too little about {what}. Settle that with the modeller before it is used."
+    data = "data" if has_assessments(study) else "samples"
+    return f"Its {data} say too little about {what}. Settle that with the modeller before it is used."
 
 
 def _first_few(names: Sequence[str]) -> str:
@@ -101,8 +108,21 @@ def _first_few(names: Sequence[str]) -> str:
 
 def _group_text(study: Study, arm: Arm) -> str:
     drawn = drawn_subjects(arm)
-    size = f"{counted(arm.subjects, 'subject')}, with {samples_each(study, arm)} from each."
+    subjects = counted(arm.subjects, "subject")
+    if has_assessments(study):
+        size = f"{subjects}, each with {asked_of_each(study, [arm])}{_dose_words(study, arm)}."
+    else:
+        size = f"{subjects}, with {samples_each(study, arm)} from each."
     return " ".join([size, *population_sentences(study, arm, drawn), *dosing_sentences(study, arm, drawn)])
+
+
+def _dose_words(study: Study, arm: Arm) -> str:
+    """As in ", at dose 10, 20 and 50", where the independent variable is not time."""
+    if has_clock(study):
+        return ""
+    places = dict.fromkeys(rounded(time, 4) for time in sorted(sample.time for sample in arm.plan))
+    along = study.model.independent
+    return f", at {along} {measured(listed(list(places)), unit_of(study, along))}"
 
 
 def _size(study: Study, so_far: int) -> str:
@@ -115,10 +135,13 @@ def _size(study: Study, so_far: int) -> str:
     samples = counted(most, "sample") if fewest == most else f"{fewest} to {most} samples"
     if any(arm.collections for arm in arms):
         samples += ", counting collections,"
+    each = (
+        f"each with {asked_of_each(study, arms)}" if has_assessments(study) else f"with {samples} from each"
+    )
     if so_far:
         earlier = counted(so_far, "subject")
-        return f"After the {earlier} so far, the trial has {subjects} more{groups}, with {samples} from each."
-    return f"The trial has {subjects}{groups}, with {samples} from each."
+        return f"After the {earlier} so far, the trial has {subjects} more{groups}, {each}."
+    return f"The trial has {subjects}{groups}, {each}."
 
 
 def _achievement(estimates: Sequence[Estimate], is_exact: bool) -> list[str]:
@@ -152,16 +175,18 @@ def _margin(estimate: Estimate) -> str:
 
 def _schedule_remarks(result: Precision) -> list[str]:
     study = result.study
+    things, kind = ("visits", "visit") if has_assessments(study) else ("samples", "sampling")
     remarks = []
     if isinstance(result, Windowed):
-        remarks.append("Record the actual time of each sample.")
+        remarks += recording_sentences(study)
         if result.efficiency_with_windows > 0:
             remarks.append(
-                "With samples anywhere in their windows, the schedule is "
+                f"With {things} anywhere in their windows, the schedule is "
                 f"{result.efficiency_with_windows:.1%} as efficient as the optimum at exact, unrounded times."
             )
     elif has_clock(study):
-        remarks.append("For sampling windows, run aggdesign protocol.")
+        remarks += recording_sentences(study) if has_assessments(study) else []
+        remarks.append(f"For {kind} windows, run aggdesign protocol.")
     if has_clock(study) and Clock.of(study).is_assumed:
         remarks.append(ASSUMED_START_NOTE)
     if has_clock(study) and "time_unit" not in study.model_fields_set and not study.units:
@@ -170,9 +195,10 @@ def _schedule_remarks(result: Precision) -> list[str]:
 
 
 def _assumptions(study: Study, so_far: int) -> str:
+    done = f"{listed(nouns_of(study))} made" if has_assessments(study) else "sample taken"
     sentences = [
         "Values are for a typical subject unless a row says otherwise.",
-        "Each interval is what to expect if the trial finds that value, with every sample taken as planned.",
+        f"Each interval is what to expect if the trial finds that value, with every {done} as planned.",
     ]
     if so_far:
         sentences.append("It includes the information of the subjects so far.")

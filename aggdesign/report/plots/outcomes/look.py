@@ -20,9 +20,10 @@ def has_outcomes(study: Study) -> bool:
 
 
 def axis_label(study: Study) -> str:
-    """Time has a unit only if the study states one. The default of hours seldom suits an outcome."""
+    """Where no output is continuous, time has a unit only if one is stated: hours would seldom be right."""
     is_stated = "time_unit" in study.model_fields_set or study.units
-    return "time" if has_clock(study) and not is_stated else axis_of(study)
+    is_measured = any(output.form.is_continuous for output in study.model.outputs.values())
+    return "time" if has_clock(study) and not (is_stated or is_measured) else axis_of(study)
 
 
 def mean_label(study: Study, name: str) -> str:

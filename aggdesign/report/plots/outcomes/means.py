@@ -18,7 +18,10 @@ EXPECTED: dict[str, Any] = {"color": BLUE, "linewidth": 1.2, "label": "simulated
 
 def draw_intervals(axes: Axes, places: Floats, means: Floats, intervals: Floats, **look: Any) -> None:
     """A dot at each mean, on a line across its interval (means, 2), which need not hold it."""
-    axes.vlines(places, *intervals.T, color=look["color"], linewidth=1.2, zorder=4)
+    heights = np.pad(
+        intervals, ((0, 0), (0, 1)), constant_values=np.nan
+    )  # As one line, a legend avoids them.
+    axes.plot(places.repeat(3), heights.ravel(), color=look["color"], linewidth=1.2, zorder=4)
     axes.plot(places, means, **{"marker": "o", "linestyle": "", "markersize": 5, "zorder": 5} | look)
 
 

@@ -217,10 +217,11 @@ def _draw_misfit(fitted: Study, curves: Sequence[_Curve], axes: Axes) -> None:
 
 
 def _label_points(axes: Axes, curve: _Curve, times: Floats, levels: Floats, colour: str) -> None:
-    """With their subjects, where arms share the curve, and with any repeats."""
+    """With their subjects and any dose, where arms share the curve, and with any repeats."""
     look: dict[str, Any] = {"xytext": (6, -11), "textcoords": "offset points", "fontsize": 8, "color": colour}
     for point, time, level in zip(curve.points(), times, levels, strict=True):
-        size = f"n = {point.subjects}" if len(curve.indices) > 1 else ""
+        dose = "" if has_clock(curve.study) else f"{float(f'{point.time:.3g}'):g}: "
+        size = f"{dose}n = {point.subjects}" if len(curve.indices) > 1 else ""
         repeats = f"×{point.repeats}" if point.repeats > 1 else ""
         if text := f"{size} {repeats}".strip():
             axes.annotate(text, (time, level), zorder=6, **look)
