@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aggdesign.assess.schedule import arm_fields, times_of
+from aggdesign.assess.uncertain.classical import has_classical_data
 from aggdesign.core.arrays import Floats
 from aggdesign.core.results import Table
 from aggdesign.estimate.wording import listed
@@ -241,6 +242,6 @@ def exactness_sentence(study: Study, uncertain: object) -> str:
         return "All but the figures over drawn generators hold only if the generator is exact."
     if generator.uncertainty:
         return "These figures hold only if the generator is exact: they leave out [generator.uncertainty]."
-    if generator.profiles:
+    if generator.profiles or not has_classical_data(study):
         return "These figures hold only if the generator is exact."
     return "These figures hold only if the generator is exact; [generator.uncertainty] allows for its errors."
