@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.uncertain.spread import Uncertain, exactness_sentence
+from aggdesign.assess.visit_wording import asked_of_each, has_assessments, measure_text, recording_sentences
 from aggdesign.assess.wording import counted
 from aggdesign.core.results import Table
 from aggdesign.questions.protocol.rows import ProtocolRow
@@ -129,13 +130,16 @@ class Protocol(Precision):
     def _clinic_table(self) -> Table:
         """A line for each draw, with the outputs that it serves. Columns that say nothing are left out."""
         outputs: dict[ProtocolRow, list[str]] = {}
+        last = {(row.arm, row.output): row.time for row in self.rows}
         for row in self.rows:
-            outputs.setdefault(row._replace(output=""), []).append(row.output)
+            measure = measure_text(self.study, row.output, row.time == last[row.arm, row.output])
+            outputs.setdefault(row._replace(output=""), []).append(measure)
+        is_assessed = has_assessments(self.study)
         arms = self.study.arms
         columns = {
             "Arm": [row.arm for row in outputs],
             "Visit": [row.visit for row in outputs],
-            "Sample": [row.label for row in outputs],
+            "When" if is_assessed else "Sample": [row.label for row in outputs],
             "Clock": [row.clock for row in outputs],
             "Window": [row.window for row in outputs],
             "By the clock": [row.window_clock for row in outputs],
@@ -148,7 +152,8 @@ class Protocol(Precision):
         if set(columns["Measure"]) == {self.rows[0].output}:
             del columns["Measure"]
         rows = list(zip(*columns.values(), strict=True))
-        return Table("protocol", "Sampling schedule", tuple(columns), rows, self._clinic_note())
+        title = "Schedule of assessments" if is_assessed else "Sampling schedule"
+        return Table("protocol", title, tuple(columns), rows, self._clinic_note())
 
     def _clinic_note(self) -> str:
         counts = sorted({len(arm.plan) for arm in self.study.arms})
@@ -156,6 +161,9 @@ class Protocol(Precision):
         if len(counts) > 1:
             samples = f"{counts[0]} to {samples}"
         sentences = [f"Each subject gives {samples}. Record the actual time of each."]
+        if has_assessments(self.study):
+            asked = asked_of_each(self.study, self.study.arms)
+            sentences = [f"Each subject has {asked}.", *recording_sentences(self.study)]
         steady = [dose.time for arm in self.study.arms for dose in arm.doses if dose.steady_state]
         if steady:
             day = Clock.of(self.study).day_text(min(steady))
