@@ -80,10 +80,10 @@ def _with_hidden(
 class _Expanded(NamedTuple):
     solver: Solver
     expansion: Expansion
-    gains: GainSolver | None
 
 
 _expanded: WeakKeyDictionary[Solver, dict[object, _Expanded]] = WeakKeyDictionary()
+_gain_solvers: WeakKeyDictionary[Solver, GainSolver] = WeakKeyDictionary()
 
 
 class ArgumentSolver:
@@ -99,20 +99,30 @@ class ArgumentSolver:
         self._solver = solver
         self._expansion: Expansion | None = None
         self._gains: GainSolver | None = None
-        if population.has_arguments:
-            expanded = _expanded_for(solver, population.model.argument_variables)
-            self._solver, self._expansion, self._gains = expanded
+        if not population.has_arguments:
+            return
+        hazards = population.signature.hazards
+        variables = {**population.model.argument_variables, **dict.fromkeys(hazards, ())}
+        if any(variables.values()):
+            self._solver, self._expansion = _expanded_for(solver, variables)
+        if hazards:
+            if solver not in _gain_solvers:
+                _gain_solvers[solver] = GainSolver(solver)
+            self._gains = _gain_solvers[solver]
 
     def solve(
         self, phi: Floats, order: int = 0, schedule_of: Ints | None = None, jobs: int = 1, strict: bool = True
     ) -> Floats:
         """As `Solver.solve`, but the shape is (subjects, samples, arguments, components)."""
         solution = self._solver.solve(phi, order, schedule_of, jobs, strict)
-        if self._expansion is None:
+        if not self._population.has_arguments:
             return solution[:, :, None]
         if schedule_of is None:
             schedule_of = np.zeros(len(phi), np.int64)
-        arguments = self._expansion.gather(solution, schedule_of)
+        if self._expansion is None:
+            arguments = np.stack([solution, np.zeros_like(solution)], axis=2)
+        else:
+            arguments = self._expansion.gather(solution, schedule_of)
         if self._gains is not None:
             arguments[:, :, FIRST_FURTHER] += self._gains.solve(phi, order, schedule_of, jobs, strict)
             for hazard, weights in self._gains.weights.items():
@@ -155,6 +165,5 @@ def _expanded_for(solver: Solver, variables: Mapping[str, tuple[str, ...]]) -> _
         wider = dataclasses.replace(signature, outputs=(*signature.outputs, *hidden))
         predictor = predictor_for(solver.predictor.equations, wider)
         expansion = expand(solver.schedules, variables)
-        gains = GainSolver(solver) if signature.hazards else None
-        known[key] = _Expanded(Solver(predictor, expansion.schedules, solver.tolerance), expansion, gains)
+        known[key] = _Expanded(Solver(predictor, expansion.schedules, solver.tolerance), expansion)
     return known[key]

@@ -79,9 +79,14 @@ class GainSolver:
     def solve(self, phi: Floats, order: int, schedule_of: Ints, jobs: int, strict: bool) -> Floats:
         """As `Solver.solve`. The samples of other outputs have 0."""
         solution = self.integrals.solve(phi, order, schedule_of, jobs, strict)
-        padded = np.concatenate([solution, np.zeros((len(phi), 1, solution.shape[2]))], axis=1)
-        read = padded[np.arange(len(phi))[:, None, None], self._readings[schedule_of]]
-        gains = read[:, :, 1:].sum(axis=2) - read[:, :, 0]
+        subjects, columns, components = solution.shape
+        rows = np.concatenate([solution.reshape(-1, components), np.zeros((1, components))])
+        readings = self._readings[schedule_of]
+        places = np.where(
+            readings == _NO_READING, -1, readings + columns * np.arange(subjects)[:, None, None]
+        )
+        start, *ends = (rows.take(own, axis=0) for own in np.moveaxis(places, -1, 0))
+        gains = sum(ends, -start)
         gains[:, :, VALUE] = np.maximum(gains[:, :, VALUE], 0.0)  # Rounding may take one just below.
         return gains
 
