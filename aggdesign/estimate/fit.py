@@ -17,6 +17,7 @@ from aggdesign.estimate.optimiser.restarts import Minima, minimise_from_several
 from aggdesign.estimate.separation import Separation, separation_at
 from aggdesign.estimate.uncertainty import Uncertainty
 from aggdesign.estimate.wording import listed
+from aggdesign.likelihood.conditional.broken_rules import broken_rules
 from aggdesign.likelihood.method import Integration, Method, Objective
 from aggdesign.population.population import population_for
 from aggdesign.study import Model, Study
@@ -143,6 +144,7 @@ def fit(
         separation = separation_at(objective, best, sorted_data.schedules())
         warnings += _search_warnings(names, minima, separation)
     warnings += objective.caveats(theta)
+    warnings += broken_rules(population, sorted_data.individuals, theta)
     ofv = objective(theta).ofv
     if not np.isfinite(ofv):
         raise ComputationError(f"The fit failed: {best.message if best else ''}.")

@@ -93,7 +93,7 @@ def separation_at(objective: Objective, minimum: Minimum, schedules: Sequence[Sc
     """
     population = objective.population
     is_continuous = all(output.form.is_continuous for output in population.model.outputs.values())
-    if is_continuous or not math.isfinite(minimum.ofv):
+    if is_continuous or not math.isfinite(minimum.ofv) or not objective.may_be_separated():
         return None
     space = space_of(population)
     x = space.coordinates(minimum.theta)
