@@ -54,3 +54,29 @@ def test_t_with_autocorrelation_is_refused_by_both_names():
     output = {"distribution": "t", "df": 4, "add_sd": 1, "autocorrelation": 2}
     with pytest.raises(InputError, match=r"t distribution.*autocorrelation"):
         ad.evaluate(study_of("y = M", {"M": {"value": 1, "iiv_var": 0.1}}, output))
+
+
+@pytest.mark.parametrize(
+    ("sd", "is_proportional"),
+    [
+        ("0.1 * y", True),
+        ("W", True),
+        ("sqrt((0.1 * y)^2 + y / 100) * ifelse(t < 2, 2, 1)", True),
+        ("ifelse(t < 2, 0.2 * abs(C), min(y^0.8, 1))", True),
+        ("0.01 + W", False),
+        ("max(W, 0.01)", False),
+        ("ifelse(t < 2, W, 0.01)", False),
+        ("0.1 / (1 + y)", False),
+        ("0.1 * y^0", False),
+        (0.1, False),
+    ],
+)
+def test_an_sd_that_vanishes_with_the_prediction_has_no_additive_part(sd, is_proportional):
+    study = study_of("C = exp(-K * t)\ny = C\nW = 0.1 * y", {"K": {"value": 1}}, {"sd": sd})
+    assert study.model.has_additive_error("y") != is_proportional
+
+
+def test_a_proportional_sd_is_warned_of_near_zero_and_gives_no_record_of_0():
+    study = study_of("y = t * exp(-K * t)", {"K": {"value": 1}}, {"sd": "0.1 * y"}, (0, 1, 12))
+    assert any("purely proportional" in text for text in ad.evaluate(study, "fo").warnings)
+    assert ad.simulate(study).table["MDV"].tolist()[:3] == [1, 0, 0]

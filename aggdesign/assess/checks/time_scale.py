@@ -13,7 +13,7 @@ from aggdesign.engine.predictor import Predictor
 from aggdesign.estimate.wording import listed
 from aggdesign.observation.transforms import to_natural_scale
 from aggdesign.population.population import Population
-from aggdesign.study import Arm, Output, Study
+from aggdesign.study import Arm, Model, Study
 from aggdesign.study.design.schedule import Schedule
 from aggdesign.study.time_text import time_texts
 
@@ -174,7 +174,7 @@ def _near_zero(study: Study, curves: list[_Curve]) -> Iterator[WarningText]:
         name = curve.probe.output
         samples = zip(curve.probe.times, curve.at_samples, strict=True)
         faint = {time for time, value in samples if 0 < value < _NEAR_ZERO * curve.peak}
-        if faint and is_purely_proportional(study.model.outputs[name]):
+        if faint and is_purely_proportional(study.model, name):
             times = ", ".join(time_texts(sorted(faint)[:_MOST_TIMES_NAMED]))
             yield WarningText(
                 WarningKind.SAMPLING_TIMES,
@@ -184,8 +184,7 @@ def _near_zero(study: Study, curves: list[_Curve]) -> Iterator[WarningText]:
             )
 
 
-def is_purely_proportional(output: Output) -> bool:
+def is_purely_proportional(model: Model, name: str) -> bool:
     """Whether the residual error shrinks with the prediction all the way to zero."""
-    if not output.form.is_continuous or output.sd is not None:
-        return False
-    return output.lloq is None and bool(output.transform or not output.has_additive_error)
+    output = model.outputs[name]
+    return output.lloq is None and bool(output.transform or not model.has_additive_error(name))

@@ -61,7 +61,7 @@ class Measurable:
         self.quantile = 0.5 if lloqs else _NEARLY_ALL
         if lloqs:
             self.floor = max(lloqs)
-        elif is_purely_proportional(fitted):
+        elif is_purely_proportional(study.model, output):
             self.floor = self._assay_floor(span, times)
         else:
             self.floor = -np.inf

@@ -17,6 +17,7 @@ from aggdesign.study.base import Frozen, FrozenDict, Named
 from aggdesign.study.language.equations import Equations
 from aggdesign.study.language.parser import NAME
 from aggdesign.study.language.statements import influences, parse_equations
+from aggdesign.study.language.vanishing import vanishing_with
 from aggdesign.study.model.arguments import argument_statements, variable_of
 from aggdesign.study.model.covariance_checks import check_covariances
 from aggdesign.study.model.library import library_equations
@@ -83,6 +84,12 @@ class Model(Frozen):
     def is_classical(self) -> bool:
         """Whether every output is. For any other model, the default methods linearise nothing."""
         return all(output.is_classical for output in self.outputs.values())
+
+    def has_additive_error(self, output: str) -> bool:
+        """As `Output.has_additive_error`, but not if the output's `sd` vanishes with its prediction."""
+        if self.outputs[output].sd is None:
+            return self.outputs[output].has_additive_error
+        return variable_of(output, "sd") not in vanishing_with(self.system, output)
 
     @cached_property
     def covariate_names(self) -> tuple[str, ...]:

@@ -199,7 +199,7 @@ class Output(Estimable):
 
     @property
     def has_additive_error(self) -> bool:
-        """Whether an observation still varies where the prediction is 0 on the scale of the error."""
+        """Whether an observation may vary where the prediction is 0 on the scale of the error."""
         return bool(self.add) or self.sd is not None or not self.form.is_continuous
 
     @property

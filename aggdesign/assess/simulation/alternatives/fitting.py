@@ -173,10 +173,9 @@ def _measured(trial: IndividualData, model: Model) -> Iterator[tuple[str, Floats
 
 def _is_used(values: Floats, model: Model, name: str) -> Bools:
     """An objective passes over a value that has no logarithm, and over a 0 that can have no error."""
-    output = model.outputs[name]
-    if output.transform:
+    if model.outputs[name].transform:
         return values > 0
-    return (values != 0) | output.has_additive_error
+    return (values != 0) | model.has_additive_error(name)
 
 
 def _unshared(trial: IndividualData, model: Model, own: Model) -> Iterator[str]:

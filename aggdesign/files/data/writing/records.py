@@ -13,7 +13,7 @@ from aggdesign.files.data.mapping import RECORD_COLUMNS, as_key
 from aggdesign.files.data.traits import Traits
 from aggdesign.files.data.writing.arm_rows import ArmRows, arm_rows
 from aggdesign.files.data.writing.design_records import DesignRecord
-from aggdesign.study import Output, Study
+from aggdesign.study import Model, Study
 from aggdesign.study.datasets import IndividualData
 from aggdesign.study.language.expressions import Name
 
@@ -190,14 +190,14 @@ def _observation_columns(
     cens = np.zeros(len(subject_of), dtype=np.int64)
     samples = [record.sample for record in rows.records]
     column_of = np.array([sample.column if sample else -1 for sample in samples])[rows.record_of]
-    for name, output in study.model.outputs.items():
+    for name in study.model.outputs:
         observes_it = np.array([sample is not None and sample.output == name for sample in samples])
         observed = np.flatnonzero(observes_it[rows.record_of])
         if template:
             mdv[observed] = 0
             continue
         cells = subject_of[observed], column_of[observed]
-        can_be_fitted = _can_be_fitted(output, data.values[cells])
+        can_be_fitted = _can_be_fitted(study.model, name, data.values[cells])
         dv[observed] = np.where(can_be_fitted, data.values[cells], np.nan)
         mdv[observed] = ~can_be_fitted
         if data.limits is not None:
@@ -205,11 +205,11 @@ def _observation_columns(
     return {"DV": dv, "MDV": mdv, "CENS": cens}
 
 
-def _can_be_fitted(output: Output, values: Floats) -> Bools:
+def _can_be_fitted(model: Model, output: str, values: Floats) -> Bools:
     """Which values the output's error can describe. 0 is none under a log or a purely proportional error."""
     is_finite = np.isfinite(values)
-    if output.transform:
+    if model.outputs[output].transform:
         return is_finite & (values > 0)
-    if output.has_additive_error:
+    if model.has_additive_error(output):
         return is_finite
     return is_finite & (values != 0)
