@@ -236,7 +236,7 @@ class InformationRequest(NamedTuple):
     integration: Integration
 
     def in_form(self, matrices: Floats) -> Floats:
-        """Full matrices (..., parameters, parameters) in the form that is wanted. They are changed in place."""
+        """Full matrices (..., parameters, parameters), put in place into the form that is wanted."""
         if self.fim == "block":
             typical = self.population.typical
             matrices[..., :typical, typical:] = 0.0
@@ -254,7 +254,7 @@ class Information(NamedTuple):
             where there is no Monte Carlo error.
         samples: The number of draws in all those sets together.
         warnings: About this arm's samples, or about how the model was solved for them.
-        rule_error: How far the matrix moved when its rule of nodes was last refined. None without such a rule.
+        rule_error: How far the matrix moved when its rule of nodes was last refined. None without one.
     """
 
     matrix: Floats
@@ -339,7 +339,7 @@ class Method(ABC):
         return self.information_stand_in if model.is_classical else None
 
     def seconds_a_schedule(self, request: InformationRequest, arm: Arm) -> float:
-        """Roughly what one more schedule like the arm's costs `information_over_times`, by its sizes alone."""
+        """Roughly what one more schedule like the arm's costs `information_over_times`, by its sizes."""
         return 0.0
 
     def is_approximate(self, request: InformationRequest, arm: Arm) -> bool:

@@ -124,7 +124,7 @@ def _of_output(subjects: Subjects, solution: Floats, columns: Ints, detail: Deta
 
 
 def _standardised_squares(scores: Floats, chances: Floats) -> Floats:
-    """The part of the squared scores that no line in them explains, with variance 1. Both are (..., values)."""
+    """What no line in the scores (..., values) explains of their squares, with variance 1."""
 
     def mean(array: Floats) -> Floats:
         return (array * chances).sum(axis=-1, keepdims=True)

@@ -133,7 +133,7 @@ def _cost(sample: Sample, count: int) -> float:
 def _errors(known: Floats, replicates: Floats) -> Floats:
     """How each sample's scrambles move the log determinant and the standard errors, in the errors wanted.
 
-    `replicates` is (samples, scrambles, parameters, parameters), and the result (samples, scrambles, figures).
+    From (samples, scrambles, parameters, parameters) to (samples, scrambles, figures).
     """
     if not np.isfinite(replicates).all():
         return np.zeros((*replicates.shape[:2], 1))

@@ -49,5 +49,5 @@ def large_sample_information(part: Part) -> Floats:
 
 
 def _mean_traces(first: Floats, second: Floats) -> Floats:
-    """The mean over the pilots of tr(first[p] second[q]), for arrays (pilots, parameters, effects, effects)."""
+    """The mean of tr(first[p] second[q]), for arrays (pilots, parameters, effects, effects)."""
     return np.tensordot(first, second, ([0, 2, 3], [0, 3, 2])) / len(first)

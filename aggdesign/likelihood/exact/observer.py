@@ -59,7 +59,7 @@ class Observer:
         return slopes
 
     def outcomes(self, arguments: Floats, normals: Floats, generator: np.random.Generator) -> Outcomes:
-        """Of subjects with these arguments, (subjects, samples, arguments), and normals (subjects, dimension)."""
+        """From arguments (subjects, samples, arguments) and normals (subjects, dimension)."""
         subjects = self._subjects
         direct, for_places = np.hsplit(normals, [len(self._direct)])
         of_direct = subjects.quantiles(self._with_totals(arguments), self._columns[self._direct], direct)

@@ -1,13 +1,13 @@
 """The information in a part whose posteriors are too narrow, or have too many effects, for shared nodes.
 
-Each drawn subject's score is a mean over importance samples about its own mode. Three things keep a few enough:
+Each drawn subject's score is a mean over importance samples about its own mode. A few are enough:
 
 - The scores of the samples are shifted by terms whose posterior mean is 0 (Stein's identity), so that they
   hardly vary where the posterior is nearly normal.
 - One set of samples holds the subject's true random effects, which are an exact draw from the posterior. That
   makes its weighted mean a unbiased (Andrieu, Doucet and Holenstein 2010).
-- With two further means b and c, the information is that of a b' + a c' - b c'. No noise is squared in it, and
-  the bias of b and c enters only as their product.
+- With two further means b and c, the information is that of a b' + a c' - b c'. No noise is squared in it,
+  and the bias of b and c enters only as their product.
 """
 
 import math
@@ -107,7 +107,7 @@ class OwnDraws:
         """What each drawn subject adds to the information, (subjects, parameters, parameters).
 
         Args:
-            normals: (subjects, effects + `Observer.dimension`): their z, and then what draws their observations.
+            normals: (subjects, effects + `Observer.dimension`): their z, and then those of the observer.
             generator: For the importance samples.
         """
         size = len(self.subjects.theta)
@@ -188,7 +188,7 @@ class OwnDraws:
         return _products(logs + added_logs, scores + self._steadied(shifts, added_slopes)) - alone
 
     def _of_listed(self, points: Floats) -> tuple[Floats, Floats]:
-        """The log-chance of each combination of the listed outcomes at these points, and its slopes in phi."""
+        """The log-chance of each combination of listed outcomes at these points, and its slopes in phi."""
         subjects = self.subjects
         solutions = subjects.solve(self.part.normals(points.reshape(-1, points.shape[-1])))
         solutions = solutions.reshape(*points.shape[:2], *solutions.shape[1:])

@@ -49,7 +49,7 @@ def widenings_for(effects: int, samples: int) -> Floats:
 
 
 def rotation_for(slopes: Floats) -> Floats:
-    """An orthogonal matrix whose first rows span what the data tell of z, as Sobol's first axes are the most even.
+    """An orthogonal matrix whose first rows span what the data tell of z. Sobol's first axes are best.
 
     Args:
         slopes: (samples, effects): those of each observation's mean in z, in its SDs.

@@ -124,7 +124,7 @@ class _ArmInformation:
         return True
 
     def _add_on_own_draws(self, part: Part, share: float) -> None:
-        """Continuous items are drawn. What a few discrete ones add needs far fewer subjects, if they are listed."""
+        """Continuous items are drawn. What a few listed ones add to them needs far fewer subjects."""
         listed = _few_outcomes(part)
         rest = list(part.items)
         for item, _ in listed:
@@ -203,7 +203,7 @@ def _refined(
     is_affordable: Callable[[SharedNodes], bool],
     tolerance: float,
 ) -> tuple[tuple[SharedNodes, SharedNodes], Floats, Floats] | None:
-    """The last two rules, the information on the finer, and its change. None if it cannot be refined at all."""
+    """The last two rules, the information on the finer, and its change. None if none is finer."""
     refined = None
     matrix = None
     depth = nodes.rule.depth

@@ -1,4 +1,4 @@
-"""Gauss and Hermite's rule for a part's random effects, with as many nodes for each as its posterior needs."""
+"""Gauss and Hermite's rule for a part's random effects, with the nodes that each posterior needs."""
 
 import math
 from functools import lru_cache
@@ -32,6 +32,11 @@ class Rule(NamedTuple):
         return _points(self)
 
     @property
+    def narrowest(self) -> int:
+        """The effect that has the most nodes. `points` are in its order."""
+        return self.counts.index(max(self.counts))
+
+    @property
     def size(self) -> float:
         """The number of nodes. It is infinite if they are too many."""
         return len(self.points[1]) or math.inf
@@ -53,7 +58,7 @@ def rule_for(part: Part, depth: float) -> Rule:
     """The rule that should reach this depth.
 
     For a normal likelihood that adds h to the precision, the error of n nodes falls as (h / (h + 2))^n. The
-    subjects with the largest h count most, even rare ones: nodes that are too far apart make their scores huge.
+    subjects with the largest h count most, even rare ones: nodes too far apart make their scores huge.
     """
     of_pilots = part.precisions().diagonal(axis1=1, axis2=2)
     added = np.maximum((of_pilots[:USUAL] ** 2).mean(axis=0) ** 0.5, _OF_TAILS * of_pilots.max(axis=0))
@@ -77,7 +82,8 @@ def _points(rule: Rule) -> tuple[Floats, Floats]:
             return nodes[:0], weights[:0]
         nodes = np.column_stack([nodes[earlier], own_nodes[is_kept][own]])
         weights = weights[earlier] * own_weights[is_kept][own]
-    return nodes, weights / weights.sum()
+    order = np.argsort(nodes[:, rule.narrowest], kind="stable")
+    return nodes[order], weights[order] / weights.sum()
 
 
 @lru_cache(maxsize=128)

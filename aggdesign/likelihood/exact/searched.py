@@ -61,7 +61,7 @@ class _Plan(NamedTuple):
 
 
 class SearchedInformation:
-    """An `InformationOverTimes` that solves each batch's distinct samples, so that making it costs nothing."""
+    """An `InformationOverTimes` that solves each batch's distinct samples, and costs nothing to make."""
 
     def __init__(self, request: InformationRequest, arm: Arm) -> None:
         self._request = request

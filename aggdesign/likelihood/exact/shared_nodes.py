@@ -1,32 +1,39 @@
 """The information in a part whose subjects all share one rule of nodes, at which the model is solved once.
 
-A *table* holds the chances of some outcomes at each node, and then their derivatives in theta: (1 + parameters,
-outcomes, nodes). The likelihood of every pair of outcomes from two tables is a product of matrices. So the
-units that are listed are split between two tables. If some units are drawn, their subjects fill one of the two.
+A *table* holds the chances of some outcomes at each node, and then their derivatives in theta. Its shape is
+(1 + parameters, outcomes, nodes). The likelihood of every pair of outcomes from two tables is a product of
+matrices. So the listed units are split between two tables. If some are drawn, their subjects fill one.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
+from aggdesign.likelihood.exact.likelihoods import DrawnLikelihoods
 from aggdesign.likelihood.exact.observer import Observer
 from aggdesign.likelihood.exact.parts import Part
 from aggdesign.likelihood.exact.pooling import Unit, information_in_shares
 from aggdesign.likelihood.exact.rule import Rule
-from aggdesign.likelihood.exact.subjects import Outcomes
 
 _ENTRIES_AT_ONCE = 2**18
-_MOST_ENTRIES = 2**24
-_LEAST_LOG = -1e4  # of a chance, so that differences keep their digits
 _MARGIN = 0.3  # in z. A subject who is drawn nearer to the edge of the nodes is left out.
 _LEAST_CHANCE = 1e-250
 _MOST_LISTED_BESIDE_DRAWS = 256
 MOST_UNITS = 30  # that could ever be listed
 _LARGEST_SHARED_MEAN = 50  # of a count whose values drawn subjects share
+
+# Drawn subjects are taken in order, and each batch is weighed only on a window of nodes about its true z.
+_MOST_WITHOUT_WINDOW = 800
+_IN_A_WINDOW = 0.4  # of the nodes, usually
+_FEWEST_AT_ONCE = 24
+_FIRST_REACH = 0.5
+_FURTHER = 1.3
+_NEARER = 0.98
+_AT_EDGES = 1e-4
 
 # Seconds, roughly:
 _A_DENSITY = 4e-8
@@ -97,7 +104,8 @@ class SharedNodes:
         is_shared = is_discrete & (means < _LARGEST_SHARED_MEAN)
         a_node = float(np.where(is_shared, np.minimum(means, 1.0) * self._width * _A_SUM, _A_DENSITY).sum())
         products = 2 * math.prod(map(self.outcomes_of, listed)) * _A_PRODUCT
-        return self.subjects.seconds_to_integrate + len(self.weights) * (
+        nodes = max(min(len(self.weights), _MOST_WITHOUT_WINDOW), _IN_A_WINDOW * len(self.weights))
+        return self.subjects.seconds_to_integrate + nodes * (
             a_node + self._width * (2 * _AN_ENTRY + products)
         )
 
@@ -138,7 +146,7 @@ class SharedNodes:
 
         Args:
             listed: The units whose outcomes are all taken for each subject.
-            normals: (subjects, effects + `Observer.dimension`): their z, and then what draws their observations.
+            normals: (subjects, effects + `Observer.dimension`): their z, and then those of the observer.
             generator: For any further random numbers.
         """
         subjects = self.subjects
@@ -148,24 +156,48 @@ class SharedNodes:
         arguments = self._drawn_part(own, listed)[..., 0]
         is_sound = ~subjects.is_unsound(arguments, columns).any(axis=1)
         is_sound &= np.linalg.norm(normals[:, :effects], axis=1) < self.rule.radius - _MARGIN
-        outcomes = self.observer(listed).outcomes(arguments[is_sound], normals[is_sound, effects:], generator)
-        solution = self._drawn_part(self._solution, listed)
-        logs_of = self._logs_by_row(solution, columns, outcomes)
-        right = self._joint_table(listed)
-        step = max(_ENTRIES_AT_ONCE // (self._width * max(right.shape[1:])), 4)
-        matrices = np.zeros((len(normals), self._width - 1, self._width - 1))
         places = np.flatnonzero(is_sound)
+        places = places[np.argsort(normals[places, self.rule.narrowest])]
+        outcomes = self.observer(listed).outcomes(arguments[places], normals[places, effects:], generator)
+        solution = self._drawn_part(self._solution, listed)
+        logs_of = DrawnLikelihoods(subjects, solution, columns, outcomes).at
+        right = self._joint_table(listed)
+        step = max(_ENTRIES_AT_ONCE // (self._width * max(right.shape[1:])), _FEWEST_AT_ONCE)
+        matrices = np.zeros((len(normals), self._width - 1, self._width - 1))
+        reach = _FIRST_REACH if len(self.weights) > _MOST_WITHOUT_WINDOW else math.inf
         for start in range(0, len(places), step):
             rows = slice(start, start + step)
-            logs, scores = logs_of(rows)
-            posteriors = self.weights * np.exp(logs - logs.max(axis=1, keepdims=True))
-            posteriors /= posteriors.sum(axis=1, keepdims=True)
+            true = normals[places[rows], self.rule.narrowest]
+            while True:
+                window = self._window(true[0] - reach, true[-1] + reach)
+                logs, scores = logs_of(rows, window)
+                posteriors = self.weights[window] * np.exp(logs - logs.max(axis=1, keepdims=True))
+                posteriors /= posteriors.sum(axis=1, keepdims=True)
+                if not self._at_edges(posteriors, window) > _AT_EDGES:
+                    break
+                reach *= _FURTHER
+            reach = max(reach * _NEARER, _FIRST_REACH)
             if listed:
-                matrices[places[rows]] = _crossed(_table(posteriors, scores), right)
+                matrices[places[rows]] = _crossed(_table(posteriors, scores), right[:, :, window])
             else:
                 means = posteriors[:, None] @ scores
                 matrices[places[rows]] = means.swapaxes(1, 2) * means
         return matrices
+
+    def _window(self, low: float, high: float) -> slice:
+        """The nodes between two values of the narrowest effect, and one more of its values on each side."""
+        along = self.nodes[:, self.rule.narrowest]
+        first, last = np.clip(np.searchsorted(along, [low, high]) - [1, 0], 0, len(along) - 1)
+        return slice(
+            int(np.searchsorted(along, along[first])), int(np.searchsorted(along, along[last], "right"))
+        )
+
+    def _at_edges(self, posteriors: Floats, window: slice) -> float:
+        """The most that any subject's posterior has on an edge of the window, if nodes lie beyond it."""
+        along = self.nodes[:, self.rule.narrowest]
+        own = along[window]
+        is_edge = ((own == own[0]) & (own > along[0])) | ((own == own[-1]) & (own < along[-1]))
+        return float((posteriors @ is_edge).max())
 
     @cached_property
     def _solution(self) -> Floats:
@@ -181,7 +213,7 @@ class SharedNodes:
         return [unit for unit in self.units if unit not in listed for _ in range(unit.repeats)]
 
     def _values_of(self, unit: Unit) -> int:
-        """How many values one observation of a unit can take, as far as they matter. 0 if it is continuous."""
+        """How many values of one observation of a unit matter. 0 if it is continuous."""
         subjects = self.subjects
         columns = unit.columns(subjects)
         if not subjects.is_discrete(columns[0]):
@@ -205,58 +237,6 @@ class SharedNodes:
         largest = self.subjects.quantiles(solution[..., 0], columns, reaches[:, None])
         largest[self.subjects.is_unsound(solution[..., 0], columns)] = 0.0
         return 1 + np.nan_to_num(largest, posinf=1e30).max(axis=0).clip(0, None)
-
-    def _logs(self, solution: Floats, columns: Ints, outcomes: Outcomes) -> tuple[Floats, Floats]:
-        """Each outcome's log-likelihood at each node, (outcomes, nodes), and its derivatives in theta."""
-        loss = self.subjects.loss(solution[None], columns, outcomes)
-        scores = np.add(loss.in_phi, loss.in_theta, out=loss.in_phi)
-        scores *= -0.5
-        return np.maximum(-loss.value / 2, -1e200), scores
-
-    def _logs_by_row(
-        self, solution: Floats, columns: Ints, outcomes: Outcomes
-    ) -> Callable[[slice], tuple[Floats, Floats]]:
-        """`_logs` of some rows. A discrete sample's are worked out once for each value that was drawn.
-
-        They are kept as differences from its least value's, so that counts of 0 cost nothing.
-        """
-        from scipy.sparse import csr_array
-
-        def of_some(places: Ints, own: Outcomes) -> tuple[Floats, Floats]:
-            return self._logs(solution[:, places], columns[places], own)
-
-        distinct = [np.unique(own, return_inverse=True) for own in outcomes.values.T]
-        is_shared = np.array([4 * len(values) < len(outcomes.values) for values, _ in distinct])
-        is_shared &= ~outcomes.sides.any(axis=0)
-        shared = np.flatnonzero(is_shared)
-        starts = np.cumsum([0, *(len(distinct[place][0]) for place in shared)])
-        if not len(shared) or starts[-1] * len(self.weights) * self._width > _MOST_ENTRIES:
-            return lambda rows: self._logs(solution, columns, outcomes.rows(rows))
-
-        terms = np.empty((starts[-1] + 1, len(self.weights), self._width))
-        terms[-1] = 0.0
-        for place, start, end in zip(shared, starts, starts[1:], strict=False):
-            logs, scores = of_some(np.array([place]), Outcomes.uncensored(distinct[place][0][:, None]))
-            terms[start:end, :, 0] = np.maximum(logs, _LEAST_LOG)
-            terms[start:end, :, 1:] = scores
-            terms[-1] += terms[start]
-            terms[start + 1 : end] -= terms[start]
-        ranks = np.column_stack(
-            [*(distinct[place][1] for place in shared), np.ones(len(outcomes.values), np.int64)]
-        )
-        subjects, samples = np.nonzero(ranks)
-        cells = np.minimum(starts[samples] + ranks[subjects, samples], starts[-1])
-        seen = csr_array((np.ones(len(cells)), (subjects, cells)), shape=(len(ranks), len(terms)))
-        others = np.flatnonzero(~is_shared)
-
-        def logs_of(rows: slice) -> tuple[Floats, Floats]:
-            sums = (seen[rows] @ terms.reshape(len(terms), -1)).reshape(-1, *terms.shape[1:])
-            if not len(others):
-                return sums[..., 0], sums[..., 1:]
-            logs, scores = of_some(others, Outcomes(*(array[rows][:, others] for array in outcomes)))
-            return logs + sums[..., 0], np.add(scores, sums[..., 1:], out=scores)
-
-        return logs_of
 
     def _unit_table(self, unit: Unit) -> Floats:
         subjects = self.subjects

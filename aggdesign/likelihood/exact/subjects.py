@@ -103,7 +103,7 @@ class Subjects:
         return self._kept[key]
 
     def solve(self, normals: Floats, order: int = 1) -> Floats:
-        """For z (subjects, effects): (subjects, samples, arguments, components). NaN where the model fails."""
+        """From z to (subjects, samples, arguments, components). It is NaN where the model fails."""
         return self._solver.solve(self._phi(normals), order, strict=False)
 
     def with_only(self, columns: Ints) -> Callable[[Floats, int], Floats]:
@@ -126,7 +126,7 @@ class Subjects:
 
     @cached_property
     def pilots(self) -> Floats:
-        """A few z, (points, effects). The first `USUAL` cover the population, and the rest lie in its tails."""
+        """A few z. The first `USUAL` cover the population, and the rest lie in its tails."""
         if not self.effects:
             return np.zeros((1, 0))
         half = spread_points(USUAL // 2, self.effects)
@@ -206,7 +206,7 @@ class Subjects:
         return np.isnan(arguments).any(axis=-1) | breaks_a_rule(self.model, self.outputs[columns], arguments)
 
     def unsound_share(self, columns: Ints) -> float:
-        """The share of subjects in whom any of these samples is unsound, or 0 if it is too small to matter."""
+        """The share of subjects in whom any of these samples is unsound, or 0 if that is negligible."""
         share = float(self._census[1][:, columns].any(axis=1).mean())
         return share if share > _TOLERATED_SHARE else 0.0
 

@@ -120,7 +120,7 @@ class Exact(Method):
 
 
 def _is_integrated(model: Model) -> bool:
-    """Whether `likelihood.exact` serves. It needs independent errors, and classical models keep their digits."""
+    """Whether `likelihood.exact` serves. It needs independent errors."""
     return not (model.is_classical or any(output.autocorrelation for output in model.outputs.values()))
 
 
