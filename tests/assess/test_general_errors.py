@@ -79,4 +79,4 @@ def test_an_sd_that_vanishes_with_the_prediction_has_no_additive_part(sd, is_pro
 def test_a_proportional_sd_is_warned_of_near_zero_and_gives_no_record_of_0():
     study = study_of("y = t * exp(-K * t)", {"K": {"value": 1}}, {"sd": "0.1 * y"}, (0, 1, 12))
     assert any("purely proportional" in text for text in ad.evaluate(study, "fo").warnings)
-    assert ad.simulate(study).table["MDV"].tolist()[:3] == [1, 0, 0]
+    assert ad.simulate(study).to_frame()["MDV"].tolist() == [1, 0, 0] * 200
