@@ -276,3 +276,47 @@ def test_laplace_agrees_with_lme4(name, ofv, disagrees):
     assert result.converged
     assert result.ofv == pytest.approx(ofv, abs=0.005)
     assert warned(result, "quadrature disagrees") == disagrees
+
+
+@pytest.mark.parametrize(("kind", "method"), [("binomial", "laplace"), ("t", "focei")])
+@pytest.mark.parametrize("variances", [(2.0, None), (2.0, 0.05)])
+def test_the_gradient_at_a_variance_of_0_is_its_limit(kind, method, variances):
+    study = study_of(kind, variances)
+    objective = objective_of(study, method, ad.simulate(study, seed=1).data)
+    names = objective.population.names
+    theta = np.where([name.startswith("iiv_cov") for name in names], 0.0, objective.population.theta)
+    is_of_a = np.array(names) == "iiv_var.A"
+    limit = objective(np.where(is_of_a, 1e-6, theta)).gradient
+    assert objective(np.where(is_of_a, 0.0, theta)).gradient == pytest.approx(limit, rel=1e-3)
+
+
+def test_saem_has_no_cusp_at_a_variance_of_0():
+    study = study_of("bernoulli", subjects=12)
+    data = ad.simulate(study, seed=1).data
+    sampled = objective_of(study, "saem", data)
+    names = sampled.population.names
+    at_0 = np.where(
+        [name.startswith(("iiv_cov", "iiv_var.A")) for name in names], 0.0, sampled.population.theta
+    )
+    sampled(sampled.population.theta)
+    assert sampled.refresh(at_0)
+    place = names.index("iiv_var.A")
+    expected = objective_of(study, "quadrature", data)(at_0).gradient[place]
+    assert sampled(at_0).gradient[place] == pytest.approx(expected, abs=0.1)
+
+
+def test_focei_takes_t_errors_with_their_expected_information():
+    study = study_of("t", (2.0, None))
+    data = ad.simulate(study, seed=1).data
+    objective = objective_of(study, "focei", data)
+    theta = objective.population.theta
+    information = len(TIMES) * (8 + 1) / (8 + 3) / 4  # (df + 1) / (df + 3) over the squared scale
+
+    def ofv_of(y):
+        def inner(eta):
+            return -2 * KINDS["t"][2](y, -0.5 + eta + 0.1 * TIMES).sum() + eta**2 / 2
+
+        return optimize.minimize_scalar(inner).fun + np.log(1 + 2 * information)
+
+    assert objective(theta).ofv == pytest.approx(sum(map(ofv_of, data.values)), abs=1e-4)
+    assert_gradient(objective, theta * 1.05)

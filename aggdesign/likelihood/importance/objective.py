@@ -106,9 +106,12 @@ class ImportanceObjective(Objective):
         return theta
 
     def refresh(self, theta: Floats) -> bool:
-        """Anchor the proposal anew, if the search has moved far from its anchor."""
-        change = theta - self._proposal_for(theta).theta
-        if 0.5 * change @ self._curvature_at(theta) @ change < _SETTLED and not self._has_left_modes(theta):
+        """Anchor the proposal anew, if the search has moved far from its anchor, or a variance towards 0."""
+        proposal = self._proposal_for(theta)
+        change = theta - proposal.theta
+        is_near = 0.5 * change @ self._curvature_at(theta) @ change < _SETTLED
+        has_faded = (proposal.faint_at(theta) & ~proposal.faint).any()
+        if is_near and not has_faded and not self._has_left_modes(theta):
             return False
         self._anchor_at(theta)
         return True

@@ -31,6 +31,7 @@ _MOST_MODES = 8
 _ILL_SUITED = 0.25  # the relative variance that a departure from the normal curve adds to a weight
 _EDGE_WITHIN = 4.0  # posterior SDs
 _LEAST_CONTRIBUTION = 0.1  # to an edge variable's SD, for a random effect to count as moving it
+_FAINT = 0.05  # the most that any subject's data add to the precision of an effect, as a share of it
 _LARGEST_LOSS = 1e100  # stands for infinity, so that a subject whose draws all fail still has weights
 _OFFSET_STREAM = 7  # keeps these random numbers apart from others of the same seed
 
@@ -80,6 +81,7 @@ class Proposal:
         informations: The A of each subject's normal curve, (subjects, effects, effects).
         pinned: The random parameters whose draws stay as they are at the anchor, (subjects, effects). A draw
             that crossed an edge would put a kink or a step in the objective, unseen by its gradient.
+        faint: `faint_at` the anchor.
     """
 
     def __init__(
@@ -104,6 +106,7 @@ class Proposal:
         self._slopes_at_modes = heaviest.omega_inv_etas * has_mode[:, None]
         self.informations = heaviest.informations * has_mode[:, None, None]
         self.pinned = _moving_an_edge(data, theta, modes, edges)
+        self.faint = self.faint_at(theta)
 
         needs_mixture = self.pinned.any(axis=1) | (np.bincount(modes.subjects) > 1)
         if adapt and population.effects:
@@ -122,8 +125,28 @@ class Proposal:
         centres = ((data_slopes @ root)[:, None] @ spreads @ spreads.swapaxes(1, 2))[:, 0]
         return Placement(mu, root, centres, spreads, data_slopes)
 
+    def faint_at(self, theta: Floats) -> Bools:
+        """The random effects that hardly bear on any subject, (effects,). A classical model has none."""
+        population = self.data.population
+        if population.model.is_classical:
+            return np.zeros(population.effects, np.bool_)
+        root, _ = smooth_root(population, theta)
+        precisions = np.einsum("jk,nji,ik->nk", root, self.informations, root)
+        return (precisions < _FAINT).all(axis=0) & ~self.pinned.any(axis=0)
+
     def draws(self, subjects: Ints, count: int, scramble: int) -> tuple[Floats, Floats]:
-        """Draws (subjects, count, effects) before they are placed, and their log densities."""
+        """Draws (subjects, count, effects) before they are placed, and their log densities.
+
+        Half of them mirror the others in the `faint` effects. Otherwise their error is linear in those
+        effects' SDs, and so has a cusp at a variance of 0, which a fit takes for a very sharp minimum.
+        """
+        if not self.faint.any():
+            return self._plain_draws(subjects, count, scramble)
+        points, log_densities = self._plain_draws(subjects, count // 2, scramble)
+        mirrored = np.where(self.faint, -points, points)
+        return np.concatenate([points, mirrored], axis=1), np.tile(log_densities, 2)
+
+    def _plain_draws(self, subjects: Ints, count: int, scramble: int) -> tuple[Floats, Floats]:
         points, log_densities = self._t_points(subjects, count, scramble)
         mixed = np.isin(subjects, self._mixed_subjects)
         if self._mixtures is not None and mixed.any():

@@ -163,7 +163,7 @@ class BatchedSearch(LocalSearch):
     def _settle(
         self, problem: Problem, modes: LocalModes, point: _Point, size: int | None
     ) -> tuple[SubjectTerms, Posterior]:
-        """Fill in `ofv` and `informations`. The terms of a search that failed are 0."""
+        """Fill in `ofv` and `informations`, and complete Ω⁻¹ eta. The terms of a search that failed are 0."""
         q = len(problem.effects.root)
         terms = self._terms(point, size)
         is_finite = np.isfinite(terms.information).all(axis=(1, 2)) & np.isfinite(terms.hessian).all(
@@ -174,6 +174,10 @@ class BatchedSearch(LocalSearch):
         if has_failed.any():
             for array in (*terms, point.solutions):
                 array[has_failed] = 0.0
+        # No step tells Ω⁻¹ eta in a direction with no variance. There too it balances the data's slope.
+        omega, _, inverse = problem.effects
+        imbalance = np.nan_to_num(modes.omega_inv_etas + terms.gradient[:, :q]) * ~has_failed[:, None]
+        modes.omega_inv_etas[:] -= imbalance @ (np.eye(q) - omega @ inverse)
         information = terms.information[:, :q, :q]
         first_choice = terms.hessian[:, :, :q] if self.true_hessian else information
         posterior = posterior_for(problem.effects.root, first_choice, information)
