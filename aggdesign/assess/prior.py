@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from aggdesign.assess.so_far import SubjectsSoFar
 from aggdesign.assess.trials import population_of, total_information
 from aggdesign.core.arrays import Bools, Floats
 from aggdesign.core.errors import InputError
@@ -115,6 +114,8 @@ def _information_of(
 ) -> Callable[[Model], _Named]:
     """A source's information, as a function of the model that is taken as true."""
     if isinstance(source, DataSoFar):
+        from aggdesign.assess.so_far import SubjectsSoFar  # It imports the exact information.
+
         subjects = SubjectsSoFar(source.read_for(nominal), nominal)
         names = [entry.name for entry in entries(nominal) if entry.estimated]
         return lambda model: (names, subjects.information(model, method, fim, integration))

@@ -1,7 +1,11 @@
-"""What works behind a command's back must heed an upper limit and an `sd` too."""
+"""The checks behind commands heed an upper limit and an `sd`, and cost a classical model nothing."""
+
+import subprocess
+import sys
 
 import numpy as np
 import pytest
+from support import EXAMPLES, thorough
 
 import aggdesign as ad
 from aggdesign.api.studies import as_study
@@ -80,3 +84,11 @@ def test_a_proportional_sd_is_warned_of_near_zero_and_gives_no_record_of_0():
     study = study_of("y = t * exp(-K * t)", {"K": {"value": 1}}, {"sd": "0.1 * y"}, (0, 1, 12))
     assert any("purely proportional" in text for text in ad.evaluate(study, "fo").warnings)
     assert ad.simulate(study).to_frame()["MDV"].tolist() == [1, 0, 0] * 200
+
+
+@thorough
+def test_a_classical_evaluation_imports_no_other_likelihood():
+    others = {"aggdesign.likelihood.exact", "aggdesign.likelihood.conditional"}
+    code = f"import sys, aggdesign; aggdesign.evaluate(sys.argv[1]); print({others} & set(sys.modules))"
+    command = [sys.executable, "-c", code, EXAMPLES / "warfarin.toml"]
+    assert subprocess.check_output(command, text=True) == "set()\n"
