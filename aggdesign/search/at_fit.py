@@ -40,8 +40,9 @@ from aggdesign.search.searches import Search
 from aggdesign.search.undefined_times import GeneratedCurves, gap_warnings, gaps_in, without_end_gaps
 from aggdesign.study import Study
 
-_CLEAR_GAIN = 0.9
-"""Resampling overrules the search only for an RMSE below this share of its optimum's, as it has error too."""
+_LEAST_GAIN = 0.1
+_CLEAR_ERRORS = 2.5
+"""Resampling overrules the search for a gain in ln RMSE of at least so much, and of so many of its errors."""
 _LEAST_SHARE = 0.01
 """Of a variance's stated value. One that a fit leaves at 0 is designed for at this much."""
 
@@ -118,7 +119,15 @@ class SearchAtFit(Search):
             if self.searcher.start_keeps_limits:
                 others["starting"] = self.searcher.start
             self._let_resampling_choose(others)
+            self._note_error_of_efficiency()
         self._add_warnings_of_refits()
+
+    def _note_error_of_efficiency(self) -> None:
+        if self.problem.settings.confirm and (error := 2 * _error_of_log_ratio(self.candidates[-1])):
+            self.notes += (
+                f"The efficiency is from refits, with a Monte Carlo error of about {error:.0%}. A higher "
+                "optimize.confirm lowers that.",
+            )
 
     def adopt(self, design: Design) -> None:
         """Set it beside the starting and the two-step design."""
@@ -167,10 +176,12 @@ class SearchAtFit(Search):
     def _let_resampling_choose(self, others: dict[str, Design]) -> None:
         label = min(others, key=lambda label: penalised_rmse(self.judged(others[label])))
         design = others[label]
-        if penalised_rmse(self.judged(design)) < _CLEAR_GAIN * penalised_rmse(self.candidates[-1]):
+        other = self.judged(design)
+        clear_gain = max(_LEAST_GAIN, _CLEAR_ERRORS * _error_of_log_ratio(other))
+        if penalised_rmse(other) < math.exp(-clear_gain) * penalised_rmse(self.candidates[-1]):
             self.is_overruled = True
             self.best = Scored(self.scorer.score(design), design)
-            self.candidates = (*self.candidates[:-1], self.judged(design))
+            self.candidates = (*self.candidates[:-1], other)
             text = f"Under resampling the {label} design beat the one that the search found, and is kept."
             self._warn(WarningKind.COMPARISON, text)
 
@@ -187,6 +198,11 @@ class SearchAtFit(Search):
         """By the estimator."""
         problem = self.problem
         return evaluate(study, self.estimator, problem.fim, problem.integration, self.searcher.jobs)
+
+
+def _error_of_log_ratio(candidate: Candidate) -> float:
+    """Of two RMSEs that each rest on as many trials as this one, if errors are normal; 0 without trials."""
+    return len(candidate.outcome.estimates) ** -0.5 if candidate.outcome else 0.0
 
 
 class _ByResampling(CriterionScorer):

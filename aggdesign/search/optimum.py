@@ -188,7 +188,8 @@ class Optimum(Precision):
 
     def _efficiency_sentence(self) -> str:
         ratio = f"{self.efficiency:.3f} times as efficient as the starting design"
-        if self.contenders and criterion_named(self.criterion).includes_bias:
+        is_by_errors = bool(self.contenders) and getattr(self.scenarios, "is_by_errors", True)
+        if is_by_errors and criterion_named(self.criterion).includes_bias:
             ratio += ", which is a ratio of mean squared errors and not of subjects"
         over = ""
         if self.scenarios:

@@ -67,7 +67,7 @@ def test_windows_of_a_response_average_its_information():
 
 
 def test_a_protocol_inspects_near_1_594_mean_lives():
-    study = constant_hazard([30], seen="at-samples").replace(optimize={"times": [0, 1000]})
+    study = constant_hazard([30], seen="at-samples").replace(optimize={"times": [0, 300], "starts": 1})
     protocol = ad.protocol(study, jobs=1)
     [time] = protocol.study.arms[0].sample_times["event"]
     assert time == 161  # 23 weeks

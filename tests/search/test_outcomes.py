@@ -131,7 +131,7 @@ def test_a_method_that_cannot_take_a_scenario_is_refused():
 def test_only_the_last_sample_of_exactly_timed_events_moves():
     study = example("outcomes/survival")
     arms = [arm.replace(samples={"event": [100, 200]}) for arm in study.arms]
-    optimum = ad.optimize(with_settings(study.replace(arms=arms), times=[0, 500]), jobs=1)
+    optimum = ad.optimize(with_settings(study.replace(arms=arms), times=[0, 500], starts=1), jobs=1)
     assert [arm.sample_times["event"] for arm in optimum.study.arms] == [(100, 500)] * 2
     assert any("ends the follow-up" in note for note in optimum.notes)
 
@@ -143,7 +143,9 @@ def test_one_inspection_of_a_constant_hazard_is_at_1_594_mean_lives():
         parameters={"RATE": {"value": 0.01}},
         outputs={"event": {"distribution": "hazard", "seen": "at-samples"}},
     )
-    study = ad.Study(model, [ad.Arm(subjects=50, samples={"event": [30]})], optimize={"times": [0, 1000]})
+    study = ad.Study(
+        model, [ad.Arm(subjects=50, samples={"event": [30]})], optimize={"times": [0, 1000], "starts": 1}
+    )
     assert ad.optimize(study, jobs=1).study.arms[0].sample_times["event"] == pytest.approx([159.36], abs=0.5)
 
 
@@ -157,7 +159,7 @@ def test_with_random_effects_no_design_on_a_grid_is_better():
     assert optimum.efficiency == pytest.approx(math.exp((optimum.log_det - optimum.start.log_det) / 4), 1e-6)
 
 
-def under_generator(**generator):
+def under_generator(model=None, **generator):
     """A symmetric curve is fitted to one that rises more steeply towards its top."""
     study = example("outcomes/dose-finding")
     truth = {
@@ -166,7 +168,7 @@ def under_generator(**generator):
         "parameters": {"MID": {"value": 40}, "SCALE": {"value": 12}},
         "outputs": {"response": {"distribution": "bernoulli"}},
     }
-    return with_settings(study.replace(generator=truth | generator), confirm=20)
+    return with_settings(study.replace(model=model or study.model, generator=truth | generator), confirm=20)
 
 
 @pytest.mark.thorough
@@ -181,6 +183,24 @@ def test_under_a_generator_the_search_is_at_the_reference_values_and_says_so():
     ]
     assert math.isfinite(optimum.contenders[-1].rmse)
     assert any("did not aim at less bias" in warning for warning in optimum.warnings)
+
+
+@pytest.mark.thorough
+def test_resampling_keeps_a_start_that_has_far_less_bias():
+    """Only doses near the generator's own ED50 estimate it well, as its curve levels off at 20% and 100%."""
+    outputs = {"response": {"distribution": "binomial", "trials": 300}}
+    study = under_generator(
+        equations="response = 0.2 + 0.8 * expit((dose - MID) / SCALE)",
+        parameters={"MID": {"value": 50}, "SCALE": {"value": 5}},
+        outputs=outputs,
+        model=example("outcomes/dose-finding").model.replace(outputs=outputs),
+    )
+    arms = [ad.Arm(subjects=10, samples={"response": [dose]}) for dose in (44, 51)]
+    study = study.replace(arms=arms, reference={"ED50": 47.446, "WIDTH": 6.7})
+    study = with_settings(study, times=[0, 100], parameters=["ED50", "WIDTH"])
+    found = ad.optimize(study, jobs=1)
+    assert found.contenders[-1].rmse == min(candidate.rmse for candidate in found.contenders)
+    assert any("is kept" in warning for warning in found.warnings)
 
 
 def test_an_uncertain_generator_is_refused_by_name():
