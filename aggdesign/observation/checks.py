@@ -129,7 +129,7 @@ def _series_breaches(
 
 
 def _argument_breaches(model: ObservationModel, outputs: Ints, arguments: Floats) -> Iterator[_Breach]:
-    is_known = ~np.isnan(arguments).any(axis=-1)
+    is_known = np.asarray(~np.isnan(arguments).any(axis=-1))
     outputs = np.broadcast_to(outputs, is_known.shape)
     return _breaches(
         model, outputs, arguments, is_known, lambda distribution, given, _: distribution.rules(given)

@@ -37,5 +37,6 @@ def histories_of(data: IndividualData, output: str) -> Histories:
                 row[sample.column] = sample.time
     times = np.where(np.isnan(data.values), np.nan, on_schedules[data.schedule_of])
     counts = np.where(np.isnan(times), 0.0, data.values)
-    first = np.fmin.reduce(np.where(counts > 0, times, np.nan), axis=1)
-    return Histories(np.where(np.isnan(first), np.fmax.reduce(times, axis=1), first), counts.sum(axis=1))
+    first: Floats = np.fmin.reduce(np.where(counts > 0, times, np.nan), axis=1)
+    last: Floats = np.fmax.reduce(times, axis=1)
+    return Histories(np.where(np.isnan(first), last, first), counts.sum(axis=1))

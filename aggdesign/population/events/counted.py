@@ -140,7 +140,7 @@ class _FollowUp:
         solver = ArgumentSolver(population, Solver(population.predictor, (schedule,), TOLERANCE))
         phi = population.phi(self._theta, normals @ matrix_root(population.omega(self._theta)).T)
         solution = solver.solve(phi, order=1, strict=False)
-        is_solved = np.isfinite(solution).all(axis=(1, 2, 3))
+        is_solved = np.asarray(np.isfinite(solution).all(axis=(1, 2, 3)))
         if not is_solved[0]:
             solver.solve(phi[:1], order=1)  # It says why.
         rates = nodes.weights[:, None] * solution[is_solved, :, PREDICTION]
