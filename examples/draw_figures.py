@@ -21,12 +21,15 @@ def draw(replicates):
     protocol = ad.protocol(EXAMPLES / "clinic.toml").plot()
     protocol.axes[0].set_ylabel("Concentration (ng/mL)")
     protocol.axes[1].set_ylabel("")
+    survival = EXAMPLES / "outcomes" / "survival.toml"
     return {
         "protocol": protocol,
         "schedule": schedule,
         "compare": comparison.plot(),
         "goodness": fit.plot(),
         "misfit": wrong_model.plot("misfit"),
+        "proportions": ad.evaluate(EXAMPLES / "outcomes" / "binary.toml").plot(),
+        "kaplan-meier": ad.fit(survival, ad.simulate(survival)).plot(),
     }
 
 

@@ -14,7 +14,15 @@ import aggdesign as ad
 
 STUDIES = sorted(path.relative_to(EXAMPLES).as_posix() for path in EXAMPLES.rglob("*.toml"))
 FIGURES_OF_SCRIPTS = {
-    "draw_figures.py": ("protocol", "schedule", "compare", "goodness", "misfit"),
+    "draw_figures.py": (
+        "protocol",
+        "schedule",
+        "compare",
+        "goodness",
+        "misfit",
+        "proportions",
+        "kaplan-meier",
+    ),
     "papers/valitalo.py": ("valitalo-",),
     "papers/stromberg_hooker.py": ("stromberg-",),
 }

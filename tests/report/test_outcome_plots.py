@@ -17,6 +17,8 @@ from aggdesign.likelihood.conditional.observations import Observations
 from aggdesign.population.population import Population
 from aggdesign.report.clinic.summary import clinical_summary
 from aggdesign.report.plots import plots_of
+from aggdesign.report.plots.performance import _Box, _draw_box
+from aggdesign.report.plots.style import new_figure
 from aggdesign.study.datasets import IndividualData
 from aggdesign.study.design.schedule import SampleEvent, Schedule
 
@@ -200,3 +202,10 @@ def test_the_interval_of_a_derived_probability_stays_below_one():
     study = ad.load(OUTCOMES / "dose-finding.toml").replace(derived={"high": "at(response, 90)"})
     high = clinical_summary(ad.evaluate(study)).estimates[0]
     assert float(high.value) < float(high.interval.split()[-1]) < 1
+
+
+def test_a_few_wild_trials_do_not_stretch_the_axis_of_errors():
+    axes = new_figure(1, 1)[1][0, 0]
+    _draw_box(axes, _Box(-20, -5, 0, 5, 20, 7500), 0, 0.5, {"edgecolor": "black"})
+    assert axes.dataLim.x1 == 20
+    assert [text.get_text() for text in axes.texts] == ["mean 7,500"]

@@ -53,9 +53,10 @@ class Protocol(Precision):
 
     def _findings(self) -> list[str]:
         """What the round times and the windows cost, and how precise the estimates will be."""
+        things = "visits" if has_assessments(self.study) else "samples"
         sentences = [
             f"By criterion {self.criterion}, this schedule is {self.efficiency:.1%} as efficient as the "
-            f"unrestricted optimum, and {self.efficiency_with_windows:.1%} with samples anywhere in their "
+            f"unrestricted optimum, and {self.efficiency_with_windows:.1%} with {things} anywhere in their "
             "windows."
         ]
         of_sections = [text for section in self._sections().values() for text in section.findings()]

@@ -45,6 +45,7 @@ def errors(result: Performance) -> Figure:
     names.sort(key=lambda name: name not in parameters)
     figure, grid = new_figure(1, 1, width=7.0, height=1.7 + len(names) * (0.2 + 0.14 * len(outcomes)))
     axes = grid[0, 0]
+    axes.use_sticky_edges = False
     step = 0.8 / len(outcomes)
     legend = []
     for index, (label, source, outcome) in enumerate(outcomes):
@@ -146,7 +147,14 @@ def _draw_box(axes: Axes, box: _Box, place: float, height: float, look: dict[str
     whisker_ends = [box.lower_quartile, box.high]
     axes.hlines([place, place], whisker_starts, whisker_ends, color=colour, linewidth=1)
     axes.vlines(box.median, place - height / 2, place + height / 2, color=colour, linewidth=1.5)
-    axes.plot(box.mean, place, "D", color="0.15", markersize=3)
+    reach = box.high - box.low
+    if not reach or box.low - reach <= box.mean <= box.high + reach:
+        axes.plot(box.mean, place, "D", color="0.15", markersize=3)
+        return
+    # A few wild trials have dragged the mean away. It is written, so that it does not stretch the axis.
+    end, side = (box.high, "right") if box.mean > box.high else (box.low, "left")
+    text = f"mean {box.mean:,.4g}"
+    axes.annotate(text, (end, place), xytext=(0, 2), textcoords="offset points", ha=side, fontsize=8)
 
 
 def _scale_error_axis(axes: Axes) -> None:

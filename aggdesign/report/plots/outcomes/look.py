@@ -37,10 +37,10 @@ def mean_label(study: Study, name: str) -> str:
 
 
 def set_height(axes: Axes, study: Study, name: str) -> None:
-    """Label the vertical axis, and let it reach 0, or 1 for survival. Call this when all is drawn."""
+    """When all is drawn, label the vertical axis. It reaches 0, or for survival spans at least 0.9 to 1."""
     output = study.model.outputs[name]
     is_survival = output.form.is_followed and not output.repeated
-    axes.update_datalim([(0.0, float(is_survival))], updatex=False)
+    axes.update_datalim([(0.0, 0.9), (0.0, 1.0)] if is_survival else [(0.0, 0.0)], updatex=False)
     axes.autoscale_view()
     axes.set_ylabel(mean_label(study, name))
 

@@ -46,16 +46,24 @@ class _Curve(NamedTuple):
 
     @property
     def arms(self) -> list[Arm]:
+        """Those at its indices."""
         return [self.study.arms[index] for index in self.indices]
 
     @property
+    def subjects(self) -> int:
+        """Of all its arms."""
+        return sum(arm.subjects for arm in self.arms)
+
+    @property
     def title(self) -> str:
+        """Its arms and their subjects."""
         names = [self.study.arm_names[index] for index in self.indices]
         name = " and ".join(names) if len(names) <= _MOST_NAMES else f"{len(names)} groups"
-        return group_title(name, sum(arm.subjects for arm in self.arms))
+        return group_title(name, self.subjects)
 
     @property
     def is_followed(self) -> bool:
+        """Whether the output is a hazard."""
         return self.study.model.outputs[self.output].form.is_followed
 
     @property
@@ -122,10 +130,13 @@ def _collections(arm: Arm, output: str) -> dict[float, float]:
 
 
 def _curves(study: Study, output: str) -> list[_Curve]:
+    """The band of events depends on the follow-up, so there arms share a curve only if they share that."""
+    is_followed = study.model.outputs[output].form.is_followed
     indices_of: dict[str, list[int]] = {}
     for index, arm in enumerate(study.arms):
-        if arm.sample_times.get(output):
-            key = repr((arm.model_dump(include=_WHO_AND_HOW_DOSED), _collections(arm, output)))
+        if times := arm.sample_times.get(output):
+            own = sorted(times) if is_followed else _collections(arm, output)
+            key = repr((arm.model_dump(include=_WHO_AND_HOW_DOSED), own))
             indices_of.setdefault(key, []).append(index)
     return [_Curve(study, output, indices) for indices in indices_of.values()]
 
@@ -148,7 +159,7 @@ def _draw_means(result: Precision, curves: Sequence[_Curve], axes: Axes) -> None
             _draw_followed_band(axes, curve, outcomes, colour)
             axes.plot(times, means[places], "o", color=colour, markersize=5)
         else:
-            sizes = _followed(curve, times) if curve.is_followed else [point.subjects for point in points]
+            sizes = [point.subjects for point in points]
             times = times + _DODGE * width * (number - (len(curves) - 1) / 2)
             draw_intervals(axes, times, means[places], outcomes.intervals(places, sizes), color=colour)
         _label_points(axes, curve, times, means[places], colour)
@@ -158,18 +169,11 @@ def _draw_means(result: Precision, curves: Sequence[_Curve], axes: Axes) -> None
     own_legend(axes)
 
 
-def _followed(curve: _Curve, times: Floats) -> list[int]:
-    """How many subjects are followed as far as each time."""
-    ends = [(max(arm.sample_times[curve.output]), arm.subjects) for arm in curve.arms]
-    return [sum(subjects for end, subjects in ends if end >= time) for time in times.tolist()]
-
-
 def _draw_followed_band(axes: Axes, curve: _Curve, outcomes: Outcomes, colour: str) -> None:
     """With no loss before the end of a follow-up, the Kaplan-Meier estimate is a plain share."""
     places = np.unique(np.linspace(0, len(outcomes.times) - 1, _BAND_STEPS).round().astype(np.int64))
-    times = outcomes.times[places]
-    intervals = outcomes.intervals(places.tolist(), _followed(curve, times))
-    axes.fill_between(times, *intervals.T, color=colour, alpha=0.18, linewidth=0)
+    intervals = outcomes.intervals(places.tolist(), [curve.subjects] * len(places))
+    axes.fill_between(outcomes.times[places], *intervals.T, color=colour, alpha=0.18, linewidth=0)
 
 
 def _draw_categories(result: Precision, curve: _Curve, axes: Axes) -> None:
