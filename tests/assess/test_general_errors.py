@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from support import EXAMPLES, thorough
+from support import EXAMPLES
 
 import aggdesign as ad
 from aggdesign.api.studies import as_study
@@ -86,7 +86,7 @@ def test_a_proportional_sd_is_warned_of_near_zero_and_gives_no_record_of_0():
     assert ad.simulate(study).to_frame()["MDV"].tolist() == [1, 0, 0] * 200
 
 
-@thorough
+@pytest.mark.thorough
 def test_a_classical_evaluation_imports_no_other_likelihood():
     others = {"aggdesign.likelihood.exact", "aggdesign.likelihood.conditional"}
     code = f"import sys, aggdesign; aggdesign.evaluate(sys.argv[1]); print({others} & set(sys.modules))"
