@@ -8,11 +8,16 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import ComputationError
-from aggdesign.likelihood.exact.drawing import Adding, Sample, Stream, draw_enough
-from aggdesign.likelihood.exact.own_draws import OwnDraws
+from aggdesign.likelihood.exact.drawn.drawing import Adding, Sample, Stream, draw_enough
+from aggdesign.likelihood.exact.drawn.own_draws import OwnDraws
+from aggdesign.likelihood.exact.drawn.quasi_random import (
+    SCRAMBLES,
+    drawn_subjects,
+    rotation_for,
+    widenings_for,
+)
 from aggdesign.likelihood.exact.parts import Part, split
 from aggdesign.likelihood.exact.pooling import Unit, units_of
-from aggdesign.likelihood.exact.quasi_random import SCRAMBLES, drawn_subjects, rotation_for, widenings_for
 from aggdesign.likelihood.exact.rule import rule_for
 from aggdesign.likelihood.exact.shared_nodes import SharedNodes
 from aggdesign.likelihood.exact.subjects import USUAL, Subjects
@@ -32,7 +37,7 @@ _RIDGE = 1e-3  # on a unit diagonal: what an arm all but cannot estimate need no
 _PROBING_STREAM = 2**31
 _PROBES = 256  # the subjects for which a rule is refined
 
-# Costs are rough seconds that come from sizes and never from a clock, so that results can be repeated.
+# Costs are estimated seconds that come from sizes and never from a clock, so that results can be repeated.
 _LISTING_COST = 1.5  # of an arm at the first depth
 _REFINING_COST = 8.0
 _DISCRETE_SUBJECT_COST = 4e-4  # that shared nodes may have where posteriors are not like normal ones

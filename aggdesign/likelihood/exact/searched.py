@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
+from aggdesign.likelihood.exact.drawn.quasi_random import drawn_subjects, widenings_for
 from aggdesign.likelihood.exact.large_sample import large_sample_information
 from aggdesign.likelihood.exact.parts import Part, split
 from aggdesign.likelihood.exact.pooling import Unit, units_of
-from aggdesign.likelihood.exact.quasi_random import drawn_subjects, widenings_for
 from aggdesign.likelihood.exact.rule import rule_for
 from aggdesign.likelihood.exact.shared_nodes import MOST_UNITS, SharedNodes
 from aggdesign.likelihood.exact.subjects import Subjects
@@ -32,7 +32,7 @@ class _Effort(NamedTuple):
     Attributes:
         depths: Of its rules. The first that is cheap enough serves.
         subjects: Those that are drawn for continuous observations.
-        allowance: The rough seconds that a schedule may cost.
+        allowance: The estimated seconds that a schedule may cost.
     """
 
     depths: tuple[float, ...]

@@ -13,8 +13,8 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
-from aggdesign.likelihood.exact.likelihoods import DrawnLikelihoods
-from aggdesign.likelihood.exact.observer import Observer
+from aggdesign.likelihood.exact.drawn.likelihoods import MOST_ENTRIES, DrawnLikelihoods
+from aggdesign.likelihood.exact.drawn.observer import Observer
 from aggdesign.likelihood.exact.parts import Part
 from aggdesign.likelihood.exact.pooling import Unit, information_in_shares
 from aggdesign.likelihood.exact.rule import Rule
@@ -24,6 +24,7 @@ _MARGIN = 0.3  # in z. A subject who is drawn nearer to the edge of the nodes is
 _LEAST_CHANCE = 1e-250
 _MOST_LISTED_BESIDE_DRAWS = 256
 MOST_UNITS = 30  # that could ever be listed
+_VALUES_A_MEAN = 15  # that drawn counts take, at most
 _LARGEST_SHARED_MEAN = 50  # of a count whose values drawn subjects share
 
 # Drawn subjects are taken in order, and each batch is weighed only on a window of nodes about its true z.
@@ -102,6 +103,8 @@ class SharedNodes:
         means = self.observer(listed).means
         is_discrete = np.array(list(map(self.subjects.is_discrete, self.drawn_columns(listed))))
         is_shared = is_discrete & (means < _LARGEST_SHARED_MEAN)
+        values = (2 + _VALUES_A_MEAN * means[is_shared]).sum()
+        is_shared &= values * len(self.weights) * self._width <= MOST_ENTRIES
         a_node = float(np.where(is_shared, np.minimum(means, 1.0) * self._width * _A_SUM, _A_DENSITY).sum())
         products = 2 * math.prod(map(self.outcomes_of, listed)) * _A_PRODUCT
         nodes = max(min(len(self.weights), _MOST_WITHOUT_WINDOW), _IN_A_WINDOW * len(self.weights))

@@ -5,7 +5,7 @@ import numpy as np
 from aggdesign.core.arrays import Floats, Ints
 from aggdesign.likelihood.exact.subjects import Outcomes, Subjects
 
-_MOST_ENTRIES = 2**24
+MOST_ENTRIES = 2**24
 _SUBJECTS_A_VALUE = 4  # at least, for a sample's values to be worked out once each
 _LEAST_LOG = -1e4  # of a value's chance, so that differences keep their digits
 _IMPOSSIBLE = -1e200
@@ -27,12 +27,14 @@ class DrawnLikelihoods:
         from scipy.sparse import csr_array
 
         self._subjects = subjects
-        self._columns = columns
+        places, sides, outcomes = _with_limits_apart(outcomes)
+        solution = solution[:, places]
+        self._columns = columns[places]
         count = len(outcomes.values)
         distinct = [np.unique(own, return_inverse=True) for own in outcomes.values.T]
         sizes = np.array([len(values) for values, _ in distinct])
-        is_shared = (_SUBJECTS_A_VALUE * sizes < count) & ~outcomes.sides.any(axis=0)
-        is_shared &= sizes[is_shared].sum() * len(solution) * solution.shape[-1] <= _MOST_ENTRIES
+        is_shared = _SUBJECTS_A_VALUE * sizes < count
+        is_shared &= sizes[is_shared].sum() * len(solution) * solution.shape[-1] <= MOST_ENTRIES
         self._others = np.flatnonzero(~is_shared)
         self._solution = solution[:, self._others]
         self._outcomes = Outcomes(*(array[:, self._others] for array in outcomes))
@@ -42,7 +44,8 @@ class DrawnLikelihoods:
         # The last row is the sum of the least values' terms, which every subject has.
         self._terms = np.zeros((starts[-1] + 1, len(solution), solution.shape[-1]))
         for place, start, end in zip(shared, starts, starts[1:], strict=False):
-            values = Outcomes.uncensored(distinct[place][0][:, None])
+            own = distinct[place][0][:, None]
+            values = Outcomes(own, np.full(own.shape, sides[place]))
             logs, scores = self._logs(solution[:, [place]], np.array([place]), values)
             self._terms[start:end, :, 0] = np.maximum(logs, _LEAST_LOG)
             self._terms[start:end, :, 1:] = scores
@@ -71,3 +74,13 @@ class DrawnLikelihoods:
         scores = np.add(loss.in_phi, loss.in_theta, out=loss.in_phi)
         scores *= -0.5
         return np.maximum(-loss.value / 2, _IMPOSSIBLE), scores
+
+
+def _with_limits_apart(outcomes: Outcomes) -> tuple[Ints, Ints, Outcomes]:
+    """A column for each sample and side of its limits, which subjects share. Both are given too."""
+    pairs = [
+        (place, side) for place, own in enumerate(outcomes.sides.T) for side in np.union1d(own, [0]).tolist()
+    ]
+    places, sides = np.array(pairs).T
+    values = np.where(outcomes.sides[:, places] == sides, outcomes.values[:, places], np.nan)
+    return places, sides, Outcomes(values, np.broadcast_to(sides, values.shape).copy())

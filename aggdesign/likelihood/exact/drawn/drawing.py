@@ -9,7 +9,12 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.core.progress import with_progress
 from aggdesign.core.warnings import WarningKind, Warnings, WarningText
-from aggdesign.likelihood.exact.quasi_random import SCRAMBLES, drawn_subjects, rotation_for, widenings_for
+from aggdesign.likelihood.exact.drawn.quasi_random import (
+    SCRAMBLES,
+    drawn_subjects,
+    rotation_for,
+    widenings_for,
+)
 from aggdesign.likelihood.integration_error import generalised_inverse, positive_diagonal
 
 Adding = Callable[[Floats, np.random.Generator], Floats]
@@ -18,7 +23,7 @@ Adding = Callable[[Floats, np.random.Generator], Floats]
 _LOG_DET_ERROR = 0.008
 _RELATIVE_ERROR = 0.004  # of a standard error
 _WHILE_CHEAP = 0.25  # of both, as long as more subjects cost next to nothing
-_TOO_ROUGH = 3.0  # times both
+_TOO_LARGE = 3.0  # times both
 
 # Subjects in each scramble:
 _FIRST_COUNT = 256  # of an arm
@@ -26,7 +31,7 @@ _FEWEST_COUNT = 2
 _MOST_COUNT = 2**14
 _AT_ONCE = 512
 
-# Costs are rough seconds that come from sizes and never from a clock, so that results can be repeated.
+# Costs are estimated seconds that come from sizes and never from a clock, so that results can be repeated.
 _CHEAP_COST = 0.5
 _FIRST_COST = 2.0
 _MOST_COST = 12.0
@@ -122,7 +127,7 @@ def draw_enough(known: Floats, samples: Sequence[tuple[int, Sample]], subjects: 
         cost = costs.sum() + costs[chosen].sum()
         if not len(chosen) or not excess > (_WHILE_CHEAP if cost <= _CHEAP_COST else 1):
             return _shortfall(excess)
-        for place in chosen if cost <= _MOST_COST else [gains.argmax()]:
+        for place in chosen.tolist() if cost <= _MOST_COST else [int(gains.argmax())]:
             samples[place][1].grow(2 * samples[place][1].count)
 
 
@@ -144,7 +149,7 @@ def _errors(known: Floats, replicates: Floats) -> Floats:
 
 
 def _shortfall(excess: float) -> Warnings:
-    if excess <= _TOO_ROUGH:
+    if excess <= _TOO_LARGE:
         return ()
     text = (
         "Drawing subjects stopped early to save time, so Monte Carlo error may move a standard error of the "

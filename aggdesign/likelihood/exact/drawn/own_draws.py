@@ -6,7 +6,7 @@ Each drawn subject's score is a mean over importance samples about its own mode.
   hardly vary where the posterior is nearly normal.
 - One set of samples holds the subject's true random effects, which are an exact draw from the posterior. That
   makes its weighted mean a unbiased (Andrieu, Doucet and Holenstein 2010).
-- With two further means b and c, the information is that of a b' + a c' - b c'. No noise is squared in it,
+- With two further means b and c, the information is that of a b' + a c' - b c'. No error is squared in it,
   and the bias of b and c enters only as their product.
 """
 
@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
-from aggdesign.likelihood.exact.observer import Observer
+from aggdesign.likelihood.exact.drawn.observer import Observer
 from aggdesign.likelihood.exact.parts import Part
 from aggdesign.likelihood.exact.subjects import USUAL, Outcomes
 from aggdesign.observation.densities import densities
