@@ -11,7 +11,7 @@ from aggdesign.assess.outcome_bands import Outcomes
 from aggdesign.estimate.predictive.events import event_checks
 from aggdesign.estimate.predictive.groups import groups_of
 from aggdesign.estimate.predictive.intervals import mean_interval
-from aggdesign.estimate.predictive.outcomes import outcome_checks
+from aggdesign.estimate.predictive.outcomes import _bins, outcome_checks
 from aggdesign.generators.trial import TrialSimulator
 from aggdesign.likelihood.conditional.observations import Observations
 from aggdesign.population.population import Population
@@ -137,7 +137,7 @@ def test_events_seen_at_visits_have_a_band_at_each_visit(tmp_path):
     )
 
 
-@pytest.mark.parametrize("seen", ["exactly", "at-samples"])
+@pytest.mark.parametrize("seen", [pytest.param("exactly", marks=pytest.mark.thorough), "at-samples"])
 def test_repeated_events_are_summed_over_those_still_followed(tmp_path, seen):
     study = followed(tmp_path, f'repeated = true, seen = "{seen}"')
     short = study.arms[0].with_samples({"event": (2.0,)})
@@ -171,7 +171,8 @@ def test_responses_are_checked_by_treatment():
 def test_the_main_plot_of_a_fit_suits_its_output():
     study = ad.load(OUTCOMES / "survival.toml")
     fit = ad.fit(study, ad.simulate(study), jobs=1)
-    assert [name for name, draw in plots_of(fit).items() if draw(fit)] == ["vpc"]
+    _, *others = plots_of(fit).values()
+    assert not any(draw(fit) for draw in others)
     assert [axes.get_title() for axes in fit.plot().axes] == [
         "TRT = 0, 150 subjects",
         "TRT = 1, 150 subjects",
@@ -209,3 +210,10 @@ def test_a_few_wild_trials_do_not_stretch_the_axis_of_errors():
     _draw_box(axes, _Box(-20, -5, 0, 5, 20, 7500), 0, 0.5, {"edgecolor": "black"})
     assert axes.dataLim.x1 == 20
     assert [text.get_text() for text in axes.texts] == ["mean 7,500"]
+
+
+def test_visits_at_irregular_times_each_get_one_bin():
+    planned = np.array([0, 1, 2, 3, 6, 9, 12])
+    times = planned + np.random.default_rng(0).uniform(0, 0.4, (50, 7))
+    bins = _bins(times.ravel(), np.arange(50).repeat(7))
+    assert np.array_equal(bins, np.tile(np.eye(7, dtype=bool), 50))

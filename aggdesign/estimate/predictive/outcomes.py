@@ -15,6 +15,9 @@ _HIGHEST_CLASS = 10
 """Counts from this up share a class."""
 _MOST_VISITS = 12
 """Up to this many distinct times each have a bin."""
+_FEWEST_VISITS = 5
+"""With fewer a subject, irregular times get bins of equal counts instead."""
+_ROUNDS = 10
 
 
 class OutcomeCheck(NamedTuple):
@@ -83,7 +86,7 @@ def _check(
     """`trials` is (trials, observations), with the real one first."""
     last_class = highest or int(min(np.nanmax(trials), _HIGHEST_CLASS))
     classes = np.minimum(trials, last_class)
-    bins = _bins(places)
+    bins = _bins(places, subjects)
     is_drawn = ~np.isnan(trials)
     sizes = np.array([is_drawn[:, members].sum(axis=1) for members in bins])
     totals = [np.nansum(trials[:, members], axis=1) for members in bins]
@@ -107,9 +110,20 @@ def _check(
     )
 
 
-def _bins(places: Floats) -> list[Bools]:
+def _bins(places: Floats, subjects: Ints) -> list[Bools]:
+    """A bin for each visit, as far as they can be told. Those at irregular times are found by k-medians."""
     distinct = np.unique(places)
-    return [places == place for place in distinct] if len(distinct) <= _MOST_VISITS else bins_of(places)
+    if len(distinct) <= _MOST_VISITS:
+        return [places == place for place in distinct]
+    visits = int(np.median(np.unique(subjects, return_counts=True)[1]))
+    if not _FEWEST_VISITS <= visits <= _MOST_VISITS:
+        return bins_of(places)
+    centres = np.quantile(places, (np.arange(visits) + 0.5) / visits)
+    for _ in range(_ROUNDS):
+        nearest = np.searchsorted((centres[1:] + centres[:-1]) / 2, places)
+        bins = [nearest == number for number in np.unique(nearest)]
+        centres = np.array([np.median(places[members]) for members in bins])
+    return bins
 
 
 def _interval(values: Floats, subjects: Ints, highest: int | None) -> tuple[float, float]:
