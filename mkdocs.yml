@@ -33,6 +33,8 @@ nav:
       - guides/antibody.md
       - guides/exposure.md
       - guides/bioequivalence.md
+      - guides/responses.md
+      - guides/dose-finding.md
       - guides/optimise.md
       - guides/replace-an-sse.md
       - guides/choose-a-model.md
@@ -45,6 +47,8 @@ nav:
       - coming-from.md
   - Reference:
       - study-file.md
+      - outcomes.md
+      - exact.md
       - populations.md
       - derived.md
       - protocol.md
