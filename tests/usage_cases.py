@@ -182,6 +182,11 @@ STUDY_CHANGES = {
     "autocorrelation": Change({f"{CP}.autocorrelation": 3}),
     "transform": Change({f"{CP}.transform": "log"}, given={CP: {"add_var": 0.02}}),
     "lloq": Change({f"{CP}.lloq": 1.0}),
+    "uloq": Change({f"{CP}.uloq": 7.0}, given_options={"method": "fo"}),
+    "sd": Change({CP: {"sd": "cp / 4"}}, given_options={"method": "fo"}),
+    "distribution of an output": Change(
+        {f"{CP}.distribution": "t", f"{CP}.df": 3}, given_options={"method": "fo"}
+    ),
     "subjects": Change({"arms.0.subjects": 40}),
     "doses": Change({"arms.0.doses.0.duration": 3}),
     "samples, times": Change({"arms.0.samples.cp": [1, 2, 3, 12, 30]}),

@@ -11,7 +11,6 @@ from aggdesign.generators.effort import population_normals
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.source import Source
 from aggdesign.generators.subjects import cohort_of, curves_at
-from aggdesign.observation.discrete import Discrete
 from aggdesign.observation.events.cumulative import cumulative_hazards
 from aggdesign.observation.model import ObservationModel
 from aggdesign.population.arguments import PREDICTION, expand, further_of
@@ -75,7 +74,6 @@ class Outcomes:
 
     def chances(self, categories: int) -> Floats:
         """Those of 0, of 1, and so on, (times, categories). The last holds all that is higher."""
-        assert isinstance(self._distribution, Discrete)
         shape = self._given.predictions.shape
         at_most = [
             self._distribution.chance_at_most(self._given, np.full(shape, float(score))).mean(axis=0)

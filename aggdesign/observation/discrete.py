@@ -29,7 +29,7 @@ class Discrete(Distribution):
         """The chance of an observation of at most each count."""
 
     def largest(self, given: Given) -> Floats:
-        """The greatest possible observations. They are infinite for a count with no limit."""
+        """A count has no limit, unless its distribution says so."""
         return np.full(given.predictions.shape, np.inf)
 
     def draw(self, given: Given, sds: Floats, normals: Floats) -> Floats:

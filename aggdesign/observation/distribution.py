@@ -92,6 +92,14 @@ class Distribution(ABC):
         """The expected observations."""
         return given.predictions
 
+    def largest(self, given: Given) -> Floats:
+        """The greatest possible observations: infinite for a count with no limit, and NaN if continuous."""
+        return np.full(given.predictions.shape, np.nan)
+
+    def chance_at_most(self, given: Given, counts: Floats) -> Floats:
+        """The chance of an observation of at most each count. One that `is_discrete` needs it."""
+        raise NotImplementedError
+
     def rules(self, given: Given) -> list[Rule]:
         """What its arguments must satisfy. Where they do not, `density` gives an infinite loss."""
         return []

@@ -222,7 +222,7 @@ USED_WHEREVER_THEY_MAY_STAND = {
     "Study": "title time_unit units",
     "Model": "independent library file",
     "Parameter": "iiv_sd iov_sd",
-    "Output": "add_sd prop_sd fixed source",
+    "Output": "add_sd prop_sd fixed source df trials dispersion cumulative repeated seen",
     "Covariance": "cov fixed",
     "Arm": "name",
     "PopulationFile": "file",
@@ -236,7 +236,7 @@ USED_WHEREVER_THEY_MAY_STAND = {
     "Questions": "windows",
     "SampleSizeQuestion": "rse parameters within power replicates",
     "PowerQuestion": "null reduced test target sides equivalence replicates",
-    "Scenario": "name file model generator",
+    "Scenario": "name file model generator derived",
     "WindowsQuestion": "efficiency within",
     "DropoutQuestion": "missed",
 }

@@ -7,7 +7,6 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.engine.predictor import Solver
 from aggdesign.likelihood.moments.gaussian import Moments
-from aggdesign.observation.discrete import Discrete
 from aggdesign.observation.distribution import Ability, distribution_named
 from aggdesign.observation.model import observation_model
 from aggdesign.population.arguments import PREDICTION, ArgumentSolver, further_of
@@ -69,7 +68,7 @@ class Group:
         largest = np.full(len(self._outputs), np.nan)
         for output in np.unique(self._outputs).tolist():
             distribution = model.distribution_of(output)
-            if isinstance(distribution, Discrete):
+            if distribution.is_discrete:
                 chosen = self._outputs == output
                 own = arguments[:, chosen]
                 given = model.given(own[..., PREDICTION], self._outputs[chosen], further_of(own))
