@@ -217,15 +217,17 @@ class Subjects:
             return
         normals, is_unsound = self._census
         unsound = normals[is_unsound.any(axis=1)]
-        least_extreme = unsound[[(unsound**2).sum(axis=1).argmin()]]
+        # The least extreme lies on the edge of the rule, where its values would not show what is wrong.
+        in_order = unsound[np.argsort((unsound**2).sum(axis=1))]
+        shown = in_order[[len(unsound) // 2 if in_order[0].any() else 0]]
         who = f"a subject{whose}, one of about {100 * share:.2g}% who break a rule,"
-        if not least_extreme.any():
+        if not shown.any():
             who = f"the typical subject{whose}"
         model = self.population.model
-        arguments = self._solver.solve(self._phi(least_extreme), strict=False)[..., 0]
+        arguments = self._solver.solve(self._phi(shown), strict=False)[..., 0]
         named = list(model.outputs.items())
         check_arguments(self.model, named, self._samples, arguments, who, independent=model.independent)
-        self._solver.solve(self._phi(least_extreme))
+        self._solver.solve(self._phi(shown))
 
     @cached_property
     def _census(self) -> tuple[Floats, Bools]:
