@@ -41,7 +41,6 @@ _PROBES = 256  # the subjects for which a rule is refined
 _LISTING_COST = 1.5  # of an arm at the first depth
 _REFINING_COST = 8.0
 _DISCRETE_SUBJECT_COST = 4e-4  # that shared nodes may have where posteriors are not like normal ones
-_WELL_POOLED = 5  # samples for each one that is drawn
 _SLIGHT = 0.3  # the most that listed items may add to the precision of z, as a share of it
 _A_DRAW = 1e-6
 _MOST_LISTED = 256  # outcomes beside a subject's own draws, but for a series
@@ -100,8 +99,6 @@ class _ArmInformation:
         columns = nodes.drawn_columns(listed)
         most = _DISCRETE_SUBJECT_COST if all(map(part.subjects.is_discrete, columns)) else 0.0
         most = max(most, 2 * OwnDraws(part).seconds_a_subject)
-        if len(columns) <= len(part.columns()) / _WELL_POOLED:
-            most *= _WELL_POOLED  # Far fewer subjects are then needed than with draws of their own.
         if 2 * nodes.seconds_a_subject(listed) > most:
             return False
         slopes = nodes.observer(listed).slopes(part.effects)
