@@ -16,6 +16,8 @@ _FOR_CURVATURE = 0.35  # nodes a unit of depth, for an effect that the data say 
 _OF_TAILS = 0.7
 _STEP = 2**0.25  # between the numbers of nodes in use. With few of them, designs share their solutions.
 _MOST_FOR_AN_EFFECT = 20_000
+_MARGIN = 0.3  # in z, between the drawn subjects and the edge of the nodes
+_RAREST_DRAWN = 3e-6
 _DEEPEST_CUT = 10.0
 _LEFT_OUT = 6.0  # An outcome that is left out is this much rarer than the rule's error, on the log scale.
 
@@ -52,6 +54,13 @@ class Rule(NamedTuple):
         from scipy.special import chdtri
 
         return math.sqrt(chdtri(len(self.counts), self.least_chance / 50))
+
+    @property
+    def drawn_radius(self) -> float:
+        """Drawn subjects who lie further out are left out. The nodes cannot be trusted with their scores."""
+        from scipy.special import chdtri
+
+        return min(self.radius - _MARGIN, math.sqrt(chdtri(len(self.counts), _RAREST_DRAWN)))
 
 
 def rule_for(part: Part, depth: float) -> Rule:

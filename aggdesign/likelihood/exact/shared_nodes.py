@@ -20,7 +20,6 @@ from aggdesign.likelihood.exact.pooling import Unit, information_in_shares
 from aggdesign.likelihood.exact.rule import Rule
 
 _ENTRIES_AT_ONCE = 2**18
-_MARGIN = 0.3  # in z. A subject who is drawn nearer to the edge of the nodes is left out.
 _LEAST_CHANCE = 1e-250
 _MOST_LISTED_BESIDE_DRAWS = 256
 MOST_UNITS = 30  # that could ever be listed
@@ -158,7 +157,7 @@ class SharedNodes:
         own = subjects.solve(self.part.normals(normals[:, :effects]), 0)
         arguments = self._drawn_part(own, listed)[..., 0]
         is_sound = ~subjects.is_unsound(arguments, columns).any(axis=1)
-        is_sound &= np.linalg.norm(normals[:, :effects], axis=1) < self.rule.radius - _MARGIN
+        is_sound &= np.linalg.norm(normals[:, :effects], axis=1) < self.rule.drawn_radius
         places = np.flatnonzero(is_sound)
         places = places[np.argsort(normals[places, self.rule.narrowest])]
         outcomes = self.observer(listed).outcomes(arguments[places], normals[places, effects:], generator)
