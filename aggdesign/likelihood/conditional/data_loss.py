@@ -111,7 +111,12 @@ def _fill_loss(
                         continue
                     loss.value[n, draw] += terms.deviance + math.log(terms.normaliser)
                     if has_slopes:
-                        _add_slopes(terms, own[draw, i], loss.in_phi[n, draw], loss.in_theta[n, draw])
+                        solution = own[draw, i, PREDICTION]
+                        _add_slopes(terms, solution, loss.in_phi[n, draw], loss.in_theta[n, draw])
+                if has_slopes and terms_at(address, start).argument_count:
+                    for k in range(count):
+                        terms = terms_at(address, start + k)
+                        _add_further_slopes(terms, own[first + k, i], loss.in_phi[n, first + k])
         for s in range(draws):
             if not loss.value[n, s] < _GREATEST_LOSS:
                 loss.value[n, s] = math.inf
@@ -126,14 +131,19 @@ def _add_slopes(terms: Terms, solution: Floats, in_phi: Floats, in_theta: Floats
     """Add a sample's share of a draw's slopes. An unsigned index saves Numba's test for a negative one."""
     slope = terms.loss_f + terms.loss_r * terms.r_f
     for c in range(len(in_phi)):
-        in_phi[c] += slope * solution[PREDICTION, np.uint64(1 + c)]
-    for a in range(terms.argument_count):
-        if terms.loss_a[a] != 0:
-            for c in range(len(in_phi)):
-                in_phi[c] += terms.loss_a[a] * solution[1 + a, 1 + c]
+        in_phi[c] += slope * solution[np.uint64(1 + c)]
     for kind in range(KINDS):
         if terms.places[kind] >= 0:
             in_theta[np.uint64(terms.places[kind])] += terms.loss_r * terms.r_p[kind] + terms.loss_p[kind]
+
+
+@inlined
+def _add_further_slopes(terms: Terms, solution: Floats, in_phi: Floats) -> None:
+    """The same through the further arguments. A loop of its own keeps that of a classical model short."""
+    for a in range(terms.argument_count):
+        if terms.is_informative and terms.loss_a[a] != 0:
+            for c in range(len(in_phi)):
+                in_phi[c] += terms.loss_a[a] * solution[1 + a, 1 + c]
 
 
 def _correlated_loss(
