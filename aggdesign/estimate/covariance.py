@@ -21,6 +21,7 @@ from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.estimate import identifiability
 from aggdesign.estimate.hessian import hessian
 from aggdesign.estimate.identifiability import FlatDirections, Status
+from aggdesign.likelihood.integration_error import whitener_of
 from aggdesign.likelihood.method import Objective
 
 SINGULAR = 1e-10
@@ -30,6 +31,10 @@ _CURVES_DOWN = -1e-6
 """Such an eigenvalue below this is negative beyond numerical error."""
 _MOST_IN_FLAT_DIRECTIONS = 1e-4
 """The squared length of a parameter's projection on the flat directions that `standard_errors` overlooks."""
+_LEAST_SCATTER = 1e-3
+"""Of the scores in some direction, as a share of the curvature there. With less, the subjects all agree."""
+_PLAIN_BEND = 0.2
+"""A Hessian above this share of the walls is no error of differences or of quadrature."""
 
 _AT_KINK = WarningText(
     WarningKind.STANDARD_ERRORS,
@@ -39,6 +44,11 @@ _AT_KINK = WarningText(
 _NO_SANDWICH = WarningText(
     WarningKind.STANDARD_ERRORS,
     "The sandwich needs a Hessian of full rank, so the standard errors are the R matrix's.",
+)
+_NO_SCATTER = WarningText(
+    WarningKind.STANDARD_ERRORS,
+    "The sandwich would be near 0 for some combination of parameters, as where one subject alone informs it "
+    "or all have the same outcomes. So the standard errors are the R matrix's.",
 )
 
 
@@ -259,7 +269,7 @@ def covariance_step(
         return CovarianceStep("s", invert_information(names, objective.score_covariance(theta) / 4, free))
 
     # Differences are too inexact to show that a direction is exactly flat, so the expected information does.
-    curvature = objective(theta).curvature
+    curvature = _expected_curvature(objective, theta, free)
     expected = invert_information(names, curvature / 2, free)
     is_identifiable = expected.status is Status.DETERMINED
     varied = free if is_identifiable else _independent(curvature, free)
@@ -278,11 +288,15 @@ def covariance_step(
     if estimator == "sandwich" and observed.status is not Status.DETERMINED:
         estimator = "r"
         warnings.append(_NO_SANDWICH)
+    matrix = observed.generalised
     if estimator == "sandwich":
         bread = curvature if objective.is_composite else second_derivatives
-        matrix = sandwich(bread, objective.score_covariance(theta), varied)
-    else:
-        matrix = observed.generalised
+        scatter = objective.score_covariance(theta)
+        if objective.population.model.is_classical or _has_scatter(bread, scatter, varied):
+            matrix = sandwich(bread, scatter, varied)
+        else:
+            estimator = "r"
+            warnings.append(_NO_SCATTER)
     undetermined = np.isnan(observed.matrix) | np.isnan(expected.matrix)
     covariance = Covariance(
         matrix=np.where(undetermined, np.nan, matrix),
@@ -294,6 +308,33 @@ def covariance_step(
         flat=(*expected.flat, *observed.flat),
     )
     return CovarianceStep(estimator, covariance)
+
+
+def _expected_curvature(objective: Objective, theta: Floats, free: Bools) -> Floats:
+    """The objective's stand-in for its Hessian, but for flat directions that the Hessian plainly refutes.
+
+    A stand-in that is the scatter of the subjects' scores is also flat where they merely agree. Its walls,
+    which are not, then give the scale.
+    """
+    curvature = objective(theta).curvature
+    walls = None if objective.population.model.is_classical else objective.walls(theta)
+    if walls is None or not np.isfinite(curvature + walls).all() or is_definite(curvature[np.ix_(free, free)]):
+        return curvature
+    scale = np.where(_both(free), curvature + walls, 0.0)
+    whitener = whitener_of(scale)
+    shares, vectors = np.linalg.eigh(whitener.T @ curvature @ whitener)
+    flat = whitener @ vectors[:, shares < _LEAST_SCATTER]
+    bends, vectors = np.linalg.eigh(flat.T @ np.nan_to_num(hessian(objective, theta, free)) @ flat)
+    rows = scale @ flat @ vectors
+    return curvature + rows * np.where(bends > _PLAIN_BEND, bends, 0.0) @ rows.T
+
+
+def _has_scatter(hessian: Floats, score_covariance: Floats, free: Bools) -> bool:
+    """Whether the scores vary in every direction. Where they do not, the sandwich would be near 0."""
+    block = np.ix_(free, free)
+    whitener = whitener_of(hessian[block])
+    shares = whitener.T @ score_covariance[block] @ whitener
+    return not np.isfinite(shares).all() or bool((np.linalg.eigvalsh(shares) > _LEAST_SCATTER).all())
 
 
 def _independent(curvature: Floats, free: Bools) -> Bools:

@@ -39,12 +39,13 @@ class Comparison:
         self.estimates = math.nan
         if not math.isfinite(coarse.ofv + fine.ofv + coarse.gradient.sum() + fine.curvature.sum()):
             return
-        self._curvature = fine.curvature if self._fine.walls is None else fine.curvature + self._fine.walls
+        self._curvature = _curvature_of(self._fine)
         self._inverse = generalised_inverse(self._curvature)
         self._variances = 2 * positive_diagonal(self._inverse)
         self._gradient_change = fine.gradient - coarse.gradient
         self.ofv = abs(fine.ofv - coarse.ofv)
-        self._shifts = np.abs(self._inverse @ self._gradient_change) / np.sqrt(self._variances)
+        self._move = -self._inverse @ self._gradient_change
+        self._shifts = np.abs(self._move) / np.sqrt(self._variances)
         self.estimates = float(self._shifts.max(initial=0))
 
     def by_subject(self) -> Floats:
@@ -56,15 +57,24 @@ class Comparison:
         return np.abs(self._fine.ofvs - self._coarse.ofvs) + np.sqrt(np.abs(squares))
 
     def error(self) -> NodeError:
-        """The whole error. That of the standard errors takes one more evaluation by each rule."""
+        """The whole error. That of the standard errors takes three more evaluations."""
         if math.isnan(self.ofv):
             return NodeError(self._nodes, math.nan, math.nan, math.nan)
         inverse = self._inverse
         # To first order, the change in the sandwich H⁻¹ S H⁻¹.
         from_scores = ((self._fine.scores @ inverse) ** 2 - (self._coarse.scores @ inverse) ** 2).sum(axis=0)
         from_hessian = -4 * (inverse @ self._hessian_change() @ inverse).diagonal()
-        relative = np.abs(from_scores + from_hessian) / (2 * self._variances)
+        relative = (np.abs(from_scores + from_hessian) + np.abs(self._from_move())) / (2 * self._variances)
         return NodeError(self._nodes, self.ofv, self.estimates, float(relative.max(initial=0)))
+
+    def _from_move(self) -> Floats:
+        """How the variances change as the estimates move: a larger omega has a larger standard error."""
+        share = _STEP / max(self.estimates, _STEP)
+        moved = self._totals(self._theta + share * self._move, self._more)
+        curvature = _curvature_of(moved)
+        if not math.isfinite(moved.evaluation.ofv + curvature.sum()):  # It has left the parameters' range.
+            return np.zeros(len(self._theta))
+        return 2 * (generalised_inverse(curvature) - self._inverse).diagonal() / share
 
     def _hessian_change(self) -> Floats:
         """Only the row and column of the parameter that moves most, which have nearly all of the change."""
@@ -81,3 +91,8 @@ class Comparison:
         if np.isfinite(row).all():  # The step may have left the parameter's range.
             change[index] = change[:, index] = row
         return change
+
+
+def _curvature_of(totals: Totals) -> Floats:
+    curvature = totals.evaluation.curvature
+    return curvature if totals.walls is None else curvature + totals.walls

@@ -12,7 +12,7 @@ from aggdesign.core.warnings import Warnings
 from aggdesign.likelihood.integration_error import DrawError, NodeError
 from aggdesign.likelihood.method import Evaluation, Integration, Objective
 from aggdesign.likelihood.quadrature.comparison import Comparison
-from aggdesign.likelihood.quadrature.rules import FEWEST_NODES, finer_than
+from aggdesign.likelihood.quadrature.rules import FEWEST_NODES, coarser_than, finer_than
 from aggdesign.likelihood.quadrature.subjects import Subjects, Totals
 from aggdesign.likelihood.quadrature.warnings import ONE_MODE_ONLY, SAMPLED, limit_reached, too_few_nodes
 from aggdesign.population.population import Population
@@ -187,15 +187,35 @@ class QuadratureObjective(Objective):
         for nodes, more in pairwise([least, *finer_than(least, self.population.effects)]):
             comparison = Comparison(self._totals, theta, nodes, more)
             if self._has_settled(comparison):
-                break
-            if self.integration.nodes is None and more**self.population.effects > _MANY_POINTS:
+                if self._is_confirmed(theta, nodes, more):
+                    break
+            elif self.integration.nodes is None and more**self.population.effects > _MANY_POINTS:
                 changes = comparison.by_subject()  # Often only a few subjects need more.
                 self._subjects.stop_at(more, changes < _SETTLED_OFV * self._leniency / len(changes))
         return nodes
 
+    def _is_confirmed(self, theta: Floats, nodes: int, more: int) -> bool:
+        """Whether three rules in a row agree. The error swings as nodes are added, so two may by chance.
+
+        The cheaper third rule is tried first. Simulated trials do without.
+        """
+        finer = finer_than(more, self.population.effects)
+        if not finer or self._leniency > 1:
+            return True
+        for rules in ((coarser_than(nodes), nodes, more), (nodes, more, finer[0])):
+            ofvs = [self._totals(theta, count).evaluation.ofv for count in rules]
+            if sum(abs(second - first) for first, second in pairwise(ofvs)) <= _SETTLED_OFV * self._size:
+                return True
+        return False
+
+    @property
+    def _size(self) -> float:
+        """The number of subjects, as a multiple of the usual one. It is at least 1."""
+        return max(len(self._subjects.row_of) / _USUAL_SUBJECTS, 1.0)
+
     def _has_settled(self, comparison: Comparison) -> bool:
         """The standard errors are judged last, as that takes more evaluations."""
-        size = max(len(self._subjects.row_of) / _USUAL_SUBJECTS, 1.0)
+        size = self._size
         ofv_share = comparison.ofv / (_SETTLED_OFV * size * self._leniency)
         share = comparison.estimates / (_SETTLED_ESTIMATES * math.sqrt(size) * self._leniency)
         if not (ofv_share <= 1 and share <= 1):

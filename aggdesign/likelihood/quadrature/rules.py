@@ -48,3 +48,8 @@ def rule_with(nodes: int, effects: int) -> Rule:
 def finer_than(nodes: int, effects: int) -> list[int]:
     """The larger numbers of nodes that so many random effects can have, in the order in which to try them."""
     return [more for more in _LADDER if more >= _LEAST_GROWTH * nodes and more**effects <= MOST_POINTS]
+
+
+def coarser_than(nodes: int) -> int:
+    """The number of nodes that would have been tried before so many, or else 1."""
+    return max((fewer for fewer in _LADDER if nodes >= _LEAST_GROWTH * fewer), default=1)

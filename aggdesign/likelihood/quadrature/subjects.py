@@ -23,6 +23,8 @@ from aggdesign.study.datasets import IndividualData
 
 _SUBJECTS_A_PARAMETER = 10  # With fewer, the scatter of their scores is too rough for a curvature.
 _LINEARISED_SHARE = 0.05
+_MOST_SCATTER = 25.0
+"""Times the linearised curvature. More is a sign of misfit, as at a poor start, and would stall a search."""
 
 
 class Totals(NamedTuple):
@@ -109,9 +111,12 @@ class Subjects:
         if not self._uses_scatter:
             return Totals(Evaluation(ofv, gradient, linearised), ofvs, scores, None)
         deviations = scores - gradient / len(scores)
+        scatter = deviations.T @ deviations / 2
+        linearised = linearised * len(scores) / len(modes.best)
+        if (scatter.diagonal() > _MOST_SCATTER * linearised.diagonal()).any():
+            return Totals(Evaluation(ofv, gradient, linearised), ofvs, scores, None)
         # The scatter vanishes much faster than the Hessian as a fitted chance goes to 0 or 1.
-        walls = _LINEARISED_SHARE * linearised * len(scores) / len(modes.best)
-        return Totals(Evaluation(ofv, gradient, deviations.T @ deviations / 2), ofvs, scores, walls)
+        return Totals(Evaluation(ofv, gradient, scatter), ofvs, scores, _LINEARISED_SHARE * linearised)
 
     def _of_all(self, theta: Floats, distinct: Integrals) -> Integrals:
         """A row for each subject, with those who are sampled."""
