@@ -318,7 +318,11 @@ def _expected_curvature(objective: Objective, theta: Floats, free: Bools) -> Flo
     """
     curvature = objective(theta).curvature
     walls = None if objective.population.model.is_classical else objective.walls(theta)
-    if walls is None or not np.isfinite(curvature + walls).all() or is_definite(curvature[np.ix_(free, free)]):
+    if (
+        walls is None
+        or not np.isfinite(curvature + walls).all()
+        or is_definite(curvature[np.ix_(free, free)])
+    ):
         return curvature
     scale = np.where(_both(free), curvature + walls, 0.0)
     whitener = whitener_of(scale)

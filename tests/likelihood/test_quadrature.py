@@ -154,6 +154,76 @@ def test_subjects_with_two_modes_get_their_whole_likelihood_or_a_warning():
     assert with_nodes.ofv > ofv + 3
     assert any("several modes" in warning for warning in with_nodes.warnings)
 
+    with_draws = ad.fit(model, records(values), method="quadrature", samples=64, seed=1, no_estimate=True)
+    assert with_draws.ofv != usual.ofv
+    assert WarningKind.UNUSED_SETTING not in kinds(with_draws)
+
+
+def test_options_that_had_nothing_to_integrate_are_named():
+    data = records(responses(1, 20, [[1, 0], [0, 0.3]]))
+    fixed = logistic(corr=0).replace(parameters={"A": normal(-1), "B": normal(0.4)})
+    (warning,) = ad.fit(fixed, data, nodes=5).warnings
+    assert "`nodes` plays no part in `fit` without random effects" in warning
+    warning = ad.fit(logistic(1.0), data, nodes=9, samples=64, no_estimate=True).warnings[-1]
+    assert warning.startswith("`samples` plays no part")
+
+
+def test_two_rules_that_agree_by_chance_are_not_believed():
+    """With a random SD, 9 and 13 nodes agree, and both are too few."""
+    model = ad.Model(
+        equations="y = A",
+        parameters={"A": normal(0, iiv_var=1), "S": {"value": 1, "iiv_var": 0.2}},
+        outputs={"y": {"sd": "S"}},
+    )
+    rng = np.random.default_rng(4)
+    values = rng.normal(size=(30, 1)) + rng.lognormal(0, 0.2**0.5, (30, 1)) * rng.normal(size=(30, 4))
+    line = np.linspace(-7, 7, 141)
+    variances = [1 + np.exp(2 * 0.2**0.5 * point) * np.eye(4) for point in line]
+    densities = np.array([stats.multivariate_normal(cov=variance).pdf(values) for variance in variances])
+    ofv = -2 * np.log(stats.norm.pdf(line) * 0.1 @ densities).sum() - values.size * np.log(2 * np.pi)
+    assert ad.fit(model, records(values), no_estimate=True).ofv == pytest.approx(ofv, abs=0.008)
+
+
+def test_a_start_with_far_too_large_counts_reaches_the_same_maximum():
+    rng = np.random.default_rng(0)
+    baselines = rng.lognormal(3, 0.8, 50).round()
+    data = records(rng.poisson(0.25 * baselines[:, None] * rng.lognormal(0, 0.5, (50, 1)), (50, 4)))
+    data["BASE"] = baselines.repeat(4)
+
+    def fit_from(slope):
+        parameters = {"A": normal(1, iiv_var=0.1), "B": normal(slope), "C": normal(slope)}
+        outputs = {"y": {"distribution": "poisson"}}
+        model = ad.Model(equations="y = exp(A + B * t + C * BASE)", parameters=parameters, outputs=outputs)
+        return ad.fit(model, data, errors="none")
+
+    far = fit_from(0.5)
+    assert far.converged
+    assert far.ofv == pytest.approx(fit_from(0.0).ofv, abs=0.01)
+
+
+def test_subjects_who_all_agree_have_the_errors_of_the_logistic_regression():
+    model = logistic(corr=0).replace(parameters={"A": normal(-1, iiv_var=1), "B": normal(0.4)})
+    fit = ad.fit(model, records(np.tile([0, 1, 0, 1], (40, 1))))
+    design = np.column_stack([np.ones(4), TIMES])
+    chances = special.expit(design @ fit.uncertainty.values[:2])
+    covariance = np.linalg.inv(40 * design.T * chances * (1 - chances) @ design)
+    assert fit.uncertainty.errors[:2] == pytest.approx(covariance.diagonal() ** 0.5, rel=1e-3)
+    assert (fit.errors, kinds(fit)) == ("r", [WarningKind.AT_BOUND, WarningKind.STANDARD_ERRORS])
+
+
+def test_one_response_a_subject_cannot_tell_a_variance():
+    model = logistic(corr=0).replace(equations="y = expit(A)", parameters={"A": normal(-1, iiv_var=1)})
+    fit = ad.fit(model, records(np.arange(60)[:, None] < 20))
+    assert np.isnan(fit.uncertainty.errors).all()
+
+
+def test_the_error_in_standard_errors_counts_the_move_of_the_estimates():
+    model = logistic(corr=0).replace(parameters={"A": normal(-1, iiv_var=9), "B": normal(0.4)})
+    data = records(responses(2, 200, [[9, 0], [0, 0]]))
+    few, many = (ad.fit(model, data, nodes=nodes) for nodes in (7, 45))
+    change = np.abs(few.uncertainty.errors / many.uncertainty.errors - 1).max()
+    assert change / 2 < few.quadrature.standard_errors < 2 * change
+
 
 def test_too_many_random_effects_are_refused():
     names = [f"A{number}" for number in range(8)]

@@ -131,9 +131,19 @@ class Call:
         """Whether the method read this field of Integration in what the command asked of it."""
         if self.command == "interim" and self.of_fit.method_reads(option):
             return True
+        if self.command == "fit" and self.method.name == "quadrature":
+            return self._quadrature_reads(option)
         if self.uses_objective and option in self.method.objective_options:
             return True
         if self.uses_information and option in self.method.information_options:
             return True
         joint = self.command in BY_DATA and self.method.needs_individuals and bool(self.summaries)
         return joint and option in method_named(_METHOD_OF_JOINT_SUMMARIES).objective_options
+
+    def _quadrature_reads(self, option: str) -> bool:
+        """Its fit leaves some subjects to draws, and summaries to a method that suits the model."""
+        from aggdesign.likelihood.methods.aggregate_gh import method_for_summaries
+
+        if option == "nodes" and not self.has_records:
+            return option in method_for_summaries(self.result.objective.population).objective_options
+        return option == "nodes" or (option in ("samples", "seed") and self.result.monte_carlo is not None)

@@ -289,6 +289,16 @@ def _samples(call: Call) -> str:
     return _by_method("samples")(call)
 
 
+def _nodes(call: Call) -> str:
+    """A likelihood of individual data is integrated over the random effects alone."""
+    if unless_read := _by_method("nodes")(call):
+        return unless_read
+    of_summaries = not call.method.needs_individuals or (call.command == "fit" and not call.has_records)
+    parameters = call.study.model.parameters.values()
+    has_effects = any(parameter.iiv is not None or parameter.iov is not None for parameter in parameters)
+    return _USED if of_summaries or has_effects else "without random effects"
+
+
 def _kappa(call: Call) -> str:
     """It corrects for moving a typical value that has no random effect."""
     if not call.method_reads("kappa"):
@@ -345,7 +355,7 @@ def _scheduler(call: Call) -> str:
 
 OPTIONS = {
     "samples": Rule(WITH_METHOD, _samples),
-    "nodes": Rule(WITH_METHOD, _by_method("nodes")),
+    "nodes": Rule(WITH_METHOD, _nodes),
     "kappa": Rule(("fit",), _kappa),
     "fim": Rule(WITH_METHOD, _outside_ratio_test),
     "starts": Rule(WITH_DATA, _starts),

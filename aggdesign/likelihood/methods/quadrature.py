@@ -33,7 +33,7 @@ class Quadrature(Exact):
         """`nodes` are for the individual data, or for the summaries if they are all that there is."""
         of_individuals = partial(_of_individuals, population, integration)
         has_records = any(isinstance(dataset, IndividualData) for dataset in data)
-        for_summaries = replace(integration, samples=None, nodes=None if has_records else integration.nodes)
+        for_summaries = replace(integration, nodes=None) if has_records else integration
         summary_method = method_for_summaries(population)
         return with_summaries(self.name, data, of_individuals, summary_method, for_summaries, population)
 
