@@ -144,6 +144,7 @@ def fit(
         separation = separation_at(objective, best, sorted_data.schedules())
         warnings += _search_warnings(names, minima, separation)
     warnings += objective.caveats(theta)
+    node_error = objective.node_error(theta)  # The evaluations behind the caveats are still kept.
     warnings += broken_rules(population, sorted_data.individuals, theta)
     ofv = objective(theta).ofv
     if not np.isfinite(ofv):
@@ -179,7 +180,7 @@ def fit(
         subjects=sorted_data.subjects(),
         observations=sorted_data.observations(),
         monte_carlo=monte_carlo,
-        quadrature=objective.node_error(theta),
+        quadrature=node_error,
         separated=tuple(compress(names, separation.parameters)) if separation else (),
         warnings=tuple(dict.fromkeys(warnings)),
     )

@@ -214,13 +214,16 @@ class QuadratureObjective(Objective):
         return max(len(self._subjects.row_of) / _USUAL_SUBJECTS, 1.0)
 
     def _has_settled(self, comparison: Comparison) -> bool:
-        """The standard errors are judged last, as that takes more evaluations."""
+        """The standard errors are judged last, as that takes more evaluations.
+
+        They are not judged in a rule that only measures the error of the user's.
+        """
         size = self._size
         ofv_share = comparison.ofv / (_SETTLED_OFV * size * self._leniency)
         share = comparison.estimates / (_SETTLED_ESTIMATES * math.sqrt(size) * self._leniency)
         if not (ofv_share <= 1 and share <= 1):
             return False
-        if max(ofv_share, share) < _FAR_WITHIN:
+        if self.integration.nodes or max(ofv_share, share) < _FAR_WITHIN:
             return True
         return comparison.error().standard_errors <= _SETTLED_STANDARD_ERRORS * self._leniency
 
