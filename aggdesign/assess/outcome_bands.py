@@ -11,7 +11,7 @@ from aggdesign.generators.effort import population_normals
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.source import Source
 from aggdesign.generators.subjects import cohort_of, curves_at
-from aggdesign.observation.events.cumulative import cumulative_hazards
+from aggdesign.observation.events.cumulative import SCANNED_SUBJECTS, cumulative_hazards, scanned_edges
 from aggdesign.observation.model import ObservationModel
 from aggdesign.population.arguments import PREDICTION, expand, further_of
 from aggdesign.population.error_table import ErrorTable
@@ -127,7 +127,11 @@ def _event_arguments(source: Source, arm: Arm, name: str, times: Floats, normals
         curves = partial(_hazards, source, arm, normals)
         rows = np.flatnonzero(np.isfinite(curves(name, times[-1:], np.arange(len(normals)))))
         arguments[:] = np.nan
-        for batch in cumulative_hazards(curves, name, arm.schedule, rows, [times[-1]], source.table):
+        edges = (
+            scanned_edges(curves, name, arm.schedule, rows[:SCANNED_SUBJECTS]) if len(rows) else np.zeros(0)
+        )
+        ends = [*edges[edges < times[-1]], times[-1]]
+        for batch in cumulative_hazards(curves, name, arm.schedule, rows, ends, source.table):
             arguments[batch.rows] = np.maximum(batch.at(times), 0.0)[..., None] * [0.0, 1.0]
     return arguments
 

@@ -1,7 +1,7 @@
 """Whole trials of individual data, from the generator or else from the model."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from aggdesign.generators.cohort import Cohort
 from aggdesign.generators.registry import source_for
 from aggdesign.generators.subjects import cohort_of, curves_at, dimension_of
 from aggdesign.observation.assay import AssayRange, assay_range
+from aggdesign.observation.events.cumulative import SCANNED_SUBJECTS, scanned_edges
 from aggdesign.observation.events.simulation import FollowedArm, with_events
 from aggdesign.observation.simulation import ResidualErrors
 from aggdesign.population.arguments import PREDICTION, further_of
@@ -115,8 +116,10 @@ class TrialSimulator:
                 arguments[..., PREDICTION], for_errors, further_of(arguments)
             )
             assay.lower[rows, :samples], assay.upper[rows, :samples] = part.limits
-            hazards = partial(self._hazards, part.arm, of_arm, jobs)
-            followed.append(FollowedArm(part.arm.schedule, rows, for_errors, hazards))
+            if not self.as_planned:
+                hazards = partial(self._hazards, part.arm, of_arm, jobs)
+                edges = self._edges[number - 1]
+                followed.append(FollowedArm(part.arm.schedule, rows, for_errors, hazards, edges))
             arm_schedules, of_subject = cohort.schedules(part.recorded)
             schedule_of[rows] = len(schedules) + of_subject
             schedules += arm_schedules
@@ -140,6 +143,17 @@ class TrialSimulator:
             name for name in arm.joint_covariates.varying if self.every_covariate or name in used
         )
         return _SimulatedArm(arm, of_source, limits, dimension_of(self.source, arm), recorded)
+
+    @cached_property
+    def _edges(self) -> list[dict[str, Floats]]:
+        """Where each arm's hazards change briefly. The same subjects are scanned for every trial."""
+        followed = [name for name, output in self.source.outputs.items() if output.form.is_followed]
+        return [{name: self._scanned(part, name) for name in followed} for part in self._arms]
+
+    def _scanned(self, part: _SimulatedArm, name: str) -> Floats:
+        normals = np.random.default_rng(0).standard_normal((SCANNED_SUBJECTS, part.dimension))
+        hazards = partial(self._hazards, part.arm, normals, 1)
+        return scanned_edges(hazards, name, part.arm.schedule, np.arange(len(normals)))
 
     def _cohort(self, number: int, arm: Arm, normals: Floats) -> Cohort:
         try:

@@ -112,6 +112,23 @@ def test_only_the_end_of_an_exact_follow_up_matters_and_does_so_smoothly():
     )
 
 
+def information_about_rate(equation):
+    model = ad.Model(
+        equation, parameters={"RATE": {"value": 0.2}}, outputs={"event": {"distribution": "hazard"}}
+    )
+    study = ad.Study(model=model, arms=[ad.Arm(subjects=1, samples={"event": [400]})])
+    return np.asarray(ad.evaluate(study, jobs=1).information).item()
+
+
+@pytest.mark.parametrize(
+    ("shape", "chance"),
+    [("exp(t / 2)", 1), ("(t > 200) * (t <= 202)", -np.expm1(-0.4))],
+    ids=["long after the last event", "a brief window"],
+)
+def test_a_factor_has_the_information_of_the_chance_of_an_event(shape, chance):
+    assert information_about_rate(f"event = RATE * {shape}") == pytest.approx(chance / 0.2**2, rel=1e-3)
+
+
 def test_a_jump_that_moves_with_a_parameter_is_refused_where_events_are_seen_exactly():
     model = ad.Model(
         "event = 0.01 * (1 + (t > WHEN))",

@@ -7,8 +7,9 @@ from scipy.special import log_ndtr
 
 import aggdesign as ad
 from aggdesign.errors import InputError
+from aggdesign.generators.trial import TrialSimulator
 from aggdesign.observation.densities import densities
-from aggdesign.observation.events.cumulative import survival_curves
+from aggdesign.observation.events.cumulative import cumulative_hazards
 from aggdesign.observation.events.kaplan_meier import histories_of
 from aggdesign.observation.events.series import after_final, chances_at_risk, first_event_rows
 from aggdesign.observation.events.simulation import FollowedArm, with_events
@@ -78,7 +79,7 @@ def drawn(curve, times, subjects=200, **keys):
     def curves(_, at, rows):
         return curve(at, rows[:, None]) * np.ones((len(rows), 1))
 
-    arm = FollowedArm(schedule, slice(0, subjects), normals, curves)
+    arm = FollowedArm(schedule, slice(0, subjects), normals, curves, {"event": np.zeros(0)})
     return with_events(planned, {"event": hazard(**keys)}, [arm]), normals
 
 
@@ -144,10 +145,10 @@ def test_what_cannot_be_drawn_is_refused(curve, message):
 def test_curves_of_survival():
     schedule = ad.Arm(subjects=1, samples={"event": [100]}).schedule
     times = np.linspace(0, 120, 25)
-    curves = survival_curves(
-        lambda _, t, rows: np.outer(1 + rows, 0.05 / np.sqrt(t)), "event", schedule, 2, times
+    (hazards,) = cumulative_hazards(
+        lambda _, t, rows: np.outer(1 + rows, 0.05 / np.sqrt(t)), "event", schedule, np.arange(2), [120]
     )
-    np.testing.assert_allclose(curves, np.exp(-np.outer([0.1, 0.2], np.sqrt(times))), rtol=1e-8)
+    np.testing.assert_allclose(hazards.at(times), np.outer([0.1, 0.2], np.sqrt(times)), atol=1e-8)
 
     histories = histories_of(drawn(lambda t, _: 0.01 + 0 * t, [100])[0], "event")
     censored = np.where(np.arange(200) % 3, histories.times, np.round(histories.times / 2))
@@ -161,6 +162,25 @@ def study_of(samples=(365,), **keys):
     parameters = {"SHAPE": {"value": 0.6}, "SCALE": {"value": 300}}
     model = ad.Model(f"event = {WEIBULL}", parameters=parameters, outputs={"event": hazard(**keys)})
     return ad.Study(model=model, arms=[ad.Arm(subjects=40, samples={"event": list(samples)})])
+
+
+@pytest.mark.parametrize(
+    ("brief", "times"),
+    [
+        ("exp(-((t - 230) / 2)^2 / 2) / 5.0133", stats.norm(230, 2)),
+        ("(t > 200) * (t < 202) / 2", stats.uniform(200, 2)),
+    ],
+    ids=["peak", "window"],
+)
+def test_a_brief_rise_in_the_hazard_is_simulated(brief, times):
+    model = ad.Model(
+        f"event = 1e-9 + A * {brief}", parameters={"A": {"value": 3}}, outputs={"event": hazard(**REPEATED)}
+    )
+    study = ad.Study(model=model, arms=[ad.Arm(subjects=200, samples={"event": [365]})])
+    trial = TrialSimulator(study).draw(np.random.default_rng(1))
+    events = [sample.time for place in trial.schedule_of for sample in trial.schedules[place].samples[1:]]
+    assert len(events) == pytest.approx(600, abs=75)
+    assert stats.kstest(events, times.cdf).pvalue > 0.01
 
 
 def records(tmp_path, *rows):

@@ -175,3 +175,10 @@ def test_what_cannot_be_integrated_is_refused(text, events, message):
 def test_a_hazard_needs_time():
     with pytest.raises(InputError, match='independent = "dose"'):
         ad.Model("event = dose", independent="dose", outputs={"event": {"distribution": "hazard"}})
+
+
+def test_a_window_that_is_no_straight_line_in_time_is_seen_wherever_it_lies():
+    equations = "event = 0.001 + (abs(t - WHEN) < 1)"
+    population, solver = solver_of(equations, estimated(WHEN=1), schedule_of([400]))
+    phi = np.log(np.linspace(5, 395, 40))[:, None] + 0 * population.mu_start
+    np.testing.assert_allclose(solver.solve(phi)[:, 0, FIRST_FURTHER, 0], 2.4, rtol=0.02)

@@ -8,10 +8,11 @@ from aggdesign.engine.compiler.scope import CLOCK
 
 _FIRST_TRANSIT_STEP = 1e-5
 """As a share of the standard deviation of the transit time."""
-_FIRST_STEP_AFTER_DOSE = 1e-3
+_FIRST_STEP = 1e-3
 """In the study's unit of time."""
 _STEP_OVER_AGE = 3
 _STEP_OVER_PERIOD = 0.02
+_STEP_OVER_TIME = 0.02
 
 
 def within_transit(graph: Graph, longest: Node, amount: Node, age: Node, mtt: Node, sd: Node) -> Node:
@@ -33,9 +34,18 @@ def within_periods(graph: Graph, longest: Node, rates: list[Node]) -> Node:
     return longest
 
 
+def near_windows(graph: Graph, longest: Node, rates: list[Node]) -> Node:
+    """Keep steps a small share of the time, where it is in a comparison that has no gate: abs(t - T) < W."""
+    comparisons = [node for node in graph.reachable(rates) if graph.kind(node) == "unless_nan"]
+    if CLOCK not in graph.leaves(comparisons, "state"):
+        return longest
+    step = graph.mul(graph.number(_STEP_OVER_TIME), graph.state(CLOCK))
+    return graph.smaller(longest, graph.larger(graph.number(_FIRST_STEP), step))
+
+
 def after_dose(graph: Graph, longest: Node, amount: Node, elapsed: Node) -> Node:
     """For a rate that reads since_dose(): steps start short at each dose, and grow with the time since."""
-    step = graph.smaller(longest, _growing(graph, graph.number(_FIRST_STEP_AFTER_DOSE), elapsed))
+    step = graph.smaller(longest, _growing(graph, graph.number(_FIRST_STEP), elapsed))
     return graph.select(amount, step, longest)
 
 

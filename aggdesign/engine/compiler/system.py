@@ -22,7 +22,7 @@ from aggdesign.engine.compiler.graph import ONE, ZERO, Graph, Node
 from aggdesign.engine.compiler.input_rows import InputRows
 from aggdesign.engine.compiler.routes import Routes
 from aggdesign.engine.compiler.scope import CLOCK, Scope
-from aggdesign.engine.compiler.step_limits import after_dose, within_periods, within_transit
+from aggdesign.engine.compiler.step_limits import after_dose, near_windows, within_periods, within_transit
 from aggdesign.engine.inputs import Signature
 from aggdesign.study.design.schedule import form_of
 from aggdesign.study.language.equations import Equations, Kind
@@ -365,6 +365,8 @@ class System:
         """Limit the steps where the rates read the time, or the time since a dose."""
         graph = self.graph
         self.longest_step = within_periods(graph, self.longest_step, self.rates)
+        if self.signature.integrals:
+            self.longest_step = near_windows(graph, self.longest_step, self.rates)
         for state in self.input_rows.last_times:
             amount = self._scope.names[DoseTerm("last_dose", state).name]
             elapsed = self._scope.names[DoseTerm("since_dose", state).name]

@@ -33,6 +33,9 @@ _MOST_ROUNDS = 20
 _MOST_PANELS = 20_000
 _FURTHER_PANELS = 500
 """Once so many have been added, panels are split only to get within `_MOST_ERROR`."""
+SCANNED_SUBJECTS = 8
+_SCANNED_TIMES = 4096
+_MOST_MISSED = 1e-4
 _VALUES_A_BATCH = 2_000_000
 _ROUNDING = 1e-9
 """A solver's error may make a hazard negative by this share of its mean."""
@@ -55,9 +58,7 @@ class CumulativeHazards(NamedTuple):
 
     def at(self, times: Floats) -> Floats:
         """(subjects, times), for times from 0 to the last edge."""
-        panels = np.clip(np.searchsorted(self.edges, times, "right") - 1, 0, len(self.edges) - 2)
-        roots = self.edges ** (1 / _POWER)
-        points = 2 * (times ** (1 / _POWER) - roots[panels]) / np.diff(roots)[panels] - 1
+        panels, points = _places(self.edges, times)
         weights = chebyshev.chebvander(points, _DEGREE + 1) @ _TO_INTEGRAL.T
         within = np.einsum("stk,tk->st", self.series[:, panels], weights)
         return self.at_edges[:, panels] + np.where(points > -1, within, 0.0)
@@ -90,7 +91,7 @@ def cumulative_hazards(
         name: The output.
         schedule: Its doses and changes become edges.
         rows: The subjects.
-        ends: Further edges, of which the last, which is above 0, ends the follow-up.
+        ends: Further edges, such as `scanned_edges`. The latest, which is above 0, ends the follow-up.
         table: The key of the study that holds the outputs, for messages.
 
     Raises:
@@ -123,12 +124,46 @@ def cumulative_hazards(
             rounds += 1
 
 
-def survival_curves(
-    curves: HazardCurves, name: str, schedule: Schedule, subjects: int, times: Floats
-) -> Floats:
-    """Each subject's chance of no event up to each time, (subjects, times). Some time must be above 0."""
-    batches = cumulative_hazards(curves, name, schedule, np.arange(subjects), [times.max()])
-    return np.exp(-np.concatenate([batch.at(times) for batch in batches]))
+def scanned_edges(curves: HazardCurves, name: str, schedule: Schedule, rows: Ints) -> Floats:
+    """Edges that show a brief peak or window to `cumulative_hazards`, whose first panels may pass over it.
+
+    A few subjects' hazards are read at many even times up to the output's last sample, and panels are split
+    until their polynomials meet those readings. There are no edges if the first panels do.
+    """
+    end = max((sample.time for sample in schedule.samples if sample.output == name), default=0.0)
+    if end <= 0:
+        return np.zeros(0)
+
+    def read(times: Floats) -> Floats:
+        hazards = curves(name, times.ravel(), rows).reshape(len(rows), *times.shape)
+        return np.where(np.isfinite(hazards), np.abs(hazards), 0.0)  # A trial says what is wrong with them.
+
+    step = end / _SCANNED_TIMES
+    scanned = step * (np.arange(_SCANNED_TIMES) + 0.5)
+    readings = read(scanned)
+    cumulative = step * readings.cumsum(axis=1)
+    sizes = np.minimum(cumulative[:, -1:], 1 + cumulative) + TINY
+    edges = first = first_edges(schedule.events, [end], _POWER)
+    for _ in range(_MOST_ROUNDS):
+        times, stretches = nodes_of(edges, (_POINTS + 1) / 2, _POWER)
+        series = (read(times) * stretches) @ _TO_SERIES
+        panels, points = _places(edges, scanned)
+        integrands = np.einsum("stk,tk->st", series[:, panels], chebyshev.chebvander(points, _DEGREE))
+        widths = np.diff(edges ** (1 / _POWER))[panels]
+        fitted = integrands / (_POWER * scanned ** (1 - 1 / _POWER) * widths)
+        misses = (step * np.abs(fitted - readings) / sizes).mean(axis=0)
+        errors = np.bincount(panels, misses, len(times))
+        if errors.sum() <= _MOST_MISSED or len(edges) > len(first) + _FURTHER_PANELS:
+            break
+        edges = finer_edges(edges, errors, _MOST_MISSED, _POWER)
+    return np.zeros(0) if edges is first else edges[1:]
+
+
+def _places(edges: Floats, times: Floats) -> tuple[Ints, Floats]:
+    """The panel of each time, and its place there from -1 to 1."""
+    panels = np.clip(np.searchsorted(edges, times, "right") - 1, 0, len(edges) - 2)
+    roots = edges ** (1 / _POWER)
+    return panels, 2 * (times ** (1 / _POWER) - roots[panels]) / np.diff(roots)[panels] - 1
 
 
 def _check(hazards: Floats, times: Floats, stretches: Floats, name: str, place: str) -> None:

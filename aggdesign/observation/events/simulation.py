@@ -33,12 +33,14 @@ class FollowedArm(NamedTuple):
         rows: Where they are in the trial.
         normals: (subjects, samples): a standard normal number for each of their samples.
         hazards: Their curves. Its rows count from the first of these subjects.
+        edges: The `scanned_edges` of each hazard.
     """
 
     schedule: Schedule
     rows: slice
     normals: Floats
     hazards: HazardCurves
+    edges: Mapping[str, Floats]
 
 
 class _Record(NamedTuple):
@@ -101,11 +103,10 @@ class _Follower:
         values[np.ix_(subjects[rows], self._columns)] = 0.0
         if self._times[-1] == 0:
             return
-        ends = self._times[-1:] if self._output.is_timed else self._times
+        seen = self._times[-1:] if self._output.is_timed else self._times
+        ends = [*seen, *arm.edges[self._name]]
         history = self._repeated if self._output.repeated else self._first
-        for hazards in cumulative_hazards(
-            arm.hazards, self._name, arm.schedule, rows, ends.tolist(), self._table
-        ):
+        for hazards in cumulative_hazards(arm.hazards, self._name, arm.schedule, rows, ends, self._table):
             own = subjects[hazards.rows]
             observed, events = history(hazards, arm.normals[np.ix_(hazards.rows, self._columns)])
             values[np.ix_(own, self._columns)] = observed

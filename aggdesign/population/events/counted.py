@@ -29,7 +29,7 @@ _POWER = 4
 _PROBE_SDS = 2.0
 _ROUNDING = 1e-9
 """A derivative below this share of the largest may be nothing but rounding error."""
-_MOST_ROUNDS = 24
+_MOST_ROUNDS = 36
 MOST_NODES = 50_000
 _FEW_NODES = 50
 """More than these are thinned."""

@@ -13,11 +13,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from aggdesign.core.arrays import Floats
-from aggdesign.engine.compiler.derivatives import TINY
 from aggdesign.engine.inputs import FIRST_DERIVATIVE, VALUE, Component
 
-_LARGEST_CUMULATIVE = 200.0
-"""Nobody survives so far, and the square of a smaller chance would have no inverse."""
+_LEAST_CHANCE = 1e-87
+"""Nobody survives so far, and the cube of a much smaller chance would have no inverse."""
 
 
 class Sensitivities:
@@ -46,7 +45,7 @@ class Sensitivities:
     def survival(self, gains: Floats) -> Floats:
         """The chance of no event up to each sample, from gains (subjects, samples, components)."""
         cumulative = gains.cumsum(axis=1)
-        value = np.exp(-np.minimum(cumulative[..., VALUE], _LARGEST_CUMULATIVE))
+        value = np.exp(-cumulative[..., VALUE])
         return self.function(cumulative, value, -value, value)
 
 
@@ -63,7 +62,7 @@ def first_event_gains(rates: Floats, gains: Floats, rule: Sensitivities) -> Floa
     later = np.zeros_like(chances)
     later[:, :-1] = chances[:, :0:-1].cumsum(axis=1)[:, ::-1]
     later += survival[:, -1:]
-    inverse = 1 / np.maximum(later[..., VALUE], TINY)
+    inverse = 1 / np.maximum(later[..., VALUE], _LEAST_CHANCE)
     odds = rule.product(chances, rule.function(later, inverse, -(inverse**2), 2 * inverse**3))
     slope = 1 / (1 + odds[..., VALUE])
     return rule.function(odds, np.log1p(odds[..., VALUE]), slope, -(slope**2))
