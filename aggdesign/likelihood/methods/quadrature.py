@@ -24,13 +24,13 @@ class Quadrature(Exact):
     information.
     """
 
-    cost = "adaptive-quadrature"  # type: ignore[assignment]
-    objective_options = ("nodes",)  # type: ignore[assignment]
+    cost = "adaptive-quadrature"
+    objective_options = ("nodes",)
 
     def objective(
         self, population: Population, data: Sequence[Dataset], integration: Integration
     ) -> Objective:
-        """`nodes` are for the individual data, or for the summaries if they are all that there is."""
+        """`nodes` are for the individual data, or else the summaries. `samples` are for whatever draws."""
         of_individuals = partial(_of_individuals, population, integration)
         has_records = any(isinstance(dataset, IndividualData) for dataset in data)
         for_summaries = replace(integration, nodes=None) if has_records else integration
