@@ -120,11 +120,13 @@ class ArgumentSolver:
         if schedule_of is None:
             schedule_of = np.zeros(len(phi), np.int64)
         if self._expansion is None:
-            arguments = np.stack([solution, np.zeros_like(solution)], axis=2)
+            subjects, samples, components = solution.shape
+            arguments = np.zeros((subjects, samples, FIRST_FURTHER + 1, components))
+            arguments[:, :, PREDICTION] = solution
         else:
             arguments = self._expansion.gather(solution, schedule_of)
         if self._gains is not None:
-            arguments[:, :, FIRST_FURTHER] += self._gains.solve(phi, order, schedule_of, jobs, strict)
+            self._gains.fill(arguments[:, :, FIRST_FURTHER], phi, order, schedule_of, jobs, strict)
             for hazard, weights in self._gains.weights.items():
                 self._weigh_nodes(arguments, weights[schedule_of, :, None], hazard, order)
         return arguments

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
+from aggdesign.core.compiled import kernel
 from aggdesign.core.errors import InputError
 from aggdesign.engine.inputs import VALUE
 from aggdesign.engine.predictor import Solver, predictor_for
@@ -76,19 +77,30 @@ class GainSolver:
             return _A_PANEL * (stops + _FURTHER_STOPS)
         return _A_STRETCH * (stops + _FURTHER_STOPS)
 
-    def solve(self, phi: Floats, order: int, schedule_of: Ints, jobs: int, strict: bool) -> Floats:
-        """As `Solver.solve`. The samples of other outputs have 0."""
+    def fill(
+        self, gains: Floats, phi: Floats, order: int, schedule_of: Ints, jobs: int, strict: bool
+    ) -> None:
+        """Write the hazards' samples into `gains`, (subjects, samples, components). See `Solver.solve`."""
         solution = self.integrals.solve(phi, order, schedule_of, jobs, strict)
-        subjects, columns, components = solution.shape
-        rows = np.concatenate([solution.reshape(-1, components), np.zeros((1, components))])
-        readings = self._readings[schedule_of]
-        places = np.where(
-            readings == _NO_READING, -1, readings + columns * np.arange(subjects)[:, None, None]
-        )
-        start, *ends = (rows.take(own, axis=0) for own in np.moveaxis(places, -1, 0))
-        gains = sum(ends, -start)
-        gains[:, :, VALUE] = np.maximum(gains[:, :, VALUE], 0.0)  # Rounding may take one just below.
-        return gains
+        _fill_gains(gains, solution, self._readings, schedule_of)
+
+
+@kernel
+def _fill_gains(gains: Floats, solution: Floats, readings: Ints, schedule_of: Ints) -> None:
+    """`readings` is (schedules, samples, terms): the start of each `_Span`, and then its ends."""
+    for subject in range(len(gains)):
+        own = readings[schedule_of[subject]]
+        for column in range(len(own)):
+            if own[column, 1] == _NO_READING:
+                continue
+            for component in range(gains.shape[2]):
+                gain = 0.0
+                for term in range(own.shape[1]):
+                    if own[column, term] != _NO_READING:
+                        reading = solution[subject, own[column, term], component]
+                        gain += reading if term else -reading
+                is_below = component == VALUE and gain < 0  # Rounding may take one just below.
+                gains[subject, column, component] = 0.0 if is_below else gain
 
 
 def reads_doses(equations: Equations, hazards: Sequence[str]) -> bool:
