@@ -15,7 +15,15 @@ from aggdesign.population.derived.switches import names_behind_term
 from aggdesign.population.derived.typical import LINES, Anchor, TypicalEvaluation, with_occasions
 from aggdesign.population.population import Population
 from aggdesign.study import Study
-from aggdesign.study.model.derived_terms import CurveFeature, ModelValue, SubjectMean, Term, terms_in
+from aggdesign.study.model.derived_terms import (
+    Arithmetic,
+    CurveFeature,
+    ModelValue,
+    SubjectMean,
+    Term,
+    calls_in,
+    terms_in,
+)
 from aggdesign.study.settings.derived_names import as_table, derived_terms
 
 _THETAS_A_BATCH = 512
@@ -161,6 +169,16 @@ class Quantities:
                 "standard error of 0 says nothing of how well it is known."
             )
             yield WarningText(WarningKind.APPROXIMATION, text, [name])
+        if (
+            value < 0
+            and self.population.model.independent == "dose"
+            and _divides_by_negative(evaluation, term)
+        ):
+            text = (
+                f"derived.{name} is {value:.4g}, as it divides by a negative number. If it is a target dose, "
+                "the curve does not reach the target at any dose."
+            )
+            yield WarningText(WarningKind.SUSPECT_INPUT, text, [name])
         for mean in (mean for part, mean in evaluation.means.items() if part in parts):
             for caveat in mean.caveats:
                 yield WarningText(WarningKind.APPROXIMATION, f"derived.{name}: {caveat}.", [name])
@@ -197,3 +215,16 @@ class Quantities:
                     set(leaves).intersection(self.people.arm(part.setting).joint_covariates.changing)
                 )
         return sorted(found)
+
+
+def _divides_by_negative(evaluation: TypicalEvaluation, term: Term) -> bool:
+    """As the inverse of a curve does, for a target that lies beyond the curve's reach."""
+    divisors = [
+        Arithmetic(call.arguments[1], part.inputs)
+        for part in terms_in(term, within_means=False)
+        if isinstance(part, Arithmetic)
+        for call in calls_in(part.expression)
+        if call.function == "/"
+    ]
+    with np.errstate(all="ignore"):
+        return any(evaluation.of(divisor).value[0] < 0 for divisor in divisors)
