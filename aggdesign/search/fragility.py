@@ -6,8 +6,10 @@ import numpy as np
 
 from aggdesign.core.arrays import Bools
 from aggdesign.core.warnings import WarningKind, WarningText
+from aggdesign.likelihood.integration_error import positive_diagonal
 from aggdesign.search.design import Design, Group
 from aggdesign.search.problem import Problem
+from aggdesign.search.scoring.information import InformationScorer
 from aggdesign.search.scoring.scorer import Scorer
 from aggdesign.study import Model
 
@@ -15,12 +17,23 @@ _ALMOST_TOGETHER = 0.05
 """As a share of the half-life of the residual errors' correlation."""
 _SHIFTS = (0.99, 1.01)
 _MOST_LOSS = 0.02
+_ALMOST_ONE_SCHEDULE = 0.02
+"""As a share of the latest time of the two."""
+_SINGULAR = 1e-10
+"""The least eigenvalue of an information with a unit diagonal."""
 
 
 def fragility_warnings(problem: Problem, scorer: Scorer, design: Design) -> Iterator[WarningText]:
-    """Of samples that crowd together under autocorrelation, or sit on the edge of a lag or an input time."""
+    """Of samples that crowd together, or sit on the edge of a lag or an input time."""
     model = problem.study.model
     yield from _crowding_warnings(model, design)
+    if not model.is_classical and isinstance(scorer, InformationScorer) and _is_singular(scorer, design):
+        yield WarningText(
+            WarningKind.SAMPLING_TIMES,
+            "This optimum is all but singular: some schedules are almost the same, and taken as one they are "
+            "too few to estimate every parameter. It serves the quantities of interest only if the assumed "
+            "values are right. Add scenarios with other values, or name more in optimize.parameters.",
+        )
     has_edges = model.system.of_kind("lag") or model.system.of_kind("dur")
     if has_edges and not problem.study.generator and _sits_on_edge(scorer, design):
         remedy = "--method foce, or criterion ED" if model.is_classical else "criterion ED"
@@ -44,6 +57,28 @@ def _crowding_warnings(model: Model, design: Design) -> Iterator[WarningText]:
                     f"Some samples of {name} are almost together, which exploits the autocorrelation. Set "
                     "min_gap.",
                 )
+
+
+def _is_singular(scorer: InformationScorer, design: Design) -> bool:
+    """Whether the information is, once schedules that hardly differ are made the same."""
+    joined = tuple(
+        group._replace(times=next(other.times for other in design if _are_almost_one(group, other)))
+        for group in design
+    )
+    if all(np.array_equal(group.times, other.times) for group, other in zip(design, joined, strict=True)):
+        return False
+    total = scorer.totals([joined])[0, 0]
+    if not np.isfinite(total).all():
+        return False
+    scales = np.sqrt(positive_diagonal(total))
+    return bool(np.linalg.eigvalsh(total / np.outer(scales, scales))[0] < _SINGULAR)
+
+
+def _are_almost_one(group: Group, other: Group) -> bool:
+    if not np.array_equal(group.outputs, other.outputs):
+        return False
+    reach = np.abs([group.times, other.times]).max(initial=0)
+    return bool((np.abs(group.times - other.times) <= _ALMOST_ONE_SCHEDULE * reach).all())
 
 
 def _sits_on_edge(scorer: Scorer, design: Design) -> bool:

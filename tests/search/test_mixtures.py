@@ -102,3 +102,10 @@ def test_a_generator_equal_to_the_model_gives_the_design_of_the_model_alone():
     found = ad.evaluate(alone.study.replace(arms=optimum.study.arms), fim="full")
     assert found.d_criterion / alone.d_criterion > 0.98
     assert math.isnan(optimum.efficiency)
+
+
+@pytest.mark.thorough
+def test_weights_that_swing_at_a_singular_start_still_give_a_design():
+    study = example("warfarin").with_arm(samples={"cp": [2]})
+    study = study.replace(optimize=study.optimize.replace(max_arms=4, criterion="A"))
+    assert ad.optimize(study, jobs=1).bound.after > 0.99

@@ -201,7 +201,7 @@ def _best_weights(scorer: InformationScorer, design: Design, unsplit: Design) ->
         weights *= sensitivities**exponent
         if sensitivities.max() < _CONVERGED_SENSITIVITY:
             break
-    weights[weights < _LEAST_SHARE * arm_totals] = 0.0
+    weights[weights < _LEAST_SHARE * summed_over_arm(weights)] = 0.0
     weights *= arm_totals / summed_over_arm(weights)
     return weights
 
@@ -212,7 +212,22 @@ def _practical(searcher: Searcher, scorer: InformationScorer, weighted: Design, 
     for _ in range(_POLISHES):
         design = _with_best_weights(scorer, searcher.settle(scorer, design).design, unsplit)
     best = reallocated(scorer, with_whole_subjects(design, unsplit))
-    return searcher.optimise_times(scorer, best.design, thorough=False)[0]
+    best = searcher.optimise_times(scorer, best.design, thorough=False)[0]
+    if searcher.problem.study.model.is_classical:  # Its designs stay those that each seed has given.
+        return best
+    return _with_fewest_schedules(searcher, scorer, best, unsplit)
+
+
+def _with_fewest_schedules(searcher: Searcher, scorer: Scorer, best: Scored, unsplit: Design) -> Scored:
+    """Polishing brings schedules together. Their merger may be free only once the times have settled again."""
+    good_enough = best.score - max(_FREE_MERGER, scorer.tolerance)
+    design = merged(scorer, best.design, unsplit, searcher.settings.max_arms)
+    while (most := max(Counter(group.origin for group in design).values())) > 1:
+        fewer = searcher.settle(scorer, merged(scorer, design, unsplit, most - 1)).design
+        if not scorer.score(fewer) > good_enough:
+            break
+        design = fewer
+    return Scored(scorer.score(design), numbered(design))
 
 
 def reallocated(scorer: Scorer, design: Design) -> Scored:
