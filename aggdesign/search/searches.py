@@ -156,7 +156,9 @@ class Search:
         return self._verdict(start, optimum).value
 
     def _verdict(self, start: Precision | None, optimum: Precision) -> Verdict:
-        scorer = self.scorer.afresh()
+        is_comparable = start is not None and start.uncertainty.dimension == optimum.uncertainty.dimension
+        is_evaluated = is_comparable and self.scorer.criterion.is_given_by_evaluate
+        scorer = self.scorer if is_evaluated else self.scorer.afresh()
         criterion = scorer.criterion
         score = self.best.score if scorer is self.scorer else scorer.score(self.best.design)
         efficiency = math.nan

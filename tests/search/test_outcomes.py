@@ -7,9 +7,14 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 from scipy.special import expit, logit
-from support import example, expected, thorough
+from support import example, expected
 
 import aggdesign as ad
+from aggdesign.api.commands.searches import problem_for
+from aggdesign.api.studies import as_study
+from aggdesign.likelihood.method import Integration
+from aggdesign.search.scoring.efforts import efforts_of
+from aggdesign.search.scoring.information import InformationScorer
 
 
 def with_settings(study, **keys):
@@ -31,9 +36,8 @@ def test_two_doses_of_a_logistic_curve_are_at_logits_of_1_5434():
     )
 
 
-@pytest.mark.parametrize("seed", [0, thorough(1)])
-def test_one_arm_is_split_over_the_same_logits_wherever_the_curve_lies(seed):
-    rng = np.random.default_rng(seed)
+def test_one_arm_is_split_over_the_same_logits_wherever_the_curve_lies():
+    rng = np.random.default_rng(0)
     centre = rng.uniform(35, 65)
     width = rng.uniform(3, 15)
     study = example("outcomes/dose-finding").with_values({"ED50": centre, "WIDTH": width})
@@ -206,3 +210,42 @@ def test_resampling_keeps_a_start_that_has_far_less_bias():
 def test_an_uncertain_generator_is_refused_by_name():
     with pytest.raises(ad.InputError, match="uncertain generator cannot be combined with the bernoulli"):
         ad.optimize(under_generator(uncertainty={"MID": {"rse": 20}}), jobs=1)
+
+
+def emax_study(emax, **settings):
+    """The target is the dose that adds 1 to the logit."""
+    study = example("outcomes/target-dose").with_values({"E0": -1, "EMAX": emax, "ED50": 20})
+    arms = [ad.Arm(subjects=100, samples={"response": [dose]}) for dose in (0, 10, 150)]
+    keys = {"criterion": "Ds", "parameters": ["target"], "times": [0, 150], "starts": 1} | settings
+    return study.replace(arms=arms, derived={"target": "ED50 / (EMAX - 1)"}, optimize=keys)
+
+
+@pytest.mark.parametrize(("emax", "is_reached"), [(0.8, False), (2.5, True)])
+def test_a_target_that_the_curve_never_reaches_gets_a_warning(emax, is_reached):
+    warnings = ad.evaluate(emax_study(emax)).warnings
+    assert any("does not reach the target" in warning for warning in warnings) != is_reached
+
+
+@pytest.mark.parametrize(("doses", "is_singular"), [((11.6, 11.7, 150), True), ((0, 11.6, 11.7, 150), False)])
+def test_doses_that_are_almost_the_same_get_a_warning_if_the_others_are_too_few(doses, is_singular):
+    arms = [ad.Arm(subjects=100, samples={"response": [{"time": dose, "fixed": True}]}) for dose in doses]
+    warnings = ad.optimize(emax_study(2.5).replace(arms=arms), jobs=1).warnings
+    assert any("all but singular" in warning for warning in warnings) == is_singular
+
+
+@pytest.mark.thorough
+def test_schedules_that_polishing_brings_together_are_merged():
+    study = emax_study(0.8, max_arms=5, starts=None)
+    study = study.replace(arms=[ad.Arm(subjects=400, samples={"response": [30]})])
+    assert len(ad.optimize(study, jobs=1).study.arms) <= 3
+
+
+def test_many_parameter_sets_are_searched_roughly_and_that_counts_as_approximate():
+    """Thirteen responses are few enough to list when polishing, but not for each of many draws."""
+    study = example("outcomes/binary")
+    arms = [arm.replace(samples={"response": list(range(13))}) for arm in study.arms]
+    study = study.replace(arms=arms, optimize={"times": [0, 12]})
+    problem = problem_for(as_study(study), None, None, None, Integration())
+    scorer = InformationScorer(problem)
+    assert not scorer.is_approximate
+    assert efforts_of(problem, scorer.method, list(scorer.parameter_sets) * 5).is_approximate

@@ -42,13 +42,13 @@ def efforts_of(problem: Problem, method: Method, sets: Sequence[ParameterSet]) -
     of_search, of_choice = np.random.SeedSequence([problem.seed, _SEED_STREAM]).generate_state(2).tolist()
     report = problem.integration
     rough = replace(report, effort="rough", seed=of_search)
-    search = replace(rough, effort="search")
+    has_many_sets = len(sets) > _FEW_SETS
+    search = rough if has_many_sets else replace(rough, effort="search")
     request = InformationRequest(sets[0].population, sets[0].theta, problem.fim, search)
     if not any(method.seconds_a_schedule(request, arm) for arm in problem.study.arms):
         return None
     is_approximate = any(method.is_approximate(request, arm) for arm in problem.study.arms)
-    if len(sets) > _FEW_SETS:
-        search = rough
+    if has_many_sets:
         if is_approximate:
             report = replace(report, samples=report.samples or _SAMPLES_IN_EACH_OF_MANY_SETS)
         else:

@@ -35,6 +35,9 @@ _SAMPLES_A_SEARCH = 2_400_000
 _SECONDS_A_SEARCH = 6.0
 """The same in seconds, for a method that says what its schedules cost."""
 _LEAST_BUDGET = 200
+_COSTLY_SCHEDULE = 0.015  # seconds
+_COARSE_TOLERANCE = 1e-4
+"""Where scores are costly or approximate, smaller gains take most of a search's time, and mean nothing."""
 _MOST_RIDGE_EFFECT = 0.01
 """The change in an estimable design's score when the ridge is ten times as high."""
 
@@ -141,6 +144,9 @@ class InformationScorer(CriterionScorer):
             arms = self.problem.study.arms
             self.seconds_a_schedule = sets * max(self.method.seconds_a_schedule(request, arm) for arm in arms)
             affordable = int(_SECONDS_A_SEARCH / self.seconds_a_schedule)
+            is_costly = self.seconds_a_schedule > sets * _COSTLY_SCHEDULE
+            is_coarse = is_costly or any(self.method.is_approximate(request, arm) for arm in arms)
+            self.tolerance = _COARSE_TOLERANCE if is_coarse else Scorer.tolerance
         self.budget = min(Scorer.budget, max(affordable, _LEAST_BUDGET))
 
     def _with(self, integration: Integration, sets: int | None = None) -> "InformationScorer":
