@@ -58,7 +58,7 @@ class Outcomes:
         self._outputs = np.zeros(len(times), np.int64)
         self._distribution = self._model.distribution_of(0)
 
-        has_value = np.isfinite(arguments).all(axis=2)
+        has_value = np.asarray(np.isfinite(arguments).all(axis=2))
         is_solved = has_value[:, has_value.any(axis=0)].all(axis=1)
         arguments = arguments[is_solved] if is_solved.any() else arguments
         self._given = self._model.given(arguments[..., PREDICTION], self._outputs, further_of(arguments))

@@ -138,7 +138,7 @@ def _spells(
     followed = np.flatnonzero([len(own) for own in readings])
     ends = np.full((len(followed), max(map(len, readings))), np.nan)
     schedules = []
-    for row, subject in zip(ends, followed, strict=True):
+    for row, subject in zip(ends, followed.tolist(), strict=True):
         row[: len(readings[subject])] = readings[subject]
         schedules.append(_read_at(data.data.schedules[data.schedule_of[subject]], name, readings[subject]))
     blank = IndividualData(tuple(schedules), np.arange(len(followed)), np.zeros(ends.shape))

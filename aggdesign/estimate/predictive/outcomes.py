@@ -84,7 +84,7 @@ def _check(
     name: str, group: str, trials: Floats, places: Floats, subjects: Ints, highest: int | None
 ) -> OutcomeCheck:
     """`trials` is (trials, observations), with the real one first."""
-    last_class = highest or int(min(np.nanmax(trials), _HIGHEST_CLASS))
+    last_class = highest or min(int(np.nanmax(trials)), _HIGHEST_CLASS)
     classes = np.minimum(trials, last_class)
     bins = _bins(places, subjects)
     is_drawn = ~np.isnan(trials)

@@ -53,7 +53,8 @@ class Ordered(Discrete):
 
     def chance_at_most(self, given: Given, counts: Floats) -> Floats:
         """It is that of not reaching the next score."""
-        return 1.0 - sum(np.where(counts == step, chance, 0.0) for step, chance in enumerate(given.further))
+        reaching_next = [np.where(counts == step, chance, 0.0) for step, chance in enumerate(given.further)]
+        return 1.0 - np.sum(reaching_next, axis=0)
 
     def largest(self, given: Given) -> Floats:
         """It is the number of cumulative chances."""
@@ -61,7 +62,7 @@ class Ordered(Discrete):
 
     def rules(self, given: Given) -> list[Rule]:
         """Each chance is a probability, and none is above the one before."""
-        is_in_order = (np.diff(given.further, axis=0) <= 0).all(axis=0)
+        is_in_order = np.asarray((np.diff(given.further, axis=0) <= 0).all(axis=0))
         cause = "The cumulative chances are out of order, as each must be at most the one before"
         fix = "List the chances of at least 1, at least 2, ..., with positive steps between their logits"
         return [*map(probability_rule, given.further), Rule(is_in_order, cause, fix)]

@@ -15,7 +15,7 @@ def draw_check(study: Study, check: EventCheck, axes: Axes) -> None:
     axes.fill_between(check.steps, low, high, step=None if is_timed else "post", **SIMULATED)
     axes.plot(check.steps, check.expected, drawstyle="default" if is_timed else "steps-post", **EXPECTED)
     if not is_timed:  # The last step has no length.
-        axes.vlines(check.steps[-1], low[-1], high[-1], **SIMULATED | {"linewidth": 8})
+        axes.vlines(check.steps[-1], low[-1], high[-1], **SIMULATED).set_linewidth(8)
     axes.step(check.times, check.observed, where="post", color="0.15", linewidth=1.2, label="observed")
     ends = check.times[check.censored], check.observed[check.censored]
     axes.plot(*ends, "|", color="0.15", markersize=6, markeredgewidth=0.7, label="end of follow-up")

@@ -18,11 +18,11 @@ EXPECTED: dict[str, Any] = {"color": BLUE, "linewidth": 1.2, "label": "simulated
 
 def draw_intervals(axes: Axes, places: Floats, means: Floats, intervals: Floats, **look: Any) -> None:
     """A dot at each mean, on a line across its interval (means, 2), which need not hold it."""
-    heights = np.pad(
-        intervals, ((0, 0), (0, 1)), constant_values=np.nan
-    )  # As one line, a legend avoids them.
+    # As one line, a legend avoids them.
+    heights = np.pad(intervals, ((0, 0), (0, 1)), constant_values=np.nan)
     axes.plot(places.repeat(3), heights.ravel(), color=look["color"], linewidth=1.2, zorder=4)
-    axes.plot(places, means, **{"marker": "o", "linestyle": "", "markersize": 5, "zorder": 5} | look)
+    dots: dict[str, Any] = {"marker": "o", "linestyle": "", "markersize": 5, "zorder": 5, **look}
+    axes.plot(places, means, **dots)
 
 
 def draw_check(study: Study, check: OutcomeCheck, along: str, axes: Axes) -> None:
