@@ -219,7 +219,7 @@ def _practical(searcher: Searcher, scorer: InformationScorer, weighted: Design, 
 
 
 def _with_fewest_schedules(searcher: Searcher, scorer: Scorer, best: Scored, unsplit: Design) -> Scored:
-    """Polishing brings schedules together. Their merger may be free only once the times have settled again."""
+    """Polishing brings schedules together. A merger may be free only once the times settle again."""
     good_enough = best.score - max(_FREE_MERGER, scorer.tolerance)
     design = merged(scorer, best.design, unsplit, searcher.settings.max_arms)
     while (most := max(Counter(group.origin for group in design).values())) > 1:
