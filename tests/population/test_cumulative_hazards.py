@@ -182,3 +182,12 @@ def test_a_window_that_is_no_straight_line_in_time_is_seen_wherever_it_lies():
     population, solver = solver_of(equations, estimated(WHEN=1), schedule_of([400]))
     phi = np.log(np.linspace(5, 395, 40))[:, None] + 0 * population.mu_start
     np.testing.assert_allclose(solver.solve(phi)[:, 0, FIRST_FURTHER, 0], 2.4, rtol=0.02)
+
+
+def test_a_peak_beside_states_is_seen_wherever_it_lies():
+    equations = f"{BOLUS}event = 0.001 + central * exp(-((t - WHEN) / 2)^2)"
+    schedule = schedule_of([400], doses=[{"amount": 1, "to": "central"}])
+    population, solver = solver_of(equations, {**estimated(WHEN=1), "K": 1e-12}, schedule)
+    phi = np.tile(population.mu_start, (40, 1))
+    phi[:, 0] = np.log(np.linspace(20, 380, 40))
+    np.testing.assert_allclose(solver.solve(phi)[:, 0, FIRST_FURTHER, 0], 0.4 + 2 * np.pi**0.5, rtol=1e-4)

@@ -34,13 +34,24 @@ def within_periods(graph: Graph, longest: Node, rates: list[Node]) -> Node:
     return longest
 
 
-def near_windows(graph: Graph, longest: Node, rates: list[Node]) -> Node:
-    """Keep steps a small share of the time, where it is in a comparison that has no gate: abs(t - T) < W."""
-    comparisons = [node for node in graph.reachable(rates) if graph.kind(node) == "unless_nan"]
-    if CLOCK not in graph.leaves(comparisons, "state"):
-        return longest
+def within_time(graph: Graph, longest: Node) -> Node:
+    """Keep steps a small share of the time itself."""
     step = graph.mul(graph.number(_STEP_OVER_TIME), graph.state(CLOCK))
     return graph.smaller(longest, graph.larger(graph.number(_FIRST_STEP), step))
+
+
+def may_have_window(graph: Graph, rates: list[Node]) -> bool:
+    """Whether the time is in a comparison that has no gate, as in abs(t - T) < W."""
+    comparisons = [node for node in graph.reachable(rates) if graph.kind(node) == "unless_nan"]
+    return CLOCK in graph.leaves(comparisons, "state")
+
+
+def may_have_peak(graph: Graph, rates: list[Node]) -> bool:
+    """Whether a difference in time is squared, as in exp(-(t - T)^2)."""
+    products = (graph.arguments(node) for node in graph.reachable(rates) if graph.kind(node) == "mul")
+    squared = [left for left, right in products if left == right]
+    sums = (node for node in graph.reachable(squared) if graph.kind(node) in ("add", "sub"))
+    return any(set(graph.leaves([node], "state")) == {CLOCK} for node in sums)
 
 
 def after_dose(graph: Graph, longest: Node, amount: Node, elapsed: Node) -> Node:

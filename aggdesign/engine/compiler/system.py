@@ -22,7 +22,14 @@ from aggdesign.engine.compiler.graph import ONE, ZERO, Graph, Node
 from aggdesign.engine.compiler.input_rows import InputRows
 from aggdesign.engine.compiler.routes import Routes
 from aggdesign.engine.compiler.scope import CLOCK, Scope
-from aggdesign.engine.compiler.step_limits import after_dose, near_windows, within_periods, within_transit
+from aggdesign.engine.compiler.step_limits import (
+    after_dose,
+    may_have_peak,
+    may_have_window,
+    within_periods,
+    within_time,
+    within_transit,
+)
 from aggdesign.engine.inputs import Signature
 from aggdesign.study.design.schedule import form_of
 from aggdesign.study.language.equations import Equations, Kind
@@ -366,7 +373,9 @@ class System:
         graph = self.graph
         self.longest_step = within_periods(graph, self.longest_step, self.rates)
         if self.signature.integrals:
-            self.longest_step = near_windows(graph, self.longest_step, self.rates)
+            hides_peak = not self.is_quadrature and may_have_peak(graph, self.rates)  # Panels see more.
+            if hides_peak or may_have_window(graph, self.rates):
+                self.longest_step = within_time(graph, self.longest_step)
         for state in self.input_rows.last_times:
             amount = self._scope.names[DoseTerm("last_dose", state).name]
             elapsed = self._scope.names[DoseTerm("since_dose", state).name]

@@ -152,7 +152,7 @@ def scanned_edges(curves: HazardCurves, name: str, schedule: Schedule, rows: Int
         widths = np.diff(edges ** (1 / _POWER))[panels]
         fitted = integrands / (_POWER * scanned ** (1 - 1 / _POWER) * widths)
         misses = (step * np.abs(fitted - readings) / sizes).mean(axis=0)
-        errors = np.bincount(panels, misses, len(times))
+        errors = np.bincount(panels, misses, len(times)).astype(np.float64)
         if errors.sum() <= _MOST_MISSED or len(edges) > len(first) + _FURTHER_PANELS:
             break
         edges = finer_edges(edges, errors, _MOST_MISSED, _POWER)
