@@ -102,8 +102,9 @@ class SearchAtFit(Search):
         self._warn(
             WarningKind.APPROXIMATION,
             f"The search used the information of {scorer.method.name} at the reference values ({values}), so "
-            f"it did not aim at less bias. Fits by {self.estimator.name} to resampled trials give the bias "
-            "and the RMSE, and a design with a lower RMSE may exist.",
+            "it took the model's variability as true and did not aim at less bias. Fits by "
+            f"{self.estimator.name} to resampled trials give the bias and the RMSE, and a design with a "
+            "lower RMSE may exist.",
         )
 
     def run(self) -> None:
