@@ -20,7 +20,7 @@ from aggdesign.assess.simulation.figures import (
     subjects_of,
 )
 from aggdesign.assess.simulation.outcome import QUANTILES, Outcome
-from aggdesign.assess.simulation.separated import Separated, separation_table
+from aggdesign.assess.simulation.separated import CAUSES, Separated, separation_table
 from aggdesign.assess.uncertain.spread import Uncertain, exactness_sentence
 from aggdesign.core.results import Cell, Result, Table
 from aggdesign.estimate.wording import listed, with_units
@@ -170,8 +170,8 @@ class Performance(Result):
             f"{part.trials} in {label}" for label, part in self._separated().items() if part.trials
         ]:
             sentences.append(
-                f"Trials with complete separation or no events are left out ({listed(separated)}), which "
-                "favours a design that has more of them."
+                f"Trials with {CAUSES} are left out ({listed(separated)}), which favours a design "
+                "that has more of them."
             )
         subjects = {label: subjects_of(outcome) for label, _, outcome in self.outcomes()}
         if len(set(subjects.values())) > 1:
@@ -192,7 +192,7 @@ class Performance(Result):
         outcome = self.outcome
         sentences = [_BASIS_SENTENCES[outcome.basis].format(method=self.method, **outcome.counts())]
         if count := outcome.separated.trials:
-            sentences.append(f"{count} of them had complete separation or no events, and are left out.")
+            sentences.append(f"{count} of them had {CAUSES}, and are left out.")
         sentences += largest_errors(outcome, "")
         if outcome.derived:
             sentences += largest_errors(outcome.derived, " of a derived quantity")
@@ -227,7 +227,7 @@ class Performance(Result):
         A comparison begins with "efficiencies" and "criteria". Figures that rest on fits add "fits", and for
         one design "replicates". Derived quantities have "derived" in the place of "parameters", and follow
         the parameters in the other tables. Alternatives add "models", "tests", "alternatives" and
-        "model_replicates". "separation" lists any trials with complete separation or no events.
+        "model_replicates". "separation" lists any trials that have no finite estimate.
         """
         tables = list(self.uncertain.tables()) if self.uncertain else []
         if self.rankings:

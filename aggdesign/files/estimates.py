@@ -217,7 +217,7 @@ def _without_separated(sheet: Sheet) -> Sheet:
     if not is_separated.any():
         return sheet
     text = (
-        f"{is_separated.sum()} of {len(sheet)} trials had complete separation or no events (status "
+        f"{is_separated.sum()} of {len(sheet)} trials had no finite estimate (status "
         f"{SEPARATED}). They are left out, which flatters the design."
     )
     sheet.warn(text, WarningKind.SEPARATION)

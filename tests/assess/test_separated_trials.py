@@ -69,7 +69,7 @@ def test_separated_trials_are_named_left_out_and_saved(tmp_path):
     tables = {table.name: table for table in result.tables()}
     assert [row[1] for row in tables["separation"].rows] == [row["replicate"] for row in expected]
     of_saved = ad.empirical_d(tmp_path / "run", parameters=["CONTROL"])
-    assert warned(of_saved, f"{len(expected)} of 40 trials had complete separation")
+    assert warned(of_saved, f"{len(expected)} of 40 trials had no finite estimate")
     assert of_saved.criterion.value == pytest.approx(1 / estimates[:, 0].var(ddof=1), rel=0.01)
     assert np.nanmax(np.abs(result.outcome.replicates.estimates)) < 2
 

@@ -12,7 +12,7 @@ from aggdesign.assess.prediction.enrolment import enrolment_factors, is_mixed
 from aggdesign.assess.simulation.derived import derived_fits, quantities_at
 from aggdesign.assess.simulation.outcome import Outcome, describe, percent
 from aggdesign.assess.simulation.replicates import CONVERGED, SEPARATED, Replicates, stream
-from aggdesign.assess.simulation.separated import can_separate
+from aggdesign.assess.simulation.separated import CAUSES, can_separate
 from aggdesign.assess.trials import Pool
 from aggdesign.assess.truth.pseudo_true import PseudoTrueFit
 from aggdesign.assess.truth.reference import Reference
@@ -101,7 +101,7 @@ def tested_formula(
         fits = refits(count)
         if separated := fits.separated(population.names).by_parameter:
             trials_text = f"{(fits.status == SEPARATED).sum()} of {count} test fits"
-            return Rejection(f"{trials_text} had complete separation or no events", tuple(separated))
+            return Rejection(f"{trials_text} had {CAUSES}", tuple(separated))
         if unconverged := (fits.status != CONVERGED).sum():
             return Rejection(f"{unconverged} of {count} test fits did not converge")
         # A replicate's random stream gives the very subjects that its refit had.

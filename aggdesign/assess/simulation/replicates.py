@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from aggdesign.assess.simulation.separated import Separated
+from aggdesign.assess.simulation.separated import Separated, can_separate
 from aggdesign.core.arrays import Bools, Floats, Ints
 from aggdesign.core.errors import ComputationError
 from aggdesign.core.parallel import run_tasks
@@ -23,6 +23,7 @@ from aggdesign.estimate.covariance import (
 from aggdesign.estimate.derived import derived_standard_errors
 from aggdesign.estimate.hessian import hessian
 from aggdesign.estimate.optimiser.minimise import Minimum, minimise
+from aggdesign.estimate.runaway import runaway_at
 from aggdesign.estimate.separation import separation_at
 from aggdesign.likelihood.method import Integration, Method, Objective
 from aggdesign.population.population import Population
@@ -112,7 +113,7 @@ class Replicates:
 
     @property
     def status(self) -> Floats:
-        """(fits,): 0 if it converged, 1 if not, 2 if it failed, and 3 for separation or no events."""
+        """(fits,): 0 if it converged, 1 if not, 2 if it failed, and 3 if an estimate is infinite."""
         return self._column("status")
 
     @property
@@ -121,7 +122,7 @@ class Replicates:
         return np.isin(self.status, (CONVERGED, NOT_CONVERGED))
 
     def separated(self, names: Sequence[str]) -> Separated:
-        """The fits with complete separation or no events. `names` are those of the parameters."""
+        """The fits in which an estimate is infinite. `names` are those of the parameters."""
         fits = self.taken(self.status == SEPARATED)
         return Separated.of(fits.numbers, names, np.isnan(fits.estimates))
 
@@ -132,7 +133,7 @@ class Replicates:
 
     @property
     def estimates(self) -> Floats:
-        """(fits, parameters). NaN where the fit failed, and for those that separation makes infinite."""
+        """(fits, parameters). NaN where the fit failed, and for those that are infinite."""
         return self._block("")
 
     @property
@@ -158,8 +159,8 @@ class TrialFit(NamedTuple):
         minimum: Where it ended.
         hessian: Of the objective there, or its expectation, (parameters, parameters).
         scores: Each subject's gradient, if the standard errors are the sandwich's.
-        infinite: With complete separation or no events, the parameters that have no finite estimate. The
-            objective is still that of the maximum likelihood, but the Hessian is NaN.
+        infinite: The parameters that have no finite estimate, if there are any. The objective is still that
+            of the maximum likelihood. With complete separation or no events, the Hessian is NaN.
     """
 
     minimum: Minimum
@@ -262,8 +263,9 @@ class Refitter:
             if separation := separation_at(objective, minimum, trial.schedules):
                 no_hessian = np.full((len(start), len(start)), np.nan)
                 return TrialFit(minimum, no_hessian, None, separation.parameters)
+            runaway = runaway_at(objective, minimum) if can_separate(self.population.model) else None
             curvature = self._hessian(objective, minimum)
-            return TrialFit(minimum, curvature, self._scores(objective, minimum.theta, trial))
+            return TrialFit(minimum, curvature, self._scores(objective, minimum.theta, trial), runaway)
         except (ComputationError, np.linalg.LinAlgError):
             return None
 

@@ -1,4 +1,4 @@
-"""Trials with complete separation or no events, in which some estimate is infinite: which, and in what."""
+"""Trials in which some estimate is infinite, as with complete separation or no events: which, and in what."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
@@ -9,6 +9,8 @@ from aggdesign.core.results import Table
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.study import Model
 
+CAUSES = "complete separation, no events or a fit that runs away"
+"""Why a trial has no finite estimate, as sentences give it."""
 _MOST_NAMED = 10
 
 
@@ -49,8 +51,8 @@ class Separated(NamedTuple):
             numbers[_MOST_NAMED:] = [f"and {len(numbers) - _MOST_NAMED} more"]
         counts = ", ".join(f"{name} in {count}" for name, count in self.by_parameter.items())
         return (
-            f"{self.trials} of {among} {what} had complete separation or no events, and so no finite "
-            f"estimate ({counts}): replicate{'s' if self.trials > 1 else ''} {', '.join(numbers)}."
+            f"{self.trials} of {among} {what} had {CAUSES}, and so no finite estimate ({counts}): "
+            f"replicate{'s' if self.trials > 1 else ''} {', '.join(numbers)}."
         )
 
     def warning(self, among: int, fate: str, what: str = "trials") -> Iterator[WarningText]:
@@ -73,5 +75,5 @@ def separation_table(by_label: Mapping[str, Separated], head: str) -> Iterator[T
         for number, names in separated.parameters.items()
     ]
     if rows:
-        title = "Trials with complete separation or no events"
+        title = f"Trials with {CAUSES}"
         yield Table("separation", title, (head, "replicate", "parameters"), rows, shown=False)

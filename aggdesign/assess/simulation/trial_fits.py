@@ -76,7 +76,7 @@ class TrialFits(NamedTuple):
             the trial does not determine. All are NaN with separation, where only the objective and the signs
             of the estimates mean anything.
         at_bound: (trials, names).
-        infinite: Which estimates separation makes so, (trials, names).
+        infinite: Which estimates are so, (trials, names).
         warnings: About the trials, and about the method for this model.
     """
 
@@ -91,7 +91,7 @@ class TrialFits(NamedTuple):
 
     @property
     def separated(self) -> Separated:
-        """The trials with complete separation or no events, numbered from 1."""
+        """The trials in which an estimate is infinite, numbered from 1."""
         rows = np.flatnonzero(self.status == SEPARATED)
         return Separated.of(rows + 1, self.names, self.infinite[rows])
 
@@ -253,7 +253,7 @@ def _row(refitter: Refitter, number: int, block: bool) -> _Row | None:
         return None
     theta = fit.minimum.theta
     free = ~fit.minimum.at_bound
-    if fit.infinite is not None:
+    if fit.infinite is not None and np.isnan(fit.hessian).all():
         values = np.concatenate([theta, np.full(len(refitter.study.derived), np.nan)])
         return _Row(fit.status, fit.minimum.ofv, values, np.array(np.nan), ~free, fit.infinite)
     curvature = fit.hessian if fit.scores is None else sandwich_curvature(fit.hessian, fit.scores, free)
@@ -264,7 +264,7 @@ def _row(refitter: Refitter, number: int, block: bool) -> _Row | None:
         values = np.concatenate([theta, derived.values])
         gradients = np.vstack([np.eye(len(theta)), derived.gradients])
         uncertainty = uncertainty.propagated((*uncertainty.names, *derived.names), values, gradients)
-    return _Row(fit.status, fit.minimum.ofv, uncertainty.values, uncertainty.covariance, ~free)
+    return _Row(fit.status, fit.minimum.ofv, uncertainty.values, uncertainty.covariance, ~free, fit.infinite)
 
 
 def _block_information(refitter: Refitter, theta: Floats) -> Floats:

@@ -57,8 +57,8 @@ class HypothesisTest(ABC):
     statistic: str
     no_size = "The effect is at or too near its null value, so there is no sample size."
     with_separation = (
-        "They have no standard error, so they count as trials that do not reject, however large the effect. "
-        "A likelihood-ratio test is still valid in them."
+        "Where that leaves the tested quantity no standard error, they count as trials that do not reject, "
+        "however large the effect. A likelihood-ratio test is still valid in them."
     )
 
     @abstractmethod
