@@ -20,7 +20,7 @@ from aggdesign.assess.simulation.figures import (
     subjects_of,
 )
 from aggdesign.assess.simulation.outcome import QUANTILES, Outcome
-from aggdesign.assess.simulation.separated import CAUSES, Separated, separation_table
+from aggdesign.assess.simulation.separated import CAUSES, Separated, can_separate, separation_table
 from aggdesign.assess.uncertain.spread import Uncertain, exactness_sentence
 from aggdesign.core.results import Cell, Result, Table
 from aggdesign.estimate.wording import listed, with_units
@@ -44,6 +44,9 @@ _BASIS_SENTENCES = {
         "out."
     ),
 }
+_CORRECTED = (
+    "Predicted for {method} by the sandwich formula, corrected by {replicates} refits of resampled trials."
+)
 _ABSOLUTE_KEYS = ("reference", "mean", "median", "bias", "sd", "rmse")
 _RELATIVE_KEYS = (
     "relative_bias",
@@ -190,7 +193,9 @@ class Performance(Result):
 
     def _of_one_design(self) -> list[str]:
         outcome = self.outcome
-        sentences = [_BASIS_SENTENCES[outcome.basis].format(method=self.method, **outcome.counts())]
+        is_corrected = outcome.is_from_formula and can_separate(outcome.study.model)
+        basis = _CORRECTED if is_corrected else _BASIS_SENTENCES[outcome.basis]
+        sentences = [basis.format(method=self.method, **outcome.counts())]
         if count := outcome.separated.trials:
             sentences.append(f"{count} of them had {CAUSES}, and are left out.")
         sentences += largest_errors(outcome, "")

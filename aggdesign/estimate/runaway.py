@@ -42,7 +42,9 @@ def runaway_at(objective: Objective, minimum: Minimum) -> Bools | None:
     at_end = _profile_curvatures(objective, minimum.theta, minimum.curvature, free)
     is_lost = is_far & (at_end < _FLAT)
     if is_lost.any():
-        at_start = _profile_curvatures(objective, population.theta, objective(population.theta).curvature, free)
+        at_start = _profile_curvatures(
+            objective, population.theta, objective(population.theta).curvature, free
+        )
         is_lost &= at_end < _FLATTENED * at_start
     return is_lost if is_lost.any() else None
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.special import logit
+from scipy.stats import binom
 from support import warned
 
 import aggdesign as ad
@@ -87,11 +88,41 @@ def test_predict_gives_no_formula_where_separation_is_common():
 
 
 @pytest.mark.thorough
-def test_predict_gives_the_binomial_sd_in_a_large_trial():
-    outcome = ad.predict(two_groups(400), jobs=1).outcome
-    assert outcome.basis == "asymptotic"
+def test_predict_gives_the_skewed_estimates_of_a_binomial_trial_from_few_refits():
+    successes = np.arange(1, 80)[:, None]
+    chances = binom.pmf(successes, 80, [0.2, 0.5])
+    mean = (chances * logit(successes / 80)).sum(axis=0)
+    sd = np.sqrt((chances * (logit(successes / 80) - mean) ** 2).sum(axis=0))
+    outcome = ad.predict(two_groups(80), jobs=1).outcome
+    assert (outcome.basis, len(outcome.replicates)) == ("asymptotic", 128)
     assert outcome.statistics["converges_to"] == pytest.approx(logit([0.2, 0.5]))
-    assert outcome.statistics["sd"] == pytest.approx((400 * np.array([0.16, 0.25])) ** -0.5, rel=0.01)
+    assert outcome.statistics["mean"] == pytest.approx(mean, abs=0.005)
+    assert outcome.statistics["sd"] == pytest.approx(sd, rel=0.01)  # The plain formula is 3.5% too low.
+
+
+def test_a_flat_response_is_counted_and_not_averaged_in():
+    """With two doses, the width is finite only if the higher has the larger share of responders."""
+    model = {
+        "equations": "y = expit((DOSE - ED50) / WIDTH)",
+        "parameters": {"ED50": {"value": 50, "distribution": "normal"}, "WIDTH": {"value": 20}},
+        "outputs": {"y": {"distribution": "bernoulli"}},
+    }
+    arms = [{"subjects": 8, "covariates": {"DOSE": dose}, "samples": {"y": [1]}} for dose in (42, 58)]
+    study = ad.Study(model, arms)
+    low, high = shares_in(study, 30).T
+    is_finite = (0 < low) & (low < high) & (high < 1)
+    fields = ad.sse(study, replicates=30, jobs=1).to_dict()
+    assert (low >= high).sum() > 3
+    assert [row["replicate"] for row in fields["separation"]] == np.flatnonzero(~is_finite).tolist()
+    widths = 16 / (logit(high[is_finite]) - logit(low[is_finite]))
+    assert fields["parameters"]["WIDTH"]["mean"] == pytest.approx(widths.mean(), rel=0.005)
+
+
+def test_evaluate_fits_a_generators_data_by_quadrature():
+    generator = {"equations": "y = 12", "outputs": {"y": {}}}
+    precision = ad.evaluate(counts(generator=generator), jobs=1).to_dict()
+    assert precision["method"] == "quadrature"
+    assert precision["parameters"]["RATE"]["se"] == pytest.approx(np.sqrt(12 / 100), rel=0.005)
 
 
 @pytest.mark.thorough

@@ -5,6 +5,7 @@ from aggdesign.api.studies import StudyLike, as_study, placing_faults
 from aggdesign.assess import evaluate as assess
 from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.sizes.check import check_size
+from aggdesign.assess.trials import precision_method
 from aggdesign.likelihood.defaults import information_method
 from aggdesign.likelihood.method import Integration
 
@@ -28,7 +29,7 @@ def evaluate(
     Args:
         study: A `Study`, or the path of a study file.
         method: How the information is worked out: any name under `aggdesign evaluate --help`. Default: "fo",
-            and "exact" unless the model is classical.
+            and "exact" unless the model is classical, or "quadrature" if it then has a generator.
         fim: "block" takes typical values and variances to share no information, and "full" does not.
             Default: "block", and "full" with a generator or unless the model is classical.
         samples: The number of Monte Carlo draws, where any are made. Default: until their error is small.
@@ -59,5 +60,7 @@ def evaluate(
     form = fim_for(study, fim)
     integration = Integration(seed, samples, nodes)
     with placing_faults(study):
+        if method is None:
+            estimator = precision_method(study)
         check_size("evaluate", study, estimator, integration)
         return assess.evaluate(study, estimator, form, integration, jobs, scheduler)

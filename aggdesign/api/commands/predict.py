@@ -3,6 +3,7 @@
 from aggdesign.api.commands.trials import TrialFitting, estimator_for, label_of
 from aggdesign.api.studies import StudyLike, as_study, placing_faults
 from aggdesign.assess.performance import Design, Performance
+from aggdesign.assess.uncertain.classical import require_exact_generator
 from aggdesign.likelihood.method import Integration
 from aggdesign.study import Study
 
@@ -55,6 +56,7 @@ def predict(
     study = as_study(study)
     fitting = TrialFitting(estimator_for(study, method), Integration(seed, samples, nodes), jobs, scheduler)
     with placing_faults(study):
+        require_exact_generator(study)
         fitting.check_size("predict" if refits is None else "predict --refits", study)
         outcome = fitting.predict(study, refits=refits)
         performance = fitting.performance("predict", study, Design(label_of(study), predicted=outcome))

@@ -80,13 +80,20 @@ class LargeSampleFormula:
         half = rng.standard_normal((DRAWS // 2, len(self.hessian)))
         normals = np.concatenate([half, -half])
         sample_root = np.linalg.cholesky(np.atleast_2d(np.cov(normals.T)))
-        normals = np.linalg.solve(sample_root, normals.T).T
+        return self.estimates(self._gradients_from(np.linalg.solve(sample_root, normals.T).T))
 
+    def matched(self, gradients: Floats) -> Floats:
+        """Those of many trials, moved as little as gives them exactly the intended mean and covariance."""
+        steps = (gradients - gradients.mean(axis=0)) @ held_inverse(self.hessian, self._all_free)
+        steps /= self.unbounded_sd
+        root = _symmetric_root(np.atleast_2d(np.cov(steps.T)))
+        return self._gradients_from(steps @ np.linalg.pinv(root, ROUNDING, hermitian=True))
+
+    def _gradients_from(self, standardised: Floats) -> Floats:
+        """From rows that have a mean of 0 and the identity for their covariance."""
         sd = self.unbounded_sd
-        eigenvalues, vectors = np.linalg.eigh(self.unbounded_covariance / np.outer(sd, sd))
-        correlation_root = vectors * np.sqrt(np.maximum(eigenvalues, 0)) @ vectors.T
-        steps = normals @ correlation_root * sd
-        return self.estimates(self.gradient_means.mean(axis=0) + steps @ self.hessian)
+        steps = standardised @ _symmetric_root(self.unbounded_covariance / np.outer(sd, sd)) * sd
+        return self.gradient_means.mean(axis=0) + steps @ self.hessian
 
     def linear_sd(self, slopes: Floats) -> Floats:
         """`unbounded_sd` of functions of the estimates with these gradients, (functions, parameters)."""
@@ -99,6 +106,11 @@ class LargeSampleFormula:
         linear_sd = self.linear_sd(slopes)
         scale = np.sqrt(len(sds)) * np.where(linear_sd > 0, linear_sd, np.inf)
         return shifts.std(axis=0, ddof=1) / scale, sds.std(axis=0, ddof=1) / scale
+
+
+def _symmetric_root(matrix: Floats) -> Floats:
+    eigenvalues, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.maximum(eigenvalues, 0)) @ vectors.T
 
 
 def _robust_mean(covariances: Floats) -> Floats:

@@ -12,7 +12,7 @@ from aggdesign.assess.prediction.enrolment import enrolment_factors, is_mixed
 from aggdesign.assess.simulation.derived import derived_fits, quantities_at
 from aggdesign.assess.simulation.outcome import Outcome, describe, percent
 from aggdesign.assess.simulation.replicates import CONVERGED, SEPARATED, Replicates, stream
-from aggdesign.assess.simulation.separated import CAUSES, can_separate
+from aggdesign.assess.simulation.separated import CAUSES
 from aggdesign.assess.trials import Pool
 from aggdesign.assess.truth.pseudo_true import PseudoTrueFit
 from aggdesign.assess.truth.reference import Reference
@@ -71,13 +71,26 @@ class Estimands:
         return np.hstack([thetas, quantities_at(self.study, self.pseudo_true.population, thetas)])
 
 
-def tested_formula(
-    estimands: Estimands, method: Method, pool: Pool, refits: Callable[[int], Replicates], seed: int
-) -> FormulaCheck | Rejection:
-    """The formula with the refits that confirm it, or else the reason why it fails.
+class FormulaDraws(NamedTuple):
+    """The estimates of many trials by the formula, with what the refits add to it.
 
-    `refits` gives the fits of the first so many trials that the seed draws from the pool.
+    Attributes:
+        formula: Before that.
+        estimates: (draws, parameters).
+        error_of_mean: The Monte Carlo error that the refits bring, (quantities,).
+        error_of_sd: The same for the SD.
     """
+
+    formula: LargeSampleFormula
+    estimates: Floats
+    error_of_mean: Floats
+    error_of_sd: Floats
+
+
+def formula_for(
+    estimands: Estimands, method: Method, pool: Pool, seed: int
+) -> tuple[LargeSampleFormula, Floats] | Rejection:
+    """The formula and the score of each of the pool's subjects, or else the reason why there is none."""
     pseudo_true = estimands.pseudo_true
     population = pseudo_true.population
     hessian = usable_hessian(pseudo_true)
@@ -95,18 +108,41 @@ def tested_formula(
     if pseudo_true.information is not None:  # A true model's scores have known moments.
         means = np.zeros_like(means)
         covariances = np.broadcast_to(2 * hessian, covariances.shape)
-    formula = LargeSampleFormula(pseudo_true, hessian, means, covariances, seed)
+    return LargeSampleFormula(pseudo_true, hessian, means, covariances, seed), scores
 
+
+def unsound_refits(fits: Replicates, names: Sequence[str]) -> Rejection | None:
+    """No formula describes trials that have no finite estimate, or whose fits fail."""
+    if separated := fits.separated(names).by_parameter:
+        count = (fits.status == SEPARATED).sum()
+        return Rejection(f"{count} of {len(fits)} test fits had {CAUSES}", tuple(separated))
+    if unconverged := (fits.status != CONVERGED).sum():
+        return Rejection(f"{unconverged} of {len(fits)} test fits did not converge")
+    return None
+
+
+def gradients_of_refits(pool: Pool, scores: Floats, seed: int, count: int) -> Floats:
+    """(count, parameters). A replicate's random stream gives the very subjects that its refit had."""
+    return np.array([scores[pool.choose(stream(seed, number))].sum(axis=0) for number in range(count)])
+
+
+def tested_formula(
+    estimands: Estimands,
+    formula: LargeSampleFormula,
+    pool: Pool,
+    scores: Floats,
+    refits: Callable[[int], Replicates],
+) -> FormulaDraws | Rejection:
+    """The formula's draws if refits confirm it, or else the reason why it fails.
+
+    `scores` are those of the pool's subjects. `refits` gives the fits of the first so many trials that the
+    formula's seed draws from the pool.
+    """
     for count in CHECKS:
         fits = refits(count)
-        if separated := fits.separated(population.names).by_parameter:
-            trials_text = f"{(fits.status == SEPARATED).sum()} of {count} test fits"
-            return Rejection(f"{trials_text} had {CAUSES}", tuple(separated))
-        if unconverged := (fits.status != CONVERGED).sum():
-            return Rejection(f"{unconverged} of {count} test fits did not converge")
-        # A replicate's random stream gives the very subjects that its refit had.
-        trials = [pool.choose(stream(seed, number)) for number in range(count)]
-        gradients = np.array([scores[rows].sum(axis=0) for rows in trials])
+        if rejection := unsound_refits(fits, estimands.pseudo_true.population.names):
+            return rejection
+        gradients = gradients_of_refits(pool, scores, formula.seed, count)
         refitted = estimands.at(fits.estimates)
         check = FormulaCheck(formula, refitted, estimands.at(formula.estimates(gradients)), estimands.slopes)
         log_ratio, standard_error = check.log_ratio()
@@ -118,14 +154,21 @@ def tested_formula(
         if wrong.any():
             return _disagreement(estimands.names, wrong, log_ratio, count)
         sd_is_right = np.abs(log_ratio) + margin < 1.5 * SD_TOLERANCE
-        # Only all the refits would show separation in one trial of thirty.
-        if (
-            not can_separate(population.model)
-            and sd_is_right.all()
-            and (check.scatter < SCATTER_TOLERANCE).all()
-        ):
+        if sd_is_right.all() and (check.scatter < SCATTER_TOLERANCE).all():
             break
-    return check
+    return _shifted(check)
+
+
+def _shifted(check: FormulaCheck) -> FormulaDraws:
+    """The formula's draws, moved by the small-sample bias that the refits show."""
+    space = space_of(check.formula.pseudo_true.population)
+    draws = check.formula.draws
+    off_bound = (draws > space.least) & (draws < space.most)
+    # Draws at a bound stay there, so the others must carry the whole shift of the mean.
+    shift = check.remainder.mean(axis=0)[: draws.shape[1]] / np.maximum(off_bound.mean(axis=0), 0.5)
+    of_shift = check.remainder.std(axis=0, ddof=1) / np.sqrt(len(check.refits))
+    shifted = np.clip(draws + shift * off_bound, space.least, space.most)
+    return FormulaDraws(check.formula, shifted, of_shift, np.zeros_like(of_shift))
 
 
 def _decided_by_enrolment(estimands: Estimands, seed: int) -> tuple[str, ...]:
@@ -145,28 +188,22 @@ def _disagreement(names: Sequence[str], wrong: Bools, log_ratio: Floats, count: 
 
 
 def formula_outcome(
-    estimands: Estimands, check: FormulaCheck, reference: Reference, fits: Replicates
+    estimands: Estimands, drawn: FormulaDraws, reference: Reference, fits: Replicates
 ) -> Outcome | Rejection:
-    """The formula's distribution, moved by the small-sample bias that the refits show.
-
-    Its draws are passed through each derived quantity, which allows for the quantity's curvature.
-    """
+    """The distribution of the draws. They pass through each derived quantity, so its curvature counts."""
     population = estimands.pseudo_true.population
     size = len(population.names)
     space = space_of(population)
-    draws = check.formula.draws
-    off_bound = (draws > space.least) & (draws < space.most)
-    share_off_bound = off_bound.mean(axis=0)
-    # Draws at a bound stay there, so the others must carry the whole shift of the mean.
-    shift = check.remainder.mean(axis=0)[:size] / np.maximum(share_off_bound, 0.5)
-    draws = estimands.at(np.clip(draws + shift * off_bound, space.least, space.most))
-    if curved := tuple(compress(estimands.names[size:], _rests_on_tails(draws[:, size:]))):
+    unmoved = drawn.formula.draws
+    share_off_bound = ((unmoved > space.least) & (unmoved < space.most)).mean(axis=0)
+    draws = estimands.at(drawn.estimates)
+    if curved := tuple(compress(estimands.names[size:], rests_on_tails(draws[:, size:], _MOST_KURTOSIS))):
         return Rejection(f"its most extreme estimates would decide the SD of {listed(curved)}", curved)
 
     # `describe` takes the draws for independent trials, so its Monte Carlo errors do not apply.
     described = describe(draws, reference.of(estimands.names))
     statistics = {key: value for key, value in described.items() if not key.endswith("_mcse")}
-    statistics |= _monte_carlo_errors(check, statistics)
+    statistics |= _monte_carlo_errors(drawn, estimands.slopes, statistics)
 
     def outcome_of(part: slice, counted: Bools, replicates: Replicates) -> Outcome:
         return Outcome(
@@ -189,20 +226,22 @@ def formula_outcome(
     return replace(outcome, derived=derived, warnings=tuple(_heavy_tail_warning(estimands.names, statistics)))
 
 
-def _rests_on_tails(draws: Floats) -> Bools:
+@np.errstate(over="ignore", invalid="ignore")
+def rests_on_tails(draws: Floats, most_kurtosis: float) -> Bools:
     """The columns that have very heavy tails, or lack a value in some draw."""
     squares = (draws - draws.mean(axis=0)) ** 2
     variance = np.maximum(squares.mean(axis=0), (ROUNDING * draws.mean(axis=0)) ** 2)
-    return ~((squares**2).mean(axis=0) <= _MOST_KURTOSIS * variance**2)
+    return ~((squares**2).mean(axis=0) <= most_kurtosis * variance**2)
 
 
-def _monte_carlo_errors(check: FormulaCheck, statistics: dict[str, Floats]) -> dict[str, Floats]:
-    """Of the formula's statistics: from the pool's scrambles, and for the mean from the refits too."""
+def _monte_carlo_errors(
+    drawn: FormulaDraws, slopes: Floats, statistics: dict[str, Floats]
+) -> dict[str, Floats]:
+    """Of the formula's statistics: from the pool's scrambles, and from the refits."""
     sd = statistics["sd"]
-    share_for_mean, share_for_sd = check.formula.monte_carlo_errors(check.slopes)
-    of_shift = check.remainder.std(axis=0, ddof=1) / np.sqrt(len(check.refits))
-    of_mean = np.hypot(share_for_mean * sd, of_shift)
-    of_sd = share_for_sd * sd
+    share_for_mean, share_for_sd = drawn.formula.monte_carlo_errors(slopes)
+    of_mean = np.hypot(share_for_mean * sd, drawn.error_of_mean)
+    of_sd = np.hypot(share_for_sd * sd, drawn.error_of_sd)
     of_rmse = np.hypot(statistics["bias"] * of_mean, sd * of_sd) / np.maximum(statistics["rmse"], 1e-300)
     return {
         "mean_mcse": of_mean,

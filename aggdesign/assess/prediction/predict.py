@@ -4,7 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aggdesign.assess.prediction.by_formula import Estimands, Rejection, formula_outcome, tested_formula
+from aggdesign.assess.prediction.by_correction import corrected_formula
+from aggdesign.assess.prediction.by_formula import (
+    Estimands,
+    Rejection,
+    formula_for,
+    formula_outcome,
+    tested_formula,
+)
 from aggdesign.assess.prediction.enrolment import is_mixed
 from aggdesign.assess.simulation.derived import with_derived_fits
 from aggdesign.assess.simulation.outcome import Outcome, reference_warnings, summarise_fits
@@ -34,7 +41,7 @@ _MOST_SUBJECTS_REFITTED = 50_000
 """Further rounds are for small trials, which differ the most and cost the least."""
 _STEADY_SD_NEAR_SEPARATION = 0.05
 """The same for responses, counts and events. Trials that nearly separate give their estimates a long tail."""
-_MOST_ROUNDS_NEAR_SEPARATION = 3
+_MOST_ROUNDS_NEAR_SEPARATION = 2
 FEWEST_REFITS = 20
 MOST_REFITS = 100_000
 
@@ -81,6 +88,7 @@ def predict_outcome(
     """The distribution of the estimates that the study's design will give.
 
     It is by the sandwich formula if refits of resampled trials bear that out, and else by more such refits.
+    For responses, counts and events, the refits also correct the formula.
 
     Args:
         study: A resolved study.
@@ -144,7 +152,12 @@ def _pool(study: Study, method: Method, seed: int) -> Pool:
 def _by_formula(
     estimands: Estimands, method: Method, pool: Pool, fits: _Refits, reference: Reference
 ) -> Outcome | Rejection:
-    verdict = tested_formula(estimands, method, pool, fits.at_least, fits.refitter.integration.seed)
+    found = formula_for(estimands, method, pool, fits.refitter.integration.seed)
+    if isinstance(found, Rejection):
+        return found
+    formula, scores = found
+    drawn_by = corrected_formula if can_separate(estimands.study.model) else tested_formula
+    verdict = drawn_by(estimands, formula, pool, scores, fits.at_least)
     if isinstance(verdict, Rejection):
         return verdict
     return formula_outcome(estimands, verdict, reference, in_order(fits.batches))

@@ -127,7 +127,9 @@ class Simulated:
         """Of the fits."""
         yield from self.fits.warnings
         trials = len(self.fits.status)
-        yield from self.fits.separated.warning(trials, "Those estimates have no standard error, and with separation none has.")
+        yield from self.fits.separated.warning(
+            trials, "Those estimates have no standard error, and with separation none has."
+        )
         if failed := self.fields["failed"]:
             text = f"{failed} of {trials} fits failed or gave no standard error. They count as misses."
             yield WarningText(WarningKind.FAILURES, text)

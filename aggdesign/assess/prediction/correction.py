@@ -1,0 +1,116 @@
+"""A correction of the large-sample formula, by regression of refits on its steps for the same trials.
+
+Estimates from responses, counts and events are skewed, and their SD rests on rare trials. A thousand refits
+measure it poorly. But on the link scale a refit is nearly a quadratic function of the formula's step, which a
+few hundred determine. That function and its residuals then stand in for the refits of many more trials.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit, logit
+
+from aggdesign.assess.prediction.bounded_steps import bounded_steps
+from aggdesign.core.arrays import Floats, Ints
+from aggdesign.estimate.optimiser.space import Space
+from aggdesign.estimate.optimiser.step import LOG, LOGIT
+
+_ON_BOUND = 1e-9
+_MOST_LEVERAGE = 0.9
+"""A trial that alone decides some term has no residual to scale up."""
+
+
+@dataclass(frozen=True, eq=False)
+class LinkScale:
+    """The formula with each parameter on its link scale, in units of about a standard error from θ.
+
+    Attributes:
+        space: Gives the links and the bounds.
+        theta: The pseudo-true values, (parameters,).
+        hessian: Of a trial's objective there, on the natural scale.
+    """
+
+    space: Space
+    theta: Floats
+    hessian: Floats
+
+    def steps(self, gradients: Floats) -> Floats:
+        """The formula's estimates for trials with these gradients. Both are (trials, parameters)."""
+        hessian = self.hessian * np.outer(self._natural_units, self._natural_units)
+        return bounded_steps(hessian, gradients * self._natural_units, *self.bounds)
+
+    def of(self, thetas: Floats) -> Floats:
+        """Natural values on this scale."""
+        return (self._linked(thetas) - self._linked(self.theta)) / self._units
+
+    @np.errstate(over="ignore")
+    def natural(self, steps: Floats) -> Floats:
+        """The inverse of `of`, within the bounds."""
+        thetas = self._linked(self.theta) + steps * self._units
+        for link, inverse in ((LOG, np.exp), (LOGIT, expit)):
+            thetas[:, self.space.links == link] = inverse(thetas[:, self.space.links == link])
+        lower, upper = self.bounds
+        within = np.clip(thetas, self.space.least, self.space.most)
+        return np.select([steps <= lower, steps >= upper], [self.space.least, self.space.most], within)
+
+    @cached_property
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The least and the greatest step."""
+        return self.of(self.space.least), self.of(self.space.most)
+
+    @cached_property
+    def _natural_units(self) -> Floats:
+        scale = np.diag(self.hessian) ** -0.5
+        return scale * np.sqrt(2 * np.linalg.inv(self.hessian * np.outer(scale, scale)).diagonal())
+
+    @cached_property
+    def _units(self) -> Floats:
+        is_linked = [self.space.links == LOG, self.space.links == LOGIT]
+        return self._natural_units / np.select(is_linked, [self.theta, self.theta * (1 - self.theta)], 1.0)
+
+    @np.errstate(all="ignore")
+    def _linked(self, thetas: Floats) -> Floats:
+        is_linked = [self.space.links == LOG, self.space.links == LOGIT]
+        return np.select(is_linked, [np.log(thetas), logit(thetas)], thetas)
+
+
+class Correction:
+    """Each parameter's refits, regressed on all the steps and on their products with its own.
+
+    Args:
+        scale: That of the other two.
+        steps: The formula's, (trials, parameters).
+        refits: Of the same trials.
+
+    Attributes:
+        residuals: What the regression misses in each trial when it is made from the others.
+    """
+
+    def __init__(self, scale: LinkScale, steps: Floats, refits: Floats) -> None:
+        self.scale = scale
+        count, size = steps.shape
+        self._coefficients = np.empty((1 + 2 * size, size))
+        self.residuals = np.empty((count, size))
+        self._noise = np.empty((count, size))
+        for index in range(size):
+            terms = np.column_stack([np.ones(count), steps, steps * steps[:, [index]]])
+            inverse = np.linalg.pinv(terms, 1e-8)
+            remainder = refits[:, index] - steps[:, index]
+            self._coefficients[:, index] = inverse @ remainder
+            missed = remainder - terms @ self._coefficients[:, index]
+            unexplained = 1 - np.minimum(np.einsum("kt,tk->k", terms, inverse), _MOST_LEVERAGE)
+            self.residuals[:, index] = missed / unexplained
+            self._noise[:, index] = missed / np.sqrt(unexplained)
+        self._noise -= self._noise.mean(axis=0)
+
+    def estimates(self, steps: Floats, donors: Ints) -> Floats:
+        """Those of trials with these steps, on the natural scale, each with the residuals of a donor refit.
+
+        A parameter that the formula puts on a bound stays there.
+        """
+        constant, linear, products = np.split(self._coefficients, [1, 1 + steps.shape[1]])
+        corrected = steps + constant + steps @ linear + steps * (steps @ products) + self._noise[donors]
+        lower, upper = self.scale.bounds
+        is_on_bound = (steps < lower + _ON_BOUND) | (steps > upper - _ON_BOUND)
+        return self.scale.natural(np.where(is_on_bound, steps, corrected))
