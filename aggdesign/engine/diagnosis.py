@@ -28,8 +28,11 @@ _START = 1e-20
 """A solver that sticks before this time has not left 0."""
 _LOOK_AHEAD = (1e-10, 1e-7)
 """A solver sticks just short of the trouble, so that is also sought this far on, as shares of the time."""
+_AFTER_START = (1e-6, 1e-12)
+"""A hazard may be infinite at 0, so its sign is sought at these shares of the sample's time."""
 _LARGEST_EXPONENT = 700.0
 _NEGATIVE_HAZARD = "gives a negative hazard"
+_AS_EXPONENTIAL = "Write it as exp(...) of a logarithm"
 _POSITIVE_KINDS = ("dur", "infusion_rate", "mtt")
 _NOT_NEGATIVE_KINDS = ("lag", "transits", *_POSITIVE_KINDS)
 
@@ -62,17 +65,30 @@ def failure(system: System, space: Workspace, sample: SampleEvent) -> AggdesignE
         return InputError(cause + with_values, "Check the signs in its equation", "equations")
 
     why_at_that_time = _outside_the_study(system, origin, direction, time)
-    for states in _suspect_states(space, time):
+
+    def culprit_at(states: list[float]) -> tuple[Statement, str] | None:
         values = given | {name: states[index] for name, index in system.state_index.items()}
         values[system.equations.independent] = states[CLOCK]
         values |= _dose_terms(system, inputs, clock=(states[CLOCK] - origin) * direction)
-        if culprit := _first_bad_statement(system, values, sample):
+        return _first_bad_statement(system, values, sample)
+
+    is_stuck_at_start = bool(system.signature.integrals) and time < _START
+    for share in _AFTER_START if is_stuck_at_start else ():
+        states = space.first_subject(work.y, work.states)
+        states[CLOCK] = share * sample.time
+        if (culprit := culprit_at(states)) and culprit[1] == _NEGATIVE_HAZARD:
+            when = f"{system.equations.independent} = {states[CLOCK]:g}"
+            cause = f"'{culprit[0].text}' {_NEGATIVE_HAZARD} at {when}"
+            return InputError(cause + with_values, _AS_EXPONENTIAL, "equations")
+
+    for states in _suspect_states(space, time):
+        if culprit := culprit_at(states):
             statement, problem = culprit
             cause = f"'{statement.text}' {problem} at {when}"
             fix = "Guard it with ifelse or max, or keep the parameters and times where it is defined"
             if problem == _NEGATIVE_HAZARD:
-                fix = "Write it as exp(...) of a logarithm"
-            elif system.signature.integrals and time < _START:
+                fix = _AS_EXPONENTIAL
+            elif is_stuck_at_start:
                 cause = (
                     f"'{statement.text}' {problem} at {when}, and the hazard cannot be integrated from there"
                 )

@@ -161,6 +161,7 @@ def test_a_hazard_follows_the_concentration(course):
     [
         ("A * (1 - t / 100)", [sample(99, 0), sample(365, 1)], r"negative hazard at t = 100 \(A = 0.01\)"),
         ("A * (1 - 2 * (t > 30) * (t < 50))", [sample(365, 0)], "negative hazard at t = 30"),
+        ("-A / sqrt(t)", [sample(100, 0)], r"negative hazard at t = 0.0001 \(A = 0.01\)"),
         ("A / t", [sample(365, 0)], "infinite at t = 0, and the hazard cannot be integrated"),
         ("A", [sample(-1, 0)], "followed from time 0, but has a sample at -1"),
         ("A", [SampleEvent(4, "event", 0, since=1)], "cannot be observed as a collection"),
