@@ -105,39 +105,53 @@ def _observed_schedules(records: IndividualData, model: Model) -> Iterator[Sched
             limits = assay_range(schedule, model.outputs)
             counts &= (sides == 0) | np.isfinite(np.where(sides == BELOW, limits.lower, limits.upper))
         if counts.any():
-            yield _followed_on(
-                with_only(schedule, counts), follow_ups, records.values[subject, : len(counts)][counts]
-            )
+            values = records.values[subject, : len(counts)][counts]
+            yield _without_event_times(_followed_on(with_only(schedule, counts), follow_ups, values), model)
+
+
+def _without_event_times(schedule: Schedule, model: Model) -> Schedule:
+    """Of events that are seen exactly only the end of follow-up is design, so subjects share schedules."""
+    timed = [sample for sample in schedule.samples if model.outputs[sample.output].is_timed]
+    if not timed:
+        return schedule
+    last = {sample.output: sample.column for sample in sorted(timed, key=lambda sample: sample.time)}
+    is_kept = [last.get(sample.output, sample.column) == sample.column for sample in schedule.samples]
+    return with_only(schedule, np.array(is_kept))
 
 
 def _event_free_follow_ups(records: IndividualData, model: Model) -> dict[str, list[list[float]]]:
-    """For each output that a first event ends: the times of its samples in each subject who had none."""
+    """For each output that a first event ends: the times of its samples in each subject who had none.
+
+    Last come those of the subject who was followed for longest, with an event or without.
+    """
     ended = [
         name for name, output in model.outputs.items() if output.form.is_followed and not output.repeated
     ]
     follow_ups: dict[str, list[list[float]]] = {name: [] for name in ended}
     for name, of_output in follow_ups.items():
+        longest = [0.0]
         for values, place in zip(records.values, records.schedule_of.tolist(), strict=True):
             own = [sample for sample in records.schedules[place].samples if sample.output == name]
-            times = [sample.time for sample in own if values[sample.column] == 0]
+            times = [sample.time for sample in own if values[sample.column] >= 0]
             if times and not any(values[sample.column] > 0 for sample in own):
                 of_output.append(times)
+            longest = max(longest, times or longest, key=max)
+        of_output.append(longest)
     return follow_ups
 
 
 def _followed_on(schedule: Schedule, follow_ups: dict[str, list[list[float]]], values: Floats) -> Schedule:
     """With the follow-up that a first event cut short, which the expected information allows for itself.
 
-    It is taken to be the middle one of those that went on for longer without an event.
+    It is taken to be the middle one of those that went on for longer without an event, or else the longest.
     """
     samples = schedule.samples
     added: list[Event] = []
     for sample in samples:
         if sample.output in follow_ups and values[sample.column] > 0:
-            longer = sorted(
-                (times for times in follow_ups[sample.output] if max(times) > sample.time), key=max
-            )
-            for time in longer[len(longer) // 2] if longer else ():
+            *event_free, longest = follow_ups[sample.output]
+            longer = sorted((times for times in event_free if max(times) > sample.time), key=max)
+            for time in longer[len(longer) // 2] if longer else longest:
                 if time > sample.time:
                     added.append(SampleEvent(time, sample.output, len(samples) + len(added)))
     if not added:

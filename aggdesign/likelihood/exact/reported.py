@@ -8,8 +8,10 @@ import numpy as np
 
 from aggdesign.core.arrays import Floats
 from aggdesign.core.errors import ComputationError
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
+from aggdesign.likelihood.exact.covariates import strata_for
 from aggdesign.likelihood.exact.drawn.drawing import Adding, Sample, Stream, draw_enough
-from aggdesign.likelihood.exact.drawn.own_draws import OwnDraws
+from aggdesign.likelihood.exact.drawn.own_draws import Probe, own_draws_for
 from aggdesign.likelihood.exact.drawn.quasi_random import (
     SCRAMBLES,
     drawn_subjects,
@@ -18,10 +20,9 @@ from aggdesign.likelihood.exact.drawn.quasi_random import (
 )
 from aggdesign.likelihood.exact.parts import Part, split
 from aggdesign.likelihood.exact.pooling import Unit, units_of
-from aggdesign.likelihood.exact.rule import rule_for
+from aggdesign.likelihood.exact.rule import relative_size, rule_for
 from aggdesign.likelihood.exact.shared_nodes import SharedNodes
-from aggdesign.likelihood.exact.subjects import USUAL, Subjects
-from aggdesign.likelihood.integration_error import positive_diagonal
+from aggdesign.likelihood.exact.subjects import Subjects
 from aggdesign.likelihood.method import Information, InformationRequest
 from aggdesign.population.strata import Strata
 from aggdesign.study import Arm
@@ -32,38 +33,57 @@ _MOST_DEPTH = 200.0
 _LISTED_CHANGE = 2e-3  # in the information, relative to itself, at which a rule has stopped moving
 _DRAWN_CHANGE = 1.5e-3
 _UNSETTLED = 0.01
-_RIDGE = 1e-3  # on a unit diagonal: what an arm all but cannot estimate need not stop moving
 
 _PROBING_STREAM = 2**31
-_PROBES = 256  # the subjects for which a rule is refined
+_PROBES = 256  # the subjects for which a rule is refined, or posteriors are looked at
+_DISTANT_SHARE = 2e-3  # of the posteriors, which may move log_det by about 0.02
 
 # Costs are estimated seconds that come from sizes and never from a clock, so that results can be repeated.
 _LISTING_COST = 1.5  # of an arm at the first depth
 _REFINING_COST = 8.0
 _DISCRETE_SUBJECT_COST = 4e-4  # that shared nodes may have where posteriors are not like normal ones
-_SLIGHT = 0.3  # the most that listed items may add to the precision of z, as a share of it
 _A_DRAW = 1e-6
-_MOST_LISTED = 256  # outcomes beside a subject's own draws, but for a series
-_SHARE_OF_LISTED = 1 / 16  # of the drawn subjects, for whom they are listed at first
 
 
 class _ArmInformation:
     """The sum over an arm's strata and their parts: what is known, and what is still being drawn."""
 
-    def __init__(self, request: InformationRequest, strata: Sequence[tuple[float, Arm]], whose: str) -> None:
+    def __init__(self, request: InformationRequest, arm: Arm, whose: str) -> None:
         size = len(request.theta)
         self.in_form = request.in_form
         self.seed = request.integration.seed
         self.known = np.zeros((size, size))
         self.rule_error: Floats | None = None
         self.drawn: list[Sample] = []
-        for share, stratum in strata:
+        self._probes: dict[tuple[int, ...], Probe] = {}
+        self._misses_modes = False
+        detail, error = strata_for(request, arm)
+        if error is not None:
+            self._add_error(error)
+        strata = Strata(request.population, [arm], detail)
+        (self._caveats,) = strata.caveats(request.theta)
+        commonest_first = sorted(zip(strata.shares, strata.arms, strict=True), key=lambda own: -own[0])
+        for place, (share, stratum) in enumerate(commonest_first):
             subjects = Subjects(request, stratum.schedule)
             subjects.check(whose)
+            if place == 0:
+                self._caveats += subjects.caveats()
             closed, parts = split(subjects, range(len(subjects.items)))
             self.known += share * closed
             for part in parts:
-                self._add(part, share, len(strata))
+                self._add(part, share, len(strata.arms))
+
+    @property
+    def warnings(self) -> Warnings:
+        """Of what the information misses, beyond the error that is reported."""
+        if not self._misses_modes:
+            return self._caveats
+        text = (
+            "Some subjects' data fit two distant sets of their own parameters, as in flip-flop kinetics. The "
+            "exact information sees only the true set, so its standard errors may be too small. Write the "
+            "model so that the two cannot be swapped, or check the design with `sse`."
+        )
+        return (*self._caveats, WarningText(WarningKind.APPROXIMATION, text))
 
     def information(self) -> Information:
         """From the subjects that have been drawn so far."""
@@ -89,16 +109,26 @@ class _ArmInformation:
                 self.known += share * matrix
                 self._add_error(share * change)
                 return
-        if not (nodes and self._add_on_shared_nodes(nodes, share)):
-            self._add_on_own_draws(part, share)
+        if part.effects not in self._probes:  # The commonest stratum stands for all.
+            generator = np.random.default_rng([self.seed, _PROBING_STREAM])
+            self._probes[part.effects] = own_draws_for(part)[0].probe(_PROBES, generator)
+        probe = self._probes[part.effects]
+        draws = own_draws_for(part, probe.multiple)
+        seconds = sum(own.allotment * own.seconds_a_subject for own in draws)
+        if nodes and self._add_on_shared_nodes(nodes, share, seconds):
+            return
+        self._misses_modes |= probe.distant_share > _DISTANT_SHARE
+        for own in draws:
+            slopes = own.observer.slopes(part.effects)
+            self._add_sample(own.drawn, slopes, own.seconds_a_subject, share, own.allotment)
 
-    def _add_on_shared_nodes(self, nodes: SharedNodes, share: float) -> bool:
-        """False if that would cost too much."""
+    def _add_on_shared_nodes(self, nodes: SharedNodes, share: float, on_own_draws: float) -> bool:
+        """False if a subject would cost too much, against the seconds that it costs on its own draws."""
         part = nodes.part
         listed = nodes.few_outcomes()
         columns = nodes.drawn_columns(listed)
         most = _DISCRETE_SUBJECT_COST if all(map(part.subjects.is_discrete, columns)) else 0.0
-        most = max(most, 2 * OwnDraws(part).seconds_a_subject)
+        most = max(most, 2 * on_own_draws)
         if 2 * nodes.seconds_a_subject(listed) > most:
             return False
         slopes = nodes.observer(listed).slopes(part.effects)
@@ -117,30 +147,16 @@ class _ArmInformation:
             lambda own: own.seconds_a_subject(listed) <= 4 * most,
             _DRAWN_CHANGE,
         )
-        if refined is None or _relative_size(refined[2], refined[1]) > _UNSETTLED:
+        if refined is None or relative_size(refined[2], refined[1]) > _UNSETTLED:
             return False
         (coarser, finer), matrix, change = refined
         # The coarser rule is far cheaper, and its error is the change.
-        nodes = coarser if _relative_size(change, matrix) <= _DRAWN_CHANGE else finer
+        nodes = coarser if relative_size(change, matrix) <= _DRAWN_CHANGE else finer
         self._add_error(share * change)
         self.known += share * nodes.in_shares
         cost = nodes.seconds_a_subject(listed) + _A_DRAW * (1 + len(slopes) + len(columns) / 2)
         self._add_sample(partial(nodes.drawn, listed), slopes, cost, share)
         return True
-
-    def _add_on_own_draws(self, part: Part, share: float) -> None:
-        """Continuous items are drawn. What a few listed ones add to them needs far fewer subjects."""
-        listed = _few_outcomes(part)
-        rest = list(part.items)
-        for item, _ in listed:
-            rest.remove(item)
-        drawn = part._replace(items=tuple(rest))
-        draws = OwnDraws(drawn)
-        slopes = draws.observer.slopes(part.effects)
-        self._add_sample(draws.drawn, slopes, draws.seconds_a_subject, share)
-        if listed:
-            draws = OwnDraws(drawn, listed)
-            self._add_sample(draws.drawn, slopes, draws.seconds_a_subject, share, _SHARE_OF_LISTED)
 
     def _add_sample(
         self, add: Adding, slopes: Floats, cost: float, share: float, effort: float = 1.0
@@ -159,13 +175,10 @@ def reported_information(request: InformationRequest, arms: Sequence[Arm]) -> li
     Raises:
         InputError: If the arguments of a distribution break its rules in more than a few subjects.
     """
-    design = Strata(request.population, arms)
     sums = []
     for owner, arm in enumerate(arms):
-        rows = zip(design.owners, design.shares, design.arms, strict=True)
-        strata = [(share, stratum) for own, share, stratum in rows if own == owner]
         name = f" of {arm.name or f'arm {owner + 1}'}" if arm.name or len(arms) > 1 else ""
-        sums.append(_ArmInformation(request, strata, name))
+        sums.append(_ArmInformation(request, arm, name))
 
     sizes = [max(arm.subjects, 1) for arm in arms]
     known = sum(size * own.known for size, own in zip(sizes, sums, strict=True))
@@ -174,27 +187,9 @@ def reported_information(request: InformationRequest, arms: Sequence[Arm]) -> li
     by_arm = [own.information() for own in sums]
     if not all(np.isfinite(information.matrix).all() for information in by_arm):
         raise ComputationError("The information is not finite. No parameter value may be extreme.")
-    caveats = design.caveats(request.theta)
-    return [own._replace(warnings=of_arm + shortfall) for own, of_arm in zip(by_arm, caveats, strict=True)]
-
-
-def _few_outcomes(part: Part) -> list[tuple[int, int]]:
-    """Items that are cheap to list beside continuous ones, each with its number of outcomes."""
-    subjects = part.subjects
-    discrete = [item for item in part.items if subjects.is_discrete(subjects.items[item][0])]
-    if len(discrete) == len(part.items):
-        return []
-    listed: list[tuple[int, int]] = []
-    for count, item in sorted(((subjects.outcomes_of(item), item) for item in discrete), reverse=True):
-        is_series = len(subjects.items[item]) > 1
-        if (is_series and not listed) or count * math.prod(own for _, own in listed) <= _MOST_LISTED:
-            listed.append((item, int(count)))
-    if not listed:
-        return []
-    # The draws follow the other items alone, so they must still cover the posterior.
-    added = part._replace(items=tuple(item for item, _ in listed)).precisions()[:USUAL].mean(axis=0)
-    others = part.precisions()[:USUAL].mean(axis=0) - added + np.eye(len(added))
-    return listed if np.trace(np.linalg.solve(others, added)) <= _SLIGHT else []
+    return [
+        own._replace(warnings=of_arm.warnings + shortfall) for own, of_arm in zip(by_arm, sums, strict=True)
+    ]
 
 
 def _nodes_at(part: Part, units: Sequence[Unit], depth: float) -> SharedNodes | None:
@@ -219,17 +214,7 @@ def _refined(
         coarse = information_on(nodes) if matrix is None else matrix
         matrix = information_on(finer)
         refined = (nodes, finer), matrix, matrix - coarse
-        if _relative_size(matrix - coarse, matrix) <= tolerance:
+        if relative_size(matrix - coarse, matrix) <= tolerance:
             break
         nodes = finer
     return refined
-
-
-def _relative_size(change: Floats, matrix: Floats) -> float:
-    """The largest relative change in the information about any combination of the parameters."""
-    if not np.isfinite(change).all():
-        return 0.0  # No finer rule would mend it.
-    scale = positive_diagonal(matrix) ** -0.5
-    scales = np.outer(scale, scale)
-    ratios = np.linalg.solve(matrix * scales + _RIDGE * np.eye(len(matrix)), change * scales)
-    return float(np.abs(np.linalg.eigvals(ratios)).max(initial=0))

@@ -9,6 +9,7 @@ import numpy as np
 from aggdesign.core.arrays import Floats
 from aggdesign.likelihood.exact.parts import Part
 from aggdesign.likelihood.exact.subjects import USUAL
+from aggdesign.likelihood.integration_error import positive_diagonal
 
 MOST_NODES = 40_000
 _FEWEST = 3
@@ -19,6 +20,7 @@ _MOST_FOR_AN_EFFECT = 20_000
 _MARGIN = 0.3  # in z, between the drawn subjects and the edge of the nodes
 _RAREST_DRAWN = 3e-6
 _DEEPEST_CUT = 10.0
+_RIDGE = 1e-3  # on a unit diagonal: what an arm all but cannot estimate need not stop moving
 _LEFT_OUT = 6.0  # An outcome that is left out is this much rarer than the rule's error, on the log scale.
 
 
@@ -76,6 +78,16 @@ def rule_for(part: Part, depth: float) -> Rule:
     needed = np.clip(np.nan_to_num(needed, nan=np.inf), _FEWEST, _MOST_FOR_AN_EFFECT)
     counts = np.rint(_STEP ** np.ceil(np.log(needed) / np.log(_STEP)))
     return Rule(tuple(map(int, counts)), depth)
+
+
+def relative_size(change: Floats, matrix: Floats) -> float:
+    """The largest relative change in the information about any combination of the parameters."""
+    if not np.isfinite(change).all():
+        return 0.0  # No finer rule would mend it.
+    scale = positive_diagonal(matrix) ** -0.5
+    scales = np.outer(scale, scale)
+    ratios = np.linalg.solve(matrix * scales + _RIDGE * np.eye(len(matrix)), change * scales)
+    return float(np.abs(np.linalg.eigvals(ratios)).max(initial=0))
 
 
 @lru_cache(maxsize=256)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from aggdesign.core.arrays import Bools, Floats, Ints
+from aggdesign.core.warnings import WarningKind, Warnings, WarningText
 from aggdesign.likelihood.conditional.data_loss import Loss, loss_given
 from aggdesign.likelihood.method import InformationRequest
 from aggdesign.observation.checks import breaks_a_rule, check_arguments
@@ -26,6 +27,7 @@ _EXACTLY = 1e-6
 USUAL = 32
 """How many pilots stand for the population."""
 _TAIL = 3.5
+_A_STEP = 1e-3  # a relative change that is more than the solver's error
 _FAR_QUANTILE = 6.0
 _GREATEST_LOSS = 2e4  # Unlike inf, it can be multiplied by 0.
 _SCOUTS = 32  # points far out, which show whether any subject could break a rule
@@ -108,6 +110,8 @@ class Subjects:
 
     def with_only(self, columns: Ints) -> Callable[[Floats, int], Floats]:
         """`solve` for some samples. The others cost nothing, unless these include part of a follow-up."""
+        if np.array_equal(columns, range(len(self.outputs))):
+            return self.solve
         if self.is_followed[columns].any() or len(set(columns.tolist())) == len(self.outputs):
             return lambda normals, order: self.solve(normals, order)[:, columns]
         kept, places = np.unique(columns, return_inverse=True)
@@ -228,6 +232,33 @@ class Subjects:
         named = list(model.outputs.items())
         check_arguments(self.model, named, self._samples, arguments, who, independent=model.independent)
         self._solver.solve(self._phi(shown))
+
+    def caveats(self) -> Warnings:
+        """Warnings of steps that the derivatives miss, and so the information too."""
+        warnings = self._solver.caveats(self.population.mu(self.theta))
+        if not self.effects:
+            return warnings
+        far = _TAIL * np.diag(np.linalg.norm(self.root, axis=1))
+        solution = self._solver.solve(
+            self.population.phi(self.theta, np.vstack([-far, far])), 1, strict=False
+        )
+        names = []
+        for effect, parameter in enumerate(self.population.signature.inputs[: self.effects]):
+            ends = solution[effect :: self.effects]
+            moves = np.abs(ends[1, ..., 0] - ends[0, ..., 0]) > _A_STEP * np.abs(ends[..., 0]).max(axis=0)
+            is_flat = (ends[..., 1 + effect] == 0).all(axis=0) & (self.at_pilots[..., 1 + effect] == 0).all(
+                axis=0
+            )
+            if (moves & is_flat).any() and parameter.name not in names:
+                names.append(parameter.name)
+        if not names:
+            return warnings
+        text = (
+            f"An output jumps at a point that differs between subjects with {', '.join(names)}, and the "
+            "derivatives miss that. Information and standard errors are wrong for this model: replace the "
+            "jump by a steep smooth function."
+        )
+        return (*warnings, WarningText(WarningKind.APPROXIMATION, text, names))
 
     @cached_property
     def _census(self) -> tuple[Floats, Bools]:
