@@ -94,7 +94,7 @@ def test_predict_gives_the_skewed_estimates_of_a_binomial_trial_from_few_refits(
     mean = (chances * logit(successes / 80)).sum(axis=0)
     sd = np.sqrt((chances * (logit(successes / 80) - mean) ** 2).sum(axis=0))
     outcome = ad.predict(two_groups(80), jobs=1).outcome
-    assert (outcome.basis, len(outcome.replicates)) == ("asymptotic", 128)
+    assert (outcome.basis, len(outcome.replicates)) == ("asymptotic", 256)
     assert outcome.statistics["converges_to"] == pytest.approx(logit([0.2, 0.5]))
     assert outcome.statistics["mean"] == pytest.approx(mean, abs=0.005)
     assert outcome.statistics["sd"] == pytest.approx(sd, rel=0.01)  # The plain formula is 3.5% too low.
@@ -110,7 +110,7 @@ def test_a_flat_response_is_counted_and_not_averaged_in():
     arms = [{"subjects": 8, "covariates": {"DOSE": dose}, "samples": {"y": [1]}} for dose in (42, 58)]
     study = ad.Study(model, arms)
     low, high = shares_in(study, 30).T
-    is_finite = (0 < low) & (low < high) & (high < 1)
+    is_finite = (low > 0) & (low < high) & (high < 1)
     fields = ad.sse(study, replicates=30, jobs=1).to_dict()
     assert (low >= high).sum() > 3
     assert [row["replicate"] for row in fields["separation"]] == np.flatnonzero(~is_finite).tolist()

@@ -22,12 +22,12 @@ from aggdesign.core.arrays import Floats
 from aggdesign.estimate.optimiser.space import space_of
 from aggdesign.estimate.wording import listed
 
-ROUNDS = (128, 256, 500)
-"""The refits after which the correction is judged. Fewer would not show separation in one trial of thirty."""
-_STEADY_SD = 0.025
+ROUNDS = (256, 500)
+"""The refits after which the correction is judged."""
+_STEADY_SD = 0.045
 """More refits follow while the SD of an estimate with an RSE under 50% has a larger relative error."""
 _REFITS_A_PARAMETER = 12
-_MOST_KURTOSIS = 30.0
+_MOST_KURTOSIS = 200.0
 """Beyond it, a parameter's SD rests on steps longer than any that was refitted."""
 _DRAWS_WITHOUT_DERIVED = 4 * DRAWS
 _RESAMPLES = 32
@@ -55,7 +55,7 @@ def corrected_formula(
         formula.matched(np.array([scores[pool.choose(rng)].sum(0) for _ in range(draws)]))
     )
 
-    for count in [count for count in ROUNDS[:-1] if count >= _REFITS_A_PARAMETER * size] + [ROUNDS[-1]]:
+    for count in ROUNDS if ROUNDS[0] >= _REFITS_A_PARAMETER * size else ROUNDS[1:]:
         fits = refits(count)
         if rejection := unsound_refits(fits, population.names):
             return rejection

@@ -7,6 +7,7 @@ few hundred determine. That function and its residuals then stand in for the ref
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
@@ -17,6 +18,10 @@ from aggdesign.estimate.optimiser.space import Space
 from aggdesign.estimate.optimiser.step import LOG, LOGIT
 
 _ON_BOUND = 1e-9
+_SINGULAR = 1e-8
+_REWEIGHTINGS = 3
+_LONGEST_SEEN = 3.0
+"""Too few refits have longer steps to show how their residuals grow."""
 _MOST_LEVERAGE = 0.9
 """A trial that alone decides some term has no residual to scale up."""
 
@@ -78,6 +83,9 @@ class LinkScale:
 class Correction:
     """Each parameter's refits, regressed on all the steps and on their products with its own.
 
+    Refits stray further from the regression where the step is long. So the size of a residual is regressed on
+    the step too, which gives the weights of the trials and the tails of the estimates.
+
     Args:
         scale: That of the other two.
         steps: The formula's, (trials, parameters).
@@ -89,28 +97,76 @@ class Correction:
 
     def __init__(self, scale: LinkScale, steps: Floats, refits: Floats) -> None:
         self.scale = scale
-        count, size = steps.shape
-        self._coefficients = np.empty((1 + 2 * size, size))
-        self.residuals = np.empty((count, size))
-        self._noise = np.empty((count, size))
-        for index in range(size):
-            terms = np.column_stack([np.ones(count), steps, steps * steps[:, [index]]])
-            inverse = np.linalg.pinv(terms, 1e-8)
-            remainder = refits[:, index] - steps[:, index]
-            self._coefficients[:, index] = inverse @ remainder
-            missed = remainder - terms @ self._coefficients[:, index]
-            unexplained = 1 - np.minimum(np.einsum("kt,tk->k", terms, inverse), _MOST_LEVERAGE)
-            self.residuals[:, index] = missed / unexplained
-            self._noise[:, index] = missed / np.sqrt(unexplained)
-        self._noise -= self._noise.mean(axis=0)
+        self._regressions = [
+            _regress(steps, index, remainders) for index, remainders in enumerate((refits - steps).T)
+        ]
+        self.residuals = np.column_stack([regression.residuals for regression in self._regressions])
 
     def estimates(self, steps: Floats, donors: Ints) -> Floats:
         """Those of trials with these steps, on the natural scale, each with the residuals of a donor refit.
 
         A parameter that the formula puts on a bound stays there.
         """
-        constant, linear, products = np.split(self._coefficients, [1, 1 + steps.shape[1]])
-        corrected = steps + constant + steps @ linear + steps * (steps @ products) + self._noise[donors]
+        remainders = [
+            _terms(steps, index) @ fitted.coefficients
+            + fitted.spread.at(steps[:, index]) * fitted.noise[donors]
+            for index, fitted in enumerate(self._regressions)
+        ]
         lower, upper = self.scale.bounds
         is_on_bound = (steps < lower + _ON_BOUND) | (steps > upper - _ON_BOUND)
-        return self.scale.natural(np.where(is_on_bound, steps, corrected))
+        return self.scale.natural(np.where(is_on_bound, steps, steps + np.column_stack(remainders)))
+
+
+class _Spread(NamedTuple):
+    """The mean size of a residual, as a quadratic in the parameter's own step that stays above `least`."""
+
+    coefficients: Floats
+    least: float
+
+    @classmethod
+    def of(cls, own_steps: Floats, residuals: Floats) -> "_Spread":
+        sizes = np.abs(residuals)
+        return cls(np.linalg.lstsq(_powers(own_steps), sizes, _SINGULAR)[0], max(sizes.mean() / 2, _ON_BOUND))
+
+    def at(self, own_steps: Floats) -> Floats:
+        return np.maximum(_powers(own_steps) @ self.coefficients, self.least)
+
+
+class _Regression(NamedTuple):
+    """Of one parameter.
+
+    Attributes:
+        coefficients: Of `_terms`.
+        spread: Of the residuals.
+        noise: Each trial's residual in units of that, (trials,).
+        residuals: As in `Correction`, (trials,).
+    """
+
+    coefficients: Floats
+    spread: _Spread
+    noise: Floats
+    residuals: Floats
+
+
+def _regress(steps: Floats, index: int, remainders: Floats) -> _Regression:
+    """By least squares, each time with the weights that the last residuals give."""
+    terms = _terms(steps, index)
+    scaled = np.ones(len(steps))
+    for _ in range(_REWEIGHTINGS):
+        spread = _Spread.of(steps[:, index], scaled)
+        sizes = spread.at(steps[:, index])
+        inverse = np.linalg.pinv(terms / sizes[:, None], _SINGULAR) / sizes
+        coefficients = inverse @ remainders
+        missed = remainders - terms @ coefficients
+        unexplained = 1 - np.minimum(np.einsum("kt,tk->k", terms, inverse), _MOST_LEVERAGE)
+        scaled = missed / np.sqrt(unexplained)
+    noise = scaled / sizes
+    return _Regression(coefficients, spread, noise - noise.mean(), missed / unexplained)
+
+
+def _terms(steps: Floats, index: int) -> Floats:
+    return np.column_stack([np.ones(len(steps)), steps, steps * steps[:, [index]]])
+
+
+def _powers(own_steps: Floats) -> Floats:
+    return np.vander(np.clip(own_steps, -_LONGEST_SEEN, _LONGEST_SEEN), 3)
