@@ -1,8 +1,8 @@
 """A correction of the large-sample formula, by regression of refits on its steps for the same trials.
 
 Estimates from responses, counts and events are skewed, and their SD rests on rare trials. A thousand refits
-measure it poorly. But on the link scale a refit is nearly a quadratic function of the formula's step, which a
-few hundred determine. That function and its residuals then stand in for the refits of many more trials.
+measure it poorly. But on the link scale a refit is nearly a polynomial in the formula's step, which a
+few hundred determine. That polynomial and its residuals then stand in for the refits of many more trials.
 """
 
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ _ON_BOUND = 1e-9
 _SINGULAR = 1e-8
 _REWEIGHTINGS = 3
 _LONGEST_SEEN = 3.0
-"""Too few refits have longer steps to show how their residuals grow."""
+"""Too few refits have longer steps to show a trend, so past it the regression goes on straight."""
 _MOST_LEVERAGE = 0.9
 """A trial that alone decides some term has no residual to scale up."""
 
@@ -81,7 +81,7 @@ class LinkScale:
 
 
 class Correction:
-    """Each parameter's refits, regressed on all the steps and on their products with its own.
+    """Each parameter's refits, regressed on all the steps, on their products with its own, and on its cube.
 
     Refits stray further from the regression where the step is long. So the size of a residual is regressed on
     the step too, which gives the weights of the trials and the tails of the estimates.
@@ -165,7 +165,8 @@ def _regress(steps: Floats, index: int, remainders: Floats) -> _Regression:
 
 
 def _terms(steps: Floats, index: int) -> Floats:
-    return np.column_stack([np.ones(len(steps)), steps, steps * steps[:, [index]]])
+    own = np.clip(steps[:, [index]], -_LONGEST_SEEN, _LONGEST_SEEN)
+    return np.column_stack([np.ones(len(steps)), steps, steps * own, steps[:, [index]] * own**2])
 
 
 def _powers(own_steps: Floats) -> Floats:
