@@ -1,5 +1,8 @@
 """The text of a commented study for a library model."""
 
+import re
+from dataclasses import replace
+
 from aggdesign.study.model.library import Entry, entries, entries_named
 
 _DEFAULT_PK = "one-compartment-oral"
@@ -23,6 +26,8 @@ def study_text(name: str) -> str:
     models = entries_named(name)
     if models[0].kind == "pd":
         models = [entries()[_DEFAULT_PK], *models]
+    if not models[-1].is_classical:
+        models = [_simplified(model) if model.kind == "pk" else model for model in models]
     samples = {output: times for model in models for output, times in model.samples.items()}
     last_time = max(max(times) for times in samples.values())
     sections = [
@@ -36,6 +41,21 @@ def study_text(name: str) -> str:
         ["[optimize]", f"times = [0, {last_time}]  # where samples may go"],
     ]
     return "\n\n".join("\n".join(lines) for lines in sections if lines) + "\n"
+
+
+def _simplified(model: Entry) -> Entry:
+    """With one random effect and sparse samples, which make the exact information far quicker."""
+    first, *others = model.parameters
+    parameters = {first: model.parameters[first]}
+    for name in others:
+        entry, meaning = model.parameters[name]
+        parameters[name] = [re.sub(r", iiv_sd = [\d.]+", "", entry), meaning]
+    samples = {output: _thinned(times, len(parameters) + 1) for output, times in model.samples.items()}
+    return replace(model, parameters=parameters, samples=samples)
+
+
+def _thinned(times: list[float], count: int) -> list[float]:
+    return sorted({times[round(place * (len(times) - 1) / (count - 1))] for place in range(count)})
 
 
 def _heading(models: list[Entry]) -> list[str]:
@@ -78,6 +98,7 @@ def _parameters(models: list[Entry]) -> list[str]:
         "[model.parameters]",
         "# These values are examples: put in your own. A bare number is a constant.",
         "# iiv_sd is the SD between subjects on the log scale, so 0.3 is about 30%.",
+        *([] if models[-1].is_classical else ["# Give it to other parameters too. Each slows `evaluate`."]),
         *(f"{entry:<{width}}  # {meaning}" for entry, meaning in entries_and_meanings),
     ]
 

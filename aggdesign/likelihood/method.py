@@ -40,7 +40,7 @@ Cost = Literal[
 ]
 """The ways in which a method's work grows with a study. `assess.sizes` has a formula for each."""
 
-Effort = Literal["report", "search", "rough"]
+Effort = Literal["report", "drawn", "search", "rough"]
 """What an information is for: to be reported, to polish a design, or to explore designs."""
 
 Stretches = Sequence[tuple[float, float]] | None
@@ -63,8 +63,9 @@ class Integration:
         nodes: The number of quadrature nodes for each random effect. None leaves it to the method.
         kappa: How reweighted draws follow a typical value that has no random effect: by solving the typical
             subject anew ("exact"), or by extrapolating it ("linearised").
-        effort: No user's option. Below "report", the exact information of a model that is not classical is
-            smooth in the design, and has no error estimate and no warnings.
+        effort: No user's option. Below "report", the exact information of a model that is not classical
+            has no error estimate and no warnings. It is smooth in the design at "search" and "rough", which
+            approximate it where outcomes are too many. "drawn" takes common random numbers there.
     """
 
     seed: int = 0

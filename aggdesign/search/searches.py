@@ -9,11 +9,12 @@ from aggdesign.assess.evaluate import Precision, evaluate
 from aggdesign.core.errors import AggdesignError
 from aggdesign.core.warnings import WarningKind, WarningText
 from aggdesign.likelihood.registry import method_named
+from aggdesign.search.algorithms.coarse import moved_coarsely
 from aggdesign.search.algorithms.searcher import Searcher
 from aggdesign.search.algorithms.splitting import EfficiencyBound, split
 from aggdesign.search.algorithms.support import SupportPoint, support_of
 from aggdesign.search.criteria.base import Assessed, Verdict
-from aggdesign.search.design import Design, Scored
+from aggdesign.search.design import Design, Scored, best_first
 from aggdesign.search.fragility import fragility_warnings
 from aggdesign.search.optimum import Candidate, Optimum, Section
 from aggdesign.search.scoring.information import InformationScorer
@@ -30,8 +31,23 @@ _SECOND_STAND_IN = "foce"
 _SECOND_STAND_IN_SAMPLES = 256
 _STAND_IN_OPTIMA = 2
 _APPROXIMATE_OPTIMA = 3
+_SECONDS_OF_COARSE_MOVES = 30.0  # as the method estimates them
+_FEWEST_COARSE_MOVES = 16
 _AS_GOOD = 0.9999
 """An efficiency that falls short of 1 by no more than the rounding of the times can explain."""
+
+_APPROXIMATED = WarningText(
+    WarningKind.APPROXIMATION,
+    "There are too many outcomes to list, so the search used a large-sample approximation of the exact "
+    "information. Simulated subjects chose among its optima, and others give the standard errors and the "
+    "criterion's efficiency. The support points and any bound are approximate.",
+)
+_SIMULATED = WarningText(
+    WarningKind.APPROXIMATION,
+    "There are too many outcomes to list, so the search ended with coarse moves on the exact information of "
+    "simulated subjects. Others give the standard errors and the criterion's efficiency. The support points, "
+    "any bound and any split of an arm come from a large-sample approximation.",
+)
 
 
 class Search:
@@ -215,19 +231,14 @@ class SearchByInformation(Search):
         gaps = gaps_in(problem, scorer)
         super().__init__(searcher, scorer, warnings + gap_warnings(gaps))
         if scorer.is_approximate:
-            self._warn(
-                WarningKind.APPROXIMATION,
-                "There are too many outcomes to list, so the search used a large-sample approximation of the "
-                "exact information. Simulated subjects chose among its optima, and others give the standard "
-                "errors and the criterion's efficiency. The support points and any bound are approximate.",
-            )
+            self.warnings.append(_APPROXIMATED)
 
     def run(self) -> None:
         """Find the best schedule for each arm, and then split the arms if `max_arms` allows."""
         if self.stand_in:
             self._run_with_stand_ins(self.stand_in)
         elif self.scorer.is_approximate:
-            self.best = self._chosen_among(self.searcher.run(self.scorer)[:_APPROXIMATE_OPTIMA])
+            self._run_from_approximation()
         else:
             super().run()
         if self.problem.settings.max_arms > 1:
@@ -250,6 +261,18 @@ class SearchByInformation(Search):
         designs = [self.searcher.start, *(optimum.design for optimum in optima)]
         design = designs[int(self.judge().score_each(designs).argmax())]
         return Scored(self.scorer.score(design), design)
+
+    def _run_from_approximation(self) -> None:
+        """Its optima are the starts of a search on the exact information, if that is affordable."""
+        optima = self.searcher.run(self.scorer)[:_APPROXIMATE_OPTIMA]
+        drawn = self.scorer.drawn()
+        budget = int(_SECONDS_OF_COARSE_MOVES / drawn.seconds_a_schedule) if drawn else 0
+        if drawn and budget >= _FEWEST_COARSE_MOVES:
+            designs = [optimum.design for optimum in optima]
+            first = best_first(list(map(Scored, drawn.score_each(designs).tolist(), designs)))[0]
+            optima = [first, moved_coarsely(self.searcher, drawn, first, budget)]
+            self.warnings[self.warnings.index(_APPROXIMATED)] = _SIMULATED
+        self.best = self._chosen_among(optima)
 
     def _run_with_stand_ins(self, stand_in: str) -> None:
         """Where a method is too costly to search with, it judges the optima of two that are not."""

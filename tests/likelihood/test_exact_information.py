@@ -163,6 +163,58 @@ def test_narrow_posteriors_and_a_variance_of_0():
     assert_within_its_error(ad.evaluate(study, samples=4096), expected)
 
 
+@thorough
+def test_an_sd_with_a_random_effect_gives_skewed_posteriors_and_no_bias(monkeypatch):
+    """The mean of four replicates and their sum of squares tell all."""
+    monkeypatch.setattr(reported, "_nodes_at", lambda *_: None)
+    means = np.linspace(-12, 12, 121)[:, None]
+    squares = np.exp(np.linspace(-12, 7, 96))[:, None]
+
+    def chances(theta):
+        variances = theta[1] ** 2 * np.exp(2 * np.sqrt(theta[3]) * NORMALS)
+        of_means = 0.2 * stats.norm.pdf(means, theta[0], np.sqrt(theta[2] + variances / 4))
+        return of_means * CHANCES @ (0.2 * stats.chi2.pdf(squares / variances, 3) * squares / variances).T
+
+    parameters = {"A": normal(1, iiv_var=1), "SD": {"value": 0.8, "iiv_var": 0.25}}
+    result = ad.evaluate(study_of("A", parameters, {"sd": "SD"}, range(4)), samples=8192)
+    assert_within_its_error(result, by_differences(chances, [1, 0.8, 1, 0.25]))
+
+
+@pytest.mark.parametrize(("level", "is_warned"), [(0.5, True), (9, False)])
+def test_a_distant_second_mode_gets_a_warning(level, is_warned):
+    parameters = {name: normal(level, iiv_var=1) for name in "ABE"} | {"SD": {"value": 0.03}}
+    study = study_of("A^2 + B * t + E * t^2", parameters, {"sd": "SD"}, range(4), 1000)
+    assert any("two distant sets" in own for own in ad.evaluate(study, samples=256).warnings) == is_warned
+
+
+def test_a_step_that_moves_with_a_random_effect_gets_a_warning():
+    onset = {"value": 3, "iiv_var": 0.3, "fixed": ["value", "iiv_var"]}
+    study = study_of("expit(B + (t > T0))", {"B": normal(-1), "T0": onset}, BERNOULLI, [1, 4], 100)
+    assert "jumps at a point that differs between subjects with T0" in ad.evaluate(study).warnings[0]
+
+
+@thorough
+def test_the_error_of_the_strata_is_small_and_reported_for_a_steep_response():
+    study = study_of("expit(B + S * X)", {"B": normal(-12), "S": normal(0.4)}, BERNOULLI, [1])
+    arm = {"subjects": 1, "samples": {"y": [1]}, "covariates": {"X": {"range": [0, 100]}}}
+    result = ad.evaluate(study.replace(arms=[arm]))
+    rows = np.vander(np.arange(0.05, 100, 0.1), 2, increasing=True)
+    chances = special.expit(rows @ [-12, 0.4])
+    expected = np.linalg.slogdet(rows.T * chances * (1 - chances) @ rows / len(rows))[1]
+    assert abs(result.log_det - expected) < 2 * result.monte_carlo.log_det < 0.008
+
+
+def test_common_random_numbers_give_the_exact_information_and_its_differences():
+    study = logistic(np.arange(8.0), 2, 0.1)
+    times = np.array([np.arange(8.0), [*range(7), 10]])
+    over_times = EXACT.information_over_times(request_for(study, "drawn"), study.arms[0], (0, 10))
+    over_times._plans[(0,) * 8] = over_times.plan._replace(depth=None)
+    found = np.linalg.slogdet(over_times(np.zeros(8, np.int64), times))[1]
+    expected = np.linalg.slogdet([of_logistic(own, 2, 0.1) for own in times])[1]
+    assert found == pytest.approx(expected, abs=0.1)
+    assert np.diff(found) == pytest.approx(np.diff(expected), abs=0.1)
+
+
 def test_the_approximation_of_a_search_is_exact_for_a_linear_model():
     study, expected = polynomial()
     request = request_for(study, "rough")
@@ -215,9 +267,10 @@ def test_the_sample_that_helps_most_is_judged_by_the_exact_information():
     assert f"y at t = 4 h, which would leave about {1000 * error:.0f}%" in result.warnings[0]
 
 
-def test_a_first_event_does_not_shorten_the_follow_up_of_subjects_so_far():
+@pytest.mark.parametrize("at_the_end", [0.0, 1.0])
+def test_a_first_event_does_not_shorten_the_follow_up_of_subjects_so_far(at_the_end):
     study = study_of("H", {"H": {"value": 0.1}}, {"distribution": "hazard"}, [10])
     schedules = tuple(study.arms[0].schedule_at(["y"], [time]) for time in (10, 2))
-    records = IndividualData(schedules, np.arange(2), np.array([[0.0], [1.0]]), None)
+    records = IndividualData(schedules, np.arange(2), np.array([[at_the_end], [1.0]]), None)
     found = SubjectsSoFar([records], study.model).information(study.model, EXACT, "full", Integration())
     assert found[0, 0] == pytest.approx(2 * (1 - np.exp(-1)) / 0.1**2, rel=1e-4)

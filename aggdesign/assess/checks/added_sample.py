@@ -156,8 +156,8 @@ def _exact_gains(
 
 
 def _errors(matrices: Floats) -> Floats:
-    """Standard errors (designs, parameters) from information matrices. NaN for one that is not finite."""
-    is_finite = all_along(np.isfinite(matrices), (1, 2))
+    """Standard errors (designs, parameters) from information matrices. NaN for one that is not sound."""
+    is_finite = all_along(np.isfinite(matrices), (1, 2)) & (np.einsum("dii->di", matrices) >= 0).all(axis=1)
     identity = np.eye(matrices.shape[1])
     usable = np.where(is_finite[:, None, None], matrices, identity)
     scales = np.sqrt(np.maximum(np.einsum("dii->di", usable), np.finfo(float).tiny))

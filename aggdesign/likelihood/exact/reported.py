@@ -80,7 +80,7 @@ class _ArmInformation:
             return self._caveats
         text = (
             "Some subjects' data fit two distant sets of their own parameters, as in flip-flop kinetics. The "
-            "exact information sees only the true set, so its standard errors may be too small. Write the "
+            "exact information finds only the true set, so its standard errors may be too small. Write the "
             "model so that the two cannot be swapped, or check the design with `sse`."
         )
         return (*self._caveats, WarningText(WarningKind.APPROXIMATION, text))

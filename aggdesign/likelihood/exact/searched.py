@@ -2,7 +2,7 @@
 
 Outcomes are listed where that is cheap. Continuous observations are drawn with common random numbers. A drawn
 count or a censored value would jump as the design moves, so where they are too many to list, or the nodes are
-too many, `large_sample.py` stands in.
+too many, `large_sample.py` stands in. The effort "drawn" accepts those small jumps, and approximates nothing.
 """
 
 import math
@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from aggdesign.core.arrays import Floats, Ints
-from aggdesign.likelihood.exact.drawn.quasi_random import drawn_subjects, widenings_for
+from aggdesign.likelihood.exact.drawn.own_draws import own_draws_for
+from aggdesign.likelihood.exact.drawn.quasi_random import drawn_subjects, rotation_for, widenings_for
 from aggdesign.likelihood.exact.large_sample import large_sample_information
 from aggdesign.likelihood.exact.parts import Part, split
 from aggdesign.likelihood.exact.pooling import Unit, units_of
@@ -42,6 +43,8 @@ class _Effort(NamedTuple):
 
 _ROUGH = _Effort((4.5, 3.0), 128, 2e-3)
 _FINE = _Effort((8.0, 5.5, 4.0), 512, 1.5e-2)
+_ON_OWN_DRAWS = 2048  # subjects of an arm, at the effort "drawn"
+_FEWEST_ON_OWN_DRAWS = 8
 _DESIGNS_AT_ONCE = 64
 _HEADROOM = 100  # times the allowance, for a design that costs more than the arm's own
 
@@ -54,7 +57,7 @@ _A_SCHEDULE = 4e-3  # that cannot share its samples with others
 
 
 class _Plan(NamedTuple):
-    """The depth of a schedule's rules, or None if it is approximated, and what it costs."""
+    """The depth of a schedule's rules, or None if its outcomes are too many for any, and what it costs."""
 
     depth: float | None
     seconds: float
@@ -71,6 +74,7 @@ class SearchedInformation:
             self._subjects_drawn = request.integration.samples
         else:
             self._subjects_drawn = self._effort.subjects
+        self._is_drawn = request.integration.effort == "drawn"
         self._strata = strata(request.population.nominal, arm, COARSE)
         self.strata = len(self._strata)
         self._plans: dict[tuple[int, ...], _Plan] = {}
@@ -83,19 +87,25 @@ class SearchedInformation:
         depth = self._plan_for(outputs).depth
         step = 1 if self._request.population.is_followed else _DESIGNS_AT_ONCE
         for start in range(0, len(times), step):
-            for share, stratum in self._strata:
+            for place, (share, stratum) in enumerate(self._strata):
                 subjects, chosen = self._subjects_at(stratum, outputs, times[start : start + step])
                 for design, items in enumerate(chosen, start):
-                    matrices[design] += share * self._of_items(subjects, items, depth)
+                    matrices[design] += share * self._of_items(subjects, items, depth, place)
         return self._request.in_form(matrices)
 
     def of_arm(self) -> Floats:
         """On the arm's own schedule. It raises an error where `__call__` would give NaN."""
         total = np.zeros((len(self._request.theta),) * 2)
-        for (share, _), subjects in zip(self._strata, self._own_subjects, strict=True):
+        for place, subjects in enumerate(self._own_subjects):
             subjects.check("")
-            total += share * self._of_items(subjects, range(len(subjects.items)), self.plan.depth)
+            items = range(len(subjects.items))
+            total += self._strata[place][0] * self._of_items(subjects, items, self.plan.depth, place)
         return self._request.in_form(total)
+
+    @property
+    def is_approximate(self) -> bool:
+        """On the arm's own schedule."""
+        return not (self.plan.depth or self._is_drawn)
 
     @cached_property
     def plan(self) -> _Plan:
@@ -130,7 +140,9 @@ class SearchedInformation:
             seconds = self.strata * sum(self._on_nodes(part, depth)[2] for part in parts)
             if seconds <= (self._effort.allowance + overhead) * math.sqrt(self.strata):
                 return _Plan(depth, self.strata * overhead + seconds)
-        return _Plan(None, self.strata * overhead)
+        draws = [own for part in parts for own in own_draws_for(part)] if self._is_drawn else []
+        seconds = _ON_OWN_DRAWS * sum(own.allotment * own.seconds_a_subject for own in draws)
+        return _Plan(None, self.strata * overhead + seconds)
 
     def _subjects_at(
         self, stratum: Arm, outputs: Ints, times: Floats
@@ -151,18 +163,38 @@ class SearchedInformation:
         place_of = {pair: place for place, pair in enumerate(pairs)}
         return subjects, [[place_of[pair] for pair in of_design] for of_design in of_designs]
 
-    def _of_items(self, subjects: Subjects, items: Sequence[int], depth: float | None) -> Floats:
+    def _of_items(
+        self, subjects: Subjects, items: Sequence[int], depth: float | None, stratum: int
+    ) -> Floats:
         if items and subjects.unsound_share(np.concatenate([subjects.items[item] for item in items])):
             return np.full((len(subjects.theta),) * 2, np.nan)
         total, parts = split(subjects, items)
         for part in parts:
-            total = total + (self._of_part(part, depth) if depth else large_sample_information(part))
+            total = total + (
+                self._of_part(part, depth, stratum) if depth else self._without_nodes(part, stratum)
+            )
         return total
 
-    def _of_part(self, part: Part, depth: float) -> Floats:
+    def _without_nodes(self, part: Part, stratum: int) -> Floats:
+        if not self._is_drawn:
+            return large_sample_information(part)
+        seed = self._request.integration.seed
+        total = np.zeros((len(self._request.theta),) * 2)
+        for own in own_draws_for(part):
+            wanted = _ON_OWN_DRAWS * own.allotment * self._strata[stratum][0]
+            count = max(2 ** round(math.log2(wanted)), _FEWEST_ON_OWN_DRAWS)
+            slopes = own.observer.slopes(part.effects)
+            (normals,), (weights,) = drawn_subjects(
+                range(count), widenings_for(*slopes.T.shape), seed, stratum, 1
+            )
+            matrices = own.drawn(normals @ rotation_for(slopes), np.random.default_rng([seed, stratum]))
+            total += np.tensordot(weights / count, matrices, 1)
+        return total
+
+    def _of_part(self, part: Part, depth: float, stratum: int) -> Floats:
         nodes, listed, seconds = self._on_nodes(part, depth)
         if nodes is None or seconds > _HEADROOM * self._effort.allowance:
-            return large_sample_information(part)
+            return self._without_nodes(part, stratum)
         if len(listed) == len(nodes.units):
             return nodes.listed() + nodes.in_shares
         sizes = len(part.effects), len(nodes.drawn_columns(listed))

@@ -119,7 +119,7 @@ class SharedNodes:
         left, right = map(self._joint_table, halves)
         step = max(_ENTRIES_AT_ONCE // (self._width * right.shape[1]), 16)
         rows = [left[:, start : start + step] * self.weights for start in range(0, left.shape[1], step)]
-        return sum(_crossed(own, right).sum(axis=0) for own in rows)
+        return np.sum([_crossed(own, right).sum(axis=0) for own in rows], axis=0)
 
     @cached_property
     def in_shares(self) -> Floats:

@@ -21,7 +21,7 @@ from aggdesign.study.design.schedule import Event, SampleEvent, Schedule
 Value = TypeVar("Value")
 
 # Of the nodes over a follow-up for events, with random effects and without.
-_FOLLOW_UP_ERRORS = {"report": 3e-4, "search": 3e-4, "rough": 1e-2}
+_FOLLOW_UP_ERRORS = {"report": 3e-4, "drawn": 3e-4, "search": 3e-4, "rough": 1e-2}
 _EXACTLY = 1e-6
 
 USUAL = 32
@@ -172,7 +172,8 @@ class Subjects:
     def loss(self, solutions: Floats, columns: Ints, outcomes: Outcomes) -> Loss:
         """As `loss_given`, for solutions and outcomes that hold only these columns."""
         outputs = np.tile(self.outputs[columns], (len(outcomes.values), 1))
-        values, sides = map(np.ascontiguousarray, outcomes)
+        values = np.ascontiguousarray(outcomes.values)
+        sides = np.ascontiguousarray(outcomes.sides)
         return loss_given(
             self.model, np.ascontiguousarray(solutions), values, sides, outputs, len(self.theta)
         )

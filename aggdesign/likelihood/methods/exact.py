@@ -116,7 +116,7 @@ class Exact(Method):
 
     def is_approximate(self, request: InformationRequest, arm: Arm) -> bool:
         """So it is in a search, where the outcomes are too many to list."""
-        return _is_integrated(request.population.model) and not SearchedInformation(request, arm).plan.depth
+        return _is_integrated(request.population.model) and SearchedInformation(request, arm).is_approximate
 
 
 def _is_integrated(model: Model) -> bool:

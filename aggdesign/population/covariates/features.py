@@ -23,6 +23,7 @@ _LINEAR_CHANGE = 0.01  # relative, of a term
 _LEAST_SPREAD = 1e-6  # relative; a feature with less is constant but for rounding
 _RIDGE = 0.01  # keeps whitening from blowing up the difference between two nearly equal slopes
 _MOST_BELOW_ZERO = 0.16  # A normal covariate with a larger share below 0 is meant to have both signs.
+_LEAST_CHANCE = 1e-4  # of no response, below which subjects tell next to nothing
 _MOST_PERIODS = 6
 _MOST_CATEGORIES = 12
 # The SD that a level is given where it has no scale of its own:
@@ -76,6 +77,7 @@ class Effects(NamedTuple):
         estimated: Those of them that are estimated or have a random effect.
         doses: Those that depend on covariates.
         generator: Those in the generator, where the strata are for its data.
+        has_chances: Whether a term between 0 and 1 may be a probability, which matters near both ends.
     """
 
     terms: Terms
@@ -83,6 +85,7 @@ class Effects(NamedTuple):
     estimated: tuple[str, ...]
     doses: tuple[Dose, ...]
     generator: GeneratorEffects | None = None
+    has_chances: bool = False
 
 
 def has_values(effects: Effects, joint: JointCovariates, cloud: Cloud) -> Bools:
@@ -123,6 +126,9 @@ def features_of(effects: Effects, joint: JointCovariates, cloud: Cloud) -> Featu
         terms = effects.terms.values(values)
         for term in (*terms, *_dose_numbers(effects, values)):
             levels.append(_level(term, shares) / np.sqrt(len(periods)))
+        for term in terms if effects.has_chances else ():
+            if np.all((term >= 0) & (term <= 1)):
+                levels.append(_level(np.maximum(1 - term, _LEAST_CHANCE), shares) / np.sqrt(len(periods)))
         slopes += _slopes(effects, values, terms, shares)
         for term in effects.generator.values(values) if effects.generator else ():
             levels.append(_level(term, shares) / np.sqrt(len(periods)))

@@ -101,6 +101,7 @@ def subjects_of(
         estimated=tuple(name for name, item in parameters.items() if "value" not in item.fixed or item.iiv),
         doses=tuple(dose for dose in arm.doses if dose.uses),
         generator=_effects_in(generator, arm.joint_covariates) if generator else None,
+        has_chances=not model.is_classical,
     )
     return _subjects(effects, names, arm.covariates, arm.correlations, arm.occasions, arm.population)
 

@@ -131,7 +131,7 @@ class Searcher:
         A search that is not `thorough` has only two starts.
         """
         designs = [design]
-        if self.problem.times_are_free and (space := self._space(design)).size:
+        if self.problem.times_are_free and (space := self.space_of(design)).size:
             surrogate = scorer.surrogate()
             effort = Effort.of(space, surrogate.budget, self.settings.starts if thorough else _QUICK_STARTS)
             optima = search_times(
@@ -147,11 +147,11 @@ class Searcher:
 
     def settle(self, scorer: Scorer, design: Design) -> Scored:
         """The optimum of the times that is nearest to this design."""
-        return settle_times(self._space(design), scorer, self.best_so_far)
+        return settle_times(self.space_of(design), scorer, self.best_so_far)
 
     def tidied(self, scorer: Scorer, best: Scored) -> Scored:
         """With the fewest digits in its times that cost nothing to speak of."""
-        space = self._space(best.design)
+        space = self.space_of(best.design)
         if not space.size:
             return best
         vector = space.in_order(space.vector())
@@ -170,7 +170,8 @@ class Searcher:
         """Run the search, and give its best design with tidied times."""
         return self.tidied(scorer, self.run(scorer)[0]).design
 
-    def _space(self, design: Design) -> TimeSpace:
+    def space_of(self, design: Design) -> TimeSpace:
+        """The times that may move in this design."""
         return TimeSpace(design, self.settings, self.by_output)
 
     def _within_limits(self, design: Design) -> Design:

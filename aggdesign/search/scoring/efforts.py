@@ -22,13 +22,15 @@ class Efforts(NamedTuple):
     Attributes:
         rough: For exploring.
         search: For polishing.
-        choice: For choosing among optima, where the first two are approximate.
+        drawn: For the last, coarse moves, where the first two are approximate. None with many parameter sets.
+        choice: For choosing among optima there.
         report: For the efficiency and the criterion's value.
         is_approximate: Whether the first two are, beyond the error of their integration.
     """
 
     rough: Integration
     search: Integration
+    drawn: Integration | None
     choice: Integration
     report: Integration
     is_approximate: bool
@@ -53,4 +55,5 @@ def efforts_of(problem: Problem, method: Method, sets: Sequence[ParameterSet]) -
             report = replace(report, samples=report.samples or _SAMPLES_IN_EACH_OF_MANY_SETS)
         else:
             report = replace(report, effort="search")
-    return Efforts(rough, search, replace(report, seed=of_choice), report, is_approximate)
+    drawn = replace(rough, effort="drawn") if is_approximate and not has_many_sets else None
+    return Efforts(rough, search, drawn, replace(report, seed=of_choice), report, is_approximate)

@@ -164,6 +164,10 @@ class InformationScorer(CriterionScorer):
         """Whether its information only comes near the method's own, which must then choose and report."""
         return self.efforts is not None and self.efforts.is_approximate
 
+    def drawn(self) -> "InformationScorer | None":
+        """One that approximates nothing where this does, but jumps a little. None if there is no such."""
+        return self._with(self.efforts.drawn) if self.efforts and self.efforts.drawn else None
+
     def for_choice(self) -> "InformationScorer":
         """The scorer to choose among a search's optima by. It has the same draws for all of them."""
         if self.efforts is None or not self.is_approximate:

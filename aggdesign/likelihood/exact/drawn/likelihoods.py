@@ -37,7 +37,7 @@ class DrawnLikelihoods:
         is_shared &= sizes[is_shared].sum() * len(solution) * solution.shape[-1] <= MOST_ENTRIES
         self._others = np.flatnonzero(~is_shared)
         self._solution = solution[:, self._others]
-        self._outcomes = Outcomes(*(array[:, self._others] for array in outcomes))
+        self._outcomes = Outcomes(outcomes.values[:, self._others], outcomes.sides[:, self._others])
 
         shared = np.flatnonzero(is_shared)
         starts = np.cumsum([0, *sizes[shared]])

@@ -66,7 +66,10 @@ class Posteriors:
         for _ in range(_MOST_STEPS):
             steps = np.linalg.solve(best.precision[rows], best.slope[rows, :, None])[..., 0]
             is_far = (steps * best.slope[rows]).sum(axis=1) > _ARRIVED**2
-            rows, steps = rows[is_far], steps[is_far]
+            # A faint effect's score is divided by its SD, so its last small step matters.
+            best.point[rows[~is_far]] += np.nan_to_num(steps[~is_far], posinf=0.0, neginf=0.0)
+            rows = rows[is_far]
+            steps = steps[is_far]
             if not len(rows):
                 break
             taken = np.minimum(lengths[rows], _LONGEST_STEP / np.linalg.norm(steps, axis=1))

@@ -55,7 +55,7 @@ class Probe(NamedTuple):
     @property
     def multiple(self) -> int:
         """Of the importance samples. The bias of b and c grows with the unevenness, over their number."""
-        return 1 if self.unevenness <= _EVEN else 2 if self.unevenness <= 2 * _EVEN else 4
+        return next((multiple for multiple in (1, 2) if self.unevenness <= multiple * _EVEN), 4)
 
 
 class _Shifts(NamedTuple):
