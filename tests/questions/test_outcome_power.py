@@ -69,6 +69,7 @@ def test_a_rate_ratio(dispersion):
     assert_wald(study, (np.exp([-0.5, -0.1]) + dispersion).sum())
 
 
+@pytest.mark.thorough
 def test_schoenfelds_number_of_events():
     study = two_arms("exp", -3, -0.3, {"distribution": "hazard"}, end=20)
     with_event = 1 - np.exp(-20 * np.exp([-3, -3.3]))
@@ -95,6 +96,7 @@ def test_an_interval_within_multiples_of_a_rate():
     assert answer.power == pytest.approx(stats.poisson.sf(events_needed, answer.subjects), abs=0.03)
 
 
+@pytest.mark.thorough
 def test_separated_trials_reject_by_the_likelihood_ratio_but_not_by_wald():
     study = proportions(-2.5, 3.5, subjects=10)
     simulator = TrialSimulator(as_study(study))

@@ -109,7 +109,7 @@ class Correction:
         """
         remainders = [
             _terms(steps, index) @ fitted.coefficients
-            + fitted.spread.at(steps[:, index]) * fitted.noise[donors]
+            + fitted.spread.at(steps[:, index]) * fitted.standardised[donors]
             for index, fitted in enumerate(self._regressions)
         ]
         lower, upper = self.scale.bounds
@@ -125,10 +125,12 @@ class _Spread(NamedTuple):
 
     @classmethod
     def of(cls, own_steps: Floats, residuals: Floats) -> "_Spread":
+        """By least squares."""
         sizes = np.abs(residuals)
         return cls(np.linalg.lstsq(_powers(own_steps), sizes, _SINGULAR)[0], max(sizes.mean() / 2, _ON_BOUND))
 
     def at(self, own_steps: Floats) -> Floats:
+        """For trials with these steps."""
         return np.maximum(_powers(own_steps) @ self.coefficients, self.least)
 
 
@@ -138,13 +140,13 @@ class _Regression(NamedTuple):
     Attributes:
         coefficients: Of `_terms`.
         spread: Of the residuals.
-        noise: Each trial's residual in units of that, (trials,).
+        standardised: Each trial's residual in units of that, (trials,).
         residuals: As in `Correction`, (trials,).
     """
 
     coefficients: Floats
     spread: _Spread
-    noise: Floats
+    standardised: Floats
     residuals: Floats
 
 
@@ -160,8 +162,8 @@ def _regress(steps: Floats, index: int, remainders: Floats) -> _Regression:
         missed = remainders - terms @ coefficients
         unexplained = 1 - np.minimum(np.einsum("kt,tk->k", terms, inverse), _MOST_LEVERAGE)
         scaled = missed / np.sqrt(unexplained)
-    noise = scaled / sizes
-    return _Regression(coefficients, spread, noise - noise.mean(), missed / unexplained)
+    standardised = scaled / sizes
+    return _Regression(coefficients, spread, standardised - standardised.mean(), missed / unexplained)
 
 
 def _terms(steps: Floats, index: int) -> Floats:
