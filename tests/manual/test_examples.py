@@ -27,15 +27,15 @@ FIGURES_OF_SCRIPTS = {
     "papers/stromberg_hooker.py": ("stromberg-",),
 }
 """How the names start of the files in figures/ that each script draws."""
-NEEDS = re.compile(r"Needs (\S+) in \.\./shared/data\b.*https://\S+", re.DOTALL)
+NEEDS = re.compile(r"Needs (\S+) in \.\./shared/(\w+).*https://\S+", re.DOTALL)
 FIRST_LINES = 6
 
 
 def needed_file(name):
-    """The file that the example's first lines ask for, if they also say where to get it."""
+    """The file that the example's first lines ask for, from the shared folder, if they also say where to get it."""
     lines = (EXAMPLES / name).read_text(encoding="utf-8").splitlines()
     notice = NEEDS.search("\n".join(lines[:FIRST_LINES]))
-    return notice[1] if notice else None
+    return f"{notice[2]}/{notice[1]}" if notice else None
 
 
 @pytest.fixture
@@ -51,12 +51,18 @@ def run_study(path, data=None):
     if study.arms:
         assert ad.simulate(study).to_frame()["DV"].notna().any()
     else:
-        assert ad.fit(study, data, no_estimate=True).subjects > 0
+        assert ad.fit(study, data or path.with_suffix(".csv"), no_estimate=True).subjects > 0
 
 
 def test_every_example_is_run_here():
     files = {path.relative_to(EXAMPLES).as_posix() for path in EXAMPLES.rglob("*.*") if path.suffix != ".pyc"}
-    assert files == {*STUDIES, *FIGURES_OF_SCRIPTS, "papers/common.py", "tour.ipynb"}
+    assert files == {
+        *STUDIES,
+        *FIGURES_OF_SCRIPTS,
+        "outcomes/published.csv",
+        "papers/common.py",
+        "tour.ipynb",
+    }
 
 
 @pytest.mark.parametrize("name", [name for name in STUDIES if not needed_file(name)])
@@ -66,9 +72,9 @@ def test_a_study_that_asks_for_no_file_runs_in_a_plain_clone(name, plain_clone):
 
 @pytest.mark.parametrize("name", [name for name in STUDIES if needed_file(name)])
 def test_a_study_runs_with_the_file_that_it_asks_for(name, plain_clone, tmp_path):
-    folder = tmp_path / "shared" / "data"
-    folder.mkdir(parents=True)
-    data = shutil.copy(shared(f"data/{needed_file(name)}"), folder)
+    data = tmp_path / "shared" / needed_file(name)
+    data.parent.mkdir(parents=True)
+    shutil.copy(shared(needed_file(name)), data)
     run_study(plain_clone / name, data)
 
 
