@@ -32,7 +32,7 @@ FIRST_LINES = 6
 
 
 def needed_file(name):
-    """The file that the example's first lines ask for, from the shared folder, if they also say where to get it."""
+    """The shared file that the example's first lines ask for, if they also say where to get it."""
     lines = (EXAMPLES / name).read_text(encoding="utf-8").splitlines()
     notice = NEEDS.search("\n".join(lines[:FIRST_LINES]))
     return f"{notice[2]}/{notice[1]}" if notice else None
