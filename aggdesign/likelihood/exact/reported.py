@@ -42,6 +42,8 @@ _DISTANT_SHARE = 2e-3  # of the posteriors, which may move log_det by about 0.02
 _LISTING_COST = 1.5  # of an arm at the first depth
 _REFINING_COST = 8.0
 _DISCRETE_SUBJECT_COST = 4e-4  # that shared nodes may have where posteriors are not like normal ones
+_WORTH_OF_SHARED = 3.0  # of a subject on shared nodes, in subjects on their own draws
+_WORTH_OF_MODES = 8.0  # the same again, where only shared nodes would find a second mode
 _A_DRAW = 1e-6
 
 
@@ -115,9 +117,10 @@ class _ArmInformation:
         probe = self._probes[part.effects]
         draws = own_draws_for(part, probe.multiple)
         seconds = sum(own.allotment * own.seconds_a_subject for own in draws)
-        if nodes and self._add_on_shared_nodes(nodes, share, seconds):
+        has_modes = probe.distant_share > _DISTANT_SHARE
+        if nodes and self._add_on_shared_nodes(nodes, share, seconds * (_WORTH_OF_MODES if has_modes else 1)):
             return
-        self._misses_modes |= probe.distant_share > _DISTANT_SHARE
+        self._misses_modes |= has_modes
         for own in draws:
             slopes = own.observer.slopes(part.effects)
             self._add_sample(own.drawn, slopes, own.seconds_a_subject, share, own.allotment)
@@ -127,8 +130,8 @@ class _ArmInformation:
         part = nodes.part
         listed = nodes.few_outcomes()
         columns = nodes.drawn_columns(listed)
-        most = _DISCRETE_SUBJECT_COST if all(map(part.subjects.is_discrete, columns)) else 0.0
-        most = max(most, 2 * on_own_draws)
+        is_discrete = all(map(part.subjects.is_discrete, columns))
+        most = max(_DISCRETE_SUBJECT_COST if is_discrete else 0.0, 2 * on_own_draws)
         if 2 * nodes.seconds_a_subject(listed) > most:
             return False
         slopes = nodes.observer(listed).slopes(part.effects)
@@ -152,6 +155,8 @@ class _ArmInformation:
         (coarser, finer), matrix, change = refined
         # The coarser rule is far cheaper, and its error is the change.
         nodes = coarser if relative_size(change, matrix) <= _DRAWN_CHANGE else finer
+        if not is_discrete and nodes.seconds_a_subject(listed) > _WORTH_OF_SHARED * on_own_draws:
+            return False
         self._add_error(share * change)
         self.known += share * nodes.in_shares
         cost = nodes.seconds_a_subject(listed) + _A_DRAW * (1 + len(slopes) + len(columns) / 2)

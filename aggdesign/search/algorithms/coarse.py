@@ -48,13 +48,13 @@ def _neighbours(searcher: Searcher, design: Design, place: int, step: float) -> 
         return
     coordinate = place - len(searcher.variables)
     space = searcher.space_of(design)
-    vector = space.vector()
+    vector = space.in_order(space.vector())
     reach = max(space.reach(vector)[coordinate], _LEAST_REACH * np.abs(vector).max())
     for shift in (step * reach, -step * reach):
         moved = vector.copy()
         moved[coordinate] += _rounded(shift)
-        moved = space.repaired(moved)
-        if not np.array_equal(moved, vector):
+        moved = space.in_order(space.repaired(moved))
+        if not np.allclose(moved, vector):
             yield space.design_at(moved), len(space.blocks[space.block_of[coordinate]])
 
 
