@@ -17,7 +17,6 @@ from aggdesign.likelihood.exact import reported
 from aggdesign.likelihood.method import InformationRequest, Integration
 from aggdesign.likelihood.methods.exact import EXACT
 from aggdesign.study.datasets import IndividualData
-from tests.support import thorough
 
 ROOT = Path(__file__).resolve().parents[2]
 NORMALS = np.linspace(-7, 7, 57)
@@ -163,7 +162,7 @@ def test_narrow_posteriors_and_a_variance_of_0():
     assert_within_its_error(ad.evaluate(study, samples=4096), expected)
 
 
-@thorough
+@pytest.mark.thorough
 def test_an_sd_with_a_random_effect_gives_skewed_posteriors_and_no_bias(monkeypatch):
     """The mean of four replicates and their sum of squares tell all."""
     monkeypatch.setattr(reported, "_nodes_at", lambda *_: None)
@@ -193,7 +192,7 @@ def test_a_step_that_moves_with_a_random_effect_gets_a_warning():
     assert "jumps at a point that differs between subjects with T0" in ad.evaluate(study).warnings[0]
 
 
-@thorough
+@pytest.mark.thorough
 def test_the_error_of_the_strata_is_small_and_reported_for_a_steep_response():
     study = study_of("expit(B + S * X)", {"B": normal(-12), "S": normal(0.4)}, BERNOULLI, [1])
     arm = {"subjects": 1, "samples": {"y": [1]}, "covariates": {"X": {"range": [0, 100]}}}
@@ -222,7 +221,7 @@ def test_the_approximation_of_a_search_is_exact_for_a_linear_model():
     assert EXACT.information(request, study.arms)[0].matrix == pytest.approx(expected, rel=5e-3, abs=1e-4)
 
 
-@thorough
+@pytest.mark.thorough
 def test_the_reported_error_is_the_scatter_between_seeds():
     study, expected = polynomial()
     results = [ad.evaluate(study, samples=2048, seed=seed) for seed in range(16)]
