@@ -186,6 +186,13 @@ def test_a_distant_second_mode_gets_a_warning(level, is_warned):
     assert any("two distant sets" in own for own in ad.evaluate(study, samples=256).warnings) == is_warned
 
 
+def test_samples_and_a_seed_are_said_to_play_no_part_where_outcomes_are_listed():
+    warnings = ad.evaluate(logistic([0, 2, 5], 1, 0.05), samples=100, seed=3).warnings
+    unused = " ".join(own for own in warnings if own.kind is WarningKind.UNUSED_SETTING)
+    assert "samples" in unused
+    assert "seed" in unused
+
+
 def test_a_step_that_moves_with_a_random_effect_gets_a_warning():
     onset = {"value": 3, "iiv_var": 0.3, "fixed": ["value", "iiv_var"]}
     study = study_of("expit(B + (t > T0))", {"B": normal(-1), "T0": onset}, BERNOULLI, [1, 4], 100)
@@ -194,9 +201,10 @@ def test_a_step_that_moves_with_a_random_effect_gets_a_warning():
 
 @pytest.mark.thorough
 def test_the_error_of_the_strata_is_small_and_reported_for_a_steep_response():
-    study = study_of("expit(B + S * X)", {"B": normal(-12), "S": normal(0.4)}, BERNOULLI, [1])
+    parameters = {"B": normal(-12), "S": normal(0.4)}
+    model = {"equations": "y = expit(B + S * X)", "parameters": parameters, "outputs": {"y": BERNOULLI}}
     arm = {"subjects": 1, "samples": {"y": [1]}, "covariates": {"X": {"range": [0, 100]}}}
-    result = ad.evaluate(study.replace(arms=[arm]))
+    result = ad.evaluate(ad.Study(model=model, arms=[arm]))
     rows = np.vander(np.arange(0.05, 100, 0.1), 2, increasing=True)
     chances = special.expit(rows @ [-12, 0.4])
     expected = np.linalg.slogdet(rows.T * chances * (1 - chances) @ rows / len(rows))[1]

@@ -286,7 +286,15 @@ def _samples(call: Call) -> str:
     if call.fits_expected_data and call.method.is_first_order:
         exported = call.study.generator is not None and call.study.generator.profiles
         return "with an exported population" if exported else _USED
-    return _by_method("samples")(call)
+    return "where the information needs no draws" if _needs_no_draws(call) else _by_method("samples")(call)
+
+
+def _needs_no_draws(call: Call) -> bool:
+    """So it is where `evaluate` lists every outcome. A generator or a prior may draw for itself."""
+    study = call.study
+    if call.command != "evaluate" or study.model.is_classical or study.generator or study.optimize.prior:
+        return False
+    return not (call.result.monte_carlo and call.result.monte_carlo.samples)
 
 
 def _nodes(call: Call) -> str:
@@ -336,6 +344,8 @@ def _seed(call: Call) -> str:
         return "outside the plot of the predictive check" if call.has_records else nothing_drawn
     if call.counts_trials or call.asks_for_interval:
         return _USED
+    if _needs_no_draws(call):
+        return nothing_drawn
     if call.command in ("evaluate", "sample-size", "power"):
         return _USED if call.fits_expected_data or call.method_reads("seed") else nothing_drawn
     return _USED
