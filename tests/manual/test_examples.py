@@ -118,7 +118,7 @@ def test_one_figure_of_each_paper(run_script, tmp_path):
 
 
 def test_valitalos_first_case_is_left_out_without_its_file(run_script, tmp_path, capsys):
-    assert needed_file("papers/valitalo.py") == "wang2007.csv"
+    assert needed_file("papers/valitalo.py") == "data/wang2007.csv"
     run_script("papers/valitalo.py", "valitalo")["objectives"](tmp_path)
     assert "Case 1 is left out" in capsys.readouterr().out
 
