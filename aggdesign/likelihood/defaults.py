@@ -10,7 +10,8 @@ from aggdesign.study import Model
 def method_for(model: Model, name: str) -> Method:
     """The method of this name. It is refused if it cannot serve the model."""
     method = method_named(name)
-    method.check(model)
+    if not model.is_classical:  # Every method serves one that is.
+        method.check(model)
     return method
 
 

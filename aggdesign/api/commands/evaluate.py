@@ -6,7 +6,7 @@ from aggdesign.assess import evaluate as assess
 from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.sizes.check import check_size
 from aggdesign.assess.trials import precision_method
-from aggdesign.likelihood.defaults import information_method
+from aggdesign.likelihood.defaults import method_for
 from aggdesign.likelihood.method import Integration
 
 
@@ -56,11 +56,10 @@ def evaluate(
         {'CL': 4.7, 'V': 2.8, 'KA': 13.9}
     """
     study = as_study(study)
-    estimator = information_method(study.model, method)
+    named = None if method is None else method_for(study.model, method)
     form = fim_for(study, fim)
     integration = Integration(seed, samples, nodes)
     with placing_faults(study):
-        if method is None:
-            estimator = precision_method(study)
+        estimator = named or precision_method(study)
         check_size("evaluate", study, estimator, integration)
         return assess.evaluate(study, estimator, form, integration, jobs, scheduler)

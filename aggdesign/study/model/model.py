@@ -80,7 +80,7 @@ class Model(Frozen):
         further = (variable for variables in self.argument_variables.values() for variable in variables)
         return (*self.outputs, *further)
 
-    @property
+    @cached_property
     def is_classical(self) -> bool:
         """Whether every output is. For any other model, the default methods linearise nothing."""
         return all(output.is_classical for output in self.outputs.values())
