@@ -96,7 +96,7 @@ def diagnose(
         parts: The individual data.
         interaction: Whether the modes and WRES allow for the η-ε interaction. NWRES never does.
     """
-    true_hessian = not all(output.form.is_continuous for output in population.model.outputs.values())
+    true_hessian = population.model.has_outcomes
     objective = ConditionalObjective(
         population, parts, interaction, needs_gradient=False, true_hessian=true_hessian
     )

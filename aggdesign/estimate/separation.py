@@ -92,7 +92,7 @@ def separation_at(objective: Objective, minimum: Minimum, schedules: Sequence[Sc
         schedules: Those of the data.
     """
     population = objective.population
-    is_continuous = all(output.form.is_continuous for output in population.model.outputs.values())
+    is_continuous = not population.model.has_outcomes
     if is_continuous or not math.isfinite(minimum.ofv) or not objective.may_be_separated():
         return None
     space = space_of(population)

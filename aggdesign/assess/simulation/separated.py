@@ -64,7 +64,7 @@ class Separated(NamedTuple):
 
 def can_separate(model: Model) -> bool:
     """Whether it has a response, a count, a score or an event. Only then do results count such trials."""
-    return not all(output.form.is_continuous for output in model.outputs.values())
+    return model.has_outcomes
 
 
 def separation_table(by_label: Mapping[str, Separated], head: str) -> Iterator[Table]:

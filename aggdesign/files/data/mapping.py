@@ -62,11 +62,6 @@ class MappedTable:
             return "ARM" in names
         return _starts_with(names, _START_OF_SIMULATED_SUMMARIES)
 
-    @property
-    def has_outcomes(self) -> bool:
-        """Whether the model has an output that is not continuous."""
-        return not all(output.form.is_continuous for output in self.study.model.outputs.values())
-
     def outcome_column(self, name: str) -> Column | None:
         """One of `OUTCOME_COLUMNS`, unless it is a covariate, or `[data]` gives it as another's name."""
         renamed = {key.casefold(): other.casefold() for key, other in self.study.data.columns.items()}
@@ -132,7 +127,7 @@ def open_table(source: TableSource, study: Study) -> MappedTable:
     model = study.model
     names_in_study = (*study.data.columns.values(), *model.covariate_names, model.system.independent)
     known = _STANDARD_NAMES | {name.casefold() for name in names_in_study}
-    if not all(output.form.is_continuous for output in model.outputs.values()):
+    if model.has_outcomes:
         known |= set(OUTCOME_COLUMNS)
     sheet = read_table(source, lambda name: name in known, _EXPECTED)
     return MappedTable(sheet, study)

@@ -47,7 +47,11 @@ def _holds_summaries(table: MappedTable) -> bool:
         return False
     if table.column("mean"):
         return True
-    if table.has_outcomes and not table.column("ID") and any(map(table.outcome_column, OUTCOME_COLUMNS)):
+    if (
+        table.study.model.has_outcomes
+        and not table.column("ID")
+        and any(map(table.outcome_column, OUTCOME_COLUMNS))
+    ):
         return True
     if not table.column("n"):
         return False

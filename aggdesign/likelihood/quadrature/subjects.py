@@ -59,7 +59,7 @@ class Subjects:
 
     def __init__(self, population: Population, parts: Sequence[IndividualData]) -> None:
         self.population = population
-        is_continuous = all(output.form.is_continuous for output in population.model.outputs.values())
+        is_continuous = not population.model.has_outcomes
         has_enough = sum(len(part.values) for part in parts) >= _SUBJECTS_A_PARAMETER * len(population.names)
         self._uses_scatter = bool(population.effects) and has_enough and not is_continuous
         distinct, self.row_of = pooled(parts) if self._uses_scatter else unpooled(parts)

@@ -7,7 +7,6 @@ from aggdesign.assess.evaluate import Precision
 from aggdesign.assess.schedule import axis_of
 from aggdesign.report.plots import Plots
 from aggdesign.report.plots.curves import misfit, outcome_schedule, schedule
-from aggdesign.report.plots.outcomes.look import has_outcomes
 from aggdesign.report.plots.style import (
     BLUE,
     VERMILION,
@@ -93,7 +92,7 @@ def equivalence(result: Precision) -> Figure | None:
 
 def plots_for(result: Precision) -> Plots:
     """The design comes first."""
-    main = outcome_schedule if has_outcomes(result.study) else schedule
+    main = outcome_schedule if result.study.model.has_outcomes else schedule
     return {"schedule": main, "precision": precision, "misfit": misfit, "equivalence": equivalence}
 
 

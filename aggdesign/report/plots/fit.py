@@ -15,7 +15,7 @@ from aggdesign.estimate.fitted import Fit
 from aggdesign.estimate.predictive.continuous import LEVELS, PredictiveCheck, predictive_checks
 from aggdesign.report.plots import Plots
 from aggdesign.report.plots.outcomes.fitted import calibration, check_panels, summaries
-from aggdesign.report.plots.outcomes.look import Panel, has_outcomes
+from aggdesign.report.plots.outcomes.look import Panel
 from aggdesign.report.plots.style import (
     BLUE,
     COLOURS,
@@ -123,7 +123,7 @@ def vpc(result: Fit) -> Figure | None:
     if result.diagnostics is None:
         return None
     rows = list(_percentile_panels(result, result.diagnostics))
-    if has_outcomes(result.study):
+    if result.study.model.has_outcomes:
         rows += check_panels(result, result.diagnostics)
     if not rows:
         return None
@@ -149,7 +149,7 @@ def outcome_vpc(result: Fit) -> Figure | None:
 
 def plots_for(result: Fit) -> Plots:
     """Responses, counts and events say little one by one, so their predictive check comes first."""
-    if not has_outcomes(result.study):
+    if not result.study.model.has_outcomes:
         return {"goodness": goodness, "moments": moments, "vpc": vpc}
     return {
         "vpc": outcome_vpc,

@@ -80,6 +80,11 @@ class Model(Frozen):
         further = (variable for variables in self.argument_variables.values() for variable in variables)
         return (*self.outputs, *further)
 
+    @property
+    def has_outcomes(self) -> bool:
+        """Whether any output is a response, a count, a score or a hazard."""
+        return not all(output.form.is_continuous for output in self.outputs.values())
+
     @cached_property
     def is_classical(self) -> bool:
         """Whether every output is. For any other model, the default methods linearise nothing."""

@@ -61,7 +61,7 @@ def stated_means(table: MappedTable) -> list[Stated]:
     """Each column that may give a row's mean, with the most exact first."""
     sheet = table.sheet
     nothing = np.full(len(sheet), np.nan)
-    if not table.has_outcomes:
+    if not table.study.model.has_outcomes:
         column = table.require("mean")
         return [
             Stated("mean", column, sheet.numbers(column), np.zeros(len(sheet), np.bool_), nothing, nothing)

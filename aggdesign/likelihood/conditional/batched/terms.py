@@ -10,7 +10,6 @@ from aggdesign.core.compiled import inlined, kernel
 from aggdesign.engine.runtime.lanes import call
 from aggdesign.likelihood.conditional.observations import Observations
 from aggdesign.likelihood.conditional.search import SubjectData
-from aggdesign.observation.model import observation_model
 from aggdesign.observation.terms import KINDS, CompiledModels, Terms, open_terms, terms_at
 from aggdesign.population.arguments import FIRST_FURTHER, PREDICTION
 
@@ -88,17 +87,6 @@ def subject_terms(
     solutions = np.ascontiguousarray(solutions)
     _fill(models, subject_data, subjects, solutions, bases, signature.second, terms, scratch)
     return terms
-
-
-def true_hessians(data: Observations, theta: Floats, subjects: Ints, etas: Floats) -> Floats:
-    """Half the Hessian in eta of each subject's loss, (points, effects, effects), for independent errors.
-
-    At a mode, this plus Ω⁻¹ is the precision of the normal curve that touches the posterior there.
-    """
-    population = data.population
-    models = observation_model(population, theta).compiled_density(with_arguments=True)
-    solutions = data.arguments.solve(population.phi(theta, etas), 2, data.schedule_of[subjects], strict=False)
-    return subject_terms(data, models, subjects, solutions).hessian
 
 
 @kernel

@@ -14,11 +14,6 @@ Panel = Callable[[Axes], None]
 """Draws one panel."""
 
 
-def has_outcomes(study: Study) -> bool:
-    """Whether any of its outputs is a response, a count, a score or a hazard."""
-    return not all(output.form.is_continuous for output in study.model.outputs.values())
-
-
 def axis_label(study: Study) -> str:
     """Where no output is continuous, time has a unit only if one is stated: hours would seldom be right."""
     is_stated = "time_unit" in study.model_fields_set or study.units
